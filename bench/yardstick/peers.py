@@ -1,0 +1,217 @@
+"""The peer solvers. SLSQP, IPOPT and Uno each map a `Judge` to a function from a start to an `Outcome`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+
+from bench.yardstick.case import Case
+from bench.yardstick.judge import Judge
+
+MAX_ITERATIONS = 1000
+SECONDS = 3.0
+JAX_PEER_ITERATIONS = 300
+
+
+class Outcome(NamedTuple):
+    """What a solver says of its own run."""
+
+    x: np.ndarray
+    success: bool
+    n_grad: int
+    status: str
+
+
+Run = Callable[[np.ndarray], Outcome]
+
+
+class Callbacks:
+    """A judge's jitted functions for one run, each computed once a point; `args` follow x in each call."""
+
+    def __init__(self, judge: Judge, args: tuple = ()) -> None:
+        self.judge, self.args, self.n_grad = judge, args, 0
+        self.latest: dict[str, tuple[bytes, list[np.ndarray]]] = {}
+
+    def evaluate(self, name: str, x: ArrayLike) -> list[np.ndarray]:
+        x = np.array(x, float)
+        if name not in self.latest or self.latest[name][0] != x.tobytes():
+            self.n_grad += name == "slopes"
+            self.latest[name] = x.tobytes(), [np.array(v) for v in getattr(self.judge, name)(x, *self.args)]
+        return self.latest[name][1]
+
+    def objective(self, x: ArrayLike) -> float:
+        return float(self.evaluate("values", x)[0])
+
+    def constraints(self, x: ArrayLike) -> np.ndarray:
+        return self.evaluate("values", x)[1]
+
+    def gradient(self, x: ArrayLike) -> np.ndarray:
+        return self.evaluate("slopes", x)[0].copy()
+
+    def jacobian(self, x: ArrayLike) -> np.ndarray:
+        return self.evaluate("slopes", x)[1]
+
+    def hessian(self, x: ArrayLike, weight: float, multipliers: ArrayLike) -> np.ndarray:
+        """The lower triangle of the Lagrangian's Hessian, row by row."""
+        matrix = np.asarray(self.judge.hessian(np.array(x), float(weight), np.array(multipliers, float)))
+        return matrix[np.tril_indices(len(matrix))]
+
+
+def fill(out: np.ndarray, value: ArrayLike) -> None:
+    out[:] = np.ravel(value)
+
+
+def slsqp(judge: Judge) -> Run:
+    """SciPy's SLSQP."""
+    n_eq, bounds = judge.n_eq, scipy.optimize.Bounds(judge.case.lo, judge.case.hi)
+
+    def run(x0: np.ndarray, *args: ArrayLike) -> Outcome:
+        calls = Callbacks(judge, args)
+        eq = dict(
+            type="eq", fun=lambda x: calls.constraints(x)[:n_eq], jac=lambda x: calls.jacobian(x)[:n_eq]
+        )
+        ineq = dict(
+            type="ineq", fun=lambda x: -calls.constraints(x)[n_eq:], jac=lambda x: -calls.jacobian(x)[n_eq:]
+        )
+        result = scipy.optimize.minimize(
+            calls.objective,
+            x0,
+            jac=calls.gradient,
+            bounds=bounds,
+            constraints=[rows for rows, count in ((eq, n_eq), (ineq, judge.n_ineq)) if count],
+            method="SLSQP",
+            options=dict(maxiter=MAX_ITERATIONS, ftol=1e-10),
+        )
+        return Outcome(result.x, bool(result.success), calls.n_grad, result.message)
+
+    return run
+
+
+def ipopt(judge: Judge) -> Run:
+    """IPOPT with the exact Hessian, its bounds not relaxed."""
+    import ipyopt
+
+    n, m = judge.case.x0.size, judge.n_eq + judge.n_ineq
+
+    def run(x0: np.ndarray) -> Outcome:
+        calls = Callbacks(judge)
+        problem = ipyopt.Problem(
+            n,
+            judge.case.lo,
+            judge.case.hi,
+            m,
+            np.r_[np.zeros(judge.n_eq), np.full(judge.n_ineq, -np.inf)],
+            np.zeros(m),
+            tuple(np.indices((m, n)).reshape(2, -1)),
+            np.tril_indices(n),
+            calls.objective,
+            lambda x, out: fill(out, calls.gradient(x)),
+            lambda x, out: fill(out, calls.constraints(x)),
+            lambda x, out: fill(out, calls.jacobian(x)),
+            lambda x, multipliers, weight, out: fill(out, calls.hessian(x, weight, multipliers)),
+            ipopt_options=dict(
+                print_level=0,
+                sb="yes",
+                max_iter=MAX_ITERATIONS,
+                max_cpu_time=SECONDS,
+                bound_relax_factor=0.0,
+                check_derivatives_for_naninf="yes",
+            ),
+        )
+        x, _, code = problem.solve(x0.copy())
+        return Outcome(x, code in (0, 1), calls.n_grad, f"return code {code}")
+
+    return run
+
+
+def uno(judge: Judge) -> Run:
+    """Uno's filterSQP preset with the exact Hessian. It can abort its process."""
+    import unopy
+
+    case, n, m = judge.case, judge.case.x0.size, judge.n_eq + judge.n_ineq
+
+    def run(x0: np.ndarray) -> Outcome:
+        calls = Callbacks(judge)
+        model = unopy.Model(
+            unopy.PROBLEM_NONLINEAR, n, list(case.lo), list(case.hi), unopy.ZERO_BASED_INDEXING
+        )
+        model.set_objective(unopy.MINIMIZE, calls.objective, lambda x, out: fill(out, calls.gradient(x)))
+        if m:
+            model.set_constraints(
+                m,
+                lambda x, out: fill(out, calls.constraints(x)),
+                [0.0] * judge.n_eq + [-np.inf] * judge.n_ineq,
+                [0.0] * m,
+                m * n,
+                *np.indices((m, n)).reshape(2, -1).tolist(),
+                lambda x, out: fill(out, calls.jacobian(x)),
+            )
+        rows, columns = np.tril_indices(n)
+        model.set_lagrangian_hessian(
+            rows.size,
+            unopy.LOWER_TRIANGLE,
+            rows.tolist(),
+            columns.tolist(),
+            lambda x, weight, multipliers, out: fill(
+                out, calls.hessian(x, weight, np.array(multipliers)[:m])
+            ),
+        )
+        model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
+        model.set_initial_primal_iterate(list(x0))
+        solver = unopy.UnoSolver()
+        solver.set_preset("filtersqp")
+        for option in (("logger", "SILENT"), ("max_iterations", MAX_ITERATIONS), ("time_limit", SECONDS)):
+            solver.set_option(*option)
+        result = solver.optimize(model)
+        success = int(result.solution_status) == int(unopy.FEASIBLE_KKT_POINT)
+        status = str(result.solution_status).split(".")[-1]
+        return Outcome(np.array(result.primal_solution)[:n], success, calls.n_grad, status)
+
+    return run
+
+
+def slsqp_jax(case: Case, x0: jax.Array) -> jax.Array:
+    """The point that slsqp-jax returns. Traceable, and the case may close over traced values."""
+    import optimistix
+    from slsqp_jax import SLSQP, SLSQPConfig, ToleranceConfig
+
+    solver = SLSQP(
+        eq_constraint_fn=case.eq and (lambda x, _: case.eq(x)),
+        n_eq_constraints=case.size(case.eq),
+        ineq_constraint_fn=case.ineq and (lambda x, _: -case.ineq(x)),
+        n_ineq_constraints=case.size(case.ineq),
+        bounds=jnp.stack([case.lo, case.hi], 1),
+        config=SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-7, atol=1e-7, max_steps=JAX_PEER_ITERATIONS)),
+    )
+    return optimistix.minimise(
+        lambda x, _: (case.f(x), None), solver, x0, has_aux=True, max_steps=JAX_PEER_ITERATIONS, throw=False
+    ).value
+
+
+def septal(case: Case, x0: jax.Array) -> jax.Array:
+    """The point that septal's SQP returns. Traceable, and the case may close over traced values."""
+    from septal.jax.sqp import ParametricNLPProblem, SQPConfig, sqp_solve_single
+
+    judge = Judge(case)
+    m = judge.n_eq + judge.n_ineq
+    constraints = dict(
+        constraints=lambda x, _: judge.constraints(x),
+        constraint_lhs=jnp.r_[jnp.zeros(judge.n_eq), jnp.full(judge.n_ineq, -jnp.inf)],
+        constraint_rhs=jnp.zeros(m),
+    )
+    problem = ParametricNLPProblem(
+        objective=lambda x, _: case.f(x),
+        bounds=[jnp.asarray(case.lo), jnp.asarray(case.hi)],
+        n_decision=case.x0.size,
+        n_params=1,
+        **(constraints if m else {}),
+    )
+    return sqp_solve_single(problem, x0, jnp.zeros(1), SQPConfig(max_iter=JAX_PEER_ITERATIONS)).x
+
+
+PEERS: dict[str, Callable[[Judge], Run]] = {"slsqp": slsqp, "ipopt": ipopt, "uno": uno}
+JAX_PEERS: dict[str, Callable[[Case, jax.Array], jax.Array]] = {"septal": septal, "slsqp-jax": slsqp_jax}

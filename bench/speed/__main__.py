@@ -1,0 +1,99 @@
+"""Time jaxsqp beside its peers, and print Markdown tables. Compilation is timed only by `compile`."""
+
+import argparse
+import importlib.metadata
+import platform
+import sys
+from pathlib import Path
+
+from bench.common import IMAGES, RESULTS
+from bench.speed import closed_loop, first_solve, gpu, latency, scaling, throughput
+from bench.speed.isolation import CAN_PIN, available_cores
+from bench.speed.measure import JUDGED_ROWS, Options
+from bench.yardstick.workloads import WORKLOADS
+
+SECTIONS = {
+    "vmap": throughput.under_vmap,
+    "compile": first_solve.first_solves,
+    "batch": throughput.in_batch,
+    "peers": throughput.against_python_peers,
+    "latency": latency.single_solves,
+    "warm": closed_loop.warm_starts,
+    "million": scaling.million_starts,
+    "size": scaling.problem_size,
+}
+
+
+def command_line() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m bench.speed",
+        description=__doc__,
+        epilog="sections:\n"
+        + "\n".join(f"  {name:9}{section.__doc__}" for name, section in SECTIONS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("sections", nargs="*", metavar="section", help="default: all")
+    add("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
+    add("--rows", type=int, default=8192, help="rows in a batch; mpc takes one 32nd of them")
+    add("--cores", type=int, default=min(2, available_cores()), help="cores for batch and million")
+    add("--repeats", type=int, default=7, help="the most timings to take the best of")
+    add("--time-limit", type=float, default=10.0, help="seconds for one timed call")
+    add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
+    add("--output", type=Path, default=IMAGES, help="folder of the plots")
+    return parser
+
+
+def environment() -> str:
+    """The hardware and the versions that the figures belong to."""
+    processor, description = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if description.exists() and "model name" in (text := description.read_text()):
+        processor = text.split("model name")[1].splitlines()[0].strip("\t :")
+    versions = [f"Python {platform.python_version()}"]
+    for package in ("jax", "scipy", "casadi", "septal", "slsqp-jax"):
+        try:
+            versions.append(f"{package} {importlib.metadata.version(package)}")
+        except importlib.metadata.PackageNotFoundError:
+            versions.append(f"no {package}")
+    warning = "" if CAN_PIN else " This system cannot pin a process to cores, so threads may be unequal."
+    return f"{processor}; {', '.join(versions)}.{warning}"
+
+
+def main() -> None:
+    parser = command_line()
+    given = parser.parse_args()
+    if unknown := [name for name in given.sections if name not in SECTIONS]:
+        parser.error(f"no section named {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    if not 1 <= given.cores <= available_cores():
+        parser.error(f"--cores must be from 1 to the {available_cores()} available")
+    if not 1 <= given.rows <= JUDGED_ROWS:
+        parser.error(f"--rows must be from 1 to {JUDGED_ROWS}, so that every row is judged")
+    if given.repeats < 1 or given.time_limit <= 0:
+        parser.error("--repeats and --time-limit must be positive")
+    options = Options(tuple(given.workloads), given.rows, given.cores, given.repeats, given.time_limit)
+
+    if given.device == "gpu":
+        if given.sections:
+            parser.error("--device gpu is one sweep, and takes no section")
+        if (name := gpu.find_gpu()) is None:
+            sys.exit(
+                "JAX finds no GPU, so nothing was measured. Install JAX for your GPU, or omit --device gpu."
+            )
+        sections = {"gpu": lambda options, images: gpu.sweep(name, options, images)}
+    else:
+        sections = {name: SECTIONS[name] for name in given.sections or SECTIONS}
+
+    folder = RESULTS / "speed"
+    folder.mkdir(parents=True, exist_ok=True)
+    print(environment())
+    for label, section in sections.items():
+        text = section(options, given.output)
+        print(f"\n{text}", flush=True)
+        (folder / f"{label}.md").write_text(f"{text}\n\n{environment()}\n")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")

@@ -1,0 +1,68 @@
+"""Time a solve in a large batch, against CasADi in C, SLSQP and the other JAX solvers."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bench.speed.measure import Options, Trial, best_casadi, measure
+from bench.speed.report import geometric_mean, plot_times, section, speedup, target
+from bench.yardstick.peers import JAX_PEERS
+
+CASADI = "CasADi in C"
+
+
+def under_vmap(options: Options, images: Path) -> str:
+    """Plain `jax.vmap` on one core, against a loop of SLSQP and CasADi in C."""
+    results, targets = {}, []
+    for name in options.workloads:
+        rows = options.rows_of(name)
+        ours = measure(Trial("jaxsqp:vmap", name, rows), options)
+        casadi = best_casadi(Trial("casadi-c", name, rows), options)
+        slsqp = measure(Trial("slsqp", name, rows), options)
+        results[name] = {"jaxsqp": ours, CASADI: casadi, "SLSQP": slsqp}
+        if name in ("maratos", "hs71"):
+            targets.append(target(f"{name}, times faster than SLSQP", speedup(ours, slsqp), at_least=100))
+            targets.append(target(f"{name}, times faster than CasADi", speedup(ours, casadi), at_least=2))
+    title = "Under jax.vmap, on one core"
+    plot_times(title, results, images / "speed-vmap.png")
+    return section(title, results, targets)
+
+
+def in_batch(options: Options, images: Path) -> str:
+    """`jaxsqp.batch` against CasADi in C, on as many threads as cores."""
+    results = {
+        name: {
+            "jaxsqp": measure(Trial("jaxsqp:batch", name, options.rows_of(name), options.cores), options),
+            CASADI: best_casadi(Trial("casadi-c", name, options.rows_of(name), options.cores), options),
+        }
+        for name in options.workloads
+    }
+    ratios = [speedup(found["jaxsqp"], found[CASADI]) for found in results.values()]
+    targets = [
+        target("Times faster than CasADi, geometric mean", geometric_mean(ratios), at_least=4),
+        target("Times faster than CasADi, worst workload", float(np.min(ratios)), at_least=1),
+    ]
+    title = f"With jaxsqp.batch, on {options.cores} core{'s' * (options.cores > 1)}"
+    plot_times(title, results, images / "speed-batch.png")
+    return section(title, results, targets)
+
+
+def against_python_peers(options: Options, images: Path) -> str:
+    """Against a loop of SLSQP, and septal and slsqp-jax under `vmap`, on one core."""
+    results = {}
+    for name in options.workloads:
+        rows = options.rows_of(name)
+        results[name] = {
+            "jaxsqp": measure(Trial("jaxsqp:vmap", name, rows), options),
+            "SLSQP": measure(Trial("slsqp", name, rows), options),
+            # A full batch would take these two many minutes.
+            **{peer: measure(Trial(peer, name, max(1, rows // 64)), options) for peer in JAX_PEERS},
+        }
+    targets = []
+    for peer in ("SLSQP", *JAX_PEERS):
+        mean = geometric_mean(speedup(found["jaxsqp"], found[peer]) for found in results.values())
+        bound = ", a lower bound" * any(found[peer].failure for found in results.values())
+        targets.append(target(f"Times faster than {peer}, geometric mean{bound}", mean, at_least=100))
+    title = "Against SLSQP and the JAX solvers, on one core"
+    plot_times(title, results, images / "speed-peers.png")
+    return section(title, results, targets)

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from bench.speed.measure import Options, Trial, measure
+from bench.speed.measure import SLSQP_ROWS, Options, Trial, measure
 from bench.speed.report import plot_times, section, speedup, target
 
-CALLS = 200
 SOLVERS = {
     "jaxsqp, jitted": "jaxsqp:jit",
     "jaxsqp, jitted, x alone": "jaxsqp:jit-x",
@@ -16,7 +15,7 @@ SOLVERS = {
 
 def single_solves(options: Options, images: Path) -> str:
     """One jitted or eager solve of each small workload, against SLSQP's."""
-    rows = min(CALLS, options.rows)
+    rows = min(SLSQP_ROWS, options.rows)
     results = {
         name: {label: measure(Trial(solver, name, rows), options) for label, solver in SOLVERS.items()}
         for name in options.workloads

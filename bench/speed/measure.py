@@ -5,6 +5,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,13 +16,14 @@ from bench.speed.isolation import Failed, TooSlow, isolated, peak_megabytes, tim
 from bench.yardstick.cutest import NO_BEST
 from bench.yardstick.judge import FLOAT32_SLACK, SEED, solved
 from bench.yardstick.native import SETTINGS
-from bench.yardstick.peers import JAX_PEERS
+from bench.yardstick.peers import JAX_PEERS, slsqp
 from bench.yardstick.workloads import WORKLOADS, Workload, jax_ops
 
 SOLVED_SHARE = 0.99
 JUDGED_ROWS = 8192
+SLSQP_ROWS = 100
 PILOT_ROWS = 8
-PEER_SECONDS = 0.5  # A peer that loops over its rows gets as many as take this long.
+PEER_SECONDS = 0.5  # CasADi loops over its rows, so it gets only as many as take this long.
 REPEAT_SECONDS = 1.5
 
 
@@ -68,7 +70,7 @@ class Measurement:
         return float(np.isfinite(self.objectives).mean()) if self.objectives.size else 0.0
 
 
-def best_time(call: solvers.Call, options: Options) -> tuple[float, object]:
+def best_time(call: solvers.Call, options: Options) -> tuple[float, Any]:
     """The shortest of several calls, and the answer. Slow calls are repeated less."""
     times: list[float] = []
     while len(times) < options.repeats and sum(times) < REPEAT_SECONDS * (4 if len(times) < 2 else 1):
@@ -87,11 +89,35 @@ def judged(workload: Workload, x: np.ndarray, p: np.ndarray, float32: bool = Fal
     return np.array([found[0] if solved(*found, NO_BEST, slack) else np.nan for found in measures])
 
 
+def slsqp_loop(workload: Workload, x0: np.ndarray, p: np.ndarray, options: Options) -> Measurement:
+    """SLSQP with jitted derivatives, timed by its median row.
+
+    On `maratos` a few rows stall until the iteration limit, and a mean would measure little but those.
+    """
+    solve, times = slsqp(solvers.judge_of(workload)), []
+    solve(x0[0], p[0])
+
+    def call() -> np.ndarray:
+        points, clock = [], [time.perf_counter()]
+        for row in zip(x0, p, strict=True):
+            points.append(solve(*row).x)
+            clock.append(time.perf_counter())
+        times.append(np.diff(clock))
+        return np.array(points)
+
+    _, x = best_time(call, options)
+    best = np.min(times, axis=0)
+    note = f"median row; the mean is {best.mean() * 1e6:,.0f}"
+    return Measurement(float(np.median(best)), judged(workload, x, p), setting=note)
+
+
 def run(trial: Trial, options: Options) -> Measurement:
     """The measurement itself, for a fresh process."""
     build = partial(WORKLOADS[trial.workload], **(dict(steps=trial.steps) if trial.steps else {}))
     workload, before = build(jax_ops()), peak_megabytes()
     x0, p = workload.draw(np.random.default_rng(SEED), trial.rows)
+    if trial.solver == "slsqp":
+        return slsqp_loop(workload, x0[:SLSQP_ROWS], p[:SLSQP_ROWS], options)
     with jax.enable_x64(trial.dtype == "float64"):
         if trial.solver.startswith("jaxsqp:"):
             call = solvers.ours(
@@ -100,10 +126,7 @@ def run(trial: Trial, options: Options) -> Measurement:
         elif trial.solver in JAX_PEERS:
             call = solvers.jax_peer(trial.solver, build, x0, p)
         else:
-            if trial.solver == "slsqp":
-                prepare = solvers.slsqp_loop(build)
-            else:
-                prepare = solvers.casadi_map(trial.solver, build, trial.cores or 1)
+            prepare = solvers.casadi_map(trial.solver, build, trial.cores or 1)
             if trial.rows > PILOT_ROWS:
                 pilot, _ = best_time(prepare(x0[:PILOT_ROWS], p[:PILOT_ROWS]), replace(options, repeats=2))
                 rows = max(PILOT_ROWS, int(PILOT_ROWS * PEER_SECONDS / pilot))

@@ -1,4 +1,4 @@
-"""Each way of solving a workload's rows, as a call that is compiled and ready to be timed."""
+"""Ways of solving a workload's rows, as a call that is compiled and ready to be timed."""
 
 from collections.abc import Callable
 from functools import partial
@@ -59,14 +59,6 @@ def ours(mode: str, build: Build, x0: np.ndarray, p: np.ndarray) -> Call:
     }[mode]
     one(*rows[0]).block_until_ready()
     return lambda: [one(*row).block_until_ready() for row in rows]
-
-
-def slsqp_loop(build: Build) -> Callable[[np.ndarray, np.ndarray], Call]:
-    """SciPy's SLSQP with jitted derivatives, one row after another."""
-    workload = build(jax_ops())
-    run = peers.slsqp(judge_of(workload))
-    run(*(rows[0] for rows in workload.draw(np.random.default_rng(0), 1)))
-    return lambda x0, p: lambda: [run(*row).x for row in zip(x0, p, strict=True)]
 
 
 def casadi_map(solver: str, build: Build, threads: int) -> Callable[[np.ndarray, np.ndarray], Call]:

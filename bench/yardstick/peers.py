@@ -65,6 +65,13 @@ def fill(out: np.ndarray, value: ArrayLike) -> None:
     out[:] = np.ravel(value)
 
 
+def compile_derivatives(judge: Judge) -> None:
+    """Call each function once, so that compiling it is not charged to a peer's time limit."""
+    calls, x = Callbacks(judge), judge.case.x0
+    calls.gradient(x)
+    calls.hessian(x, 1.0, np.zeros_like(calls.constraints(x)))
+
+
 def slsqp(judge: Judge) -> Run:
     """SciPy's SLSQP."""
     n_eq, bounds = judge.n_eq, scipy.optimize.Bounds(judge.case.lo, judge.case.hi)
@@ -95,6 +102,7 @@ def ipopt(judge: Judge) -> Run:
     """IPOPT with the exact Hessian, its bounds not relaxed."""
     import ipyopt
 
+    compile_derivatives(judge)
     n, m = judge.case.x0.size, judge.n_eq + judge.n_ineq
 
     def run(x0: np.ndarray) -> Outcome:
@@ -132,6 +140,7 @@ def uno(judge: Judge) -> Run:
     """Uno's filterSQP preset with the exact Hessian. It can abort its process."""
     import unopy
 
+    compile_derivatives(judge)
     case, n, m = judge.case, judge.case.x0.size, judge.n_eq + judge.n_ineq
 
     def run(x0: np.ndarray) -> Outcome:

@@ -56,7 +56,7 @@ def against_python_peers(options: Options, images: Path) -> str:
             "jaxsqp": measure(Trial("jaxsqp:vmap", name, rows), options),
             "SLSQP": measure(Trial("slsqp", name, rows), options),
             # A full batch would take these two many minutes.
-            **{peer: measure(Trial(peer, name, max(1, rows // 64)), options) for peer in JAX_PEERS},
+            **{peer: measure(Trial(peer, name, max(2, rows // 256)), options) for peer in JAX_PEERS},
         }
     targets = []
     for peer in ("SLSQP", *JAX_PEERS):

@@ -63,6 +63,7 @@ def check_solver(solver: str) -> None:
         raise ValueError(f"{solver} needs the {package} package")
     if solver not in PEERS and solver not in SOLVERS:
         import jax
+
         import jaxsqp
 
         # Every method takes one equality and no bounds, so a ValueError here is about the name.

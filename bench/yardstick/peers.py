@@ -188,12 +188,14 @@ def slsqp_jax(case: Case, x0: jax.Array) -> jax.Array:
     import optimistix
     from slsqp_jax import SLSQP, SLSQPConfig, ToleranceConfig
 
+    with jax.ensure_compile_time_eval():  # The constructor inspects the bounds, so they cannot be traced.
+        bounds = jnp.stack([case.lo, case.hi], 1)
     solver = SLSQP(
         eq_constraint_fn=case.eq and (lambda x, _: case.eq(x)),
         n_eq_constraints=case.size(case.eq),
         ineq_constraint_fn=case.ineq and (lambda x, _: -case.ineq(x)),
         n_ineq_constraints=case.size(case.ineq),
-        bounds=jnp.stack([case.lo, case.hi], 1),
+        bounds=bounds,
         config=SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-7, atol=1e-7, max_steps=JAX_PEER_ITERATIONS)),
     )
     return optimistix.minimise(

@@ -46,7 +46,7 @@ def run(keep_plan: bool, keep_warm_start: bool, options: Options) -> Measurement
 
     def loop(pose: jax.Array, disturbances: jax.Array) -> Any:
         plan = resting_plan(pose)
-        cold = jaxsqp.WarmStart.cold(workload.f, plan, (pose,), **arguments) if keep_warm_start else None
+        cold = jaxsqp.cold_start(workload.f, plan, (pose,), **arguments) if keep_warm_start else None
         return jax.lax.scan(step, (pose, plan, cold), disturbances)[1]
 
     poses, disturbances = (

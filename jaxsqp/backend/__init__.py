@@ -1,0 +1,1 @@
+"""Array primitives, and how a solve is laid on a CPU or a GPU."""

@@ -1,0 +1,55 @@
+"""Small array operations in the forms that compile to the least code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def epsilon(like: Any) -> float:
+    """The distance from 1 to the next number of this array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, and zero for an empty array."""
+    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+
+
+def all_finite(*arrays: Array) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
+
+
+def argmax(values: Array) -> Array:
+    """The first index of the largest entry, as a 32-bit integer whatever the precision setting."""
+    return lax.argmax(values, 0, jnp.int32)
+
+
+def one_hot(index: Array, size: int) -> Array:
+    """A mask that selects one entry. Selecting with it avoids a scatter."""
+    return lax.iota(jnp.int32, size) == index
+
+
+def pick(array: Array, index: Array) -> Array:
+    """`array[index]` for one index, clamped to the valid range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def gather(array: Array, indices: Array) -> Array:
+    """`array[indices]` for a vector of indices that are known to be valid."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Apply `change` only where the condition holds; on a CPU it costs nothing otherwise."""
+    return lax.cond(condition, change, lambda same: same, value)

@@ -1,0 +1,100 @@
+"""Reading, comparing and editing jaxprs, in ways that every supported JAX version allows."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# One class in newer JAX versions, two in older ones.
+JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+
+
+def opened(jaxpr: Any) -> Any:
+    """The jaxpr without the wrapper that holds its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those inside loops, branches and calls included."""
+    for equation in opened(jaxpr).eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, JAXPRS):
+                    yield from equations(inner)
+
+
+def edit(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy with `change` applied to every equation, innermost first."""
+
+    def descend(value: Any) -> Any:
+        if isinstance(value, JAXPRS):
+            return edit(value, change)
+        if type(value) is tuple:
+            return tuple(map(descend, value))
+        return value
+
+    inner = opened(jaxpr)
+    edited = inner.replace(
+        eqns=[change(e.replace(params={k: descend(v) for k, v in e.params.items()})) for e in inner.eqns]
+    )
+    return edited if isinstance(jaxpr, core.Jaxpr) else core.ClosedJaxpr(edited, jaxpr.consts)
+
+
+def hoist(jaxpr: Any, should_hoist: Callable[[Any], bool]) -> tuple[Any, list[Any]]:
+    """Turn the chosen constants into leading inputs. Returns the new jaxpr and their values.
+
+    Unlike `jax.closure_convert`, this finds values closed over under `vmap` too.
+    """
+    chosen = [i for i, value in enumerate(jaxpr.consts) if should_hoist(value)]
+    if not chosen:
+        return jaxpr, []
+
+    def call(hoisted: Sequence[Any], inputs: Sequence[Any]) -> Any:
+        given = dict(zip(chosen, hoisted, strict=True))
+        constants = [given.get(i, value) for i, value in enumerate(jaxpr.consts)]
+        return jax.core.eval_jaxpr(opened(jaxpr), constants, *inputs)
+
+    values = [jaxpr.consts[i] for i in chosen]
+    return jax.make_jaxpr(call)([jax.typeof(value) for value in values], jaxpr.in_avals), values
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """A key that is equal for two jaxprs only if they compute the same thing.
+
+    Objects that cannot be compared enter by identity, so keep the jaxpr alive beside its key.
+    """
+    numbers: dict[Any, int] = {}
+
+    def atom(variable: Any) -> Hashable:
+        if isinstance(variable, core.Literal):
+            return variable.aval, _parameter(np.asarray(variable.val))
+        return variable.aval, numbers.setdefault(variable, len(numbers))
+
+    inner = opened(jaxpr)
+    inputs = tuple(map(atom, [*inner.constvars, *inner.invars]))
+    body = tuple(
+        (e.primitive, tuple(map(atom, [*e.invars, *e.outvars])), _parameter(tuple(e.params.items())))
+        for e in inner.eqns
+    )
+    return inputs, body, tuple(map(atom, inner.outvars)), _parameter(tuple(getattr(jaxpr, "consts", ())))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, JAXPRS):
+        return fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if hasattr(value, "__array__") and not is_traced(value) and isinstance(getattr(value, "dtype", 0), np.dtype):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return "identity", id(value)
+    return value

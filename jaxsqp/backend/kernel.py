@@ -1,0 +1,81 @@
+"""Running a whole solve as one native CPU function.
+
+XLA's CPU runtime dispatches every fused operation separately, and for a small problem that is most
+of the time. A call with two attributes is emitted as a single function instead, loops and all.
+The attributes are not a stable interface, so they live in this file alone, and are used only on
+JAX versions and for operations with which they are known to work.
+"""
+
+import importlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.jaxprs import equations
+from jaxsqp.backend.rewrite import LIBRARY_ELEMENTS, is_matrix_vector
+
+KNOWN_VERSIONS = {(0, 10), (0, 12)}
+
+# Above this many entries in one array the work is in the arithmetic, where libraries are faster.
+LARGEST_ARRAY = 40_000
+
+_REDUCTIONS = set(
+    "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or cumsum cumprod cummax cummin".split()
+)
+_SAFE = set(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erfc exp
+    exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
+    round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor one_minus_square
+    argmax argmin reduce broadcast_in_dim concatenate convert_element_type copy dynamic_slice
+    dynamic_update_slice gather iota pad reshape rev slice split squeeze stack unstack tile transpose
+    stop_gradient bitcast_convert_type optimization_barrier empty empty2
+    cond scan while jit closed_call custom_jvp_call custom_vjp_call
+    """.split()
+)
+_DTYPES = {jnp.dtype(name) for name in "bool int8 uint8 int32 uint32 int64 uint64 float32 float64".split()}
+
+
+def obstacle(jaxpr: Any) -> str | None:
+    """What keeps this computation out of a kernel, or None if nothing does."""
+    if jax.__version_info__[:2] not in KNOWN_VERSIONS:
+        return f"JAX {jax.__version__}"
+    for equation in equations(jaxpr):
+        name = equation.primitive.name
+        avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        if any(getattr(aval, "dtype", None) not in _DTYPES for aval in avals):
+            return f"the dtypes of {name}"
+        if name in _REDUCTIONS:
+            if avals[0].size >= LIBRARY_ELEMENTS:
+                return f"{name} of shape {avals[0].shape}"
+        elif not (name in _SAFE or (name == "dot_general" and is_matrix_vector(equation))):
+            return name
+    return None
+
+
+def is_small(jaxpr: Any) -> bool:
+    """Whether dispatching operations, not their arithmetic, would take the time."""
+    arithmetic = (e for e in equations(jaxpr) if e.primitive.name in ("mul", "dot_general"))
+    return all(v.aval.size <= LARGEST_ARRAY for e in arithmetic for v in (*e.invars, *e.outvars))
+
+
+def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequence[Array]]:
+    """The same function of arrays, marked to be emitted as one native function."""
+    home = "scheduling_groups" if jax.__version_info__ < (0, 11) else "xla_metadata"
+    mark = importlib.import_module(f"jax.experimental.{home}").xla_metadata_call
+
+    def call(*args: Array) -> Sequence[Array]:
+        def kernel(given: dict[int, Array]) -> Sequence[Array]:
+            outputs = function(*(given.get(i, jnp.zeros(a.shape, a.dtype)) for i, a in enumerate(args)))
+            # JAX 0.10 aborts the process on a kernel that ignores an input. XLA cannot tell that this
+            # count is never negative, so every output depends on every input.
+            count = sum((value.ravel()[0].astype(bool).astype(jnp.int32) for value in given.values()), jnp.int32(0))
+            return [jnp.where(count < 0, jnp.zeros_like(output), output) for output in outputs]
+
+        marked = mark(kernel, xla_cpu_small_call="true", inlineable="false")
+        return marked({i: arg for i, arg in enumerate(args) if arg.size})
+
+    return call

@@ -1,0 +1,143 @@
+"""Restating products, scatters and long reductions in operations that a kernel can take.
+
+The solver and the user's functions are written in ordinary `jnp`. XLA would hand some of their
+operations to libraries, which a kernel cannot call, so those equations are replaced here.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.backend.jaxprs import edit
+
+# XLA gives a reduction over this many entries or more to a library.
+LIBRARY_ELEMENTS = 4096
+# XLA splits a reduction over a longer axis into windows, which is several times slower in a kernel.
+LONGEST_AXIS = 32
+# A product with fewer multiplications than this is fastest fused with its neighbours.
+FUSED_PRODUCT = 200
+LARGEST_SCATTER = 200_000
+
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+
+
+def for_kernel(jaxpr: Any) -> Any:
+    """The jaxpr with every equation that has a kernel form replaced by it."""
+    return edit(jaxpr, _replace)
+
+
+def is_matrix_vector(equation: Any) -> bool:
+    """Whether this product is one that XLA emits as its own vectorised loop."""
+    (_, (batch, _)), avals = equation.params["dimension_numbers"], [v.aval for v in equation.invars]
+    same_dtype = len({v.aval.dtype for v in (*equation.invars, *equation.outvars)}) == 1
+    matrix = max(avals, key=lambda aval: aval.ndim)
+    shapes_fit = sorted(aval.ndim for aval in avals) == [1, 2] and equation.outvars[0].aval.ndim == 1
+    real = jnp.issubdtype(matrix.dtype, jnp.floating)
+    return not batch and same_dtype and real and shapes_fit and min(matrix.shape) > 1
+
+
+def _replace(equation: Any) -> Any:
+    rule = _rule(equation)
+    if rule is None:
+        return equation
+    (call,) = jax.make_jaxpr(jax.jit(rule))(*(variable.aval for variable in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _rule(equation: Any) -> Callable[..., Array] | None:
+    name, params = equation.primitive.name, equation.params
+    if name == "dot_general":
+        if is_matrix_vector(equation) and max(v.aval.size for v in equation.invars) >= FUSED_PRODUCT:
+            return None
+        return _partial(_product, numbers=params["dimension_numbers"], dtype=equation.outvars[0].aval.dtype)
+    if name in _COMBINERS and _is_long(equation.invars[0].aval.shape, params["axes"]):
+        return _partial(_reduce, name=name, axes=tuple(params["axes"]))
+    if name in ("scatter-add", "scatter"):
+        operand, _, updates = (variable.aval for variable in equation.invars)
+        if 0 < operand.size * updates.size <= LARGEST_SCATTER and operand.dtype != bool:
+            add = name == "scatter-add"
+            return _partial(_scatter, numbers=params["dimension_numbers"], mode=params["mode"], add=add)
+    return None
+
+
+# One function object for each rule and setting lets `jit` reuse its trace.
+_partial = functools.lru_cache(maxsize=1024)(functools.partial)
+
+
+def _is_long(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+    return math.prod(shape) >= LIBRARY_ELEMENTS or any(shape[axis] > LONGEST_AXIS for axis in axes)
+
+
+def _reduce(values: Array, *, name: str, axes: tuple[int, ...]) -> Array:
+    """A reduction with a second, idle operand, which XLA neither splits nor gives to a library."""
+    combine = _COMBINERS[name]
+    if name in ("reduce_max", "reduce_min"):
+        real = jnp.issubdtype(values.dtype, jnp.floating)
+        low, high = (-jnp.inf, jnp.inf) if real else (jnp.iinfo(values.dtype).min, jnp.iinfo(values.dtype).max)
+        start = low if name == "reduce_max" else high
+    else:
+        start = name == "reduce_and"
+    operands, starts = (values, jnp.zeros(values.shape, bool)), (jnp.array(start, values.dtype), False)
+    return lax.reduce(operands, starts, lambda a, b: (combine(a[0], b[0]), a[1]), axes)[0]
+
+
+def _sum(values: Array, axis: int) -> Array:
+    if _is_long(values.shape, (axis,)):
+        return _reduce(values, name="reduce_sum", axes=(axis,))
+    return lax.reduce_sum(values, (axis,))
+
+
+def _product(left: Array, right: Array, *, numbers: Any, dtype: Any) -> Array:
+    """Any `dot_general`, as a sum of products or as a loop of matrix-vector products."""
+
+    def arrange(array: Array, summed: Any, batch: Any) -> tuple[Array, list[int]]:
+        kept = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in (batch, kept, summed)]
+        arranged = array.astype(dtype).transpose(*batch, *kept, *summed).reshape(sizes)
+        return arranged, [array.shape[axis] for axis in kept]
+
+    (left_summed, right_summed), (left_batch, right_batch) = numbers
+    batch_shape = [left.shape[axis] for axis in left_batch]
+    left, left_shape = arrange(left, left_summed, left_batch)
+    right, right_shape = arrange(right, right_summed, right_batch)
+    batches, columns, length = right.shape
+    if batches == 1 and min(columns, length) > 1 and right.size >= FUSED_PRODUCT:
+        matrix = right[0]
+        product = lax.map(lambda row: matrix @ row, left[0])
+    else:
+        product = _sum(left[:, :, None, :] * right[:, None, :, :], 3)
+    return product.reshape(*batch_shape, *left_shape, *right_shape)
+
+
+def _scatter(operand: Array, indices: Array, updates: Array, *, numbers: Any, mode: Any, add: bool) -> Array:
+    """A scatter as a masked sum. Gathering the operand's positions shows where each update lands."""
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    windows = iter(updates.shape[axis] for axis in numbers.update_window_dims)
+    sizes = [1 if axis in dropped else next(windows) for axis in range(operand.ndim)]
+    inverse = lax.GatherDimensionNumbers(
+        numbers.update_window_dims,
+        numbers.inserted_window_dims,
+        numbers.scatter_dims_to_operand_dims,
+        numbers.operand_batching_dims,
+        numbers.scatter_indices_batching_dims,
+    )
+    positions = lax.iota(jnp.int32, operand.size)
+    rule = mode if mode == lax.GatherScatterMode.CLIP else lax.GatherScatterMode.FILL_OR_DROP
+    targets = lax.gather(positions.reshape(operand.shape), indices, inverse, sizes, mode=rule, fill_value=-1)
+    lands = positions[:, None] == targets.reshape(1, -1)
+    if add:
+        return operand + _sum(jnp.where(lands, updates.reshape(1, -1), 0), 1).reshape(operand.shape)
+    order = jnp.where(lands, lax.iota(jnp.int32, updates.size)[None, :], -1)
+    last = _reduce(order, name="reduce_max", axes=(1,)).reshape(operand.shape)
+    return jnp.where(last >= 0, updates.ravel()[last], operand)

@@ -1,0 +1,94 @@
+"""The jitted function behind `minimize`: it flattens the inputs, solves, and shapes the result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.backend.layout import solver_settings
+from jaxsqp.methods import check_fit
+from jaxsqp.model.assembly import labels_of
+from jaxsqp.model.functions import Model
+from jaxsqp.model.trees import ravel
+from jaxsqp.result import Multipliers, Result, SolveError, Status
+from jaxsqp.sensitivity import differentiable_solve
+from jaxsqp.solve import Inputs, Options, Outputs
+
+# The most entries that the Hessian and the Jacobian may have together: 4,096 variables without constraints.
+DENSE_LIMIT = 2**24
+CACHED_SOLVERS = 64
+
+
+@functools.lru_cache(maxsize=CACHED_SOLVERS)
+def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., Result]:
+    """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
+    check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
+    if model.n * (model.n + model.m) > DENSE_LIMIT:
+        raise ValueError(
+            f"x0 has {model.n:,} variables and there are {model.m:,} constraints, too many for dense matrices: "
+            f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "
+            'With equalities only, use method="exact-lagrangian", which forms no matrix.'
+        )
+
+    def minimize(x0: list[Array], *rest: Any) -> Result:
+        with solver_settings():
+            inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
+            return _result(model, constraints, inputs, differentiable_solve(model, options, inputs))
+
+    return jax.jit(minimize)
+
+
+def _result(model: Model, constraints: Any, inputs: Inputs, outputs: Outputs) -> Result:
+    variables, aux, parameters = model.staged.variables, model.staged.aux, inputs.parameters
+    history = outputs.history and outputs.history._replace(x=variables.unravel(outputs.history.x))
+    return Result(
+        x=variables.unravel(outputs.x),
+        fun=outputs.fun,
+        aux=aux and aux(parameters.constants["aux"], outputs.x, parameters.args),
+        success=outputs.status == Status.CONVERGED,
+        status=outputs.status,
+        multipliers=_multipliers(model, constraints, outputs),
+        residuals=outputs.residuals,
+        stats=outputs.stats,
+        history=history,
+        _hessian=outputs.hessian,
+        _worst=outputs.worst,
+        _labels=labels_of(*((block.name, block.shapes) for block in model.blocks)),
+    )
+
+
+def _multipliers(model: Model, constraints: Any, outputs: Outputs) -> Multipliers:
+    weights, shaped = model.rows.weights(outputs.multipliers), {}
+    for block in model.blocks:
+        shaped[block.name], weights = block.shapes.unravel(weights[: block.shapes.size]), weights[block.shapes.size :]
+    eq, ineq = shaped.pop("eq", None), shaped.pop("ineq", None)
+    z, unravel = outputs.bound_multipliers, model.staged.variables.unravel
+    lower, upper = unravel(jnp.where(z < 0, -z, 0)), unravel(jnp.where(z > 0, z, 0))
+    return Multipliers(eq, ineq, jax.tree.unflatten(constraints, shaped.values()), lower, upper)
+
+
+def raise_on_failure(result: Result) -> Result:
+    """For `throw=True`. Under a trace the check runs with the program, and JAX relays its error."""
+    if not isinstance(result.success, jax.core.Tracer):
+        _check(result)
+        return result
+    passed = jax.pure_callback(
+        _check, jax.ShapeDtypeStruct((), bool), lax.stop_gradient(result), vmap_method="broadcast_all"
+    )
+    # JAX drops a callback whose answer is not used, so every output is made to depend on it.
+    return jax.tree.map(lambda leaf: lax.optimization_barrier((leaf, passed))[0], result)
+
+
+def _check(result: Result) -> np.ndarray:
+    success = np.asarray(result.success)
+    if not success.all():
+        row = np.unravel_index(success.argmin(), success.shape)
+        where = f"{(~success).sum()} of {success.size} solves failed. Row {list(map(int, row))}: " if row else ""
+        error = SolveError(where + jax.tree.map(lambda leaf: np.asarray(leaf)[row], result).message)
+        error.result = result
+        raise error
+    return success

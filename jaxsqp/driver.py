@@ -1,0 +1,197 @@
+"""The one outer loop: test, record, step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import choose, epsilon, largest, when
+from jaxsqp.methods.base import Method
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.parts.kkt import Tolerances, kkt_test
+from jaxsqp.parts.state import Counts, Info, Start, State
+from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
+
+# A solve has stalled after this many steps in a row that move x by no more than rounding.
+MOST_IDLE_STEPS = 20
+# Curvature seen over a step longer than this says nothing of the point where it ends.
+SHORT_STEP = 1e-2
+
+
+class Candidate(NamedTuple):
+    """A point that a solve might return. Only its residuals are in the user's units."""
+
+    x: Array
+    fun: Array
+    constraints: Array
+    multipliers: Array
+    bound_multipliers: Array
+    residuals: Residuals
+    feasible: Array
+
+
+class Run(NamedTuple):
+    """A solve so far. At the end, `best` is what it returns.
+
+    Attributes:
+        idle: how many steps in a row have left x where it was.
+        fresh: whether the last step was an iteration.
+        curvature: an estimate of |∇²f||x| for the KKT test, of which `secant` is the driver's own.
+    """
+
+    state: State
+    best: Candidate
+    status: Array
+    n_iter: Array
+    idle: Array
+    fresh: Array
+    ended: Array
+    counts: Counts
+    curvature: Array
+    secant: Array
+    history: History | None
+
+    @property
+    def stats(self) -> Stats:
+        return Stats(self.n_iter, *self.counts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Driver:
+    """Runs one method on one problem.
+
+    Attributes:
+        callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
+    """
+
+    method: Method
+    problem: Problem
+    tolerances: Tolerances
+    max_iter: int
+    keep_history: bool = False
+    callback: Callable[[Iterate], Array] | None = None
+
+    def run(self, start: Start, valid: Array, counts: Counts) -> Run:
+        return lax.while_loop(lambda run: ~run.ended, self._advance, self._begin(start, valid, counts))
+
+    def _begin(self, start: Start, valid: Array, counts: Counts) -> Run:
+        state, point = _typed(self.method.init(self.problem, start)), start.point
+        status = jnp.where(valid, jnp.where(point.is_finite, RUNNING, Status.NONFINITE), Status.INVALID_INPUT)
+        unknown = jnp.full_like(point.fun, jnp.nan)
+        best = Candidate(*point[:3], *start[1:3], Residuals(unknown, unknown, unknown), jnp.bool_(False))
+        history = self._blank_history(state) if self.keep_history else None
+        zero, no, flat = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(point.x)
+        counts = Counts().plus(counts)
+        return Run(state, best, status.astype(jnp.int32), zero, zero, no, no, counts, flat, flat, history)
+
+    def _advance(self, run: Run) -> Run:
+        """Testing before the step, in the same loop, compiles the test once for the start and the rest."""
+        run = self._test(run)
+        running = run.status == RUNNING
+        return when(running, self._step, run._replace(ended=~running))
+
+    def _test(self, run: Run) -> Run:
+        state, point, units = run.state, run.state.point, self.problem.units
+        verdict = kkt_test(self.problem, state, self.tolerances, run.curvature)
+        iterate = Iterate(point.x * units.x, point.fun * units.fun, verdict.residuals, run.n_iter)
+        endings = [
+            (run.status != RUNNING, run.status),
+            (self._asked_to_stop(run, iterate), Status.STOPPED),
+            (self._diverges(point, iterate) & verdict.feasible, Status.UNBOUNDED),
+            (run.n_iter >= self.max_iter, Status.MAX_ITER),
+            (run.idle >= MOST_IDLE_STEPS, Status.STALLED),
+        ]
+        status = jnp.asarray(RUNNING, jnp.int32)
+        for happened, ending in reversed(endings):
+            status = jnp.where(happened, jnp.int32(ending), status)
+        converged = verdict.passes & (state.may_stop | (status != RUNNING)) & (run.status != Status.INVALID_INPUT)
+        candidate = Candidate(
+            *point[:3], verdict.multipliers, verdict.bound_multipliers, verdict.residuals, verdict.feasible
+        )
+        return run._replace(
+            state=state._replace(feasible=verdict.feasible, passes=verdict.passes),
+            best=choose(converged | _is_better(candidate, run.best), candidate, run.best),
+            status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
+            history=_record(
+                run,
+                x=iterate.x,
+                fun=iterate.fun,
+                feasibility=verdict.residuals.feasibility,
+                stationarity=verdict.residuals.stationarity,
+            ),
+        )
+
+    def _asked_to_stop(self, run: Run, iterate: Iterate) -> Array:
+        callback = self.callback
+        if callback is None:
+            return jnp.bool_(False)
+        return when(run.fresh, lambda _: callback(iterate), jnp.bool_(False))
+
+    def _diverges(self, point: Point, iterate: Iterate) -> Array:
+        """Whether f or x has run off, both in the user's units and relative to the start."""
+        far = 1e20 if epsilon(point.x) < 1e-10 else 1e15
+        return (jnp.maximum(point.fun, iterate.fun) < -far) | (jnp.minimum(largest(point.x), largest(iterate.x)) > far)
+
+    def _step(self, run: Run) -> Run:
+        state, info = self.method.step(self.problem, run.state)
+        old, new, eps = run.state.point, state.point, epsilon(state.point.x)
+        move, reach = jnp.abs(new.x - old.x), jnp.maximum(1, largest(new.x))
+        relative = largest(move / (jnp.abs(new.x) + 1e-3 * reach))
+        # For a method without second derivatives, the change in ∇f estimates |∇²f||x|.
+        seen = jnp.where(relative > 0, jnp.abs(new.gradient - old.gradient) / relative, 0)
+        short = largest(move) <= SHORT_STEP * reach
+        secant = jnp.where(short, jnp.maximum(jnp.minimum(seen, 1e3), run.secant * jnp.where(relative > 0, 0.1, 1)), 0)
+        stepped = info.step_size > 0
+        return Run(
+            state=_typed(state),
+            best=run.best,
+            status=jnp.asarray(info.status, jnp.int32),
+            n_iter=run.n_iter + stepped,
+            idle=jnp.where(jnp.any(move > 100 * eps * jnp.abs(new.x)), 0, run.idle + 1),
+            fresh=stepped,
+            ended=run.ended,
+            counts=run.counts.plus(info.counts),
+            curvature=jnp.where(short, jnp.maximum(info.curvature, secant), 0),
+            secant=secant,
+            history=_record(run, **_step_fields(info)),
+        )
+
+    def _blank_history(self, state: State) -> History:
+        info = jax.eval_shape(lambda state: _step_fields(self.method.step(self.problem, state)[1]), state)
+        scalar = state.point.fun
+
+        def blank(entry: Array) -> Array:
+            unknown = jnp.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
+            return jnp.full((self.max_iter + 1, *entry.shape), unknown, entry.dtype)
+
+        return jax.tree.map(blank, History(state.point.x, scalar, scalar, scalar, scalar, scalar, info["info"]))
+
+
+def _typed(state: State) -> State:
+    """A method may leave its flags as Python booleans, which a loop cannot carry."""
+    return jax.tree.map(jnp.asarray, state)
+
+
+def _is_better(new: Candidate, old: Candidate) -> Array:
+    """Feasibility first, then the objective. A tie goes to the newer, whose multipliers are better."""
+    lower = new.fun <= old.fun
+    closer = ~(new.residuals.feasibility > old.residuals.feasibility)
+    return jnp.where(old.feasible, new.feasible & lower, new.feasible | closer)
+
+
+def _step_fields(info: Info) -> dict[str, object]:
+    return {"step_size": info.step_size, "penalty": info.penalty, "info": info.record}
+
+
+def _record(run: Run, **fields: object) -> History | None:
+    if run.history is None:
+        return None
+
+    def write(column: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(column, jnp.asarray(value, column.dtype), run.n_iter, 0)
+
+    written = {name: jax.tree.map(write, getattr(run.history, name), value) for name, value in fields.items()}
+    return run.history._replace(**written)

@@ -1,0 +1,29 @@
+"""The methods, and the table of their names."""
+
+from jaxsqp.messages import check_choice
+from jaxsqp.methods.base import Method
+from jaxsqp.methods.sqp import SQP
+
+METHODS: dict[str, Method] = {
+    "sqp": SQP(),
+}
+
+
+def resolve(method: str | Method) -> Method:
+    """The method's object, from its name or from itself."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be a name or an object, not a class. Write {method.__name__}().")
+    check_choice("method", method, METHODS)
+    return METHODS[method]
+
+
+def check_fit(method: Method, has_inequalities: bool) -> None:
+    """Raise if the method cannot take this problem."""
+    if has_inequalities and not method.takes_inequalities:
+        others = ", ".join(repr(name) for name, other in METHODS.items() if other.takes_inequalities)
+        raise ValueError(
+            f"method={type(method).__name__} takes equalities only, but the problem has inequalities or bounds. "
+            f"These methods take them: {others}."
+        )

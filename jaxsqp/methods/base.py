@@ -1,0 +1,40 @@
+"""What a method is."""
+
+import dataclasses
+import numbers
+from typing import Any, ClassVar, Self
+
+from jaxsqp.messages import suggest
+from jaxsqp.model.problem import Problem
+from jaxsqp.parts.state import Info, Start, State
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An immutable bundle of options that can take a step.
+
+    A method knows nothing of pytrees, batching, logging, convergence or differentiation.
+    """
+
+    takes_inequalities: ClassVar[bool] = True
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in options.keys() - known:
+            raise TypeError(f"{cls.__name__} has no option {name!r}. {suggest(name, known)}")
+        return super().__new__(cls)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        """The state at the start."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        """One iteration. The new point must be finite; if there is none, keep the old one."""
+        raise NotImplementedError
+
+    def check_range(self, option: str, low: float, high: float = float("inf"), *, closed: bool = False) -> None:
+        """Raise unless this option is a number strictly between the limits, or on them if `closed`."""
+        value = getattr(self, option)
+        if not (isinstance(value, numbers.Real) and (low <= value <= high if closed else low < value < high)):
+            interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+            raise ValueError(f"{type(self).__name__}: {option} must be a Python number in {interval}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""From the user's functions to a flat, checked, scaled problem with derivatives."""

@@ -1,0 +1,149 @@
+"""Checking the statement of a problem, and putting its parts together as one model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsqp.messages import Labels, label
+from jaxsqp.model.constraints import Constraint, LinearConstraint
+from jaxsqp.model.functions import Block, Model, Parameters
+from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of
+from jaxsqp.model.staging import Source, Staged, stage
+from jaxsqp.model.trees import Shapes, lists_as_arrays, namespace
+
+
+class Assembly(NamedTuple):
+    """A model and the values that go with it. `constraints` is the structure of that argument."""
+
+    model: Model
+    constraints: Any
+    x0: list[Any]
+    parameters: Parameters
+    bounds: Any
+
+
+def assemble(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    eq: Callable[..., Any] | None,
+    ineq: Callable[..., Any] | None,
+    bounds: Any,
+    constraints: Any,
+    has_aux: bool,
+    callback: Callable[..., Any] | None,
+) -> Assembly:
+    """Raise for every mistake that can be seen before the solve."""
+    named, structure = _name_constraints(constraints)
+    functions = [(name, function) for name, function in (("eq", eq), ("ineq", ineq)) if function is not None]
+    functions += [(name, item.fn) for name, item in named if isinstance(item, Constraint)]
+    x_leaves, x_tree = jax.tree.flatten(lists_as_arrays(x0))
+    source = Source(fun, bool(has_aux), tuple(functions), callback)
+    (staged, constants, _), arg_leaves = stage(source, x_leaves, x_tree, args if type(args) is tuple else (args,))
+
+    matrices = {name: _matrix(name, item.A, staged) for name, item in named if isinstance(item, LinearConstraint)}
+    blocks = _blocks(staged, tuple((name, len(matrices[name]) if name in matrices else None) for name, _ in named))
+    limits, kinds = [], []
+    for (_, item), block in zip(named, blocks[len(blocks) - len(named) :], strict=True):
+        names = f"{block.name}.lower", f"{block.name}.upper"
+        limits.append(_limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name))
+        kinds.append(kinds_of(*limits[-1], same=item.lower is item.upper))
+    stacked = _stack(limits) if limits else None
+    box = _bounds(bounds, staged)
+    model = _model(staged, blocks, b"".join(kinds), box is not None)
+    return Assembly(model, structure, x_leaves, Parameters(arg_leaves, constants, matrices, stacked), box)
+
+
+def labels_of(*named: tuple[str, Shapes]) -> Labels:
+    return tuple(pair for name, shapes in named for pair in zip(shapes.paths(name), shapes.leaves, strict=True))
+
+
+def _is_constraint(node: Any) -> bool:
+    return isinstance(node, Constraint | LinearConstraint)
+
+
+_NO_CONSTRAINTS = jax.tree.structure(())
+
+
+def _name_constraints(constraints: Any) -> tuple[list[tuple[str, Any]], Any]:
+    if type(constraints) is tuple and not constraints:
+        return [], _NO_CONSTRAINTS
+    found, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_constraint)
+    named = [("constraints" + jax.tree_util.keystr(path), item) for path, item in found]
+    for name, item in named:
+        if not _is_constraint(item):
+            raise TypeError(
+                f"{name} must be a jaxsqp.Constraint or a jaxsqp.LinearConstraint, not {type(item).__name__}. "
+                "Pass a plain function as eq= or ineq=; for SciPy's forms use jaxsqp.scipy.minimize."
+            )
+    return named, structure
+
+
+def _matrix(name: str, given: Any, staged: Staged) -> Any:
+    xp, n = namespace(given), staged.variables.size
+    matrix = xp.asarray(given.toarray() if hasattr(given, "toarray") else given)
+    if matrix.dtype.kind not in "biuf" or matrix.ndim not in (1, 2) or matrix.shape[-1] != n:
+        raise ValueError(
+            f"{name}.A must be a real matrix with one column for each of the {n} variables, "
+            f"but has shape {matrix.shape} and dtype {matrix.dtype}. Give shape (rows, {n})."
+        )
+    return matrix.reshape(-1, n).astype(staged.dtype)
+
+
+@functools.lru_cache(maxsize=256)
+def _blocks(staged: Staged, general: tuple[tuple[str, int | None], ...]) -> tuple[Block, ...]:
+    """`eq`, `ineq`, then the entries of `constraints`, each given by its name and, if linear, its rows."""
+    blocks = {function.name: Block(function.name, function.outputs, function) for function in staged.constraints}
+    for name, count in general:
+        if count is not None:
+            blocks[name] = Block(name, Shapes.of(np.empty(count)), None)
+    return tuple(blocks[name] for name in ("eq", "ineq", *dict(general)) if name in blocks)
+
+
+@functools.lru_cache(maxsize=256)
+def _model(staged: Staged, blocks: tuple[Block, ...], kinds: bytes, has_bounds: bool) -> Model:
+    codes = {"eq": EQUAL, "ineq": BELOW_UPPER}
+    plain = b"".join(bytes([codes[block.name]]) * block.shapes.size for block in blocks if block.name in codes)
+    return Model(staged, blocks, Rows(plain + kinds, len(plain)), has_bounds)
+
+
+def _stack(pairs: list[tuple[Any, Any]]) -> Any:
+    xp = namespace(pairs)
+    return xp.array([xp.concatenate(side) for side in zip(*pairs, strict=True)])
+
+
+def _limits(shapes: Shapes, lower: Any, upper: Any, dtype: Any, names: tuple[str, str], like: str) -> tuple[Any, Any]:
+    """Flat lower and upper limits, checked if their values are known."""
+    lower = shapes.spread(lower, -np.inf, dtype, names[0], like)
+    upper = shapes.spread(upper, np.inf, dtype, names[1], like)
+    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
+        room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        if not room.all():
+            at = int(room.argmin())
+            raise ValueError(
+                f"{names[0]} and {names[1]} leave no room for {label(labels_of((like, shapes)), at)}: "
+                f"the lower is {lower[at]:g} and the upper {upper[at]:g}. "
+                "Make lower ≤ upper, with None, -inf or inf for a side that is free."
+            )
+    return lower, upper
+
+
+def _bounds(bounds: Any, staged: Staged) -> Any:
+    """The bounds as two rows, or None if they are known to bound nothing."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be one pair (lower, upper), each None, a scalar, or shaped like x0. "
+            "From SciPy's pairs, one for each variable, make it with tuple(zip(*pairs))."
+        )
+    names = "bounds[0] (lower)", "bounds[1] (upper)"
+    lower, upper = _limits(staged.variables, bounds[0], bounds[1], staged.dtype, names, "x0")
+    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
+        box = np.array((lower, upper))
+        return box if np.isfinite(box).any() else None
+    return jnp.stack((lower, upper))

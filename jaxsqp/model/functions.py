@@ -1,0 +1,125 @@
+"""The flat problem in the user's units, with its derivatives."""
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.model.rows import Rows
+from jaxsqp.model.staging import Staged
+from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced
+from jaxsqp.model.trees import Shapes, ravel
+
+
+class Block(NamedTuple):
+    """The values of `eq`, of `ineq`, or of one entry of `constraints`. A linear one has no function."""
+
+    name: str
+    shapes: Shapes
+    function: Traced | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """All that is fixed when a problem is compiled."""
+
+    staged: Staged
+    blocks: tuple[Block, ...]
+    rows: Rows
+    has_bounds: bool
+
+    @property
+    def n(self) -> int:
+        return self.staged.variables.size
+
+    @property
+    def m(self) -> int:
+        return self.rows.source.size
+
+    @property
+    def linear(self) -> np.ndarray:
+        """Which rows come from a `LinearConstraint`."""
+        flags = np.array([block.function is None for block in self.blocks], bool)
+        return np.repeat(flags, np.array([block.shapes.size for block in self.blocks], int))[self.rows.source]
+
+
+class Parameters(NamedTuple):
+    """All that the functions depend on besides x."""
+
+    args: list[Array]
+    constants: dict[str, list[Array]]
+    matrices: dict[str, Array]
+    limits: Array | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Functions:
+    """f and c = (h, g) as functions of a flat x. Each function is differentiated in a mode that it allows."""
+
+    model: Model
+    parameters: Parameters
+
+    def _call(self, function: Traced, x: Array) -> Array:
+        return ravel(function(self.parameters.constants[function.name], x, self.parameters.args), x.dtype)
+
+    def objective(self, x: Array) -> Array:
+        return self._call(self.model.staged.objective, x)[0]
+
+    def block(self, block: Block, x: Array) -> Array:
+        if block.function is None:
+            return self.parameters.matrices[block.name] @ x
+        return self._call(block.function, x)
+
+    def constraints(self, x: Array) -> Array:
+        stacked = ravel([self.block(block, x) for block in self.model.blocks], x.dtype)
+        return self.model.rows.constraints(stacked, self.parameters.limits)
+
+    def gradient(self, x: Array) -> Array:
+        return JACOBIAN[self.model.staged.objective.first_mode(REVERSE)](self.objective)(x)
+
+    def jacobian(self, x: Array) -> Array:
+        def of_block(block: Block) -> Array:
+            if block.function is None:
+                return self.parameters.matrices[block.name]
+            mode = block.function.first_mode(REVERSE if block.shapes.size < x.size else FORWARD)
+            return JACOBIAN[mode](functools.partial(self.block, block))(x)
+
+        parts = [of_block(block) for block in self.model.blocks if block.shapes.size]
+        stacked = jnp.concatenate(parts) if parts else jnp.zeros((0, x.size), x.dtype)
+        return self.model.rows.slopes(stacked, self.parameters.limits)
+
+    def lagrangian_terms(self, weight: Array, multipliers: Array) -> dict[tuple[str, str], Callable[[Array], Array]]:
+        """The nonlinear part of weight·f + multipliers'c, as one term for each pair of modes that is needed."""
+        groups: dict[tuple[str, str], list[tuple[Traced, Array]]] = defaultdict(list)
+        objective = self.model.staged.objective
+        groups[objective.second_modes()].append((objective, jnp.reshape(weight, 1)))
+        weights, start = self.model.rows.weights(multipliers), 0
+        for block in self.model.blocks:
+            if block.function is not None and block.shapes.size:
+                groups[block.function.second_modes()].append((block.function, weights[start:][: block.shapes.size]))
+            start += block.shapes.size
+
+        def term(members: list[tuple[Traced, Array]], x: Array) -> Array:
+            return functools.reduce(jnp.add, (jnp.sum(w * self._call(function, x)) for function, w in members))
+
+        return {modes: functools.partial(term, members) for modes, members in groups.items()}
+
+    def hessian(self, x: Array, weight: Array, multipliers: Array) -> Array:
+        terms = self.lagrangian_terms(weight, multipliers).items()
+        return functools.reduce(jnp.add, (JACOBIAN[outer](JACOBIAN[inner](f))(x) for (inner, outer), f in terms))
+
+    @functools.cached_property
+    def values(self) -> Callable[[Array], tuple[Array, Array]]:
+        """x ↦ (f, c), traced once however often a method calls it."""
+        return jax.jit(lambda x: (self.objective(x), self.constraints(x)))
+
+    @functools.cached_property
+    def slopes(self) -> Callable[[Array], tuple[Array, Array]]:
+        """x ↦ (∇f, the Jacobian of c), traced once however often a method calls it."""
+        return jax.jit(lambda x: (self.gradient(x), self.jacobian(x)))

@@ -1,0 +1,133 @@
+"""The problem as a method sees it: flat, scaled, and with h(x) = 0 stacked above g(x) ≤ 0."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.backend.arrays import all_finite, epsilon, largest
+from jaxsqp.model.functions import Functions
+
+
+class Point(NamedTuple):
+    """A point with its values and first derivatives. The Jacobian has one row for each constraint."""
+
+    x: Array
+    fun: Array
+    constraints: Array
+    gradient: Array
+    jacobian: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return all_finite(self.fun, self.constraints, self.gradient, self.jacobian)
+
+    @property
+    def rounding(self) -> Array:
+        """For each constraint, the error that rounding x alone can cause."""
+        return 2 * epsilon(self.x) * (jnp.abs(self.jacobian) @ jnp.abs(self.x))
+
+    def row_sizes(self, reach: Array) -> Array:
+        """For each constraint, the most it changes when one variable moves by its `reach`."""
+        return largest(self.jacobian * reach, axis=1)
+
+
+class Units(NamedTuple):
+    """The user's value of one scaled unit of each variable, the objective and each constraint."""
+
+    x: Array
+    fun: Array
+    constraints: Array
+
+    def scaled(self, point: Point) -> Point:
+        return Point(
+            point.x / self.x,
+            point.fun / self.fun,
+            point.constraints / self.constraints,
+            point.gradient * (self.x / self.fun),
+            point.jacobian * self.x / self.constraints[:, None],
+        )
+
+    @property
+    def multipliers(self) -> Array:
+        return self.fun / self.constraints
+
+    @property
+    def gradient(self) -> Array:
+        return self.fun / self.x
+
+    @property
+    def hessian(self) -> Array:
+        return self.gradient[:, None] / self.x
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise f(x) subject to c[:n_eq] = 0, c[n_eq:] ≤ 0 and lower ≤ x ≤ upper, all in scaled units.
+
+    Every evaluation clips its point to the bounds first. The variables' units are powers of two,
+    so scaling cannot round a point out of them again.
+    """
+
+    functions: Functions
+    units: Units
+    lower: Array
+    upper: Array
+
+    @property
+    def n(self) -> int:
+        return self.functions.model.n
+
+    @property
+    def m(self) -> int:
+        return self.functions.model.m
+
+    @property
+    def n_eq(self) -> int:
+        return self.functions.model.rows.n_eq
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.functions.model.has_bounds
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.m) < self.n_eq
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        return self.functions.model.linear
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper) if self.has_bounds else x
+
+    def _unscaled(self, x: Array) -> Array:
+        # A NaN would pass through the clip, and might keep a loop in the user's model running.
+        return self.clip(jnp.where(jnp.isfinite(x), x, 0)) * self.units.x
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """f and c. The objective is NaN where x is not finite."""
+        fun, constraints = self.functions.values(self._unscaled(x))
+        return jnp.where(all_finite(x), fun / self.units.fun, jnp.nan), constraints / self.units.constraints
+
+    def point(self, x: Array, values: tuple[Array, Array] | None = None) -> Point:
+        """The point with its derivatives. Pass its `values` if they are known."""
+        fun, constraints = self.values(x) if values is None else values
+        slopes = self.units.scaled(Point(x, fun, constraints, *self.functions.slopes(self._unscaled(x))))
+        return Point(self.clip(x), fun, constraints, slopes.gradient, slopes.jacobian)
+
+    def hessian(self, x: Array, multipliers: Array, weight: Array | float = 1.0) -> Array:
+        """∇²(weight·f + multipliers'c)."""
+        units = self.units
+        hessian = self.functions.hessian(self._unscaled(x), weight / units.fun, multipliers / units.constraints)
+        return hessian * units.x[:, None] * units.x
+
+    def violations(self, constraints: Array) -> Array:
+        """|h| and max(g, 0)."""
+        return jnp.maximum(constraints, jnp.where(self.is_equality, -constraints, 0))
+
+    def lagrangian_gradient(self, point: Point, multipliers: Array, weight: Array | float = 1.0) -> Array:
+        """∇ₓ(weight·f + multipliers'c), without the bounds' terms."""
+        return weight * point.gradient + multipliers @ point.jacobian

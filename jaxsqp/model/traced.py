@@ -1,0 +1,119 @@
+"""One of the user's functions, traced once, with the modes in which JAX can differentiate it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxsqp.backend.jaxprs import equations, fingerprint, hoist, is_traced
+from jaxsqp.model.trees import Shapes
+
+FORWARD, REVERSE = "forward", "reverse"
+JACOBIAN = {FORWARD: jax.jacfwd, REVERSE: jax.jacrev}
+
+# Only a function that holds one of these can lack a mode, so no other needs a trial.
+_ONE_WAY = ("while", "custom_", "callback", "ffi", "jaxsqp")
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Traced:
+    """A function of (constants, *inputs), equal to another if both compute the same thing.
+
+    Its closed-over arrays are inputs, so a fresh closure of the same code reuses the compiled solver.
+    """
+
+    def __init__(self, name: str, jaxpr: Any, outputs: Any, n_constants: int) -> None:
+        self.name, self.jaxpr, self.n_constants = name, jaxpr, n_constants
+        self.outputs = Shapes.of(outputs)
+        self._key = (name, self.outputs, fingerprint(jaxpr))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Traced) and self._key == other._key)
+
+    def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
+        outputs = core.jaxpr_as_fun(self.jaxpr)(*constants, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(self.outputs.tree, outputs)
+
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        return not any(word in e.primitive.name for e in equations(self.jaxpr) for word in _ONE_WAY)
+
+    @functools.cache  # noqa: B019 - the compiled solver keeps its functions alive anyway.
+    def allows(self, *modes: str) -> bool:
+        """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""
+        if self._is_plain:
+            return True
+
+        def trial(*inputs: Any) -> Any:
+            before, x, after = inputs[: self.n_constants], inputs[self.n_constants], inputs[self.n_constants + 1 :]
+
+            def function(point: Array) -> Array:
+                outputs = core.jaxpr_as_fun(self.jaxpr)(*before, point, *after)
+                return sum(jnp.sum(out) for out in outputs if out.dtype == point.dtype) + jnp.zeros((), point.dtype)
+
+            return functools.reduce(lambda inner, mode: _directional(inner, mode), modes, function)(x)
+
+        try:
+            jaxpr = jax.make_jaxpr(trial)(*self.jaxpr.in_avals)
+        except Exception:  # Each primitive refuses in its own way.
+            return False
+        # A forward derivative of a `custom_vjp` is traced without complaint, and fails when lowered.
+        return all(e.primitive.name != "custom_lin" for e in equations(jaxpr))
+
+    def first_mode(self, prefer: str) -> str:
+        for mode in (prefer, *JACOBIAN):
+            if self.allows(mode):
+                return mode
+        raise TypeError(
+            f"JAX cannot differentiate {self.name} in either mode. Give its callbacks or custom operations "
+            "a jax.custom_jvp, or use jaxsqp.scipy.minimize, which can take finite differences."
+        )
+
+    def second_modes(self) -> tuple[str, str]:
+        for modes in ((REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)):
+            if self.allows(*modes):
+                return modes
+        raise TypeError(
+            f"JAX cannot take second derivatives of {self.name}. They are needed to differentiate a solution, "
+            'and by the exact Hessian. To solve without them, use method=SQP(hessian="bfgs").'
+        )
+
+
+def _directional(function: Callable[[Array], Array], mode: str) -> Callable[[Array], Array]:
+    """A scalar function that takes one derivative of `function`, and forms no matrix."""
+    if mode == FORWARD:
+        return lambda x: jax.jvp(function, (x,), (x,))[1]
+    return lambda x: jax.grad(function)(x) @ x
+
+
+def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
+    """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
+    try:
+        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it needs the concrete value of an argument ({type(error).__name__}). "
+            "Use jax.numpy in place of numpy and math, and jnp.where or lax.cond in place of `if`; "
+            "or use jaxsqp.scipy.minimize, which takes any Python function."
+        ) from error
+    except Exception as error:
+        error.add_note(f"This was raised while jaxsqp traced {name}.")
+        raise
+    jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
+    with jax.ensure_compile_time_eval():
+        constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
+    return Traced(name, jaxpr, outputs, len(constants)), constants

@@ -1,0 +1,277 @@
+"""A dual active-set method for dense quadratic programs, after Goldfarb and Idnani (1983).
+
+It starts from the minimiser on a given working set and moves the multipliers, never out of their
+intervals, until no constraint is violated. An elastic row is one whose interval is finite, so
+elasticity needs no extra variables.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import argmax, epsilon, gather, largest, one_hot, pick, when
+from jaxsqp.qp import basis
+from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Solution
+
+
+class Limits(NamedTuple):
+    """All constraints as low ≤ normal'd ≤ high with unit normals: the rows, then the bounds."""
+
+    rows: Array
+    lengths: Array
+    low: Array
+    high: Array
+    price: Array
+    rounding: Array
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.low.size > len(self.rows)
+
+    def values(self, step: Array) -> Array:
+        return jnp.concatenate([self.rows @ step, step]) if self.has_bounds else self.rows @ step
+
+    def normal(self, index: Array) -> Array:
+        m, n = self.rows.shape
+        unit = one_hot(index - m, n).astype(self.rows.dtype)
+        if m and self.has_bounds:
+            return jnp.where(index < m, pick(self.rows, index), unit)
+        return pick(self.rows, index) if m else unit
+
+    def interval(self, side: Array) -> tuple[Array, Array]:
+        """Where each multiplier may lie while its constraint is at this side."""
+        equal = self.low == self.high
+        return jnp.where(equal | (side < 0), -self.price, 0), jnp.where(equal | (side > 0), self.price, 0)
+
+
+class Working(NamedTuple):
+    """The basis, and which constraint holds which of its rows."""
+
+    rows: Array
+    owner: Array
+    slot: Array
+
+    @property
+    def free(self) -> Array:
+        return self.owner < 0
+
+    @property
+    def active(self) -> Array:
+        return self.slot >= 0
+
+    def by_constraint(self, by_slot: Array) -> Array:
+        return jnp.where(self.active, gather(by_slot, jnp.maximum(self.slot, 0)), 0)
+
+    def add(self, index: Array, way: basis.Approach) -> "Working":
+        rows, slot = basis.hold(self.rows, self.free, way)
+        owner = jnp.where(one_hot(slot, self.owner.size), index, self.owner)
+        return Working(rows, owner, jnp.where(one_hot(index, self.slot.size), slot, self.slot))
+
+
+class Iterate(NamedTuple):
+    working: Working
+    hessian: Array
+    gradient: Array
+    step: Array
+    multipliers: Array
+    side: Array
+    convexified: Array
+    pivots_left: Array
+
+
+def solve(program: Program, working_set: Array | None = None) -> Solution:
+    """Solve the program, starting from `working_set`, or else from the equalities alone."""
+    limits = _limits(program)
+    (m, n), count = limits.rows.shape, limits.low.size
+    dtype = program.gradient.dtype
+    codes = jnp.zeros(count, jnp.int32) if working_set is None else working_set
+    side = jnp.where(codes < 0, -1, 1).astype(dtype)
+    reachable = jnp.isfinite(jnp.where(side > 0, limits.high, limits.low))
+    saturated = (jnp.abs(codes) == SATURATED) & jnp.isfinite(limits.price) & reachable
+    wanted = (((codes != 0) & reachable) | (limits.low == limits.high)) & ~saturated
+    multipliers = jnp.where(saturated, side * limits.price, 0)
+
+    radius = jnp.asarray(program.radius, dtype)
+    working = _factorise(limits, wanted)
+    force = program.gradient + multipliers[:m] @ limits.rows
+    rows, shift, bend = basis.conjugate(working.rows, working.free, program.hessian, force, radius)
+    hessian = program.hessian + shift * jnp.eye(n, dtype=dtype)
+    budget = jnp.int32(10 + 5 * (n + count))
+    start = Iterate(
+        working._replace(rows=rows), hessian, program.gradient, jnp.zeros(n, dtype), multipliers, side, shift > 0, budget
+    )
+    if not count:
+        step = -(rows @ force) @ rows
+        return Solution(step, multipliers, 0 * step, codes, jnp.bool_(True), jnp.bool_(False), shift > 0, bend, rows[:0])
+    return _solution(limits, _optimise(limits, start, radius), bend)
+
+
+def _limits(program: Program) -> Limits:
+    jacobian = program.jacobian
+    squares = (jacobian * jacobian).sum(axis=1)
+    lengths = jnp.where(squares > jnp.finfo(squares.dtype).tiny, jnp.sqrt(squares), 1)
+    high = -program.constraints / lengths
+    low = jnp.where(jnp.arange(high.size) < program.n_eq, high, -jnp.inf)
+    parts = [low, high, program.penalty * lengths, program.rounding / lengths]
+    if program.lower is not None and program.upper is not None:
+        zeros = jnp.zeros_like(program.lower)
+        bounds = (program.lower, program.upper, zeros + jnp.inf, zeros)
+        parts = [jnp.concatenate(pair) for pair in zip(parts, bounds, strict=True)]
+    return Limits(jacobian / lengths[:, None], lengths, *parts)
+
+
+def _factorise(limits: Limits, wanted: Array) -> Working:
+    """An orthonormal basis that holds the wanted constraints, less those that depend on earlier ones."""
+    n = limits.rows.shape[1]
+    nobody = [jnp.full(size, -1, jnp.int32) for size in (n, wanted.size)]
+    empty = Working(jnp.eye(n, dtype=limits.rows.dtype), *nobody)
+    if not wanted.size:
+        return empty
+
+    def add_next(carry: tuple[Working, Array]) -> tuple[Working, Array]:
+        working, waiting = carry
+        index = argmax(waiting)
+        way = basis.approach(working.rows, working.free, limits.normal(index))
+        return when(way.independent, lambda w: w.add(index, way), working), waiting & ~one_hot(index, waiting.size)
+
+    return lax.while_loop(lambda carry: carry[1].any(), add_next, (empty, wanted))[0]
+
+
+def _settle(limits: Limits, iterate: Iterate) -> Iterate:
+    """Move to the minimiser on the working set. From a point already there, this is iterative refinement."""
+    working = iterate.working
+    error = jnp.where(iterate.side > 0, limits.high, limits.low) - limits.values(iterate.step)
+    step = iterate.step + jnp.where(working.free, 0, gather(error, jnp.maximum(working.owner, 0))) @ working.rows
+    fixed = jnp.where(working.active, 0, iterate.multipliers)
+    slopes = working.rows @ (iterate.hessian @ step + iterate.gradient + fixed[: len(limits.rows)] @ limits.rows)
+    step -= jnp.where(working.free, slopes, 0) @ working.rows
+    return iterate._replace(step=step, multipliers=fixed - working.by_constraint(slopes))
+
+
+class Choice(NamedTuple):
+    """The next constraint to work on. An active one has a multiplier outside its interval."""
+
+    index: Array
+    gap: Array
+    needed: Array
+
+
+def _choose(limits: Limits, iterate: Iterate) -> Choice:
+    u, values, eps = iterate.multipliers, limits.values(iterate.step), epsilon(iterate.step)
+    above = jnp.where(u < limits.price, values - jnp.where(u < 0, limits.low, limits.high), 0)
+    below = jnp.where(u > -limits.price, values - jnp.where(u > 0, limits.high, limits.low), 0)
+    gap = jnp.maximum(above, 0) + jnp.minimum(below, 0)
+    violation = jnp.abs(gap) - (limits.rounding + 16 * eps * largest(iterate.step))
+    # A multiplier caught between the ends of its interval must finish its move before any other starts.
+    entering = (u != 0) & (jnp.abs(u) < limits.price)
+    least, most = limits.interval(iterate.side)
+    excess = jnp.maximum(u - most, least - u) - 16 * eps * largest(u)
+    active = iterate.working.active
+    urgent = jnp.where(active, excess, jnp.where(entering, jnp.inf, 0))
+    score = jnp.where((urgent > 0).any(), urgent, jnp.where(active, 0, violation))
+    index = argmax(score)
+    return Choice(index, pick(gap, index), (pick(score, index) > 0) & (iterate.pivots_left > 0))
+
+
+def _optimise(limits: Limits, start: Iterate, radius: Array) -> Iterate:
+    """Pivot to the solution; if that changed anything, refine it and check it once more."""
+
+    def pivot(carry: tuple[Iterate, Choice]) -> tuple[Iterate, Choice]:
+        iterate = _pivot(limits, *carry, radius)
+        return iterate, _choose(limits, iterate)
+
+    def sweep(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        settled = _settle(limits, carry[0])
+        first = _choose(limits, settled)
+        iterate, _ = lax.while_loop(lambda inner: inner[1].needed, pivot, (settled, first))
+        return iterate, jnp.where(first.needed, carry[1] - 1, 0)
+
+    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(3)))[0]
+
+
+def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> Iterate:
+    """Move the chosen multiplier until its constraint holds, or until some multiplier meets a limit."""
+    working, u = iterate.working, iterate.multipliers
+    chosen, misplaced = one_hot(choice.index, u.size), pick(working.active, choice.index)
+    sign = jnp.where(choice.gap < 0, -1, 1).astype(u.dtype)
+    side = jnp.where(chosen & ~misplaced, jnp.where(u == 0, sign, jnp.sign(u)), iterate.side)
+    way = basis.approach(working.rows, working.free, limits.normal(choice.index))
+    change = sign * jnp.where(chosen, 1, -working.by_constraint(way.coordinates))
+    least, most = limits.interval(side)
+    end = jnp.where(change > 0, most, least)
+    matters = chosen | (jnp.abs(change) > epsilon(u) ** (3 / 4) * largest(change))
+    room = jnp.where(matters, jnp.maximum((end - u) / change, 0), jnp.inf)
+    blocker = jnp.where(misplaced, choice.index, argmax(-room))
+    full = jnp.where(way.independent, jnp.abs(choice.gap) / way.rate, jnp.inf)
+    length = jnp.where(misplaced, 0, jnp.minimum(full, pick(room, blocker)))
+    possible = jnp.isfinite(length)
+    length = jnp.where(possible, length, 0)
+    adding = ~misplaced & possible & (length == full)
+    moved = u + length * change
+    blocked = one_hot(blocker, u.size) & ~adding & possible
+    multipliers = jnp.where(blocked, jnp.where(misplaced, jnp.clip(u, least, most), end), moved)
+    excess = jnp.where(misplaced, pick(u - multipliers, blocker), 0)
+    iterate = iterate._replace(
+        step=iterate.step - jnp.where(way.independent, sign * length, 0) * way.direction,
+        multipliers=multipliers,
+        side=side,
+        pivots_left=jnp.where(possible, iterate.pivots_left - 1, 0),
+    )
+    iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.index, way), working))
+    dropping = (blocked & working.active).any()
+    return when(dropping, lambda current: _drop(limits, current, blocker, excess, radius), iterate)
+
+
+def _drop(limits: Limits, iterate: Iterate, index: Array, excess: Array, radius: Array) -> Iterate:
+    """Free an active constraint whose multiplier has just lost `excess`, and restore stationarity."""
+    working, hessian = iterate.working, iterate.hessian
+    slot = pick(working.slot, index)
+    row = pick(working.rows, slot)
+    pushed = hessian @ row
+    coupling, found = working.rows @ pushed, row @ pushed
+    # Missing curvature is supplied by a penalty on leaving this constraint. Its gradient is zero here.
+    noise = basis.curvature_noise(row, jnp.abs(hessian).sum(axis=1))
+    force = jnp.maximum(jnp.abs(excess), largest(iterate.gradient) * largest(row))
+    force = jnp.where(force > 0, force, largest(iterate.multipliers))
+    floor = jnp.maximum(force * largest(row) / radius, 4 * noise)
+    enough = found > jnp.maximum(noise, jnp.abs(excess) * largest(row) / (basis.OVERSHOOT * radius))
+    curvature = jnp.where(enough, found, jnp.maximum(-found, jnp.where(floor > 0, floor, epsilon(row) ** 0.5)))
+    normal = limits.normal(index)
+    added = (curvature - found) * normal
+    released = Working(
+        basis.release(working.rows, slot, row, coupling, curvature),
+        jnp.where(working.owner == index, -1, working.owner),
+        jnp.where(working.slot == slot, -1, working.slot),
+    )
+    return iterate._replace(
+        working=released,
+        hessian=hessian + added[:, None] * normal,
+        gradient=iterate.gradient - added * (normal @ iterate.step),
+        step=iterate.step + excess / curvature * row,
+        multipliers=iterate.multipliers - excess / curvature * released.by_constraint(coupling),
+        convexified=iterate.convexified | ~enough,
+    )
+
+
+def _solution(limits: Limits, iterate: Iterate, bend: Array) -> Solution:
+    m, working, step = len(limits.rows), iterate.working, iterate.step
+    u = jnp.clip(iterate.multipliers, *limits.interval(iterate.side))
+    saturated = ~working.active & (u != 0)
+    codes = jnp.sign(u).astype(jnp.int32) * jnp.where(saturated, jnp.int32(SATURATED), jnp.int32(ACTIVE))
+    bound_multipliers = jnp.zeros_like(step)
+    if limits.has_bounds:
+        low, high, bound_multipliers = limits.low[m:], limits.high[m:], u[m:]
+        step = jnp.where(working.active[m:], jnp.where(iterate.side[m:] > 0, high, low), jnp.clip(step, low, high))
+    response = gather(working.rows, jnp.maximum(working.slot[:m], 0))
+    return Solution(
+        step=step,
+        multipliers=u[:m] / limits.lengths,
+        bound_multipliers=bound_multipliers,
+        working_set=codes,
+        solved=iterate.pivots_left > 0,
+        elastic=saturated.any(),
+        convexified=iterate.convexified,
+        bend=bend,
+        response=response * jnp.where(working.active[:m], 1 / limits.lengths, 0)[:, None],
+    )

@@ -1,0 +1,59 @@
+"""What a quadratic subproblem is, and what its solver returns."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+# A working set has one signed code for each row, then one for each variable if there are bounds:
+# zero for a slack constraint, positive at the upper limit and negative at the lower.
+ACTIVE = 1
+SATURATED = 2
+
+
+class Program(NamedTuple):
+    """Minimise g'd + d'Hd/2 subject to c + Ad = 0 in the first `n_eq` rows, c + Ad ≤ 0 in the rest,
+    and lower ≤ d ≤ upper.
+
+    Attributes:
+        lower, upper: both None if no variable has a bound.
+        penalty: the price of a unit of violation in any row. A finite price makes the program
+            elastic, so that it always has a solution; it is also the largest multiplier.
+        radius: H may be indefinite or singular. The solver then adds curvature only where the
+            working set leaves room to move, and enough to keep the step about this long.
+        rounding: for each row, a violation too small to mean anything.
+    """
+
+    hessian: Array
+    gradient: Array
+    jacobian: Array
+    constraints: Array
+    n_eq: int
+    lower: Array | None = None
+    upper: Array | None = None
+    penalty: Array | float = float("inf")
+    radius: Array | float = float("inf")
+    rounding: Array | float = 0.0
+
+
+class Solution(NamedTuple):
+    """A solution, with Hd + g + A'multipliers + bound_multipliers = 0 for the convexified H.
+
+    Attributes:
+        working_set: where to start the next, similar program.
+        solved: False if hard constraints are inconsistent, or the pivots ran out.
+        elastic: whether a row is left violated at the price `penalty`.
+        convexified: whether curvature was added to H.
+        bend: a unit direction of negative curvature along the first working set, or zeros.
+        response: if the rows' constants c change by δ and the working set stays, the step changes
+            by `-δ @ response`. A second-order correction therefore needs no second solve.
+    """
+
+    step: Array
+    multipliers: Array
+    bound_multipliers: Array
+    working_set: Array
+    solved: Array
+    elastic: Array
+    convexified: Array
+    bend: Array
+    response: Array

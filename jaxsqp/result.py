@@ -1,0 +1,196 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsqp.messages import Labels, describe
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare `result.status` with these, for one solve or a batch."""
+
+    CONVERGED = 0
+    """The KKT test passed at the returned point."""
+    MAX_ITER = 1
+    """The iterations ran out."""
+    INFEASIBLE = 2
+    """The constraints are violated, and no small move lessens the violation."""
+    UNBOUNDED = 3
+    """The objective falls without limit over feasible points."""
+    STALLED = 4
+    """No step makes progress, though the KKT test does not pass."""
+    NONFINITE = 5
+    """A function or a derivative is NaN or infinite, and no shorter step avoids that."""
+    INVALID_INPUT = 6
+    """A traced input makes no sense, such as NaN in `x0` or crossed bounds."""
+    STOPPED = 7
+    """The callback asked to stop."""
+
+
+# The status of a solve that has not ended. No result has it.
+RUNNING = -1
+
+
+class SolveError(RuntimeError):
+    """A solve failed with `throw=True`. Its `result` attribute holds what it would have returned."""
+
+    result: "Result"
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers of L = f + λ'h + μ'g + z_upper'(x − upper) + z_lower'(lower − x).
+
+    Attributes:
+        eq: λ, shaped like the output of `eq`.
+        ineq: μ ≥ 0, shaped like the output of `ineq`.
+        constraints: shaped like `constraints` and their outputs; positive at an upper limit and
+            negative at a lower one.
+        lower: z_lower ≥ 0, shaped like `x0`.
+        upper: z_upper ≥ 0, shaped like `x0`.
+    """
+
+    eq: Any = None
+    ineq: Any = None
+    constraints: Any = None
+    lower: Any = None
+    upper: Any = None
+
+
+class Residuals(NamedTuple):
+    """How far a point is from the KKT conditions, in the user's units.
+
+    Attributes:
+        stationarity: ‖∇L‖∞.
+        feasibility: the largest violation.
+        complementarity: the largest product of a multiplier and the distance to its limit.
+    """
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+
+class Stats(NamedTuple):
+    """The work that a solve did.
+
+    Attributes:
+        n_iter: steps taken.
+        n_fun: evaluations of the objective and the constraints together.
+        n_grad: points at which first derivatives were taken.
+        n_hess: evaluations of second derivatives.
+        n_qp: quadratic subproblems solved.
+    """
+
+    n_iter: Array
+    n_fun: Array
+    n_grad: Array
+    n_hess: Array
+    n_qp: Array
+
+
+class History(NamedTuple):
+    """The path of a solve, in arrays of `max_iter + 1` entries that are NaN past the end.
+
+    Entry k is the iterate after k steps and the step taken from it.
+
+    Attributes:
+        x: the iterates, shaped like `x0`; `x[0]` is the start and `x[n_iter]` the last.
+        fun: the objective.
+        feasibility: the largest violation.
+        stationarity: ‖∇L‖∞.
+        step_size: the fraction of its full step that the method took.
+        penalty: the method's penalty parameter, in the scaled problem.
+        info: the method's own record, by name.
+    """
+
+    x: Any
+    fun: Array
+    feasibility: Array
+    stationarity: Array
+    step_size: Array
+    penalty: Array
+    info: dict[str, Array]
+
+
+class Iterate(NamedTuple):
+    """What a callback sees after each step.
+
+    Attributes:
+        x: the new point, shaped like `x0`.
+        fun: its objective value.
+        residuals: its KKT residuals.
+        n_iter: the number of steps so far.
+    """
+
+    x: Any
+    fun: Array
+    residuals: Residuals
+    n_iter: Array
+
+
+class WarmStart(NamedTuple):
+    """What one solve can hand to the next, besides its point. Zeros mean a cold start.
+
+    Attributes:
+        multipliers: estimates, any of which may be None. The nonzero ones give the first active set.
+        hessian: a model of the Lagrangian's Hessian over the flattened variables, for quasi-Newton methods.
+    """
+
+    multipliers: Multipliers | None = None
+    hessian: Array | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve: a pytree of arrays, which passes through `jit` and `vmap` whole.
+
+    Attributes:
+        x: the solution, shaped like `x0`. After a failure, the best point seen.
+        fun: the objective at `x`.
+        aux: the objective's extra output at `x`, with `has_aux=True`.
+        success: whether the KKT test passed at `x`.
+        status: why the solve ended; compare it with `Status`.
+        multipliers: the Lagrange multipliers.
+        residuals: the KKT residuals at `x`.
+        stats: the work done.
+        history: the path, with `history=True`.
+    """
+
+    x: Any
+    fun: Array
+    aux: Any
+    success: Array
+    status: Array
+    multipliers: Multipliers
+    residuals: Residuals
+    stats: Stats
+    history: History | None
+    _hessian: Array | None
+    _worst: Array
+    _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def warm_start(self) -> WarmStart:
+        """The `warm_start` argument for a similar problem."""
+        return WarmStart(self.multipliers, self._hessian)
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try: a string, or for a batch an array with one for each row."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "result.message is text, which does not exist under jit or vmap. "
+                "Return the result and read its message outside, or use result.status."
+            )
+        columns = np.broadcast_arrays(self.status, self._worst, self.stats.n_iter, *self.residuals)
+        texts = np.empty(columns[0].shape, object)
+        for row in np.ndindex(texts.shape):
+            status, *details = (column[row].item() for column in columns)
+            texts[row] = describe(Status(status).name, self._labels, *details)
+        return texts[()]

@@ -1,0 +1,50 @@
+"""Regenerate the papers' tables: `python -m bench.tables [paper ...]`.
+
+Each module of this folder whose name has no leading underscore is one paper, and has `def tables() -> str`.
+Its Markdown is printed, and replaces whatever stands between the two markers on the paper's page of the manual.
+"""
+
+import argparse
+import importlib
+import pkgutil
+from pathlib import Path
+
+import jax
+
+from bench.common import use_compilation_cache
+
+PAGES = Path(__file__).parents[2] / "docs" / "methods"
+OPENING, CLOSING = "<!-- table -->", "<!-- /table -->"
+
+
+def papers() -> list[str]:
+    modules = pkgutil.iter_modules([str(Path(__file__).parent)])
+    return sorted(module.name.replace("_", "-") for module in modules if not module.name.startswith("_"))
+
+
+def rewrite(page: Path, markdown: str) -> None:
+    """Put `markdown` between the page's markers, and leave the rest as it is."""
+    before, _, rest = (page.read_text(encoding="utf-8") if page.exists() else "").partition(OPENING)
+    _, closing, after = rest.partition(CLOSING)
+    if not closing:
+        raise SystemExit(f"{page} needs a line {OPENING} and a later line {CLOSING} to hold the table.")
+    page.write_text(f"{before}{OPENING}\n\n{markdown.strip()}\n\n{CLOSING}{after}", encoding="utf-8")
+
+
+def main() -> None:
+    known = papers()
+    parser = argparse.ArgumentParser(prog="python -m bench.tables", description="Regenerate the papers' tables.")
+    parser.add_argument("papers", nargs="*", metavar="paper", help=f"any of {', '.join(known)}; all by default")
+    chosen = [name.replace("_", "-") for name in parser.parse_args().papers] or known
+    for name in set(chosen) - set(known):
+        parser.error(f"there is no paper {name!r}. The choices are {', '.join(known)}.")
+    jax.config.update("jax_enable_x64", True)
+    use_compilation_cache()
+    for name in chosen:
+        markdown = importlib.import_module(f"bench.tables.{name.replace('-', '_')}").tables()
+        print(f"# {name}\n\n{markdown}\n", flush=True)
+        rewrite(PAGES / f"{name}.md", markdown)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,7 @@
 """Smooth nonlinear constrained optimization, native to JAX."""
 
 from jaxsqp.api import cold_start, minimize
+from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
@@ -12,6 +13,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SQP",
     "Constraint",
+    "GarciaMangasarian",
     "History",
     "Iterate",
     "LinearConstraint",

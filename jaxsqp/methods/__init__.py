@@ -2,10 +2,12 @@
 
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.sqp import SQP
 
 METHODS: dict[str, Method] = {
     "sqp": SQP(),
+    "garcia-mangasarian": GarciaMangasarian(),
 }
 
 

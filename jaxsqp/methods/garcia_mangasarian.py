@@ -1,0 +1,156 @@
+"""The quasi-Newton method of Garcia Palomares and Mangasarian."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp import qp
+from jaxsqp.backend.arrays import all_finite, choose, epsilon, largest
+from jaxsqp.messages import check_choice
+from jaxsqp.methods.base import Method
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.parts.finite_difference import FiniteDifference
+from jaxsqp.parts.garcia_palomares import GarciaPalomares
+from jaxsqp.parts.hessians import Exact, Hessian, first_model
+from jaxsqp.parts.search import Outcome, Trial, search
+from jaxsqp.parts.state import Counts, Info, Model, Start, State
+from jaxsqp.parts.subproblem import first_working_set, linearise
+from jaxsqp.result import Status
+
+X = dict(radius=1.0, cap=1e9)
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen(Hessian):
+    """The warm start's matrix, or else the identity, for ever."""
+
+    def init(self, problem: Problem, start: Start) -> Model:
+        return first_model(start, jnp.eye(problem.n, dtype=start.point.x.dtype))
+
+
+@dataclasses.dataclass(frozen=True)
+class GarciaMangasarian(Method):
+    """The local quasi-Newton method of Garcia Palomares and Mangasarian, with its heuristic step.
+
+    Each iteration solves the quadratic subproblem, and halves its step until the largest violation
+    is no greater than before. The objective has no say in the step, so convergence is only local.
+
+    Attributes:
+        hessian: the matrix G. `"garcia-palomares"` (the update of section 4) and
+            `"finite-difference"` converge superlinearly, `"exact"` (Wilson's method) quadratically,
+            and `"frozen"` (the warm start's matrix, or the identity) at best linearly.
+        relaxation: the update's t, between 0 and 1.
+        switch_length: ε₁, the length of step at which the update's second phase starts.
+        spacing: the r of the finite difference θ = r‖∇L‖.
+        violation_floor: the r of the heuristic step. A violation up to this is always accepted.
+
+    Reference:
+        U. M. Garcia Palomares and O. L. Mangasarian, Superlinearly convergent quasi-Newton algorithms
+        for nonlinearly constrained optimization problems, Computer Sciences Technical Report 195,
+        University of Wisconsin, 1974.
+
+    Example:
+        >>> import jaxsqp
+        >>> method = jaxsqp.GarciaMangasarian(hessian="finite-difference")
+        >>> result = jaxsqp.minimize(lambda x: x[0], [-0.8, 0.5], ineq=lambda x: x @ x - 1, method=method)
+        >>> print(result.success, f"{result.fun:.3f}")
+        True -1.000
+    """
+
+    hessian: str = "garcia-palomares"
+    relaxation: float = GarciaPalomares.relaxation
+    switch_length: float = GarciaPalomares.switch_length
+    spacing: float = FiniteDifference.spacing
+    violation_floor: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_choice("hessian", self.hessian, self._models)
+        self.check_range("relaxation", 0, 1)
+        self.check_range("switch_length", 0, closed=True)
+        self.check_range("spacing", 0)
+        self.check_range("violation_floor", 0)
+
+    @property
+    def _models(self) -> dict[str, Hessian]:
+        return {
+            "garcia-palomares": GarciaPalomares(self.relaxation, self.switch_length),
+            "finite-difference": FiniteDifference(self.spacing),
+            "exact": Exact(),
+            "frozen": Frozen(),
+        }
+
+    def init(self, problem: Problem, start: Start) -> State:
+        """Step 1. The method's memory is the last subproblem's working set."""
+        stored = self._models[self.hessian].init(problem, start)
+        return State(start.point, start.multipliers, start.bound_multipliers, stored, first_working_set(problem, start))
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        """Step 2, then the step size and the update of section 4. Step 3 is the driver's KKT test."""
+        point, model = state.point, self._models[self.hessian]
+        matrix, counts = model.matrix(problem, state)
+        program = _subproblem(problem, point, matrix)
+        solution = qp.solve(program, state.memory)
+        sound = all_finite(solution.step, solution.multipliers, solution.bound_multipliers)
+        infeasible = sound & solution.elastic & ~state.feasible & _gains_nothing(problem, program, solution.step)
+
+        found = self._heuristic_step(problem, point, solution.step, sound & ~infeasible)
+        # The multipliers of an elastic subproblem are its prices, and say nothing of the problem's.
+        multipliers, bound_multipliers = choose(
+            sound & ~solution.elastic,
+            (solution.multipliers, solution.bound_multipliers),
+            (state.multipliers, state.bound_multipliers),
+        )
+        stored = model.update(problem, state, found.point, multipliers)
+
+        record = {
+            "step_length": jnp.linalg.norm(solution.step * problem.units.x),
+            "infeasibility": self._infeasibility(problem, point.constraints),
+            "convexified": solution.convexified,
+            "elastic": solution.elastic,
+        }
+        if stored is not None and isinstance(model, GarciaPalomares):
+            record["second_phase"] = stored.memory.second_phase
+        info = Info(
+            step_size=jnp.where(found.accepted, found.plan, 0),
+            penalty=jnp.zeros_like(point.fun),
+            counts=counts.plus(found.counts).plus(Counts(n_qp=1)),
+            record=record,
+            status=jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), found.status),
+            curvature=jnp.abs(matrix) @ jnp.abs(point.x) if model.measured else 0.0,
+        )
+        return State(found.point, multipliers, bound_multipliers, stored, jnp.sign(solution.working_set)), info
+
+    def _infeasibility(self, problem: Problem, constraints: Array) -> Array:
+        """r(x) = max(r, g¹(x), …, gᵐ(x)), in which an equality counts by its magnitude."""
+        return jnp.maximum(self.violation_floor, largest(problem.violations(constraints)))
+
+    def _heuristic_step(self, problem: Problem, point: Point, step: Array, begin: Array) -> Outcome:
+        """Halve λ until r(x + λd) ≤ r(x)."""
+        limit = self._infeasibility(problem, point.constraints)
+
+        def accept(_: Array, trial: Trial) -> Array:
+            return self._infeasibility(problem, trial.constraints) <= limit
+
+        first = jnp.minimum(1, X["cap"] * jnp.maximum(1, largest(point.x)) / largest(step))
+        return search(problem, point, first, lambda size: point.x + size * step, accept, lambda size, _: size / 2, begin=begin)
+
+
+def _subproblem(problem: Problem, point: Point, matrix: Array) -> qp.Program:
+    """Q(z), with two departures that give it a solution far from the problem's. Neither acts near a regular one.
+
+    Where G is not positive definite along the active constraints, `radius` has curvature added.
+    Where the linearised constraints are inconsistent, `penalty` lets them be violated at a high price.
+    """
+    eps, reach = epsilon(point.x), jnp.maximum(1, largest(point.x))
+    force = jnp.maximum(largest(point.gradient) + largest(matrix) * reach, eps)
+    sizes = jnp.maximum(point.row_sizes(1.0), 1e-2 * problem.violations(point.constraints) / reach)
+    prices = force / (eps**0.4 * jnp.maximum(sizes, eps))
+    return linearise(problem, point, matrix)._replace(penalty=prices, radius=X["radius"] * reach)
+
+
+def _gains_nothing(problem: Problem, program: qp.Program, step: Array) -> Array:
+    """Whether the step leaves the priced violation of the linearised constraints as it is."""
+    before = jnp.sum(program.penalty * problem.violations(program.constraints))
+    after = jnp.sum(program.penalty * problem.violations(program.constraints + program.jacobian @ step))
+    return after >= (1 - epsilon(step) ** 0.5) * before

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import choose, epsilon, largest, when
+from jaxsqp.log import log_iterate
 from jaxsqp.methods.base import Method
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.kkt import Tolerances, kkt_test
@@ -73,6 +74,7 @@ class Driver:
     max_iter: int
     keep_history: bool = False
     callback: Callable[[Iterate], Array] | None = None
+    verbose: bool = False
 
     def run(self, start: Start, valid: Array, counts: Counts) -> Run:
         return lax.while_loop(lambda run: ~run.ended, self._advance, self._begin(start, valid, counts))
@@ -97,6 +99,8 @@ class Driver:
         state, point, units = run.state, run.state.point, self.problem.units
         verdict = kkt_test(self.problem, state, self.tolerances, run.curvature)
         iterate = Iterate(point.x * units.x, point.fun * units.fun, verdict.residuals, run.n_iter)
+        if self.verbose:
+            log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.fresh | (run.n_iter + run.idle == 0))
         endings = [
             (run.status != RUNNING, run.status),
             (self._asked_to_stop(run, iterate), Status.STOPPED),

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp.display import as_html, as_text
 from jaxsqp.messages import Labels, describe
 
 
@@ -174,6 +175,12 @@ class Result:
     _hessian: Array | None
     _worst: Array
     _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return as_text(self, Status)
+
+    def _repr_html_(self) -> str:
+        return as_html(self, Status)
 
     @property
     def warm_start(self) -> WarmStart:

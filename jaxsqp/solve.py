@@ -103,6 +103,7 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         options.max_iter,
         options.history,
         callback and functools.partial(callback, inputs.parameters.constants["callback"]),
+        options.verbose,
     )
     start = Start(units.scaled(point), *_warm_start(problem, inputs))
     valid = _is_valid(inputs, tolerances)

@@ -2,7 +2,9 @@
 
 from jaxsqp.api import cold_start, minimize
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
+from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.sqp import SQP
+from jaxsqp.methods.tzallas_rustem import TzallasRustem
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
 from jaxsqp.quadratic import solve_qp
@@ -14,6 +16,7 @@ __all__ = [
     "SQP",
     "Constraint",
     "GarciaMangasarian",
+    "HeDiaoGao",
     "History",
     "Iterate",
     "LinearConstraint",
@@ -24,6 +27,7 @@ __all__ = [
     "SolveError",
     "Stats",
     "Status",
+    "TzallasRustem",
     "WarmStart",
     "cold_start",
     "minimize",

@@ -3,10 +3,14 @@
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
+from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.sqp import SQP
+from jaxsqp.methods.tzallas_rustem import TzallasRustem
 
 METHODS: dict[str, Method] = {
     "sqp": SQP(),
+    "he-diao-gao": HeDiaoGao(),
+    "tzallas-rustem": TzallasRustem(),
     "garcia-mangasarian": GarciaMangasarian(),
 }
 

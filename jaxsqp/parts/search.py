@@ -53,6 +53,7 @@ def search(
     accept: Callable[[Plan, Trial], Array],
     revise: Callable[[Plan, Trial], Plan],
     *,
+    confirm: Callable[[Plan, Point], Array | bool] = lambda *_: True,
     begin: Array | bool = True,
     most_trials: Array | int = MOST_TRIALS,
 ) -> Outcome:
@@ -60,6 +61,7 @@ def search(
 
     Points are clipped to the bounds. Derivatives are taken only at an accepted point, and a NaN or
     an infinity in them or in the values is a refusal. The search fails when the step has vanished.
+    `confirm` is a second test, for a merit function that needs those derivatives.
     """
 
     def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
@@ -69,8 +71,8 @@ def search(
         trial = Trial(x, *values, all_finite(*values))
         promising = trial.finite & accept(plan, trial)
         point = when(promising, lambda _: problem.point(x, values), start)
-        accepted = promising & point.is_finite
-        trial = trial._replace(finite=jnp.where(promising, accepted, trial.finite))
+        accepted = promising & point.is_finite & confirm(plan, point)
+        trial = trial._replace(finite=jnp.where(promising, point.is_finite, trial.finite))
         counts = counts.plus(Counts(n_fun=1, n_grad=promising))
         moved = jnp.any(jnp.abs(x - start.x) > 4 * epsilon(x) * jnp.maximum(jnp.abs(start.x), epsilon(x)))
         outcome = Outcome(point, choose(accepted, plan, revise(plan, trial)), accepted, trial.finite, counts)

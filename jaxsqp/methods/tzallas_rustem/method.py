@@ -1,0 +1,172 @@
+"""Algorithm 1: the options, the switch among the merit functions, and the search."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import choose, largest
+from jaxsqp.messages import check_choice
+from jaxsqp.methods.base import Method
+from jaxsqp.methods.tzallas_rustem.merits import LargestViolation, Line, Residual, SquaredViolation
+from jaxsqp.methods.tzallas_rustem.subproblem import HESSIANS, P, find_direction
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.parts.retries import restarted, status_after, vanishes
+from jaxsqp.parts.search import Outcome, Trial, search
+from jaxsqp.parts.state import Counts, Info, Start, State
+from jaxsqp.parts.subproblem import first_working_set
+
+PENALTY_RULES = ("tables", "printed")
+
+
+class Memory(NamedTuple):
+    """σ, π, and whether the last step found no new point."""
+
+    penalty: Array
+    offsets: Array
+    working_set: Array
+    stuck: Array
+
+
+class Plan(NamedTuple):
+    """The next trial: its α, and the t and σ by which it is judged."""
+
+    size: Array
+    merit: Array
+    penalty: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class TzallasRustem(Method):
+    """DOC"""
+
+    hessian: str = "exact-then-bfgs"
+    penalty_rule: str = "tables"
+    penalty: float = 1.0
+    penalty_increment: float = 1.0
+    penalty_limit: float = 1e6
+    small_step: float = 1e-6
+    small_violation: float = 1e-6
+    backtrack: float = 0.5
+    decrease: float = 1e-4
+
+    def __post_init__(self) -> None:
+        check_choice("hessian", self.hessian, HESSIANS)
+        check_choice("penalty_rule", self.penalty_rule, PENALTY_RULES)
+        for option in ("penalty", "penalty_increment", "penalty_limit"):
+            self.check_range(option, 0)
+        for option in ("small_step", "small_violation", "backtrack"):
+            self.check_range(option, 0, 1)
+        self.check_range("decrease", 0, 0.5)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        """Steps 1 to 3."""
+        point = start.point
+        offsets = jnp.where(problem.is_equality, 0, jnp.maximum(-self.penalty * point.constraints, 0))
+        penalty = jnp.full_like(point.fun, self.penalty)
+        memory = Memory(penalty, offsets, first_working_set(problem, start), jnp.bool_(False))
+        model = HESSIANS[self.hessian].init(problem, start)
+        return State(point, start.multipliers, start.bound_multipliers, model, memory)
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        point, memory, model = state.point, state.memory, HESSIANS[self.hessian]
+        hessian, counts = model.matrix(problem, state)
+        # Departure: a step that found no new point is tried once more, with B = I.
+        hessian = jnp.where(memory.stuck, jnp.eye(problem.n, dtype=hessian.dtype), hessian)
+        if state.model is not None:
+            state = state._replace(model=state.model._replace(matrix=hessian))
+
+        # Steps 5 and 6, 7 to 27, and 28 to 36.
+        direction = find_direction(problem, point, hessian, memory.working_set)
+        line = Line(problem, state, direction)
+        found = self._search(line, self._switch(line))
+        new, (size, merit, penalty), moved = found.point, found.plan, found.accepted
+        estimates = choose(direction.usable, line.multipliers(1.0), (state.multipliers, state.bound_multipliers))
+        multipliers = choose(moved & (merit == 3), line.multipliers(size), estimates)
+        penalty = jnp.where(direction.usable, penalty, memory.penalty)
+        offsets = SquaredViolation(line, penalty, memory.offsets).offsets_at(new)
+
+        # Step 37.
+        stored = model.update(problem, state, new, estimates[0])
+        following = Memory(penalty, offsets, jnp.where(direction.usable, direction.working_set, 0), ~moved)
+
+        record = {
+            "merit": merit,
+            "work": direction.work,
+            "direction_norm": jnp.linalg.norm(direction.step),
+            "relative_step": largest(direction.step / jnp.maximum(jnp.abs(point.x), 1)),
+            "residual": jnp.sqrt(2 * Residual(line).value(point, 0.0)),
+            "share": direction.share,
+        }
+        status = status_after(found, state, memory.stuck, direction.step, direction.share < 1)
+        counts = counts.plus(found.counts).plus(Counts(n_qp=direction.n_qp))
+        info = Info(jnp.where(moved, size, 0), penalty, counts, record, status)
+        return State(new, *multipliers, stored, following), info
+
+    def _switch(self, line: Line) -> Plan:
+        """Steps 7 to 29: choose t and σₖ₊₁, and begin with α = 1."""
+        point, memory, direction = line.state.point, line.state.memory, line.direction
+        violations = line.problem.violations(point.constraints)
+        uphill = direction.work > P["wn"] * jnp.abs(direction.multipliers) @ line.rounding  # (5)
+        long = jnp.linalg.norm(direction.step) > self.small_step  # (6)
+        infeasible = violations @ violations > self.small_violation  # (10)
+
+        # Steps 17 to 21.
+        needed = (direction.work / direction.share - violations @ memory.offsets) / (violations @ violations)
+        raised = jnp.maximum(needed, memory.penalty + self.penalty_increment)
+        squared = jnp.where(uphill & (needed > memory.penalty) & jnp.isfinite(needed), raised, memory.penalty)
+
+        # Section 7's trap sends a σ above ε_μ from step 10 to step 16.
+        exact = self._exact_penalty(line)
+        first, third = uphill & long & (exact <= self.penalty_limit), uphill & ~long & ~infeasible
+        merit = jnp.where(first, 1, jnp.where(third, 3, 2)).astype(jnp.int32)
+        return Plan(jnp.ones_like(exact), merit, jnp.where(first, exact, jnp.where(third, memory.penalty, squared)))
+
+    def _exact_penalty(self, line: Line) -> Array:
+        """Step 10."""
+        problem, direction = line.problem, line.direction
+        total = jnp.abs(direction.multipliers).sum() + P["bsum"] * jnp.abs(direction.bound_multipliers).sum()
+        violation = direction.share * largest(problem.violations(line.state.point.constraints))
+        total = jnp.maximum(total, jnp.where(violation > 0, direction.work / violation, 0))
+        if P["rule"]:
+            return P["rule"] * total
+        if self.penalty_rule == "tables":
+            return 1 + total
+        rows = problem.m + jnp.sum(jnp.isfinite(problem.lower)) + jnp.sum(jnp.isfinite(problem.upper))
+        return jnp.maximum(1.1, jnp.sqrt(rows.astype(total.dtype) / self.small_violation)) * total
+
+    def _search(self, line: Line, first: Plan) -> Outcome:
+        """Steps 28 to 36. The paper prints (4), (7) and (11) as the tests that refuse a step."""
+        problem, point, direction = line.problem, line.state.point, line.direction
+        violations = problem.violations(point.constraints)
+        residual = Residual(line)
+
+        def demand(plan: Plan, merit: LargestViolation | SquaredViolation | Residual) -> Array:
+            return self.decrease * plan.size * jnp.maximum(merit.descent, 0) - merit.rounding
+
+        def accept(plan: Plan, trial: Trial) -> Array:
+            """(25a) for t = 1 and 2, and (25b)."""
+            one, two = LargestViolation(line, plan.penalty), SquaredViolation(line, plan.penalty, line.state.memory.offsets)
+            fall_one, fall_two = (merit.value(point) - merit.value(trial) for merit in (one, two))
+            armijo = jnp.where(plan.merit == 1, fall_one >= demand(plan, one), fall_two >= demand(plan, two))
+            # Departure: elsewhere d need not be a direction of descent for Φ₂, and no step may meet (25b).
+            enforced = (violations @ violations > self.small_violation) & (two.descent > 0) & bool(P["f25"])
+            return (armijo | (plan.merit == 3)) & (~enforced | (fall_two > -two.rounding))
+
+        def confirm(plan: Plan, new: Point) -> Array:
+            """(25a) for t = 3, which needs the derivatives at the trial point."""
+            fall = residual.value(point, 0.0) - residual.value(new, plan.size)
+            return (plan.merit != 3) | (fall >= demand(plan, residual))
+
+        def revise(plan: Plan, _: Trial) -> Plan:
+            shorter = plan._replace(size=self.backtrack * plan.size)
+            # Departure: φ₃ is the slope of Φ₃ only for the exact Hessian. Where Φ₃ will not fall, Φ₁ takes over.
+            hopeless = (plan.merit == 3) & (shorter.size < P["t3"])
+            return choose(hopeless, Plan(first.size, jnp.int32(1), self._exact_penalty(line)), shorter)
+
+        def locate(plan: Plan) -> Array:
+            return point.x + plan.size * direction.step
+
+        begin = direction.usable & ~vanishes(direction.step, point)
+        return search(problem, point, first, locate, accept, revise, confirm=confirm, begin=begin)

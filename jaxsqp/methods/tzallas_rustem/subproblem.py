@@ -1,0 +1,114 @@
+"""The subproblem (QPS) with section 7's additions: the choices of B, and Powell's relaxation."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp import qp
+from jaxsqp.backend.arrays import epsilon, largest, one_hot, pick, when
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.parts.hessians import BFGS, Exact, Hessian
+from jaxsqp.parts.retries import is_usable, solve_until_settled
+from jaxsqp.parts.state import Counts, State
+from jaxsqp.parts.subproblem import linearise
+
+P = dict(radius=1.0, floor=1e-8, fill=0.0, absd=1, f25=1, wn=1, t3=1e-3, rule=0, bsum=1)
+# Powell's ξ is found to this many binary digits.
+BISECTIONS = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactThenBFGS(BFGS):
+    """The exact Hessian at the start, made positive definite for assumption B1, and then BFGS updates."""
+
+    def matrix(self, problem: Problem, state: State, weight: Array | float = 1.0) -> tuple[Array, Counts]:
+        assert state.model is not None
+
+        def first(_: Array) -> Array:
+            return positive_definite(Exact().matrix(problem, state, weight)[0], largest(state.point.gradient))
+
+        cold = state.model.updates == 0
+        return when(cold, first, state.model.matrix), Counts(n_hess=cold)
+
+
+HESSIANS: dict[str, Hessian] = {"exact-then-bfgs": ExactThenBFGS(), "bfgs": BFGS(), "exact": Exact()}
+
+
+def positive_definite(matrix: Array, slope: Array) -> Array:
+    """The matrix plus a diagonal that is zero if it is safely definite: Gill and Murray's modified Cholesky."""
+    n, eps = len(matrix), epsilon(matrix)
+    size = jnp.where(largest(matrix) > 0, largest(matrix), 1)
+    diagonal = (matrix * jnp.eye(n, dtype=matrix.dtype)).sum(axis=1)
+    bound = jnp.maximum(largest(diagonal), size / n)
+
+    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, added = carry
+        row = pick(rest, index)
+        pivot, column = pick(row, index), jnp.where(jnp.arange(n) > index, row, 0)
+        raised = jnp.maximum(jnp.abs(pivot), largest(column) ** 2 / bound)
+        own = jnp.abs(pick(diagonal, index))
+        raised = jnp.where(raised > 1e-8 * own, raised, jnp.where(own > 0, P["floor"] * own, P["fill"] or 1.0))
+        return rest - jnp.outer(column, column / raised), jnp.where(one_hot(index, n), raised - pivot, added)
+
+    _, added = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, (matrix, jnp.zeros_like(diagonal)))
+    return matrix + added * jnp.eye(n, dtype=matrix.dtype)
+
+
+class Direction(NamedTuple):
+    """A Kuhn-Tucker point of (QPS).
+
+    Attributes:
+        share: Powell's ξ, the share of each violation that the step removes to first order.
+        work: w of (5).
+    """
+
+    step: Array
+    multipliers: Array
+    bound_multipliers: Array
+    working_set: Array
+    usable: Array
+    share: Array
+    work: Array
+    n_qp: Array
+
+
+class Bracket(NamedTuple):
+    """The ξ to try, between one that is consistent and one that is not."""
+
+    share: Array
+    low: Array
+    high: Array
+
+
+def find_direction(problem: Problem, point: Point, hessian: Array, working_set: Array) -> Direction:
+    """Steps 5 and 6.
+
+    Inconsistent constraints are relaxed as by Powell (1978): each violated one keeps the share ξ of
+    its constant, for the largest ξ that has a solution. Zero always has.
+    """
+    radius = P["radius"] * jnp.maximum(1, largest(point.x))
+    program = linearise(problem, point, hessian)._replace(radius=radius)
+    violated = problem.violations(point.constraints) > 0
+
+    def relaxed(bracket: Bracket) -> qp.Program:
+        return program._replace(constraints=jnp.where(violated, bracket.share, 1) * point.constraints)
+
+    def bisect(bracket: Bracket, solution: qp.Solution) -> tuple[Bracket, Array]:
+        share, consistent = bracket.share, is_usable(solution)
+        low, high = jnp.where(consistent, share, bracket.low), jnp.where(consistent, bracket.high, share)
+        narrow = high - low <= 2.0**-BISECTIONS
+        return Bracket(jnp.where(narrow, low, (low + high) / 2), low, high), ~narrow | (share != low)
+
+    one = jnp.ones_like(point.fun)
+    solution, bracket, n_qp = solve_until_settled(relaxed, Bracket(one, 0 * one, one), bisect, working_set, BISECTIONS + 2)
+
+    # By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
+    step, multipliers, bound_multipliers = solution[:3]
+    work = multipliers @ relaxed(bracket).constraints - bound_multipliers @ step
+    # Departure: an exact Hessian may have ⟨d, Bd⟩ < 0, against B1. Its size then keeps the proofs' descent.
+    if P["absd"]:
+        work = jnp.maximum(work, 2 * (point.gradient @ step) - work)
+    usable = is_usable(solution)
+    return Direction(step, multipliers, bound_multipliers, solution.working_set, usable, bracket.share, work, n_qp)

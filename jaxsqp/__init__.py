@@ -3,6 +3,7 @@
 from jaxsqp.api import cold_start, minimize
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
+from jaxsqp.methods.lucidi import Lucidi
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.methods.tzallas_rustem import TzallasRustem
 from jaxsqp.model.constraints import Constraint, LinearConstraint
@@ -20,6 +21,7 @@ __all__ = [
     "History",
     "Iterate",
     "LinearConstraint",
+    "Lucidi",
     "Multipliers",
     "Residuals",
     "Result",

@@ -4,11 +4,13 @@ from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
+from jaxsqp.methods.lucidi import Lucidi
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.methods.tzallas_rustem import TzallasRustem
 
 METHODS: dict[str, Method] = {
     "sqp": SQP(),
+    "lucidi": Lucidi(),
     "he-diao-gao": HeDiaoGao(),
     "tzallas-rustem": TzallasRustem(),
     "garcia-mangasarian": GarciaMangasarian(),

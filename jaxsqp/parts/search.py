@@ -56,16 +56,19 @@ def search(
     confirm: Callable[[Plan, Point], Array | bool] = lambda *_: True,
     begin: Array | bool = True,
     most_trials: Array | int = MOST_TRIALS,
+    prepare: Callable[[Plan], Plan] = lambda plan: plan,
 ) -> Outcome:
     """Try `locate(plan)`, revising the plan after each refusal, until a point is accepted.
 
     Points are clipped to the bounds. Derivatives are taken only at an accepted point, and a NaN or
     an infinity in them or in the values is a refusal. The search fails when the step has vanished.
+    `prepare` may complete a plan just before it is tried.
     `confirm` is a second test, for a merit function that needs those derivatives.
     """
 
     def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         _, plan, _, _, counts = carry[0]
+        plan = prepare(plan)
         x = problem.clip(locate(plan))
         values = problem.values(x)
         trial = Trial(x, *values, all_finite(*values))

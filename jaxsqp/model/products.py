@@ -1,0 +1,51 @@
+"""Derivatives along one direction, in the user's units, each function in a mode that it allows."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.model.functions import Block, Functions
+from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced
+
+
+def along(function: Callable[[Array], Array], x: Array, direction: Array, mode: str) -> Array:
+    """The derivative of `function` along `direction`."""
+    if mode == FORWARD:
+        return jax.jvp(function, (x,), (direction,))[1]
+    # The reverse derivative is linear in its weights, so its own reverse derivative is the forward one.
+    value, pull_back = jax.vjp(function, x)
+    return jax.grad(lambda weights: pull_back(weights)[0] @ direction)(jnp.zeros_like(value))
+
+
+def constraint_change(functions: Functions, x: Array, direction: Array) -> Array:
+    """Jd, without J."""
+
+    def of_block(block: Block) -> Array:
+        mode = FORWARD if block.function is None or block.function.allows(FORWARD, REVERSE) else REVERSE
+        return along(functools.partial(functions.block, block), x, direction, mode)[:, None]
+
+    return _rows(functions, of_block, jnp.zeros((0, 1), x.dtype))[:, 0]
+
+
+def slope_changes(functions: Functions, x: Array, direction: Array) -> tuple[Array, Array]:
+    """The derivatives of ∇f and of the Jacobian along `direction`."""
+
+    def change(traced: Traced, function: Callable[[Array], Array]) -> Array:
+        inner, outer = traced.second_modes()
+        return along(JACOBIAN[inner](function), x, direction, outer)
+
+    def of_block(block: Block) -> Array:
+        if block.function is None:
+            return jnp.zeros((block.shapes.size, x.size), x.dtype)
+        return change(block.function, functools.partial(functions.block, block))
+
+    of_gradient = change(functions.model.staged.objective, functions.objective)
+    return of_gradient, _rows(functions, of_block, jnp.zeros((0, x.size), x.dtype))
+
+
+def _rows(functions: Functions, of_block: Callable[[Block], Array], empty: Array) -> Array:
+    parts = [of_block(block) for block in functions.model.blocks if block.shapes.size]
+    return functions.model.rows.slopes(jnp.concatenate(parts) if parts else empty, functions.parameters.limits)

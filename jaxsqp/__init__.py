@@ -1,6 +1,7 @@
 """Smooth nonlinear constrained optimization, native to JAX."""
 
 from jaxsqp.api import cold_start, minimize
+from jaxsqp.batch import batch
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
@@ -8,8 +9,10 @@ from jaxsqp.methods.sqp import SQP
 from jaxsqp.methods.tzallas_rustem import TzallasRustem
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
+from jaxsqp.multistart import MultistartResult, multistart
 from jaxsqp.quadratic import solve_qp
 from jaxsqp.result import History, Iterate, Multipliers, Residuals, Result, SolveError, Stats, Status, WarmStart
+from jaxsqp.sample import Sample
 
 __version__ = "0.1.0"
 
@@ -23,15 +26,19 @@ __all__ = [
     "LinearConstraint",
     "Lucidi",
     "Multipliers",
+    "MultistartResult",
     "Residuals",
     "Result",
+    "Sample",
     "Scale",
     "SolveError",
     "Stats",
     "Status",
     "TzallasRustem",
     "WarmStart",
+    "batch",
     "cold_start",
     "minimize",
+    "multistart",
     "solve_qp",
 ]

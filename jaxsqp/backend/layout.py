@@ -7,9 +7,10 @@ and only the layout that is used is ever traced.
 """
 
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,32 +18,40 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxsqp.backend import kernel, rewrite
-from jaxsqp.backend.jaxprs import edit, hoist, is_traced
+from jaxsqp.backend import kernel, lockstep, meshes, rewrite
+from jaxsqp.backend.jaxprs import edit, fingerprint, hoist, is_traced
+from jaxsqp.backend.lockstep import Axis
 
 LAYOUTS = ("auto", "kernel", "lapack", "lockstep")
 
 Flat = Callable[..., Sequence[Array]]
 
 
-class Axis(NamedTuple):
-    """One enclosing `vmap`: its size, and which inputs have it as their leading axis."""
-
-    size: int
-    mapped: tuple[bool, ...]
-
-
 def lay_out(function: Callable[..., Any], layout: str) -> Callable[..., Any]:
     """`function`, which has no derivative of its own, run and batched in this layout."""
 
     def call(*args: Any) -> Any:
-        with solver_settings():
-            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        types = jax.tree.map(lambda arg: meshes.plain(jax.typeof(arg)), args)
+        with _staging():
+            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
         jaxpr, constants = hoist(jaxpr, is_traced)
-        outputs = solve_p.bind(*constants, *jax.tree.leaves(args), body=jaxpr, layout=layout, axes=())
+        outputs = solve_p.bind(*constants, *jax.tree.leaves(args), body=jaxpr, layout=layout, axes=(), lanes=None)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
+
+
+def is_lockstep(equation: Any, platform: str) -> bool:
+    """Whether this equation is a solve whose rows would run in lockstep."""
+    return equation.primitive is solve_p and (platform != "cpu" or equation.params["layout"] == "lockstep")
+
+
+def with_lanes(jaxpr: Any, lanes: int) -> Any:
+    """The jaxpr with each solve held to so many lanes in lockstep, so that waiting rows replace finished ones.
+
+    Editing a finished trace reaches solves that `jit` has cached, which a setting would not.
+    """
+    return edit(jaxpr, lambda e: e.replace(params={**e.params, "lanes": lanes}) if e.primitive is solve_p else e)
 
 
 @contextlib.contextmanager
@@ -53,6 +62,13 @@ def solver_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
     ):
+        yield
+
+
+@contextlib.contextmanager
+def _staging() -> Iterator[None]:
+    """A solve is always compiled: `disable_jit` would only unroll its loops."""
+    with solver_settings(), jax.disable_jit(False), meshes.no_mesh():
         yield
 
 
@@ -71,13 +87,6 @@ def _in_sequence(function: Flat, axes: tuple[Axis, ...]) -> Flat:
     return call
 
 
-def _in_lockstep(*args: Array, body: Any, layout: str, axes: tuple[Axis, ...]) -> Sequence[Array]:
-    function = core.jaxpr_as_fun(body)
-    for axis in reversed(axes):
-        function = jax.vmap(function, tuple(0 if has else None for has in axis.mapped))
-    return function(*args)
-
-
 def _inline(equation: Any) -> Any:
     """Open up a solve inside another solve's functions, so that one kernel can hold both."""
     if equation.primitive is not solve_p:
@@ -87,20 +96,42 @@ def _inline(equation: Any) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _on_cpu(*args: Array, body: Any, layout: str, axes: tuple[Axis, ...]) -> Sequence[Array]:
-    if layout == "lockstep":
-        return _in_lockstep(*args, body=body, layout=layout, axes=axes)
+def _on_device(*args: Array, body: Any, layout: str, axes: tuple[Axis, ...], lanes: int | None) -> Sequence[Array]:
+    if any(axis.size == 0 for axis in axes):
+        return [jnp.zeros(tuple(axis.size for axis in axes) + out.shape, out.dtype) for out in body.out_avals]
+    if layout == "lockstep" and axes:
+        return lockstep.run(body, args, axes, lanes)[0]
     if layout == "kernel" or (layout == "auto" and kernel.is_small(body)):
-        with solver_settings():
-            rewritten = rewrite.for_kernel(edit(body, _inline))
+        rewritten = rewrite.for_kernel(edit(body, _inline))
         if kernel.obstacle(rewritten) is None:
             return kernel.as_kernel(_in_sequence(core.jaxpr_as_fun(rewritten), axes))(*args)
     return _in_sequence(core.jaxpr_as_fun(body), axes)(*args)
 
 
-def _output_types(*_: Any, body: Any, layout: str, axes: tuple[Axis, ...]) -> Any:
-    sizes = tuple(axis.size for axis in axes)
-    return [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in body.out_avals], body.effects
+def _lower(context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes: tuple[Axis, ...], lanes: Any) -> Any:
+    placing = context.module_context.axis_context
+    devices = meshes.devices_to_partition(placing)
+    # Padding or copies of a row would repeat its effects, and one large solve may want its data left sharded.
+    worth_spreading = not body.effects and (all(axis.size for axis in axes) if axes else kernel.is_small(body))
+    spreads = devices > 1 and worth_spreading and not isinstance(placing, mlir.SPMDAxisContext)
+    if not on_cpu:
+        layout = "lockstep"
+    elif devices > 1 and not spreads and layout != "lockstep":
+        layout = "lapack"  # A kernel cannot hold the collectives that the compiler might add.
+    function = functools.partial(_on_device, body=body, layout=layout, lanes=lanes)
+
+    def call(*arrays: Array) -> Sequence[Array]:
+        return meshes.spread(function, arrays, axes, devices) if spreads else function(*arrays, axes=axes)
+
+    inner = context.replace(avals_in=list(map(meshes.plain, context.avals_in)))
+    with _staging():
+        outputs = mlir.lower_fun(call)(inner, *args)
+    context.set_tokens_out(inner.tokens_out)
+    return outputs
+
+
+def _output_types(*inputs: Any, body: Any, axes: tuple[Axis, ...], **_: Any) -> Any:
+    return [meshes.output_type(out, inputs, axes) for out in body.out_avals], body.effects
 
 
 def _note_axis(args: Sequence[Array], dims: Sequence[int | None], *, axes: tuple[Axis, ...], **params: Any) -> Any:
@@ -111,14 +142,22 @@ def _note_axis(args: Sequence[Array], dims: Sequence[int | None], *, axes: tuple
     return outputs, [0] * len(outputs)
 
 
-def _run_eagerly(*args: Array, **params: Any) -> Sequence[Array]:
+@dataclasses.dataclass(frozen=True)
+class _Body:
+    """Under `disable_jit` every call traces anew. Comparing the traces saves compiling each of them."""
+
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+def _run_eagerly(*args: Array, body: Any, **params: Any) -> Sequence[Array]:
     with jax.disable_jit(False):
-        return _compiled(**params)(*args)
+        return _compiled(_Body(fingerprint(body), body), **params)(*args)
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(**params: Any) -> Flat:
-    return jax.jit(functools.partial(solve_p.bind, **params))
+def _compiled(body: _Body, **params: Any) -> Flat:
+    return jax.jit(functools.partial(solve_p.bind, body=body.jaxpr, **params))
 
 
 solve_p = core.Primitive("jaxsqp_solve")
@@ -126,5 +165,5 @@ solve_p.multiple_results = True
 solve_p.def_impl(_run_eagerly)
 solve_p.def_effectful_abstract_eval(_output_types)
 batching.primitive_batchers[solve_p] = _note_axis
-mlir.register_lowering(solve_p, mlir.lower_fun(_in_lockstep))
-mlir.register_lowering(solve_p, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=True), platform="cpu")

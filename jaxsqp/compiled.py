@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,7 +14,7 @@ from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
 from jaxsqp.model.trees import ravel
 from jaxsqp.result import Multipliers, Result, SolveError, Status
-from jaxsqp.sensitivity import differentiable_solve
+from jaxsqp.sensitivity import Solution, differentiable_solve
 from jaxsqp.solve import Inputs, Options, Outputs
 
 # The most entries that the Hessian and the Jacobian may have together: 4,096 variables without constraints.
@@ -37,21 +36,21 @@ def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., 
     def minimize(x0: list[Array], *rest: Any) -> Result:
         with solver_settings():
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
-            return _result(model, constraints, inputs, differentiable_solve(model, options, inputs))
+            return _result(model, constraints, *differentiable_solve(model, options, inputs))
 
     return jax.jit(minimize)
 
 
-def _result(model: Model, constraints: Any, inputs: Inputs, outputs: Outputs) -> Result:
-    variables, aux, parameters = model.staged.variables, model.staged.aux, inputs.parameters
+def _result(model: Model, constraints: Any, solution: Solution, outputs: Outputs) -> Result:
+    variables = model.staged.variables
     history = outputs.history and outputs.history._replace(x=variables.unravel(outputs.history.x))
     return Result(
-        x=variables.unravel(outputs.x),
-        fun=outputs.fun,
-        aux=aux and aux(parameters.constants["aux"], outputs.x, parameters.args),
+        x=variables.unravel(solution.x),
+        fun=solution.fun,
+        aux=solution.aux,
         success=outputs.status == Status.CONVERGED,
         status=outputs.status,
-        multipliers=_multipliers(model, constraints, outputs),
+        multipliers=_multipliers(model, constraints, solution),
         residuals=outputs.residuals,
         stats=outputs.stats,
         history=history,
@@ -61,13 +60,12 @@ def _result(model: Model, constraints: Any, inputs: Inputs, outputs: Outputs) ->
     )
 
 
-def _multipliers(model: Model, constraints: Any, outputs: Outputs) -> Multipliers:
-    weights, shaped = model.rows.weights(outputs.multipliers), {}
+def _multipliers(model: Model, constraints: Any, solution: Solution) -> Multipliers:
+    weights, shaped = solution.weights, {}
     for block in model.blocks:
         shaped[block.name], weights = block.shapes.unravel(weights[: block.shapes.size]), weights[block.shapes.size :]
     eq, ineq = shaped.pop("eq", None), shaped.pop("ineq", None)
-    z, unravel = outputs.bound_multipliers, model.staged.variables.unravel
-    lower, upper = unravel(jnp.where(z < 0, -z, 0)), unravel(jnp.where(z > 0, z, 0))
+    lower, upper = map(model.staged.variables.unravel, (solution.lower, solution.upper))
     return Multipliers(eq, ineq, jax.tree.unflatten(constraints, shaped.values()), lower, upper)
 
 

@@ -76,14 +76,20 @@ class Functions:
             return self.parameters.matrices[block.name] @ x
         return self._call(block.function, x)
 
+    def stacked(self, x: Array) -> Array:
+        """The values of all constraint functions, before their limits make rows of them."""
+        return ravel([self.block(block, x) for block in self.model.blocks], x.dtype)
+
     def constraints(self, x: Array) -> Array:
-        stacked = ravel([self.block(block, x) for block in self.model.blocks], x.dtype)
-        return self.model.rows.constraints(stacked, self.parameters.limits)
+        return self.model.rows.constraints(self.stacked(x), self.parameters.limits)
 
     def gradient(self, x: Array) -> Array:
         return JACOBIAN[self.model.staged.objective.first_mode(REVERSE)](self.objective)(x)
 
     def jacobian(self, x: Array) -> Array:
+        return self.model.rows.slopes(self.stacked_jacobian(x), self.parameters.limits)
+
+    def stacked_jacobian(self, x: Array) -> Array:
         def of_block(block: Block) -> Array:
             if block.function is None:
                 return self.parameters.matrices[block.name]
@@ -91,8 +97,7 @@ class Functions:
             return JACOBIAN[mode](functools.partial(self.block, block))(x)
 
         parts = [of_block(block) for block in self.model.blocks if block.shapes.size]
-        stacked = jnp.concatenate(parts) if parts else jnp.zeros((0, x.size), x.dtype)
-        return self.model.rows.slopes(stacked, self.parameters.limits)
+        return jnp.concatenate(parts) if parts else jnp.zeros((0, x.size), x.dtype)
 
     def lagrangian_terms(self, weight: Array, multipliers: Array) -> dict[tuple[str, str], Callable[[Array], Array]]:
         """The nonlinear part of weight·f + multipliers'c, as one term for each pair of modes that is needed."""

@@ -49,13 +49,14 @@ class Traced:
         return jax.tree.unflatten(self.outputs.tree, outputs)
 
     @functools.cached_property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it surely has every derivative in every mode."""
         return not any(word in e.primitive.name for e in equations(self.jaxpr) for word in _ONE_WAY)
 
     @functools.cache  # noqa: B019 - the compiled solver keeps its functions alive anyway.
     def allows(self, *modes: str) -> bool:
         """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""
-        if self._is_plain:
+        if self.is_plain:
             return True
 
         def trial(*inputs: Any) -> Any:
@@ -67,12 +68,7 @@ class Traced:
 
             return functools.reduce(lambda inner, mode: _directional(inner, mode), modes, function)(x)
 
-        try:
-            jaxpr = jax.make_jaxpr(trial)(*self.jaxpr.in_avals)
-        except Exception:  # Each primitive refuses in its own way.
-            return False
-        # A forward derivative of a `custom_vjp` is traced without complaint, and fails when lowered.
-        return all(e.primitive.name != "custom_lin" for e in equations(jaxpr))
+        return refusal(trial, *self.jaxpr.in_avals) is None
 
     def first_mode(self, prefer: str) -> str:
         for mode in (prefer, *JACOBIAN):
@@ -91,6 +87,18 @@ class Traced:
             f"JAX cannot take second derivatives of {self.name}. They are needed to differentiate a solution, "
             'and by the exact Hessian. To solve without them, use method=SQP(hessian="bfgs").'
         )
+
+
+def refusal(derivative: Callable[..., Any], *inputs: Any) -> Exception | None:
+    """Why JAX cannot run this derivative on such inputs, or None if it can."""
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*inputs)
+    except Exception as error:  # Each primitive refuses in its own way.
+        return error
+    # A forward derivative of a `custom_vjp` is traced without complaint, and fails when lowered.
+    if any(e.primitive.name == "custom_lin" for e in equations(jaxpr)):
+        return TypeError("A custom_vjp function has no forward derivative.")
+    return None
 
 
 def _directional(function: Callable[[Array], Array], mode: str) -> Callable[[Array], Array]:

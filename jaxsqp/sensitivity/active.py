@@ -1,0 +1,59 @@
+"""Which constraints hold a solution in place.
+
+Every test compares like with like, so multiplying the objective or a constraint changes nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import epsilon, largest
+from jaxsqp.model.problem import Point
+
+
+class Activity(NamedTuple):
+    """How each value stands to its limits.
+
+    Attributes:
+        binding: an equality, a fixed variable, or at a limit with a multiplier beyond its own error.
+        touching: at a limit, whatever its multiplier.
+        drift: the largest distance of a binding value from its limit, relative to the size of x.
+    """
+
+    binding: Array
+    touching: Array
+    drift: Array
+
+
+def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
+    """Whether the upper limit is the one that counts: by the multiplier's sign, or failing that by distance."""
+    lower, upper = limits
+    return jnp.where(multipliers == 0, upper - values < values - lower, multipliers > 0)
+
+
+def classify(point: Point, hessian: Array, multipliers: Array, limits: Array) -> Activity:
+    """A method may leave a small multiplier on a slack constraint, or a small gap at an active one.
+
+    `point` holds all the values and their Jacobian, and `hessian` is the Lagrangian's.
+    """
+    eps, (lower, upper) = epsilon(point.x), limits
+    reach = jnp.maximum(1, jnp.abs(point.x))
+    slopes, force = jnp.abs(point.jacobian), jnp.abs(multipliers)
+    span = slopes @ reach
+    distance = jnp.where(
+        at_upper(point.constraints, multipliers, limits), upper - point.constraints, point.constraints - lower
+    )
+    gap = jnp.where(distance == 0, 0, distance / span)
+
+    # The size of the terms in each row of ∇L = 0, and the share of them that is error.
+    terms = jnp.abs(point.gradient) + force @ slopes + jnp.abs(hessian) @ jnp.abs(point.x)
+    gauge = jnp.maximum(largest(terms * reach), jnp.finfo(terms.dtype).tiny)
+    residual = largest((point.gradient + multipliers @ point.jacobian) * reach) / gauge
+    error = 8 * eps + jnp.minimum(10 * residual, eps**0.5)
+    pushes = jnp.any(force[:, None] * slopes > error * terms, axis=1)
+    binding = (lower == upper) | (pushes & (gap <= jnp.maximum(force * span / gauge, eps**0.5)))
+
+    drift = largest(jnp.where(binding & (span > 0), gap, 0))
+    touching = distance <= 4 * jnp.minimum(drift, eps**0.5) * span + 16 * point.rounding
+    return Activity(binding, touching, drift)

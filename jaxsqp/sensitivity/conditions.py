@@ -1,0 +1,92 @@
+"""The KKT conditions, as functions of the point, the multipliers and the parameters.
+
+Every constraint is a *value* between two limits. The values are the stacked outputs of the
+constraint functions, followed by x itself if there are bounds. Each has one signed multiplier y,
+positive at its upper limit, so that L = f + y'(values − limits).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.model.functions import Model, Parameters
+from jaxsqp.model.rows import EQUAL
+from jaxsqp.model.traced import REVERSE, Traced
+from jaxsqp.model.trees import ravel
+from jaxsqp.sensitivity.modes import in_both_modes
+
+
+class Solution(NamedTuple):
+    """The outputs that have a derivative.
+
+    Attributes:
+        weights: the signed multiplier of each stacked constraint value.
+        lower, upper: the multipliers of the bounds.
+    """
+
+    x: Array
+    fun: Array
+    weights: Array
+    lower: Array
+    upper: Array
+    aux: Any
+
+    def multipliers(self, model: Model) -> Array:
+        """The signed multiplier of each value."""
+        return jnp.concatenate([self.weights, self.upper - self.lower]) if model.has_bounds else self.weights
+
+
+class Conditions(NamedTuple):
+    """f, ∇ₓL and the values."""
+
+    fun: Array
+    gradient: Array
+    values: Array
+
+
+def limits_of(model: Model, parameters: Parameters, bounds: Array | None) -> Array:
+    """The lower and the upper limit of each value, as two rows."""
+    equal = np.frombuffer(model.rows.kinds, np.uint8)[: model.rows.n_plain] == EQUAL
+    plain = np.array([np.where(equal, 0, -np.inf), np.zeros(equal.size)], model.staged.dtype)
+    return jnp.concatenate([part for part in (plain, parameters.limits, bounds) if part is not None], axis=1)
+
+
+def conditions(model: Model, x: Array, multipliers: Array, parameters: Parameters) -> Conditions:
+    """JAX can differentiate this in both modes, whichever the user's functions allow."""
+
+    def term(function: Traced, weights: Array) -> tuple[Array, Array]:
+        function.second_modes()  # Raises, with advice, if there are none.
+        evaluate = in_both_modes(functools.partial(_values_and_gradient, function), function)
+        return evaluate(x, weights, parameters.constants[function.name], parameters.args)
+
+    fun, gradient = term(model.staged.objective, jnp.ones(1, x.dtype))
+    values, start = [], 0
+    for block in model.blocks:
+        weights, start = multipliers[start:][: block.shapes.size], start + block.shapes.size
+        if block.function is None:
+            matrix = parameters.matrices[block.name]
+            values, gradient = [*values, matrix @ x], gradient + weights @ matrix
+        elif block.shapes.size:
+            value, slope = term(block.function, weights)
+            values, gradient = [*values, value], gradient + slope
+    if model.has_bounds:
+        values, gradient = [*values, x], gradient + multipliers[start:]
+    return Conditions(fun[0], gradient, ravel(values, x.dtype))
+
+
+def _values_and_gradient(
+    function: Traced, x: Array, weights: Array, constants: list[Array], args: list[Array]
+) -> tuple[Array, Array]:
+    """The function's flat values, and the gradient of their weighted sum."""
+
+    def flat(point: Array) -> Array:
+        return ravel(function(constants, point, args), point.dtype)
+
+    if function.first_mode(REVERSE) == REVERSE:
+        values, pull = jax.vjp(flat, x)
+        return values, pull(weights)[0]
+    return flat(x), jax.jacfwd(lambda point: weights @ flat(point))(x)

@@ -1,0 +1,112 @@
+"""Derivatives in both modes, to any order, of a function for which JAX has only one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced, refusal
+
+# A reverse-only model's Jacobian is formed up to this many entries, as that works to any order.
+LARGEST_JACOBIAN = 2**16
+
+
+class Moving(NamedTuple):
+    """Which leaves of a pytree have a tangent. The others may be integers, or be used in ways that have none."""
+
+    flags: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, tangents: Any) -> "Moving":
+        leaves = jax.tree.leaves(tangents)
+        return cls(tuple(not isinstance(leaf, SymbolicZero) and is_inexact(leaf) for leaf in leaves))
+
+    def take(self, tree: Any) -> list[Array]:
+        return [leaf for leaf, moves in zip(jax.tree.leaves(tree), self.flags, strict=True) if moves]
+
+    def put(self, tree: Any, values: list[Array]) -> Any:
+        (leaves, structure), given = jax.tree.flatten(tree), iter(values)
+        return structure.unflatten([next(given) if m else leaf for leaf, m in zip(leaves, self.flags, strict=True)])
+
+
+def is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def push(function: Callable[..., Any], inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """The tangent of `function(*inputs)`, where some of the `tangents` are symbolic zeros."""
+    moving = Moving.of(tangents)
+    return jax.jvp(lambda part: function(*moving.put(inputs, part)), (moving.take(inputs),), (moving.take(tangents),))[
+        1
+    ]
+
+
+def in_both_modes(function: Callable[..., Any], source: Traced) -> Callable[..., Any]:
+    """`function`, which is built from `source` and closes over no array, with the mode that it lacks.
+
+    The modes are tried anew for the inputs that have a tangent: a loop over a parameter alone
+    hinders no derivative in x, and one over x hinders none in a parameter that is added after it.
+    """
+    if source.is_plain:
+        return function
+    wrapped = jax.custom_jvp(function)
+
+    def rule(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        outputs = wrapped(*inputs)
+        return outputs, _tangent(function, source, inputs, tangents, outputs)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _tangent(
+    function: Callable[..., Any], source: Traced, inputs: tuple[Any, ...], tangents: tuple[Any, ...], outputs: Any
+) -> Any:
+    moving, real = Moving.of(tangents), Moving.of(outputs)
+    zeros = jax.tree.map(zero_from_primal, outputs)
+    if not any(moving.flags) or not any(real.flags):
+        return zeros
+
+    def restricted(inputs: tuple[Any, ...]) -> Callable[[list[Array]], list[Array]]:
+        return lambda part: real.take(function(*moving.put(inputs, part)))
+
+    def forward(inputs: tuple[Any, ...], direction: list[Array]) -> list[Array]:
+        return jax.jvp(restricted(inputs), (moving.take(inputs),), (direction,))[1]
+
+    def reverse(inputs: tuple[Any, ...], weights: list[Array]) -> list[Array]:
+        return jax.vjp(restricted(inputs), moving.take(inputs))[1](weights)[0]
+
+    def reverse_transposed(inputs: tuple[Any, ...], direction: list[Array]) -> list[Array]:
+        values, pull = jax.vjp(restricted(inputs), moving.take(inputs))
+        return jax.linear_transpose(pull, values)((direction,))[0]
+
+    def jacobian(mode: str, *inputs: Any) -> Array:
+        flat, unravel = ravel_pytree(moving.take(inputs))
+        return JACOBIAN[mode](lambda part: ravel_pytree(restricted(inputs)(unravel(part)))[0])(flat)
+
+    direction, values = moving.take(tangents), real.take(outputs)
+    no_forward, no_reverse = refusal(forward, inputs, direction), refusal(reverse, inputs, values)
+    if no_forward and no_reverse:
+        advice = "Wrap it in jax.lax.stop_gradient" if source.name == "aux" else "Give it a jax.custom_jvp"
+        raise TypeError(
+            f"JAX cannot take the derivatives of {source.name} that the derivative of a solution needs, in either "
+            f"mode. Some operation in it has no derivative with respect to x or a parameter. {advice}."
+        ) from no_forward
+    if not no_forward and not no_reverse:
+        return real.put(zeros, forward(inputs, direction))
+    (flat, _), (flat_values, unravel) = ravel_pytree(direction), ravel_pytree(values)
+    if (
+        no_forward
+        and flat.size * flat_values.size > LARGEST_JACOBIAN
+        and not refusal(reverse_transposed, inputs, direction)
+    ):
+        return real.put(zeros, reverse_transposed(inputs, direction))
+    # A product with a formed matrix can be transposed, whatever it took to form it.
+    matrix = in_both_modes(functools.partial(jacobian, REVERSE if no_forward else FORWARD), source)(*inputs)
+    product = jnp.matmul(matrix.astype(flat_values.dtype), flat.astype(flat_values.dtype), precision="highest")
+    return real.put(zeros, unravel(product))

@@ -1,0 +1,119 @@
+"""The one `custom_jvp` rule, shared by every method.
+
+With the active constraints held at their limits, the KKT conditions give
+
+    H dx + N'dy = −∂(∇L),    N dx = ∂(limits) − ∂(values),    d fun = ∂L,
+
+where ∂ is the change at a fixed x and y. The solve runs on inputs whose gradient is stopped, and
+the rule belongs to an identity on its outputs, so no iteration is ever differentiated or traced twice.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsqp.backend.layout import lay_out, solver_settings
+from jaxsqp.log import logged
+from jaxsqp.model.functions import Model, Parameters
+from jaxsqp.result import Status
+from jaxsqp.sensitivity import dense, iterative
+from jaxsqp.sensitivity.active import at_upper
+from jaxsqp.sensitivity.conditions import Solution, conditions, limits_of
+from jaxsqp.sensitivity.failures import stand_in
+from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, push
+from jaxsqp.solve import Inputs, Options, Outputs, solve
+
+# All that a solution depends on: the parameters and the bounds.
+Data = tuple[Parameters, Array | None]
+
+
+def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tuple[Solution, Outputs]:
+    """`solve`, laid out for its device. The `Solution` has a derivative, and the `Outputs` have none."""
+    fixed, aux = lax.stop_gradient(inputs), model.staged.aux
+    outputs = logged(lambda options: lay_out(functools.partial(solve, model, options), options.layout), options)(fixed)
+    signed = outputs.bound_multipliers
+    solution = Solution(
+        outputs.x,
+        outputs.fun,
+        model.rows.weights(outputs.multipliers),
+        jnp.where(signed < 0, -signed, 0),
+        jnp.where(signed > 0, signed, 0),
+        aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
+    )
+    success = outputs.status == Status.CONVERGED
+    return _implicit(model, options, solution, success, (inputs.parameters, inputs.bounds)), outputs
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(model: Model, options: Options, solution: Solution, success: Array, data: Data) -> Solution:
+    return solution
+
+
+def _rule(model: Model, options: Options, inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Any]:
+    # Through this call the point depends on the data, which gives the higher derivatives.
+    solution, (_, success, data), changes = _implicit(model, options, *inputs), inputs, tangents[2]
+    with solver_settings():
+        if options.failed_derivative == "nan":
+            # A product, because reverse mode keeps only what is linear in the tangent.
+            tangent = _tangent(model, options, solution, data, changes, success)
+            return solution, _map_tangents(lambda leaf: leaf * _poison(success, leaf), tangent)
+        usable, (point, data) = stand_in(success, (solution._replace(aux=None), data))
+        changes = _map_tangents(lambda leaf: jnp.where(usable, leaf, 0), changes)
+        tangent = _tangent(model, options, point, data, changes, jnp.bool_(True))
+        return solution, _map_tangents(lambda leaf: jnp.where(success, leaf, 0), tangent)
+
+
+_implicit.defjvp(_rule, symbolic_zeros=True)
+
+
+def _poison(success: Array, like: Array) -> Array:
+    return jnp.where(success, 1, jnp.nan).astype(like.dtype)
+
+
+def _map_tangents(change: Any, tangents: Any) -> Any:
+    return jax.tree.map(lambda t: change(t) if is_inexact(t) and not isinstance(t, SymbolicZero) else t, tangents)
+
+
+def _tangent(model: Model, options: Options, point: Solution, data: Data, changes: Data, sound: Array) -> Solution:
+    """The change of the solution. Unless it is `sound`, no mask may stop a NaN on its way to an input."""
+    x, multipliers, (parameters, _), count = point.x, point.multipliers(model), data, point.weights.size
+    limits = lax.stop_gradient(limits_of(model, *data))
+    values = lax.stop_gradient(conditions(model, x, multipliers, parameters).values)
+    upper = at_upper(values, multipliers, limits)
+    if getattr(options.method, "matrix_free", False):
+        active, solvers = limits[0] == limits[1], (functools.partial(iterative.solve, n=x.size),) * 2
+    else:
+        factorise = lay_out(functools.partial(dense.factorise, model), options.layout)
+        factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
+        active = factors.active
+        solvers = tuple(functools.partial(_substitute, factors, options.layout, flag) for flag in (False, True))
+    active |= ~sound
+
+    def product(vector: Array) -> Array:
+        direction = vector[: x.size], jnp.where(active, vector[x.size :], 0)
+        moved = jax.jvp(lambda *point: conditions(model, *point, parameters), (x, multipliers), direction)[1]
+        return jnp.concatenate([moved.gradient, jnp.where(active, moved.values, 0)])
+
+    weights = jnp.where(active, multipliers, 0)
+    partial = push(functools.partial(conditions, model, x, weights), (parameters,), changes[:1])
+    moved_limits = push(functools.partial(limits_of, model), data, changes) * _poison(sound, x)
+    shifts = jnp.where(active, jnp.where(upper, moved_limits[1], moved_limits[0]) - partial.values, 0)
+    answer = lax.custom_linear_solve(product, jnp.concatenate([-partial.gradient, shifts]), *solvers, symmetric=True)
+    step, moved = answer[: x.size], answer[x.size :]
+
+    moved_lower = moved_upper = jnp.zeros_like(x)
+    if model.has_bounds:
+        moved_lower, moved_upper = (jnp.where(upper[count:] == s, (2 * s - 1) * moved[count:], 0) for s in (0, 1))
+    aux = model.staged.aux
+    if aux is not None:
+        inputs = [(given.constants["aux"], at, given.args) for given, at in ((parameters, x), (changes[0], step))]
+        aux = push(in_both_modes(aux, aux), *inputs)
+    return Solution(step, partial.fun - weights @ shifts, moved[:count], moved_lower, moved_upper, aux)
+
+
+def _substitute(factors: dense.Factors, layout: str, transposed: bool, _: Any, right: Array) -> Array:
+    return lay_out(functools.partial(dense.solve, transposed=transposed), layout)(factors, right)

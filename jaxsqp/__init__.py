@@ -1,7 +1,9 @@
 """Smooth nonlinear constrained optimization, native to JAX."""
 
 from jaxsqp.api import cold_start, minimize
-from jaxsqp.batch import batch
+from jaxsqp.batches.batch import batch
+from jaxsqp.batches.multistart import MultistartResult, multistart
+from jaxsqp.batches.sample import Sample
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
@@ -9,10 +11,8 @@ from jaxsqp.methods.sqp import SQP
 from jaxsqp.methods.tzallas_rustem import TzallasRustem
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
-from jaxsqp.multistart import MultistartResult, multistart
 from jaxsqp.quadratic import solve_qp
 from jaxsqp.result import History, Iterate, Multipliers, Residuals, Result, SolveError, Stats, Status, WarmStart
-from jaxsqp.sample import Sample
 
 __version__ = "0.1.0"
 

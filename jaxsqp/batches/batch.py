@@ -174,7 +174,8 @@ def _trace(
 ) -> tuple[Traced, list[Any]]:
     def call(values: Sequence[Any]) -> Any:
         given = dict(zip(inputs, values, strict=True))
-        args, kwargs = jax.tree.unflatten(tree, [given[i] if i in given else s.value for i, s in enumerate(slots)])
+        leaves = [slot.value if isinstance(slot, _Fixed) else given[i] for i, slot in enumerate(slots)]
+        args, kwargs = jax.tree.unflatten(tree, leaves)
         return fn(*args, **kwargs)
 
     jaxpr, outputs = jax.make_jaxpr(call, return_shape=True)([slots[i] for i in inputs])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.layout import solver_settings
-from jaxsqp.batch import positive_integer
+from jaxsqp.batches.batch import positive_integer
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.trees import Shapes, ravel
 

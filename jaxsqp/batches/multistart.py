@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxsqp.api import minimize
 from jaxsqp.backend.jaxprs import is_traced
-from jaxsqp.batch import batch
+from jaxsqp.batches.batch import batch
+from jaxsqp.batches.minima import group, spread_of
+from jaxsqp.batches.sample import Sample, draw
 from jaxsqp.compiled import raise_on_failure
-from jaxsqp.minima import group, spread_of
 from jaxsqp.model.trees import lists_as_arrays
 from jaxsqp.result import Result, Status
-from jaxsqp.sample import Sample, draw
 
 
 @jax.tree_util.register_dataclass

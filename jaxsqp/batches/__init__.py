@@ -1,0 +1,1 @@
+"""Many solves at once: `batch`, and `multistart` on top of it."""

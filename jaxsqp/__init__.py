@@ -4,6 +4,7 @@ from jaxsqp.api import cold_start, minimize
 from jaxsqp.batches.batch import batch
 from jaxsqp.batches.multistart import MultistartResult, multistart
 from jaxsqp.batches.sample import Sample
+from jaxsqp.methods.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SQP",
     "Constraint",
+    "ExactLagrangian",
     "GarciaMangasarian",
     "HeDiaoGao",
     "History",

@@ -26,7 +26,7 @@ CACHED_SOLVERS = 64
 def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., Result]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
-    if model.n * (model.n + model.m) > DENSE_LIMIT:
+    if model.n * (model.n + model.m) > DENSE_LIMIT and not options.method.matrix_free:
         raise ValueError(
             f"x0 has {model.n:,} variables and there are {model.m:,} constraints, too many for dense matrices: "
             f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "

@@ -11,6 +11,7 @@ from jaxsqp.backend.arrays import all_finite, argmax, gather
 from jaxsqp.driver import Driver
 from jaxsqp.methods.base import Method
 from jaxsqp.model.functions import Functions, Model, Parameters
+from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.start import first_point, scaled_problem
@@ -93,8 +94,13 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     if inputs.bounds is not None:
         usable = _leaves_room(inputs.bounds)
         lower, upper = jnp.where(usable, inputs.bounds[0], lower), jnp.where(usable, inputs.bounds[1], upper)
-    point, evaluations = first_point(functions, jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), lower, upper)
-    problem = scaled_problem(functions, point, lower, upper, inputs.scale)
+    x0 = jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0)
+    if options.method.matrix_free:
+        (problem, point), evaluations = matrix_free_start(functions, x0, lower, upper, inputs.scale), jnp.int32(1)
+    else:
+        point, evaluations = first_point(functions, x0, lower, upper)
+        problem = scaled_problem(functions, point, lower, upper, inputs.scale)
+        point = problem.units.scaled(point)
     units, callback = problem.units, model.staged.callback
     driver = Driver(
         options.method,
@@ -105,7 +111,7 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         callback and functools.partial(callback, inputs.parameters.constants["callback"]),
         options.verbose,
     )
-    start = Start(units.scaled(point), *_warm_start(problem, inputs))
+    start = Start(point, *_warm_start(problem, inputs))
     valid = _is_valid(inputs, tolerances)
     run = driver.run(start, valid, Counts(n_fun=evaluations, n_grad=evaluations))
 

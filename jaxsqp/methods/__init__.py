@@ -2,6 +2,7 @@
 
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
@@ -14,6 +15,7 @@ METHODS: dict[str, Method] = {
     "he-diao-gao": HeDiaoGao(),
     "tzallas-rustem": TzallasRustem(),
     "garcia-mangasarian": GarciaMangasarian(),
+    "exact-lagrangian": ExactLagrangian(),
 }
 
 

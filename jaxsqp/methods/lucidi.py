@@ -100,8 +100,8 @@ class Lucidi(Method):
     takes_inequalities: ClassVar[bool] = False
 
     derivative: str = "autodiff"
-    eta: float = 0.01
-    penalty: float = 1.0
+    eta: float = 0.03
+    penalty: float = 0.3
     penalty_growth: float = 2.0
     descent: float = 0.5
     armijo: float = 1e-4
@@ -141,7 +141,7 @@ class Lucidi(Method):
         # Step 6.
         multipliers = jnp.where(still, solution.multipliers, line.multipliers)
         multipliers = jnp.where(found.accepted, multipliers + size * plan.multiplier_step, multipliers)
-        pair = secant_pair(problem, point, found.point, jnp.where(X["qp"], solution.multipliers, multipliers))
+        pair = secant_pair(problem, point, found.point, multipliers)
         model = Model(powell_update(matrix, *pair), updates + found.accepted)
         memory = Memory(plan.penalty, jnp.bool_(False), state.memory.cold & ~found.accepted)
         new = State(found.point, multipliers, state.bound_multipliers, model, memory)
@@ -152,9 +152,7 @@ class Lucidi(Method):
         restart = self.init(problem, Start(point, 0 * multipliers, state.bound_multipliers, None))
         new = choose(failed, restart._replace(multipliers=state.multipliers), new)
         status = jnp.where(failed & state.memory.cold, found.status, RUNNING)
-        conflicting = largest(line.removable) < epsilon(point.x) ** 0.4 * largest(point.constraints)
-        # A Jacobian that is singular at the start may mark a maximum of the violation.
-        status = jnp.where(conflicting & ~state.feasible & (updates > 0) & (failed | state.memory.cold), Status.INFEASIBLE, status)
+        status = jnp.where(~state.feasible & _is_deadlocked(line), Status.INFEASIBLE, status)
 
         work = Counts(n_hess=plan.solves) if self.derivative == "autodiff" else Counts(n_grad=plan.solves)
         counts = found.counts.plus(work).plus(Counts(n_qp=1))
@@ -234,7 +232,6 @@ class Lucidi(Method):
         c = jnp.where((c * violation < needed) & real, raised, c)
         return c, slope - c * violation - defect
 
-X = {"qp": True}
 
 def _defect(problem: Problem, point: Point, multipliers: Array) -> Array:
     return point.jacobian @ problem.lagrangian_gradient(point, multipliers)
@@ -254,8 +251,17 @@ def _subproblem(problem: Problem, state: State, matrix: Array) -> tuple[Line, qp
     return Line(point, multipliers, direction, curvature, gradient, point.jacobian @ gradient, removable, gram), solution
 
 
+def _is_deadlocked(line: Line) -> Array:
+    """Whether the steps have come to rest where dependent constraints pull against each other."""
+    point, small = line.point, epsilon(line.direction) ** 0.5
+    resting = largest(line.direction) <= small * jnp.maximum(1, largest(point.x))
+    # Where a violated constraint has no slope, its violation may as well be at a maximum.
+    pulling = jnp.all((point.row_sizes(jnp.ones_like(point.x)) > small) | (point.constraints == 0))
+    return resting & pulling & (largest(line.removable) < small * largest(point.constraints))
+
+
 def _table_entries(problem: Problem, line: Line) -> dict[str, Array]:
-    """What section 6 reports, in the user's units, and the terms of (12), in the scaled ones."""
+    """What section 6 reports, in the user's units, and Δx'BΔx in the scaled ones."""
     units, norm = problem.units, jnp.linalg.norm
     violation = norm(line.point.constraints * units.constraints)
     return {

@@ -1,0 +1,156 @@
+"""Any optax optimizer on the exact augmented Lagrangian, with no matrix."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
+from jaxsqp.methods.base import Method
+from jaxsqp.model.matrix_free import MatrixFreeProblem
+from jaxsqp.model.problem import Problem
+from jaxsqp.parts.exact_merit import exact_merit
+from jaxsqp.parts.search import search
+from jaxsqp.parts.state import Counts, Info, Start, State
+from jaxsqp.result import RUNNING, Status
+
+P = dict(fence=2.0, flat=0.1, widen=2.0)
+
+
+class Memory(NamedTuple):
+    """The optimizer's state, c, and the largest ‖h‖ that a step may reach."""
+
+    optimizer: Any
+    penalty: Array
+    fence: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactLagrangian(Method):
+    """An unconstrained optimizer on an exact augmented Lagrangian, for large problems with equalities only.
+
+    For c large enough, the local minimisers over (x, λ) of
+
+        S(x, λ; c) = f + λ'h + c‖h‖²/2 + η‖∇h'∇ₓL‖²/2
+
+    are the problem's solutions and their multipliers. One iteration is one update of the optimizer, and c is
+    raised when it proves too small. Only products with derivatives are taken, so memory grows with n + m.
+
+    Attributes:
+        optimizer: an optax optimizer, or None for `optax.lbfgs()`. It works on one flat vector, x and then λ, in
+            scaled units. Build it once: every new optimizer object is compiled anew.
+        eta: η > 0.
+        penalty: the first c > 0.
+        penalty_growth: the factor, above one, by which c is raised.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsqp
+        >>> sphere = lambda x: x @ x - x.size
+        >>> result = jaxsqp.minimize(jnp.sum, -jnp.linspace(1, 2, 5000), eq=sphere, method="exact-lagrangian")
+        >>> print(result.success, f"{result.fun:.2f}")
+        True -5000.00
+
+    References:
+        G. Di Pillo and L. Grippo (1979), as equation (1) of S. Lucidi, Recursive quadratic programming
+        algorithm that uses an exact augmented Lagrangian function.
+    """
+
+    takes_inequalities: ClassVar[bool] = False
+    matrix_free: ClassVar[bool] = True
+
+    optimizer: optax.GradientTransformation | None = None
+    eta: float = 1.0
+    penalty: float = 10.0
+    penalty_growth: float = 4.0
+
+    def __post_init__(self) -> None:
+        if not (self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation)):
+            raise TypeError(
+                f"ExactLagrangian: optimizer must be an optax optimizer, not {type(self.optimizer).__name__}. "
+                "Pass one such as optax.lbfgs() or optax.adam(1e-2)."
+            )
+        self.check_range("eta", 0)
+        self.check_range("penalty", 0)
+        self.check_range("penalty_growth", 1)
+
+    @property
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(optax.lbfgs() if self.optimizer is None else self.optimizer)
+
+    def init(self, problem: Problem, start: Start) -> State:
+        point, norm = start.point, jnp.linalg.norm
+        # With rows of unit length, ‖h‖ is about the distance to the constraints.
+        fence = P["fence"] * jnp.maximum(norm(point.constraints), norm(jnp.maximum(1, jnp.abs(point.x))))
+        memory = Memory(self._forget(point.x, start.multipliers), jnp.full_like(point.fun, self.penalty), fence)
+        return State(point, start.multipliers, start.bound_multipliers, None, memory)
+
+    def _forget(self, x: Array, multipliers: Array) -> Any:
+        """The optimizer's first state, with its numbers in the solve's precision whatever JAX's default is."""
+
+        def typed(leaf: Any) -> Array:
+            dtype = jnp.result_type(leaf)
+            return jnp.asarray(leaf, x.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
+
+        return jax.tree.map(typed, self._optimizer.init(jnp.concatenate([x, multipliers])))
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        assert isinstance(problem, MatrixFreeProblem)
+        point, (learnt, penalty, fence), norm = state.point, state.memory, jnp.linalg.norm
+        merit = jax.jit(functools.partial(self._merit, problem, penalty))
+        position = jnp.concatenate([point.x, state.multipliers])
+        value, gradient = _left_by_line_search(learnt) or (jnp.full_like(penalty, jnp.inf), position)
+        unknown = ~jnp.isfinite(value)
+        value, gradient = when(unknown, lambda _: jax.value_and_grad(merit)(position), (value, gradient))
+        update, taught = self._optimizer.update(gradient, learnt, position, value=value, grad=gradient, value_fn=merit)
+        taught = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), taught, learnt)
+        move, multiplier_move = jnp.split(update.astype(position.dtype), [problem.n])
+
+        # The optimizer has chosen the step. This search only shortens one that leaves the functions' domain.
+        usable = all_finite(value, gradient, update)
+        found = search(
+            problem,
+            point,
+            jnp.ones_like(penalty),
+            lambda size: point.x + size * move,
+            lambda *_: jnp.bool_(True),
+            lambda size, _: size / 2,
+            begin=usable,
+        )
+
+        # Too small a c shows in two ways: S falls away from the constraints, or it levels out short of them.
+        escaped = norm(found.point.constraints) > fence
+        levelled = ~state.feasible & (norm(gradient) < P["flat"] * norm(point.constraints))
+        raising, moved = escaped | levelled, found.accepted & ~escaped
+        new, size = choose(moved, found.point, point), jnp.where(moved, found.plan, 0)
+        multipliers = jnp.where(moved, state.multipliers + size * multiplier_move, state.multipliers)
+        # What the optimizer has learnt is of another function, or of a step that was not taken.
+        spoilt = raising | (size < 1) | jnp.all(position + update == position)
+        memory = Memory(
+            when(spoilt, lambda _: self._forget(new.x, multipliers), taught),
+            jnp.where(raising, self.penalty_growth * penalty, penalty),
+            jnp.where(escaped, P["widen"] * fence, fence),
+        )
+        status = jnp.where(all_finite(value, gradient), jnp.where(usable, found.status, RUNNING), Status.NONFINITE)
+        status = jnp.where(memory.penalty * epsilon(penalty) > self.penalty, Status.STALLED, status)
+
+        trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(taught, "num_linesearch_steps"))
+        counts = found.counts.plus(Counts(*[unknown + jnp.int32(trials)] * 3))
+        record = {"merit": value, "merit_gradient": norm(gradient), "escaped": escaped, "levelled": levelled}
+        return State(new, multipliers, state.bound_multipliers, None, memory), Info(size, penalty, counts, record, status)
+
+    def _merit(self, problem: MatrixFreeProblem, penalty: Array, position: Array) -> Array:
+        x, multipliers = jnp.split(position, [problem.n])
+        (fun, constraints), pull_back = jax.vjp(problem.values, x)
+        defect = problem.constraint_change(x, *pull_back((jnp.ones_like(fun), multipliers)))
+        return exact_merit(fun, constraints, multipliers, defect, penalty, self.eta)
+
+
+def _left_by_line_search(state: Any) -> tuple[Array, Array] | None:
+    """S and its gradient where the last update ended, if the optimizer's last stage evaluated them there."""
+    while type(state) is tuple and state:
+        state = state[-1]
+    return (state.value, state.grad) if isinstance(state, optax.ScaleByZoomLinesearchState) else None

@@ -1,0 +1,123 @@
+"""The problem for a method that forms no matrix: the Jacobian is known only through products with it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import all_finite, epsilon
+from jaxsqp.model.functions import Functions
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.model.products import constraint_change
+from jaxsqp.model.scaling import Scale, choose_units
+from jaxsqp.model.traced import REVERSE
+
+# How many products estimate the rows' lengths. The units are chosen once, and their errors
+# enter the condition of the exact Lagrangian to the fourth power. The KKT test needs only magnitudes.
+PROBES_FOR_UNITS = 64
+PROBES_FOR_TEST = 4
+
+
+class Sketch(NamedTuple):
+    """A `Point` with, in place of its Jacobian, estimates of the two things that the KKT test asks of that.
+
+    Attributes:
+        sizes: the length of each row, with each variable weighted by max(1, |x|).
+        rounding: a lower bound on `Point.rounding`, so that a poor estimate can only tighten the test.
+    """
+
+    x: Array
+    fun: Array
+    constraints: Array
+    gradient: Array
+    sizes: Array
+    rounding: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return all_finite(self.fun, self.constraints, self.gradient, self.sizes)
+
+    def row_sizes(self, reach: Array) -> Array:
+        """The estimate, which is for the KKT test's `reach` alone."""
+        return self.sizes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixFreeProblem(Problem):
+    """A problem with equalities only, whose points are `Sketch`es."""
+
+    def point(self, x: Array, values: tuple[Array, Array] | None = None) -> Point:
+        gradient = self.functions.gradient(self._unscaled(x)) / self.units.gradient
+        return self.sketch(x, *(self.values(x) if values is None else values), gradient)
+
+    def sketch(self, x: Array, fun: Array, constraints: Array, gradient: Array) -> Point:
+        reach = jnp.maximum(1, jnp.abs(x))
+
+        def probe(index: Array) -> Array:
+            # Any choice of signs gives at most |J||x|. Those of x itself suit a row that is a sum of like terms.
+            noise = _noise(index, x)
+            signed = jnp.where(index == PROBES_FOR_TEST, x, jnp.sign(noise) * x)
+            return self.constraint_change(x, jnp.where(index < PROBES_FOR_TEST, noise * reach, signed))
+
+        sized, signed = jnp.split(jnp.abs(_each(probe, 2 * PROBES_FOR_TEST)), 2)
+        rounding = 2 * epsilon(x) * signed.max(axis=0)
+        return cast(Point, Sketch(x, fun, constraints, gradient, _root_mean_square(sized), rounding))
+
+    def constraint_change(self, x: Array, direction: Array) -> Array:
+        """Jd."""
+        return constraint_change(self.functions, self._unscaled(x), direction * self.units.x) / self.units.constraints
+
+    def lagrangian_gradient(self, point: Point, multipliers: Array, weight: Array | float = 1.0) -> Array:
+        pull_back = jax.vjp(self.functions.constraints, self._unscaled(point.x))[1]
+        return weight * point.gradient + pull_back(multipliers / self.units.constraints)[0] * self.units.x
+
+
+def matrix_free_start(
+    functions: Functions, x0: Array, lower: Array, upper: Array, scale: Scale | None
+) -> tuple[Problem, Point]:
+    """The scaled problem and its first point.
+
+    The variables and the objective get their usual units, judged without the constraints. Each constraint's unit
+    is the Euclidean length of its row, which makes JJ' the identity if the rows are orthogonal.
+    """
+    _check_modes(functions)
+    (fun, constraints), gradient = functions.values(x0), functions.gradient(x0)
+    units = choose_units(Point(x0, fun, constraints[:0], gradient, jnp.zeros((0, x0.size), x0.dtype)), lower, upper, scale)
+    lengths = jnp.ones_like(constraints)
+    if scale is not None:
+        changes = _each(lambda index: constraint_change(functions, x0, _noise(index, x0) * units.x), PROBES_FOR_UNITS)
+        # A slope that vanishes at the start says nothing, so the value sets a floor.
+        found = jnp.maximum(_root_mean_square(changes), 1e-2 * jnp.abs(constraints) / x0.size**0.5)
+        lengths = jnp.where((found > 0) & jnp.isfinite(found), found, 1)
+    problem = MatrixFreeProblem(functions, units._replace(constraints=lengths), lower, upper)
+    return problem, problem.sketch(x0 / units.x, fun / units.fun, constraints / lengths, gradient / units.gradient)
+
+
+def _check_modes(functions: Functions) -> None:
+    staged = functions.model.staged
+    for function in (staged.objective, *staged.constraints):
+        if not function.allows(REVERSE, REVERSE):
+            raise TypeError(
+                f"A matrix-free method needs first and second derivatives of {function.name} in reverse mode, and "
+                "JAX cannot take them. Write a lax.while_loop as a lax.scan of fixed length, "
+                'or use method=Lucidi(derivative="finite-difference").'
+            )
+
+
+def _noise(index: Array, like: Array) -> Array:
+    """A vector of independent entries of variance one: a window on one fixed sequence, kept in bytes."""
+    sequence = np.random.default_rng(0).integers(-128, 128, like.size + PROBES_FOR_UNITS, np.int8)
+    return (lax.dynamic_slice_in_dim(sequence, index, like.size).astype(like.dtype) + 0.5) * (3**0.5 / 128)
+
+
+def _each(product: Callable[[Array], Array], count: int) -> Array:
+    """The products one after another, so that they need the memory of one."""
+    return lax.map(product, lax.iota(jnp.int32, count))
+
+
+def _root_mean_square(samples: Array) -> Array:
+    return jnp.sqrt(jnp.mean(samples * samples, axis=0))

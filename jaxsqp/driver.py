@@ -80,7 +80,8 @@ class Driver:
         return lax.while_loop(lambda run: ~run.ended, self._advance, self._begin(start, valid, counts))
 
     def _begin(self, start: Start, valid: Array, counts: Counts) -> Run:
-        state, point = _typed(self.method.init(self.problem, start)), start.point
+        point = start.point
+        state = _typed(self.method.init(self.problem, start)._replace(leeway=jnp.zeros_like(point.constraints)))
         status = jnp.where(valid, jnp.where(point.is_finite, RUNNING, Status.NONFINITE), Status.INVALID_INPUT)
         unknown = jnp.full_like(point.fun, jnp.nan)
         best = Candidate(*point[:3], *start[1:3], Residuals(unknown, unknown, unknown), jnp.bool_(False))
@@ -97,7 +98,8 @@ class Driver:
 
     def _test(self, run: Run) -> Run:
         state, point, units = run.state, run.state.point, self.problem.units
-        verdict = kkt_test(self.problem, state, self.tolerances, run.curvature)
+        stalled = (run.status == Status.STALLED) | (run.idle >= MOST_IDLE_STEPS)
+        verdict = kkt_test(self.problem, state, self.tolerances, run.curvature, stalled)
         iterate = Iterate(point.x * units.x, point.fun * units.fun, verdict.residuals, run.n_iter)
         if self.verbose:
             log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.fresh | (run.n_iter + run.idle == 0))
@@ -116,7 +118,7 @@ class Driver:
             *point[:3], verdict.multipliers, verdict.bound_multipliers, verdict.residuals, verdict.feasible
         )
         return run._replace(
-            state=state._replace(feasible=verdict.feasible, passes=verdict.passes),
+            state=state._replace(feasible=verdict.feasible, passes=verdict.passes, leeway=verdict.leeway),
             best=choose(converged | _is_better(candidate, run.best), candidate, run.best),
             status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
             history=_record(
@@ -150,7 +152,7 @@ class Driver:
         secant = jnp.where(short, jnp.maximum(jnp.minimum(seen, 1e3), run.secant * jnp.where(relative > 0, 0.1, 1)), 0)
         stepped = info.step_size > 0
         return Run(
-            state=_typed(state),
+            state=_typed(state._replace(leeway=run.state.leeway)),
             best=run.best,
             status=jnp.asarray(info.status, jnp.int32),
             n_iter=run.n_iter + stepped,

@@ -11,7 +11,7 @@ from jaxsqp.parts.state import State
 from jaxsqp.result import Residuals
 
 # A function may be far flatter at its solution than at the start, where the units were chosen.
-# Automatic units therefore follow it down, by up to these factors.
+# Automatic units therefore follow it down, by up to these factors, for as long as steps make progress.
 FLATTEST_OBJECTIVE = 1e-6
 FLATTEST_CONSTRAINT = 1e-2
 
@@ -30,12 +30,13 @@ class Verdict(NamedTuple):
 
     passes: Array
     feasible: Array
+    leeway: Array
     residuals: Residuals
     multipliers: Array
     bound_multipliers: Array
 
 
-def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: Array) -> Verdict:
+def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: Array, stalled: Array) -> Verdict:
     """Whether the KKT conditions hold, in the user's units and in the scaled ones.
 
     Each residual is allowed the error that rounding x would cause; for the gradient that is set by
@@ -48,13 +49,13 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     violations = problem.violations(point.constraints)
     sizes: Array | float = 1.0
     if tolerances.follow_constraints:
-        sizes = jnp.maximum(point.row_sizes(reach), FLATTEST_CONSTRAINT)
+        sizes = jnp.maximum(point.row_sizes(reach), jnp.where(stalled, 1, FLATTEST_CONSTRAINT))
     allowed = tolerances.feasibility * jnp.minimum(1 / units.constraints, sizes)
     feasible = jnp.all(violations <= allowed + rounding)
 
     multipliers = jnp.where(problem.is_equality, state.multipliers, jnp.maximum(state.multipliers, 0))
     gradient = problem.lagrangian_gradient(point, multipliers)
-    slack = jnp.where(problem.is_equality, 0, jnp.abs(point.constraints))
+    slack = jnp.where(problem.is_equality, 0, jnp.maximum(-point.constraints, 0))
     products = largest(multipliers * slack)
     beyond_rounding = largest(multipliers * jnp.maximum(slack - rounding, 0))
     bound_multipliers = state.bound_multipliers
@@ -69,7 +70,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     for_user = tol * jnp.maximum(1, largest(point.gradient * units.gradient))
     if tolerances.follow_objective:
         local = jnp.maximum(largest(point.gradient * reach), largest(curvature))
-        scaled, per_variable = tol * jnp.maximum(local, FLATTEST_OBJECTIVE), reach
+        scaled, per_variable = tol * jnp.maximum(local, jnp.where(stalled, 1, FLATTEST_OBJECTIVE)), reach
     else:
         scaled, per_variable = tol * jnp.maximum(1, largest(point.gradient)), jnp.ones_like(reach)
     limit = jnp.minimum(for_user / units.gradient, scaled / per_variable)
@@ -77,13 +78,14 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     complementary = beyond_rounding <= jnp.minimum(for_user / units.fun, scaled)
     # Beside a pole, such as log's, the gradient is so large that it excuses anything. But a product
     # is also how far f would fall if its gap closed, and that must be small beside f itself.
-    settled = products <= jnp.maximum(tol, eps) ** (2 / 3) * jnp.maximum(1, jnp.abs(point.fun))
+    fall = jnp.maximum(products, eps * largest(gradient * point.x))
+    settled = fall <= jnp.maximum(tol, eps) ** (2 / 3) * jnp.maximum(1, jnp.abs(point.fun))
 
     residuals = Residuals(
         largest(gradient * units.gradient), largest(violations * units.constraints), products * units.fun
     )
     passes = feasible & stationary & complementary & settled & jnp.isfinite(point.fun + residuals.stationarity)
-    return Verdict(passes, feasible, residuals, multipliers, bound_multipliers)
+    return Verdict(passes, feasible, allowed, residuals, multipliers, bound_multipliers)
 
 
 def _bound_terms(problem: Problem, x: Array, gradient: Array, estimates: Array) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ class State(NamedTuple):
         memory: anything else that the method keeps.
         may_stop: False refuses to stop at a point that passes the KKT test, to look for a way down.
         feasible, passes: the KKT test's verdict on this iterate, filled in by the driver.
+        leeway: the violation that the test allows each constraint, filled in likewise.
     """
 
     point: Point
@@ -45,6 +46,7 @@ class State(NamedTuple):
     may_stop: Array | bool = True
     feasible: Array | bool = False
     passes: Array | bool = False
+    leeway: Array | float = 0.0
 
 
 class Counts(NamedTuple):

@@ -14,6 +14,8 @@ from jaxsqp.backend.arrays import argmax, epsilon, gather, largest, one_hot, pic
 from jaxsqp.qp import basis
 from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Solution
 
+SETTLED = 1e-2
+
 
 class Limits(NamedTuple):
     """All constraints as low ≤ normal'd ≤ high with unit normals: the rows, then the bounds."""
@@ -85,7 +87,7 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     limits = _limits(program)
     (m, n), count = limits.rows.shape, limits.low.size
     dtype = program.gradient.dtype
-    codes = jnp.zeros(count, jnp.int32) if working_set is None else working_set
+    codes = jnp.zeros(count, jnp.int32) if working_set is None or not working_set.size else working_set
     side = jnp.where(codes < 0, -1, 1).astype(dtype)
     reachable = jnp.isfinite(jnp.where(side > 0, limits.high, limits.low))
     saturated = (jnp.abs(codes) == SATURATED) & jnp.isfinite(limits.price) & reachable
@@ -101,13 +103,15 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     start = Iterate(
         working._replace(rows=rows), hessian, program.gradient, jnp.zeros(n, dtype), multipliers, side, shift > 0, budget
     )
-    if not count:
-        step = -(rows @ force) @ rows
-        return Solution(step, multipliers, 0 * step, codes, jnp.bool_(True), jnp.bool_(False), shift > 0, bend, rows[:0])
-    return _solution(limits, _optimise(limits, start, radius), bend)
+    solution = _solution(limits, _optimise(program, limits, start, radius), bend)
+    return solution._replace(working_set=solution.working_set[: m if program.lower is None else count])
 
 
 def _limits(program: Program) -> Limits:
+    if not program.constraints.size and program.lower is None:
+        # The pivoting needs a constraint to index, so an unconstrained program gets bounds that bound nothing.
+        far = jnp.full_like(program.gradient, jnp.inf)
+        program = program._replace(lower=-far, upper=far)
     jacobian = program.jacobian
     squares = (jacobian * jacobian).sum(axis=1)
     lengths = jnp.where(squares > jnp.finfo(squares.dtype).tiny, jnp.sqrt(squares), 1)
@@ -126,8 +130,6 @@ def _factorise(limits: Limits, wanted: Array) -> Working:
     n = limits.rows.shape[1]
     nobody = [jnp.full(size, -1, jnp.int32) for size in (n, wanted.size)]
     empty = Working(jnp.eye(n, dtype=limits.rows.dtype), *nobody)
-    if not wanted.size:
-        return empty
 
     def add_next(carry: tuple[Working, Array]) -> tuple[Working, Array]:
         working, waiting = carry
@@ -174,20 +176,27 @@ def _choose(limits: Limits, iterate: Iterate) -> Choice:
     return Choice(index, pick(gap, index), (pick(score, index) > 0) & (iterate.pivots_left > 0))
 
 
-def _optimise(limits: Limits, start: Iterate, radius: Array) -> Iterate:
+def _optimise(program: Program, limits: Limits, start: Iterate, radius: Array) -> Iterate:
     """Pivot to the solution; if that changed anything, refine it and check it once more."""
 
     def pivot(carry: tuple[Iterate, Choice]) -> tuple[Iterate, Choice]:
         iterate = _pivot(limits, *carry, radius)
         return iterate, _choose(limits, iterate)
 
-    def sweep(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        settled = _settle(limits, carry[0])
+    def sweep(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        previous, refinements, recentrings = carry
+        settled = _settle(limits, previous)
         first = _choose(limits, settled)
         iterate, _ = lax.while_loop(lambda inner: inner[1].needed, pivot, (settled, first))
-        return iterate, jnp.where(first.needed, carry[1] - 1, 0)
+        length = largest(iterate.step)
+        moving = largest(iterate.step - previous.step) > SETTLED * length
+        recentre = iterate.convexified & (recentrings > 0) & moving & (2 * length < radius)
+        centred = program.gradient - (iterate.hessian - program.hessian) @ iterate.step
+        iterate = iterate._replace(gradient=jnp.where(recentre, centred, iterate.gradient))
+        return iterate, jnp.where(recentre, 2, jnp.where(first.needed, refinements - 1, 0)), recentrings - 1
 
-    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (start, jnp.int32(3)))[0]
+    budgets = jnp.int32(3), jnp.asarray(program.recentrings, jnp.int32)
+    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (start, *budgets))[0]
 
 
 def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> Iterate:
@@ -234,7 +243,8 @@ def _drop(limits: Limits, iterate: Iterate, index: Array, excess: Array, radius:
     noise = basis.curvature_noise(row, jnp.abs(hessian).sum(axis=1))
     force = jnp.maximum(jnp.abs(excess), largest(iterate.gradient) * largest(row))
     force = jnp.where(force > 0, force, largest(iterate.multipliers))
-    floor = jnp.maximum(force * largest(row) / radius, 4 * noise)
+    # The second term keeps the other rows, which are made conjugate to this one, from growing.
+    floor = jnp.maximum(jnp.maximum(force / radius, largest(pushed)) * largest(row), 4 * noise)
     enough = found > jnp.maximum(noise, jnp.abs(excess) * largest(row) / (basis.OVERSHOOT * radius))
     curvature = jnp.where(enough, found, jnp.maximum(-found, jnp.where(floor > 0, floor, epsilon(row) ** 0.5)))
     normal = limits.normal(index)

@@ -20,6 +20,8 @@ class Program(NamedTuple):
             elastic, so that it always has a solution; it is also the largest multiplier.
         radius: H may be indefinite or singular. The solver then adds curvature only where the
             working set leaves room to move, and enough to keep the step about this long.
+        recentrings: how often the added curvature may be centred anew on the step so far. Each time
+            lowers the true objective, towards a local minimum or out to the radius.
         rounding: for each row, a violation too small to mean anything.
     """
 
@@ -33,6 +35,7 @@ class Program(NamedTuple):
     penalty: Array | float = float("inf")
     radius: Array | float = float("inf")
     rounding: Array | float = 0.0
+    recentrings: Array | int = 0
 
 
 class Solution(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.layout import solver_settings
+from jaxsqp.backend.meshes import unvarying
 from jaxsqp.methods import check_fit
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
@@ -38,7 +39,7 @@ def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., 
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
             return _result(model, constraints, *differentiable_solve(model, options, inputs))
 
-    return jax.jit(minimize)
+    return jax.jit(unvarying(minimize))
 
 
 def _result(model: Model, constraints: Any, solution: Solution, outputs: Outputs) -> Result:

@@ -113,7 +113,9 @@ def _lower(context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes:
     devices = meshes.devices_to_partition(placing)
     # Padding or copies of a row would repeat its effects, and one large solve may want its data left sharded.
     worth_spreading = not body.effects and (all(axis.size for axis in axes) if axes else kernel.is_small(body))
-    spreads = devices > 1 and worth_spreading and not isinstance(placing, mlir.SPMDAxisContext)
+    spreads = (
+        devices > 1 and worth_spreading and not (isinstance(placing, mlir.SPMDAxisContext) or meshes.has_mesh(body))
+    )
     if not on_cpu:
         layout = "lockstep"
     elif devices > 1 and not spreads and layout != "lockstep":

@@ -12,11 +12,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.interpreters import mlir
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+import numpy as np
+from jax import Array, lax
+from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from jaxsqp.backend.jaxprs import JAXPRS, equations, is_traced, opened
 from jaxsqp.backend.lockstep import Axis
+
+# A function that holds one of these works on several devices itself, and needs its mesh.
+_OWN_MESH = ("shard", "psum", "pmax", "pmin", "ppermute", "all_", "axis_index", "reduce_scatter")
 
 
 def no_mesh() -> contextlib.AbstractContextManager[Any]:
@@ -28,8 +34,109 @@ def plain(aval: Any) -> Any:
     return jax.core.ShapedArray(aval.shape, aval.dtype, aval.weak_type)
 
 
+def has_mesh(jaxpr: Any) -> bool:
+    """Whether any value in it is typed with a mesh."""
+    inside = (atom for equation in equations(jaxpr) for atom in (*equation.invars, *equation.outvars))
+    return any(_is_meshed(atom.aval) for atom in (*opened(jaxpr).invars, *inside))
+
+
+def _is_meshed(aval: Any) -> bool:
+    return hasattr(aval, "sharding") and not aval.sharding.mesh.empty
+
+
+def _plain_value(value: Any) -> Any:
+    aval = jax.typeof(value)
+    can_copy = isinstance(aval.dtype, np.dtype) and not is_traced(value)
+    return np.array(value) if _is_meshed(aval) and can_copy else value
+
+
+def without_mesh(jaxpr: Any) -> Any:
+    """The jaxpr as it would have been traced on one device, so that it can be cached and used anywhere."""
+    if not has_mesh(jaxpr) or any(word in e.primitive.name for e in equations(jaxpr) for word in _OWN_MESH):
+        return jaxpr
+    with no_mesh():
+        (identity,) = jax.make_jaxpr(lambda x: core.primitives.copy_p.bind(x))(0.0).eqns
+    return _strip(jaxpr, identity, jax.sharding.get_abstract_mesh())
+
+
+def _strip(jaxpr: Any, identity: Any, mesh: AbstractMesh) -> Any:
+    renamed = functools.cache(lambda variable: type(variable)(plain(variable.aval)))
+
+    def atoms(given: Sequence[Any]) -> list[Any]:
+        return [
+            core.Literal(_plain_value(a.val), plain(a.aval)) if type(a) is core.Literal else renamed(a) for a in given
+        ]
+
+    def parameter(name: str, value: Any) -> Any:
+        if name == "jvp_jaxpr_fun":  # A custom derivative is traced on demand, with the types of its first call.
+
+            def rule(*zeros: bool) -> tuple[Any, ...]:
+                with no_mesh(), jax.sharding.use_abstract_mesh(mesh):
+                    traced, constants, *rest = value.call_wrapped(*zeros)
+                return _strip(traced, identity, mesh), list(map(_plain_value, constants)), *rest
+
+            return linear_util.wrap_init(rule, debug_info=value.debug_info)
+        if type(value) is tuple:
+            return tuple(parameter(name, item) for item in value)
+        if isinstance(value, JAXPRS):
+            return _strip(value, identity, mesh)
+        return None if isinstance(value, NamedSharding) else value
+
+    def restate(equation: Any) -> Any:
+        kept = identity if equation.primitive.name == "pvary" else equation
+        params = {name: parameter(name, value) for name, value in kept.params.items()}
+        variables = {"invars": atoms(equation.invars), "outvars": atoms(equation.outvars)}
+        return kept.replace(**variables, params=params, ctx=identity.ctx)
+
+    inner = opened(jaxpr)
+    variables = {name: atoms(getattr(inner, name)) for name in ("constvars", "invars", "outvars")}
+    stripped = inner.replace(**variables, eqns=list(map(restate, inner.eqns)))
+    constants = list(map(_plain_value, getattr(jaxpr, "consts", ())))
+    return core.ClosedJaxpr(stripped, constants) if hasattr(jaxpr, "consts") else stripped
+
+
+def unvarying(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, hidden from the check of what varies inside a `shard_map`.
+
+    It has no collective, so its outputs simply vary wherever any input does. Were the check to look
+    inside, every constant that starts a loop would need a cast.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        axes = frozenset().union(*map(_varying, jax.tree.leaves(args)))
+        if not axes:
+            return function(*args)
+
+        def hide(arg: Array) -> Array:
+            # The cast's transpose sums the gradient of an input that all devices share.
+            missing = tuple(axes - _varying(arg))
+            return retype_p.bind(lax.pcast(arg, missing, to="varying") if missing else arg, varying=frozenset())
+
+        return jax.tree.map(lambda out: retype_p.bind(out, varying=axes), function(*jax.tree.map(hide, args)))
+
+    return call
+
+
+def _varying(value: Any) -> frozenset[Any]:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def _retyped(aval: Any, *, varying: frozenset[Any]) -> Any:
+    sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return aval.update(sharding=sharding, manual_axis_type=aval.manual_axis_type.update(varying=varying))
+
+
+retype_p = core.Primitive("jaxsqp_retype")
+retype_p.def_impl(lambda value, varying: value)
+retype_p.def_abstract_eval(_retyped)
+ad.deflinear2(retype_p, lambda out, value, varying: [retype_p.bind(out, varying=value.aval.manual_axis_type.varying)])
+batching.defvectorized(retype_p)
+mlir.register_lowering(retype_p, lambda _, value, varying: [value])
+
+
 def output_type(out: Any, inputs: Sequence[Any], axes: Sequence[Axis]) -> Any:
-    """The type of a batch of `out`: sharded as the inputs' rows are, and varying wherever any input does."""
+    """The type of a batch of `out`: sharded as the inputs' rows are."""
     aval = jax.core.ShapedArray(tuple(axis.size for axis in axes) + out.shape, out.dtype)
     mesh = next((each.sharding.mesh for each in inputs if not each.sharding.mesh.empty), None)
     if mesh is None:
@@ -38,11 +145,7 @@ def output_type(out: Any, inputs: Sequence[Any], axes: Sequence[Axis]) -> Any:
     for axis in axes:
         names = [next(each, None) for each, has in zip(specs, axis.mapped, strict=True) if has]
         spec.append(next(filter(None, names), None))
-    varying = frozenset().union(*(each.manual_axis_type.varying for each in inputs))
-    return aval.update(
-        sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * out.ndim)),
-        manual_axis_type=aval.manual_axis_type.update(varying=varying),
-    )
+    return aval.update(sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * out.ndim)))
 
 
 def devices_to_partition(context: Any) -> int:
@@ -60,7 +163,7 @@ def spread(
     Left alone, the compiler would give every device every row, or put collectives inside the loops.
     """
     rows, whole = PartitionSpec("rows"), PartitionSpec()
-    mesh = AbstractMesh((devices,), ("rows",))
+    mesh = AbstractMesh((devices,), ("rows",), (AxisType.Auto,))
     if not axes:
         return jax.shard_map(
             functools.partial(function, axes=()), mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False

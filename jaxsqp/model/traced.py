@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsqp.backend.jaxprs import equations, fingerprint, hoist, is_traced
+from jaxsqp.backend.meshes import without_mesh
 from jaxsqp.model.trees import Shapes
 
 FORWARD, REVERSE = "forward", "reverse"
@@ -124,4 +125,4 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
     with jax.ensure_compile_time_eval():
         constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
-    return Traced(name, jaxpr, outputs, len(constants)), constants
+    return Traced(name, without_mesh(jaxpr), outputs, len(constants)), constants

@@ -73,9 +73,10 @@ def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequenc
             # JAX 0.10 aborts the process on a kernel that ignores an input. XLA cannot tell that this
             # count is never negative, so every output depends on every input.
             count = sum((value.ravel()[0].astype(bool).astype(jnp.int32) for value in given.values()), jnp.int32(0))
-            return [jnp.where(count < 0, jnp.zeros_like(output), output) for output in outputs]
+            # It is returned too: XLA shares a large lone output among threads, and then cannot compile the call.
+            return [*(jnp.where(count < 0, jnp.zeros_like(output), output) for output in outputs), count]
 
         marked = mark(kernel, xla_cpu_small_call="true", inlineable="false")
-        return marked({i: arg for i, arg in enumerate(args) if arg.size})
+        return marked({i: arg for i, arg in enumerate(args) if arg.size})[:-1]
 
     return call

@@ -1,5 +1,7 @@
 """Smooth nonlinear constrained optimization, native to JAX."""
 
+import importlib as _importlib
+
 from jaxsqp.api import cold_start, minimize
 from jaxsqp.batches.batch import batch
 from jaxsqp.batches.multistart import MultistartResult, multistart
@@ -44,3 +46,10 @@ __all__ = [
     "multistart",
     "solve_qp",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import these on first use, so that the core loads neither SciPy nor matplotlib."""
+    if name in ("plot", "problems", "scipy"):
+        return _importlib.import_module(f"jaxsqp.{name}")
+    raise AttributeError(f"module 'jaxsqp' has no attribute {name!r}")

@@ -1,0 +1,135 @@
+"""One call of `jaxsqp.minimize` for a statement whose functions are traced, on the host, or some of each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxsqp
+from jaxsqp.scipy import relay
+from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.statement import Statement
+from jaxsqp.scipy.tracing import Program
+
+Monitor = Callable[[jaxsqp.Iterate], bool]
+
+
+class NoDerivative(Exception):
+    """JAX traced a function, but cannot take the derivatives that the solve needs."""
+
+
+class Round(NamedTuple):
+    """What one call found, in NumPy arrays.
+
+    Attributes:
+        weights: the multipliers of each condition, positive at an upper limit.
+        gradient: the objective's, if it is traced.
+        values: those of each traced function.
+    """
+
+    result: jaxsqp.Result
+    weights: list[np.ndarray]
+    gradient: np.ndarray | None
+    values: dict[Function, np.ndarray]
+
+
+class Bridge:
+    """The statement in jaxsqp's terms. Functions without a program are called on the host."""
+
+    def __init__(self, statement: Statement, programs: dict[Function, Program]) -> None:
+        self.statement, self.programs = statement, programs
+        self.hosted = [function for function in statement.functions if function not in programs]
+        self.groups: dict[str, list[int]] = {}
+        for index, (source, lower, _) in enumerate(statement.conditions):
+            if lower.size:
+                kind = "linear" if not isinstance(source, Function) else "traced" if source in programs else "host"
+                self.groups.setdefault(kind, []).append(index)
+        self._report = jax.jit(lambda x, numbers: self._traced_outputs(x, numbers))
+
+    def run(self, x0: np.ndarray, monitor: Monitor | None, **options: Any) -> Round:
+        solve = functools.partial(self._solve, x0, monitor is not None, options)
+        if self.hosted or monitor is not None:
+            result = relay.serve(solve, functools.partial(self._answer, monitor))
+        else:
+            result = jax.device_get(solve(np.zeros(1)))
+        weights = [np.zeros(item.lower.size) for item in self.statement.conditions]
+        for kind, indices in self.groups.items():
+            ends = np.cumsum([weights[index].size for index in indices])
+            for index, part in zip(indices, np.split(result.multipliers.constraints[kind], ends[:-1]), strict=True):
+                weights[index] = part
+        gradient, values = result.aux
+        return Round(result, weights, gradient, dict(zip(self.programs, values, strict=True)))
+
+    def _sources(self, kind: str) -> list[Any]:
+        return [self.statement.conditions[index].source for index in self.groups[kind]]
+
+    def _solve(self, x0: np.ndarray, monitored: bool, options: dict[str, Any], handle: np.ndarray) -> jaxsqp.Result:
+        def callback(iterate: jaxsqp.Iterate) -> Array:
+            scalars = jnp.stack([iterate.fun, *iterate.residuals, iterate.n_iter.astype(float)])
+            return relay.ask(jnp.asarray(handle), "monitor", jnp.concatenate([scalars, iterate.x]), ()) != 0
+
+        try:
+            return jaxsqp.minimize(
+                self._objective,
+                x0,
+                # With an object in args, minimize keeps no reference to this problem's functions.
+                (object(), [program.numbers for program in self.programs.values()], handle),
+                bounds=(self.statement.lower, self.statement.upper),
+                constraints={kind: self._constraint(kind) for kind in self.groups},
+                method=jaxsqp.SQP(hessian="bfgs" if self.hosted else "exact"),
+                callback=callback if monitored else None,
+                has_aux=True,
+                **options,
+            )
+        except (TypeError, ValueError, NotImplementedError) as error:
+            # The user's code is not running here, so this cannot be one of its own errors.
+            if self.programs:
+                raise NoDerivative from error
+            raise
+
+    def _call(self, function: Function, x: Array, numbers: list[Any]) -> Array:
+        return self.programs[function](x, numbers[list(self.programs).index(function)])
+
+    def _objective(self, x: Array, _: object, numbers: list[Any], handle: Array) -> tuple[Array, Any]:
+        objective = self.statement.objective
+        traced = objective in self.programs
+        value = self._call(objective, x, numbers) if traced else relay.host_function("objective", 1)(x, handle)
+        return value[0], self._report(lax.stop_gradient(x), numbers) if self.programs else (None, [])
+
+    def _traced_outputs(self, x: Array, numbers: list[Any]) -> tuple[Array | None, list[Array]]:
+        values = [self._call(function, x, numbers) for function in self.programs]
+        if self.statement.objective not in self.programs:
+            return None, values
+
+        def objective(x: Array) -> Array:
+            return self._call(self.statement.objective, x, numbers)[0]
+
+        try:
+            return jax.grad(objective)(x), values
+        except ValueError:  # A while_loop has no reverse mode.
+            return jax.jacfwd(objective)(x), values
+
+    def _constraint(self, kind: str) -> jaxsqp.Constraint | jaxsqp.LinearConstraint:
+        _, *sides = zip(*(self.statement.conditions[index] for index in self.groups[kind]), strict=True)
+        lower, upper = map(np.concatenate, sides)
+        if kind == "linear":
+            return jaxsqp.LinearConstraint(np.concatenate(self._sources(kind)), lower, upper)
+
+        def values(x: Array, _: object, numbers: list[Any], handle: Array) -> Array:
+            if kind == "host":
+                return relay.host_function("constraints", lower.size)(x, handle)
+            return jnp.concatenate([self._call(function, x, numbers) for function in self._sources(kind)])
+
+        return jaxsqp.Constraint(values, lower, upper)
+
+    def _answer(self, monitor: Monitor | None, question: str, values: np.ndarray) -> Any:
+        if question == "monitor":
+            assert monitor is not None
+            return monitor(jaxsqp.Iterate(values[5:], values[0], jaxsqp.Residuals(*values[1:4]), values[4]))
+        functions = [self.statement.objective] if question.startswith("objective") else self._sources("host")
+        evaluate = Function.slopes if question.endswith("slopes") else Function.value
+        return np.concatenate([evaluate(function, values) for function in functions])

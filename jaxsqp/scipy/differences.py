@@ -1,0 +1,135 @@
+"""Finite differences that stay inside the bounds, and know their own error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# The error of a difference is judged against another with a step this much longer.
+LONGER = 2.5
+# A better step is sought in multiples of RUNG, within these limits on the default.
+RUNG, SHORTEST, LONGEST = 16.0, 16.0**-8, 16.0**2
+# The move, as a share of a variable's size, over which a function shows how steep it typically is.
+WIDE = 0.02
+
+
+class Steps(NamedTuple):
+    """The bounds, and the user's choice of step if there is one."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    absolute: np.ndarray | None
+    relative: np.ndarray | None
+
+
+def sizes(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The size of each variable, to which a step is relative."""
+    return np.maximum(np.abs(x), np.minimum(1, upper - lower))
+
+
+def _moved(x: np.ndarray, i: int, step: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    point = x.copy()
+    point[i] = min(max(x[i] + step, lower[i]), upper[i])
+    return point
+
+
+def steepness(
+    evaluate: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The largest slope of a wide chord from x, for each value and variable. It does not vanish at a minimum."""
+    steepest = np.zeros((value.size, x.size))
+    for i, step in enumerate(WIDE * sizes(x, lower, upper)):
+        for point in (_moved(x, i, step, lower, upper), _moved(x, i, -step, lower, upper)):
+            if point[i] != x[i]:
+                chord = np.abs(evaluate(point) - value) / step
+                steepest[:, i] = np.maximum(steepest[:, i], np.where(np.isfinite(chord), chord, 0))
+    return steepest
+
+
+class Differences:
+    """The Jacobian of one function, by forward differences while `rough` and to second order after that.
+
+    Attributes:
+        precision: the relative rounding error of the function's values.
+        revision: grows whenever the scheme or a step changes.
+        rounding: the largest error that rounding can have caused in the last Jacobian.
+    """
+
+    def __init__(
+        self, evaluate: Callable[[np.ndarray], np.ndarray], steps: Steps, precision: float, rough: bool
+    ) -> None:
+        self.evaluate, self.steps, self.precision, self.rough = evaluate, steps, precision, rough
+        self.factors = np.ones(steps.lower.size)
+        self.revision, self.rounding = 0, 0.0
+
+    def refine(self) -> None:
+        """Go over to second order, at twice the evaluations."""
+        self.rough, self.revision = False, self.revision + self.rough
+
+    def jacobian(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        steps = self._steps(x) * self.factors
+        columns, rounding = zip(*(self._column(x, value, i, step) for i, step in enumerate(steps)), strict=True)
+        self.rounding = float(np.max(rounding, initial=0))
+        return np.stack(columns, axis=1)
+
+    def errors(
+        self, x: np.ndarray, value: np.ndarray, jacobian: np.ndarray, weights: np.ndarray, allowed: np.ndarray
+    ) -> np.ndarray:
+        """The error of weights'jacobian for each variable. Where it is more than allowed, the step is retuned."""
+        errors = np.zeros(x.size)
+        for i, step in enumerate(self._steps(x)):
+            factor, column = self.factors[i], jacobian[:, i]
+            errors[i] = self._error(x, value, i, step * factor, column, weights)
+            # A user chooses a step to get over a function's noise, so that one is never shortened.
+            chosen = self.steps.absolute is not None or self.steps.relative is not None
+            for change in (RUNG,) if chosen else (RUNG, 1 / RUNG):
+                while errors[i] > allowed[i] and SHORTEST <= factor * change <= LONGEST:
+                    trial = self._column(x, value, i, step * factor * change)[0]
+                    error = self._error(x, value, i, step * factor * change, trial, weights)
+                    # Over too short a step a coarsely rounded function looks flat, and flawlessly so.
+                    flat = change < 1 and not (np.abs(weights) @ np.abs(trial)) > 0
+                    if flat or not (error < errors[i] / 2 or errors[i] == np.inf):
+                        break
+                    factor, errors[i] = factor * change, error
+            self.revision += int(factor != self.factors[i])
+            self.factors[i] = factor
+        return errors
+
+    def _steps(self, x: np.ndarray) -> np.ndarray:
+        lower, upper, absolute, relative = self.steps
+        if absolute is not None and relative is None:
+            return absolute
+        share = self.precision ** (1 / 2 if self.rough else 1 / 3) if relative is None else relative
+        return share * sizes(x, lower, upper)
+
+    def _error(
+        self, x: np.ndarray, value: np.ndarray, i: int, step: float, column: np.ndarray, weights: np.ndarray
+    ) -> float:
+        other, rounding = self._column(x, value, i, LONGER * step)
+        with np.errstate(all="ignore"):
+            error = np.abs(weights) @ (np.abs(column - other) + LONGER * rounding)
+        return float(error) if np.isfinite(error) else np.inf
+
+    def _column(self, x: np.ndarray, value: np.ndarray, i: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes along one variable and their rounding errors, from the first stencil that is finite."""
+        lower, upper = self.steps[:2]
+        below, above = x[i] - lower[i], upper[i] - x[i]
+        step = min(max(step, 4 * np.spacing(abs(x[i]))), max(below, above) / 2)
+        column = rounding = np.zeros_like(value)
+        for stencil in ((1,), (-1,)) if self.rough else ((1, -1), (1, 2), (-1, -2)):
+            if not all(-below <= k * step <= above for k in stencil):
+                continue
+            points = [_moved(x, i, k * step, lower, upper) for k in stencil]
+            offsets = [point[i] - x[i] for point in points]
+            if len({0.0, *offsets}) <= len(offsets):
+                continue  # The bounds leave this variable no room to move.
+            values = [self.evaluate(point) for point in points]
+            with np.errstate(all="ignore"):
+                chords = [(other - value) / offset for other, offset in zip(values, offsets, strict=True)]
+                a, b = offsets[0], offsets[-1]
+                # The slope at x of the parabola through the three points.
+                column = chords[0] if self.rough else (b * chords[0] - a * chords[1]) / (b - a)
+                rounding = self.precision * np.abs(value) / step
+            if np.isfinite(column).all():
+                break
+        return column, rounding

@@ -1,0 +1,110 @@
+"""One of the user's functions, called as SciPy would call it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsqp.scipy.differences import Differences, Steps
+from jaxsqp.scipy.effects import watch
+
+COMPLEX_STEP = 1e-30
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+class Function:
+    """A vector function of x, which remembers its last value and slopes.
+
+    Attributes:
+        jac: a function, True if `fun` returns its slopes too, or the name of a difference scheme, or None.
+        start: the value at x0.
+        effect: what the first call was seen to do besides returning a value, if anything.
+        differences: how the slopes are estimated, or None if they are exact.
+    """
+
+    def __init__(
+        self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, x0: np.ndarray, steps: Steps
+    ) -> None:
+        self.name, self.fun, self.args, self.jac = name, fun, args, jac
+        self.n_calls, self.n_slopes = 0, 0
+        effect = watch(fun, args)
+        first, self._given = self._call(x0)
+        self.effect, self.size = effect(), first.size
+        self.start = first.astype(float)
+        self._at, self._value = x0.copy(), self.start
+        self._slopes: tuple[Any, np.ndarray] | None = None
+        self.differences = None
+        if jac in (None, "2-point", "3-point"):
+            precision = np.finfo(np.float32 if first.dtype == np.float32 else float).eps
+            self.differences = Differences(self.evaluate, steps, float(precision), rough=jac != "3-point")
+
+    def output(self, x: Any) -> tuple[Any, Any]:
+        """What the function returns, as a value and, with `jac=True`, slopes. x may be a tracer."""
+        output = self.fun(x, *self.args)
+        if self.jac is not True:
+            return output, None
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("With jac=True, fun must return a pair (value, gradient).")
+        return output[0], output[1]
+
+    def _call(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
+        self.n_calls += 1
+        # A copy, because the function may change its argument or keep it.
+        output, slopes = self.output(x.copy())
+        try:
+            value = np.array(output).ravel()
+        except ValueError:
+            value = np.array([None])
+        if value.dtype.kind not in "biuf" and not (value.dtype.kind == "c" and np.iscomplexobj(x)):
+            if self.name == "fun":
+                raise ValueError(f"The user-provided objective function must return a scalar value, not {output!r}.")
+            raise ValueError(f"{self.name} must return a real number or an array of them, not {output!r}.")
+        return value, slopes if slopes is None else dense(slopes).copy()
+
+    def _checked(self, value: np.ndarray) -> np.ndarray:
+        if value.size != self.size:
+            raise ValueError(f"{self.name} returned {self.size} values at x0, but {value.size} later.")
+        return value
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        """The value at a point that is not worth remembering."""
+        return self._checked(self._call(x)[0]).astype(float)
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        if not np.array_equal(x, self._at):
+            value, self._given = self._call(x)
+            self._at, self._value = x.copy(), self._checked(value).astype(float)
+        return self._value
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The Jacobian, with one row for each value."""
+        key = (x.tobytes(), self.differences and self.differences.revision)
+        if self._slopes is None or self._slopes[0] != key:
+            self.n_slopes += 1
+            self._slopes = key, self._differentiate(x)
+        return self._slopes[1]
+
+    @property
+    def last_slopes(self) -> np.ndarray:
+        assert self._slopes is not None
+        return self._slopes[1]
+
+    def _differentiate(self, x: np.ndarray) -> np.ndarray:
+        if self.differences is not None:
+            return self.differences.jacobian(x, self.value(x))
+        if self.jac == "cs":
+            columns = [self._checked(self._call(x + 1j * step)[0]).imag for step in COMPLEX_STEP * np.eye(x.size)]
+            return np.stack(columns, axis=1) / COMPLEX_STEP
+        if self.jac is True:
+            self.value(x)
+        slopes = dense(self._given if self.jac is True else self.jac(x.copy(), *self.args))
+        shape = (self.size, x.size)
+        if slopes.dtype.kind not in "biuf" or slopes.squeeze().shape != tuple(size for size in shape if size != 1):
+            raise ValueError(
+                f"The jac of {self.name} must return real numbers of shape {shape[self.name == 'fun' :]}, "
+                f"but returned shape {slopes.shape} and dtype {slopes.dtype}."
+            )
+        return slopes.reshape(shape).astype(float)

@@ -1,0 +1,82 @@
+"""Which functions are traced, and what is done when tracing proves wrong."""
+
+import logging
+import threading
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from jaxsqp import Status
+from jaxsqp.scipy.bridge import Bridge, NoDerivative
+from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.outcome import Ending
+from jaxsqp.scipy.rounds import solve_compiled, solve_on_host
+from jaxsqp.scipy.statement import Settings, Statement, warn
+from jaxsqp.scipy.tracing import Program, trace
+
+_noted = threading.Event()
+
+
+def solve(statement: Statement, settings: Settings) -> Ending:
+    """Solve with every function traced that can be, and failing that with none."""
+    programs: dict[Function, Program] = {}
+    for function in statement.functions if settings.trace else ():
+        program = trace(function, statement.x0.size)
+        if isinstance(program, str):
+            _note(function.name, program)
+        else:
+            programs[function] = program
+    if programs:
+        bridge = Bridge(statement, programs)
+        try:
+            ending = (solve_on_host if bridge.hosted else solve_compiled)(bridge, settings)
+        except NoDerivative:
+            reason: str | None = "JAX cannot differentiate it twice"
+        else:
+            if (reason := _doubt(ending)) is None:
+                _check_gradient(statement.objective, ending)
+                return ending
+        _note("a function", reason)
+    return solve_on_host(Bridge(statement, {}), settings)
+
+
+def _doubt(ending: Ending) -> str | None:
+    """Why the traced functions cannot be trusted, judging by the originals at the returned point."""
+    x = ending.last.result.x
+    if ending.interrupted:
+        return None
+    for function, traced in ending.last.values.items():
+        start, value = np.abs(function.start), function.value(x)
+        # Terms that cancel at a solution leave a rounding error, which the value at the start sizes.
+        slack = 1e-9 * np.abs(value) + 1e-12 * np.maximum(1, np.where(np.isfinite(start), start, 0))
+        if not np.isclose(traced, value, rtol=0, atol=np.nan_to_num(slack), equal_nan=True).all():
+            return "it gives another value when traced"
+    finite = all(np.isfinite(value).all() for value in ending.last.values.values())
+    if ending.status == Status.NONFINITE and finite:
+        return "its automatic derivative is not finite"
+    return None
+
+
+def _check_gradient(objective: Function, ending: Ending) -> None:
+    """A user whose gradient was passed over should still learn that it is wrong."""
+    gradient = ending.last.gradient
+    if gradient is None or not (objective.jac is True or callable(objective.jac)):
+        return
+    gap = np.abs(objective.slopes(ending.last.result.x)[0] - gradient).max()
+    if gap > 1e-3 * max(1, np.abs(gradient).max(), abs(ending.last.result.fun)):
+        warn(
+            f"jac differs by {gap:.2g} from the gradient of fun at the returned point. The solve used autodiff; "
+            "pass options={'trace': False} to use jac.",
+            OptimizeWarning,
+        )
+
+
+def _note(name: str, reason: str | None) -> None:
+    """Logged and not warned, so that a program that treats warnings as errors can still switch."""
+    if not _noted.is_set():
+        _noted.set()
+        logging.getLogger("jaxsqp").warning(
+            f"jaxsqp.scipy is calling {name} as plain Python, because {reason}. For autodiff and compiled speed, "
+            "write it with jax.numpy, without side effects, and with jnp.where in place of `if`. "
+            "This note appears once; options={'trace': False} avoids it."
+        )

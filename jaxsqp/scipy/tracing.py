@@ -1,0 +1,87 @@
+"""Tracing a user's function afresh, with its numbers drawn out so that new ones compile nothing."""
+
+import contextvars
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxsqp.scipy.function import Function
+
+# More scalars than this stay in the code, where they cost less to compile.
+MOST_SCALARS = 500
+
+_tracing = contextvars.ContextVar("tracing", default=False)
+
+
+class Program(NamedTuple):
+    """A traced function. `numbers` holds the arrays that it closed over, and a vector of its scalars."""
+
+    jaxpr: Any
+    numbers: tuple[list[np.ndarray], np.ndarray]
+
+    def __call__(self, x: Array, numbers: tuple[list[Array], Array]) -> Array:
+        arrays, scalars = numbers
+        (value,) = jax.core.eval_jaxpr(self.jaxpr, arrays, x, *(jnp.unstack(scalars) if scalars.size else ()))
+        return value
+
+
+def refuse_if_tracing(*given: Any) -> None:
+    """A solve that calls Python cannot be traced. An objective that holds one is then called as it is."""
+    if _tracing.get() or any(isinstance(leaf, jax.core.Tracer) for leaf in _items(given)):
+        raise TypeError("jaxsqp.scipy works on NumPy arrays, not under jit, vmap or grad. Use jaxsqp.minimize there.")
+
+
+def _items(given: Any) -> list[Any]:
+    return [leaf for item in given for leaf in _items(item)] if isinstance(given, tuple | list) else [given]
+
+
+def trace(function: Function, n: int) -> Program | str:
+    """The function as a program, or the reason why it cannot be one."""
+    if function.effect is not None:
+        return function.effect
+
+    def flat(x: Array) -> Array:
+        return jnp.asarray(function.output(x)[0], float).reshape(function.size)
+
+    token = _tracing.set(True)
+    try:
+        closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((n,), float))
+        arrays = [np.array(constant) for constant in closed.consts]
+    except Exception as error:  # It ran on the start, so the tracer is to blame, whatever the error.
+        return f"tracing it raised {type(error).__name__}"
+    finally:
+        _tracing.reset(token)
+    if closed.effects:
+        return "it has side effects"
+    if _rounds(closed):
+        return "it rounds, which hides its slope from autodiff"
+    jaxpr, scalars = _lift_scalars(closed.jaxpr)
+    return Program(jaxpr, (arrays, np.array(scalars, float)))
+
+
+def _rounds(closed: Any) -> bool:
+    return any(
+        e.primitive.name == "round" or (e.primitive.name == "jit" and _rounds(e.params["jaxpr"])) for e in closed.eqns
+    )
+
+
+def _lift_scalars(jaxpr: Any) -> tuple[Any, list[float]]:
+    """Make the literal floats trailing inputs, whether they came from args, a closure or a global."""
+    inputs, scalars = [], []
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+            return atom
+        inputs.append(core.Var(atom.aval))
+        scalars.append(float(np.asarray(atom.val)))
+        return inputs[-1]
+
+    # A known exponent lets the compiler turn a power into products.
+    lifted = [e if e.primitive.name == "pow" else e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
+    if len(scalars) > MOST_SCALARS:
+        return jaxpr, []
+    return jaxpr.replace(invars=[*jaxpr.invars, *inputs], eqns=lifted), scalars

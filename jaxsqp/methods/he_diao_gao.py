@@ -11,12 +11,10 @@ from jaxsqp.backend.arrays import choose, epsilon, largest
 from jaxsqp.methods.base import Method
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.hessians import BFGS
-from jaxsqp.parts.retries import Attempt, is_usable, restarted, solve_until_settled, status_after, vanishes
+from jaxsqp.parts.retries import Attempt, Trouble, is_usable, solve_until_settled, vanishes, with_matrix
 from jaxsqp.parts.search import MOST_TRIALS, Outcome, Trial, merit_rounding, search
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.parts.subproblem import first_working_set, linearise
-
-P = dict(low=1.1, up=2.0, high=10.0, dec=0.5, el=10.0, floor=0.0, rescale=False)
 
 # Where the search evaluates next: at x + ᾱd, at x + d for the right side of (LS), or on the arc.
 LINE, FULL_STEP, ARC = 0, 1, 2
@@ -30,7 +28,6 @@ class Memory(NamedTuple):
         penalty: r.
         past_fun, past_violation: f and the ℓ₁ violation at the last iterates, newest first. They are
             kept apart so that Φₖ follows a change in r.
-        stuck: whether the last step found no new point.
     """
 
     size: Array
@@ -38,7 +35,7 @@ class Memory(NamedTuple):
     past_fun: Array
     past_violation: Array
     working_set: Array
-    stuck: Array
+    trouble: Trouble
 
 
 class Plan(NamedTuple):
@@ -78,7 +75,7 @@ class Merit:
     def ratio(self, size: Array, at: Point | Trial) -> Array:
         """ρ⁽¹⁾ at a point on the line and ρ⁽²⁾ at one on the arc. Rounding errors count in the point's favour."""
         fall = self.reference - self.value(at) + merit_rounding(self.point, self.memory.penalty)
-        return fall / jnp.maximum(self.predicted(size), jnp.finfo(size.dtype).tiny)
+        return fall / jnp.maximum(self.predicted(size), jnp.finfo(fall.dtype).tiny)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,8 +95,8 @@ class HeDiaoGao(Method):
         arc_ratio: μ₂ < μ₁, the least ratio on the arc.
         exponent: τ > 2. The correction aims at the constraint values ‖d‖^τ.
         memory: how many iterates Φₖ looks back over. One makes the search monotone.
-        penalty: a least value for r. The paper fixes r above all multipliers, which a large enough
-            value reproduces; by default r follows the multipliers.
+        penalty: a least value for r, in the scaled problem. By default r follows the multipliers;
+            a value far above them gives the paper's fixed r.
 
     Example:
         >>> import jaxsqp
@@ -119,21 +116,21 @@ class HeDiaoGao(Method):
         self.check_range("arc_ratio", 0, self.line_ratio)
         self.check_range("exponent", 2)
         self.check_range("penalty", 0, 1e30, closed=True)
-        if not isinstance(self.memory, int) or self.memory < 1:
+        if type(self.memory) is not int or self.memory < 1:
             raise ValueError(f"HeDiaoGao: memory must be a Python integer of at least 1, not {self.memory!r}.")
 
     def init(self, problem: Problem, start: Start) -> State:
         """Step 0. Repeating the start leaves the same maximum as dropping the negative indices."""
         point, one = start.point, jnp.ones_like(start.point.fun)
         past = [jnp.full(self.memory, value) for value in (point.fun, problem.violations(point.constraints).sum())]
-        memory = Memory(one, self.penalty * one, past[0], past[1], first_working_set(problem, start), jnp.bool_(False))
+        memory = Memory(one, self.penalty * one, past[0], past[1], first_working_set(problem, start), Trouble.none())
         return State(point, start.multipliers, start.bound_multipliers, BFGS().init(problem, start), memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        # Departure: a step that found no new point is tried once more, from H = I and ᾱ = 1.
-        state = restarted(state, state.memory.stuck)
-        point, memory = state.point, state.memory
-        hessian, _ = BFGS().matrix(problem, state)
+        # Departure: after a failed search or a run of very short steps, H, ᾱ and r begin afresh.
+        point, memory, restart = state.point, state.memory, state.memory.trouble.restart
+        state, hessian = with_matrix(state, BFGS().matrix(problem, state)[0], restart)
+        memory = choose(restart, memory._replace(size=1.0, penalty=self.penalty), memory)
 
         # Step 1.
         solution, price, n_qp = _subproblem(problem, point, hessian, memory)
@@ -141,7 +138,7 @@ class HeDiaoGao(Method):
         multipliers, bound_multipliers = choose(
             usable, (solution.multipliers, solution.bound_multipliers), (state.multipliers, state.bound_multipliers)
         )
-        memory = memory._replace(penalty=jnp.where(elastic, price, self._penalty(memory.penalty, multipliers, point)))
+        memory = memory._replace(penalty=jnp.where(elastic, price, self._penalty(memory.penalty, multipliers)))
 
         # Steps 2 to 5.
         merit = Merit(problem, point, memory, direction, direction @ hessian @ direction)
@@ -151,14 +148,16 @@ class HeDiaoGao(Method):
         next_size = jnp.where((ratio >= self.line_ratio) & (2 * size <= 1), 2 * size, size)
 
         # Step 6.
-        model = BFGS(P["rescale"]).update(problem, state, new, multipliers)
+        model = BFGS().update(problem, state, new, multipliers)
         latest = new.fun, problem.violations(new.constraints).sum()
         past = [
             jnp.where(moved, jnp.concatenate([value[None], values[:-1]]), values)
             for value, values in zip(latest, (memory.past_fun, memory.past_violation), strict=True)
         ]
         working_set = jnp.where(usable & ~elastic, solution.working_set, 0)
-        following = Memory(jnp.where(moved, next_size, 1), memory.penalty, past[0], past[1], working_set, ~moved)
+        following = Memory(
+            next_size, memory.penalty, past[0], past[1], working_set, memory.trouble.after(found, next_size)
+        )
 
         record = {
             "direction_norm": jnp.linalg.norm(direction),
@@ -167,16 +166,20 @@ class HeDiaoGao(Method):
             "evaluations": jnp.asarray(found.counts.n_fun),
             "ratio": ratio,
             "elastic": elastic,
+            "restarted": restart,
         }
-        status = status_after(found, state, memory.stuck, direction, elastic)
+        status = memory.trouble.status(found, state, direction, elastic)
         info = Info(jnp.where(moved, size, 0), memory.penalty, found.counts.plus(Counts(n_qp=n_qp)), record, status)
         return State(new, multipliers, bound_multipliers, model, following), info
 
-    def _penalty(self, penalty: Array, multipliers: Array, point: Point) -> Array:
-        """Departure: the paper assumes an r above every multiplier (A4), and gives no rule for it."""
-        needed = jnp.maximum(largest(multipliers), P["floor"] * largest(point.gradient))
-        lowered = jnp.where(penalty > P["high"] * needed, jnp.maximum(P["dec"] * penalty, P["up"] * needed), penalty)
-        return jnp.maximum(jnp.where(penalty <= P["low"] * needed, P["up"] * needed, lowered), self.penalty)
+    def _penalty(self, penalty: Array, multipliers: Array) -> Array:
+        """Departure: the paper assumes an r above every multiplier (A4), and gives no rule for it.
+
+        Here r changes only when it leaves a band above them, so it is constant once they settle.
+        """
+        needed = largest(multipliers)
+        within = (1.1 * needed <= penalty) & (penalty <= 2 * needed)
+        return jnp.maximum(jnp.where(within, penalty, 1.5 * needed), self.penalty)
 
     def _search(self, merit: Merit, solution: qp.Solution, begin: Array) -> Outcome:
         problem, point, direction = merit.problem, merit.point, merit.direction
@@ -225,7 +228,7 @@ def _subproblem(problem: Problem, point: Point, hessian: Array, memory: Memory) 
     """
     slope = jnp.maximum(1, largest(point.gradient))
     highest = slope / epsilon(point.x) ** 0.5
-    raised = jnp.where(memory.stuck, highest, jnp.minimum(P["el"] * jnp.maximum(memory.penalty, slope), highest))
+    raised = jnp.where(memory.trouble.stuck, highest, jnp.minimum(10 * jnp.maximum(memory.penalty, slope), highest))
     program = linearise(problem, point, hessian)
     return solve_until_settled(
         lambda price: program._replace(penalty=price),

@@ -11,13 +11,16 @@ from jaxsqp import qp
 from jaxsqp.backend.arrays import all_finite, choose, epsilon, largest
 from jaxsqp.model.problem import Point
 from jaxsqp.parts.search import Outcome
-from jaxsqp.parts.state import Model, State
+from jaxsqp.parts.state import State
 from jaxsqp.result import RUNNING, Status
 
 Setting = TypeVar("Setting")
 
 # Linearised constraints that can be met only this many times ‖x‖ away are as good as inconsistent.
 FAR = 1e3
+# A method restarts after this many step sizes in a row below SHORT.
+MOST_SHORT_STEPS = 5
+SHORT = 1e-2
 
 
 class Attempt(NamedTuple):
@@ -63,24 +66,40 @@ def vanishes(step: Array, point: Point) -> Array:
     return jnp.all(jnp.abs(step) <= 2 * eps * jnp.maximum(jnp.abs(point.x), eps * largest(point.x)))
 
 
-def restarted(state: State, stuck: Array) -> State:
-    """The state with the identity for its quasi-Newton matrix, if the last step found no new point."""
-    if state.model is None:
-        return state
-    identity = jnp.eye(state.point.x.size, dtype=state.point.x.dtype)
-    return state._replace(model=choose(stuck, Model(identity, jnp.int32(1)), state.model))
+class Trouble(NamedTuple):
+    """Whether the last step found no new point, and how many steps in a row have been very short."""
+
+    stuck: Array
+    short_steps: Array
+
+    @classmethod
+    def none(cls) -> "Trouble":
+        return cls(jnp.bool_(False), jnp.int32(0))
+
+    @property
+    def restart(self) -> Array:
+        """Whether the method should begin afresh from this iterate."""
+        return self.stuck | (self.short_steps >= MOST_SHORT_STEPS)
+
+    def after(self, found: Outcome, size: Array) -> "Trouble":
+        """The same, one search later."""
+        return Trouble(~found.accepted, jnp.where((size < SHORT) & ~self.restart, self.short_steps + 1, 0))
+
+    def status(self, found: Outcome, state: State, step: Array, relaxed: Array) -> Array:
+        """RUNNING, unless this is the second step in a row to find no new point.
+
+        Args:
+            found: the search from `state`.
+            state: the iterate.
+            step: the subproblem's solution.
+            relaxed: whether the linearised constraints had to be relaxed for it.
+        """
+        inconsistent = relaxed | (largest(step) > FAR * jnp.maximum(1, largest(state.point.x)))
+        failure = jnp.where(inconsistent & found.finite & ~state.feasible, jnp.int32(Status.INFEASIBLE), found.status)
+        return jnp.where(self.stuck & ~found.accepted, failure, jnp.int32(RUNNING))
 
 
-def status_after(found: Outcome, state: State, stuck: Array, step: Array, relaxed: Array) -> Array:
-    """RUNNING, unless the step after a restart has found no new point either.
-
-    Args:
-        found: the search from `state`.
-        state: the iterate.
-        stuck: whether this step was a restart.
-        step: the subproblem's solution.
-        relaxed: whether the linearised constraints had to be relaxed for it.
-    """
-    inconsistent = relaxed | (largest(step) > FAR * jnp.maximum(1, largest(state.point.x)))
-    failure = jnp.where(inconsistent & found.finite & ~state.feasible, jnp.int32(Status.INFEASIBLE), found.status)
-    return jnp.where(stuck & ~found.accepted, failure, jnp.int32(RUNNING))
+def with_matrix(state: State, hessian: Array, restart: Array) -> tuple[State, Array]:
+    """The matrix for this step, which is the identity at a restart, and the state that will update it."""
+    hessian = jnp.where(restart, jnp.eye(len(hessian), dtype=hessian.dtype), hessian)
+    return state._replace(model=state.model and state.model._replace(matrix=hessian)), hessian

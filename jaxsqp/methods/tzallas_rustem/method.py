@@ -10,23 +10,24 @@ from jaxsqp.backend.arrays import choose, largest
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.tzallas_rustem.merits import LargestViolation, Line, Residual, SquaredViolation
-from jaxsqp.methods.tzallas_rustem.subproblem import HESSIANS, P, find_direction
+from jaxsqp.methods.tzallas_rustem.subproblem import HESSIANS, find_direction
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.parts.retries import restarted, status_after, vanishes
+from jaxsqp.parts.retries import Trouble, vanishes, with_matrix
 from jaxsqp.parts.search import Outcome, Trial, search
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.parts.subproblem import first_working_set
 
 PENALTY_RULES = ("tables", "printed")
+SHORTEST_RESIDUAL_STEP = 1e-3
 
 
 class Memory(NamedTuple):
-    """σ, π, and whether the last step found no new point."""
+    """What one iteration leaves to the next. `penalty` is σ and `offsets` is π."""
 
     penalty: Array
     offsets: Array
     working_set: Array
-    stuck: Array
+    trouble: Trouble
 
 
 class Plan(NamedTuple):
@@ -39,7 +40,33 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class TzallasRustem(Method):
-    """DOC"""
+    """SQP that chooses, at each step, which of three merit functions judges its Armijo search.
+
+    With w = ⟨d, Bd⟩ + ⟨d, ∇f⟩, a long step with w > 0 is judged by the ℓ∞ penalty function Φ₁, a
+    short one with w > 0 from a nearly feasible point by the squared KKT residual Φ₃, and any other
+    by the ℓ₂ penalty function Φ₂. Lengths and penalties are those of the scaled problem.
+
+    G. Tzallas-Regas and B. Rustem, "Switching stepsize strategies for SQP" (2010), Algorithm 1 and section 7.
+
+    Attributes:
+        hessian: `"exact-then-bfgs"` starts Powell's BFGS update from the exact Hessian, `"bfgs"`
+            starts it from the identity, and `"exact"` uses the exact Hessian throughout.
+        penalty_rule: σ for Φ₁. `"tables"` is 1 + Σ|μ|, which the paper's results show; `"printed"`
+            is max(1.1, √(m/ε_g))·Σ|μ|, which its step 10 prints.
+        penalty: σ₀.
+        penalty_increment: δ, the least rise in σ for Φ₂.
+        penalty_limit: ε_μ. Where Φ₁ would need a larger σ, Φ₂ is used.
+        small_step: ε_d, the limit on ‖d‖ for a short step.
+        small_violation: ε_g, the limit on ‖violations‖² for a nearly feasible point.
+        backtrack: θ, the factor by which a refused step shrinks.
+        decrease: c, the share of the predicted decrease that a step must achieve.
+
+    Example:
+        >>> import jaxsqp
+        >>> result = jaxsqp.minimize(lambda x: x.sum(), [1.0, 0.0], ineq=lambda x: x @ x - 2, method="tzallas-rustem")
+        >>> print(result.success, f"{result.fun:.3f}")
+        True -2.000
+    """
 
     hessian: str = "exact-then-bfgs"
     penalty_rule: str = "tables"
@@ -65,17 +92,17 @@ class TzallasRustem(Method):
         point = start.point
         offsets = jnp.where(problem.is_equality, 0, jnp.maximum(-self.penalty * point.constraints, 0))
         penalty = jnp.full_like(point.fun, self.penalty)
-        memory = Memory(penalty, offsets, first_working_set(problem, start), jnp.bool_(False))
+        memory = Memory(penalty, offsets, first_working_set(problem, start), Trouble.none())
         model = HESSIANS[self.hessian].init(problem, start)
         return State(point, start.multipliers, start.bound_multipliers, model, memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         point, memory, model = state.point, state.memory, HESSIANS[self.hessian]
         hessian, counts = model.matrix(problem, state)
-        # Departure: a step that found no new point is tried once more, with B = I.
-        hessian = jnp.where(memory.stuck, jnp.eye(problem.n, dtype=hessian.dtype), hessian)
-        if state.model is not None:
-            state = state._replace(model=state.model._replace(matrix=hessian))
+        # Departure: after a failed search or a run of very short steps, B is the identity and σ is σ₀.
+        restart = memory.trouble.restart
+        memory = choose(restart, memory._replace(penalty=self.penalty, offsets=0 * memory.offsets), memory)
+        state, hessian = with_matrix(state._replace(memory=memory), hessian, restart)
 
         # Steps 5 and 6, 7 to 27, and 28 to 36.
         direction = find_direction(problem, point, hessian, memory.working_set)
@@ -89,17 +116,21 @@ class TzallasRustem(Method):
 
         # Step 37.
         stored = model.update(problem, state, new, estimates[0])
-        following = Memory(penalty, offsets, jnp.where(direction.usable, direction.working_set, 0), ~moved)
+        following = Memory(
+            penalty, offsets, jnp.where(direction.usable, direction.working_set, 0), memory.trouble.after(found, size)
+        )
 
+        violation = largest(problem.violations(point.constraints))
         record = {
             "merit": merit,
             "work": direction.work,
             "direction_norm": jnp.linalg.norm(direction.step),
             "relative_step": largest(direction.step / jnp.maximum(jnp.abs(point.x), 1)),
-            "residual": jnp.sqrt(2 * Residual(line).value(point, 0.0)),
+            "residual": jnp.maximum(jnp.sqrt(2 * Residual(line).value(point, 0.0)), violation),
             "share": direction.share,
+            "restarted": restart,
         }
-        status = status_after(found, state, memory.stuck, direction.step, direction.share < 1)
+        status = memory.trouble.status(found, state, direction.step, direction.share < 1)
         counts = counts.plus(found.counts).plus(Counts(n_qp=direction.n_qp))
         info = Info(jnp.where(moved, size, 0), penalty, counts, record, status)
         return State(new, *multipliers, stored, following), info
@@ -108,7 +139,7 @@ class TzallasRustem(Method):
         """Steps 7 to 29: choose t and σₖ₊₁, and begin with α = 1."""
         point, memory, direction = line.state.point, line.state.memory, line.direction
         violations = line.problem.violations(point.constraints)
-        uphill = direction.work > P["wn"] * jnp.abs(direction.multipliers) @ line.rounding  # (5)
+        uphill = direction.work > jnp.abs(direction.multipliers) @ line.rounding  # (5)
         long = jnp.linalg.norm(direction.step) > self.small_step  # (6)
         infeasible = violations @ violations > self.small_violation  # (10)
 
@@ -124,13 +155,12 @@ class TzallasRustem(Method):
         return Plan(jnp.ones_like(exact), merit, jnp.where(first, exact, jnp.where(third, memory.penalty, squared)))
 
     def _exact_penalty(self, line: Line) -> Array:
-        """Step 10."""
+        """Step 10. The paper counts bounds among its constraints."""
         problem, direction = line.problem, line.direction
-        total = jnp.abs(direction.multipliers).sum() + P["bsum"] * jnp.abs(direction.bound_multipliers).sum()
+        total = jnp.abs(direction.multipliers).sum() + jnp.abs(direction.bound_multipliers).sum()
+        # Under B1 the sum is at least w/P₁ already, by (15).
         violation = direction.share * largest(problem.violations(line.state.point.constraints))
         total = jnp.maximum(total, jnp.where(violation > 0, direction.work / violation, 0))
-        if P["rule"]:
-            return P["rule"] * total
         if self.penalty_rule == "tables":
             return 1 + total
         rows = problem.m + jnp.sum(jnp.isfinite(problem.lower)) + jnp.sum(jnp.isfinite(problem.upper))
@@ -139,19 +169,19 @@ class TzallasRustem(Method):
     def _search(self, line: Line, first: Plan) -> Outcome:
         """Steps 28 to 36. The paper prints (4), (7) and (11) as the tests that refuse a step."""
         problem, point, direction = line.problem, line.state.point, line.direction
-        violations = problem.violations(point.constraints)
-        residual = Residual(line)
+        violations, offsets = problem.violations(point.constraints), line.state.memory.offsets
+        curvature, residual = jnp.abs(direction.work - point.gradient @ direction.step), Residual(line)
 
         def demand(plan: Plan, merit: LargestViolation | SquaredViolation | Residual) -> Array:
             return self.decrease * plan.size * jnp.maximum(merit.descent, 0) - merit.rounding
 
         def accept(plan: Plan, trial: Trial) -> Array:
             """(25a) for t = 1 and 2, and (25b)."""
-            one, two = LargestViolation(line, plan.penalty), SquaredViolation(line, plan.penalty, line.state.memory.offsets)
+            one, two = LargestViolation(line, plan.penalty), SquaredViolation(line, plan.penalty, offsets)
             fall_one, fall_two = (merit.value(point) - merit.value(trial) for merit in (one, two))
             armijo = jnp.where(plan.merit == 1, fall_one >= demand(plan, one), fall_two >= demand(plan, two))
-            # Departure: elsewhere d need not be a direction of descent for Φ₂, and no step may meet (25b).
-            enforced = (violations @ violations > self.small_violation) & (two.descent > 0) & bool(P["f25"])
+            # Departure: (25b) rests on (10) and on (24), φ₂ ≥ ⟨d, Bd⟩. Without them no step may meet it.
+            enforced = (violations @ violations > self.small_violation) & (two.descent > curvature / 2)
             return (armijo | (plan.merit == 3)) & (~enforced | (fall_two > -two.rounding))
 
         def confirm(plan: Plan, new: Point) -> Array:
@@ -162,7 +192,7 @@ class TzallasRustem(Method):
         def revise(plan: Plan, _: Trial) -> Plan:
             shorter = plan._replace(size=self.backtrack * plan.size)
             # Departure: φ₃ is the slope of Φ₃ only for the exact Hessian. Where Φ₃ will not fall, Φ₁ takes over.
-            hopeless = (plan.merit == 3) & (shorter.size < P["t3"])
+            hopeless = (plan.merit == 3) & (shorter.size < SHORTEST_RESIDUAL_STEP)
             return choose(hopeless, Plan(first.size, jnp.int32(1), self._exact_penalty(line)), shorter)
 
         def locate(plan: Plan) -> Array:

@@ -14,7 +14,6 @@ from jaxsqp.parts.retries import is_usable, solve_until_settled
 from jaxsqp.parts.state import Counts, State
 from jaxsqp.parts.subproblem import linearise
 
-P = dict(radius=1.0, floor=1e-8, fill=0.0, absd=1, f25=1, wn=1, t3=1e-3, rule=0, bsum=1)
 # Powell's ξ is found to this many binary digits.
 BISECTIONS = 6
 
@@ -27,7 +26,7 @@ class ExactThenBFGS(BFGS):
         assert state.model is not None
 
         def first(_: Array) -> Array:
-            return positive_definite(Exact().matrix(problem, state, weight)[0], largest(state.point.gradient))
+            return positive_definite(Exact().matrix(problem, state, weight)[0])
 
         cold = state.model.updates == 0
         return when(cold, first, state.model.matrix), Counts(n_hess=cold)
@@ -36,20 +35,20 @@ class ExactThenBFGS(BFGS):
 HESSIANS: dict[str, Hessian] = {"exact-then-bfgs": ExactThenBFGS(), "bfgs": BFGS(), "exact": Exact()}
 
 
-def positive_definite(matrix: Array, slope: Array) -> Array:
+def positive_definite(matrix: Array) -> Array:
     """The matrix plus a diagonal that is zero if it is safely definite: Gill and Murray's modified Cholesky."""
-    n, eps = len(matrix), epsilon(matrix)
-    size = jnp.where(largest(matrix) > 0, largest(matrix), 1)
+    n = len(matrix)
     diagonal = (matrix * jnp.eye(n, dtype=matrix.dtype)).sum(axis=1)
-    bound = jnp.maximum(largest(diagonal), size / n)
+    bound = jnp.maximum(largest(diagonal), largest(matrix) / n + jnp.finfo(matrix.dtype).tiny)
+    floors = epsilon(matrix) ** 0.5 * jnp.abs(diagonal)
 
     def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, added = carry
         row = pick(rest, index)
         pivot, column = pick(row, index), jnp.where(jnp.arange(n) > index, row, 0)
-        raised = jnp.maximum(jnp.abs(pivot), largest(column) ** 2 / bound)
-        own = jnp.abs(pick(diagonal, index))
-        raised = jnp.where(raised > 1e-8 * own, raised, jnp.where(own > 0, P["floor"] * own, P["fill"] or 1.0))
+        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), pick(floors, index)), largest(column) ** 2 / bound)
+        # A variable without any curvature starts as it would from the identity.
+        raised = jnp.where(raised > 0, raised, 1)
         return rest - jnp.outer(column, column / raised), jnp.where(one_hot(index, n), raised - pivot, added)
 
     _, added = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, (matrix, jnp.zeros_like(diagonal)))
@@ -88,8 +87,7 @@ def find_direction(problem: Problem, point: Point, hessian: Array, working_set: 
     Inconsistent constraints are relaxed as by Powell (1978): each violated one keeps the share ξ of
     its constant, for the largest ξ that has a solution. Zero always has.
     """
-    radius = P["radius"] * jnp.maximum(1, largest(point.x))
-    program = linearise(problem, point, hessian)._replace(radius=radius)
+    program = linearise(problem, point, hessian)._replace(radius=jnp.maximum(1, largest(point.x)))
     violated = problem.violations(point.constraints) > 0
 
     def relaxed(bracket: Bracket) -> qp.Program:
@@ -102,13 +100,15 @@ def find_direction(problem: Problem, point: Point, hessian: Array, working_set: 
         return Bracket(jnp.where(narrow, low, (low + high) / 2), low, high), ~narrow | (share != low)
 
     one = jnp.ones_like(point.fun)
-    solution, bracket, n_qp = solve_until_settled(relaxed, Bracket(one, 0 * one, one), bisect, working_set, BISECTIONS + 2)
+    solution, bracket, n_qp = solve_until_settled(
+        relaxed, Bracket(one, 0 * one, one), bisect, working_set, BISECTIONS + 2
+    )
 
     # By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
     step, multipliers, bound_multipliers = solution[:3]
     work = multipliers @ relaxed(bracket).constraints - bound_multipliers @ step
-    # Departure: an exact Hessian may have ⟨d, Bd⟩ < 0, against B1. Its size then keeps the proofs' descent.
-    if P["absd"]:
-        work = jnp.maximum(work, 2 * (point.gradient @ step) - work)
+    # Departure: an exact Hessian may have ⟨d, Bd⟩ < 0, against B1. Where f rises, w must still exceed its slope.
+    slope = point.gradient @ step
+    work = jnp.where(slope > jnp.maximum(work, 0), 2 * slope, work)
     usable = is_usable(solution)
     return Direction(step, multipliers, bound_multipliers, solution.working_set, usable, bracket.share, work, n_qp)

@@ -89,7 +89,8 @@ def _reduce(values: Array, *, name: str, axes: tuple[int, ...]) -> Array:
     else:
         start = name == "reduce_and"
     operands, starts = (values, jnp.zeros(values.shape, bool)), (jnp.array(start, values.dtype), False)
-    return lax.reduce(operands, starts, lambda a, b: (combine(a[0], b[0]), a[1]), axes)[0]
+    # The first result must seem to read the idle operand, or that is dropped before XLA sees it.
+    return lax.reduce(operands, starts, lambda a, b: (combine(a[0], lax.select(a[1], a[0], b[0])), a[1]), axes)[0]
 
 
 def _sum(values: Array, axis: int) -> Array:

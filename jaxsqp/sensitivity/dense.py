@@ -75,7 +75,7 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     basis = rows * sizes / jnp.where(free, 1, gather(lengths, jnp.maximum(owners, 0)))[:, None]
     # A variable on its bound follows it exactly, not to rounding.
     basis = jnp.where(owners[:, None] == count + jnp.arange(x.size, dtype=jnp.int32), 1, basis)
-    basis = jnp.where(all_finite(hessian, normals), basis, jnp.nan)
+    basis = jnp.where(all_finite(hessian, normals[:count]), basis, jnp.nan)
     return Factors(active, hessian, basis, owners, slots, compliance, exchanges)
 
 
@@ -129,6 +129,7 @@ def _eliminate(tableau: Array, ranks: Array, tolerance: Array) -> tuple[Array, A
         tableau, owners, ranks = carry
         free, first = owners < 0, argmax(ranks)
         slot = argmax(jnp.where(free, jnp.abs(column_of(tableau, first)), -1))
+        # Even among NaN this picks a waiting value, so every pass retires one.
         index = argmax(jnp.where(ranks == pick(ranks, first), jnp.abs(pick(tableau, slot)), -1))
         column = column_of(tableau, index)
         slot = argmax(jnp.where(free, jnp.abs(column), -1))
@@ -142,8 +143,6 @@ def _eliminate(tableau: Array, ranks: Array, tolerance: Array) -> tuple[Array, A
     def more(carry: tuple[Array, Array, Array]) -> Array:
         return jnp.any(carry[1] < 0) & jnp.any(carry[2] > 0)
 
-    # With NaN no pivot is found, and the choice of a value may repeat, so there is none to look for.
-    ranks = jnp.where(all_finite(tableau), ranks, 0)
     return lax.while_loop(more, hold, (tableau, jnp.full(n, -1, jnp.int32), ranks))[:2]
 
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from bench.common import IMAGES, RESULTS
-from bench.speed import closed_loop, first_solve, gpu, gradient, latency, scaling, throughput
+from bench.speed import closed_loop, first_solve, gpu, gradient, lanes, latency, scaling, throughput
 from bench.speed.isolation import CAN_PIN, available_cores
 from bench.speed.measure import JUDGED_ROWS, Options
 from bench.yardstick.workloads import WORKLOADS
@@ -21,6 +21,7 @@ SECTIONS = {
     "warm": closed_loop.warm_starts,
     "gradient": gradient.gradients,
     "million": scaling.million_starts,
+    "lanes": lanes.lane_use,
     "size": scaling.problem_size,
 }
 

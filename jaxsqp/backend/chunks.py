@@ -54,7 +54,8 @@ class Chunks:
         share = math.ceil(count / devices)
         if asked is not None:  # It is cut only where nearly all of it would be padding.
             return devices * min(math.ceil(asked / devices), max(self.most_rows, _power_of_two(2 * share - 1)))
-        if self.placement.platform == "cpu" and self.lanes is None:
+        # A small batch that prints is left whole, so that it prints one summary.
+        if self.placement.platform == "cpu" and self.lanes is None and not self.row.effects:
             share = math.ceil(share / (CHUNKS_A_THREAD * self.placement.threads))
         return devices * min(self.most_rows, _power_of_two(2 * share - 1))
 
@@ -69,10 +70,11 @@ class Chunks:
         return self._compiled[size]
 
     def _rows(self, *data: Array) -> list[Array]:
-        row = self.row if self.lanes is None else layout.with_lanes(self.row, self.lanes)
-        axes = [None if index < self.n_shared else 0 for index in range(len(data))]
-        outputs = jax.vmap(core.jaxpr_as_fun(row), axes)(*map(_from_data, data, self.row.in_avals))
-        return list(map(_as_data, outputs))
+        inputs = list(map(_from_data, data, self.row.in_avals))
+        function = jax.vmap(core.jaxpr_as_fun(self.row), [None if i < self.n_shared else 0 for i in range(len(data))])
+        if self.lanes is not None:
+            function = core.jaxpr_as_fun(layout.with_lanes(jax.make_jaxpr(function)(*inputs), self.lanes))
+        return list(map(_as_data, function(*inputs)))
 
     def run(self, shared: list[Any], mapped: list[tuple[Any, int]], asked: int | None, progress: bool) -> list[Array]:
         """The outputs for all rows. `mapped` pairs each array with the axis that holds its rows."""

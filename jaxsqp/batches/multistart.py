@@ -94,6 +94,7 @@ def multistart(
     chunk_size: int | None = None,
     devices: Any = None,
     progress: bool = False,
+    failed_derivative: str = "zero",
     throw: bool = False,
     **options: Any,
 ) -> MultistartResult:
@@ -109,6 +110,8 @@ def multistart(
         chunk_size: as for `batch`.
         devices: as for `batch`.
         progress: as for `batch`.
+        failed_derivative: as for `minimize`, but `"zero"` by default, because in reverse mode one failed
+            run's NaN would spoil the gradient of `best`.
         throw: whether to raise `SolveError` when no run succeeds.
         **options: any other option of `minimize`, such as `eq`, `ineq` and `bounds`.
 
@@ -126,7 +129,7 @@ def multistart(
     points = draw(starts, options.get("bounds")) if isinstance(starts, Sample) else _stacked(starts)
 
     def solve(x0: Any, args: Any) -> Result:
-        return minimize(fun, x0, args, **options)
+        return minimize(fun, x0, args, failed_derivative=failed_derivative, **options)
 
     runs = batch(solve, (0, None), chunk_size=chunk_size, devices=devices, progress=progress)(points, args)
     best = _best(runs)

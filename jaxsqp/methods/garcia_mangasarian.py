@@ -1,6 +1,7 @@
 """The quasi-Newton method of Garcia Palomares and Mangasarian."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +19,12 @@ from jaxsqp.parts.state import Counts, Info, Model, Start, State
 from jaxsqp.parts.subproblem import first_working_set, linearise
 from jaxsqp.result import Status
 
-X = dict(radius=1.0, cap=1e9)
+
+class Memory(NamedTuple):
+    """The last subproblem's working set, and whether any step has been taken."""
+
+    working_set: Array
+    travelled: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,20 +87,21 @@ class GarciaMangasarian(Method):
         }
 
     def init(self, problem: Problem, start: Start) -> State:
-        """Step 1. The method's memory is the last subproblem's working set."""
+        """Step 1."""
         stored = self._models[self.hessian].init(problem, start)
-        return State(start.point, start.multipliers, start.bound_multipliers, stored, first_working_set(problem, start))
+        memory = Memory(first_working_set(problem, start), jnp.bool_(False))
+        return State(start.point, start.multipliers, start.bound_multipliers, stored, memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """Step 2, then the step size and the update of section 4. Step 3 is the driver's KKT test."""
         point, model = state.point, self._models[self.hessian]
         matrix, counts = model.matrix(problem, state)
         program = _subproblem(problem, point, matrix)
-        solution = qp.solve(program, state.memory)
+        solution = qp.solve(program, state.memory.working_set)
         sound = all_finite(solution.step, solution.multipliers, solution.bound_multipliers)
-        infeasible = sound & solution.elastic & ~state.feasible & _gains_nothing(problem, program, solution.step)
+        cornered = sound & solution.elastic & ~state.feasible & _gains_nothing(problem, program, solution.step)
 
-        found = self._heuristic_step(problem, point, solution.step, sound & ~infeasible)
+        found = self._heuristic_step(problem, point, solution.step, sound & ~cornered)
         # The multipliers of an elastic subproblem are its prices, and say nothing of the problem's.
         multipliers, bound_multipliers = choose(
             sound & ~solution.elastic,
@@ -111,6 +118,9 @@ class GarciaMangasarian(Method):
         }
         if stored is not None and isinstance(model, GarciaPalomares):
             record["second_phase"] = stored.memory.second_phase
+        # First derivatives cannot tell a least violation from a greatest, unless the path has led down to it.
+        level = jnp.any((problem.violations(point.constraints) > 0) & (point.row_sizes(1.0) == 0))
+        infeasible = cornered & (state.memory.travelled | ~level)
         info = Info(
             step_size=jnp.where(found.accepted, found.plan, 0),
             penalty=jnp.zeros_like(point.fun),
@@ -119,7 +129,8 @@ class GarciaMangasarian(Method):
             status=jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), found.status),
             curvature=jnp.abs(matrix) @ jnp.abs(point.x) if model.measured else 0.0,
         )
-        return State(found.point, multipliers, bound_multipliers, stored, jnp.sign(solution.working_set)), info
+        memory = Memory(jnp.sign(solution.working_set), state.memory.travelled | found.accepted)
+        return State(found.point, multipliers, bound_multipliers, stored, memory), info
 
     def _infeasibility(self, problem: Problem, constraints: Array) -> Array:
         """r(x) = max(r, g¹(x), …, gᵐ(x)), in which an equality counts by its magnitude."""
@@ -132,8 +143,10 @@ class GarciaMangasarian(Method):
         def accept(_: Array, trial: Trial) -> Array:
             return self._infeasibility(problem, trial.constraints) <= limit
 
-        first = jnp.minimum(1, X["cap"] * jnp.maximum(1, largest(point.x)) / largest(step))
-        return search(problem, point, first, lambda size: point.x + size * step, accept, lambda size, _: size / 2, begin=begin)
+        first = jnp.ones_like(point.fun)
+        return search(
+            problem, point, first, lambda size: point.x + size * step, accept, lambda size, _: size / 2, begin=begin
+        )
 
 
 def _subproblem(problem: Problem, point: Point, matrix: Array) -> qp.Program:
@@ -146,7 +159,7 @@ def _subproblem(problem: Problem, point: Point, matrix: Array) -> qp.Program:
     force = jnp.maximum(largest(point.gradient) + largest(matrix) * reach, eps)
     sizes = jnp.maximum(point.row_sizes(1.0), 1e-2 * problem.violations(point.constraints) / reach)
     prices = force / (eps**0.4 * jnp.maximum(sizes, eps))
-    return linearise(problem, point, matrix)._replace(penalty=prices, radius=X["radius"] * reach)
+    return linearise(problem, point, matrix)._replace(penalty=prices, radius=reach)
 
 
 def _gains_nothing(problem: Problem, program: qp.Program, step: Array) -> Array:

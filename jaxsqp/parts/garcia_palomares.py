@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, largest
+from jaxsqp.backend.arrays import all_finite, choose, epsilon
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.hessians import Hessian, first_model
 from jaxsqp.parts.state import Model, Start, State
-
-X = dict(seed=1, scale=0)
 
 
 class Memory(NamedTuple):
@@ -43,8 +41,8 @@ class GarciaPalomares(Hessian):
         switch_length: ε₁, the length of step that starts the second phase.
     """
 
-    relaxation: float = 0.9
-    switch_length: float = 1e-4
+    relaxation: float = 0.8
+    switch_length: float = 1e-6
 
     def init(self, problem: Problem, start: Start) -> Model:
         n, identity = problem.n, jnp.eye(problem.n + problem.m, dtype=start.point.x.dtype)
@@ -60,9 +58,6 @@ class GarciaPalomares(Hessian):
         identity = jnp.eye(n + m, dtype=corner.dtype)
         second = was_second | (jnp.linalg.norm(new.x - old.x) <= self.switch_length)
         switching = second & ~was_second
-        # Departure: the second phase starts from the true border of H, the Jacobian and zeros. The
-        # identity's would be so far out that the corrections to it would spoil G.
-        border = jnp.where(switching & bool(X["seed"]), jnp.pad(old.jacobian, ((0, 0), (0, m))), border)
         weighting, age = jnp.where(switching, identity, weighting), jnp.where(switching, 0, age)
         matrix = jnp.concatenate([jnp.concatenate([corner, border[:, :n].T], axis=1), border])
 

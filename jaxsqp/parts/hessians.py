@@ -101,6 +101,3 @@ def powell_update(matrix: Array, step: Array, change: Array) -> Array:
     updated = matrix + jnp.outer(damped, damped) / (step @ damped) - jnp.outer(pushed, pushed) / predicted
     usable = (predicted > epsilon(step) * (jnp.abs(step) @ jnp.abs(pushed))) & all_finite(updated)
     return jnp.where(usable, updated, matrix)
-
-
-HESSIANS: dict[str, Hessian] = {"exact": Exact(), "bfgs": BFGS(rescale=True)}

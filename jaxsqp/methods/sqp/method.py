@@ -11,7 +11,7 @@ from jaxsqp.backend.arrays import all_finite, choose, epsilon, largest
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.model.problem import Problem
-from jaxsqp.parts.hessians import HESSIANS
+from jaxsqp.parts.hessian_table import HESSIANS
 from jaxsqp.parts.search import Trial, merit_rounding, search
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.parts.subproblem import first_working_set, linearise

@@ -8,6 +8,7 @@ from jaxsqp.batches.multistart import MultistartResult, multistart
 from jaxsqp.batches.sample import Sample
 from jaxsqp.methods.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
+from jaxsqp.methods.hager import Hager
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
 from jaxsqp.methods.sqp import SQP
@@ -24,6 +25,7 @@ __all__ = [
     "Constraint",
     "ExactLagrangian",
     "GarciaMangasarian",
+    "Hager",
     "HeDiaoGao",
     "History",
     "Iterate",

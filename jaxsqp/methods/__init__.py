@@ -4,6 +4,7 @@ from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.garcia_mangasarian import GarciaMangasarian
+from jaxsqp.methods.hager import Hager
 from jaxsqp.methods.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.lucidi import Lucidi
 from jaxsqp.methods.sqp import SQP
@@ -16,6 +17,7 @@ METHODS: dict[str, Method] = {
     "tzallas-rustem": TzallasRustem(),
     "garcia-mangasarian": GarciaMangasarian(),
     "exact-lagrangian": ExactLagrangian(),
+    "hager": Hager(),
 }
 
 

@@ -1,16 +1,15 @@
 """Finite differences that stay inside the bounds, and know their own error."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxsqp.scipy.probes import Evaluate, moved, noise, sizes
 
 # The error of a difference is judged against another with a step this much longer.
 LONGER = 2.5
 # A better step is sought in multiples of RUNG, within these limits on the default.
 RUNG, SHORTEST, LONGEST = 16.0, 16.0**-8, 16.0**2
-# The move, as a share of a variable's size, over which a function shows how steep it typically is.
-WIDE = 0.02
 
 
 class Steps(NamedTuple):
@@ -22,45 +21,21 @@ class Steps(NamedTuple):
     relative: np.ndarray | None
 
 
-def sizes(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The size of each variable, to which a step is relative."""
-    return np.maximum(np.abs(x), np.minimum(1, upper - lower))
-
-
-def _moved(x: np.ndarray, i: int, step: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    point = x.copy()
-    point[i] = min(max(x[i] + step, lower[i]), upper[i])
-    return point
-
-
-def steepness(
-    evaluate: Callable[[np.ndarray], np.ndarray], x: np.ndarray, value: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """The largest slope of a wide chord from x, for each value and variable. It does not vanish at a minimum."""
-    steepest = np.zeros((value.size, x.size))
-    for i, step in enumerate(WIDE * sizes(x, lower, upper)):
-        for point in (_moved(x, i, step, lower, upper), _moved(x, i, -step, lower, upper)):
-            if point[i] != x[i]:
-                chord = np.abs(evaluate(point) - value) / step
-                steepest[:, i] = np.maximum(steepest[:, i], np.where(np.isfinite(chord), chord, 0))
-    return steepest
-
-
 class Differences:
     """The Jacobian of one function, by forward differences while `rough` and to second order after that.
 
     Attributes:
         precision: the relative rounding error of the function's values.
+        noise: that of each value, as last measured.
         revision: grows whenever the scheme or a step changes.
-        rounding: the largest error that rounding can have caused in the last Jacobian.
+        rounding: the largest error that rounding and noise can have caused in the last Jacobian.
     """
 
-    def __init__(
-        self, evaluate: Callable[[np.ndarray], np.ndarray], steps: Steps, precision: float, rough: bool
-    ) -> None:
+    def __init__(self, evaluate: Evaluate, steps: Steps, precision: float, rough: bool) -> None:
         self.evaluate, self.steps, self.precision, self.rough = evaluate, steps, precision, rough
         self.factors = np.ones(steps.lower.size)
         self.revision, self.rounding = 0, 0.0
+        self.noise = np.zeros(1)
 
     def refine(self) -> None:
         """Go over to second order, at twice the evaluations."""
@@ -76,7 +51,7 @@ class Differences:
         self, x: np.ndarray, value: np.ndarray, jacobian: np.ndarray, weights: np.ndarray, allowed: np.ndarray
     ) -> np.ndarray:
         """The error of weights'jacobian for each variable. Where it is more than allowed, the step is retuned."""
-        errors = np.zeros(x.size)
+        errors, self.noise = np.zeros(x.size), noise(self.evaluate, x, value, *self.steps[:2])
         for i, step in enumerate(self._steps(x)):
             factor, column = self.factors[i], jacobian[:, i]
             errors[i] = self._error(x, value, i, step * factor, column, weights)
@@ -119,7 +94,7 @@ class Differences:
         for stencil in ((1,), (-1,)) if self.rough else ((1, -1), (1, 2), (-1, -2)):
             if not all(-below <= k * step <= above for k in stencil):
                 continue
-            points = [_moved(x, i, k * step, lower, upper) for k in stencil]
+            points = [moved(x, i, k * step, lower, upper) for k in stencil]
             offsets = [point[i] - x[i] for point in points]
             if len({0.0, *offsets}) <= len(offsets):
                 continue  # The bounds leave this variable no room to move.
@@ -129,7 +104,7 @@ class Differences:
                 a, b = offsets[0], offsets[-1]
                 # The slope at x of the parabola through the three points.
                 column = chords[0] if self.rough else (b * chords[0] - a * chords[1]) / (b - a)
-                rounding = self.precision * np.abs(value) / step
+                rounding = np.maximum(self.precision * np.abs(value), 2 * self.noise) / step
             if np.isfinite(column).all():
                 break
         return column, rounding

@@ -28,7 +28,7 @@ class Function:
     def __init__(
         self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, x0: np.ndarray, steps: Steps
     ) -> None:
-        self.name, self.fun, self.args, self.jac = name, fun, args, jac
+        self.name, self.fun, self.args, self.jac, self._steps = name, fun, args, jac, steps
         self.n_calls, self.n_slopes = 0, 0
         effect = watch(fun, args)
         first, self._given = self._call(x0)
@@ -36,10 +36,24 @@ class Function:
         self.start = first.astype(float)
         self._at, self._value = x0.copy(), self.start
         self._slopes: tuple[Any, np.ndarray] | None = None
+        self._precision = float(np.finfo(np.float32 if first.dtype == np.float32 else float).eps)
         self.differences = None
-        if jac in (None, "2-point", "3-point"):
-            precision = np.finfo(np.float32 if first.dtype == np.float32 else float).eps
-            self.differences = Differences(self.evaluate, steps, float(precision), rough=jac != "3-point")
+        if not (self.has_jac or jac == "cs"):
+            self.differences = Differences(self.evaluate, steps, self._precision, rough=jac != "3-point")
+
+    @property
+    def has_jac(self) -> bool:
+        return self.jac is True or callable(self.jac)
+
+    def jac_error(self, x: np.ndarray, truth: np.ndarray | None = None) -> float:
+        """How far the user's jac is from `truth`, or else from finite differences; zero if they agree roughly."""
+        value, slopes, free = self.value(x), self.slopes(x), self._steps.lower < self._steps.upper
+        if truth is None:
+            truth = Differences(self.evaluate, self._steps, self._precision, rough=False).jacobian(x, value)
+        if not (np.isfinite(slopes).all() and np.isfinite(truth).all()):
+            return 0.0
+        gap = np.abs(slopes - truth)[:, free].max(initial=0)
+        return float(gap) if gap > 1e-3 * np.abs([1, *truth.ravel(), *value]).max() else 0.0
 
     def output(self, x: Any) -> tuple[Any, Any]:
         """What the function returns, as a value and, with `jac=True`, slopes. x may be a tracer."""

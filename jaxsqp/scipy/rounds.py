@@ -12,17 +12,17 @@ import numpy as np
 import jaxsqp
 from jaxsqp import Status
 from jaxsqp.scipy.bridge import Bridge, Round
-from jaxsqp.scipy.differences import WIDE, sizes, steepness
 from jaxsqp.scipy.function import Function
 from jaxsqp.scipy.monitor import Monitor, Progress
 from jaxsqp.scipy.outcome import Ending
+from jaxsqp.scipy.probes import WIDE, bending, sizes
 from jaxsqp.scipy.statement import Settings
 
 # A solve aims at AIM, or at the user's tolerance down to TIGHTEST. One on the host that can get
 # no further settles for SLSQP's default.
 AIM, TIGHTEST, SETTLE = 1e-8, 1e-10, 1e-6
-# Differences say nothing if their error is more than this share of the slopes nearby.
-NOISIEST = 1e-2
+# No tolerance is accepted that leaves x unknown by more than this share of its size, or the slopes by this share.
+LOOSEST = 2e-3
 FIRST_PATIENCE = 15
 MOST_ROUNDS = 12
 
@@ -83,14 +83,15 @@ def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
             patience *= 2
             if retuned:  # The matrix was built from bad differences.
                 warm_start = warm_start._replace(hessian=np.zeros((x.size, x.size)))
-            elif accurate and monitor.x is not None:  # Merely slow: go on from the last point, not the best.
+            elif accurate and monitor.x is not None and _noise(bridge, last) < AIM**2 * target.size:
+                # Merely slow: go on from the last point, not the best.
                 x = monitor.x
                 continue
         if was_rough or retuned:
             continue
         looser = _loosened(bridge, last, target, errors, slope)
         if looser is None:
-            note = f"The finite differences are too noisy to judge the point: their error is {errors.max():.1g}."
+            note = "The functions are too noisy, or too rough, for finite differences to judge the point."
         if looser is None or (looser.tol <= target.tol and not monitor.is_stuck):
             break
         target = looser
@@ -104,20 +105,38 @@ def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
 
 def _loosened(bridge: Bridge, last: Round, target: Target, errors: np.ndarray, slope: float) -> Target | None:
     """The target that these errors permit, or None if they are too large to call any point a solution."""
-    nearby, reach = _steepness(bridge, last), sizes(last.result.x, bridge.statement.lower, bridge.statement.upper)
-    target = Target(max(target.tol, SETTLE), max(target.size, float(np.max(nearby * reach)) / WIDE))
-    if (errors > np.maximum(target.good_enough(slope), NOISIEST * nearby)).any():
+    x, box = last.result.x, (bridge.statement.lower, bridge.statement.upper)
+    reach, steepness, curvature = sizes(x, *box), np.zeros(x.size), np.zeros(x.size)
+    for function, weights in _weighted(bridge, last):
+        slopes = function.slopes(x)
+        steepness += np.abs(weights) @ np.abs(slopes)
+        curvature += np.abs(weights) @ bending(function.evaluate, x, function.value(x), slopes, *box) * 2 / WIDE
+    target = Target(max(target.tol, SETTLE), max(target.size, float(np.max(curvature * reach))))
+    # A line search cannot see a gain below the noise, which a gradient of √(noise·curvature) promises.
+    needed = 4 * errors + 2 * np.sqrt(_noise(bridge, last) * curvature / np.where(reach > 0, reach, 1))
+    if not (needed <= np.maximum(target.good_enough(slope), LOOSEST * np.maximum(curvature, steepness))).all():
         return None
-    return target._replace(tol=target.tol * max(1, 4 * errors.max() / target.good_enough(slope)))
+    return target._replace(tol=target.tol * max(1, needed.max() / target.good_enough(slope)))
+
+
+def _noise(bridge: Bridge, last: Round) -> float:
+    """The noise in the Lagrangian, as last measured, beyond the rounding that the solver allows for."""
+    total, x = 0.0, last.result.x
+    for function, weights in _weighted(bridge, last):
+        if function.differences is not None:
+            rounding = np.spacing(np.abs(function.value(x)) + np.abs(function.slopes(x)) @ np.abs(x))
+            total += np.abs(weights) @ np.maximum(function.differences.noise - 10 * rounding, 0)
+    return total
 
 
 def _objective_size(bridge: Bridge) -> float:
     """How much the objective changes over a typical move from the start."""
     x0, lower, upper, objective, _ = bridge.statement
     reach = sizes(x0, lower, upper)
-    size = np.abs(objective.slopes(x0) * reach).max()
+    slopes = objective.slopes(x0)
+    size = np.abs(slopes * reach).max()
     if size < WIDE:  # The start may be a solution, where the slope says nothing.
-        size = max(size, np.max(steepness(objective.evaluate, x0, objective.start, lower, upper) * reach))
+        size = max(size, np.max(bending(objective.evaluate, x0, objective.start, slopes, lower, upper) * reach))
     size = max(size, AIM * abs(objective.start[0]))
     return float(size) if 1e-200 < size < np.inf else 1.0
 
@@ -149,10 +168,3 @@ def _audit(bridge: Bridge, last: Round, allowed: float) -> tuple[np.ndarray, boo
                 errors += scheme.errors(x, function.value(x), function.slopes(x), weights[function], limits)
                 retuned |= scheme.revision != revision
     return np.where(errors < harmless, 0, errors), retuned
-
-
-def _steepness(bridge: Bridge, last: Round) -> np.ndarray:
-    """How steep the Lagrangian's terms are nearby, for each variable."""
-    x, box = last.result.x, (bridge.statement.lower, bridge.statement.upper)
-    terms = [np.abs(weights) @ steepness(f.evaluate, x, f.value(x), *box) for f, weights in _weighted(bridge, last)]
-    return np.sum(terms, axis=0)

@@ -34,10 +34,10 @@ def solve(statement: Statement, settings: Settings) -> Ending:
             reason: str | None = "JAX cannot differentiate it twice"
         else:
             if (reason := _doubt(ending)) is None:
-                _check_gradient(statement.objective, ending)
-                return ending
+                return _jac_checked(bridge, ending)
         _note("a function", reason)
-    return solve_on_host(Bridge(statement, {}), settings)
+    bridge = Bridge(statement, {})
+    return _jac_checked(bridge, solve_on_host(bridge, settings))
 
 
 def _doubt(ending: Ending) -> str | None:
@@ -57,18 +57,21 @@ def _doubt(ending: Ending) -> str | None:
     return None
 
 
-def _check_gradient(objective: Function, ending: Ending) -> None:
-    """A user whose gradient was passed over should still learn that it is wrong."""
-    gradient = ending.last.gradient
-    if gradient is None or not (objective.jac is True or callable(objective.jac)):
-        return
-    gap = np.abs(objective.slopes(ending.last.result.x)[0] - gradient).max()
-    if gap > 1e-3 * max(1, np.abs(gradient).max(), abs(ending.last.result.fun)):
+def _jac_checked(bridge: Bridge, ending: Ending) -> Ending:
+    """A wrong jac is the commonest cause of a failure, and worth knowing of even where autodiff took its place."""
+    x, gradient, objective = ending.last.result.x, ending.last.gradient, bridge.statement.objective
+    if ending.interrupted:
+        return ending
+    if gradient is not None and objective.has_jac and (gap := objective.jac_error(x, gradient)):
         warn(
             f"jac differs by {gap:.2g} from the gradient of fun at the returned point. The solve used autodiff; "
             "pass options={'trace': False} to use jac.",
             OptimizeWarning,
         )
+    for function in bridge.hosted if ending.status != Status.CONVERGED else ():
+        if function.has_jac and (gap := function.jac_error(x)):
+            return ending._replace(note=f"The jac of {function.name} differs from finite differences by {gap:.2g}.")
+    return ending
 
 
 def _note(name: str, reason: str | None) -> None:

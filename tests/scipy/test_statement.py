@@ -1,0 +1,154 @@
+"""Malformed input, and the noticing of side effects. Nothing here compiles."""
+
+import functools
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+from jaxsqp.scipy import interface, minimize
+from jaxsqp.scipy.effects import watch
+
+square = lambda x: x @ x
+LOG = []
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        {"x0": [[1.0, 2.0]]},
+        {"fun": lambda x: x},
+        {"fun": lambda x: x[2]},
+        {"fun": 3},
+        {"method": "nonesuch"},
+        {"bounds": [(1, 0), (0, 1)]},
+        {"bounds": [(0, 1)] * 3},
+        {"bounds": (0, 1)},
+        {"bounds": [(0, 1, 2)] * 2},
+        {"bounds": Bounds([0] * 3, [1] * 3)},
+        {"constraints": {"fun": square}},
+        {"constraints": {"type": "eq"}},
+        {"constraints": {"type": 1, "fun": square}},
+        {"constraints": {"type": "less", "fun": square}},
+        {"constraints": {"type": "eq", "fun": square, "args": 1}},
+        {"constraints": [square]},
+        {"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)},
+        {"constraints": NonlinearConstraint(lambda x: x, [0] * 3, [1] * 3)},
+    ],
+)
+def test_mistakes_raise_what_scipy_raises(mistake):
+    problem = {"fun": square, "x0": [1.0, 2.0], "method": "SLSQP", **mistake}
+    with pytest.raises((TypeError, ValueError, LookupError)) as reference:
+        scipy.optimize.minimize(**problem)
+    with pytest.raises(reference.type):
+        minimize(**problem)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        ({"x0": [np.nan, 1]}, "x0"),
+        ({"tol": -1}, "ftol"),
+        ({"jac": True}, "pair"),
+        ({"callback": 3}, "callback"),
+        ({"fun": lambda x: None}, "scalar value, not None"),
+        ({"options": {"eps": 0}}, "eps"),
+        ({"jac": lambda x: np.ones(3), "options": {"trace": False}}, r"shape \(2,\)"),
+        ({"constraints": NonlinearConstraint(square, 2, 1)}, "no room"),
+    ],
+)
+def test_mistakes_are_named(mistake, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        minimize(**{"fun": square, "x0": [1.0, 2.0], **mistake})
+
+
+@pytest.mark.parametrize(
+    ("unused", "category", "words"),
+    [
+        ({"options": {"gtol": 1}}, OptimizeWarning, "Unknown solver options: gtol"),
+        ({"hess": square}, RuntimeWarning, "hess"),
+        ({"hessp": square}, RuntimeWarning, "hessp"),
+        ({"constraints": LinearConstraint([[1, 1]], 0, 1, keep_feasible=True)}, OptimizeWarning, "keep_feasible"),
+        ({"constraints": NonlinearConstraint(square, 0, 1, hess=square)}, OptimizeWarning, "ignored"),
+        ({"constraints": NonlinearConstraint(square, -np.inf, np.inf)}, OptimizeWarning, "unbounded"),
+    ],
+)
+def test_warnings_point_at_the_caller(unused, category, words, monkeypatch):
+    monkeypatch.setattr(interface, "solve", lambda *_: None)
+    monkeypatch.setattr(interface, "optimize_result", lambda *_: None)
+    with pytest.warns(category, match=words) as caught:
+        minimize(square, [1.0, 2.0], **unused)
+    assert caught[0].filename == __file__
+
+
+class Model:
+    total = 0
+
+    def __init__(self):
+        self.calls, self.data = 0, np.ones(2)
+
+    def __call__(self, x):
+        return self.counting(x)
+
+    def counting(self, x):
+        self.calls += 1
+
+    def sharing(self, x):
+        Model.total += 1
+
+    def writing(self, x):
+        self.data[0] += 1
+
+    def pure(self, x):
+        return np.sum(self.data * x) + square(x)
+
+
+def closure():
+    count = 0
+
+    def fun(x):
+        nonlocal count
+        count += 1
+
+    return fun
+
+
+@pytest.mark.parametrize(
+    ("fun", "args", "has_effect"),
+    [
+        (lambda x: LOG.append(x), (), True),
+        (lambda x, log: log["x"].append(x), ({"x": []},), True),
+        (lambda x: print(x), (), True),
+        (functools.partial(lambda log, x: log.update(x=x), {"x": None}), (), True),
+        (closure(), (), True),
+        (Model(), (), True),
+        (Model().sharing, (), True),
+        (Model().writing, (), True),
+        (Model().pure, (), False),
+        (lambda x, model: model.pure(x) + len(LOG), (Model(),), False),
+        (scipy.optimize.rosen, (), False),
+    ],
+)
+def test_side_effects_are_noticed(fun, args, has_effect):
+    effect = watch(fun, args)
+    fun(np.ones(2), *args)
+    assert (effect() is not None) == has_effect
+
+
+def test_extras_load_on_first_use_and_say_what_is_missing():
+    script = """
+import sys, jaxsqp
+assert not {"scipy", "matplotlib"} & set(sys.modules)
+assert jaxsqp.problems.hs71 and not hasattr(jaxsqp, "nonesuch")
+sys.modules.update(scipy=None, matplotlib=None)
+for name in ("scipy", "plot"):
+    try:
+        getattr(jaxsqp, name)
+    except ImportError as error:
+        print(error)
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "jaxsqp[scipy]" in printed and "jaxsqp[plot]" in printed

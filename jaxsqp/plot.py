@@ -135,12 +135,12 @@ def basins(found: MultistartResult, variables: tuple[int, int] = (0, 1), *, ax: 
     ax, chosen = _axes(ax), list(variables)
     starts = _flat(found.starts, labels.size)[:, chosen]
     # Dots just large enough to cover the axes when the starts lie on a grid.
-    area = float(np.prod(ax.get_window_extent().size * 72 / ax.figure.dpi))
+    area = float(np.prod(ax.get_window_extent().size)) * (72 / ax.figure.dpi) ** 2
     dots: dict[str, Any] = {"s": min(30, 2.2 * area / labels.size), "linewidths": 0, "rasterized": labels.size > 1000}
     # The palette's grey is left for the failures.
     colours = np.delete(colormaps["tab10"](np.arange(10)), 7, axis=0)
     pale = np.vstack([(0.6 * colours + 0.4)[np.arange(found.counts.size) % len(colours)], [0.6, 0.6, 0.6, 1]])
-    ax.scatter(*starts.T, c=pale[labels], **dots)
+    ax.scatter(starts[:, 0], starts[:, 1], c=pale[labels], **dots)
     minima = found.minima
     for index, point in enumerate(_flat(minima.x, found.counts.size)[:, chosen] if found.counts.size else ()):
         text = f"f = {float(minima.fun[index]):.4g} ({found.counts[index] / labels.size:.0%})"
@@ -216,7 +216,7 @@ def _draw_problem(
         inside = ((points >= box[0][None]) & (points <= box[1][None])).all(axis=1).reshape(_GRID, _GRID)
         heights = np.ma.masked_where(~np.asarray(inside), heights)
         # Levels that enclose growing shares of the picture show a narrow valley as well as its walls.
-        levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.06, 1, 16) ** 2)) if heights.count() else []
+        levels = np.unique(np.quantile(heights.compressed() if heights.count() else 0, np.linspace(0.06, 1, 16) ** 2))
         if len(levels) > 1:
             ax.contour(*grid, heights, levels, colors="#8fa9c4", linewidths=0.7, linestyles="solid")
 

@@ -40,7 +40,8 @@ def watch(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[[], str | 
 
 def _state(*roots: Any) -> Iterator[tuple[Any, Any]]:
     """The objects in reach, nearest first, each with a mark that changes when its contents do."""
-    waiting, seen, names = collections.deque(roots), set(), {"__call__"}
+    waiting, names = collections.deque(roots), {"__call__"}
+    seen: set[int] = set()
     while waiting and len(seen) < MOST_OBJECTS:
         item = waiting.popleft()
         if id(item) in seen:

@@ -28,7 +28,7 @@ _requests: dict[int, queue.SimpleQueue] = {}
 
 def serve(solve: Callable[[np.ndarray], Any], answer: Answer) -> Any:
     """Run `solve(handle)`, giving `answer(question, values)` to each `ask` that it makes."""
-    handle, outcome, device = next(_handles), Future[Any](), jax.config.jax_default_device
+    handle, outcome, device = next(_handles), Future[Any](), jax.default_device.value
     requests = _requests[handle] = queue.SimpleQueue()
 
     def work() -> None:

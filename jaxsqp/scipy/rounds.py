@@ -82,7 +82,7 @@ def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
         if monitor.idle >= patience:
             patience *= 2
             if retuned:  # The matrix was built from bad differences.
-                warm_start = warm_start._replace(hessian=np.zeros((x.size, x.size)))
+                warm_start = warm_start._replace(hessian=_cold_start(bridge).hessian)
             elif accurate and monitor.x is not None and _noise(bridge, last) < AIM**2 * target.size:
                 # Merely slow: go on from the last point, not the best.
                 x = monitor.x
@@ -143,8 +143,8 @@ def _objective_size(bridge: Bridge) -> float:
 
 def _cold_start(bridge: Bridge) -> jaxsqp.WarmStart:
     """Shaped like a later round's warm start, so that all rounds share one compiled solver."""
-    n = bridge.statement.x0.size
-    return jaxsqp.WarmStart(jaxsqp.Multipliers(lower=np.zeros(n), upper=np.zeros(n)), np.zeros((n, n)))
+    hessian: Any = np.zeros((bridge.statement.x0.size,) * 2)
+    return jaxsqp.WarmStart(jaxsqp.Multipliers(), hessian)
 
 
 def _weighted(bridge: Bridge, last: Round) -> list[tuple[Function, np.ndarray]]:

@@ -74,7 +74,7 @@ def _lift_scalars(jaxpr: Any) -> tuple[Any, list[float]]:
     inputs, scalars = [], []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+        if not isinstance(atom, core.Literal) or np.ndim(atom.val) or getattr(atom.aval, "dtype", bool) != np.float64:
             return atom
         inputs.append(core.Var(atom.aval))
         scalars.append(float(np.asarray(atom.val)))

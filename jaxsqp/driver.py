@@ -106,7 +106,7 @@ class Driver:
         endings = [
             (run.status != RUNNING, run.status),
             (self._asked_to_stop(run, iterate), Status.STOPPED),
-            (self._diverges(point, iterate) & verdict.feasible, Status.UNBOUNDED),
+            (self._diverges(point, iterate) & self._nearly_feasible(point, verdict.leeway), Status.UNBOUNDED),
             (run.n_iter >= self.max_iter, Status.MAX_ITER),
             (run.idle >= MOST_IDLE_STEPS, Status.STALLED),
         ]
@@ -140,6 +140,10 @@ class Driver:
         """Whether f or x has run off, both in the user's units and relative to the start."""
         far = 1e20 if epsilon(point.x) < 1e-10 else 1e15
         return (jnp.maximum(point.fun, iterate.fun) < -far) | (jnp.minimum(largest(point.x), largest(iterate.x)) > far)
+
+    def _nearly_feasible(self, point: Point, leeway: Array) -> Array:
+        """Steps that keep growing never settle on curved constraints, so judge those by their size."""
+        return jnp.all(self.problem.violations(point.constraints) <= leeway + point.rounding * (1e-4 / epsilon(point.x)))
 
     def _step(self, run: Run) -> Run:
         state, info = self.method.step(self.problem, run.state)

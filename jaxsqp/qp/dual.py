@@ -101,7 +101,14 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     hessian = program.hessian + shift * jnp.eye(n, dtype=dtype)
     budget = jnp.int32(10 + 5 * (n + count))
     start = Iterate(
-        working._replace(rows=rows), hessian, program.gradient, jnp.zeros(n, dtype), multipliers, side, shift > 0, budget
+        working._replace(rows=rows),
+        hessian,
+        program.gradient,
+        jnp.zeros(n, dtype),
+        multipliers,
+        side,
+        shift > 0,
+        budget,
     )
     solution = _solution(limits, _optimise(program, limits, start, radius), bend)
     return solution._replace(working_set=solution.working_set[: m if program.lower is None else count])

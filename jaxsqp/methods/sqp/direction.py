@@ -1,0 +1,98 @@
+"""The default method's direction: one elastic, convexified quadratic subproblem."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp import qp
+from jaxsqp.backend.arrays import all_finite, epsilon, largest, when
+from jaxsqp.methods.sqp.memory import RESTART
+from jaxsqp.model.problem import Problem
+from jaxsqp.parts.state import State
+from jaxsqp.parts.subproblem import linearise
+
+MOST_RECENTRINGS = 8
+# Curvature that is added piece by piece can run away. A step this many radii long shows that it has.
+RUNAWAY = 1e6
+
+
+class Direction(NamedTuple):
+    """A step, with what the models say about it.
+
+    Attributes:
+        sizes: each constraint's local size. Dividing by it makes violations comparable.
+        gauge: the local size of the objective's gradient.
+        share: the part of the Hessian that the objective can account for.
+        prices: the elastic price of each constraint.
+        violations: at the point; `gains` is how much the linearisations lower each.
+        total: the sum of the sized violations; `gain` is that of the sized gains.
+        descent: ∇f'd, or zero in restoration.
+        bending: d'Hd.
+        sound: whether the subproblem gave a usable answer.
+    """
+
+    solution: qp.Solution
+    step: Array
+    length: Array
+    sizes: Array
+    gauge: Array
+    share: Array
+    prices: Array
+    violations: Array
+    gains: Array
+    total: Array
+    gain: Array
+    descent: Array
+    bending: Array
+    sound: Array
+
+
+def find_direction(problem: Problem, state: State, hessian: Array, weight: Array) -> Direction:
+    """Solve the subproblem for weight·f, whose weight is zero in restoration and otherwise one."""
+    memory, recovery = state.memory, state.memory.recovery
+    point = state.point._replace(constraints=state.point.constraints - recovery.offsets)
+    violations, row_sizes = problem.violations(point.constraints), point.row_sizes(jnp.ones_like(point.x))
+    sizes = jnp.maximum(jnp.maximum(row_sizes, 1e-2 * violations), epsilon(point.x) ** 0.75)
+    sizes = jnp.where(recovery.restoring, recovery.sizes, sizes)
+
+    # Prices follow the objective. If they followed the multipliers' part of the Hessian, each would inflate the other.
+    slope, pull = largest(point.gradient), largest(state.multipliers * row_sizes)
+    share = jnp.where(pull > slope, slope / pull, 1)
+    gauge = jnp.maximum(slope, share * largest(hessian))
+    gauge = jnp.where(gauge > 0, gauge, 1)
+    prices = jnp.where(recovery.restoring, 1, memory.price * gauge) / sizes
+
+    restarting = recovery.task == RESTART
+    program = linearise(problem, point, when(recovery.failures > 1, _surely_convex, hessian))._replace(
+        gradient=weight * point.gradient + jnp.where(restarting, 0, recovery.vector),
+        penalty=prices,
+        radius=memory.radius,
+        recentrings=jnp.minimum(2 * (memory.streak - 1), MOST_RECENTRINGS),
+    )
+    solution = qp.solve(program, memory.working_set)
+    step = jnp.where(restarting, recovery.vector, solution.step)
+    length = largest(step)
+    gains = violations - problem.violations(point.constraints + point.jacobian @ step)
+    runaway = solution.convexified & (length > RUNAWAY * jnp.maximum(memory.radius, 1))
+    return Direction(
+        solution=solution,
+        step=step,
+        length=length,
+        sizes=sizes,
+        gauge=gauge,
+        share=share,
+        prices=prices,
+        violations=violations,
+        gains=gains,
+        total=jnp.sum(violations / sizes),
+        gain=jnp.sum(gains / sizes),
+        descent=weight * (point.gradient @ step),
+        bending=step @ (hessian @ step),
+        sound=all_finite(step, solution.multipliers) & ~runaway,
+    )
+
+
+def _surely_convex(hessian: Array) -> Array:
+    """Shifted past Gershgorin's bound: a poor model, but its step is certain to lead downhill."""
+    return hessian + largest(jnp.abs(hessian).sum(axis=1)) * jnp.eye(len(hessian), dtype=hessian.dtype)

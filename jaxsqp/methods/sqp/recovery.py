@@ -1,0 +1,193 @@
+"""What the default method does after a setback. An ordinary step pays for none of this.
+
+| Setback | Remedy |
+|---|---|
+| the search fails | forget the working set, then make the model surely convex, then restore or give up |
+| the elastic step hardly lowers the violation | raise the price, then restore |
+| steps stay short or elastic | restore: minimise the violation alone |
+| restoration ends at a local minimum | restart elsewhere a few times, then report `INFEASIBLE` |
+| a stationary point has negative curvature | probe along it, both ways |
+| multipliers diverge | relax those constraints within the tolerance, which makes them regular |
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.backend.arrays import choose, epsilon, largest, pick
+from jaxsqp.methods.sqp.direction import Direction
+from jaxsqp.methods.sqp.memory import ORDINARY, PROBE, PROBE_BACK, RESTART, Memory, Recovery
+from jaxsqp.model.problem import Problem
+from jaxsqp.parts.search import Outcome
+from jaxsqp.parts.state import Model, State
+from jaxsqp.result import RUNNING, Status
+
+MOST_FAILURES, MOST_RAISES, MOST_CRAWLS = 2, 1, 3
+SHORT_STEP = 0.05
+# Restoration ends when it has cut the violation to this share and the linearisation is consistent.
+RESTORED = 0.1
+# After this many steps, a restoration that has nearly stopped gaining is cut short by a restart.
+LONG_RESTORATION = 30
+# A multiplier this many times the objective's gradient is taken to be diverging.
+DIVERGING = 1e4
+RELAXATION = 0.1
+
+
+class Event(NamedTuple):
+    """What became of a step.
+
+    Attributes:
+        resting: the point is stationary, for the problem or for restoration, so no step was tried.
+        starved: the elastic step was too cheap to be worth trying.
+        vanished: the step is lost in the rounding of x.
+    """
+
+    direction: Direction
+    outcome: Outcome
+    resting: Array
+    starved: Array
+    vanished: Array
+
+
+class Settings(NamedTuple):
+    """What recovery needs of the method. `model` is a Hessian model that knows nothing yet."""
+
+    price: float
+    radius: float
+    restarts: int
+    sees_curvature: bool
+    model: Model | None
+
+
+def highest_price(like: Array) -> float:
+    return epsilon(like) ** -0.8
+
+
+def needs_attention(before: State, event: Event) -> Array:
+    direction, outcome = event.direction, event.outcome
+    rough = ~outcome.accepted | (outcome.plan.size < SHORT_STEP) | direction.solution.elastic
+    return rough | before.memory.recovery.alert | _diverging(direction).any()
+
+
+def _diverging(direction: Direction) -> Array:
+    return (jnp.abs(direction.solution.multipliers) > DIVERGING * direction.gauge) & (direction.total < 1e-2)
+
+
+def recover(
+    problem: Problem, settings: Settings, before: State, event: Event, hessian: Array, after: State
+) -> tuple[State, Array]:
+    """Amend `after`, the state that an ordinary step would leave. Returns it and the status."""
+    direction, solution, moved = event.direction, event.direction.solution, event.outcome.accepted
+    old, point = before.memory.recovery, after.point
+    probing = (old.task == PROBE) | (old.task == PROBE_BACK)
+    offsets = _offsets(problem, before, event)
+    violations = problem.violations(point.constraints - offsets)
+    total = jnp.sum(violations / direction.sizes)
+
+    curved = settings.sees_curvature & (largest(solution.bend) > 0)
+    probe, probe_back = event.resting & ~probing & curved, (old.task == PROBE) & ~moved
+    exhausted = (event.resting | probing) & ~moved & ~probe & ~probe_back
+    settled = event.vanished & before.feasible & direction.sound
+    failed = ~(moved | event.starved | event.resting | probing | settled)
+
+    failures = jnp.where(moved, 0, jnp.maximum(old.failures + failed, MOST_FAILURES * (failed & ~direction.sound)))
+    raises = jnp.where(event.starved, old.raises + 1, 0)
+    rough = (event.outcome.plan.size < SHORT_STEP) | solution.elastic
+    crawls = jnp.where(moved, jnp.where(rough, old.crawls + (total > direction.total / 2), 0), old.crawls)
+
+    beaten = failures > MOST_FAILURES
+    enter = ~old.restoring & ~before.feasible & (beaten | (raises > MOST_RAISES) | (crawls > MOST_CRAWLS))
+    leave = old.restoring & (((total <= old.target) & ~solution.elastic) | before.feasible | (old.task == RESTART))
+    staying = old.restoring & ~leave
+    hopeless = staying & (exhausted | (beaten & event.outcome.finite))
+    slow = staying & (old.age > LONG_RESTORATION) & (total > 0.99 * direction.total)
+    restart = (hopeless | slow) & (old.restarts < settings.restarts)
+    switch = enter | leave | restart
+    status = jnp.where(hopeless, jnp.int32(Status.INFEASIBLE), jnp.where(beaten, event.outcome.status, RUNNING))
+
+    task = jnp.where(switch, RESTART * restart, PROBE * probe + PROBE_BACK * probe_back)
+    vector = jnp.where(probe, _force(before, hessian, solution.bend), jnp.where(probe_back, -old.vector, 0))
+    vector = jnp.where(restart, _leap(problem, point.x, old.restarts, settings.restarts), jnp.where(switch, 0, vector))
+    failures, raises, crawls, age = (
+        jnp.where(switch, 0, count).astype(jnp.int32) for count in (failures, raises, crawls, old.age + 1)
+    )
+    restoring = enter | staying
+    recovery = Recovery(
+        task=task.astype(jnp.int32),
+        vector=vector,
+        restoring=restoring,
+        target=jnp.where(enter, RESTORED * total, old.target),
+        sizes=direction.sizes,
+        offsets=offsets,
+        failures=failures,
+        raises=raises,
+        crawls=crawls,
+        restarts=old.restarts + restart,
+        age=age,
+        alert=restoring | (task + failures + raises + crawls > 0),
+    )
+
+    # Multipliers that only reflect the price, or a failed model, would spoil the next Hessian.
+    distrust = ~direction.sound | event.starved | failed | (~moved & (probing | before.passes))
+    multipliers, bound_multipliers = choose(distrust, before[1:3], after[1:3])
+    multipliers = jnp.where(leave | (failed & ~old.restoring & (failures > 1)), 0, multipliers)
+    multipliers = jnp.where(enter, jnp.sign(point.constraints) * (violations > 0) / direction.sizes, multipliers)
+    looked = jnp.where(moved, after.may_stop & ~probing, exhausted | ~(curved | event.starved | failed))
+    amended = after._replace(
+        multipliers=multipliers,
+        bound_multipliers=bound_multipliers,
+        model=choose(switch | failed, settings.model, after.model),
+        memory=_memory(settings, before, event, after.memory._replace(recovery=recovery), failed, switch, leave),
+        may_stop=(looked & (task == ORDINARY)) | (not settings.sees_curvature),
+    )
+    return amended, jnp.where(switch, RUNNING, status)
+
+
+def _memory(
+    settings: Settings, before: State, event: Event, new: Memory, failed: Array, switch: Array, leave: Array
+) -> Memory:
+    old, solution, moved = before.memory, event.direction.solution, event.outcome.accepted
+    forget = switch | failed
+    undisturbed = ~moved & (old.recovery.task != ORDINARY)
+    working_set = jnp.where(undisturbed, old.working_set, new.working_set)
+    working_set = jnp.where(forget | ~event.direction.sound, 0, working_set)
+
+    price = jnp.where(solution.elastic, old.price * jnp.where(event.starved, 100, 3), new.price)
+    unpriced = old.recovery.restoring | event.resting | undisturbed | ~event.direction.sound
+    price = jnp.minimum(jnp.where(unpriced, old.price, price), highest_price(old.price))
+    retreat = jnp.minimum(old.radius, jnp.maximum(1, largest(before.point.x))) / 10
+    radius = jnp.where(moved, new.radius, jnp.where(failed, retreat, old.radius))
+    return new._replace(
+        # At a higher price, rows that were left violated may be worth holding.
+        working_set=jnp.where(event.starved, jnp.sign(working_set), working_set),
+        weights=jnp.where(forget, 0, jnp.where(moved, new.weights, old.weights)),
+        price=jnp.where(leave, 10 * settings.price, price),
+        radius=jnp.where(switch, settings.radius, radius),
+    )
+
+
+def _offsets(problem: Problem, before: State, event: Event) -> Array:
+    """Where constraint gradients vanish or conflict there are no multipliers, but there are close by."""
+    direction, old, constraints = event.direction, before.memory.recovery, before.point.constraints
+    # A violation that the test allows and no step can remove is accepted as it is.
+    tolerated = event.starved & before.feasible & (direction.total > 0)
+    offsets = jnp.where(tolerated, jnp.sign(constraints) * problem.violations(constraints), old.offsets)
+    relax = _diverging(direction) & direction.sound & ~old.restoring & ~direction.solution.elastic
+    return jnp.where(relax, RELAXATION * before.leeway * jnp.sign(direction.solution.multipliers), offsets)
+
+
+def _force(state: State, hessian: Array, bend: Array) -> Array:
+    """A tilt of the model along `bend`, under which the subproblem keeps the probe inside the constraints."""
+    reach = jnp.minimum(state.memory.radius, jnp.maximum(1, largest(state.point.x)))
+    return jnp.abs(bend @ (hessian @ bend)) * reach * bend
+
+
+def _leap(problem: Problem, x: Array, done: Array, restarts: int) -> Array:
+    """The step to a new start. The starts form a fixed Latin hypercube, so a solve is repeatable."""
+    count = max(restarts, 1)
+    strata = np.random.default_rng(0).permuted(np.tile((np.arange(count) + 0.5) / count, (x.size, 1)), axis=1)
+    spread = 2 * (1 + jnp.abs(x))
+    low, high = jnp.maximum(problem.lower, x - spread), jnp.minimum(problem.upper, x + spread)
+    return low + pick(jnp.asarray(strata.T, x.dtype), done) * (high - low) - x

@@ -78,7 +78,7 @@ class Chunks:
 
     def run(self, shared: list[Any], mapped: list[tuple[Any, int]], asked: int | None, progress: bool) -> list[Array]:
         """The outputs for all rows. `mapped` pairs each array with the axis that holds its rows."""
-        placement, x64 = self.placement, jax.config.jax_enable_x64
+        placement, x64 = self.placement, jax.enable_x64.value
         columns = [np.moveaxis(on_host(_as_data(array)), axis, 0) for array, axis in mapped]
         count, devices = len(columns[0]), len(placement.devices)
         size = last = self.size(count, asked)

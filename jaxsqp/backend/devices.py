@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 ROWS, WHOLE = PartitionSpec("rows"), PartitionSpec()
 
@@ -47,7 +47,9 @@ class Placement:
         return Mesh(np.array(self.devices), ("rows",))
 
     def sharding(self, spec: PartitionSpec) -> Any:
-        return SingleDeviceSharding(self.devices[0]) if len(self.devices) == 1 else NamedSharding(self.mesh, spec)
+        if len(self.devices) == 1:
+            return make_single_device_sharding(self.devices[0])
+        return NamedSharding(self.mesh, spec)
 
     def jit(self, function: Callable[..., Sequence[Array]], specs: tuple[PartitionSpec, ...]) -> Any:
         """`function` of rows, with each device taking its share. Processes exchange only the finished outputs."""
@@ -100,5 +102,5 @@ def choose_devices(asked: tuple[Any, ...] | None, inputs: Sequence[Any]) -> Plac
     held = {d for leaf in inputs if isinstance(leaf, jax.Array) and leaf.committed for d in leaf.sharding.device_set}
     if held:
         return Placement(listed_devices(sorted(held, key=lambda device: device.id)) or (), True)
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return Placement((default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],), False)

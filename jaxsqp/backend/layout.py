@@ -89,9 +89,14 @@ def _in_sequence(function: Flat, axes: tuple[Axis, ...]) -> Flat:
 
 def _inline(equation: Any) -> Any:
     """Open up a solve inside another solve's functions, so that one kernel can hold both."""
-    if equation.primitive is not solve_p:
+    if equation.primitive.name == "custom_linear_solve":  # That solve's derivative, of which only one part runs.
+        counts, body = equation.params["const_lengths"], edit(equation.params["jaxprs"].solve, _inline)
+        constants = equation.invars[counts.matvec + counts.vecmat :][: counts.solve]
+        equation, inner = equation.replace(invars=constants + equation.invars[sum(counts) :]), core.jaxpr_as_fun(body)
+    elif equation.primitive is solve_p:
+        inner = _in_sequence(core.jaxpr_as_fun(equation.params["body"]), equation.params["axes"])
+    else:
         return equation
-    inner = _in_sequence(core.jaxpr_as_fun(equation.params["body"]), equation.params["axes"])
     (call,) = jax.make_jaxpr(jax.jit(inner))(*(variable.aval for variable in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 

@@ -85,7 +85,8 @@ def worth_repeating(inside: Array, busy: Array, share: float) -> Array:
 
 class _Machine:
     def __init__(self, body: Any, args: Sequence[Array], axes: Sequence[Axis], lanes: int) -> None:
-        self.lanes, self.inputs, values = lanes, {}, list(args)
+        self.lanes, values = lanes, list[Any](args)
+        self.inputs: dict[Variable, Callable[[Array], Array]] = {}
         for index, aval in enumerate(body.in_avals):
             mapped = [axis.mapped[index] for axis in axes]
             if any(mapped):

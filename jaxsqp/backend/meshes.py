@@ -21,12 +21,13 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxsqp.backend.jaxprs import JAXPRS, equations, is_traced, opened
 from jaxsqp.backend.lockstep import Axis
 
+_NO_MESH = AbstractMesh((), ())
 # A function that holds one of these works on several devices itself, and needs its mesh.
 _OWN_MESH = ("shard", "psum", "pmax", "pmin", "ppermute", "all_", "axis_index", "reduce_scatter")
 
 
 def no_mesh() -> contextlib.AbstractContextManager[Any]:
-    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+    return jax.sharding.use_abstract_mesh(_NO_MESH)
 
 
 def plain(aval: Any) -> Any:
@@ -52,34 +53,48 @@ def _plain_value(value: Any) -> Any:
 
 def without_mesh(jaxpr: Any) -> Any:
     """The jaxpr as it would have been traced on one device, so that it can be cached and used anywhere."""
-    if not has_mesh(jaxpr) or any(word in e.primitive.name for e in equations(jaxpr) for word in _OWN_MESH):
+    return _moved(jaxpr, jax.sharding.get_abstract_mesh(), _NO_MESH) if has_mesh(jaxpr) else jaxpr
+
+
+def in_current_mesh(jaxpr: Any) -> Any:
+    """A jaxpr without a mesh, fit to run here. `vmap` over an explicitly sharded axis needs one in every type."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return _moved(jaxpr, _NO_MESH, mesh) if mesh.explicit_axes else jaxpr
+
+
+def _moved(jaxpr: Any, old: AbstractMesh, new: AbstractMesh) -> Any:
+    if any(word in equation.primitive.name for equation in equations(jaxpr) for word in _OWN_MESH):
         return jaxpr
-    with no_mesh():
+    with no_mesh(), jax.sharding.use_abstract_mesh(new):
         (identity,) = jax.make_jaxpr(lambda x: core.primitives.copy_p.bind(x))(0.0).eqns
-    return _strip(jaxpr, identity, jax.sharding.get_abstract_mesh())
+    return _restated(jaxpr, identity, old, new)
 
 
-def _strip(jaxpr: Any, identity: Any, mesh: AbstractMesh) -> Any:
-    renamed = functools.cache(lambda variable: type(variable)(plain(variable.aval)))
+def _restated(jaxpr: Any, identity: Any, old: AbstractMesh, new: AbstractMesh) -> Any:
+    """A copy in which nothing is sharded or varies. `identity` is an equation that was traced in the new mesh."""
+    whole = NamedSharding(new, PartitionSpec())
+
+    def typed(atom: Any) -> Any:
+        return plain(atom.aval).update(sharding=whole)
+
+    renamed = functools.cache(lambda variable: type(variable)(typed(variable)))
 
     def atoms(given: Sequence[Any]) -> list[Any]:
-        return [
-            core.Literal(_plain_value(a.val), plain(a.aval)) if type(a) is core.Literal else renamed(a) for a in given
-        ]
+        return [core.Literal(_plain_value(a.val), typed(a)) if type(a) is core.Literal else renamed(a) for a in given]
 
     def parameter(name: str, value: Any) -> Any:
         if name == "jvp_jaxpr_fun":  # A custom derivative is traced on demand, with the types of its first call.
 
             def rule(*zeros: bool) -> tuple[Any, ...]:
-                with no_mesh(), jax.sharding.use_abstract_mesh(mesh):
+                with no_mesh(), jax.sharding.use_abstract_mesh(old):
                     traced, constants, *rest = value.call_wrapped(*zeros)
-                return _strip(traced, identity, mesh), list(map(_plain_value, constants)), *rest
+                return _restated(traced, identity, old, new), list(map(_plain_value, constants)), *rest
 
             return linear_util.wrap_init(rule, debug_info=value.debug_info)
         if type(value) is tuple:
             return tuple(parameter(name, item) for item in value)
         if isinstance(value, JAXPRS):
-            return _strip(value, identity, mesh)
+            return _restated(value, identity, old, new)
         return None if isinstance(value, NamedSharding) else value
 
     def restate(equation: Any) -> Any:
@@ -90,9 +105,9 @@ def _strip(jaxpr: Any, identity: Any, mesh: AbstractMesh) -> Any:
 
     inner = opened(jaxpr)
     variables = {name: atoms(getattr(inner, name)) for name in ("constvars", "invars", "outvars")}
-    stripped = inner.replace(**variables, eqns=list(map(restate, inner.eqns)))
+    copy = inner.replace(**variables, eqns=list(map(restate, inner.eqns)))
     constants = list(map(_plain_value, getattr(jaxpr, "consts", ())))
-    return core.ClosedJaxpr(stripped, constants) if hasattr(jaxpr, "consts") else stripped
+    return core.ClosedJaxpr(copy, constants) if hasattr(jaxpr, "consts") else copy
 
 
 def unvarying(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -106,7 +121,8 @@ def unvarying(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         axes = frozenset().union(*map(_varying, jax.tree.leaves(args)))
         if not axes:
-            return function(*args)
+            with _mesh_of(args):
+                return function(*args)
 
         def hide(arg: Array) -> Array:
             # The cast's transpose sums the gradient of an input that all devices share.
@@ -116,6 +132,13 @@ def unvarying(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda out: retype_p.bind(out, varying=axes), function(*jax.tree.map(hide, args)))
 
     return call
+
+
+def _mesh_of(args: Any) -> contextlib.AbstractContextManager[Any]:
+    """Put the inputs' mesh in force for `in_current_mesh`, since the user need not have set it."""
+    meshes = [jax.typeof(arg).sharding.mesh for arg in jax.tree.leaves(args)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
 def _varying(value: Any) -> frozenset[Any]:

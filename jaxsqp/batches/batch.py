@@ -71,7 +71,7 @@ def batch(
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
         leaves, tree = jax.tree.flatten((args, kwargs))
-        axes = None if _under_trace() or jax.config.jax_disable_jit else _axes(in_axes, args, kwargs)
+        axes = None if _under_trace() or _setting("jax_disable_jit") else _axes(in_axes, args, kwargs)
         if axes is None:
             return vectorised(*args, **kwargs)
         with jax.set_mesh(None):
@@ -92,6 +92,10 @@ def positive_integer(name: str, value: Any) -> int:
     return int(value)
 
 
+def _setting(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def _under_trace() -> bool:
     """Whether any transformation is active. The arguments cannot tell, as `fn` may close over its tracers."""
     with jax.core.eval_context():
@@ -101,6 +105,7 @@ def _under_trace() -> bool:
 
 def _axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[int | None] | None:
     """Each leaf's mapped axis; or None for an empty or faulty batch, which `vmap` answers or refuses."""
+    structure: Any
     prefix, structure = jax.tree.flatten(
         (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0), is_leaf=lambda axis: axis is None
     )
@@ -139,7 +144,7 @@ def _row(fn: Callable[..., Any], tree: Any, leaves: list[Any], axes: list[int | 
     shared = [i for i, slot in enumerate(slots) if axes[i] is None and not isinstance(slot, _Fixed)]
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
     lasting = _can_hash(fn) and all(isinstance(s.value, _IMMUTABLE) for s in slots if isinstance(s, _Fixed))
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = tuple(map(_setting, _SETTINGS))
     try:
         trace = _remembered if lasting else _trace
         row, constants = trace(fn, tree, tuple(slots), (*shared, *mapped), settings)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsqp.backend.jaxprs import equations, fingerprint, hoist, is_traced
-from jaxsqp.backend.meshes import without_mesh
+from jaxsqp.backend.meshes import in_current_mesh, without_mesh
 from jaxsqp.model.trees import Shapes
 
 FORWARD, REVERSE = "forward", "reverse"
@@ -46,7 +46,7 @@ class Traced:
         return self is other or (isinstance(other, Traced) and self._key == other._key)
 
     def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
-        outputs = core.jaxpr_as_fun(self.jaxpr)(*constants, *jax.tree.leaves(inputs))
+        outputs = core.jaxpr_as_fun(in_current_mesh(self.jaxpr))(*constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.outputs.tree, outputs)
 
     @functools.cached_property

@@ -57,9 +57,9 @@ def several_devices():
 
     found["shared gradient"] = float(jax.jit(jax.grad(total))(0.0))
     found["lowered"] = [mapped(jax.vmap(nearest), check_vma=False).lower(rows).out_info.shape]
+    slopes = jax.jit(jax.vmap(jax.grad(lambda row: nearest(row)[0])))
+    found["lowered"].append(slopes.lower(jax.device_put(TARGETS, NamedSharding(explicit, ROWS))).out_info.shape)
     with jax.set_mesh(explicit):
-        typed = jax.jit(jax.vmap(nearest)).lower(jax.device_put(TARGETS, ROWS))
-        found["lowered"].append(typed.out_info.shape)
         found["under a mesh"] = jaxsqp.batch(lambda x: x + 1)(jax.device_put(TARGETS, ROWS)).tolist()
 
     second, step = jax.devices()[1], jaxsqp.batch(lambda x: x + 1)

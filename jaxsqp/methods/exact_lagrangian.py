@@ -12,13 +12,16 @@ from jax import Array
 from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
 from jaxsqp.methods.base import Method
 from jaxsqp.model.matrix_free import MatrixFreeProblem
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.exact_merit import exact_merit
 from jaxsqp.parts.search import search
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
 
-P = dict(fence=2.0, flat=0.1, widen=2.0)
+# S has levelled out when its gradient is below this share of ‖h‖.
+LEVEL = 0.5
+# How far above its limit of one cησ⁴ is kept.
+MARGIN = 4.0
 
 
 class Memory(NamedTuple):
@@ -27,6 +30,20 @@ class Memory(NamedTuple):
     optimizer: Any
     penalty: Array
     fence: Array
+
+
+class Signs(NamedTuple):
+    """The ways in which c proves too small.
+
+    Attributes:
+        escaped: the step went beyond the fence, as it does where S falls away from the constraints.
+        levelled: S is nearly stationary, but not because the constraints hold.
+        outweighed: the violation grew, along a direction in which a change of λ gains more than the penalty costs.
+    """
+
+    escaped: Array
+    levelled: Array
+    outweighed: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +60,9 @@ class ExactLagrangian(Method):
     Attributes:
         optimizer: an optax optimizer, or None for `optax.lbfgs()`. It works on one flat vector, x and then λ, in
             scaled units. Build it once: every new optimizer object is compiled anew.
-        eta: η > 0.
+        eta: the first η > 0.
         penalty: the first c > 0.
-        penalty_growth: the factor, above one, by which c is raised.
+        penalty_growth: the factor, above one, by which c and η are raised.
 
     Example:
         >>> import jax.numpy as jnp, jaxsqp
@@ -63,8 +80,8 @@ class ExactLagrangian(Method):
     matrix_free: ClassVar[bool] = True
 
     optimizer: optax.GradientTransformation | None = None
-    eta: float = 1.0
-    penalty: float = 10.0
+    eta: float = 10.0
+    penalty: float = 30.0
     penalty_growth: float = 4.0
 
     def __post_init__(self) -> None:
@@ -84,30 +101,26 @@ class ExactLagrangian(Method):
     def init(self, problem: Problem, start: Start) -> State:
         point, norm = start.point, jnp.linalg.norm
         # With rows of unit length, ‖h‖ is about the distance to the constraints.
-        fence = P["fence"] * jnp.maximum(norm(point.constraints), norm(jnp.maximum(1, jnp.abs(point.x))))
+        fence = jnp.maximum(norm(point.constraints), norm(jnp.maximum(1, jnp.abs(point.x))))
         memory = Memory(self._forget(point.x, start.multipliers), jnp.full_like(point.fun, self.penalty), fence)
         return State(point, start.multipliers, start.bound_multipliers, None, memory)
 
     def _forget(self, x: Array, multipliers: Array) -> Any:
-        """The optimizer's first state, with its numbers in the solve's precision whatever JAX's default is."""
-
-        def typed(leaf: Any) -> Array:
-            dtype = jnp.result_type(leaf)
-            return jnp.asarray(leaf, x.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
-
-        return jax.tree.map(typed, self._optimizer.init(jnp.concatenate([x, multipliers])))
+        """The optimizer's first state, with no weak types, which a loop cannot carry."""
+        first = self._optimizer.init(_position(x, multipliers))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), first)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         assert isinstance(problem, MatrixFreeProblem)
-        point, (learnt, penalty, fence), norm = state.point, state.memory, jnp.linalg.norm
+        point, (learnt, penalty, fence) = state.point, state.memory
         merit = jax.jit(functools.partial(self._merit, problem, penalty))
-        position = jnp.concatenate([point.x, state.multipliers])
-        value, gradient = _left_by_line_search(learnt) or (jnp.full_like(penalty, jnp.inf), position)
+        position = _position(point.x, state.multipliers)
+        value, gradient = _left_by_line_search(learnt) or (jnp.full((), jnp.inf, position.dtype), position)
         unknown = ~jnp.isfinite(value)
         value, gradient = when(unknown, lambda _: jax.value_and_grad(merit)(position), (value, gradient))
         update, taught = self._optimizer.update(gradient, learnt, position, value=value, grad=gradient, value_fn=merit)
         taught = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), taught, learnt)
-        move, multiplier_move = jnp.split(update.astype(position.dtype), [problem.n])
+        move, multiplier_move = jnp.split(update.astype(penalty.dtype), [problem.n])
 
         # The optimizer has chosen the step. This search only shortens one that leaves the functions' domain.
         usable = all_finite(value, gradient, update)
@@ -121,32 +134,52 @@ class ExactLagrangian(Method):
             begin=usable,
         )
 
-        # Too small a c shows in two ways: S falls away from the constraints, or it levels out short of them.
-        escaped = norm(found.point.constraints) > fence
-        levelled = ~state.feasible & (norm(gradient) < P["flat"] * norm(point.constraints))
-        raising, moved = escaped | levelled, found.accepted & ~escaped
+        signs = self._signs(problem, state, found.point, gradient)
+        raising, moved = jnp.any(jnp.stack(signs)), found.accepted & ~signs.escaped
         new, size = choose(moved, found.point, point), jnp.where(moved, found.plan, 0)
         multipliers = jnp.where(moved, state.multipliers + size * multiplier_move, state.multipliers)
         # What the optimizer has learnt is of another function, or of a step that was not taken.
-        spoilt = raising | (size < 1) | jnp.all(position + update == position)
+        spoilt = raising | (size < 1) | (jnp.all(new.x == point.x) & jnp.all(multipliers == state.multipliers))
         memory = Memory(
             when(spoilt, lambda _: self._forget(new.x, multipliers), taught),
             jnp.where(raising, self.penalty_growth * penalty, penalty),
-            jnp.where(escaped, P["widen"] * fence, fence),
+            jnp.where(signs.escaped, 2 * fence, fence),
         )
         status = jnp.where(all_finite(value, gradient), jnp.where(usable, found.status, RUNNING), Status.NONFINITE)
         status = jnp.where(memory.penalty * epsilon(penalty) > self.penalty, Status.STALLED, status)
 
         trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(taught, "num_linesearch_steps"))
         counts = found.counts.plus(Counts(*[unknown + jnp.int32(trials)] * 3))
-        record = {"merit": value, "merit_gradient": norm(gradient), "escaped": escaped, "levelled": levelled}
-        return State(new, multipliers, state.bound_multipliers, None, memory), Info(size, penalty, counts, record, status)
+        record = {"merit": value.astype(size.dtype), "merit_gradient": jnp.linalg.norm(gradient).astype(size.dtype)}
+        info = Info(size, penalty, counts, record | signs._asdict(), status)
+        return State(new, multipliers, state.bound_multipliers, None, memory), info
+
+    def _eta(self, penalty: Array) -> Array:
+        """η keeps pace with c. It is their product that must be large, and S is best conditioned if they share it."""
+        return self.eta / self.penalty * penalty
+
+    def _signs(self, problem: Problem, state: State, new: Point, gradient: Array) -> Signs:
+        _, penalty, fence = state.memory
+        norm = jnp.linalg.norm
+        before, after = norm(state.point.constraints), norm(new.constraints)
+        # Minimising S over λ takes ‖(JJ')⁻¹h‖²/2η from the penalty c‖h‖²/2, which is at least ‖h‖²/2ησ⁴.
+        sigma = norm(problem.lagrangian_gradient(new, new.constraints, 0.0)) / after
+        return Signs(
+            escaped=after > fence,
+            levelled=~state.feasible & (norm(gradient) < LEVEL * before),
+            outweighed=~state.feasible & (after > before) & (penalty * self._eta(penalty) * sigma**4 < MARGIN),
+        )
 
     def _merit(self, problem: MatrixFreeProblem, penalty: Array, position: Array) -> Array:
-        x, multipliers = jnp.split(position, [problem.n])
+        x, multipliers = jnp.split(position.astype(penalty.dtype), [problem.n])
         (fun, constraints), pull_back = jax.vjp(problem.values, x)
         defect = problem.constraint_change(x, *pull_back((jnp.ones_like(fun), multipliers)))
-        return exact_merit(fun, constraints, multipliers, defect, penalty, self.eta)
+        return exact_merit(fun, constraints, multipliers, defect, penalty, self._eta(penalty)).astype(position.dtype)
+
+
+def _position(x: Array, multipliers: Array) -> Array:
+    """The optimizer's vector. Optax's line searches work only in JAX's default precision, whatever the solve's is."""
+    return jnp.concatenate([x, multipliers]).astype(float)
 
 
 def _left_by_line_search(state: Any) -> tuple[Array, Array] | None:

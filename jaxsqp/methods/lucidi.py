@@ -178,7 +178,9 @@ class Lucidi(Method):
             return exact_merit(point.fun, point.constraints, line.multipliers, line.defect, plan.penalty, self.eta)
 
         def rise(plan: Plan, trial: Trial | Point, defect: Array) -> Array:
-            return exact_merit(trial.fun, trial.constraints, multipliers(plan), defect, plan.penalty, self.eta) - merit(plan)
+            return exact_merit(trial.fun, trial.constraints, multipliers(plan), defect, plan.penalty, self.eta) - merit(
+                plan
+            )
 
         def step_4(plan: Plan, trial: Trial | Point, defect: Array) -> Array:
             noise = merit_rounding(point, jnp.abs(line.multipliers) + plan.penalty * jnp.abs(point.constraints))
@@ -248,7 +250,9 @@ def _subproblem(problem: Problem, state: State, matrix: Array) -> tuple[Line, qp
     multipliers, direction = jnp.where(adopt, solution.multipliers, state.multipliers), solution.step
     gradient = problem.lagrangian_gradient(point, multipliers)
     curvature = direction @ matrix @ direction
-    return Line(point, multipliers, direction, curvature, gradient, point.jacobian @ gradient, removable, gram), solution
+    return Line(
+        point, multipliers, direction, curvature, gradient, point.jacobian @ gradient, removable, gram
+    ), solution
 
 
 def _is_deadlocked(line: Line) -> Array:

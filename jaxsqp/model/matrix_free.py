@@ -86,7 +86,9 @@ def matrix_free_start(
     """
     _check_modes(functions)
     (fun, constraints), gradient = functions.values(x0), functions.gradient(x0)
-    units = choose_units(Point(x0, fun, constraints[:0], gradient, jnp.zeros((0, x0.size), x0.dtype)), lower, upper, scale)
+    units = choose_units(
+        Point(x0, fun, constraints[:0], gradient, jnp.zeros((0, x0.size), x0.dtype)), lower, upper, scale
+    )
     lengths = jnp.ones_like(constraints)
     if scale is not None:
         changes = _each(lambda index: constraint_change(functions, x0, _noise(index, x0) * units.x), PROBES_FOR_UNITS)

@@ -3,7 +3,9 @@
 from jax import Array
 
 
-def exact_merit(fun: Array, constraints: Array, multipliers: Array, defect: Array, c: Array, eta: float) -> Array:
+def exact_merit(
+    fun: Array, constraints: Array, multipliers: Array, defect: Array, c: Array, eta: Array | float
+) -> Array:
     """S(x, λ; c) = f + λ'h + c‖h‖²/2 + η‖w‖²/2.
 
     The `defect` w = ∇h'∇ₓL is zero where λ is the least-squares multiplier of x.

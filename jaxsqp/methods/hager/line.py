@@ -71,8 +71,10 @@ def minimise_along(
     form: StandardForm, function: Lagrangian, start: Point, direction: Array, slope: Array, guess: Array, begin: Array
 ) -> Line:
     """Find a point that satisfies the strong Wolfe conditions, or stop at the first bound."""
-    farthest = FARTHEST * jnp.maximum(1, largest(start.x)) / largest(direction)
-    limit = jnp.minimum(jnp.min(form.room(start.x, direction)), farthest)
+    span = jnp.maximum(1, largest(start.x)) / largest(direction)
+    limit = jnp.minimum(jnp.min(form.room(start.x, direction)), FARTHEST * span)
+    # A guess from a very different direction may be too short to change even the gradient.
+    guess = jnp.maximum(guess, 100 * epsilon(span) * span)
     first_gradient = function.gradient(form, start)
 
     def advance(line: Line) -> Line:
@@ -88,7 +90,7 @@ def minimise_along(
         new_slope = slope + (function.gradient(form, found.point) - first_gradient) @ direction
         curvature = jnp.where(found.accepted, (new_slope - line.slope) / move, line.curvature)
         low, high = jnp.where(new_slope < 0, position, line.low), jnp.where(new_slope > 0, position, line.high)
-        guess = position + jnp.where(curvature > 0, -new_slope / curvature, 4 * move)
+        guess = position + jnp.where(curvature > 0, -new_slope / curvature, 20 * move)
         counts = line.counts.plus(found.counts)
         settled = (jnp.abs(new_slope) <= FLATNESS * -slope) | (low >= limit)
         searching = found.accepted & ~settled & (high > low) & (counts.n_grad < MOST_GRADIENTS)

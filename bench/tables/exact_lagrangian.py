@@ -45,7 +45,7 @@ def planted(n: int, m: int) -> tuple[Example, np.ndarray, np.ndarray]:
 def measure(n: int, m: int) -> list[object]:
     """One row of the table. It is run in a process of its own, with no cache, so its memory includes compilation."""
     example, solution, multipliers = planted(n, m)
-    result = jax.device_get(example.solve(method="exact-lagrangian", max_iter=5000))
+    result = jax.device_get(example.solve(method="exact-lagrangian"))
     errors = (f"{np.abs(error).max():.0e}" for error in (result.x - solution, result.multipliers.eq - multipliers))
     work = result.stats.n_iter, result.stats.n_hess
     return [f"{n:,}", f"{m:,}", jaxsqp.Status(result.status).name, *work, *errors, f"{peak_megabytes() / 1e3:.2f}"]

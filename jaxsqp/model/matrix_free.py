@@ -111,9 +111,14 @@ def _check_modes(functions: Functions) -> None:
 
 
 def _noise(index: Array, like: Array) -> Array:
-    """A vector of independent entries of variance one: a window on one fixed sequence, kept in bytes."""
-    sequence = np.random.default_rng(0).integers(-128, 128, like.size + PROBES_FOR_UNITS, np.int8)
-    return (lax.dynamic_slice_in_dim(sequence, index, like.size).astype(like.dtype) + 0.5) * (3**0.5 / 128)
+    """Vector number `index` of a fixed family whose entries are as good as independent, with variance one.
+
+    Each entry is a hash of its place, by MurmurHash3's final mix. A kernel can run neither `jax.random` nor a shift.
+    """
+    bits = lax.iota(jnp.uint32, like.size) * np.uint32(PROBES_FOR_UNITS) + (index + 1).astype(jnp.uint32)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ lax.div(bits, np.uint32(2**shift))) * np.uint32(factor)
+    return (bits.astype(like.dtype) / 2.0**31 - 1) * 3**0.5
 
 
 def _each(product: Callable[[Array], Array], count: int) -> Array:

@@ -33,7 +33,7 @@ _SAFE = set(
     argmax argmin reduce broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack unstack tile transpose
     stop_gradient bitcast_convert_type optimization_barrier empty empty2
-    cond scan while jit closed_call custom_jvp_call custom_vjp_call
+    cond scan while jit closed_call custom_jvp_call custom_vjp_call remat2 reduce_precision
     """.split()
 )
 _DTYPES = {jnp.dtype(name) for name in "bool int8 uint8 int32 uint32 int64 uint64 float32 float64".split()}

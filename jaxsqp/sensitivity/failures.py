@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsqp.sensitivity.modes import is_inexact
+from jaxsqp.sensitivity.modes import is_inexact, lasting
 
 
 def stand_in(success: Array, data: Any) -> tuple[Array, Any]:
     """Whether any row succeeded, and the data with each failed row's replaced by such a row's."""
-    usable, data = _borrowed(success, data)
+    usable, data = lasting(_borrowed)(success, data)
 
     def gate(leaf: Array) -> Array:
         return jnp.where(usable, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
@@ -46,7 +46,7 @@ def _borrowed(success: Array, data: Any) -> tuple[Array, Any]:
 
 def _borrowed_rule(inputs: tuple[Array, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     """Each row keeps its own tangent: the result of a failed one is discarded."""
-    return _borrowed(*inputs), tangents
+    return lasting(_borrowed)(*inputs), tangents
 
 
 _borrowed.defjvp(_borrowed_rule, symbolic_zeros=True)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from jaxsqp.backend.layout import solver_settings
 from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced, refusal
 
 # A reverse-only model's Jacobian is formed up to this many entries, as that works to any order.
@@ -38,6 +39,17 @@ def is_inexact(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
+def lasting(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function with a `custom_jvp` rule, kept from losing it.
+
+    Before JAX 0.12, reverse mode through a `scan` drops such rules from the forward pass, so that a
+    second derivative is silently wrong. It leaves them alone inside a checkpoint.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return function
+    return jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+
+
 def push(function: Callable[..., Any], inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """The tangent of `function(*inputs)`, where some of the `tangents` are symbolic zeros."""
     moving = Moving.of(tangents)
@@ -57,11 +69,12 @@ def in_both_modes(function: Callable[..., Any], source: Traced) -> Callable[...,
     wrapped = jax.custom_jvp(function)
 
     def rule(inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        outputs = wrapped(*inputs)
-        return outputs, _tangent(function, source, inputs, tangents, outputs)
+        outputs = lasting(wrapped)(*inputs)
+        with solver_settings():
+            return outputs, _tangent(function, source, inputs, tangents, outputs)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    return lasting(wrapped)
 
 
 def _tangent(
@@ -92,10 +105,10 @@ def _tangent(
     direction, values = moving.take(tangents), real.take(outputs)
     no_forward, no_reverse = refusal(forward, inputs, direction), refusal(reverse, inputs, values)
     if no_forward and no_reverse:
-        advice = "Wrap it in jax.lax.stop_gradient" if source.name == "aux" else "Give it a jax.custom_jvp"
         raise TypeError(
             f"JAX cannot take the derivatives of {source.name} that the derivative of a solution needs, in either "
-            f"mode. Some operation in it has no derivative with respect to x or a parameter. {advice}."
+            "mode. Some operation in it has none with respect to x or a parameter. Give that a jax.custom_jvp, "
+            "or pass its inputs through jax.lax.stop_gradient."
         ) from no_forward
     if not no_forward and not no_reverse:
         return real.put(zeros, forward(inputs, direction))
@@ -108,5 +121,5 @@ def _tangent(
         return real.put(zeros, reverse_transposed(inputs, direction))
     # A product with a formed matrix can be transposed, whatever it took to form it.
     matrix = in_both_modes(functools.partial(jacobian, REVERSE if no_forward else FORWARD), source)(*inputs)
-    product = jnp.matmul(matrix.astype(flat_values.dtype), flat.astype(flat_values.dtype), precision="highest")
+    product = (matrix @ flat).astype(flat_values.dtype)
     return real.put(zeros, unravel(product))

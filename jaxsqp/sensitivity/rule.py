@@ -24,7 +24,7 @@ from jaxsqp.sensitivity import dense, iterative
 from jaxsqp.sensitivity.active import at_upper
 from jaxsqp.sensitivity.conditions import Solution, conditions, limits_of
 from jaxsqp.sensitivity.failures import stand_in
-from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, push
+from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, lasting, push
 from jaxsqp.solve import Inputs, Options, Outputs, solve
 
 # All that a solution depends on: the parameters and the bounds.
@@ -45,7 +45,12 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tupl
         aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
     )
     success = outputs.status == Status.CONVERGED
-    return _implicit(model, options, solution, success, (inputs.parameters, inputs.bounds)), outputs
+    return _attach(model, options, solution, success, (inputs.parameters, inputs.bounds)), outputs
+
+
+def _attach(model: Model, options: Options, solution: Solution, success: Array, data: Data) -> Solution:
+    """The same solution, now as a function of the data."""
+    return lasting(functools.partial(_implicit, model, options))(solution, success, data)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -55,7 +60,7 @@ def _implicit(model: Model, options: Options, solution: Solution, success: Array
 
 def _rule(model: Model, options: Options, inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Any]:
     # Through this call the point depends on the data, which gives the higher derivatives.
-    solution, (_, success, data), changes = _implicit(model, options, *inputs), inputs, tangents[2]
+    solution, (_, success, data), changes = _attach(model, options, *inputs), inputs, tangents[2]
     with solver_settings():
         if options.failed_derivative == "nan":
             # A product, because reverse mode keeps only what is linear in the tangent.
@@ -84,7 +89,7 @@ def _tangent(model: Model, options: Options, point: Solution, data: Data, change
     limits = lax.stop_gradient(limits_of(model, *data))
     values = lax.stop_gradient(conditions(model, x, multipliers, parameters).values)
     upper = at_upper(values, multipliers, limits)
-    if getattr(options.method, "matrix_free", False):
+    if options.method.matrix_free:
         active, solvers = limits[0] == limits[1], (functools.partial(iterative.solve, n=x.size),) * 2
     else:
         factorise = lay_out(functools.partial(dense.factorise, model), options.layout)

@@ -116,9 +116,8 @@ class TzallasRustem(Method):
 
         # Step 37.
         stored = model.update(problem, state, new, estimates[0])
-        following = Memory(
-            penalty, offsets, jnp.where(direction.usable, direction.working_set, 0), memory.trouble.after(found, size)
-        )
+        working_set = jnp.where(direction.usable, direction.working_set, 0)
+        following = Memory(penalty, offsets, working_set, memory.trouble.after(found, size))
 
         violation = largest(problem.violations(point.constraints))
         record = {

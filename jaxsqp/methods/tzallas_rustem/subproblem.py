@@ -14,8 +14,9 @@ from jaxsqp.parts.retries import is_usable, solve_until_settled
 from jaxsqp.parts.state import Counts, State
 from jaxsqp.parts.subproblem import linearise
 
-# Powell's ξ is found to this many binary digits.
-BISECTIONS = 6
+# Powell's ξ is found to within a tenth of itself, and counts as zero below this. That takes up to 16 solves.
+LEAST_SHARE = 1e-6
+MOST_SOLVES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,13 +97,12 @@ def find_direction(problem: Problem, point: Point, hessian: Array, working_set: 
     def bisect(bracket: Bracket, solution: qp.Solution) -> tuple[Bracket, Array]:
         share, consistent = bracket.share, is_usable(solution)
         low, high = jnp.where(consistent, share, bracket.low), jnp.where(consistent, bracket.high, share)
-        narrow = high - low <= 2.0**-BISECTIONS
-        return Bracket(jnp.where(narrow, low, (low + high) / 2), low, high), ~narrow | (share != low)
+        narrow = (low >= 0.9 * high) | (high < LEAST_SHARE)
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 8)
+        return Bracket(jnp.where(narrow, low, middle), low, high), ~narrow | (share != low)
 
     one = jnp.ones_like(point.fun)
-    solution, bracket, n_qp = solve_until_settled(
-        relaxed, Bracket(one, 0 * one, one), bisect, working_set, BISECTIONS + 2
-    )
+    solution, bracket, n_qp = solve_until_settled(relaxed, Bracket(one, 0 * one, one), bisect, working_set, MOST_SOLVES)
 
     # By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
     step, multipliers, bound_multipliers = solution[:3]

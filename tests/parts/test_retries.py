@@ -1,0 +1,75 @@
+"""The two methods that rely on these safeguards, as a user meets them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsqp import Status, minimize, problems
+from jaxsqp.backend import kernel
+from tests.methods.by_hand import rows_of
+
+pytestmark = pytest.mark.parametrize("method", ["he-diao-gao", "tzallas-rustem"])
+
+
+def test_a_batch_says_why_each_row_ended_and_differentiates_the_rest(method):
+    def solve(level, start):
+        result = minimize(
+            lambda x, _: x @ x + jnp.where(x[1] > 50, jnp.nan, 0),
+            start,
+            (level,),
+            eq=lambda x, level: x.sum() - level,
+            ineq=lambda x, _: 1 - x[0] ** 2,
+            bounds=(0, jnp.array([3, 60])),
+            method=method,
+            history=True,
+            max_iter=100,
+        )
+        return result.fun, result
+
+    levels = jnp.array([1.5, 1.5, 100, 0.5, 55, 55])
+    starts = jnp.array([[2.0, 2], [0, 1], [1, 55], [2, 2], [3, 50], [1, 1]])
+    slopes, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(levels, starts)
+    plain, inconsistent, undefined, infeasible, blocked, walled = rows_of(batch)
+
+    np.testing.assert_allclose([plain.x, inconsistent.x], [[1, 0.5], [1, 0.5]], atol=1e-7)
+    np.testing.assert_allclose(slopes[:2], 1, atol=1e-6)
+    assert inconsistent.stats.n_qp > inconsistent.stats.n_iter
+    assert (undefined.status, infeasible.status, blocked.status) == (
+        Status.NONFINITE,
+        Status.INFEASIBLE,
+        Status.NONFINITE,
+    )
+    assert infeasible.history.info["restarted"].any()
+    assert not walled.success
+    assert walled.residuals.feasibility == np.nanmin(walled.history.feasibility)
+
+
+def test_stays_within_the_bounds_and_counts_every_evaluation(method):
+    seen = []
+
+    def watched(x):
+        jax.debug.callback(lambda x: seen.append(np.asarray(x)), x)
+        return problems.hs71.fun(x)
+
+    example = problems.hs71
+    result = minimize(watched, example.x0, eq=example.eq, ineq=example.ineq, bounds=example.bounds, method=method)
+    assert result.success
+    jax.effects_barrier()
+    assert np.min(seen) == 1
+    assert np.max(seen) == 5
+    assert len(np.unique(seen, axis=0)) <= result.stats.n_fun <= len(seen)
+
+
+def test_runs_as_one_kernel_in_float32_and_gains_from_a_warm_start(method, monkeypatch):
+    kernels, as_kernel = [], kernel.as_kernel
+    monkeypatch.setattr(kernel, "as_kernel", lambda function: kernels.append(function) or as_kernel(function))
+    x0 = problems.hs71.x0.astype(np.float32)
+    cold = problems.hs71.solve(x0, method=method, max_iter=99)
+    warm = problems.hs71.solve(cold.x + 0.01, method=method, max_iter=99, warm_start=cold.warm_start)
+    assert len(kernels) == 2
+    assert cold.success & warm.success
+    assert cold.x.dtype == np.float32
+    assert cold.fun == pytest.approx(problems.hs71.optimum, rel=1e-5)
+    assert warm.stats.n_iter < cold.stats.n_iter
+    assert warm.stats.n_hess == 0

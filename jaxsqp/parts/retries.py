@@ -28,7 +28,7 @@ class Attempt(NamedTuple):
 
     solution: qp.Solution
     setting: Any
-    count: Array
+    n_qp: Array
 
 
 def solve_until_settled(
@@ -45,11 +45,11 @@ def solve_until_settled(
     solve = jax.jit(lambda setting: qp.solve(program(setting), working_set))
 
     def attempt(carry: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
-        _, setting, count = carry[0]
+        _, setting, n_qp = carry[0]
         solution = solve(setting)
         revised, again = revise(setting, solution)
-        again &= count + 1 < most
-        return Attempt(solution, choose(again, revised, setting), count + 1), again
+        again &= n_qp + 1 < most
+        return Attempt(solution, choose(again, revised, setting), n_qp + 1), again
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(solve, setting))
     return lax.while_loop(lambda carry: carry[1], attempt, (Attempt(blank, setting, jnp.int32(0)), jnp.bool_(True)))[0]

@@ -148,6 +148,14 @@ def test_constraints_that_are_dependent_only_where_they_hold():
     assert_allclose([x / 2, slope], [[0.6, 0.8]] * 2, atol=1e-6)
 
 
+def test_an_infinite_hessian_leaves_the_derivative_of_fun():
+    def solve(lower):
+        result = jaxsqp.minimize(lambda x: x + x**1.5, 1.0, bounds=(lower, None), method=jaxsqp.SQP(hessian="bfgs"))
+        return result.fun, result.x
+
+    assert_allclose(jax.grad(solve, has_aux=True)(0.0), (1, 0))
+
+
 # The factorisation alone, at points that no solve needs to find.
 SIZE, ROWS, CASES = 7, 6, 300
 

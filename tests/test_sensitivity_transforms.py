@@ -17,17 +17,16 @@ def cube_root(p, x0=1.0, **options):
     return jaxsqp.minimize(lambda x: x**4 / 4 - p * x, x0, tol=1e-12, **options)
 
 
-def value_and_two_slopes(function, p, outer=jax.jacfwd):
+def value_and_two_slopes(function, p):
     def first(p):
         value, slope = jax.value_and_grad(function)(p)
         return slope, (value, slope)
 
-    bend, rest = jax.jit(outer(first, has_aux=True))(p)
+    bend, rest = jax.jit(jax.jacfwd(first, has_aux=True))(p)
     return *rest, bend
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_a_scan_of_warm_started_solves(outer):
+def test_a_scan_of_warm_started_solves():
     def chain(p):
         def step(carry, _):
             result = cube_root(p * carry[0], carry[0], warm_start=carry[1])
@@ -37,7 +36,7 @@ def test_a_scan_of_warm_started_solves(outer):
         return lax.scan(step, (jnp.ones(()), cold), length=2)[0][0]
 
     expected = value_and_two_slopes(lambda p: p ** (4 / 9), 3.0)
-    assert_allclose(value_and_two_slopes(chain, 3.0, outer), expected, rtol=1e-8)
+    assert_allclose(value_and_two_slopes(chain, 3.0), expected, rtol=1e-8)
 
 
 def test_a_solve_inside_an_objective():

@@ -79,8 +79,6 @@ def gradients(options: Options, images: Path) -> str:
         shares = ["-" if found.failure else f"{share:.1%}" for share in (found.solved, found.confirmed)]
         rows.append([label, number(found.solve * 1e6), number(found.gradient * 1e6), number(ratio), *shares])
         targets.append(target(f"{name}, times the solve alone", ratio, at_most=MOST_RATIO))
-        targets.append(
-            target(f"{name}, gradients confirmed, in %", 100 * found.confirmed, at_least=100 * SOLVED_SHARE)
-        )
+        targets.append(target(f"{name}, gradients confirmed, in %", 100 * found.confirmed, at_least=100 * SOLVED_SHARE))
     header = ["Workload", "µs a solve", "µs with its gradient", "Ratio", "Solved", "Confirmed by differences"]
     return "\n\n".join(["## The gradient of a loss on x, on one core", table(header, rows), "\n".join(targets)])

@@ -47,7 +47,8 @@ def classify(point: Point, hessian: Array, multipliers: Array, limits: Array) ->
     gap = jnp.where(distance == 0, 0, distance / span)
 
     # The size of the terms in each row of ∇L = 0, and the share of them that is error.
-    terms = jnp.abs(point.gradient) + force @ slopes + jnp.abs(hessian) @ jnp.abs(point.x)
+    bends = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
+    terms = jnp.abs(point.gradient) + force @ slopes + bends @ jnp.abs(point.x)
     gauge = jnp.maximum(largest(terms * reach), jnp.finfo(terms.dtype).tiny)
     residual = largest((point.gradient + multipliers @ point.jacobian) * reach) / gauge
     error = 8 * eps + jnp.minimum(10 * residual, eps**0.5)

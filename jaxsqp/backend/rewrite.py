@@ -21,6 +21,7 @@ LIBRARY_ELEMENTS = 4096
 LONGEST_AXIS = 32
 # A product with fewer multiplications than this is fastest fused with its neighbours.
 FUSED_PRODUCT = 200
+SHORT_SEARCH = 8
 LARGEST_SCATTER = 200_000
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
@@ -63,6 +64,8 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
         return _partial(_product, numbers=params["dimension_numbers"], dtype=equation.outvars[0].aval.dtype)
     if name in _COMBINERS and _is_long(equation.invars[0].aval.shape, params["axes"]):
         return _partial(_reduce, name=name, axes=tuple(params["axes"]))
+    if name == "argmax" and equation.invars[0].aval.ndim == 1 and equation.invars[0].aval.size > SHORT_SEARCH:
+        return _partial(_argmax, dtype=params["index_dtype"])
     if name in ("scatter-add", "scatter"):
         operand, _, updates = (variable.aval for variable in equation.invars)
         if 0 < operand.size * updates.size <= LARGEST_SCATTER and operand.dtype != bool:
@@ -97,6 +100,13 @@ def _sum(values: Array, axis: int) -> Array:
     if _is_long(values.shape, (axis,)):
         return _reduce(values, name="reduce_sum", axes=(axis,))
     return lax.reduce_sum(values, (axis,))
+
+
+def _argmax(values: Array, *, dtype: Any) -> Array:
+    """Two reductions that vectorise, in place of one that does not."""
+    top = _reduce(values, name="reduce_or" if values.dtype == bool else "reduce_max", axes=(0,))
+    positions = jnp.where((values == top) | (values != values), lax.iota(dtype, values.size), values.size - 1)
+    return _reduce(positions, name="reduce_min", axes=(0,))
 
 
 def _product(left: Array, right: Array, *, numbers: Any, dtype: Any) -> Array:

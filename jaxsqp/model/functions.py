@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.model.rows import Rows
+from jaxsqp.model.sparsity import compressed_jacobian, patterns
 from jaxsqp.model.staging import Staged
 from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced
 from jaxsqp.model.trees import Shapes, ravel
@@ -93,8 +94,12 @@ class Functions:
         def of_block(block: Block) -> Array:
             if block.function is None:
                 return self.parameters.matrices[block.name]
+            values = functools.partial(self.block, block)
+            sparse = compressed_jacobian(
+                values, x, patterns(self.model.staged.constraints, x.size, False).get(block.name)
+            )
             mode = block.function.first_mode(REVERSE if block.shapes.size < x.size else FORWARD)
-            return JACOBIAN[mode](functools.partial(self.block, block))(x)
+            return JACOBIAN[mode](values)(x) if sparse is None else sparse
 
         parts = [of_block(block) for block in self.model.blocks if block.shapes.size]
         return jnp.concatenate(parts) if parts else jnp.zeros((0, x.size), x.dtype)
@@ -116,8 +121,17 @@ class Functions:
         return {modes: functools.partial(term, members) for modes, members in groups.items()}
 
     def hessian(self, x: Array, weight: Array, multipliers: Array) -> Array:
-        terms = self.lagrangian_terms(weight, multipliers).items()
-        return functools.reduce(jnp.add, (JACOBIAN[outer](JACOBIAN[inner](f))(x) for (inner, outer), f in terms))
+        functions = (self.model.staged.objective, *self.model.staged.constraints)
+
+        def of_term(modes: tuple[str, str], term: Callable[[Array], Array]) -> Array:
+            gradient, sparse = JACOBIAN[modes[0]](term), None
+            if modes == (REVERSE, FORWARD) and (found := patterns(functions, x.size, True)):
+                sparse = compressed_jacobian(gradient, x, functools.reduce(np.logical_or, found.values()))
+            return JACOBIAN[modes[1]](gradient)(x) if sparse is None else sparse
+
+        return functools.reduce(
+            jnp.add, (of_term(*pair) for pair in self.lagrangian_terms(weight, multipliers).items())
+        )
 
     @functools.cached_property
     def values(self) -> Callable[[Array], tuple[Array, Array]]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, largest, one_hot, pick
+from jaxsqp.backend.arrays import argmax, epsilon, gather, largest, one_hot, pick
 
 MOST_SHIFTS = 60
 # A Newton step may be this many radii long before its curvature counts as missing.
@@ -59,6 +59,39 @@ def curvature_noise(row: Array, row_sums: Array) -> Array:
     return 8 * epsilon(row) * ((row * row) @ row_sums)
 
 
+def eliminate(normals: Array, wanted: Array, fixed: Array) -> tuple[Array, Array]:
+    """A basis that holds the wanted rows and the fixed variables, less any row that depends on the others.
+
+    It is Gauss-Jordan elimination with partial pivoting, on the constraints' matrix alone; a fixed
+    variable costs nothing. Returns the rows, not yet conjugate, and the constraint that holds each,
+    or -1. Bounds are numbered after the rows.
+    """
+    m, n = normals.shape
+    owner, identity = jnp.where(fixed, m + lax.iota(jnp.int32, n), -1), jnp.eye(n, dtype=normals.dtype)
+    if not m:
+        return identity, owner
+
+    def following(index: Array) -> Array:
+        numbers = lax.iota(jnp.int32, m)
+        return jnp.min(jnp.where(wanted & (numbers > index), numbers, m))
+
+    def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, owner, index = carry
+        row = pick(table, index)
+        slot = argmax(jnp.where(owner < 0, jnp.abs(row), -1))
+        pivot = pick(row, slot)
+        usable = (pick(owner, slot) < 0) & (jnp.abs(pivot) > epsilon(row) ** (2 / 3) * jnp.maximum(1, largest(row)))
+        chosen, own = one_hot(slot, n) & usable, one_hot(index, m) & usable
+        # With the two ones added, a single outer product also turns the pivot's own row and column over.
+        solved = jnp.where(usable, (chosen - row) / pivot, 0)
+        column = lax.dynamic_index_in_dim(table, slot, 1, keepdims=False) + own
+        return table + column[:, None] * solved, jnp.where(chosen, index, owner), following(index)
+
+    table, owner, _ = lax.while_loop(lambda carry: carry[2] < m, exchange, (normals, owner, following(jnp.int32(-1))))
+    dependent = (owner >= 0) & (owner < m)
+    return jnp.where(dependent, gather(table, jnp.where(dependent, owner, 0)).T, identity), owner
+
+
 class Conjugation(NamedTuple):
     rows: Array
     shift: Array
@@ -66,7 +99,7 @@ class Conjugation(NamedTuple):
 
 
 def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Array) -> Conjugation:
-    """Turn orthonormal free rows into conjugate ones, for the Hessian plus a shift times the identity.
+    """Make the free rows conjugate, for the Hessian plus a shift times the identity.
 
     The shift is zero if the Hessian is positive definite along the free rows, whatever it is across
     them. So near a strict minimiser the step is Newton's.
@@ -74,7 +107,7 @@ def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Ar
     row_sums = jnp.abs(hessian).sum(axis=1)
     size, eps = largest(row_sums), epsilon(rows)
 
-    def eliminate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def conjugate_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         current, waiting, shift, _, bend, lowest, shifts = carry
         slot = argmax(waiting)
         row = pick(current, slot)
@@ -90,7 +123,7 @@ def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Ar
             return released, rest, shift, rest.any(), bend, lowest, shifts
 
         def start_again() -> tuple[Array, ...]:
-            slope = largest(jnp.where(free, rows @ force, 0))
+            slope = largest(jnp.where(free, (rows @ force) / largest(rows, axis=1), 0))
             floor = jnp.maximum(slope / radius, eps ** (2 / 3) * size)
             raised = jnp.maximum(jnp.maximum(-2 * quotient, 3 * shift), jnp.where(floor > 0, floor, eps**0.5))
             deeper = (quotient < lowest) & (quotient < -(eps**0.5) * size)
@@ -102,5 +135,5 @@ def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Ar
 
     zero = jnp.zeros((), rows.dtype)
     start = (rows, free, zero, free.any(), jnp.zeros_like(force), zero, jnp.int32(0))
-    conjugated, _, shift, _, bend, _, _ = lax.while_loop(lambda carry: carry[3], eliminate, start)
+    conjugated, _, shift, _, bend, _, _ = lax.while_loop(lambda carry: carry[3], conjugate_next, start)
     return Conjugation(conjugated, shift, bend)

@@ -133,18 +133,11 @@ def _limits(program: Program) -> Limits:
 
 
 def _factorise(limits: Limits, wanted: Array) -> Working:
-    """An orthonormal basis that holds the wanted constraints, less those that depend on earlier ones."""
-    n = limits.rows.shape[1]
-    nobody = [jnp.full(size, -1, jnp.int32) for size in (n, wanted.size)]
-    empty = Working(jnp.eye(n, dtype=limits.rows.dtype), *nobody)
-
-    def add_next(carry: tuple[Working, Array]) -> tuple[Working, Array]:
-        working, waiting = carry
-        index = argmax(waiting)
-        way = basis.approach(working.rows, working.free, limits.normal(index))
-        return when(way.independent, lambda w: w.add(index, way), working), waiting & ~one_hot(index, waiting.size)
-
-    return lax.while_loop(lambda carry: carry[1].any(), add_next, (empty, wanted))[0]
+    m, n = limits.rows.shape
+    rows, owner = basis.eliminate(limits.rows, wanted[:m], wanted[m:] if limits.has_bounds else jnp.zeros(n, bool))
+    slots = lax.iota(jnp.int32, n)
+    slot = jnp.max(jnp.where(owner == lax.iota(jnp.int32, m)[:, None], slots, -1), axis=1)
+    return Working(rows, owner, jnp.concatenate([slot, jnp.where(owner >= m, slots, -1)])[: wanted.size])
 
 
 def _settle(limits: Limits, iterate: Iterate) -> Iterate:
@@ -198,7 +191,7 @@ def _optimise(program: Program, limits: Limits, start: Iterate, radius: Array) -
         length = largest(iterate.step)
         moving = largest(iterate.step - previous.step) > SETTLED * length
         recentre = iterate.convexified & (recentrings > 0) & moving & (2 * length < radius)
-        centred = program.gradient - (iterate.hessian - program.hessian) @ iterate.step
+        centred = program.gradient - (iterate.hessian @ iterate.step - program.hessian @ iterate.step)
         iterate = iterate._replace(gradient=jnp.where(recentre, centred, iterate.gradient))
         return iterate, jnp.where(recentre, 2, jnp.where(first.needed, refinements - 1, 0)), recentrings - 1
 

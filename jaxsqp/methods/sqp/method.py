@@ -96,7 +96,7 @@ class SQP(Method):
             "restarts": recovery.restarts,
             "radius": state.memory.radius,
         }
-        curvature = weight * direction.share * (jnp.abs(hessian) @ jnp.abs(x)) if model.measured else 0.0
+        curvature = weight * direction.share * jnp.abs(hessian * x).sum(axis=1) if model.measured else 0.0
         counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
         return new, Info(size, largest(merit.weights), counts, record, status, curvature)
 

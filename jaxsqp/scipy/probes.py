@@ -46,13 +46,16 @@ def noise(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, lower: np.ndarra
     kink shows on one side only, so the quieter side counts.
     """
 
+    def fits(step: np.ndarray) -> np.ndarray:
+        return (lower <= x + SAMPLES * step) & (x + SAMPLES * step <= upper)
+
     def along(sign: int) -> np.ndarray:
         # Unequal weights, so that a function of differences between variables changes too.
         direction = sign * np.sqrt(np.linspace(0.3, 1, x.size))
         for spacing in (1e-7 * np.abs(x), *(share * sizes(x, lower, upper) for share in (1e-6, 1e-4, 3e-3, 2e-2))):
             step = direction * spacing
-            step = np.where(np.clip(x + SAMPLES * step, lower, upper) == x + SAMPLES * step, step, 0)
-            samples = np.array([value, *(evaluate(x + k * step) for k in range(1, SAMPLES))])
+            step = np.where(fits(step), step, np.where(fits(-step), -step, 0))
+            samples = np.array([value, *(evaluate(x + k * step) if step.any() else value for k in range(1, SAMPLES))])
             if not np.isfinite(samples).all():
                 return np.zeros_like(value)
             if np.diff(samples, axis=0).any(axis=1).sum() >= SAMPLES // 2:

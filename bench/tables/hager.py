@@ -98,8 +98,8 @@ def draw() -> str:
     save(canvas, IMAGES / "hager-figure-1.png")
     return (
         f"With the preconditioner the step ends after {fast[-1]} iterations (the paper: 58), at Lₚ − f* = "
-        f"{fast_gaps[-1]:.2g}. Without it, the gap is {np.interp(fast[-1], slow, slow_gaps):.2g} at that count, and the "
-        f"step ends after {slow[-1]} iterations (the paper expects thousands), at {slow_gaps[-1]:.2g}."
+        f"{fast_gaps[-1]:.2g}. Without it, the gap is {np.interp(fast[-1], slow, slow_gaps):.2g} at that count, and "
+        f"the step ends after {slow[-1]} iterations (the paper expects thousands), at {slow_gaps[-1]:.2g}."
     )
 
 

@@ -119,7 +119,7 @@ class GarciaMangasarian(Method):
         if stored is not None and isinstance(model, GarciaPalomares):
             record["second_phase"] = stored.memory.second_phase
         # First derivatives cannot tell a least violation from a greatest, unless the path has led down to it.
-        level = jnp.any((problem.violations(point.constraints) > 0) & (point.row_sizes(1.0) == 0))
+        level = jnp.any((problem.violations(point.constraints) > 0) & (largest(point.jacobian, axis=1) == 0))
         infeasible = cornered & (state.memory.travelled | ~level)
         info = Info(
             step_size=jnp.where(found.accepted, found.plan, 0),
@@ -157,13 +157,13 @@ def _subproblem(problem: Problem, point: Point, matrix: Array) -> qp.Program:
     """
     eps, reach = epsilon(point.x), jnp.maximum(1, largest(point.x))
     force = jnp.maximum(largest(point.gradient) + largest(matrix) * reach, eps)
-    sizes = jnp.maximum(point.row_sizes(1.0), 1e-2 * problem.violations(point.constraints) / reach)
+    sizes = jnp.maximum(largest(point.jacobian, axis=1), 1e-2 * problem.violations(point.constraints) / reach)
     prices = force / (eps**0.4 * jnp.maximum(sizes, eps))
     return linearise(problem, point, matrix)._replace(penalty=prices, radius=reach)
 
 
 def _gains_nothing(problem: Problem, program: qp.Program, step: Array) -> Array:
-    """Whether the step leaves the priced violation of the linearised constraints as it is."""
+    """Whether the step, over the length of one radius, leaves the priced linearised violation as it is."""
     before = jnp.sum(program.penalty * problem.violations(program.constraints))
     after = jnp.sum(program.penalty * problem.violations(program.constraints + program.jacobian @ step))
-    return after >= (1 - epsilon(step) ** 0.5) * before
+    return before - after <= epsilon(step) ** 0.4 * before * jnp.clip(largest(step) / program.radius, 1, 1e3)

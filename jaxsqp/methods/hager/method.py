@@ -31,7 +31,7 @@ class Memory(NamedTuple):
         multipliers: λₖ, or during the Kuhn-Tucker Step Λᵢ.
         reference: Eₖ, the total error when this big iteration began.
         record: Kᵢ of (23).
-        count: in the Constraint Step, i. In the Kuhn-Tucker Step, for how long Kᵢ has stood.
+        age: in the Constraint Step, i. In the Kuhn-Tucker Step, for how long Kᵢ has stood.
         cone: the bounds that hold the gradient back, which are the next subiteration's first active set.
         stride: the next line search's first guess.
         counts: the evaluations so far, for the paper's tables.
@@ -43,7 +43,7 @@ class Memory(NamedTuple):
     penalty: Array
     reference: Array
     record: Array
-    count: Array
+    age: Array
     cone: Cone
     stride: Array
     counts: Counts
@@ -118,7 +118,7 @@ class Hager(Method):
             penalty=self.penalty * one,
             reference=jnp.inf * one,
             record=jnp.inf * one,
-            count=jnp.int32(0),
+            age=jnp.int32(0),
             cone=Cone(one, start.multipliers, jnp.zeros(size, one.dtype), jnp.zeros(problem.m + size, jnp.int32)),
             stride=one,
             counts=Counts(n_fun=1, n_grad=1).plus(Counts()),
@@ -179,10 +179,10 @@ class Hager(Method):
     def _branch(self, form: StandardForm, memory: Memory, move: Move, errors: Errors) -> Memory:
         """Section 9's rules for going on with a step, or leaving it."""
         c, k, best = errors.constraint, errors.best.distance, jnp.where(form.is_linear, 0, errors.best.multipliers)
-        memory, zero = memory._replace(cone=errors.best, count=memory.count + 1), jnp.int32(0)
+        memory, zero = memory._replace(cone=errors.best, age=memory.age + 1), jnp.int32(0)
 
         def to_constraint_step(multipliers: Array, error: Array) -> Memory:
-            return memory._replace(phase=jnp.int32(CONSTRAINT), multipliers=multipliers, reference=error, count=zero)
+            return memory._replace(phase=jnp.int32(CONSTRAINT), multipliers=multipliers, reference=error, age=zero)
 
         def to_global_step(multipliers: Array) -> Memory:
             # Departure: p stops growing before 1/p is lost to rounding in the preconditioner.
@@ -195,15 +195,15 @@ class Hager(Method):
 
         # Step 1. Departure: a C that is only rounding counts as zero.
         balanced = (c <= k) | form.satisfies(move.point)
-        updated = memory._replace(phase=jnp.int32(KUHN_TUCKER), multipliers=best, record=k, count=zero)
-        abandoned = move.failed | (~balanced & (memory.count > self.most_newton_steps))
+        updated = memory._replace(phase=jnp.int32(KUHN_TUCKER), multipliers=best, record=k, age=zero)
+        abandoned = move.failed | (~balanced & (memory.age > self.most_newton_steps))
         after_constraint = choose(abandoned, to_global_step(memory.multipliers), choose(balanced, updated, memory))
 
         # Step 2: (23b) or (23c), then the cases (a), (b) and (c).
         improved = k <= self.multiplier_decrease * memory.record
         going_on, held = choose(improved, updated, memory), jnp.where(improved, k, errors.held.distance)
         level, lower = held <= self.balance * c, held + c <= self.total_decrease * memory.reference
-        slow = (level & ~lower) | (~level & (self.balance * c >= 2 * memory.reference)) | (going_on.count >= 2)
+        slow = (level & ~lower) | (~level & (self.balance * c >= 2 * memory.reference)) | (going_on.age >= 2)
         # Departure: conjugate gradients that cannot move have met the rounding in K, which counts as zero.
         finished = choose((level | move.failed) & lower, to_constraint_step(going_on.multipliers, held + c), going_on)
         after_kuhn_tucker = choose(slow, to_global_step(going_on.multipliers), finished)

@@ -123,7 +123,7 @@ class StandardForm(Problem):
         program = self._least_distance(point, rows, gradient)._replace(
             lower=jnp.where(point.x <= self.lower, 0, -unlimited),
             upper=jnp.where(point.x >= self.upper, 0, unlimited),
-            rounding=16 * epsilon(gradient) * largest(gradient) * point.row_sizes(1.0),
+            rounding=16 * epsilon(gradient) * largest(gradient) * largest(point.jacobian, axis=1),
         )
         solution = qp.solve(program, working_set)
         distance = jnp.linalg.norm(solution.step)

@@ -1,0 +1,61 @@
+"""What every method promises, for Hager's and for Garcia Palomares and Mangasarian's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsqp import GarciaMangasarian, LinearConstraint, Status, minimize
+from tests.methods.by_hand import rows_of
+
+METHODS = ["hager", "garcia-mangasarian"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_jit_vmap_and_grad_run_as_one_kernel_in_float32(method):
+    def lowest(radius):
+        start, disc = jnp.array([0.3, -0.2], jnp.float32), lambda x: x @ x - radius**2
+        return minimize(lambda x: 3 * x[0] + 4 * x[1], start, ineq=disc, bounds=(-5.0, 5.0), method=method).fun
+
+    radii = jnp.array([0.5, 1.0, 2.0], jnp.float32)
+    lowered = jax.jit(jax.vmap(jax.value_and_grad(lowest))).lower(radii)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    values, slopes = lowered.compile()(radii)
+    assert values.dtype == jnp.float32
+    np.testing.assert_allclose(values, -5 * radii, rtol=1e-3)
+    np.testing.assert_allclose(slopes, -5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", [*METHODS, GarciaMangasarian("finite-difference")])
+def test_each_row_ends_for_its_own_reason_and_no_call_leaves_the_bounds(method):
+    lower, upper, seen = np.array([-2.0, -0.1, 0.3]), np.array([2.0, 0.7, 0.3]), []
+
+    def fun(x, square, total, edge):
+        jax.debug.callback(lambda x: seen.append(np.array(x)), x)
+        return jnp.where(x[0] > edge, jnp.nan, -x[0] - 3 * x[1])
+
+    def solve(square, total, edge):
+        return minimize(
+            fun,
+            jnp.array([0.5, 0.7, 0.3]),
+            (square, total, edge),
+            ineq=lambda x, square, *_: x[0] ** 2 + x[1] ** 2 - square,
+            constraints=LinearConstraint(jnp.ones(3), total),
+            bounds=(lower, upper),
+            method=method,
+        )
+
+    cases = jnp.array([[1.49, -9, 9], [-1, -9, 9], [99, 5, 9], [1.49, -9, 0.75]])
+    solved, curved, straight, walled = rows_of(jax.vmap(solve)(*cases.T))
+    assert solved.success and np.allclose(solved.x, [1, 0.7, 0.3])
+    assert curved.status == Status.INFEASIBLE and curved.residuals.feasibility == pytest.approx(1, abs=1e-3)
+    assert straight.status == Status.INFEASIBLE
+    assert walled.status in (Status.NONFINITE, Status.STALLED) and walled.x[0] == pytest.approx(0.75, abs=1e-3)
+    points = np.vstack(seen)
+    assert (points >= lower).all() and (points <= upper).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_problem_without_constraints_is_solved(method):
+    result = minimize(lambda x: jnp.sum(jnp.cosh(x - 1)) + (x[0] - x[1]) ** 2, [0.0, 3.0], method=method)
+    assert result.success and np.allclose(result.x, 1)

@@ -1,0 +1,89 @@
+"""The method of Garcia Palomares and Mangasarian against a transcription of its paper, and its three rates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsqp import GarciaMangasarian, WarmStart, minimize
+from tests.methods.by_hand import Plain, rosen_suzuki, rosen_suzuki_rows, rows_of
+
+SOLUTION = np.array([0.0, 1.0, 2.0, -1.0])
+
+
+def solve(method, x0, **options):
+    return minimize(rosen_suzuki, x0, ineq=rosen_suzuki_rows, method=method, scale=None, history=True, **options)
+
+
+def errors(result, floor):
+    distances = np.linalg.norm(result.history.x[: result.stats.n_iter + 1] - SOLUTION, axis=1)
+    return distances[distances > floor]
+
+
+def transcription(x, steps, t, switch_length, floor):
+    """Sections 2 and 4, as printed. Yields each iterate, its λ, and whether all of H was then updated."""
+    plain, n, m = Plain(rosen_suzuki, rosen_suzuki_rows, 0), 4, 3
+    u, h, c, age, second = np.zeros(m), np.eye(n + m), np.eye(n), 0, False
+    for _ in range(steps):
+        d, u1, _ = plain.subproblem(x, h[:n, :n])
+        size = 1.0
+        while max(floor, *plain.c(x + size * d)) > max(floor, *plain.c(x)):
+            size /= 2
+        x1 = x + size * d
+        if not second and np.linalg.norm(x1 - x) <= switch_length:
+            c, age, second = np.eye(n + m), 0, True
+        if second:
+            s = np.r_[x1 - x, u1 - u]
+            y = np.r_[plain.lagrangian_gradient(x1, u1) - plain.lagrangian_gradient(x, u), plain.c(x1) - plain.c(x)]
+        else:
+            s, y = x1 - x, plain.lagrangian_gradient(x1, u1) - plain.lagrangian_gradient(x, u1)
+        k = s.size
+        w, cs, scs = y - h[:k, :k] @ s, c @ s, s @ c @ s
+        h[:k, :k] += t / scs * (np.outer(w, cs) + np.outer(cs, w)) - t**2 * (s @ w) / scs**2 * np.outer(cs, cs)
+        age += 1
+        c = np.eye(k) if age % k == 0 else c - t / scs * np.outer(cs, cs)
+        yield x, size, second
+        x, u = x1, u1
+
+
+def test_the_path_is_the_papers_through_both_phases_and_halved_steps():
+    method = GarciaMangasarian(relaxation=0.7, switch_length=3e-3, violation_floor=0.05)
+    result = jax.device_get(solve(method, np.zeros(4), max_iter=100))
+    steps, history = result.stats.n_iter, result.history
+    assert result.success and not history.info["convexified"].any()
+    path, sizes, phases = map(np.array, zip(*transcription(np.zeros(4), steps, 0.7, 3e-3, 0.05), strict=True))
+    assert sizes.min() < 1 and (sizes[-3:] == 1).all() and (~phases).sum() > 4 and phases.sum() > 2
+    np.testing.assert_allclose(history.x[:steps], path, atol=1e-8)
+    np.testing.assert_array_equal(history.step_size[:steps], sizes)
+    np.testing.assert_array_equal(history.info["second_phase"][:steps], phases)
+    moves = np.linalg.norm(np.diff(history.x[: steps + 1], axis=0), axis=1)
+    np.testing.assert_allclose(history.info["step_length"][:steps] * sizes, moves, atol=1e-14)
+    assert (np.diff(history.info["infeasibility"][:steps]) <= 0).all()
+    assert result.stats.n_hess == 0 and result.stats.n_grad == steps + 1
+
+
+@pytest.mark.parametrize("hessian", ["garcia-palomares", "finite-difference"])
+def test_the_rate_is_superlinear(hessian):
+    starts = SOLUTION + 0.3 * np.random.default_rng(0).normal(size=(8, 4))
+    for result in rows_of(jax.vmap(lambda x0: solve(GarciaMangasarian(hessian), x0, tol=1e-13, max_iter=60))(starts)):
+        distances = errors(result, 1e-14)
+        ratios = distances[1:] / distances[:-1]
+        assert result.success and ratios[-2:].min() < min(0.03, ratios[:2].max() / 20)
+
+
+def test_a_frozen_hessian_gives_the_linear_rate_that_its_error_predicts():
+    true = Plain(rosen_suzuki, rosen_suzuki_rows, 0).hessian(SOLUTION, np.array([2.0, 1.0, 0.0]))
+    factors, method = np.array([1.25, 2.0]), GarciaMangasarian("frozen")
+    batch = jax.vmap(lambda k: solve(method, SOLUTION + 0.05, warm_start=WarmStart(hessian=k * true), max_iter=60))
+    for factor, result in zip(factors, rows_of(batch(jnp.asarray(factors))), strict=True):
+        distances = errors(result, 1e-7)
+        assert result.success
+        np.testing.assert_allclose((distances[1:] / distances[:-1])[-3:], 1 - 1 / factor, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "option", [{"hessian": "bfgs"}, {"relaxation": 1.0}, {"switch_length": -1}, {"spacing": 0}, {"violation_floor": 0}]
+)
+def test_a_bad_option_is_named(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        GarciaMangasarian(**option)

@@ -13,13 +13,13 @@ from jaxsqp.backend.meshes import unvarying
 from jaxsqp.methods import check_fit
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
-from jaxsqp.model.trees import ravel
-from jaxsqp.result import Multipliers, Result, SolveError, Status
+from jaxsqp.model.trees import DENSE_LIMIT, ravel
+from jaxsqp.result import History, Multipliers, Result, SolveError, Status
 from jaxsqp.sensitivity import Solution, differentiable_solve
 from jaxsqp.solve import Inputs, Options, Outputs
 
-# The most entries that the Hessian and the Jacobian may have together: 4,096 variables without constraints.
-DENSE_LIMIT = 2**24
+# The most entries that a history may have: 2 GiB in float64.
+HISTORY_LIMIT = 2**28
 CACHED_SOLVERS = 64
 
 
@@ -32,6 +32,11 @@ def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., 
             f"x0 has {model.n:,} variables and there are {model.m:,} constraints, too many for dense matrices: "
             f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "
             'With equalities only, use method="exact-lagrangian", which forms no matrix.'
+        )
+    if options.history and (options.max_iter + 1) * (model.n + len(History._fields)) > HISTORY_LIMIT:
+        raise ValueError(
+            f"A history of max_iter={options.max_iter:,} steps of {model.n:,} variables is too large: "
+            f"the limit is {HISTORY_LIMIT:,} entries. Lower max_iter, or watch the solve with a callback."
         )
 
     def minimize(x0: list[Array], *rest: Any) -> Result:

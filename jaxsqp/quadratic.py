@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsqp.api import minimize
 from jaxsqp.methods.sqp import OneStep
-from jaxsqp.model.trees import namespace
+from jaxsqp.model.trees import dense_array
 from jaxsqp.result import Result, WarmStart
 
 _METHOD = OneStep()
@@ -50,10 +50,10 @@ def solve_qp(
         >>> print(np.round(result.x, 6))
         [1. 0.]
     """
-    q = _array("q", q)
+    q = dense_array("q", q)
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a vector with one entry for each variable, but has shape {q.shape}.")
-    P, n = _array("P", P), q.size
+    P, n = dense_array("P", P), q.size
     if P.shape != (n, n):
         raise ValueError(f"P must have shape {(n, n)} to match q, but has shape {P.shape}.")
     args = (P, q, _system("eq", "A", "b", eq, n), _system("ineq", "G", "h", ineq, n))
@@ -75,19 +75,12 @@ def solve_qp(
     )
 
 
-def _array(name: str, given: Any) -> Any:
-    array = namespace(given).asarray(given.toarray() if hasattr(given, "toarray") else given)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be an array of real numbers, but has dtype {array.dtype}.")
-    return array
-
-
 def _system(name: str, left: str, right: str, pair: Any, n: int) -> tuple[Any, Any] | None:
     if pair is None:
         return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair ({left}, {right}) of a matrix and a vector, or None.")
-    matrix, limit = _array(f"{name}'s {left}", pair[0]), _array(f"{name}'s {right}", pair[1])
+    matrix, limit = dense_array(f"{name}'s {left}", pair[0]), dense_array(f"{name}'s {right}", pair[1])
     rows = len(matrix) if matrix.ndim == 2 else 1
     if matrix.ndim not in (1, 2) or matrix.shape[-1] != n or limit.shape not in ((), (rows,)):
         raise ValueError(

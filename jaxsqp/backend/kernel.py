@@ -14,43 +14,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.jaxprs import equations
-from jaxsqp.backend.rewrite import LIBRARY_ELEMENTS, is_matrix_vector
+from jaxsqp.backend.jaxprs import equations, opened
+from jaxsqp.backend.rewrite import LIBRARY_ELEMENTS, has_idle_operand, has_plain_dtypes, is_matrix_vector
 
 KNOWN_VERSIONS = {(0, 10), (0, 12)}
 
 # Above this many entries in one array the work is in the arithmetic, where libraries are faster.
 LARGEST_ARRAY = 40_000
 
-_REDUCTIONS = set(
-    "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or cumsum cumprod cummax cummin".split()
-)
+# The tests compile every primitive in these two sets. Any other keeps a solve out of a kernel.
+_REDUCTIONS = set("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or reduce_xor".split())
 _SAFE = set(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erfc exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
     round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor one_minus_square
-    argmax argmin reduce broadcast_in_dim concatenate convert_element_type copy dynamic_slice
+    nextafter lgamma digamma polygamma erf_inv bessel_i0e bessel_i1e le_to lt_to
+    shift_left shift_right_logical shift_right_arithmetic population_count clz
+    cumsum cumprod cummax cummin cumlogsumexp name platform_index
+    argmax argmin broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack unstack tile transpose
     stop_gradient bitcast_convert_type optimization_barrier empty empty2
     cond scan while jit closed_call custom_jvp_call custom_vjp_call remat2 reduce_precision
     """.split()
 )
-_DTYPES = {jnp.dtype(name) for name in "bool int8 uint8 int32 uint32 int64 uint64 float32 float64".split()}
 
 
 def obstacle(jaxpr: Any) -> str | None:
     """What keeps this computation out of a kernel, or None if nothing does."""
     if jax.__version_info__[:2] not in KNOWN_VERSIONS:
         return f"JAX {jax.__version__}"
+    if not has_plain_dtypes(opened(jaxpr).invars):
+        return "the dtypes of the inputs"
     for equation in equations(jaxpr):
         name = equation.primitive.name
-        avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-        if any(getattr(aval, "dtype", None) not in _DTYPES for aval in avals):
+        if not has_plain_dtypes([*equation.invars, *equation.outvars]):
             return f"the dtypes of {name}"
         if name in _REDUCTIONS:
-            if avals[0].size >= LIBRARY_ELEMENTS:
-                return f"{name} of shape {avals[0].shape}"
+            operand = equation.invars[0].aval
+            if operand.size >= LIBRARY_ELEMENTS and not has_idle_operand(equation):
+                return f"{name} of shape {operand.shape}"
         elif not (name in _SAFE or (name == "dot_general" and is_matrix_vector(equation))):
             return name
     return None

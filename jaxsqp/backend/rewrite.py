@@ -6,11 +6,12 @@ operations to libraries, which a kernel cannot call, so those equations are repl
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.jaxprs import edit
@@ -26,16 +27,28 @@ LARGEST_SCATTER = 200_000
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
     "reduce_or": lax.bitwise_or,
     "reduce_and": lax.bitwise_and,
 }
+_DTYPES = set(map(jnp.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64".split()))
 
 
 def for_kernel(jaxpr: Any) -> Any:
     """The jaxpr with every equation that has a kernel form replaced by it."""
     return edit(jaxpr, _replace)
+
+
+def has_plain_dtypes(variables: Iterable[Any]) -> bool:
+    """Whether all of these are arrays that a kernel can hold."""
+    return all(getattr(variable.aval, "dtype", None) in _DTYPES for variable in variables)
+
+
+def has_idle_operand(equation: Any) -> bool:
+    """Whether this is a reduction that `for_kernel` has already kept from the libraries."""
+    return equation.primitive.name == "reduce" and [v.aval.dtype for v in equation.outvars[1:]] == [bool]
 
 
 def is_matrix_vector(equation: Any) -> bool:
@@ -58,6 +71,8 @@ def _replace(equation: Any) -> Any:
 
 def _rule(equation: Any) -> Callable[..., Array] | None:
     name, params = equation.primitive.name, equation.params
+    if not has_plain_dtypes([*equation.invars, *equation.outvars]):
+        return None
     if name == "dot_general":
         if is_matrix_vector(equation) and max(v.aval.size for v in equation.invars) >= FUSED_PRODUCT:
             return None
@@ -68,8 +83,8 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
         return _partial(_argmax, dtype=params["index_dtype"])
     if name in ("scatter-add", "scatter"):
         operand, _, updates = (variable.aval for variable in equation.invars)
-        if 0 < operand.size * updates.size <= LARGEST_SCATTER and operand.dtype != bool:
-            add = name == "scatter-add"
+        add = name == "scatter-add"
+        if 0 < operand.size * updates.size <= LARGEST_SCATTER and not (add and operand.dtype == bool):
             return _partial(_scatter, numbers=params["dimension_numbers"], mode=params["mode"], add=add)
     return None
 
@@ -85,18 +100,24 @@ def _is_long(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
 def _reduce(values: Array, *, name: str, axes: tuple[int, ...]) -> Array:
     """A reduction with a second, idle operand, which XLA neither splits nor gives to a library."""
     combine = _COMBINERS[name]
-    if name in ("reduce_max", "reduce_min"):
-        real = jnp.issubdtype(values.dtype, jnp.floating)
-        low, high = (-jnp.inf, jnp.inf) if real else (jnp.iinfo(values.dtype).min, jnp.iinfo(values.dtype).max)
-        start = low if name == "reduce_max" else high
-    else:
-        start = name == "reduce_and"
-    operands, starts = (values, jnp.zeros(values.shape, bool)), (jnp.array(start, values.dtype), False)
+    operands, starts = (values, jnp.zeros(values.shape, bool)), (_identity(name, values.dtype), False)
     # The first result must seem to read the idle operand, or that is dropped before XLA sees it.
     return lax.reduce(operands, starts, lambda a, b: (combine(a[0], lax.select(a[1], a[0], b[0])), a[1]), axes)[0]
 
 
+def _identity(name: str, dtype: Any) -> np.ndarray:
+    """The value that this reduction gives for no entries."""
+    if name == "reduce_and":
+        return ~np.zeros((), dtype)
+    if name not in ("reduce_max", "reduce_min") or dtype.kind == "b":
+        return np.array(name in ("reduce_prod", "reduce_min"), dtype)
+    low, high = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return np.array(low if name == "reduce_max" else high, dtype)
+
+
 def _sum(values: Array, axis: int) -> Array:
+    if values.dtype == bool:
+        return _reduce(values, name="reduce_or", axes=(axis,))
     if _is_long(values.shape, (axis,)):
         return _reduce(values, name="reduce_sum", axes=(axis,))
     return lax.reduce_sum(values, (axis,))
@@ -104,7 +125,7 @@ def _sum(values: Array, axis: int) -> Array:
 
 def _argmax(values: Array, *, dtype: Any) -> Array:
     """Two reductions that vectorise, in place of one that does not."""
-    top = _reduce(values, name="reduce_or" if values.dtype == bool else "reduce_max", axes=(0,))
+    top = _reduce(values, name="reduce_max", axes=(0,))
     positions = jnp.where((values == top) | (values != values), lax.iota(dtype, values.size), values.size - 1)
     return _reduce(positions, name="reduce_min", axes=(0,))
 
@@ -123,7 +144,7 @@ def _product(left: Array, right: Array, *, numbers: Any, dtype: Any) -> Array:
     left, left_shape = arrange(left, left_summed, left_batch)
     right, right_shape = arrange(right, right_summed, right_batch)
     batches, columns, length = right.shape
-    if batches == 1 and min(columns, length) > 1 and right.size >= FUSED_PRODUCT:
+    if batches == 1 and min(columns, length) > 1 and right.size >= FUSED_PRODUCT and dtype.kind == "f":
         matrix = right[0]
         product = lax.map(lambda row: matrix @ row, left[0])
     else:

@@ -13,7 +13,7 @@ from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.functions import Block, Model, Parameters
 from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of
 from jaxsqp.model.staging import Source, Staged, stage
-from jaxsqp.model.trees import Shapes, lists_as_arrays, namespace
+from jaxsqp.model.trees import ARRAYS, Shapes, dense_array, lists_as_arrays, namespace
 
 
 class Assembly(NamedTuple):
@@ -84,12 +84,11 @@ def _name_constraints(constraints: Any) -> tuple[list[tuple[str, Any]], Any]:
 
 
 def _matrix(name: str, given: Any, staged: Staged) -> Any:
-    xp, n = namespace(given), staged.variables.size
-    matrix = xp.asarray(given.toarray() if hasattr(given, "toarray") else given)
-    if matrix.dtype.kind not in "biuf" or matrix.ndim not in (1, 2) or matrix.shape[-1] != n:
+    matrix, n = dense_array(f"{name}.A", given), staged.variables.size
+    if matrix.ndim not in (1, 2) or matrix.shape[-1] != n:
         raise ValueError(
-            f"{name}.A must be a real matrix with one column for each of the {n} variables, "
-            f"but has shape {matrix.shape} and dtype {matrix.dtype}. Give shape (rows, {n})."
+            f"{name}.A must have one column for each of the {n} variables, "
+            f"but has shape {matrix.shape}. Give shape (rows, {n})."
         )
     return matrix.reshape(-1, n).astype(staged.dtype)
 
@@ -132,11 +131,21 @@ def _limits(shapes: Shapes, lower: Any, upper: Any, dtype: Any, names: tuple[str
     return lower, upper
 
 
+def _looks_like_pairs(bounds: Any, variables: Shapes) -> bool:
+    """For two variables, SciPy's pairs have the shape of (lower, upper). These are its usual spellings."""
+    if variables.leaves != ((2,),) or not all(type(side) is tuple and len(side) == 2 for side in bounds):
+        return False
+    first, second = bounds
+    plain = not any(isinstance(value, ARRAYS) for value in (*first, *second))
+    return type(bounds) is list or (plain and first == second and first[0] != first[1])
+
+
 def _bounds(bounds: Any, staged: Staged) -> Any:
     """The bounds as two rows, or None if they are known to bound nothing."""
     if bounds is None:
         return None
-    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
+    is_sequence = isinstance(bounds, tuple | list) or (isinstance(bounds, ARRAYS) and bounds.ndim)
+    if not is_sequence or len(bounds) != 2 or _looks_like_pairs(bounds, staged.variables):
         raise ValueError(
             "bounds must be one pair (lower, upper), each None, a scalar, or shaped like x0. "
             "From SciPy's pairs, one for each variable, make it with tuple(zip(*pairs))."

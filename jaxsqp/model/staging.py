@@ -89,6 +89,10 @@ def _is_numeric(leaf: Any) -> bool:
     return type(leaf) in (int, float, complex) or isinstance(leaf, jax.Array)
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _kind(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex):
         return type(leaf)
@@ -99,7 +103,7 @@ def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
     """The shapes of x0, and the dtype of the solve."""
     shapes = Shapes(tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
     for path, leaf in zip(shapes.paths("x0"), leaves, strict=True):
-        if not (_is_numeric(leaf) or isinstance(leaf, bool)):
+        if not (_is_numeric(leaf) or isinstance(leaf, bool)) or _is_key(leaf):
             raise TypeError(f"{path} must be a number or an array of numbers, not {leaf!r}. Put other data in args.")
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{path} is complex. Make its real and imaginary parts separate real variables.")
@@ -134,7 +138,7 @@ def _build(
 
     value = flat("fun", source.fun, lambda output: _objective_value(output, source.has_aux, dtype))
     objective = traced("fun", value, x, arg_types)
-    aux = traced("aux", flat("fun", source.fun, lambda output: output[1]), x, arg_types) if source.has_aux else None
+    aux = traced("aux", flat("fun", source.fun, _aux), x, arg_types) if source.has_aux else None
     constraints = tuple(
         traced(name, flat(name, function, functools.partial(_constraint_values, name, dtype)), x, arg_types)
         for name, function in source.constraints
@@ -171,6 +175,13 @@ def _objective_value(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
     if value.size != 1:
         raise ValueError(f"fun must return a scalar, but returned shape {value.shape}. Reduce it, say with jnp.sum.")
     return value.reshape(())
+
+
+def _aux(output: Any) -> Any:
+    for leaf in jax.tree.leaves(output[1]):
+        if not (_is_numeric(leaf) or isinstance(leaf, bool)):
+            raise TypeError(f"fun's aux must hold only arrays and numbers, not {leaf!r}. Use text as a dict's key.")
+    return output[1]
 
 
 def _constraint_values(name: str, dtype: np.dtype, output: Any) -> Any:

@@ -13,6 +13,9 @@ from jaxsqp.backend.jaxprs import is_traced
 NUMBERS = (int, float, complex, np.generic)
 ARRAYS = (np.ndarray, jax.Array)
 
+# The most entries that the Hessian and the Jacobian may have together: 4,096 variables without constraints.
+DENSE_LIMIT = 2**24
+
 
 def _list_shape(value: Any) -> tuple[int, ...] | None:
     """The shape of a scalar or of a rectangular nest of lists of scalars, and otherwise None."""
@@ -26,6 +29,23 @@ def _list_shape(value: Any) -> tuple[int, ...] | None:
 def namespace(*trees: Any) -> Any:
     """NumPy if every value is known now, which is faster and allows checks; `jnp` if one is traced."""
     return jnp if any(map(is_traced, jax.tree.leaves(trees))) else np
+
+
+def dense_array(name: str, given: Any) -> Any:
+    """A matrix or vector of real numbers, from nested lists, an array or a sparse matrix."""
+    if hasattr(given, "todense"):
+        if math.prod(given.shape) > DENSE_LIMIT:
+            raise ValueError(
+                f"{name} has shape {given.shape}, too large to be made dense: the limit is {DENSE_LIMIT:,} entries."
+            )
+        given = given.todense()
+    try:
+        array = namespace(given).asarray(given)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, with rows of one length.") from None
+    if array.dtype.kind != "b" and not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must be an array of real numbers, but has dtype {array.dtype}.")
+    return array
 
 
 def lists_as_arrays(tree: Any) -> Any:
@@ -82,7 +102,8 @@ class Shapes(NamedTuple):
                     part = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=lambda v: v is None)
                 if xp.iscomplexobj(part):
                     raise TypeError
-                array = xp.asarray(missing if part is None else part, dtype)
+                with np.errstate(over="ignore"):  # In float32 a bound of 1e100 is rightly infinite.
+                    array = xp.asarray(missing if part is None else part, dtype)
                 parts.append(xp.broadcast_to(array, shape).ravel())
             except (TypeError, ValueError):
                 found = f"shape {part.shape} and dtype {part.dtype}" if isinstance(part, ARRAYS) else repr(part)

@@ -167,7 +167,7 @@ def random_problems():
         (gradient,) = jax.linear_transpose(along, p)(jnp.eye(values.size)[0])
         return result, values, along(direction), gradient
 
-    result, values, slopes, gradient = differentiate(p, generator.uniform(-1, 1, (ROWS, N)), direction)
+    result, _, slopes, gradient = differentiate(p, generator.uniform(-1, 1, (ROWS, N)), direction)
     moved = (jax.tree.map(lambda a, b, step=step: a + step * b, p, direction) for step in (1e-6, -1e-6))
     (above, high, *_), (below, low, *_) = (differentiate(each, result.x, direction) for each in moved)
     # A row whose active set changes within the step has no central difference.

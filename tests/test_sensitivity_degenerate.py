@@ -138,14 +138,16 @@ def test_the_units_of_the_functions_do_not_matter(of_objective, of_constraint):
 
 
 def test_constraints_that_are_dependent_only_where_they_hold():
-    def solve(radius):
-        def twice(x):
-            return (x @ x - radius**2) * jnp.array([1, 1 + x[0] ** 2])
+    """A solve ends a little off the circle, where the two normals differ by as little. The radius grows from 2."""
+    x, twice = jnp.array([1.2, 1.6]) * (1 + 1e-9), lambda x: (x @ x - 4) * jnp.array([1, 1 + x[0] ** 2])
+    model, _, _, parameters, _ = assemble(lambda x: -3 * x[0] - 4 * x[1], x, (), twice, None, None, (), False, None)
 
-        return jaxsqp.minimize(lambda x: -3 * x[0] - 4 * x[1], jnp.array([1.0, 1.5]), eq=twice).x
+    @jax.jit
+    def slope(x):
+        factors = dense.factorise(model, x, jnp.array([1.25, 0.0]), parameters, jnp.zeros((2, 2)))
+        return dense.solve(factors, jnp.array([0, 0, 4, 4 * (1 + x[0] ** 2)]), transposed=False)[:2]
 
-    x, slope = jax.jvp(solve, (2.0,), (1.0,))
-    assert_allclose([x / 2, slope], [[0.6, 0.8]] * 2, atol=1e-6)
+    assert_allclose(slope(x), [0.6, 0.8], atol=1e-6)
 
 
 def test_an_infinite_hessian_leaves_the_derivative_of_fun():

@@ -102,6 +102,13 @@ class Function:
         return self._slopes[1]
 
     @property
+    def was_rough(self) -> bool:
+        """Whether the last slopes were forward differences, even if the scheme has been refined since."""
+        if self.differences is None or self._slopes is None:
+            return False
+        return self.differences.rough or self._slopes[0][1] != self.differences.revision
+
+    @property
     def last_slopes(self) -> np.ndarray:
         assert self._slopes is not None
         return self._slopes[1]

@@ -68,8 +68,8 @@ def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
         x, warm_start, status = last.result.x, last.result.warm_start, Status(int(last.result.status))
         if progress.interrupted or status not in (Status.CONVERGED, Status.STALLED, Status.STOPPED):
             break
+        was_rough = any(function.was_rough for function in bridge.hosted)
         slope = float(np.abs(objective.slopes(x) if last.gradient is None else last.gradient).max())
-        was_rough = any(scheme.rough for scheme in differences)
         errors, retuned = _audit(bridge, last, target.good_enough(slope))
         accurate = errors.max() <= target.good_enough(slope)
         if status == Status.CONVERGED and accurate and not (was_rough or retuned):

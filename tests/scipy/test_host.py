@@ -152,6 +152,13 @@ def test_noise_is_not_called_a_success(fun):
     assert not result.success and result.status == 8 and "too noisy" in result.message
 
 
+def test_a_forward_difference_that_rounds_to_zero_is_not_a_solution():
+    for x0 in np.random.default_rng(0).uniform(-3, 4, (12, 2)):
+        result = plain(lambda x: round(bowl(x), 8), x0)
+        assert result.success
+        assert_allclose(result.x, SOLUTION, atol=1e-3)
+
+
 def test_a_start_at_the_solution_succeeds():
     result = plain(rosen, [1, 1])
     assert result.success and result.nit < 30

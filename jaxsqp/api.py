@@ -73,7 +73,7 @@ def minimize(
     Returns:
         A `Result`. Its `success` is True only if the KKT test passed at its `x`.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.minimize(lambda x: x @ x, [2.0, 3.0], eq=lambda x: x[0] + x[1] - 1)
         >>> print(result.success, f"{result.fun:.3f}", f"{result.multipliers.eq:.3f}")

@@ -44,7 +44,7 @@ def solve_qp(
     Returns:
         A `Result`, whose status is `INFEASIBLE` or `UNBOUNDED` for such a program.
 
-    Example:
+    Examples:
         >>> import jaxsqp, numpy as np
         >>> result = jaxsqp.solve_qp(np.eye(2), [-2.0, 1.0], eq=([[1.0, 1.0]], [1.0]), bounds=(0, None))
         >>> print(np.round(result.x, 6))

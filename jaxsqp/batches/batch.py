@@ -56,7 +56,7 @@ def batch(
     Returns:
         A function like `fn` whose outputs have a leading axis of rows.
 
-    Example:
+    Examples:
         >>> import jaxsqp, numpy as np
         >>> def nearest(target):
         ...     return jaxsqp.minimize(lambda x: (x - target) ** 2, 0.0, bounds=(0, 1)).x

@@ -118,7 +118,7 @@ def multistart(
     Returns:
         A `MultistartResult`. Nothing guarantees that its best minimum is the global one.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> found = jaxsqp.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, [-2.0, -1.5, 2.0])
         >>> print([f"{x:.2f}" for x in found.minima.x], found.counts)

@@ -64,7 +64,7 @@ class ExactLagrangian(Method):
         penalty: the first c > 0.
         penalty_growth: the factor, above one, by which c and η are raised.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> sphere = lambda x: x @ x - x.size
         >>> result = jaxsqp.minimize(jnp.sum, -jnp.linspace(1, 2, 5000), eq=sphere, method="exact-lagrangian")

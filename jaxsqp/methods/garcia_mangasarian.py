@@ -56,7 +56,7 @@ class GarciaMangasarian(Method):
         for nonlinearly constrained optimization problems, Computer Sciences Technical Report 195,
         University of Wisconsin, 1974.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> method = jaxsqp.GarciaMangasarian(hessian="finite-difference")
         >>> result = jaxsqp.minimize(lambda x: x[0], [-0.8, 0.5], ineq=lambda x: x @ x - 1, method=method)

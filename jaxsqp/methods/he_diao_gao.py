@@ -98,7 +98,7 @@ class HeDiaoGao(Method):
         penalty: a least value for r, in the scaled problem. By default r follows the multipliers;
             a value far above them gives the paper's fixed r.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.minimize(lambda x: x.sum(), [1.0, 0.0], eq=lambda x: x @ x - 2, method="he-diao-gao")
         >>> print(result.success, f"{result.fun:.3f}")

@@ -86,7 +86,7 @@ class Lucidi(Method):
         spacing: σ > 0, the largest t in the quotient (10). Below that, t moves x by √ε of its size.
         respacing: ρ₂ in (0, 1]. The quotient is taken again when the step falls below ρ₂t.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.minimize(lambda x: x[0] + x[1], [0.0, -1.0], eq=lambda x: x @ x - 2, method="lucidi")
         >>> print(result.success, f"{result.fun:.4f}", f"{result.multipliers.eq:.4f}")

@@ -18,7 +18,7 @@ class Constraint:
         lower: None, a scalar, or a pytree like the output of `fn`. Entries may be infinite.
         upper: the same. Where it equals `lower`, the constraint is an equality.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> ring = jaxsqp.Constraint(lambda x: x @ x, 1.0, 4.0)
         >>> result = jaxsqp.minimize(lambda x: x[0], jnp.array([-1.0, 1.0]), constraints=ring)

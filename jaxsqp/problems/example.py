@@ -24,7 +24,7 @@ class Example:
         bounds: `(lower, upper)`, or None.
         constraints: two-sided and linear constraints.
 
-    Example:
+    Examples:
         >>> from jaxsqp import problems
         >>> print(f"{problems.hs71.solve().fun:.4f}", f"{problems.hs71.optimum:.4f}")
         17.0140 17.0140

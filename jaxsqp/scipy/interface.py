@@ -55,7 +55,7 @@ def minimize(
         An `OptimizeResult` with SLSQP's fields and status codes, and `traced`, which says whether
         every function was compiled.
 
-    Example:
+    Examples:
         >>> from jaxsqp.scipy import minimize
         >>> result = minimize(lambda x: x @ x, [2, 3], constraints={"type": "ineq", "fun": lambda x: x.sum() - 1})
         >>> print(result.x.round(6), result.multipliers.round(6))

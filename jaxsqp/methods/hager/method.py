@@ -77,7 +77,7 @@ class Hager(Method):
         W. W. Hager, Analysis and implementation of a dual algorithm for constrained optimization,
         Journal of Optimization Theory and Applications 79, 1993.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.minimize(lambda x: x[0], [-0.8, 0.5], eq=lambda x: x @ x - 1, method="hager")
         >>> print(result.success, f"{result.fun:.3f}")

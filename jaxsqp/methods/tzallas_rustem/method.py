@@ -61,7 +61,7 @@ class TzallasRustem(Method):
         backtrack: θ, the factor by which a refused step shrinks.
         decrease: c, the share of the predicted decrease that a step must achieve.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.minimize(lambda x: x.sum(), [1.0, 0.0], ineq=lambda x: x @ x - 2, method="tzallas-rustem")
         >>> print(result.success, f"{result.fun:.3f}")

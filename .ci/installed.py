@@ -1,0 +1,21 @@
+"""Check an installed jaxsqp as a user has it: no checkout, no extras, and XLA's default flags."""
+
+import importlib.resources
+import importlib.util
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+import jaxsqp
+from jaxsqp.problems import hs71
+
+assert Path(jaxsqp.__file__).resolve().is_relative_to(Path(sys.prefix).resolve()), jaxsqp.__file__
+assert importlib.util.find_spec("matplotlib") is None, "The core must not bring in matplotlib."
+assert importlib.resources.files(jaxsqp).joinpath("py.typed").is_file()
+
+jax.config.update("jax_enable_x64", True)
+results = jax.vmap(hs71.solve)(jnp.stack([hs71.x0, hs71.x0 + 0.1]))
+assert results.success.all() and jnp.allclose(results.fun, hs71.optimum, rtol=1e-7), results
+print(f"jaxsqp {jaxsqp.__version__} solved HS71 on JAX {jax.__version__}: {results.fun[0]:.7f}")

@@ -156,7 +156,8 @@ class Lucidi(Method):
 
         work = Counts(n_hess=plan.solves) if self.derivative == "autodiff" else Counts(n_grad=plan.solves)
         counts = found.counts.plus(work).plus(Counts(n_qp=1))
-        record |= _table_entries(problem, line) | {"n_fun": counts.n_fun, "n_grad": counts.n_grad}
+        record |= _table_entries(problem, line)
+        record |= {"n_fun": jnp.asarray(counts.n_fun), "n_grad": jnp.asarray(counts.n_grad)}
         return new, Info(size, plan.penalty, counts, record, status)
 
     def _search(self, problem: Problem, line: Line, penalty: Array, begin: Array) -> tuple[Outcome, dict[str, Array]]:

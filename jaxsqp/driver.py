@@ -137,13 +137,17 @@ class Driver:
         return when(run.fresh, lambda _: callback(iterate), jnp.bool_(False))
 
     def _diverges(self, point: Point, iterate: Iterate) -> Array:
-        """Whether f or x has run off, both in the user's units and relative to the start."""
-        far = 1e20 if epsilon(point.x) < 1e-10 else 1e15
-        return (jnp.maximum(point.fun, iterate.fun) < -far) | (jnp.minimum(largest(point.x), largest(iterate.x)) > far)
+        """Whether f has run off, or x has, both in the user's units and relative to the start."""
+        # A steep objective can be huge at a true minimum, so only one close to overflow counts.
+        deep, far = float(jnp.finfo(point.x.dtype).max) ** 0.75, 1e15 if epsilon(point.x) < 1e-10 else 1e12
+        distance = jnp.minimum(largest(point.x), largest(iterate.x))
+        return (iterate.fun < -deep) | (distance > far)
 
     def _nearly_feasible(self, point: Point, leeway: Array) -> Array:
         """Steps that keep growing never settle on curved constraints, so judge those by their size."""
-        return jnp.all(self.problem.violations(point.constraints) <= leeway + point.rounding * (1e-4 / epsilon(point.x)))
+        return jnp.all(
+            self.problem.violations(point.constraints) <= leeway + point.rounding * (1e-4 / epsilon(point.x))
+        )
 
     def _step(self, run: Run) -> Run:
         state, info = self.method.step(self.problem, run.state)

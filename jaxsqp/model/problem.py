@@ -27,7 +27,7 @@ class Point(NamedTuple):
     @property
     def rounding(self) -> Array:
         """For each constraint, the error that rounding x alone can cause."""
-        return 2 * epsilon(self.x) * (jnp.abs(self.jacobian) @ jnp.abs(self.x))
+        return 2 * epsilon(self.x) * jnp.abs(self.jacobian * self.x).sum(axis=1)
 
     def row_sizes(self, reach: Array) -> Array:
         """For each constraint, the most it changes when one variable moves by its `reach`."""

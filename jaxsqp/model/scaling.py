@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, largest
@@ -21,7 +22,7 @@ class Scale(NamedTuple):
     fun: Any = None
 
 
-def choose_units(start: Point, lower: Array, upper: Array, given: Scale | None) -> Units:
+def choose_units(start: Point, lower: Array, upper: Array, given: Scale | None, n_eq: int = 0) -> Units:
     """Units in which, at the start, every variable and every function's slope is about one.
 
     They are proportional to each function, so multiplying one by a constant changes nothing.
@@ -31,7 +32,10 @@ def choose_units(start: Point, lower: Array, upper: Array, given: Scale | None) 
         return Units(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
     values = jnp.abs(jnp.concatenate([start.fun[None], start.constraints]))
     slopes = jnp.abs(jnp.concatenate([start.gradient[None], start.jacobian]))
-    x = _variable_sizes(jnp.abs(start.x), values, slopes, upper - lower)
+    violations = jnp.maximum(
+        start.constraints, jnp.where(np.arange(start.constraints.size) < n_eq, -start.constraints, 0)
+    )
+    x = _variable_sizes(jnp.abs(start.x), values, slopes, violations, upper - lower)
     if given.x is not None:
         x = jnp.where(given.x > 0, given.x, x)
     x = _power_of_two(x)
@@ -42,12 +46,15 @@ def choose_units(start: Point, lower: Array, upper: Array, given: Scale | None) 
     return Units(x, sizes[0] if given.fun is None else given.fun, sizes[1:])
 
 
-def _variable_sizes(x: Array, values: Array, slopes: Array, widths: Array) -> Array:
+def _variable_sizes(x: Array, values: Array, slopes: Array, violations: Array, widths: Array) -> Array:
     """A large start is its own size. A small one may be an accident, so the functions must confirm it."""
-    magnitudes = jnp.maximum(values, largest(slopes * x, axis=1))
+    changes = largest(slopes * x, axis=1)
+    magnitudes = jnp.maximum(values, changes)
     # How far each variable must move to change some function by that function's own magnitude.
     reach = jnp.max(jnp.where(slopes > 0, magnitudes[:, None] / slopes, 0), axis=0)
-    small = (x > 0) & (reach > 0) & (reach < 1e-2)
+    small = (x > 100 * epsilon(x) * largest(x)) & (slopes[0] > 0) & (reach < 1e-2)
+    # A constraint that moves of this size cannot satisfy shows that the start is merely near zero.
+    small &= jnp.all(violations <= 100 * changes[1:])
     sizes = jnp.maximum(x, jnp.where(small, reach, 1))
     sizes = jnp.where(widths > 0, jnp.minimum(sizes, widths), sizes)
     return jnp.where(jnp.isfinite(sizes), sizes, 1)

@@ -37,5 +37,5 @@ def first_point(functions: Functions, x0: Array, lower: Array, upper: Array) -> 
 
 def scaled_problem(functions: Functions, start: Point, lower: Array, upper: Array, scale: Scale | None) -> Problem:
     """The problem in units chosen at its start."""
-    units = choose_units(start, lower, upper, scale)
+    units = choose_units(start, lower, upper, scale, functions.model.rows.n_eq)
     return Problem(functions, units, lower / units.x, upper / units.x)

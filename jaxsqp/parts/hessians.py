@@ -10,6 +10,10 @@ from jaxsqp.backend.arrays import all_finite, epsilon, largest
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.state import Counts, Model, Start, State
 
+FIRST_CURVATURE = 4.0
+# The most that one step may shrink a resized matrix by.
+SHRINK = 0.1
+
 
 @dataclasses.dataclass(frozen=True)
 class Hessian:
@@ -57,7 +61,10 @@ class BFGS(Hessian):
     rescale: bool = False
 
     def init(self, problem: Problem, start: Start) -> Model:
-        return first_model(start, jnp.eye(problem.n, dtype=start.point.x.dtype))
+        # A matrix that will be resized can afford a short first step, which is less likely to land on a plateau.
+        return first_model(
+            start, (FIRST_CURVATURE if self.rescale else 1) * jnp.eye(problem.n, dtype=start.point.x.dtype)
+        )
 
     def update(
         self, problem: Problem, state: State, new: Point, multipliers: Array, weight: Array | float = 1.0
@@ -71,9 +78,6 @@ class BFGS(Hessian):
             factor = jnp.where(updates == 0, first, jnp.where(ratio > 0, jnp.clip(ratio, SHRINK, 1), 1))
             matrix = matrix * jnp.where(jnp.isfinite(factor), factor, 1)
         return Model(powell_update(matrix, step, change), updates + (largest(step) > 0))
-
-
-SHRINK = 1.0
 
 
 def first_model(start: Start, guess: Array) -> Model:

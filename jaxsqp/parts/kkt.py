@@ -69,7 +69,9 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     tol = tolerances.optimality
     for_user = tol * jnp.maximum(1, largest(point.gradient * units.gradient))
     if tolerances.follow_objective:
-        local = jnp.maximum(largest(point.gradient * reach), largest(curvature))
+        # A steep slope against a bound says nothing of how well the other variables can be found.
+        slopes = jnp.maximum(jnp.abs(point.gradient * reach), curvature)
+        local = largest(jnp.where(bound_multipliers == 0, slopes, jnp.minimum(slopes, 1)))
         scaled, per_variable = tol * jnp.maximum(local, jnp.where(stalled, 1, FLATTEST_OBJECTIVE)), reach
     else:
         scaled, per_variable = tol * jnp.maximum(1, largest(point.gradient)), jnp.ones_like(reach)

@@ -241,6 +241,7 @@ def _drop(limits: Limits, iterate: Iterate, index: Array, excess: Array, radius:
     coupling, found = working.rows @ pushed, row @ pushed
     # Missing curvature is supplied by a penalty on leaving this constraint. Its gradient is zero here.
     noise = basis.curvature_noise(row, jnp.abs(hessian).sum(axis=1))
+    radius = jnp.maximum(radius, largest(iterate.step))
     force = jnp.maximum(jnp.abs(excess), largest(iterate.gradient) * largest(row))
     force = jnp.where(force > 0, force, largest(iterate.multipliers))
     # The second term keeps the other rows, which are made conjugate to this one, from growing.

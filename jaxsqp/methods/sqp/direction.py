@@ -57,14 +57,14 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
     sizes = jnp.where(recovery.restoring, recovery.sizes, sizes)
 
     # Prices follow the objective. If they followed the multipliers' part of the Hessian, each would inflate the other.
-    slope, pull = largest(point.gradient), largest(state.multipliers * row_sizes)
+    slope, pull = largest(point.gradient), largest(state.multipliers * jnp.maximum(row_sizes, 1))
     share = jnp.where(pull > slope, slope / pull, 1)
     gauge = jnp.maximum(slope, share * largest(hessian))
     gauge = jnp.where(gauge > 0, gauge, 1)
     prices = jnp.where(recovery.restoring, 1, memory.price * gauge) / sizes
 
-    restarting = recovery.task == RESTART
-    program = linearise(problem, point, when(recovery.failures > 1, _surely_convex, hessian))._replace(
+    restarting, cautious = recovery.task == RESTART, recovery.failures > 1
+    program = linearise(problem, point, when(cautious, _surely_convex, hessian))._replace(
         gradient=weight * point.gradient + jnp.where(restarting, 0, recovery.vector),
         penalty=prices,
         radius=memory.radius,
@@ -74,7 +74,7 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
     step = jnp.where(restarting, recovery.vector, solution.step)
     length = largest(step)
     gains = violations - problem.violations(point.constraints + point.jacobian @ step)
-    runaway = solution.convexified & (length > RUNAWAY * jnp.maximum(memory.radius, 1))
+    runaway = solution.convexified & ~cautious & (length > RUNAWAY * jnp.maximum(memory.radius, 1))
     return Direction(
         solution=solution,
         step=step,
@@ -89,7 +89,7 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
         gain=jnp.sum(gains / sizes),
         descent=weight * (point.gradient @ step),
         bending=step @ (hessian @ step),
-        sound=all_finite(step, solution.multipliers) & ~runaway,
+        sound=all_finite(solution.step, solution.multipliers, solution.bound_multipliers) & ~runaway,
     )
 
 

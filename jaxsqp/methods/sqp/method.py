@@ -94,6 +94,7 @@ class SQP(Method):
             "corrections": outcome.plan.corrections,
             "restoring": recovery.restoring,
             "restarts": recovery.restarts,
+            "task": recovery.task,
             "radius": state.memory.radius,
         }
         curvature = weight * direction.share * jnp.abs(hessian * x).sum(axis=1) if model.measured else 0.0

@@ -64,7 +64,8 @@ def conditions(model: Model, x: Array, multipliers: Array, parameters: Parameter
         return evaluate(x, weights, parameters.constants[function.name], parameters.args)
 
     fun, gradient = term(model.staged.objective, jnp.ones(1, x.dtype))
-    values, start = [], 0
+    values: list[Array] = []
+    start = 0
     for block in model.blocks:
         weights, start = multipliers[start:][: block.shapes.size], start + block.shapes.size
         if block.function is None:

@@ -51,7 +51,7 @@ class _Krylov(NamedTuple):
     sines: Pair
     coupling: Array
     residual: Array
-    count: Array
+    steps: Array
 
 
 def _minimum_residual(product: Callable[[Array], Array], target: Array) -> Array:
@@ -78,11 +78,11 @@ def _minimum_residual(product: Callable[[Array], Array], target: Array) -> Array
             (sine, coupling / radius),
             coupling,
             -coupling / radius * state.residual,
-            state.count + 1,
+            state.steps + 1,
         )
 
     def more(state: _Krylov) -> Array:
-        return (jnp.abs(state.residual) > eps**0.8 * length) & (state.count < most)
+        return (jnp.abs(state.residual) > eps**0.8 * length) & (state.steps < most)
 
     blank, zero, one = jnp.zeros_like(target), jnp.zeros_like(length), jnp.ones_like(length)
     start = _Krylov(

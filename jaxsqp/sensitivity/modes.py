@@ -32,7 +32,7 @@ class Moving(NamedTuple):
 
     def put(self, tree: Any, values: list[Array]) -> Any:
         (leaves, structure), given = jax.tree.flatten(tree), iter(values)
-        return structure.unflatten([next(given) if m else leaf for leaf, m in zip(leaves, self.flags, strict=True)])
+        return jax.tree.unflatten(structure, [next(given) if m else v for v, m in zip(leaves, self.flags, strict=True)])
 
 
 def is_inexact(array: Any) -> bool:

@@ -90,24 +90,25 @@ def _tangent(model: Model, options: Options, point: Solution, data: Data, change
     values = lax.stop_gradient(conditions(model, x, multipliers, parameters).values)
     upper = at_upper(values, multipliers, limits)
     if options.method.matrix_free:
-        active, solvers = limits[0] == limits[1], (functools.partial(iterative.solve, n=x.size),) * 2
+        active, solvers = limits[0] == limits[1], [functools.partial(iterative.solve, n=x.size)] * 2
     else:
         factorise = lay_out(functools.partial(dense.factorise, model), options.layout)
         factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
         active = factors.active
-        solvers = tuple(functools.partial(_substitute, factors, options.layout, flag) for flag in (False, True))
+        solvers = [functools.partial(_substitute, factors, options.layout, flag) for flag in (False, True)]
     active |= ~sound
 
     def product(vector: Array) -> Array:
         direction = vector[: x.size], jnp.where(active, vector[x.size :], 0)
-        moved = jax.jvp(lambda *point: conditions(model, *point, parameters), (x, multipliers), direction)[1]
+        moved = jax.jvp(lambda x, y: conditions(model, x, y, parameters), (x, multipliers), direction)[1]
         return jnp.concatenate([moved.gradient, jnp.where(active, moved.values, 0)])
 
     weights = jnp.where(active, multipliers, 0)
     partial = push(functools.partial(conditions, model, x, weights), (parameters,), changes[:1])
     moved_limits = push(functools.partial(limits_of, model), data, changes) * _poison(sound, x)
     shifts = jnp.where(active, jnp.where(upper, moved_limits[1], moved_limits[0]) - partial.values, 0)
-    answer = lax.custom_linear_solve(product, jnp.concatenate([-partial.gradient, shifts]), *solvers, symmetric=True)
+    right = jnp.concatenate([-partial.gradient, shifts])
+    answer = lax.custom_linear_solve(product, right, solvers[0], solvers[1], symmetric=True)
     step, moved = answer[: x.size], answer[x.size :]
 
     moved_lower = moved_upper = jnp.zeros_like(x)

@@ -103,10 +103,13 @@ class Driver:
         iterate = Iterate(point.x * units.x, point.fun * units.fun, verdict.residuals, run.n_iter)
         if self.verbose:
             log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.fresh | (run.n_iter + run.idle == 0))
+        spent = stalled | (run.n_iter >= self.max_iter)
+        unbounded = (run.n_iter > 0) & self._diverges(point, iterate, spent)
+        unbounded &= self._nearly_feasible(point, verdict.leeway)
         endings = [
+            (unbounded, Status.UNBOUNDED),
             (run.status != RUNNING, run.status),
             (self._asked_to_stop(run, iterate), Status.STOPPED),
-            (self._diverges(point, iterate) & self._nearly_feasible(point, verdict.leeway), Status.UNBOUNDED),
             (run.n_iter >= self.max_iter, Status.MAX_ITER),
             (run.idle >= MOST_IDLE_STEPS, Status.STALLED),
         ]
@@ -136,12 +139,14 @@ class Driver:
             return jnp.bool_(False)
         return when(run.fresh, lambda _: callback(iterate), jnp.bool_(False))
 
-    def _diverges(self, point: Point, iterate: Iterate) -> Array:
+    def _diverges(self, point: Point, iterate: Iterate, spent: Array) -> Array:
         """Whether f has run off, or x has, both in the user's units and relative to the start."""
         # A steep objective can be huge at a true minimum, so only one close to overflow counts.
         deep, far = float(jnp.finfo(point.x.dtype).max) ** 0.75, 1e15 if epsilon(point.x) < 1e-10 else 1e12
         distance = jnp.minimum(largest(point.x), largest(iterate.x))
-        return (iterate.fun < -deep) | (distance > far)
+        # Rounding in f can halt a run along a ray well before that. It is a failure either way.
+        halted = spent & (distance > epsilon(point.x) ** -0.6) & (point.fun < -(epsilon(point.x) ** -0.5))
+        return (iterate.fun < -deep) | (distance > far) | halted
 
     def _nearly_feasible(self, point: Point, leeway: Array) -> Array:
         """Steps that keep growing never settle on curved constraints, so judge those by their size."""

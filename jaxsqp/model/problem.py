@@ -29,7 +29,7 @@ class Point(NamedTuple):
         """For each constraint, the error that rounding x alone can cause."""
         return 2 * epsilon(self.x) * jnp.abs(self.jacobian * self.x).sum(axis=1)
 
-    def row_sizes(self, reach: Array) -> Array:
+    def row_sizes(self, reach: Array | float) -> Array:
         """For each constraint, the most it changes when one variable moves by its `reach`."""
         return largest(self.jacobian * reach, axis=1)
 

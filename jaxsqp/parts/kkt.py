@@ -76,7 +76,9 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     else:
         scaled, per_variable = tol * jnp.maximum(1, largest(point.gradient)), jnp.ones_like(reach)
     limit = jnp.minimum(for_user / units.gradient, scaled / per_variable)
-    stationary = jnp.all(jnp.abs(gradient) <= limit + 4 * eps * curvature)
+    # Far enough along an unbounded ray rounding would excuse any slope, so its allowance stops growing.
+    noise = 4 * eps * curvature * jnp.minimum(1, eps**-0.4 / largest(reach))
+    stationary = jnp.all(jnp.abs(gradient) <= limit + noise)
     complementary = beyond_rounding <= jnp.minimum(for_user / units.fun, scaled)
     # Beside a pole, such as log's, the gradient is so large that it excuses anything. But a product
     # is also how far f would fall if its gap closed, and that must be small beside f itself.

@@ -124,7 +124,7 @@ def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Ar
 
         def start_again() -> tuple[Array, ...]:
             slope = largest(jnp.where(free, (rows @ force) / largest(rows, axis=1), 0))
-            floor = jnp.maximum(slope / radius, eps ** (2 / 3) * size)
+            floor = jnp.maximum(slope / radius, eps**0.8 * size)
             raised = jnp.maximum(jnp.maximum(-2 * quotient, 3 * shift), jnp.where(floor > 0, floor, eps**0.5))
             deeper = (quotient < lowest) & (quotient < -(eps**0.5) * size)
             new_bend = jnp.where(deeper, row * lax.rsqrt(square), bend)

@@ -25,7 +25,7 @@ LEAST_WEIGHT = 0.1
 STALE_WEIGHT = 10.0
 # However the merit function trades them, one step may multiply the violation and the objective by at most these.
 VIOLATION_GROWTH = 1e2
-OBJECTIVE_GROWTH = 1e4
+OBJECTIVE_GROWTH = 1e2
 # The first trial is at most this many radii long, if curvature was added to the model and if not.
 CAUTIOUS_REACH, NEWTON_REACH = 4.0, 40.0
 

@@ -15,7 +15,8 @@ class Recovery(NamedTuple):
     Attributes:
         task: ORDINARY, PROBE, PROBE_BACK or RESTART.
         vector: the force that a probe adds to the gradient, or the step of a restart.
-        restoring: whether the objective is set aside until the violation falls to `target`.
+        restoring: whether the objective is set aside until the violation falls to `target` or the
+            objective passes `ceiling`.
         sizes: the constraints' sizes, which restoration freezes so that it lowers one fixed measure.
         offsets: how far each constraint is relaxed, always within the KKT test's leeway.
         failures: searches that have failed in a row.
@@ -29,6 +30,7 @@ class Recovery(NamedTuple):
     vector: Array
     restoring: Array
     target: Array
+    ceiling: Array
     sizes: Array
     offsets: Array
     failures: Array

@@ -26,8 +26,9 @@ from jaxsqp.result import RUNNING, Status
 
 MOST_FAILURES, MOST_RAISES, MOST_CRAWLS = 2, 1, 3
 SHORT_STEP = 0.05
-# Restoration ends when it has cut the violation to this share and the linearisation is consistent.
-RESTORED = 0.1
+# Once the linearisation is consistent, restoration ends if it has cut the violation to this share,
+# or has multiplied the objective, which it ignores, by this much.
+RESTORED, COSTLY = 0.1, 1e2
 # After this many steps, a restoration that has nearly stopped gaining is cut short by a restart.
 LONG_RESTORATION = 30
 # A multiplier this many times the objective's gradient is taken to be diverging.
@@ -99,7 +100,8 @@ def recover(
 
     beaten = failures > MOST_FAILURES
     enter = ~old.restoring & ~before.feasible & (beaten | (raises > MOST_RAISES) | (crawls > MOST_CRAWLS))
-    leave = old.restoring & (((total <= old.target) & ~solution.elastic) | before.feasible | (old.task == RESTART))
+    enough = (total <= old.target) | (point.fun > old.ceiling)
+    leave = old.restoring & ((enough & ~solution.elastic) | before.feasible | (old.task == RESTART))
     staying = old.restoring & ~leave
     hopeless = staying & (exhausted | (beaten & event.outcome.finite))
     slow = staying & (old.age > LONG_RESTORATION) & (total > 0.99 * direction.total)
@@ -119,6 +121,7 @@ def recover(
         vector=vector,
         restoring=restoring,
         target=jnp.where(enter, RESTORED * total, old.target),
+        ceiling=jnp.where(enter, COSTLY * (jnp.abs(point.fun) + direction.gauge), old.ceiling),
         sizes=direction.sizes,
         offsets=offsets,
         failures=failures,

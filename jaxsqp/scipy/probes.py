@@ -52,6 +52,7 @@ def noise(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, lower: np.ndarra
     def along(sign: int) -> np.ndarray:
         # Unequal weights, so that a function of differences between variables changes too.
         direction = sign * np.sqrt(np.linspace(0.3, 1, x.size))
+        was_flat = False
         for spacing in (1e-7 * np.abs(x), *(share * sizes(x, lower, upper) for share in (1e-6, 1e-4, 3e-3, 2e-2))):
             step = direction * spacing
             step = np.where(fits(step), step, np.where(fits(-step), -step, 0))
@@ -60,7 +61,11 @@ def noise(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, lower: np.ndarra
                 return np.zeros_like(value)
             if np.diff(samples, axis=0).any(axis=1).sum() >= SAMPLES // 2:
                 break
-        return np.abs(np.diff(samples, ORDER, axis=0)).mean(axis=0) / math.comb(2 * ORDER, ORDER) ** 0.5
+            was_flat |= bool(step.any())
+        level = np.abs(np.diff(samples, ORDER, axis=0)).mean(axis=0) / math.comb(2 * ORDER, ORDER) ** 0.5
+        # Samples that climb a staircase in stride lie on a perfect line. Its flat treads gave it away.
+        rise = np.abs(np.diff(samples, axis=0)).min(axis=0)
+        return np.where(was_flat & (level <= 1e-6 * rise), rise / 12**0.5, level)
 
     first = along(1)
     return first if (first <= np.spacing(np.abs(value))).all() else np.minimum(first, along(-1))

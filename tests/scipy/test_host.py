@@ -159,6 +159,12 @@ def test_a_forward_difference_that_rounds_to_zero_is_not_a_solution():
         assert_allclose(result.x, SOLUTION, atol=1e-3)
 
 
+def test_only_the_lowest_tread_of_a_staircase_is_a_solution():
+    for x0 in np.random.default_rng(0).uniform(-3, 4, (40, 2)):
+        result = plain(lambda x: round(bowl(x), 2), x0)
+        assert not result.success or result.fun == 0
+
+
 def test_a_start_at_the_solution_succeeds():
     result = plain(rosen, [1, 1])
     assert result.success and result.nit < 30

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -83,8 +84,8 @@ def raise_on_failure(result: Result) -> Result:
     passed = jax.pure_callback(
         _check, jax.ShapeDtypeStruct((), bool), lax.stop_gradient(result), vmap_method="broadcast_all"
     )
-    # JAX drops a callback whose answer is not used, so every output is made to depend on it.
-    return jax.tree.map(lambda leaf: lax.optimization_barrier((leaf, passed))[0], result)
+    # The compiler drops a callback whose answer is not used, even behind a barrier, so every output reads it.
+    return jax.tree.map(lambda leaf: lax.select(passed, leaf, jnp.zeros_like(leaf)), result)
 
 
 def _check(result: Result) -> np.ndarray:

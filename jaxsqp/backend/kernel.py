@@ -23,7 +23,13 @@ KNOWN_VERSIONS = {(0, 10), (0, 12)}
 LARGEST_ARRAY = 40_000
 
 # The tests compile every primitive in these two sets. Any other keeps a solve out of a kernel.
-_REDUCTIONS = set("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or reduce_xor".split())
+# A running sum counts as a reduction, because XLA makes one of it when only its end is read.
+_REDUCTIONS = set(
+    """
+    reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or reduce_xor
+    cumsum cumprod cummax cummin cumlogsumexp
+    """.split()
+)
 _SAFE = set(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erfc exp
@@ -31,7 +37,7 @@ _SAFE = set(
     round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor one_minus_square
     nextafter lgamma digamma polygamma erf_inv bessel_i0e bessel_i1e le_to lt_to
     shift_left shift_right_logical shift_right_arithmetic population_count clz
-    cumsum cumprod cummax cummin cumlogsumexp name platform_index
+    name platform_index polynomial eval_jaxpr
     argmax argmin broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack unstack tile transpose
     stop_gradient bitcast_convert_type optimization_barrier empty empty2

@@ -60,6 +60,10 @@ def reductions(a, axis=None):
     return [getattr(jnp, name)(a, axis) for name in names.split()], (a > 0.5).any(axis), (a > 0.5).all(axis)
 
 
+def own_sum(a, axes):
+    return lax.reduce(a, 0.0, lambda p, q: p + q, axes)
+
+
 def running(a):
     return each("cumsum cumprod cummax cummin")(a), lax.cumsum(a, a.ndim - 1, reverse=True)
 
@@ -117,7 +121,7 @@ CASES = {
     "long float32 reductions": (lambda a: reductions(a, 1), real(300, 300, dtype=np.float32)),
     "products of 4095 factors": (lambda a: ((a + 0.5).prod(), (a + 0.5).prod(0)), real(63, 65)),
     "products of many factors": (lambda a: ((a + 0.53).prod(), (a + 0.5).prod(0)), real(70, 70)),
-    "long reduction of one's own": (lambda x: lax.reduce(x, 0.0, lambda a, b: a + b, (0,)), real(5000)),
+    "long reduction of one's own": (lambda x: own_sum(x, (0,)), real(5000)),
     "reductions of bits": (lambda i: [f(i, (0,)) for f in (lax.reduce_xor, lax.reduce_and, lax.reduce_or)], whole(9)),
     "sums of products": (lambda a, v: ((a @ v).sum(), (a @ v).max(), (a.T @ a[:, 0]).sum()), real(30, 300), real(300)),
     "sum in a loop of one trip": (lambda a: lax.map(lambda row: row.sum(0).sum(), a), real(1, 64, 64)),
@@ -129,9 +133,13 @@ CASES = {
     "running reductions": (running, real(7)),
     "running reductions of 4095": (running, real(4095)),
     "running reductions of a matrix": (running, real(63, 65)),
-    "long running reductions": (running, real(70_000)),
-    "long float32 running reductions": (lambda a: (a.cumsum(0), a.cumsum(1)), real(300, 300, dtype=np.float32)),
-    "the end of a running sum": (lambda a: (a.cumsum()[-1], a.cumsum(0)[-1], a[:1].cumsum(0)), real(16, 5000)),
+    "the end of a long running sum": (lambda a: a.cumsum(0)[-1], real(16, 5000)),
+    "reductions that XLA may pad": (
+        lambda *arrays: [(a.cumsum(0)[-1], a.cumsum(1)[:, -1], own_sum(a, (0,)), own_sum(a, (0, 1))) for a in arrays],
+        real(17, 240),
+        real(33, 124),
+        real(4095, 1),
+    ),
     "indexing": (indexing, real(9, 9), whole(4)),
     "large indexing": (indexing, real(300, 300), whole(500, below=300)),
     "large integer constant": (lambda x: x[np.arange(50_000) * 7 % 11], real(11)),

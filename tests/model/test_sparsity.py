@@ -1,0 +1,84 @@
+"""Coloured derivatives equal dense ones, and are used where they save work."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsqp.model.assembly import assemble
+from jaxsqp.model.functions import Functions
+from jaxsqp.model.sparsity import colour, patterns
+
+N = 32
+RANDOM = np.random.default_rng(0)
+ORDER, POINTS = RANDOM.permutation(N), RANDOM.uniform(0.2, 1.5, (3, N))
+BAND = np.eye(N) + np.eye(N, k=1)
+
+
+@jax.custom_jvp
+def leaky(x):
+    """Its rule couples entries that its value does not."""
+    return x**2
+
+
+leaky.defjvp(lambda primals, tangents: (primals[0] ** 2, primals[0] * jnp.roll(tangents[0], 3)))
+
+
+@jax.custom_vjp
+def backward_only(x):
+    return x**3
+
+
+backward_only.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
+
+
+def trajectory(x, _):
+    states, controls = x[:24].reshape(8, 3), x[24:]
+    move = lambda state, control: state + jnp.array([state[1], jnp.sin(state[0]) * control, state[2] ** 2])
+    return states[1:] - jax.vmap(move)(states[:-1], controls[:-1])
+
+
+# Each function of (x, indices), and whether its Jacobian must be found sparse.
+MODELS = {
+    "slices": (lambda x, _: x[1:] * x[:-1] / (1 + x[::-1][1:]) - jnp.exp(x[:-1]), True),
+    "trajectory": (trajectory, True),
+    "known indices": (lambda x, _: (x[ORDER] * x).at[np.array([0, 0, 5])].add(x[7:10] ** 2).at[9].set(x[3]), True),
+    "branches": (lambda x, _: jnp.where(x > 0.8, x**2, jnp.roll(x, 1) ** 3) + jnp.maximum(x, x[::-1]) ** 2, True),
+    "custom rules": (lambda x, _: leaky(x) + jax.nn.softplus(x) * jax.nn.relu(x - 0.8), True),
+    "signs that cancel": (lambda x, _: (jnp.array([1.0, -1.0]) @ jnp.stack([x, x * x])) * (x[::-1] - 2 * x), True),
+    "traced indices": (lambda x, i: (x[i] * x).at[i[:3]].add(x[0] ** 2) * lax.dynamic_slice(x, i[:1], (1,)), False),
+    "indices from x": (lambda x, _: x * x[jnp.argmax(x)] + jnp.sort(x) ** 2, False),
+    "closed-over matrix": (lambda x, _: jnp.sin(BAND @ x), False),
+    "loops": (lambda x, _: lax.scan(lambda c, e: (jnp.sin(c) * e, c), 1.0, x)[1] + jnp.cumsum(x) ** 2, False),
+    "cond": (lambda x, _: lax.cond(x[0] > x[1], lambda: x**2, lambda: x[::-1] ** 3), False),
+    "complex and random": (lambda x, _: jnp.fft.fft(x).real * jax.random.normal(jax.random.key(0), (N,)) * x, False),
+    "reverse only": (lambda x, _: backward_only(x) * x[::-1], False),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_coloured_derivatives_equal_dense_ones(name):
+    eq, sparse = MODELS[name]
+    fun = lambda x, _: jnp.sum(x[2:] ** 2 * x[:-2])
+    model, _, _, parameters, _ = assemble(fun, POINTS[0], (ORDER,), eq, None, None, (), False, None)
+    functions, weights = Functions(model, parameters), np.linspace(-1, 2, model.m)
+    values = lambda x: eq(x, jnp.asarray(ORDER)).ravel()
+
+    @jax.jit
+    def both(x):
+        hessian = jax.hessian(lambda x: 0.5 * fun(x, None) + weights @ values(x))(x)
+        return (functions.jacobian(x), jax.jacrev(values)(x)), (functions.hessian(x, 0.5, weights), hessian)
+
+    for x in POINTS:
+        for found, expected in both(x):
+            np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+    if sparse:
+        assert colour(patterns(model.staged.constraints, N, False)["eq"]).max() < N // 4
+
+
+def test_columns_of_one_colour_share_no_row():
+    pattern = np.random.default_rng(1).random((40, 60)) < 0.05
+    colours = colour(pattern)
+    assert colours.max() < 15
+    assert all(pattern[:, colours == c].sum(axis=1).max() <= 1 for c in range(colours.max() + 1))

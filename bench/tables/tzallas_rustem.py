@@ -15,7 +15,7 @@ from bench.yardstick.case import Case
 TOLERANCE = 1e-8
 HESSIANS = {"": "exact-then-bfgs", "u": "bfgs", "e": "exact"}
 # The problems of Table 3 that S2MPJ has with the table's number of free variables, and their SIF parameters.
-LARGE = {"minsurf": (), "obstclal": (10, 10), "oet1": (), "oet3": (), "reading3": (100,), "dittert": (8,), "core2": ()}
+LARGE = {"minsurf": (), "obstclal": (10, 10), "oet1": (), "oet3": (), "reading3": (100,), "dittert": (8,)}
 HEADER = ["Problem", "Solved", "k", "paper", "σ*", "paper", "k*", "paper", "Φ₁, Φ₂, Φ₃", "paper"]
 
 

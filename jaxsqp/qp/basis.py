@@ -59,7 +59,7 @@ def curvature_noise(row: Array, row_sums: Array) -> Array:
     return 8 * epsilon(row) * ((row * row) @ row_sums)
 
 
-def eliminate(normals: Array, wanted: Array, fixed: Array) -> tuple[Array, Array]:
+def eliminate(normals: Array, wanted: Array, fixed: Array, dependence: Array | float) -> tuple[Array, Array]:
     """A basis that holds the wanted rows and the fixed variables, less any row that depends on the others.
 
     It is Gauss-Jordan elimination with partial pivoting, on the constraints' matrix alone; a fixed
@@ -80,7 +80,8 @@ def eliminate(normals: Array, wanted: Array, fixed: Array) -> tuple[Array, Array
         row = pick(table, index)
         slot = argmax(jnp.where(owner < 0, jnp.abs(row), -1))
         pivot = pick(row, slot)
-        usable = (pick(owner, slot) < 0) & (jnp.abs(pivot) > epsilon(row) ** (2 / 3) * jnp.maximum(1, largest(row)))
+        least = jnp.maximum(dependence, epsilon(row) ** (2 / 3) * jnp.maximum(1, largest(row)))
+        usable = (pick(owner, slot) < 0) & (jnp.abs(pivot) > least)
         chosen, own = one_hot(slot, n) & usable, one_hot(index, m) & usable
         # With the two ones added, a single outer product also turns the pivot's own row and column over.
         solved = jnp.where(usable, (chosen - row) / pivot, 0)

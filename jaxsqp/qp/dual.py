@@ -26,6 +26,7 @@ class Limits(NamedTuple):
     high: Array
     price: Array
     rounding: Array
+    looseness: Array | float = 0.0
 
     @property
     def has_bounds(self) -> bool:
@@ -95,7 +96,8 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     multipliers = jnp.where(saturated, side * limits.price, 0)
 
     radius = jnp.asarray(program.radius, dtype)
-    working = _factorise(limits, wanted)
+    working = _factorise(limits, wanted, program.dependence)
+    limits = limits._replace(looseness=jnp.where(wanted & ~working.active, program.dependence, 0).astype(dtype))
     force = program.gradient + multipliers[:m] @ limits.rows
     rows, shift, bend = basis.conjugate(working.rows, working.free, program.hessian, force, radius)
     hessian = program.hessian + shift * jnp.eye(n, dtype=dtype)
@@ -132,9 +134,10 @@ def _limits(program: Program) -> Limits:
     return Limits(jacobian / lengths[:, None], lengths, *parts)
 
 
-def _factorise(limits: Limits, wanted: Array) -> Working:
+def _factorise(limits: Limits, wanted: Array, dependence: Array | float) -> Working:
     m, n = limits.rows.shape
-    rows, owner = basis.eliminate(limits.rows, wanted[:m], wanted[m:] if limits.has_bounds else jnp.zeros(n, bool))
+    fixed = wanted[m:] if limits.has_bounds else jnp.zeros(n, bool)
+    rows, owner = basis.eliminate(limits.rows, wanted[:m], fixed, dependence)
     slots = lax.iota(jnp.int32, n)
     slot = jnp.max(jnp.where(owner == lax.iota(jnp.int32, m)[:, None], slots, -1), axis=1)
     return Working(rows, owner, jnp.concatenate([slot, jnp.where(owner >= m, slots, -1)])[: wanted.size])
@@ -164,7 +167,7 @@ def _choose(limits: Limits, iterate: Iterate) -> Choice:
     above = jnp.where(u < limits.price, values - jnp.where(u < 0, limits.low, limits.high), 0)
     below = jnp.where(u > -limits.price, values - jnp.where(u > 0, limits.high, limits.low), 0)
     gap = jnp.maximum(above, 0) + jnp.minimum(below, 0)
-    violation = jnp.abs(gap) - (limits.rounding + 16 * eps * largest(iterate.step))
+    violation = jnp.abs(gap) - (limits.rounding + (limits.looseness + 16 * eps) * largest(iterate.step))
     # A multiplier caught between the ends of its interval must finish its move before any other starts.
     entering = (u != 0) & (jnp.abs(u) < limits.price)
     least, most = limits.interval(iterate.side)

@@ -22,6 +22,8 @@ class Program(NamedTuple):
             working set leaves room to move, and enough to keep the step about this long.
         recentrings: how often the added curvature may be centred anew on the step so far. Each time
             lowers the true objective, towards a local minimum or out to the radius.
+        dependence: a row of the first working set that lies within this angle of the others' span is
+            left out, and then has to hold only to this share of the step's length.
         rounding: for each row, a violation too small to mean anything.
     """
 
@@ -36,6 +38,7 @@ class Program(NamedTuple):
     radius: Array | float = float("inf")
     rounding: Array | float = 0.0
     recentrings: Array | int = 0
+    dependence: Array | float = 0.0
 
 
 class Solution(NamedTuple):

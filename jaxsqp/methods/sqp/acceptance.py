@@ -23,6 +23,8 @@ MOST_CORRECTIONS = 2
 LEAST_WEIGHT = 0.1
 # Nor is one more than this many times what the largest multiplier needs.
 STALE_WEIGHT = 10.0
+# Weights that fall quickly can let the iterates cycle, so after this many steps they fall slowly.
+PATIENCE, SLOW_FALL = 25, 0.97
 # However the merit function trades them, one step may multiply the violation and the objective by at most these.
 VIOLATION_GROWTH = 1e2
 OBJECTIVE_GROWTH = 1e2
@@ -59,7 +61,8 @@ def choose_merit(state: State, direction: Direction, weight: Array) -> Merit:
     needed = 1.1 * jnp.abs(direction.solution.multipliers)
     slope = largest(state.point.gradient)
     stale = STALE_WEIGHT * jnp.maximum(largest(needed * sizes), slope) / sizes
-    weights = jnp.maximum(needed, jnp.minimum((state.memory.weights + needed) / 2, stale))
+    kept = jnp.where(state.memory.age < PATIENCE, (state.memory.weights + needed) / 2, SLOW_FALL * state.memory.weights)
+    weights = jnp.maximum(needed, jnp.minimum(kept, stale))
     weights = jnp.minimum(jnp.maximum(weights, LEAST_WEIGHT * slope / sizes), direction.prices)
     lacking = direction.descent + jnp.maximum(direction.bending, 0) / 2 - 0.9 * (weights @ gains)
     weights += jnp.where((lacking > 0) & (direction.gain > 0), lacking / (0.9 * direction.gain), 0) / sizes

@@ -12,6 +12,10 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.parts.state import State
 from jaxsqp.parts.subproblem import linearise
 
+# Equalities that are redundant where they hold are independent elsewhere, by an angle like the violation.
+# Holding them all would pin the step, so rows within this multiple of it count as dependent.
+# If that has not brought convergence in TRIAL steps, the suspicion was wrong.
+SKEW, MOST_SKEW, TRIAL = 10.0, 0.1, 30
 MOST_RECENTRINGS = 8
 # Curvature that is added piece by piece can run away. A step this many radii long shows that it has.
 RUNAWAY = 1e6
@@ -63,11 +67,13 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
     gauge = jnp.where(gauge > 0, gauge, 1)
     prices = jnp.where(recovery.restoring, 1, memory.price * gauge) / sizes
 
+    total = jnp.sum(violations / sizes)
     restarting, cautious = recovery.task == RESTART, recovery.failures > 1
     program = linearise(problem, point, when(cautious, _surely_convex, hessian))._replace(
         gradient=weight * point.gradient + jnp.where(restarting, 0, recovery.vector),
         penalty=prices,
         radius=memory.radius,
+        dependence=jnp.where(recovery.redundant & (memory.age < TRIAL), jnp.minimum(SKEW * total, MOST_SKEW), 0),
         recentrings=jnp.minimum(2 * (memory.streak - 1), MOST_RECENTRINGS),
     )
     solution = qp.solve(program, memory.working_set)
@@ -85,7 +91,7 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
         prices=prices,
         violations=violations,
         gains=gains,
-        total=jnp.sum(violations / sizes),
+        total=total,
         gain=jnp.sum(gains / sizes),
         descent=weight * (point.gradient @ step),
         bending=step @ (hessian @ step),

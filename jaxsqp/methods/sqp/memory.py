@@ -19,10 +19,10 @@ class Recovery(NamedTuple):
             objective passes `ceiling`.
         sizes: the constraints' sizes, which restoration freezes so that it lowers one fixed measure.
         offsets: how far each constraint is relaxed, always within the KKT test's leeway.
+        redundant: whether some equalities seem to follow from the others.
         failures: searches that have failed in a row.
         raises: how often the price has been raised at this point.
         crawls: short or elastic steps in a row that did not halve the violation.
-        age: steps since restoration began or ended.
         alert: whether the next step needs attention even if it goes well.
     """
 
@@ -33,11 +33,11 @@ class Recovery(NamedTuple):
     ceiling: Array
     sizes: Array
     offsets: Array
+    redundant: Array
     failures: Array
     raises: Array
     crawls: Array
     restarts: Array
-    age: Array
     alert: Array
 
 
@@ -49,6 +49,7 @@ class Memory(NamedTuple):
         price: the elastic price of a violation, relative to the objective's slope.
         radius: how long a step the models are trusted for.
         streak: full steps in a row that added curvature has held back.
+        age: steps since the last change of phase.
     """
 
     working_set: Array
@@ -56,4 +57,5 @@ class Memory(NamedTuple):
     price: Array
     radius: Array
     streak: Array
+    age: Array
     recovery: Recovery

@@ -28,6 +28,8 @@ RADIUS_GROWTH = 4.0
 INFLATED = 3.0
 # A correction of the multipliers is applied only if it is less than this share of them.
 REFRESH = 0.3
+# After a step shorter than this the subproblem's multipliers say little.
+UNINFORMED = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +58,9 @@ class SQP(Method):
         point, model = start.point, HESSIANS[self.hessian]
         one, rows = jnp.ones_like(point.fun), jnp.zeros_like(point.constraints)
         zero, no = jnp.int32(0), jnp.bool_(False)
-        recovery = Recovery(jnp.int32(ORDINARY), jnp.zeros_like(point.x), no, one, one, rows, rows, *[zero] * 5, no)
+        recovery = Recovery(jnp.int32(ORDINARY), jnp.zeros_like(point.x), no, one, one, rows, rows, no, *[zero] * 4, no)
         working_set = first_working_set(problem, start)
-        memory = Memory(working_set, rows, self.first_price * one, self.first_radius * one, zero, recovery)
+        memory = Memory(working_set, rows, self.first_price * one, self.first_radius * one, zero, zero, recovery)
         return State(*start[:3], model.init(problem, start), memory, may_stop=not model.measured)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
@@ -108,7 +110,7 @@ class SQP(Method):
         price = jnp.clip(jnp.maximum(10 * used, old.price / 3), self.first_price, highest_price(size))
         streak = jnp.where(solution.convexified & (size == 1), old.streak + 1, 0)
         radius = jnp.where(size < first, shrunk, grown)
-        return Memory(solution.working_set, merit.weights, price, radius, streak, old.recovery)
+        return Memory(solution.working_set, merit.weights, price, radius, streak, old.age + 1, old.recovery)
 
 
 def _worth_trying(state: State, direction: Direction, merit: Merit) -> tuple[Array, Array, Array, Array]:
@@ -116,7 +118,7 @@ def _worth_trying(state: State, direction: Direction, merit: Merit) -> tuple[Arr
     recovery, x, eps = state.memory.recovery, state.point.x, epsilon(state.point.x)
     ordinary = recovery.task == ORDINARY
     vanished = jnp.all(jnp.abs(direction.step) <= 2 * eps * jnp.maximum(jnp.abs(x), eps))
-    stuck = direction.sound & (vanished | (jnp.abs(merit.predicted) <= eps**0.6 * direction.total))
+    stuck = direction.sound & (vanished | (jnp.abs(merit.predicted) <= eps**0.6 * direction.total + merit.noise))
     resting = ordinary & jnp.where(recovery.restoring, stuck, state.passes)
     cheap = (direction.gain < LEAST_GAIN * direction.total) & (state.memory.price < highest_price(x))
     starved = ordinary & ~recovery.restoring & ~resting & direction.sound & direction.solution.elastic & cheap
@@ -137,7 +139,7 @@ def _multipliers(problem: Problem, state: State, direction: Direction, outcome: 
     fitted, scale = blended - correction, largest(blended * sizes)
     close = (size == 1) & (largest(correction * sizes) < REFRESH * scale)
     inflated = solution.convexified & (scale > INFLATED * largest(fitted * sizes))
-    chosen = jnp.where(outcome.accepted & (close | inflated), fitted, blended)
+    chosen = jnp.where(outcome.accepted & (close | inflated | (size < UNINFORMED)), fitted, blended)
     return jnp.where(problem.is_equality, chosen, jnp.maximum(chosen, 0))
 
 

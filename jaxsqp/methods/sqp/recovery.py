@@ -7,6 +7,7 @@
 | steps stay short or elastic | restore: minimise the violation alone |
 | restoration ends at a local minimum | restart elsewhere a few times, then report `INFEASIBLE` |
 | a stationary point has negative curvature | probe along it, both ways |
+| equalities conflict where they nearly hold | treat nearly dependent ones as redundant |
 | multipliers diverge | relax those constraints within the tolerance, which makes them regular |
 """
 
@@ -24,7 +25,7 @@ from jaxsqp.parts.search import Outcome
 from jaxsqp.parts.state import Model, State
 from jaxsqp.result import RUNNING, Status
 
-MOST_FAILURES, MOST_RAISES, MOST_CRAWLS = 2, 1, 3
+MOST_FAILURES, MOST_RAISES, MOST_CRAWLS = 2, 1, 5
 SHORT_STEP = 0.05
 # Once the linearisation is consistent, restoration ends if it has cut the violation to this share,
 # or has multiplied the objective, which it ignores, by this much.
@@ -33,6 +34,7 @@ RESTORED, COSTLY = 0.1, 1e2
 LONG_RESTORATION = 30
 # A multiplier this many times the objective's gradient is taken to be diverging.
 DIVERGING = 1e4
+NEARLY_FEASIBLE = 1e-2
 RELAXATION = 0.1
 
 
@@ -73,7 +75,7 @@ def needs_attention(before: State, event: Event) -> Array:
 
 
 def _diverging(direction: Direction) -> Array:
-    return (jnp.abs(direction.solution.multipliers) > DIVERGING * direction.gauge) & (direction.total < 1e-2)
+    return (jnp.abs(direction.solution.multipliers) > DIVERGING * direction.gauge) & (direction.total < NEARLY_FEASIBLE)
 
 
 def recover(
@@ -104,17 +106,17 @@ def recover(
     leave = old.restoring & ((enough & ~solution.elastic) | before.feasible | (old.task == RESTART))
     staying = old.restoring & ~leave
     hopeless = staying & (exhausted | (beaten & event.outcome.finite))
-    slow = staying & (old.age > LONG_RESTORATION) & (total > 0.99 * direction.total)
+    slow = staying & (before.memory.age > LONG_RESTORATION) & (total > 0.99 * direction.total)
     restart = (hopeless | slow) & (old.restarts < settings.restarts)
-    switch = enter | leave | restart
+    pinned = solution.elastic & ~event.resting & (direction.total < NEARLY_FEASIBLE) & (problem.n_eq > 1)
+    suspect = pinned & ~old.redundant & ~old.restoring & ~enter
+    switch = enter | leave | restart | suspect
     status = jnp.where(hopeless, jnp.int32(Status.INFEASIBLE), jnp.where(beaten, event.outcome.status, RUNNING))
 
     task = jnp.where(switch, RESTART * restart, PROBE * probe + PROBE_BACK * probe_back)
     vector = jnp.where(probe, _force(before, hessian, solution.bend), jnp.where(probe_back, -old.vector, 0))
     vector = jnp.where(restart, _leap(problem, point.x, old.restarts, settings.restarts), jnp.where(switch, 0, vector))
-    failures, raises, crawls, age = (
-        jnp.where(switch, 0, count).astype(jnp.int32) for count in (failures, raises, crawls, old.age + 1)
-    )
+    failures, raises, crawls = (jnp.where(switch, 0, count).astype(jnp.int32) for count in (failures, raises, crawls))
     restoring = enter | staying
     recovery = Recovery(
         task=task.astype(jnp.int32),
@@ -124,25 +126,27 @@ def recover(
         ceiling=jnp.where(enter, COSTLY * (jnp.abs(point.fun) + direction.gauge), old.ceiling),
         sizes=direction.sizes,
         offsets=offsets,
+        redundant=(old.redundant | suspect) & ~enter,
         failures=failures,
         raises=raises,
         crawls=crawls,
         restarts=old.restarts + restart,
-        age=age,
         alert=restoring | (task + failures + raises + crawls > 0),
     )
 
     # Multipliers that only reflect the price, or a failed model, would spoil the next Hessian.
     distrust = ~direction.sound | event.starved | failed | (~moved & (probing | before.passes))
     multipliers, bound_multipliers = choose(distrust, before[1:3], after[1:3])
-    multipliers = jnp.where(leave | (failed & ~old.restoring & (failures > 1)), 0, multipliers)
+    multipliers = jnp.where(leave | suspect | (failed & ~old.restoring & (failures > 1)), 0, multipliers)
     multipliers = jnp.where(enter, jnp.sign(point.constraints) * (violations > 0) / direction.sizes, multipliers)
     looked = jnp.where(moved, after.may_stop & ~probing, exhausted | ~(curved | event.starved | failed))
     amended = after._replace(
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,
         model=choose(switch | failed, settings.model, after.model),
-        memory=_memory(settings, before, event, after.memory._replace(recovery=recovery), failed, switch, leave),
+        memory=_memory(
+            settings, before, event, after.memory._replace(recovery=recovery), failed, switch, leave | suspect
+        ),
         may_stop=(looked & (task == ORDINARY)) | (not settings.sees_curvature),
     )
     return amended, jnp.where(switch, RUNNING, status)
@@ -168,6 +172,7 @@ def _memory(
         weights=jnp.where(forget, 0, jnp.where(moved, new.weights, old.weights)),
         price=jnp.where(leave, 10 * settings.price, price),
         radius=jnp.where(switch, settings.radius, radius),
+        age=jnp.where(switch, 0, new.age),
     )
 
 

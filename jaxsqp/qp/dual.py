@@ -73,12 +73,15 @@ class Working(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """`hessian` and `gradient` include any added curvature. `excused` is the violation that counts as none."""
+
     working: Working
     hessian: Array
     gradient: Array
     step: Array
     multipliers: Array
     side: Array
+    excused: Array
     convexified: Array
     pivots_left: Array
 
@@ -109,6 +112,7 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
         jnp.zeros(n, dtype),
         multipliers,
         side,
+        limits.rounding,
         shift > 0,
         budget,
     )
@@ -167,7 +171,7 @@ def _choose(limits: Limits, iterate: Iterate) -> Choice:
     above = jnp.where(u < limits.price, values - jnp.where(u < 0, limits.low, limits.high), 0)
     below = jnp.where(u > -limits.price, values - jnp.where(u > 0, limits.high, limits.low), 0)
     gap = jnp.maximum(above, 0) + jnp.minimum(below, 0)
-    violation = jnp.abs(gap) - (limits.rounding + (limits.looseness + 16 * eps) * largest(iterate.step))
+    violation = jnp.abs(gap) - (iterate.excused + (limits.looseness + 16 * eps) * largest(iterate.step))
     # A multiplier caught between the ends of its interval must finish its move before any other starts.
     entering = (u != 0) & (jnp.abs(u) < limits.price)
     least, most = limits.interval(iterate.side)
@@ -216,18 +220,22 @@ def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> I
     room = jnp.where(matters, jnp.maximum((end - u) / change, 0), jnp.inf)
     blocker = jnp.where(misplaced, choice.index, argmax(-room))
     full = jnp.where(way.independent, jnp.abs(choice.gap) / way.rate, jnp.inf)
-    length = jnp.where(misplaced, 0, jnp.minimum(full, pick(room, blocker)))
+    # A constraint that depends on the active ones inherits their rounding. Chasing that would inflate the multipliers.
+    inherited = jnp.abs(change) @ (limits.rounding + 16 * epsilon(u) * largest(iterate.step))
+    idle = ~misplaced & ~way.independent & (pick(u, choice.index) == 0) & (jnp.abs(choice.gap) <= inherited)
+    length = jnp.where(misplaced | idle, 0, jnp.minimum(full, pick(room, blocker)))
     possible = jnp.isfinite(length)
     length = jnp.where(possible, length, 0)
     adding = ~misplaced & possible & (length == full)
     moved = u + length * change
-    blocked = one_hot(blocker, u.size) & ~adding & possible
+    blocked = one_hot(blocker, u.size) & ~adding & ~idle & possible
     multipliers = jnp.where(blocked, jnp.where(misplaced, jnp.clip(u, least, most), end), moved)
     excess = jnp.where(misplaced, pick(u - multipliers, blocker), 0)
     iterate = iterate._replace(
         step=iterate.step - jnp.where(way.independent, sign * length, 0) * way.direction,
         multipliers=multipliers,
         side=side,
+        excused=jnp.where(chosen & idle, 2 * inherited, iterate.excused),
         pivots_left=jnp.where(possible, iterate.pivots_left - 1, 0),
     )
     iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.index, way), working))

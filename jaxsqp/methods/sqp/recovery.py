@@ -92,7 +92,7 @@ def recover(
     curved = settings.sees_curvature & (largest(solution.bend) > 0)
     probe, probe_back = event.resting & ~probing & curved, (old.task == PROBE) & ~moved
     exhausted = (event.resting | probing) & ~moved & ~probe & ~probe_back
-    settled = event.vanished & before.feasible & direction.sound
+    settled = event.vanished & before.feasible & direction.sound & ~solution.elastic
     failed = ~(moved | event.starved | event.resting | probing | settled)
 
     failures = jnp.where(moved, 0, jnp.maximum(old.failures + failed, MOST_FAILURES * (failed & ~direction.sound)))

@@ -142,7 +142,7 @@ def test_plain_bounds_on_two_variables_are_not_taken_for_pairs(bounds):
 
 
 def test_options_of_a_method_are_checked():
-    with pytest.raises(TypeError, match="SQP has no option 'hesian'. Did you mean 'hessian'"):
+    with pytest.raises(TypeError, match=r"SQP has no option 'hesian'. Did you mean 'hessian'"):
         SQP(hesian="bfgs")
     with pytest.raises(ValueError, match="Did you mean 'bfgs'"):
         SQP(hessian="BFGS")
@@ -160,7 +160,7 @@ def test_an_error_in_the_users_own_code_says_which_function():
 
 
 def test_message_is_refused_under_a_trace():
-    with pytest.raises(TypeError, match="use result.status"):
+    with pytest.raises(TypeError, match=r"use result\.status"):
         jax.jit(lambda x0: jaxsqp.minimize(square, x0).message)(X0)
 
 
@@ -180,7 +180,7 @@ WIDE = scipy.sparse.eye_array(20_000, format="csr")
 def test_a_problem_too_large_is_refused_before_its_matrices_exist(solve):
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match="limit is .*16,777,216"):
+        with pytest.raises(ValueError, match=r"limit is .*16,777,216"):
             solve()
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:

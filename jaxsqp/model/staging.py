@@ -160,7 +160,7 @@ def _real(name: str, value: Any, dtype: np.dtype) -> Array:
     if not _is_numeric(value) or jnp.iscomplexobj(value):
         found = value.dtype if _is_numeric(value) and hasattr(value, "dtype") else repr(value)
         raise TypeError(f"{name} must return real numbers, but returned {found}. Return a real jnp expression.")
-    if jnp.result_type(value) == bool:
+    if jnp.issubdtype(jnp.result_type(value), bool):
         raise TypeError(f"{name} returned a comparison. Return the difference: write a ≤ b, or a = b, as a - b.")
     return jnp.asarray(value, dtype)
 

@@ -49,7 +49,6 @@ class Run(NamedTuple):
     n_iter: Array
     idle: Array
     fresh: Array
-    ended: Array
     counts: Counts
     curvature: Array
     secant: Array
@@ -77,7 +76,8 @@ class Driver:
     verbose: bool = False
 
     def run(self, start: Start, valid: Array, counts: Counts) -> Run:
-        return lax.while_loop(lambda run: ~run.ended, self._advance, self._begin(start, valid, counts))
+        first = self._test(self._begin(start, valid, counts))
+        return lax.while_loop(lambda run: run.status == RUNNING, lambda run: self._test(self._step(run)), first)
 
     def _begin(self, start: Start, valid: Array, counts: Counts) -> Run:
         point = start.point
@@ -88,13 +88,7 @@ class Driver:
         history = self._blank_history(state) if self.keep_history else None
         zero, no, flat = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(point.x)
         counts = Counts().plus(counts)
-        return Run(state, best, status.astype(jnp.int32), zero, zero, no, no, counts, flat, flat, history)
-
-    def _advance(self, run: Run) -> Run:
-        """Testing before the step, in the same loop, compiles the test once for the start and the rest."""
-        run = self._test(run)
-        running = run.status == RUNNING
-        return when(running, self._step, run._replace(ended=~running))
+        return Run(state, best, status.astype(jnp.int32), zero, zero, no, counts, flat, flat, history)
 
     def _test(self, run: Run) -> Run:
         state, point, units = run.state, run.state.point, self.problem.units
@@ -171,7 +165,6 @@ class Driver:
             n_iter=run.n_iter + stepped,
             idle=jnp.where(jnp.any(move > 100 * eps * jnp.abs(new.x)), 0, run.idle + 1),
             fresh=stepped,
-            ended=run.ended,
             counts=run.counts.plus(info.counts),
             curvature=jnp.where(short, jnp.maximum(info.curvature, secant), 0),
             secant=secant,

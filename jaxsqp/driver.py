@@ -56,7 +56,7 @@ class Run(NamedTuple):
 
     @property
     def stats(self) -> Stats:
-        return Stats(self.n_iter, *self.counts)
+        return Stats(self.n_iter, *map(jnp.asarray, self.counts))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

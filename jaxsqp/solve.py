@@ -108,7 +108,7 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         tolerances,
         options.max_iter,
         options.history,
-        callback and functools.partial(callback, inputs.parameters.constants["callback"]),
+        None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         options.verbose,
     )
     start = Start(point, *_warm_start(problem, inputs))

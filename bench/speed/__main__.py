@@ -30,8 +30,7 @@ def command_line() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m bench.speed",
         description=__doc__,
-        epilog="sections:\n"
-        + "\n".join(f"  {name:9}{section.__doc__}" for name, section in SECTIONS.items()),
+        epilog="sections:\n" + "\n".join(f"  {name:9}{section.__doc__}" for name, section in SECTIONS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -78,9 +77,7 @@ def main() -> None:
         if given.sections:
             parser.error("--device gpu is one sweep, and takes no section")
         if (name := gpu.find_gpu()) is None:
-            sys.exit(
-                "JAX finds no GPU, so nothing was measured. Install JAX for your GPU, or omit --device gpu."
-            )
+            sys.exit("JAX finds no GPU, so nothing was measured. Install JAX for your GPU, or omit --device gpu.")
         sections = {"gpu": lambda options, images: gpu.sweep(name, options, images)}
     else:
         sections = {name: SECTIONS[name] for name in given.sections or SECTIONS}

@@ -34,9 +34,7 @@ def sweep(name: str, options: Options, images: Path) -> str:
         for workload in options.workloads:
             times = [math.nan] * len(BATCHES)
             for index, size in enumerate(BATCHES):
-                found = measure(
-                    Trial("jaxsqp:batch", workload, size, None, dtype=dtype, device="gpu"), options
-                )
+                found = measure(Trial("jaxsqp:batch", workload, size, None, dtype=dtype, device="gpu"), options)
                 if found.failure:
                     rows.append([workload, dtype, f"{size:,}", found.failure, "-"])
                     break  # A larger batch would run out of time or memory too.

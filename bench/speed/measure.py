@@ -120,9 +120,7 @@ def run(trial: Trial, options: Options) -> Measurement:
         return slsqp_loop(workload, x0[:SLSQP_ROWS], p[:SLSQP_ROWS], options)
     with jax.enable_x64(trial.dtype == "float64"):
         if trial.solver.startswith("jaxsqp:"):
-            call = solvers.ours(
-                trial.solver.split(":")[1], build, x0.astype(trial.dtype), p.astype(trial.dtype)
-            )
+            call = solvers.ours(trial.solver.split(":")[1], build, x0.astype(trial.dtype), p.astype(trial.dtype))
         elif trial.solver in JAX_PEERS:
             call = solvers.jax_peer(trial.solver, build, x0, p)
         else:
@@ -154,9 +152,7 @@ def measure(trial: Trial, options: Options) -> Measurement:
 def best_casadi(trial: Trial, options: Options) -> Measurement:
     """CasADi's fastest setting among those that solve 99% of the rows, or nearly as many as any does."""
     found = [
-        replace(
-            measure(replace(trial, solver=f"{trial.solver}:{setting}", cores=1), options), setting=setting
-        )
+        replace(measure(replace(trial, solver=f"{trial.solver}:{setting}", cores=1), options), setting=setting)
         for setting in SETTINGS
     ]
     finished = [measurement for measurement in found if not measurement.failure]

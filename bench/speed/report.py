@@ -81,9 +81,7 @@ def quality(results: Results) -> str:
     lines = [target("Lowest share of rows solved, in %", float(np.min(shares)), at_least=100 * SOLVED_SHARE)]
     if excesses:
         lines.append(
-            target(
-                "Largest excess of the mean objective, in %", max(excesses), at_most=100 * OBJECTIVE_MARGIN
-            )
+            target("Largest excess of the mean objective, in %", max(excesses), at_most=100 * OBJECTIVE_MARGIN)
         )
     return "\n".join(lines)
 
@@ -104,9 +102,7 @@ def plot_times(title: str, results: Results, path: Path) -> None:
         bars = panel.bar(places, [each.seconds * 1e6 for each in found], width, label=solver, log=True)
         for bar, each in zip(bars, found, strict=True):
             bar.set_hatch("//" if each.failure else "")
-        panel.bar_label(
-            bars, [">" * bool(each.failure) + number(each.seconds * 1e6) for each in found], fontsize=6
-        )
+        panel.bar_label(bars, [">" * bool(each.failure) + number(each.seconds * 1e6) for each in found], fontsize=6)
     panel.set_xticks(range(len(results)), list(results))
     panel.set(title=title, ylabel="µs a solve")
     canvas.legend(loc="outside lower center", ncols=len(names), frameon=False)

@@ -16,9 +16,7 @@ POSES = 4
 def million_starts(options: Options, images: Path) -> str:
     """Time and memory of `jaxsqp.batch` on up to a million `maratos` starts."""
     patient = replace(options, time_limit=6 * options.time_limit)
-    found = {
-        rows: measure(Trial("jaxsqp:batch", "maratos", rows, options.cores), patient) for rows in BATCHES
-    }
+    found = {rows: measure(Trial("jaxsqp:batch", "maratos", rows, options.cores), patient) for rows in BATCHES}
     rows = [
         [f"{size:,}", each.failure or number(each.seconds * size), number(each.megabytes)]
         for size, each in found.items()
@@ -50,9 +48,7 @@ def problem_size(options: Options, images: Path) -> str:
     canvas, (times, memory) = figure(2)
     for solver in names:
         found = [measurements[solver] for measurements in results.values()]
-        times.loglog(
-            HORIZONS, [math.nan if each.failure else each.seconds * 1e3 for each in found], "o-", label=solver
-        )
+        times.loglog(HORIZONS, [math.nan if each.failure else each.seconds * 1e3 for each in found], "o-", label=solver)
         memory.semilogx(HORIZONS, [each.added_megabytes for each in found], "o-")
     for panel, label in ((times, "ms a solve"), (memory, "peak MB added, compilation included")):
         panel.set(xlabel="steps (5 variables each)", ylabel=label)
@@ -73,8 +69,7 @@ def problem_size(options: Options, images: Path) -> str:
     ]
     crossing = f"- Steps at which a sparse solver is faster: {', '.join(beaten) or 'none measured'}"
     megabytes = [
-        [steps, *(number(each.added_megabytes) for each in found.values())]
-        for steps, found in results.items()
+        [steps, *(number(each.added_megabytes) for each in found.values())] for steps, found in results.items()
     ]
     return "\n\n".join(
         [

@@ -78,8 +78,7 @@ def jax_peer(solver: str, build: Build, x0: np.ndarray, p: np.ndarray) -> Call:
 
     def solve(start: jax.Array, parameters: jax.Array) -> jax.Array:
         functions = [
-            function and partial(function, p=parameters)
-            for function in (workload.f, workload.eq, workload.ineq)
+            function and partial(function, p=parameters) for function in (workload.f, workload.eq, workload.ineq)
         ]
         return peers.JAX_PEERS[solver](Case("", *functions, x0[0], workload.lo, workload.hi), start)
 

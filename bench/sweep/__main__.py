@@ -113,9 +113,7 @@ def main() -> None:
             bar.set_postfix_str(key.problem, refresh=False)
             bar.update()
 
-    records = {
-        solver: {key: store.records[key] for key in keys if key.solver == solver} for solver in solvers
-    }
+    records = {solver: {key: store.records[key] for key in keys if key.solver == solver} for solver in solvers}
     summary = report.summary(records, sets)
     misses = {solver: f"## Misses of {solver}\n\n{report.misses(records[solver])}" for solver in solvers}
     (options.results / "sweep.md").write_text("\n\n".join([summary, *misses.values()]) + "\n")

@@ -59,7 +59,5 @@ class Store:
         for key in keys:
             self.records.pop(key, None)
         for solver in {key.solver for key in keys}:
-            kept = [
-                key._asdict() | asdict(record) for key, record in self.records.items() if key.solver == solver
-            ]
+            kept = [key._asdict() | asdict(record) for key, record in self.records.items() if key.solver == solver]
             self.paths[solver].write_text("".join(json.dumps(fields) + "\n" for fields in kept))

@@ -15,11 +15,7 @@ Runs = dict[str, dict[Key, Record]]  # By solver; every solver has the same runs
 def select(runs: Runs, problems: list[str], far: bool | None = None) -> list[list[Record]]:
     """Each solver's records for these problems: from far starts, from published ones, or from both."""
     return [
-        [
-            record
-            for key, record in records.items()
-            if key.problem in problems and far in (None, key.start > 0)
-        ]
+        [record for key, record in records.items() if key.problem in problems and far in (None, key.start > 0)]
         for records in runs.values()
     ]
 
@@ -77,29 +73,19 @@ def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path) -> None:
     """Dolan-Moré profiles of gradient evaluations: a file for each set, a panel for each kind of start."""
     for name, title in TITLES.items():
         kinds = {"published": False, "far": True}
-        panels = {
-            kind: found for kind, far in kinds.items() if (found := select(runs, sets.get(name, []), far))[0]
-        }
+        panels = {kind: found for kind, far in kinds.items() if (found := select(runs, sets.get(name, []), far))[0]}
         if not panels:
             continue
         canvas, axes = figure(len(panels))
         for panel, (kind, columns) in zip(axes, panels.items(), strict=True):
-            costs = np.array(
-                [[max(r.n_grad, 1) if r.solved else np.nan for r in column] for column in columns]
-            )
+            costs = np.array([[max(r.n_grad, 1) if r.solved else np.nan for r in column] for column in columns])
             ratios = costs / np.fmin.reduce(costs)
-            factors = np.unique(
-                np.r_[1.0, 2 * np.nanmax(np.r_[1.0, ratios.ravel()]), ratios[np.isfinite(ratios)]]
-            )
+            factors = np.unique(np.r_[1.0, 2 * np.nanmax(np.r_[1.0, ratios.ravel()]), ratios[np.isfinite(ratios)]])
             for solver, row in zip(runs, ratios, strict=True):
                 share = (row[:, None] <= factors[None, :]).mean(axis=0)
-                panel.step(
-                    factors, share, where="post", label=solver, linewidth=2.5 if solver == "jaxsqp" else 1.3
-                )
+                panel.step(factors, share, where="post", label=solver, linewidth=2.5 if solver == "jaxsqp" else 1.3)
             panel.set_xscale("log", base=2)
             panel.set(title=f"{title}, {kind} starts", xlim=(1, factors[-1]), ylim=(0, 1.02))
-            panel.set(
-                xlabel="gradient evaluations, as a multiple of the fewest", ylabel="share of runs solved"
-            )
+            panel.set(xlabel="gradient evaluations, as a multiple of the fewest", ylabel="share of runs solved")
             panel.legend(loc="lower right")
         save(canvas, folder / f"profile-{name}.png")

@@ -73,6 +73,10 @@ def judge_of(problem: str) -> Judge:
 @functools.lru_cache(maxsize=1)
 def solver_of(solver: str, problem: str) -> Run:
     judge = judge_of(problem)
+    if solver == FLOAT32 and problem not in CASES:
+        # JAX remembers the precision in which it first met a NumPy array, so the judge's cannot be shared.
+        name, *parameters = problem.split(":")
+        return ours(solver, cutest.load(name, *map(int, parameters)))
     return PEERS[solver](judge) if solver in PEERS else ours(solver, judge.case)
 
 

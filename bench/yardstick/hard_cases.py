@@ -128,9 +128,7 @@ CASES = {
         lo=[0, -inf],
         hi=[0, inf],
     ),
-    "every variable fixed": hard(
-        lambda x: x[0] ** 3 + x[1] ** 2 + x[2] * x[3], [1, 2, 3, 4], [175.0], lo=5, hi=5
-    ),
+    "every variable fixed": hard(lambda x: x[0] ** 3 + x[1] ** 2 + x[2] * x[3], [1, 2, 3, 4], [175.0], lo=5, hi=5),
     "a single feasible point": hard(
         hs71,
         [1, 5, 5, 1],
@@ -140,16 +138,10 @@ CASES = {
         1,
         5,
     ),
-    "every feasible point is optimal": hard(
-        lambda x: square(x) / 2, [0.2] * 5, [0.5], lambda x: [square(x) - 1], lo=0
-    ),
+    "every feasible point is optimal": hard(lambda x: square(x) / 2, [0.2] * 5, [0.5], lambda x: [square(x) - 1], lo=0),
     "inconsistent linearisation at the start": hard(
         square, [0, 1], [2.0], lambda x: [x.sum() - 2], lambda x: [1 - x[0] ** 2], lo=0
     ),
-    "condition number of a million": hard(
-        lambda x: x[0] ** 2 + 1e6 * square(x[1:]), np.linspace(-3, 4, 10), [0.0]
-    ),
-    "unbounded along a constraint": hard(
-        lambda x: -x[0] - x[1], [0, 0], ANY_FAILURE, lambda x: [x[0] - 2 * x[1]]
-    ),
+    "condition number of a million": hard(lambda x: x[0] ** 2 + 1e6 * square(x[1:]), np.linspace(-3, 4, 10), [0.0]),
+    "unbounded along a constraint": hard(lambda x: -x[0] - x[1], [0, 0], ANY_FAILURE, lambda x: [x[0] - 2 * x[1]]),
 }

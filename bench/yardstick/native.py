@@ -41,9 +41,7 @@ def interpreted(workload: Workload, setting: str) -> Any:
     x, p = casadi.SX.sym("x", workload.n), casadi.SX.sym("p", n_parameters)
     eq, ineq = (function(x, p) if function else casadi.SX(0, 1) for function in (workload.eq, workload.ineq))
     problem = dict(x=x, p=p, f=workload.f(x, p), g=casadi.vertcat(eq, ineq))
-    plugin, options = (
-        ("ipopt", IPOPT_OPTIONS) if setting == "ipopt" else ("sqpmethod", SQP_OPTIONS | SETTINGS[setting])
-    )
+    plugin, options = ("ipopt", IPOPT_OPTIONS) if setting == "ipopt" else ("sqpmethod", SQP_OPTIONS | SETTINGS[setting])
     solver = casadi.nlpsol("solver", plugin, problem, options | dict(print_time=False, error_on_fail=False))
     x0, p0 = casadi.MX.sym("x0", workload.n), casadi.MX.sym("p", n_parameters)
     lower = np.r_[np.zeros(eq.numel()), np.full(ineq.numel(), -np.inf)]

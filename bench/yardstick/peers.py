@@ -78,12 +78,8 @@ def slsqp(judge: Judge) -> Run:
 
     def run(x0: np.ndarray, *args: ArrayLike) -> Outcome:
         calls = Callbacks(judge, args)
-        eq = dict(
-            type="eq", fun=lambda x: calls.constraints(x)[:n_eq], jac=lambda x: calls.jacobian(x)[:n_eq]
-        )
-        ineq = dict(
-            type="ineq", fun=lambda x: -calls.constraints(x)[n_eq:], jac=lambda x: -calls.jacobian(x)[n_eq:]
-        )
+        eq = dict(type="eq", fun=lambda x: calls.constraints(x)[:n_eq], jac=lambda x: calls.jacobian(x)[:n_eq])
+        ineq = dict(type="ineq", fun=lambda x: -calls.constraints(x)[n_eq:], jac=lambda x: -calls.jacobian(x)[n_eq:])
         result = scipy.optimize.minimize(
             calls.objective,
             x0,
@@ -145,9 +141,7 @@ def uno(judge: Judge) -> Run:
 
     def run(x0: np.ndarray) -> Outcome:
         calls = Callbacks(judge)
-        model = unopy.Model(
-            unopy.PROBLEM_NONLINEAR, n, list(case.lo), list(case.hi), unopy.ZERO_BASED_INDEXING
-        )
+        model = unopy.Model(unopy.PROBLEM_NONLINEAR, n, list(case.lo), list(case.hi), unopy.ZERO_BASED_INDEXING)
         model.set_objective(unopy.MINIMIZE, calls.objective, lambda x, out: fill(out, calls.gradient(x)))
         if m:
             model.set_constraints(
@@ -165,9 +159,7 @@ def uno(judge: Judge) -> Run:
             unopy.LOWER_TRIANGLE,
             rows.tolist(),
             columns.tolist(),
-            lambda x, weight, multipliers, out: fill(
-                out, calls.hessian(x, weight, np.array(multipliers)[:m])
-            ),
+            lambda x, weight, multipliers, out: fill(out, calls.hessian(x, weight, np.array(multipliers)[:m])),
         )
         model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
         model.set_initial_primal_iterate(list(x0))

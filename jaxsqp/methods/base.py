@@ -37,6 +37,7 @@ class Method:
     def check_range(self, option: str, low: float, high: float = float("inf"), *, closed: bool = False) -> None:
         """Raise unless this option is a number strictly between the limits, or on them if `closed`."""
         value = getattr(self, option)
-        if not (isinstance(value, numbers.Real) and (low <= value <= high if closed else low < value < high)):
+        is_number = isinstance(value, numbers.Real)
+        if not (is_number and (low <= value <= high if closed else low < value < high)):
             interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
             raise ValueError(f"{type(self).__name__}: {option} must be a Python number in {interval}, not {value!r}.")

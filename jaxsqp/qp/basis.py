@@ -135,6 +135,6 @@ def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Ar
         return lax.cond(enough, go_on, start_again)
 
     zero = jnp.zeros((), rows.dtype)
-    start = (rows, free, zero, free.any(), jnp.zeros_like(force), zero, jnp.int32(0))
+    start: tuple[Array, ...] = (rows, free, zero, free.any(), jnp.zeros_like(force), zero, jnp.int32(0))
     conjugated, _, shift, _, bend, _, _ = lax.while_loop(lambda carry: carry[3], conjugate_next, start)
     return Conjugation(conjugated, shift, bend)

@@ -161,7 +161,7 @@ def _settle(limits: Limits, iterate: Iterate) -> Iterate:
 class Choice(NamedTuple):
     """The next constraint to work on. An active one has a multiplier outside its interval."""
 
-    index: Array
+    number: Array
     gap: Array
     needed: Array
 
@@ -209,20 +209,20 @@ def _optimise(program: Program, limits: Limits, start: Iterate, radius: Array) -
 def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> Iterate:
     """Move the chosen multiplier until its constraint holds, or until some multiplier meets a limit."""
     working, u = iterate.working, iterate.multipliers
-    chosen, misplaced = one_hot(choice.index, u.size), pick(working.active, choice.index)
+    chosen, misplaced = one_hot(choice.number, u.size), pick(working.active, choice.number)
     sign = jnp.where(choice.gap < 0, -1, 1).astype(u.dtype)
     side = jnp.where(chosen & ~misplaced, jnp.where(u == 0, sign, jnp.sign(u)), iterate.side)
-    way = basis.approach(working.rows, working.free, limits.normal(choice.index))
+    way = basis.approach(working.rows, working.free, limits.normal(choice.number))
     change = sign * jnp.where(chosen, 1, -working.by_constraint(way.coordinates))
     least, most = limits.interval(side)
     end = jnp.where(change > 0, most, least)
     matters = chosen | (jnp.abs(change) > epsilon(u) ** (3 / 4) * largest(change))
     room = jnp.where(matters, jnp.maximum((end - u) / change, 0), jnp.inf)
-    blocker = jnp.where(misplaced, choice.index, argmax(-room))
+    blocker = jnp.where(misplaced, choice.number, argmax(-room))
     full = jnp.where(way.independent, jnp.abs(choice.gap) / way.rate, jnp.inf)
     # A constraint that depends on the active ones inherits their rounding. Chasing that would inflate the multipliers.
     inherited = jnp.abs(change) @ (limits.rounding + 16 * epsilon(u) * largest(iterate.step))
-    idle = ~misplaced & ~way.independent & (pick(u, choice.index) == 0) & (jnp.abs(choice.gap) <= inherited)
+    idle = ~misplaced & ~way.independent & (pick(u, choice.number) == 0) & (jnp.abs(choice.gap) <= inherited)
     length = jnp.where(misplaced | idle, 0, jnp.minimum(full, pick(room, blocker)))
     possible = jnp.isfinite(length)
     length = jnp.where(possible, length, 0)
@@ -238,7 +238,7 @@ def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> I
         excused=jnp.where(chosen & idle, 2 * inherited, iterate.excused),
         pivots_left=jnp.where(possible, iterate.pivots_left - 1, 0),
     )
-    iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.index, way), working))
+    iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.number, way), working))
     dropping = (blocked & working.active).any()
     return when(dropping, lambda current: _drop(limits, current, blocker, excess, radius), iterate)
 

@@ -58,7 +58,9 @@ class SQP(Method):
         point, model = start.point, HESSIANS[self.hessian]
         one, rows = jnp.ones_like(point.fun), jnp.zeros_like(point.constraints)
         zero, no = jnp.int32(0), jnp.bool_(False)
-        recovery = Recovery(jnp.int32(ORDINARY), jnp.zeros_like(point.x), no, one, one, rows, rows, no, *[zero] * 4, no)
+        recovery = Recovery(
+            jnp.int32(ORDINARY), jnp.zeros_like(point.x), no, one, one, rows, rows, no, zero, zero, zero, zero, no
+        )
         working_set = first_working_set(problem, start)
         memory = Memory(working_set, rows, self.first_price * one, self.first_radius * one, zero, zero, recovery)
         return State(*start[:3], model.init(problem, start), memory, may_stop=not model.measured)

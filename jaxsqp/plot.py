@@ -18,7 +18,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
-    raise ImportError("jaxsqp.plot needs matplotlib. Install it with: pip install 'jaxsqp[plot]'") from error
+    raise ImportError("jaxsqp.plot needs matplotlib. Install it with: pip install matplotlib") from error
 
 __all__ = ["basins", "convergence", "path"]
 

@@ -13,7 +13,7 @@ from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.functions import Block, Model, Parameters
 from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of
 from jaxsqp.model.staging import Source, Staged, stage
-from jaxsqp.model.trees import ARRAYS, Shapes, dense_array, lists_as_arrays, namespace
+from jaxsqp.model.trees import ARRAYS, Shapes, dense_array, lists_as_arrays, namespace, resident
 
 
 class Assembly(NamedTuple):
@@ -154,5 +154,5 @@ def _bounds(bounds: Any, staged: Staged) -> Any:
     lower, upper = _limits(staged.variables, bounds[0], bounds[1], staged.dtype, names, "x0")
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
         box = np.array((lower, upper))
-        return box if np.isfinite(box).any() else None
+        return resident(box) if np.isfinite(box).any() else None
     return jnp.stack((lower, upper))

@@ -1,5 +1,6 @@
 """Between the user's pytrees and flat vectors."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxsqp.backend.jaxprs import is_traced
 
 NUMBERS = (int, float, complex, np.generic)
 ARRAYS = (np.ndarray, jax.Array)
+LARGEST_RESIDENT = 1024
 
 # The most entries that the Hessian and the Jacobian may have together: 4,096 variables without constraints.
 DENSE_LIMIT = 2**24
@@ -46,6 +48,19 @@ def dense_array(name: str, given: Any) -> Any:
     if array.dtype.kind != "b" and not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"{name} must be an array of real numbers, but has dtype {array.dtype}.")
     return array
+
+
+def resident(array: np.ndarray) -> Any:
+    """A small array that stays on the device between calls. Sending it takes longer than a small solve."""
+    # One that was made under a mesh would stay tied to it.
+    keep = array.size <= LARGEST_RESIDENT and jax.sharding.get_abstract_mesh().empty
+    return _resident(array.tobytes(), array.shape, array.dtype) if keep else array
+
+
+@functools.lru_cache(maxsize=256)
+def _resident(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.frombuffer(data, dtype).reshape(shape))
 
 
 def lists_as_arrays(tree: Any) -> Any:

@@ -3,7 +3,7 @@
 try:
     import scipy.optimize as _  # noqa: F401
 except ImportError as error:
-    raise ImportError("jaxsqp.scipy needs SciPy. Install it with: pip install 'jaxsqp[scipy]'") from error
+    raise ImportError("jaxsqp.scipy needs SciPy. Install it with: pip install scipy") from error
 
 from jaxsqp.scipy.interface import minimize, sqp
 

@@ -79,3 +79,23 @@ def test_a_trial_point_outside_the_domain_shortens_the_step(hessian):
     result = jax.vmap(solve)(10 ** np.random.default_rng(0).uniform(-4, 4, (50, 2)))
     assert result.success.all(), result.status
     assert_allclose(result.x, np.broadcast_to([1, 0.01], (50, 2)), atol=1e-6)
+
+
+def test_equalities_that_are_redundant_only_where_they_hold():
+    target = np.random.default_rng(0).normal(size=(3, 3))
+    orthogonal = lambda R: [R.T @ R - jnp.eye(3), R @ R.T - jnp.eye(3)]
+    left, _, right = np.linalg.svd(target)
+    starts = left @ right + 0.2 * np.random.default_rng(1).normal(size=(12, 3, 3))
+    result = jax.vmap(lambda R: jaxsqp.minimize(lambda R: jnp.sum((R - target) ** 2), R, eq=orthogonal))(starts)
+    assert result.success.all()
+    assert_allclose(result.x, np.broadcast_to(left @ right, starts.shape), atol=1e-6)
+
+
+def test_diverging_multipliers_do_not_excuse_the_gradient():
+    # The constraint's gradient vanishes on the whole feasible line x₀ = 0, so its multiplier has no limit.
+    fun = lambda x: x[0] + jnp.cosh(x[1] - 1)
+    starts = np.random.default_rng(0).uniform(0.5, 3, (12, 2))
+    result = jax.vmap(lambda x: jaxsqp.minimize(fun, x, eq=lambda x: x[0] ** 2))(starts)
+    assert result.success.all()
+    assert (result.residuals.stationarity <= 1e-8).all() and (result.residuals.feasibility <= 1e-8).all()
+    assert_allclose(result.x, np.broadcast_to([0, 1], starts.shape), atol=1e-4)

@@ -149,6 +149,8 @@ def test_a_free_ray_of_descent_is_unbounded(kind):
     for seed in range(COUNT):
         (P, q, A, b, G, _, _, _), x = build(kind, seed)
         ray = np.linalg.svd(np.vstack([P, A]))[2][-1]
+        # Where no inequality has a multiplier, q is level along the ray.
+        q = q + np.where(q @ ray < 0, -ray, ray)
         ray, G = -np.sign(q @ ray) * ray, G * (np.sign(q @ ray) * np.sign(G @ ray))[:, None]
         lower, upper = np.where(ray > 0, x - 1, -np.inf), np.where(ray < 0, x + 1, np.inf)
         programs.append(Program(P, q, A, b, G, G @ x + 1, lower, upper))

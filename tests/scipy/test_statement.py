@@ -151,4 +151,4 @@ for name in ("scipy", "plot"):
         print(error)
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "jaxsqp[scipy]" in printed and "jaxsqp[plot]" in printed
+    assert "pip install scipy" in printed and "pip install matplotlib" in printed

@@ -86,8 +86,10 @@ def search_arc(
     point, recovery, step = state.point, state.memory.recovery, direction.step
     probing = (recovery.task == PROBE) | (recovery.task == PROBE_BACK)
     reach = jnp.maximum(1, largest(point.x))
-    # Over so short a step the models are more exact than the merit function's values.
-    trusted = (recovery.task == RESTART) | (~probing & (direction.length <= epsilon(step) ** 0.5 * reach))
+    # Over so short a step the models are more exact than the merit function's values, unless it is
+    # short only because refused steps have shrunk the radius.
+    short = direction.length <= jnp.minimum(epsilon(step) ** 0.5 * reach, state.memory.radius / 100)
+    trusted = (recovery.task == RESTART) | (~probing & short)
     most_violation = VIOLATION_GROWTH * jnp.maximum(reach, direction.total)
     most_objective = OBJECTIVE_GROWTH * (1 + jnp.abs(point.fun) + direction.gauge * reach)
     linear = point.jacobian @ step

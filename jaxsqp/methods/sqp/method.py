@@ -48,6 +48,7 @@ class SQP(Method):
 
     first_price: ClassVar[float] = 1e2
     first_radius: ClassVar[float] = 2.0
+    flat_constraints: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, HESSIANS)
@@ -83,8 +84,7 @@ class SQP(Method):
             direction.solution.bound_multipliers,
             model.update(problem, state, outcome.point, direction.solution.multipliers, weight),
             self._memory(state.memory, direction, merit, size, first.size),
-            # A model that needed no added curvature has shown that this is no saddle.
-            may_stop=~direction.solution.convexified | (not model.measured),
+            may_stop=self._is_no_saddle(state, direction, multipliers) | (not model.measured),
         )
         event = Event(direction, outcome, *reasons)
         blank = model.init(problem, Start(*ordinary[:3], None))
@@ -104,6 +104,12 @@ class SQP(Method):
         curvature = weight * direction.share * jnp.abs(hessian * x).sum(axis=1) if model.measured else 0.0
         counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
         return new, Info(size, largest(merit.weights), counts, record, status, curvature)
+
+    def _is_no_saddle(self, state: State, direction: Direction, multipliers: Array) -> Array:
+        """Whether the Hessian needed no added curvature, and was formed with nearly the right multipliers."""
+        change = largest((multipliers - state.multipliers) * direction.sizes)
+        current = change <= REFRESH * jnp.maximum(largest(multipliers * direction.sizes), 1e-3 * direction.gauge)
+        return ~direction.solution.convexified & (current | self.flat_constraints)
 
     def _memory(self, old: Memory, direction: Direction, merit: Merit, size: Array, first: Array) -> Memory:
         solution, taken = direction.solution, size * direction.length
@@ -153,3 +159,4 @@ class OneStep(SQP):
 
     first_price: ClassVar[float] = 1e5
     first_radius: ClassVar[float] = 1e4
+    flat_constraints: ClassVar[bool] = True

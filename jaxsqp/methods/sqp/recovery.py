@@ -139,7 +139,7 @@ def recover(
     multipliers, bound_multipliers = choose(distrust, before[1:3], after[1:3])
     multipliers = jnp.where(leave | suspect | (failed & ~old.restoring & (failures > 1)), 0, multipliers)
     multipliers = jnp.where(enter, jnp.sign(point.constraints) * (violations > 0) / direction.sizes, multipliers)
-    looked = jnp.where(moved, after.may_stop & ~probing, exhausted | ~(curved | event.starved | failed))
+    looked = exhausted | (after.may_stop & ~(probing | event.starved | failed))
     amended = after._replace(
         multipliers=multipliers,
         bound_multipliers=bound_multipliers,

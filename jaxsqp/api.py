@@ -81,7 +81,9 @@ def minimize(
     """
     for name in unknown:
         known = list(inspect.signature(minimize).parameters)[2:-1]
-        raise TypeError(f"minimize has no option {name!r}. {suggest(name, known)}")
+        scipy = "Autodiff supplies derivatives; for SciPy's arguments use jaxsqp.scipy.minimize. "
+        hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
+        raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
     options = options_of(method, max_iter, layout, failed_derivative, history, verbose)
     model, structure, leaves, parameters, box = assemble(
         fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback

@@ -44,7 +44,8 @@ def scalar(name: str, value: Any, dtype: np.dtype, *, may_be_zero: bool = True) 
     """A tolerance or a size, checked if its value is known."""
     if value is None:
         return None
-    if not isinstance(value, NUMBERS + ARRAYS) or np.ndim(value) or np.iscomplexobj(value):
+    is_numeric = isinstance(value, NUMBERS + ARRAYS)
+    if not is_numeric or np.ndim(value) or np.iscomplexobj(value):
         raise TypeError(f"{name} must be one real number, such as 1e-6, not {value!r}.")
     if is_traced(value):
         return value.astype(dtype)

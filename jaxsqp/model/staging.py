@@ -59,7 +59,14 @@ def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...
     A Python integer is traced, so that a new value compiles nothing, unless a function needs its value.
     """
     leaves, args_tree = jax.tree.flatten(args)
-    key = (source, x_tree, args_tree, jax.config.jax_enable_x64, *map(_kind, x_leaves), *map(_kind, leaves))
+    key = (
+        source,
+        x_tree,
+        args_tree,
+        jax.dtypes.canonicalize_dtype(np.float64),
+        *map(_kind, x_leaves),
+        *map(_kind, leaves),
+    )
     integers = tuple(leaf for leaf in leaves if type(leaf) is int)
     try:
         entry = _cache.get(key) or _cache.get((key, integers))
@@ -145,8 +152,9 @@ def _build(
     )
     callback = None
     if source.callback is not None:
-        scalar = jax.ShapeDtypeStruct((), dtype)
-        iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), jax.ShapeDtypeStruct((), jnp.int32))
+        scalar: Any = jax.ShapeDtypeStruct((), dtype)
+        count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+        iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
         callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
     return Entry(Staged(variables, dtype, objective, aux, constraints, callback), constants, tuple(dynamic))
 

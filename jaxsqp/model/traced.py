@@ -67,7 +67,10 @@ class Traced:
                 outputs = core.jaxpr_as_fun(self.jaxpr)(*before, point, *after)
                 return sum(jnp.sum(out) for out in outputs if out.dtype == point.dtype) + jnp.zeros((), point.dtype)
 
-            return functools.reduce(lambda inner, mode: _directional(inner, mode), modes, function)(x)
+            derivative: Callable[[Array], Array] = function
+            for mode in modes:
+                derivative = _directional(derivative, mode)
+            return derivative(x)
 
         return refusal(trial, *self.jaxpr.in_avals) is None
 
@@ -114,13 +117,15 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
     try:
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     except _UNTRACEABLE as error:
+        printing = "To print, use jax.debug.print or verbose=True. " if name == "callback" else ""
         raise TypeError(
             f"JAX cannot trace {name}: it needs the concrete value of an argument ({type(error).__name__}). "
-            "Use jax.numpy in place of numpy and math, and jnp.where or lax.cond in place of `if`; "
+            f"{printing}Use jax.numpy in place of numpy and math, and jnp.where or lax.cond in place of `if`; "
             "or use jaxsqp.scipy.minimize, which takes any Python function."
         ) from error
     except Exception as error:
-        error.add_note(f"This was raised while jaxsqp traced {name}.")
+        call = "callback(iterate)" if name == "callback" else "every function, as fn(x, *args)"
+        error.add_note(f"This was raised while jaxsqp traced {name}. It calls {call}.")
         raise
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
     with jax.ensure_compile_time_eval():

@@ -132,10 +132,9 @@ class Shapes(NamedTuple):
         """One entry of `value` for each leaf. A scalar or None stands for a whole subtree."""
 
         def descend(given: Any, wanted: Any) -> list[Any]:
+            if isinstance(given, ARRAYS) and given.shape == (wanted.num_leaves,) and not any(self.leaves):
+                return list(given)
             if given is None or isinstance(given, NUMBERS + ARRAYS):
-                several = wanted.num_leaves > 1 and np.ndim(given) == 1
-                if several and all(shape == () for shape in self.leaves) and len(given) == wanted.num_leaves:
-                    return list(given)
                 return [given] * wanted.num_leaves
             if jax.tree_util.treedef_is_leaf(wanted):
                 return [given] * wanted.num_leaves

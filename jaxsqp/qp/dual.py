@@ -7,6 +7,7 @@ elasticity needs no extra variables.
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -90,6 +91,7 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     """Solve the program, starting from `working_set`, or else from the equalities alone."""
     limits = _limits(program)
     (m, n), count = limits.rows.shape, limits.low.size
+    chex.assert_shape([program.hessian, program.gradient, program.constraints], [(n, n), (n,), (m,)])
     dtype = program.gradient.dtype
     codes = jnp.zeros(count, jnp.int32) if working_set is None or not working_set.size else working_set
     side = jnp.where(codes < 0, -1, 1).astype(dtype)

@@ -22,13 +22,13 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     """The constraints are violated, and no small move lessens the violation."""
     UNBOUNDED = 3
-    """The objective falls without limit over feasible points."""
+    """The objective seems to fall without limit, over points that are feasible or nearly so."""
     STALLED = 4
     """No step makes progress, though the KKT test does not pass."""
     NONFINITE = 5
     """A function or a derivative is NaN or infinite, and no shorter step avoids that."""
     INVALID_INPUT = 6
-    """A traced input makes no sense, such as NaN in `x0` or crossed bounds."""
+    """`x0` is not finite, or a traced input makes no sense, such as crossed bounds."""
     STOPPED = 7
     """The callback asked to stop."""
 
@@ -95,7 +95,7 @@ class Stats(NamedTuple):
 
 
 class History(NamedTuple):
-    """The path of a solve, in arrays of `max_iter + 1` entries that are NaN past the end.
+    """The path of a solve, in arrays of `max_iter + 1` entries, whose floats are NaN past the end.
 
     Entry k is the iterate after k steps and the step taken from it.
 

@@ -113,7 +113,7 @@ def _check_modes(functions: Functions) -> None:
 def _noise(index: Array, like: Array) -> Array:
     """Vector number `index` of a fixed family whose entries are as good as independent, with variance one.
 
-    Each entry is a hash of its place, by MurmurHash3's final mix. A kernel can run neither `jax.random` nor a shift.
+    Each entry is a hash of its place, by MurmurHash3's final mix. A kernel cannot run `jax.random`.
     """
     bits = lax.iota(jnp.uint32, like.size) * np.uint32(PROBES_FOR_UNITS) + (index + 1).astype(jnp.uint32)
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):

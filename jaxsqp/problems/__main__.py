@@ -1,4 +1,4 @@
-"""Solve the Maratos problem from seven starts at once, with three methods, and print a table."""
+"""Solve the Maratos problem from seven starts at once, by default and by Lucidi's two variants, and print a table."""
 
 import functools
 

@@ -20,7 +20,7 @@ maratos = Example(
     optimum=1.0,
     eq=lambda x: (x[0] + 1) ** 2 + x[1] ** 2 - 4,
 )
-"""From any of `maratos_starts` Newton's step leaves the objective as it is and raises the violation."""
+"""From any of `maratos_starts`, the SQP step with the identity Hessian leaves f as it is and raises the violation."""
 
 hs39 = Example(
     "HS39",

@@ -38,7 +38,8 @@ class SQP(Method):
 
     Attributes:
         hessian: `"exact"` takes second derivatives by autodiff, converges quadratically and leaves
-            saddles. `"bfgs"`, `"finite-difference"` and `"garcia-palomares"` take first derivatives only.
+            saddles. `"bfgs"`, `"finite-difference"` and `"garcia-palomares"` take first derivatives only;
+            of those, only `"finite-difference"` leaves saddles.
         restarts: how many other points to try when restoration ends at a local minimum of the
             violation. With 0, `INFEASIBLE` is reported at the first.
     """

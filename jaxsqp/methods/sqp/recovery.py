@@ -1,14 +1,6 @@
 """What the default method does after a setback. An ordinary step pays for none of this.
 
-| Setback | Remedy |
-|---|---|
-| the search fails | forget the working set, then make the model surely convex, then restore or give up |
-| the elastic step hardly lowers the violation | raise the price, then restore |
-| steps stay short or elastic | restore: minimise the violation alone |
-| restoration ends at a local minimum | restart elsewhere a few times, then report `INFEASIBLE` |
-| a stationary point has negative curvature | probe along it, both ways |
-| equalities conflict where they nearly hold | treat nearly dependent ones as redundant |
-| multipliers diverge | relax those constraints within the tolerance, which makes them regular |
+The section "Recovery" of docs/methods/sqp.md lists each setback with its remedy.
 """
 
 from typing import NamedTuple

@@ -59,7 +59,9 @@ def verdict(key: Key, outcome: Outcome, measures: tuple[float, float, float]) ->
 @functools.lru_cache(maxsize=1)
 def judge_of(problem: str) -> Judge:
     """The problem's judge. A name may carry SIF size parameters, as in "HAGER1:10"."""
-    jax.clear_caches()  # Hundreds of compiled problems would exhaust the process's memory maps.
+    # Hundreds of compiled problems would exhaust the process's memory maps.
+    if judge_of.cache_info().misses % 20 == 0:
+        jax.clear_caches()
     if problem in CASES:
         return Judge(CASES[problem].case)
     name, *parameters = problem.split(":")

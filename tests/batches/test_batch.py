@@ -16,19 +16,6 @@ from jaxsqp.backend import devices
 ROWS = np.random.default_rng(0).normal(size=(37, 3))
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def spy(record):
     """A function of one row that shows `record` each chunk whole."""
 

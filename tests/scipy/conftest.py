@@ -11,17 +11,3 @@ def without_x64():
     unchanged = not jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", before)
     assert unchanged
-
-
-@pytest.fixture
-def compilations():
-    """A list that grows with each compilation."""
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsqp.arguments import flat_scale, flat_warm_start, options_of, scalar
-from jaxsqp.compiled import compiled, raise_on_failure
+from jaxsqp.compiled import compiled
 from jaxsqp.messages import suggest
 from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Iterate, Result, WarmStart
+from jaxsqp.throw import raise_on_failure
 
 
 def minimize(

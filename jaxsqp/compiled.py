@@ -5,9 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.backend.layout import solver_settings
 from jaxsqp.backend.meshes import unvarying
@@ -15,7 +13,7 @@ from jaxsqp.methods import check_fit
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
 from jaxsqp.model.trees import DENSE_LIMIT, ravel
-from jaxsqp.result import History, Multipliers, Result, SolveError, Status
+from jaxsqp.result import History, Multipliers, Result, Status
 from jaxsqp.sensitivity import Solution, differentiable_solve
 from jaxsqp.solve import Inputs, Options, Outputs
 
@@ -74,26 +72,3 @@ def _multipliers(model: Model, constraints: Any, solution: Solution) -> Multipli
     eq, ineq = shaped.pop("eq", None), shaped.pop("ineq", None)
     lower, upper = map(model.staged.variables.unravel, (solution.lower, solution.upper))
     return Multipliers(eq, ineq, jax.tree.unflatten(constraints, shaped.values()), lower, upper)
-
-
-def raise_on_failure(result: Result) -> Result:
-    """For `throw=True`. Under a trace the check runs with the program, and JAX relays its error."""
-    if not isinstance(result.success, jax.core.Tracer):
-        _check(result)
-        return result
-    passed = jax.pure_callback(
-        _check, jax.ShapeDtypeStruct((), bool), lax.stop_gradient(result), vmap_method="broadcast_all"
-    )
-    # The compiler drops a callback whose answer is not used, even behind a barrier, so every output reads it.
-    return jax.tree.map(lambda leaf: lax.select(passed, leaf, jnp.zeros_like(leaf)), result)
-
-
-def _check(result: Result) -> np.ndarray:
-    success = np.asarray(result.success)
-    if not success.all():
-        row = np.unravel_index(success.argmin(), success.shape)
-        where = f"{(~success).sum()} of {success.size} solves failed. Row {list(map(int, row))}: " if row else ""
-        error = SolveError(where + jax.tree.map(lambda leaf: np.asarray(leaf)[row], result).message)
-        error.result = result
-        raise error
-    return success

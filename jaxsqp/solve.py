@@ -13,6 +13,7 @@ from jaxsqp.methods.base import Method
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Problem
+from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.start import first_point, scaled_problem
 from jaxsqp.parts.kkt import Tolerances
@@ -92,7 +93,7 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
 
     lower, upper = jnp.full((2, model.n), jnp.array([[-jnp.inf], [jnp.inf]]), dtype)
     if inputs.bounds is not None:
-        usable = _leaves_room(inputs.bounds)
+        usable = leaves_room(*inputs.bounds)
         lower, upper = jnp.where(usable, inputs.bounds[0], lower), jnp.where(usable, inputs.bounds[1], upper)
     x0 = jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0)
     if options.method.matrix_free:
@@ -130,14 +131,9 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     )
 
 
-def _leaves_room(limits: Array) -> Array:
-    lower, upper = limits
-    return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-
-
 def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
     checks = [all_finite(inputs.x0), tolerances.optimality >= 0, tolerances.feasibility >= 0]
-    checks += [_leaves_room(limits).all() for limits in (inputs.bounds, inputs.parameters.limits) if limits is not None]
+    checks += [leaves_room(*limits).all() for limits in (inputs.bounds, inputs.parameters.limits) if limits is not None]
     if inputs.scale is not None and inputs.scale.x is not None:
         checks.append(jnp.all(inputs.scale.x >= 0) & all_finite(inputs.scale.x))
     if inputs.scale is not None and inputs.scale.fun is not None:

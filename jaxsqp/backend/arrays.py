@@ -25,6 +25,11 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is, or describes, an array of random keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def argmax(values: Array) -> Array:
     """The first index of the largest entry, as a 32-bit integer whatever the precision setting."""
     return lax.argmax(values, 0, jnp.int32)

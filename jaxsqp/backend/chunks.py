@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsqp.backend import layout
+from jaxsqp.backend.arrays import is_key
 from jaxsqp.backend.devices import ROWS, WHOLE, Placement, on_host
 from jaxsqp.backend.jaxprs import equations
 from jaxsqp.backend.progress import Bar
@@ -147,17 +148,13 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 # NumPy cannot hold typed random keys, so they travel as their raw data.
 
 
-def _is_key(value: Any) -> bool:
-    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
 def _as_data(value: Any) -> Any:
-    return jax.random.key_data(value) if _is_key(value) else value
+    return jax.random.key_data(value) if is_key(value) else value
 
 
 def _from_data(data: Array, like: Any) -> Array:
-    return jax.random.wrap_key_data(data, dtype=like.dtype) if _is_key(like) else data
+    return jax.random.wrap_key_data(data, dtype=like.dtype) if is_key(like) else data
 
 
 def _data_type(aval: Any) -> Any:
-    return jax.eval_shape(jax.random.key_data, aval) if _is_key(aval) else aval
+    return jax.eval_shape(jax.random.key_data, aval) if is_key(aval) else aval

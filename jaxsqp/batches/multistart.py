@@ -15,9 +15,10 @@ from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.batches.batch import batch
 from jaxsqp.batches.minima import group, spread_of
 from jaxsqp.batches.sample import Sample, draw
-from jaxsqp.compiled import raise_on_failure
-from jaxsqp.model.trees import lists_as_arrays
+from jaxsqp.display import count_statuses
+from jaxsqp.model.trees import lists_as_arrays, namespace
 from jaxsqp.result import Result, Status
+from jaxsqp.throw import raise_on_failure
 
 
 @jax.tree_util.register_dataclass
@@ -66,8 +67,7 @@ class MultistartResult:
             found = "1 local minimum" if counts.size == 1 else f"{counts.size:,} distinct local minima"
             best = f"The best, with objective {float(self.best.fun):.6g}, was found by {counts[0]:,}."
             return f"{counts.sum():,} of {total:,} runs succeeded, and found {found}. {best}"
-        statuses = zip(*np.unique(self.runs.status, return_counts=True), strict=True)
-        tally = ", ".join(f"{count:,} {Status(status).name}" for status, count in statuses)
+        tally = count_statuses(np.asarray(self.runs.status), Status)
         return f"No run succeeded ({tally}), so `best` is the least infeasible. {self.best.message}"
 
     @functools.cached_property
@@ -143,7 +143,7 @@ def _stacked(starts: Any) -> Any:
         kinds = {(jax.tree.structure(point), *map(np.shape, jax.tree.leaves(point))) for point in starts}
         if len(kinds) > 1:
             raise ValueError("starts is a list, so each entry is one point, but they differ in structure or shape.")
-        xp = jnp if any(map(is_traced, jax.tree.leaves(starts))) else np
+        xp = namespace(starts)
         starts = jax.tree.map(lambda *leaves: xp.stack(leaves), *starts)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(starts)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:

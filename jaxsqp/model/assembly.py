@@ -11,7 +11,7 @@ import numpy as np
 from jaxsqp.messages import Labels, label
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.functions import Block, Model, Parameters
-from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of
+from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of, leaves_room
 from jaxsqp.model.staging import Source, Staged, stage
 from jaxsqp.model.trees import ARRAYS, Shapes, dense_array, lists_as_arrays, namespace, resident
 
@@ -120,7 +120,7 @@ def _limits(shapes: Shapes, lower: Any, upper: Any, dtype: Any, names: tuple[str
     lower = shapes.spread(lower, -np.inf, dtype, names[0], like)
     upper = shapes.spread(upper, np.inf, dtype, names[1], like)
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
-        room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        room = leaves_room(lower, upper)
         if not room.all():
             at = int(room.argmin())
             raise ValueError(

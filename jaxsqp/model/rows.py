@@ -84,6 +84,11 @@ class Rows:
         return total
 
 
+def leaves_room(lower: Any, upper: Any) -> Any:
+    """Where some number lies between the limits, which may be known or traced."""
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
 def kinds_of(lower: Any, upper: Any, same: bool) -> bytes:
     """The kind of each value. Only limits that are known now can drop a side or make an equality."""
     has_lower = np.isfinite(lower) if isinstance(lower, np.ndarray) else np.ones(lower.shape, bool)

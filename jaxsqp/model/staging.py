@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.backend.arrays import is_key
 from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.model.traced import Traced, trace
 from jaxsqp.model.trees import Shapes, lists_as_arrays
@@ -96,10 +97,6 @@ def _is_numeric(leaf: Any) -> bool:
     return type(leaf) in (int, float, complex) or isinstance(leaf, jax.Array)
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _kind(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex):
         return type(leaf)
@@ -110,7 +107,7 @@ def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
     """The shapes of x0, and the dtype of the solve."""
     shapes = Shapes(tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
     for path, leaf in zip(shapes.paths("x0"), leaves, strict=True):
-        if not (_is_numeric(leaf) or isinstance(leaf, bool)) or _is_key(leaf):
+        if not (_is_numeric(leaf) or isinstance(leaf, bool)) or is_key(leaf):
             raise TypeError(f"{path} must be a number or an array of numbers, not {leaf!r}. Put other data in args.")
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{path} is complex. Make its real and imaginary parts separate real variables.")

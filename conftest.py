@@ -1,11 +1,28 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 # The suite's time is nearly all compilation, most of it in LLVM's optimiser, which changes no
 # result beyond rounding. The tests of the kernel path and of the installed package turn it back on.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+QUICK_COMPILATION = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_llvm_enable_alias_scope_metadata=false",
+    "--xla_llvm_enable_noalias_metadata=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 
-import jax
 
-jax.config.update("jax_enable_x64", True)
+def configure() -> None:
+    os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILATION, os.environ.get("XLA_FLAGS", "")])
+    # Tracing makes millions of objects that live on, and the collector would keep visiting them.
+    gc.set_threshold(100_000, 50, 100)
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+configure()

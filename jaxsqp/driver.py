@@ -16,7 +16,7 @@ from jaxsqp.parts.kkt import Tolerances, kkt_test
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
 
-# A solve has stalled after this many steps in a row that move x by no more than rounding.
+# A solve has stalled after this many steps in a row that move x by little more than rounding.
 MOST_IDLE_STEPS = 20
 # Curvature seen over a step longer than this says nothing of the point where it ends.
 SHORT_STEP = 1e-2
@@ -97,11 +97,14 @@ class Driver:
         iterate = Iterate(point.x * units.x, point.fun * units.fun, verdict.residuals, run.n_iter)
         if self.verbose:
             log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.fresh | (run.n_iter + run.idle == 0))
-        spent = stalled | (run.n_iter >= self.max_iter)
+        # Having seen a feasible point, a method that cannot find one again has merely stalled.
+        lost = (run.status == Status.INFEASIBLE) & run.best.feasible
+        spent = stalled | lost | (run.n_iter >= self.max_iter)
         unbounded = (run.n_iter > 0) & self._diverges(point, iterate, spent)
         unbounded &= self._nearly_feasible(point, verdict.leeway)
         endings = [
             (unbounded, Status.UNBOUNDED),
+            (lost, Status.STALLED),
             (run.status != RUNNING, run.status),
             (self._asked_to_stop(run, iterate), Status.STOPPED),
             (run.n_iter >= self.max_iter, Status.MAX_ITER),
@@ -158,12 +161,14 @@ class Driver:
         short = largest(move) <= SHORT_STEP * reach
         secant = jnp.where(short, jnp.maximum(jnp.minimum(seen, 1e3), run.secant * jnp.where(relative > 0, 0.1, 1)), 0)
         stepped = info.step_size > 0
+        # Steps that pass only by their allowance for rounding, as with a wrong gradient, could go on for ever.
+        creeping = run.state.feasible & (largest(move) <= eps**0.7 * reach) & (new.fun > old.fun)
         return Run(
             state=_typed(state._replace(leeway=run.state.leeway)),
             best=run.best,
             status=jnp.asarray(info.status, jnp.int32),
             n_iter=run.n_iter + stepped,
-            idle=jnp.where(jnp.any(move > 100 * eps * jnp.abs(new.x)), 0, run.idle + 1),
+            idle=jnp.where(jnp.any(move > 100 * eps * jnp.abs(new.x)) & ~creeping, 0, run.idle + 1),
             fresh=stepped,
             counts=run.counts.plus(info.counts),
             curvature=jnp.where(short, jnp.maximum(info.curvature, secant), 0),

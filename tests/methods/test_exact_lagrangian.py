@@ -86,7 +86,7 @@ def test_rows_end_honestly_with_a_custom_derivative_and_a_domain():
         fun, eq = lambda x: -jnp.log(x).sum(), lambda x: square(x) - size
         return jaxsqp.minimize(fun, x0, eq=eq, constraints=level, method=METHOD)
 
-    starts = np.array([[0.5, 3.0, 2.0], [0.5, 3.0, 2.0], [-1.0, 1.0, 1.0], [np.nan, 1.0, 1.0]])
+    starts = np.array([[0.5, 1.0, 1.0], [0.5, 3.0, 2.0], [-1.0, 1.0, 1.0], [np.nan, 1.0, 1.0]])
     result = jax.device_get(jax.vmap(solve)(starts, np.array([0.75, -1.0, 3.0, 3.0])))
     assert result.status[0] == Status.CONVERGED and result.status[1] in (Status.STALLED, Status.MAX_ITER)
     assert list(result.status[2:]) == [Status.NONFINITE, Status.INVALID_INPUT]

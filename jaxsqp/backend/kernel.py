@@ -40,7 +40,7 @@ _SAFE = set(
     name platform_index polynomial eval_jaxpr
     argmax argmin broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack unstack tile transpose
-    stop_gradient bitcast_convert_type optimization_barrier empty empty2
+    stop_gradient bitcast_convert_type optimization_barrier empty
     cond scan while jit closed_call custom_jvp_call custom_vjp_call remat2 reduce_precision
     """.split()
 )

@@ -58,7 +58,7 @@ def test_whatever_is_let_into_a_kernel_compiles_and_gives_the_same_values(outcom
 def test_those_cases_cover_every_primitive_on_the_lists(outcomes):
     seen = {name for outcome in outcomes for name in outcome.get("primitives", ())}
     # These belong to some versions of JAX only.
-    newer = {"one_minus_square", "polynomial", "eval_jaxpr", "empty2"}
+    newer = {"one_minus_square", "polynomial", "eval_jaxpr"}
     older = {"closed_call", "le_to", "lt_to"}
     assert (kernel._SAFE | kernel._REDUCTIONS) - seen <= (newer if jax.__version_info__ < (0, 11) else older)
 

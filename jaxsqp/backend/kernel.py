@@ -21,6 +21,7 @@ KNOWN_VERSIONS = {(0, 10), (0, 12)}
 
 # Above this many entries in one array the work is in the arithmetic, where libraries are faster.
 LARGEST_ARRAY = 40_000
+LARGEST_CONSTANT = 512
 
 # The tests compile every primitive in these two sets. Any other keeps a solve out of a kernel.
 # A running sum counts as a reduction, because XLA makes one of it when only its end is read.
@@ -71,6 +72,11 @@ def is_small(jaxpr: Any) -> bool:
     return all(v.aval.size <= LARGEST_ARRAY for e in arithmetic for v in (*e.invars, *e.outvars))
 
 
+def _opaque_if_large(array: Array) -> Array:
+    """XLA copies a constant input into the kernel and then ignores the input. For a large one, JAX 0.10 aborts."""
+    return jax.lax.optimization_barrier(array) if array.size > LARGEST_CONSTANT else array
+
+
 def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequence[Array]]:
     """The same function of arrays, marked to be emitted as one native function."""
     home = "scheduling_groups" if jax.__version_info__ < (0, 11) else "xla_metadata"
@@ -86,6 +92,6 @@ def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequenc
             return [*(jnp.where(count < 0, jnp.zeros_like(output), output) for output in outputs), count]
 
         marked = mark(kernel, xla_cpu_small_call="true", inlineable="false")
-        return marked({i: arg for i, arg in enumerate(args) if arg.size})[:-1]
+        return marked({i: _opaque_if_large(arg) for i, arg in enumerate(args) if arg.size})[:-1]
 
     return call

@@ -123,3 +123,11 @@ def test_it_does_so_without_a_word_and_with_the_same_answer(capfd, recwarn):
 def test_an_unknown_version_of_jax_gets_no_kernel(monkeypatch):
     monkeypatch.setattr(kernel, "KNOWN_VERSIONS", set())
     assert "JAX" in kernel.obstacle(jax.make_jaxpr(jnp.sin)(1.0))
+
+
+def test_a_large_constant_reaches_the_kernel():
+    matrix = np.random.default_rng(0).normal(size=(900, 3))
+    fit = lambda x0: jaxsqp.minimize(lambda x: jnp.sum((matrix @ (x - 2)) ** 2), x0)
+    lowered = jax.jit(fit).lower(np.zeros(3))
+    assert kernels(lowered) == 1
+    np.testing.assert_allclose(lowered.compile()(np.zeros(3)).x, 2, atol=1e-10)

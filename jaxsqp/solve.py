@@ -81,7 +81,7 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
-    functions, dtype = Functions(model, inputs.parameters), inputs.x0.dtype
+    functions, dtype = Functions(model, inputs.parameters, options.method.takes_sparse), inputs.x0.dtype
     default, default_feasibility = default_tolerances(dtype)
     tol = jnp.asarray(default if inputs.tol is None else inputs.tol, dtype)
     # One `tol` should mean a tighter solve in every respect, but never a less feasible one.

@@ -9,6 +9,9 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+# A loop over this many entries is worth vectorising on its own. A shorter one is unrolled among its neighbours.
+LONG = 16
+
 
 def epsilon(like: Any) -> float:
     """The distance from 1 to the next number of this array's dtype."""
@@ -16,8 +19,13 @@ def epsilon(like: Any) -> float:
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
-    """The largest magnitude, and zero for an empty array."""
-    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+    """The largest magnitude among floats, and zero for an empty array. It has no derivative.
+
+    Without their signs, floats are ordered as their bits are, with NaN on top. Integers compare faster.
+    """
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(values, integer) & jnp.iinfo(integer).max
+    return lax.bitcast_convert_type(jnp.max(bits, axis=axis, initial=None if bits.size else 0), values.dtype)
 
 
 def all_finite(*arrays: Array) -> Array:
@@ -40,14 +48,23 @@ def one_hot(index: Array, size: int) -> Array:
     return lax.iota(jnp.int32, size) == index
 
 
-def pick(array: Array, index: Array) -> Array:
-    """`array[index]` for one index, clamped to the valid range."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` for one index along an axis, clamped to the valid range."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def gather(array: Array, indices: Array) -> Array:
+def gather(array: Array, indices: Any) -> Array:
     """`array[indices]` for a vector of indices that are known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def apart(vector: Array) -> Array:
+    """The same vector, computed once and stored if it is long.
+
+    XLA would repeat cheap work for every entry of every array that uses it. And it copies a matrix to
+    update it, unless the vectors that were read from that matrix are apart.
+    """
+    return lax.optimization_barrier(vector) if vector.size >= LONG else vector
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

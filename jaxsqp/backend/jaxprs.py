@@ -1,6 +1,6 @@
 """Reading, comparing and editing jaxprs, in ways that every supported JAX version allows."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,21 +26,30 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                     yield from equations(inner)
 
 
-def edit(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy with `change` applied to every equation, innermost first."""
+def edit(jaxpr: Any, change: Callable[[Any], Any], leave: Collection[str] = ()) -> Any:
+    """A copy with `change` applied to every equation, innermost first, except the primitives in `leave`."""
 
     def descend(value: Any) -> Any:
         if isinstance(value, JAXPRS):
-            return edit(value, change)
+            return edit(value, change, leave)
         if type(value) is tuple:
             return tuple(map(descend, value))
         return value
 
+    def visit(equation: Any) -> Any:
+        if equation.primitive.name in leave:
+            return equation
+        return change(equation.replace(params={name: descend(value) for name, value in equation.params.items()}))
+
     inner = opened(jaxpr)
-    edited = inner.replace(
-        eqns=[change(e.replace(params={k: descend(v) for k, v in e.params.items()})) for e in inner.eqns]
-    )
+    edited = inner.replace(eqns=list(map(visit, inner.eqns)))
     return edited if isinstance(jaxpr, core.Jaxpr) else core.ClosedJaxpr(edited, jaxpr.consts)
+
+
+def replaced(equation: Any, function: Callable[..., Any]) -> Any:
+    """An equation with the same inputs and outputs, which calls `function`."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def hoist(jaxpr: Any, should_hoist: Callable[[Any], bool]) -> tuple[Any, list[Any]]:

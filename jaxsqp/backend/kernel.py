@@ -77,10 +77,21 @@ def _opaque_if_large(array: Array) -> Array:
     return jax.lax.optimization_barrier(array) if array.size > LARGEST_CONSTANT else array
 
 
+def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
+    home = "scheduling_groups" if jax.__version_info__ < (0, 11) else "xla_metadata"
+    return importlib.import_module(f"jax.experimental.{home}").xla_metadata_call(function, **attributes)
+
+
+@jax.jit
+def barrier(array: Array) -> Array:
+    """A point in a kernel across which nothing is fused. JAX 0.10 drops its own barriers too early for that."""
+    if jax.__version_info__ < (0, 11):
+        return _marked(lambda same: same, inlineable="false")(array)
+    return jax.lax.optimization_barrier(array)
+
+
 def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequence[Array]]:
     """The same function of arrays, marked to be emitted as one native function."""
-    home = "scheduling_groups" if jax.__version_info__ < (0, 11) else "xla_metadata"
-    mark = importlib.import_module(f"jax.experimental.{home}").xla_metadata_call
 
     def call(*args: Array) -> Sequence[Array]:
         def kernel(given: dict[int, Array]) -> Sequence[Array]:
@@ -91,7 +102,7 @@ def as_kernel(function: Callable[..., Sequence[Array]]) -> Callable[..., Sequenc
             # It is returned too: XLA shares a large lone output among threads, and then cannot compile the call.
             return [*(jnp.where(count < 0, jnp.zeros_like(output), output) for output in outputs), count]
 
-        marked = mark(kernel, xla_cpu_small_call="true", inlineable="false")
+        marked = _marked(kernel, xla_cpu_small_call="true", inlineable="false")
         return marked({i: _opaque_if_large(arg) for i, arg in enumerate(args) if arg.size})[:-1]
 
     return call

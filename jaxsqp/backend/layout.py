@@ -18,8 +18,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxsqp.backend import kernel, lockstep, meshes, rewrite
-from jaxsqp.backend.jaxprs import edit, fingerprint, hoist, is_traced
+from jaxsqp.backend import fusion, kernel, lockstep, meshes, rewrite
+from jaxsqp.backend.jaxprs import edit, fingerprint, hoist, is_traced, replaced
 from jaxsqp.backend.lockstep import Axis
 
 LAYOUTS = ("auto", "kernel", "lapack", "lockstep")
@@ -97,8 +97,7 @@ def _inline(equation: Any) -> Any:
         inner = _in_sequence(core.jaxpr_as_fun(equation.params["body"]), equation.params["axes"])
     else:
         return equation
-    (call,) = jax.make_jaxpr(jax.jit(inner))(*(variable.aval for variable in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return replaced(equation, inner)
 
 
 def _on_device(*args: Array, body: Any, layout: str, axes: tuple[Axis, ...], lanes: int | None) -> Sequence[Array]:
@@ -109,7 +108,7 @@ def _on_device(*args: Array, body: Any, layout: str, axes: tuple[Axis, ...], lan
     if layout == "kernel" or (layout == "auto" and kernel.is_small(body)):
         rewritten = rewrite.for_kernel(edit(body, _inline))
         if kernel.obstacle(rewritten) is None:
-            return kernel.as_kernel(_in_sequence(core.jaxpr_as_fun(rewritten), axes))(*args)
+            return kernel.as_kernel(_in_sequence(core.jaxpr_as_fun(fusion.limited(rewritten)), axes))(*args)
     return _in_sequence(core.jaxpr_as_fun(body), axes)(*args)
 
 

@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.jaxprs import edit
+from jaxsqp.backend.arrays import LONG, pick
+from jaxsqp.backend.jaxprs import edit, replaced
 
 # XLA gives a reduction over this many entries or more to a library.
 LIBRARY_ELEMENTS = 4096
@@ -23,7 +23,8 @@ LONGEST_AXIS = 32
 # A product with fewer multiplications than this is fastest fused with its neighbours.
 FUSED_PRODUCT = 200
 SHORT_SEARCH = 8
-LARGEST_SCATTER = 200_000
+# A scatter is a masked sum up to this many comparisons, and beyond that a loop over its updates.
+MASKED_SCATTER = 400
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
@@ -63,10 +64,7 @@ def is_matrix_vector(equation: Any) -> bool:
 
 def _replace(equation: Any) -> Any:
     rule = _rule(equation)
-    if rule is None:
-        return equation
-    (call,) = jax.make_jaxpr(jax.jit(rule))(*(variable.aval for variable in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation if rule is None else replaced(equation, rule)
 
 
 def _rule(equation: Any) -> Callable[..., Array] | None:
@@ -77,6 +75,8 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
         if is_matrix_vector(equation) and max(v.aval.size for v in equation.invars) >= FUSED_PRODUCT:
             return None
         return _partial(_product, numbers=params["dimension_numbers"], dtype=equation.outvars[0].aval.dtype)
+    if name == "reduce_max" and math.prod(equation.invars[0].aval.shape[axis] for axis in params["axes"]) >= LONG:
+        return _partial(_maximum, axes=tuple(params["axes"]))
     if name in _COMBINERS and _is_long(equation.invars[0].aval.shape, params["axes"]):
         return _partial(_reduce, name=name, axes=tuple(params["axes"]))
     if name == "argmax" and equation.invars[0].aval.ndim == 1 and equation.invars[0].aval.size > SHORT_SEARCH:
@@ -84,7 +84,7 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
     if name in ("scatter-add", "scatter"):
         operand, _, updates = (variable.aval for variable in equation.invars)
         add = name == "scatter-add"
-        if 0 < operand.size * updates.size <= LARGEST_SCATTER and not (add and operand.dtype == bool):
+        if operand.size * updates.size and not (add and operand.dtype == bool):
             return _partial(_scatter, numbers=params["dimension_numbers"], mode=params["mode"], add=add)
     return None
 
@@ -123,9 +123,22 @@ def _sum(values: Array, axis: int) -> Array:
     return lax.reduce_sum(values, (axis,))
 
 
+def _maximum(values: Array, *, axes: tuple[int, ...]) -> Array:
+    """Floats are compared as integers in the same order, which need no care for NaN or the sign of zero."""
+    if values.dtype.kind != "f":
+        return _reduce(values, name="reduce_max", axes=axes) if _is_long(values.shape, axes) else values.max(axes)
+    bits = values.view(f"int{8 * values.dtype.itemsize}")
+    top = np.iinfo(bits.dtype).max
+
+    def ordered(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ top, bits)
+
+    return ordered(_maximum(jnp.where(values != values, top, ordered(bits)), axes=axes)).view(values.dtype)
+
+
 def _argmax(values: Array, *, dtype: Any) -> Array:
     """Two reductions that vectorise, in place of one that does not."""
-    top = _reduce(values, name="reduce_max", axes=(0,))
+    top = _maximum(values, axes=(0,))
     positions = jnp.where((values == top) | (values != values), lax.iota(dtype, values.size), values.size - 1)
     return _reduce(positions, name="reduce_min", axes=(0,))
 
@@ -153,7 +166,7 @@ def _product(left: Array, right: Array, *, numbers: Any, dtype: Any) -> Array:
 
 
 def _scatter(operand: Array, indices: Array, updates: Array, *, numbers: Any, mode: Any, add: bool) -> Array:
-    """A scatter as a masked sum. Gathering the operand's positions shows where each update lands."""
+    """Any scatter that sets or adds. Gathering the operand's positions shows where each update lands."""
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     windows = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in dropped else next(windows) for axis in range(operand.ndim)]
@@ -167,9 +180,23 @@ def _scatter(operand: Array, indices: Array, updates: Array, *, numbers: Any, mo
     positions = lax.iota(jnp.int32, operand.size)
     rule = mode if mode == lax.GatherScatterMode.CLIP else lax.GatherScatterMode.FILL_OR_DROP
     targets = lax.gather(positions.reshape(operand.shape), indices, inverse, sizes, mode=rule, fill_value=-1)
+    if operand.size * updates.size > MASKED_SCATTER:
+        return _one_by_one(operand.ravel(), targets.ravel(), updates.ravel(), add).reshape(operand.shape)
     lands = positions[:, None] == targets.reshape(1, -1)
     if add:
         return operand + _sum(jnp.where(lands, updates.reshape(1, -1), 0), 1).reshape(operand.shape)
     order = jnp.where(lands, lax.iota(jnp.int32, updates.size)[None, :], -1)
     last = _reduce(order, name="reduce_max", axes=(1,)).reshape(operand.shape)
     return jnp.where(last >= 0, updates.ravel()[last], operand)
+
+
+def _one_by_one(operand: Array, targets: Array, updates: Array, add: bool) -> Array:
+    """Apply each update in place. One whose target is negative is dropped."""
+
+    def apply(current: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        target, update = pair
+        old = pick(current, target)
+        new = jnp.where(target < 0, old, old + update if add else update)
+        return lax.dynamic_update_index_in_dim(current, new, target, 0, allow_negative_indices=False), None
+
+    return lax.scan(apply, operand, (targets, updates))[0]

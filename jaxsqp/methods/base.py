@@ -19,6 +19,8 @@ class Method:
     takes_inequalities: ClassVar[bool] = True
     # Whether it works from products with the Jacobian alone: see model/matrix_free.py.
     matrix_free: ClassVar[bool] = False
+    # Whether its Jacobian and Hessian may be sparse: see backend/matrices.py.
+    takes_sparse: ClassVar[bool] = False
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.backend.matrices import Matrix, Sparse, assemble, dense
 from jaxsqp.model.rows import Rows
-from jaxsqp.model.sparsity import compressed_jacobian, patterns
+from jaxsqp.model.sparsity import Packed, compressed_jacobian, packed, patterns, stack
 from jaxsqp.model.staging import Staged
 from jaxsqp.model.traced import FORWARD, JACOBIAN, REVERSE, Traced
 from jaxsqp.model.trees import Shapes, ravel
@@ -61,10 +62,15 @@ class Parameters(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Functions:
-    """f and c = (h, g) as functions of a flat x. Each function is differentiated in a mode that it allows."""
+    """f and c = (h, g) as functions of a flat x. Each function is differentiated in a mode that it allows.
+
+    Attributes:
+        sparse: whether the Jacobian and the Hessian may be `Sparse`, where that saves work.
+    """
 
     model: Model
     parameters: Parameters
+    sparse: bool = False
 
     def _call(self, function: Traced, x: Array) -> Array:
         return ravel(function(self.parameters.constants[function.name], x, self.parameters.args), x.dtype)
@@ -87,22 +93,30 @@ class Functions:
     def gradient(self, x: Array) -> Array:
         return JACOBIAN[self.model.staged.objective.first_mode(REVERSE)](self.objective)(x)
 
-    def jacobian(self, x: Array) -> Array:
-        return self.model.rows.slopes(self.stacked_jacobian(x), self.parameters.limits)
+    def jacobian(self, x: Array) -> Matrix:
+        rows, limits, parts = self.model.rows, self.parameters.limits, self._block_jacobians(x)
+        if self.sparse and parts and (found := self._patterns):
+            values, sources = stack([p if isinstance(p, Packed) else packed(p, found.get(k)) for k, p in parts.items()])
+            if isinstance(matrix := assemble(values, sources[rows.source], True), Sparse):
+                return Sparse(rows.limited(matrix.entries * rows.sign[:, None], limits), matrix.pattern)
+        return rows.limited(rows.select(_dense_stack(parts, x)), limits)
 
     def stacked_jacobian(self, x: Array) -> Array:
-        def of_block(block: Block) -> Array:
+        return _dense_stack(self._block_jacobians(x), x)
+
+    @property
+    def _patterns(self) -> dict[str, np.ndarray]:
+        return patterns(self.model.staged.constraints, self.model.n, False)
+
+    def _block_jacobians(self, x: Array) -> dict[str, Array | Packed]:
+        def of_block(block: Block) -> Array | Packed:
             if block.function is None:
                 return self.parameters.matrices[block.name]
             values = functools.partial(self.block, block)
-            sparse = compressed_jacobian(
-                values, x, patterns(self.model.staged.constraints, x.size, False).get(block.name)
-            )
             mode = block.function.first_mode(REVERSE if block.shapes.size < x.size else FORWARD)
-            return JACOBIAN[mode](values)(x) if sparse is None else sparse
+            return compressed_jacobian(values, x, self._patterns.get(block.name)) or JACOBIAN[mode](values)(x)
 
-        parts = [of_block(block) for block in self.model.blocks if block.shapes.size]
-        return jnp.concatenate(parts) if parts else jnp.zeros((0, x.size), x.dtype)
+        return {block.name: of_block(block) for block in self.model.blocks if block.shapes.size}
 
     def lagrangian_terms(self, weight: Array, multipliers: Array) -> dict[tuple[str, str], Callable[[Array], Array]]:
         """The nonlinear part of weight·f + multipliers'c, as one term for each pair of modes that is needed."""
@@ -120,18 +134,19 @@ class Functions:
 
         return {modes: functools.partial(term, members) for modes, members in groups.items()}
 
-    def hessian(self, x: Array, weight: Array, multipliers: Array) -> Array:
+    def hessian(self, x: Array, weight: Array, multipliers: Array) -> Matrix:
         functions = (self.model.staged.objective, *self.model.staged.constraints)
 
-        def of_term(modes: tuple[str, str], term: Callable[[Array], Array]) -> Array:
-            gradient, sparse = JACOBIAN[modes[0]](term), None
+        def of_term(modes: tuple[str, str], term: Callable[[Array], Array]) -> Matrix:
+            gradient, compressed = JACOBIAN[modes[0]](term), None
             if modes == (REVERSE, FORWARD) and (found := patterns(functions, x.size, True)):
-                sparse = compressed_jacobian(gradient, x, functools.reduce(np.logical_or, found.values()))
-            return JACOBIAN[modes[1]](gradient)(x) if sparse is None else sparse
+                # The diagonal is always kept, so that curvature can be added there.
+                pattern = functools.reduce(np.logical_or, found.values(), np.eye(x.size, dtype=bool))
+                compressed = compressed_jacobian(gradient, x, pattern)
+            return JACOBIAN[modes[1]](gradient)(x) if compressed is None else assemble(*compressed, self.sparse)
 
-        return functools.reduce(
-            jnp.add, (of_term(*pair) for pair in self.lagrangian_terms(weight, multipliers).items())
-        )
+        terms = [of_term(*pair) for pair in self.lagrangian_terms(weight, multipliers).items()]
+        return terms[0] if len(terms) == 1 else functools.reduce(jnp.add, map(dense, terms))
 
     @functools.cached_property
     def values(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -139,6 +154,11 @@ class Functions:
         return jax.jit(lambda x: (self.objective(x), self.constraints(x)))
 
     @functools.cached_property
-    def slopes(self) -> Callable[[Array], tuple[Array, Array]]:
+    def slopes(self) -> Callable[[Array], tuple[Array, Matrix]]:
         """x ↦ (∇f, the Jacobian of c), traced once however often a method calls it."""
         return jax.jit(lambda x: (self.gradient(x), self.jacobian(x)))
+
+
+def _dense_stack(parts: dict[str, Array | Packed], x: Array) -> Array:
+    blocks = [dense(assemble(*part, False)) if isinstance(part, Packed) else part for part in parts.values()]
+    return jnp.concatenate(blocks) if blocks else jnp.zeros((0, x.size), x.dtype)

@@ -1,37 +1,41 @@
 """The problem as a method sees it: flat, scaled, and with h(x) = 0 stacked above g(x) ≤ 0."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import all_finite, epsilon, largest
+from jaxsqp.backend.matrices import nonzeros
 from jaxsqp.model.functions import Functions
 
 
 class Point(NamedTuple):
-    """A point with its values and first derivatives. The Jacobian has one row for each constraint."""
+    """A point with its values and first derivatives. The Jacobian has one row for each constraint.
+
+    It is an array unless the method declares `takes_sparse` or `matrix_free`.
+    """
 
     x: Array
     fun: Array
     constraints: Array
     gradient: Array
-    jacobian: Array
+    jacobian: Any
 
     @property
     def is_finite(self) -> Array:
-        return all_finite(self.fun, self.constraints, self.gradient, self.jacobian)
+        return all_finite(self.fun, self.constraints, self.gradient, nonzeros(self.jacobian))
 
     @property
     def rounding(self) -> Array:
         """For each constraint, the error that rounding x alone can cause."""
-        return 2 * epsilon(self.x) * jnp.abs(self.jacobian * self.x).sum(axis=1)
+        return 2 * epsilon(self.x) * jnp.abs(nonzeros(self.jacobian * self.x)).sum(axis=1)
 
     def row_sizes(self, reach: Array | float) -> Array:
         """For each constraint, the most it changes when one variable moves by its `reach`."""
-        return largest(self.jacobian * reach, axis=1)
+        return largest(nonzeros(self.jacobian * reach), axis=1)
 
 
 class Units(NamedTuple):
@@ -118,7 +122,7 @@ class Problem:
         slopes = self.units.scaled(Point(x, fun, constraints, *self.functions.slopes(self._unscaled(x))))
         return Point(self.clip(x), fun, constraints, slopes.gradient, slopes.jacobian)
 
-    def hessian(self, x: Array, multipliers: Array, weight: Array | float = 1.0) -> Array:
+    def hessian(self, x: Array, multipliers: Array, weight: Array | float = 1.0) -> Any:
         """∇²(weight·f + multipliers'c)."""
         units = self.units
         hessian = self.functions.hessian(self._unscaled(x), weight / units.fun, multipliers / units.constraints)

@@ -48,4 +48,5 @@ def slope_changes(functions: Functions, x: Array, direction: Array) -> tuple[Arr
 
 def _rows(functions: Functions, of_block: Callable[[Block], Array], empty: Array) -> Array:
     parts = [of_block(block) for block in functions.model.blocks if block.shapes.size]
-    return functions.model.rows.slopes(jnp.concatenate(parts) if parts else empty, functions.parameters.limits)
+    rows = functions.model.rows
+    return rows.limited(rows.select(jnp.concatenate(parts) if parts else empty), functions.parameters.limits)

@@ -67,9 +67,9 @@ class Rows:
         finite = jnp.isfinite(limit)
         return jnp.where(finite, self.select(values) - self.sign * jnp.where(finite, limit, 0), -1)
 
-    def slopes(self, slopes: Array, limits: Array | None) -> Array:
-        rows = self.select(slopes)
-        return rows if limits is None else jnp.where(jnp.isfinite(self._limits(limits))[:, None], rows, 0)
+    def limited(self, slopes: Array, limits: Array | None) -> Array:
+        """The rows' slopes, with zeros for a row whose traced limit is infinite."""
+        return slopes if limits is None else jnp.where(jnp.isfinite(self._limits(limits))[:, None], slopes, 0)
 
     def weights(self, multipliers: Array) -> Array:
         """The multiplier of each value: positive at its upper limit, negative at its lower."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, largest
+from jaxsqp.backend.matrices import dense
 from jaxsqp.model.problem import Point, Units
 
 
@@ -31,7 +32,7 @@ def choose_units(start: Point, lower: Array, upper: Array, given: Scale | None, 
     if given is None:
         return Units(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
     values = jnp.abs(jnp.concatenate([start.fun[None], start.constraints]))
-    slopes = jnp.abs(jnp.concatenate([start.gradient[None], start.jacobian]))
+    slopes = jnp.abs(jnp.concatenate([start.gradient[None], dense(start.jacobian)]))
     violations = jnp.maximum(
         start.constraints, jnp.where(np.arange(start.constraints.size) < n_eq, -start.constraints, 0)
     )

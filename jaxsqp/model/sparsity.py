@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxsqp.backend.arrays import gather
 from jaxsqp.backend.jaxprs import JAXPRS, opened
 from jaxsqp.model.traced import FORWARD, REVERSE, Traced
 from jaxsqp.model.trees import ravel
@@ -128,7 +127,25 @@ def colour(pattern: np.ndarray) -> np.ndarray:
     return colours
 
 
-def compressed_jacobian(function: Callable[[Array], Array], x: Array, pattern: np.ndarray | None) -> Array | None:
+class Packed(NamedTuple):
+    """A matrix as flat values and, for each entry, the index of its value, or -1 for a zero."""
+
+    values: Array
+    sources: np.ndarray
+
+
+def packed(matrix: Array, pattern: np.ndarray | None) -> Packed:
+    sources = np.arange(matrix.size).reshape(matrix.shape)
+    return Packed(matrix.ravel(), sources if pattern is None else np.where(pattern, sources, -1))
+
+
+def stack(parts: Sequence[Packed]) -> Packed:
+    starts = np.cumsum([0, *(part.values.size for part in parts[:-1])])
+    sources = [np.where(part.sources < 0, -1, part.sources + start) for part, start in zip(parts, starts, strict=True)]
+    return Packed(jnp.concatenate([part.values for part in parts]), np.concatenate(sources))
+
+
+def compressed_jacobian(function: Callable[[Array], Array], x: Array, pattern: np.ndarray | None) -> Packed | None:
     """The Jacobian from one forward pass for each colour, or None if that would save too little."""
     if pattern is None or 2 * pattern.sum(axis=1).max() > min(pattern.shape):
         return None
@@ -138,6 +155,4 @@ def compressed_jacobian(function: Callable[[Array], Array], x: Array, pattern: n
         return None
     seeds = jnp.asarray(colours == np.arange(count)[:, None], x.dtype)
     sums = jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1])(seeds)
-    # Each entry is read from its colour's sum, or from a zero at the end.
-    index = np.where(pattern, colours * len(pattern) + np.arange(len(pattern))[:, None], sums.size)
-    return gather(jnp.append(sums, 0), jnp.asarray(index, jnp.int32))
+    return Packed(sums.ravel(), np.where(pattern, colours * len(pattern) + np.arange(len(pattern))[:, None], -1))

@@ -1,5 +1,6 @@
 """From the user's start to the first point and the scaled problem."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,8 +29,7 @@ def first_point(functions: Functions, x0: Array, lower: Array, upper: Array) -> 
         return (count == 0) | ((count == 1) & ~point.is_finite & jnp.any(inside != x0))
 
     # A loop, so that the functions are compiled once for both tries.
-    n, m = functions.model.n, functions.model.m
-    blank = Point(*(jnp.zeros(shape, x0.dtype) for shape in (n, (), m, n, (m, n))))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x0))
     return lax.while_loop(
         again, lambda carry: (evaluate(jnp.where(carry[1] == 0, x0, inside)), carry[1] + 1), (blank, jnp.int32(0))
     )

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -47,7 +48,7 @@ class Exact(Hessian):
     def matrix(self, problem: Problem, state: State, weight: Array | float = 1.0) -> tuple[Array, Counts]:
         hessian = problem.hessian(state.point.x, state.multipliers, weight)
         # Curvature can be infinite where slopes are finite, as for x^1.5 at zero.
-        return jnp.where(jnp.isfinite(hessian), hessian, 0), Counts(n_hess=1)
+        return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), hessian), Counts(n_hess=1)
 
 
 @dataclasses.dataclass(frozen=True)

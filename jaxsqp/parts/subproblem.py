@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
+from jaxsqp.backend.matrices import Matrix
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.state import Start
 
 
-def linearise(problem: Problem, point: Point, hessian: Array) -> qp.Program:
+def linearise(problem: Problem, point: Point, hessian: Matrix) -> qp.Program:
     """The usual SQP subproblem, with hard constraints. Use `_replace` for an elastic one."""
     lower, upper = (problem.lower - point.x, problem.upper - point.x) if problem.has_bounds else (None, None)
     return qp.Program(

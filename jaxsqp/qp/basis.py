@@ -1,9 +1,9 @@
 """The factorisation that the active-set method updates: a basis of conjugate directions.
 
-The n rows of one square matrix are of two kinds. A *held* row belongs to an active constraint: a
-move along it changes that constraint by one and no other active one. The *free* rows change no
+The n columns of one square matrix are of two kinds. A *held* column belongs to an active constraint:
+a move along it changes that constraint by one and no other active one. The *free* columns change no
 active constraint and are orthonormal in the Hessian's inner product, in which they are also
-orthogonal to the held rows. These are the matrices J₂ and N* of Goldfarb and Idnani (1983), kept
+orthogonal to the held columns. These are the matrices J₂ and N* of Goldfarb and Idnani (1983), kept
 explicitly. Every solve is then a matrix-vector product and every update one pass over the matrix,
 with no inner loop.
 """
@@ -13,11 +13,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, gather, largest, one_hot, pick
+from jaxsqp.backend.arrays import LONG, apart, argmax, epsilon, gather, largest, one_hot, pick, when
+from jaxsqp.backend.matrices import Matrix
 
 MOST_SHIFTS = 60
 # A Newton step may be this many radii long before its curvature counts as missing.
 OVERSHOOT = 100.0
+# A large table is limited by its stores, so one pass over it makes this many exchanges.
+EXCHANGES = 3
+
+# Outer products that are still to be added to a matrix.
+Update = list[tuple[Array, Array]]
 
 
 class Approach(NamedTuple):
@@ -29,112 +35,142 @@ class Approach(NamedTuple):
     independent: Array
 
 
-def approach(rows: Array, free: Array, normal: Array) -> Approach:
+def approach(columns: Array, free: Array, normal: Array) -> Approach:
     """The free direction that changes this constraint most cheaply, and the rate at which it does."""
-    coordinates = rows @ normal
+    coordinates = normal @ columns
     spare = jnp.where(free, coordinates, 0)
-    direction, rate = spare @ rows, spare @ spare
-    return Approach(coordinates, direction, rate, rate > epsilon(rows) ** (2 / 3) * largest(direction))
+    direction, rate = columns @ spare, spare @ spare
+    return Approach(coordinates, direction, rate, rate > epsilon(columns) ** (2 / 3) * largest(direction))
 
 
-def hold(rows: Array, free: Array, way: Approach) -> tuple[Array, Array]:
-    """Give one free row to a new constraint, by a Householder reflection. Returns the rows and its slot."""
+def column(matrix: Array, index: Array) -> Array:
+    return apart(pick(matrix, index, axis=1))
+
+
+def hold(columns: Array, free: Array, way: Approach) -> tuple[Array, Array]:
+    """Give one free column to a new constraint, by a Householder reflection. Returns the columns and its slot."""
     slot = argmax(jnp.where(free, jnp.abs(way.coordinates), -1))
-    chosen, pivot = one_hot(slot, free.size), pick(way.coordinates, slot)
+    pivot = pick(way.coordinates, slot)
     length = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(way.rate)
-    mirror = (way.direction + length * pick(rows, slot)) / (way.rate + length * pivot)
-    held = way.direction / way.rate
-    others = rows - way.coordinates[:, None] * jnp.where(free[:, None], mirror, held)
-    return jnp.where(chosen[:, None], held, others), slot
+    mirror = (way.direction + length * column(columns, slot)) * (1 / (way.rate + length * pivot))
+    held = apart(way.direction * (1 / way.rate))
+    of_free, of_held = apart(jnp.where(free, way.coordinates, 0)), apart(jnp.where(free, 0, way.coordinates))
+    return _with_column(columns - apart(mirror)[:, None] * of_free - held[:, None] * of_held, slot, held), slot
 
 
-def release(rows: Array, slot: Array, row: Array, coupling: Array, curvature: Array) -> Array:
-    """Make `row` a free row: of unit curvature, and conjugate to all the others."""
-    others = rows - coupling[:, None] * (row / curvature)
-    return jnp.where(one_hot(slot, row.size)[:, None], row * lax.rsqrt(curvature), others)
+def release(columns: Array, slot: Array, vector: Array, coupling: Array, curvature: Array) -> Array:
+    """Make `vector`, the column in this slot, free: of unit curvature, and conjugate to all the others."""
+    others = columns - vector[:, None] * apart(coupling * (1 / curvature))
+    return _with_column(others, slot, vector * lax.rsqrt(curvature))
 
 
-def curvature_noise(row: Array, row_sums: Array) -> Array:
+def _with_column(matrix: Array, index: Array, vector: Array) -> Array:
+    if vector.size < LONG:
+        return jnp.where(one_hot(index, vector.size), vector[:, None], matrix)
+    return lax.dynamic_update_index_in_dim(apart(matrix), vector, index, 1, allow_negative_indices=False)
+
+
+def curvature_noise(vector: Array, row_sums: Array) -> Array:
     """The rounding error in a curvature, given the sums of the Hessian's absolute rows."""
-    return 8 * epsilon(row) * ((row * row) @ row_sums)
+    return 8 * epsilon(vector) * ((vector * vector) @ row_sums)
+
+
+def _queue(mask: Array) -> Array:
+    return apart(jnp.where(mask, lax.iota(jnp.int32, mask.size), mask.size))
+
+
+def _following(queue: Array, index: Array | int) -> Array:
+    """The first of the mask's entries after `index`, or its size if there is none."""
+    return jnp.min(jnp.where(queue > index, queue, queue.size))
 
 
 def eliminate(normals: Array, wanted: Array, fixed: Array, dependence: Array | float) -> tuple[Array, Array]:
     """A basis that holds the wanted rows and the fixed variables, less any row that depends on the others.
 
     It is Gauss-Jordan elimination with partial pivoting, on the constraints' matrix alone; a fixed
-    variable costs nothing. Returns the rows, not yet conjugate, and the constraint that holds each,
+    variable costs nothing. Returns the columns, not yet conjugate, and the constraint that holds each,
     or -1. Bounds are numbered after the rows.
     """
     m, n = normals.shape
     owner, identity = jnp.where(fixed, m + lax.iota(jnp.int32, n), -1), jnp.eye(n, dtype=normals.dtype)
     if not m:
         return identity, owner
+    queue = _queue(wanted)
 
-    def following(index: Array) -> Array:
-        numbers = lax.iota(jnp.int32, m)
-        return jnp.min(jnp.where(wanted & (numbers > index), numbers, m))
-
-    def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, owner, index = carry
-        row = pick(table, index)
+    def exchange(table: Array, owner: Array, index: Array, owed: Update) -> tuple[Array, Array, Array]:
+        row = apart(sum((pick(factors, index) * solved for factors, solved in owed), pick(table, index)))
         slot = argmax(jnp.where(owner < 0, jnp.abs(row), -1))
         pivot = pick(row, slot)
         least = jnp.maximum(dependence, epsilon(row) ** (2 / 3) * jnp.maximum(1, largest(row)))
-        usable = (pick(owner, slot) < 0) & (jnp.abs(pivot) > least)
-        chosen, own = one_hot(slot, n) & usable, one_hot(index, m) & usable
+        usable = (index < m) & (pick(owner, slot) < 0) & (jnp.abs(pivot) > least)
+        chosen, own = one_hot(jnp.where(usable, slot, -1), n), one_hot(index, m)
         # With the two ones added, a single outer product also turns the pivot's own row and column over.
-        solved = jnp.where(usable, (chosen - row) / pivot, 0)
-        column = lax.dynamic_index_in_dim(table, slot, 1, keepdims=False) + own
-        return table + column[:, None] * solved, jnp.where(chosen, index, owner), following(index)
+        old = sum((factors * pick(solved, slot) for factors, solved in owed), pick(table, slot, axis=1))
+        return old + own, (chosen - row) * jnp.where(usable, 1 / pivot, 0), jnp.where(chosen, index, owner)
 
-    table, owner, _ = lax.while_loop(lambda carry: carry[2] < m, exchange, (normals, owner, following(jnp.int32(-1))))
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (table, owner, index), owed = carry, Update()
+        for _ in range(EXCHANGES if m >= LONG else 1):
+            factors, solved, owner = map(apart, exchange(table, owner, index, owed))
+            owed.append((factors, solved))
+            index = _following(queue, index)
+        return sum((factors[:, None] * solved for factors, solved in owed), table), owner, index
+
+    table, owner, _ = lax.while_loop(lambda carry: carry[2] < m, one_pass, (normals, owner, _following(queue, -1)))
     dependent = (owner >= 0) & (owner < m)
-    return jnp.where(dependent, gather(table, jnp.where(dependent, owner, 0)).T, identity), owner
+    return jnp.where(dependent[:, None], gather(table, jnp.where(dependent, owner, 0)), identity), owner
 
 
 class Conjugation(NamedTuple):
-    rows: Array
+    """`lowest` is the least curvature seen along a unit direction, and `bend` is that direction."""
+
+    columns: Array
     shift: Array
     bend: Array
+    lowest: Array
 
 
-def conjugate(rows: Array, free: Array, hessian: Array, force: Array, radius: Array) -> Conjugation:
-    """Make the free rows conjugate, for the Hessian plus a shift times the identity.
+def conjugate(
+    columns: Array, free: Array, hessian: Matrix, row_sums: Array, force: Array, radius: Array
+) -> Conjugation:
+    """Make the free columns conjugate, for the Hessian plus a shift times the identity.
 
-    The shift is zero if the Hessian is positive definite along the free rows, whatever it is across
+    The shift is zero if the Hessian is positive definite along the free columns, whatever it is across
     them. So near a strict minimiser the step is Newton's.
     """
-    row_sums = jnp.abs(hessian).sum(axis=1)
-    size, eps = largest(row_sums), epsilon(rows)
+    size, eps, zero = largest(row_sums), epsilon(columns), jnp.zeros((), columns.dtype)
+    queue = _queue(free)
 
-    def conjugate_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        current, waiting, shift, _, bend, lowest, shifts = carry
-        slot = argmax(waiting)
-        row = pick(current, slot)
-        pushed = hessian @ row + shift * row
-        curvature, square = row @ pushed, row @ row
-        reach = jnp.abs(force @ row) * largest(row) / (OVERSHOOT * radius)
-        enough = curvature > jnp.maximum(curvature_noise(row, row_sums) + shift * square / 4, reach)
-        quotient = curvature / square - shift
+    def attempt(carry: tuple[Conjugation, Array, Array]) -> tuple[Conjugation, Array, Array]:
+        found, _, shifts = carry
+        shift = found.shift
 
-        def go_on() -> tuple[Array, ...]:
-            released = release(current, slot, row, current @ pushed, curvature)
-            rest = waiting & ~one_hot(slot, free.size)
-            return released, rest, shift, rest.any(), bend, lowest, shifts
+        def conjugate_next(inner: tuple[Array, ...]) -> tuple[Array, ...]:
+            current, slot, *_ = inner
+            vector = column(current, slot)
+            pushed = hessian @ vector + shift * vector
+            curvature, square = vector @ pushed, vector @ vector
+            reach = jnp.abs(force @ vector) * largest(vector) / (OVERSHOOT * radius)
+            enough = curvature > jnp.maximum(curvature_noise(vector, row_sums) + shift * square / 4, reach)
+            released = release(current, slot, vector, pushed @ current, curvature)
+            return released, _following(queue, slot), enough, vector, curvature
 
-        def start_again() -> tuple[Array, ...]:
-            slope = largest(jnp.where(free, (rows @ force) / largest(rows, axis=1), 0))
+        start: tuple[Array, ...] = (columns, _following(queue, -1), jnp.bool_(True), jnp.zeros_like(force), zero)
+        conjugated, _, enough, vector, curvature = lax.while_loop(
+            lambda c: c[2] & (c[1] < free.size), conjugate_next, start
+        )
+
+        def raise_shift(old: tuple[Array, ...]) -> tuple[Array, ...]:
+            square, (_, bend, lowest) = vector @ vector, old
+            quotient = curvature / square - shift
+            slope = largest(jnp.where(free, (force @ columns) / largest(columns, axis=0), 0))
             floor = jnp.maximum(slope / radius, eps**0.8 * size)
             raised = jnp.maximum(jnp.maximum(-2 * quotient, 3 * shift), jnp.where(floor > 0, floor, eps**0.5))
             deeper = (quotient < lowest) & (quotient < -(eps**0.5) * size)
-            new_bend = jnp.where(deeper, row * lax.rsqrt(square), bend)
-            more = shifts < MOST_SHIFTS
-            return rows, free, raised, more, new_bend, jnp.minimum(quotient, lowest), shifts + 1
+            return raised, jnp.where(deeper, vector * lax.rsqrt(square), bend), jnp.minimum(quotient, lowest)
 
-        return lax.cond(enough, go_on, start_again)
+        revised = when(~enough, raise_shift, tuple(found[1:]))
+        return Conjugation(conjugated, *revised), ~enough & (shifts < MOST_SHIFTS), shifts + 1
 
-    zero = jnp.zeros((), rows.dtype)
-    start: tuple[Array, ...] = (rows, free, zero, free.any(), jnp.zeros_like(force), zero, jnp.int32(0))
-    conjugated, _, shift, _, bend, _, _ = lax.while_loop(lambda carry: carry[3], conjugate_next, start)
-    return Conjugation(conjugated, shift, bend)
+    first = Conjugation(jnp.zeros_like(columns), zero, jnp.zeros_like(force), zero)
+    return lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.bool_(True), jnp.int32(0)))[0]

@@ -11,48 +11,19 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, gather, largest, one_hot, pick, when
+from jaxsqp.backend.arrays import apart, argmax, epsilon, gather, largest, one_hot, pick, when
+from jaxsqp.backend.matrices import Matrix, dense, nonzeros
 from jaxsqp.qp import basis
-from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Solution
+from jaxsqp.qp.limits import Limits, limits_of
+from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Response, Solution
 
 SETTLED = 1e-2
 
 
-class Limits(NamedTuple):
-    """All constraints as low ≤ normal'd ≤ high with unit normals: the rows, then the bounds."""
-
-    rows: Array
-    lengths: Array
-    low: Array
-    high: Array
-    price: Array
-    rounding: Array
-    looseness: Array | float = 0.0
-
-    @property
-    def has_bounds(self) -> bool:
-        return self.low.size > len(self.rows)
-
-    def values(self, step: Array) -> Array:
-        return jnp.concatenate([self.rows @ step, step]) if self.has_bounds else self.rows @ step
-
-    def normal(self, index: Array) -> Array:
-        m, n = self.rows.shape
-        unit = one_hot(index - m, n).astype(self.rows.dtype)
-        if m and self.has_bounds:
-            return jnp.where(index < m, pick(self.rows, index), unit)
-        return pick(self.rows, index) if m else unit
-
-    def interval(self, side: Array) -> tuple[Array, Array]:
-        """Where each multiplier may lie while its constraint is at this side."""
-        equal = self.low == self.high
-        return jnp.where(equal | (side < 0), -self.price, 0), jnp.where(equal | (side > 0), self.price, 0)
-
-
 class Working(NamedTuple):
-    """The basis, and which constraint holds which of its rows."""
+    """The basis, and which constraint holds which of its columns."""
 
-    rows: Array
+    columns: Array
     owner: Array
     slot: Array
 
@@ -68,16 +39,33 @@ class Working(NamedTuple):
         return jnp.where(self.active, gather(by_slot, jnp.maximum(self.slot, 0)), 0)
 
     def add(self, index: Array, way: basis.Approach) -> "Working":
-        rows, slot = basis.hold(self.rows, self.free, way)
+        columns, slot = basis.hold(self.columns, self.free, way)
         owner = jnp.where(one_hot(slot, self.owner.size), index, self.owner)
-        return Working(rows, owner, jnp.where(one_hot(index, self.slot.size), slot, self.slot))
+        return Working(columns, owner, jnp.where(one_hot(index, self.slot.size), slot, self.slot))
+
+
+class Curvature(NamedTuple):
+    """The Hessian, the sums of its absolute rows, and the multiple of the identity that is added to it."""
+
+    hessian: Matrix
+    row_sums: Array
+    shift: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.hessian @ vector + self.shift * vector
 
 
 class Iterate(NamedTuple):
-    """`hessian` and `gradient` include any added curvature. `excused` is the violation that counts as none."""
+    """The solution so far.
+
+    Attributes:
+        added: the curvature that has been added along each constraint's normal.
+        gradient: with the terms that centre all added curvature.
+        excused: the violation that counts as none.
+    """
 
     working: Working
-    hessian: Array
+    added: Array
     gradient: Array
     step: Array
     multipliers: Array
@@ -89,7 +77,7 @@ class Iterate(NamedTuple):
 
 def solve(program: Program, working_set: Array | None = None) -> Solution:
     """Solve the program, starting from `working_set`, or else from the equalities alone."""
-    limits = _limits(program)
+    limits = limits_of(program)
     (m, n), count = limits.rows.shape, limits.low.size
     chex.assert_shape([program.hessian, program.gradient, program.constraints], [(n, n), (n,), (m,)])
     dtype = program.gradient.dtype
@@ -104,12 +92,13 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     working = _factorise(limits, wanted, program.dependence)
     limits = limits._replace(looseness=jnp.where(wanted & ~working.active, program.dependence, 0).astype(dtype))
     force = program.gradient + multipliers[:m] @ limits.rows
-    rows, shift, bend = basis.conjugate(working.rows, working.free, program.hessian, force, radius)
-    hessian = program.hessian + shift * jnp.eye(n, dtype=dtype)
+    row_sums = jnp.abs(nonzeros(program.hessian)).sum(axis=1)
+    columns, shift, bend, _ = basis.conjugate(working.columns, working.free, program.hessian, row_sums, force, radius)
+    curvature = Curvature(program.hessian, row_sums, shift)
     budget = jnp.int32(10 + 5 * (n + count))
     start = Iterate(
-        working._replace(rows=rows),
-        hessian,
+        working._replace(columns=columns),
+        jnp.zeros(count, dtype),
         program.gradient,
         jnp.zeros(n, dtype),
         multipliers,
@@ -118,45 +107,28 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
         shift > 0,
         budget,
     )
-    solution = _solution(limits, _optimise(program, limits, start, radius), bend)
+    solution = _solution(limits, _optimise(program, limits, curvature, start, radius), bend)
     return solution._replace(working_set=solution.working_set[: m if program.lower is None else count])
-
-
-def _limits(program: Program) -> Limits:
-    if not program.constraints.size and program.lower is None:
-        # The pivoting needs a constraint to index, so an unconstrained program gets bounds that bound nothing.
-        far = jnp.full_like(program.gradient, jnp.inf)
-        program = program._replace(lower=-far, upper=far)
-    jacobian = program.jacobian
-    squares = (jacobian * jacobian).sum(axis=1)
-    lengths = jnp.where(squares > jnp.finfo(squares.dtype).tiny, jnp.sqrt(squares), 1)
-    high = -program.constraints / lengths
-    low = jnp.where(jnp.arange(high.size) < program.n_eq, high, -jnp.inf)
-    parts = [low, high, program.penalty * lengths, program.rounding / lengths]
-    if program.lower is not None and program.upper is not None:
-        zeros = jnp.zeros_like(program.lower)
-        bounds = (program.lower, program.upper, zeros + jnp.inf, zeros)
-        parts = [jnp.concatenate(pair) for pair in zip(parts, bounds, strict=True)]
-    return Limits(jacobian / lengths[:, None], lengths, *parts)
 
 
 def _factorise(limits: Limits, wanted: Array, dependence: Array | float) -> Working:
     m, n = limits.rows.shape
     fixed = wanted[m:] if limits.has_bounds else jnp.zeros(n, bool)
-    rows, owner = basis.eliminate(limits.rows, wanted[:m], fixed, dependence)
+    columns, owner = basis.eliminate(dense(limits.rows), wanted[:m], fixed, dependence)
     slots = lax.iota(jnp.int32, n)
     slot = jnp.max(jnp.where(owner == lax.iota(jnp.int32, m)[:, None], slots, -1), axis=1)
-    return Working(rows, owner, jnp.concatenate([slot, jnp.where(owner >= m, slots, -1)])[: wanted.size])
+    return Working(columns, owner, jnp.concatenate([slot, jnp.where(owner >= m, slots, -1)])[: wanted.size])
 
 
-def _settle(limits: Limits, iterate: Iterate) -> Iterate:
+def _settle(limits: Limits, curvature: Curvature, iterate: Iterate) -> Iterate:
     """Move to the minimiser on the working set. From a point already there, this is iterative refinement."""
     working = iterate.working
     error = jnp.where(iterate.side > 0, limits.high, limits.low) - limits.values(iterate.step)
-    step = iterate.step + jnp.where(working.free, 0, gather(error, jnp.maximum(working.owner, 0))) @ working.rows
+    step = iterate.step + working.columns @ jnp.where(working.free, 0, gather(error, jnp.maximum(working.owner, 0)))
     fixed = jnp.where(working.active, 0, iterate.multipliers)
-    slopes = working.rows @ (iterate.hessian @ step + iterate.gradient + fixed[: len(limits.rows)] @ limits.rows)
-    step -= jnp.where(working.free, slopes, 0) @ working.rows
+    forces = limits.combine(fixed + iterate.added * limits.values(step))
+    slopes = (curvature @ step + iterate.gradient + forces) @ working.columns
+    step -= working.columns @ jnp.where(working.free, slopes, 0)
     return iterate._replace(step=step, multipliers=fixed - working.by_constraint(slopes))
 
 
@@ -185,39 +157,43 @@ def _choose(limits: Limits, iterate: Iterate) -> Choice:
     return Choice(index, pick(gap, index), (pick(score, index) > 0) & (iterate.pivots_left > 0))
 
 
-def _optimise(program: Program, limits: Limits, start: Iterate, radius: Array) -> Iterate:
+def _optimise(program: Program, limits: Limits, curvature: Curvature, start: Iterate, radius: Array) -> Iterate:
     """Pivot to the solution; if that changed anything, refine it and check it once more."""
 
     def pivot(carry: tuple[Iterate, Choice]) -> tuple[Iterate, Choice]:
-        iterate = _pivot(limits, *carry, radius)
+        iterate = _pivot(limits, curvature, *carry, radius)
         return iterate, _choose(limits, iterate)
 
     def sweep(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         previous, refinements, recentrings = carry
-        settled = _settle(limits, previous)
+        settled = _settle(limits, curvature, previous)
         first = _choose(limits, settled)
         iterate, _ = lax.while_loop(lambda inner: inner[1].needed, pivot, (settled, first))
         length = largest(iterate.step)
         moving = largest(iterate.step - previous.step) > SETTLED * length
         recentre = iterate.convexified & (recentrings > 0) & moving & (2 * length < radius)
-        centred = program.gradient - (iterate.hessian @ iterate.step - program.hessian @ iterate.step)
-        iterate = iterate._replace(gradient=jnp.where(recentre, centred, iterate.gradient))
+
+        def centred(_: Array) -> Array:
+            step = iterate.step
+            return program.gradient - curvature.shift * step - limits.combine(iterate.added * limits.values(step))
+
+        iterate = iterate._replace(gradient=when(recentre, centred, iterate.gradient))
         return iterate, jnp.where(recentre, 2, jnp.where(first.needed, refinements - 1, 0)), recentrings - 1
 
     budgets = jnp.int32(3), jnp.asarray(program.recentrings, jnp.int32)
     return lax.while_loop(lambda carry: carry[1] > 0, sweep, (start, *budgets))[0]
 
 
-def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> Iterate:
+def _pivot(limits: Limits, curvature: Curvature, iterate: Iterate, choice: Choice, radius: Array) -> Iterate:
     """Move the chosen multiplier until its constraint holds, or until some multiplier meets a limit."""
     working, u = iterate.working, iterate.multipliers
     chosen, misplaced = one_hot(choice.number, u.size), pick(working.active, choice.number)
     sign = jnp.where(choice.gap < 0, -1, 1).astype(u.dtype)
     side = jnp.where(chosen & ~misplaced, jnp.where(u == 0, sign, jnp.sign(u)), iterate.side)
-    way = basis.approach(working.rows, working.free, limits.normal(choice.number))
-    change = sign * jnp.where(chosen, 1, -working.by_constraint(way.coordinates))
+    way = basis.approach(working.columns, working.free, limits.normal(choice.number))
+    change = apart(sign * jnp.where(chosen, 1, -working.by_constraint(way.coordinates)))
     least, most = limits.interval(side)
-    end = jnp.where(change > 0, most, least)
+    end = apart(jnp.where(change > 0, most, least))
     matters = chosen | (jnp.abs(change) > epsilon(u) ** (3 / 4) * largest(change))
     room = jnp.where(matters, jnp.maximum((end - u) / change, 0), jnp.inf)
     blocker = jnp.where(misplaced, choice.number, argmax(-room))
@@ -242,44 +218,43 @@ def _pivot(limits: Limits, iterate: Iterate, choice: Choice, radius: Array) -> I
     )
     iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.number, way), working))
     dropping = (blocked & working.active).any()
-    return when(dropping, lambda current: _drop(limits, current, blocker, excess, radius), iterate)
+    return when(dropping, lambda current: _drop(limits, curvature, current, blocker, excess, radius), iterate)
 
 
-def _drop(limits: Limits, iterate: Iterate, index: Array, excess: Array, radius: Array) -> Iterate:
+def _drop(limits: Limits, model: Curvature, iterate: Iterate, index: Array, excess: Array, radius: Array) -> Iterate:
     """Free an active constraint whose multiplier has just lost `excess`, and restore stationarity."""
-    working, hessian = iterate.working, iterate.hessian
+    working = iterate.working
     slot = pick(working.slot, index)
-    row = pick(working.rows, slot)
-    pushed = hessian @ row
-    coupling, found = working.rows @ pushed, row @ pushed
+    vector = basis.column(working.columns, slot)
+    pushed = model @ vector + limits.combine(iterate.added * limits.values(vector))
+    coupling, found, size = pushed @ working.columns, vector @ pushed, largest(vector)
     # Missing curvature is supplied by a penalty on leaving this constraint. Its gradient is zero here.
-    noise = basis.curvature_noise(row, jnp.abs(hessian).sum(axis=1))
+    noise = basis.curvature_noise(vector, model.row_sums + model.shift)
     radius = jnp.maximum(radius, largest(iterate.step))
-    force = jnp.maximum(jnp.abs(excess), largest(iterate.gradient) * largest(row))
+    force = jnp.maximum(jnp.abs(excess), largest(iterate.gradient) * size)
     force = jnp.where(force > 0, force, largest(iterate.multipliers))
-    # The second term keeps the other rows, which are made conjugate to this one, from growing.
-    floor = jnp.maximum(jnp.maximum(force / radius, largest(pushed)) * largest(row), 4 * noise)
-    enough = found > jnp.maximum(noise, jnp.abs(excess) * largest(row) / (basis.OVERSHOOT * radius))
-    curvature = jnp.where(enough, found, jnp.maximum(-found, jnp.where(floor > 0, floor, epsilon(row) ** 0.5)))
+    # The second term keeps the other columns, which are made conjugate to this one, from growing.
+    floor = jnp.maximum(jnp.maximum(force / radius, largest(pushed)) * size, 4 * noise)
+    enough = found > jnp.maximum(noise, jnp.abs(excess) * size / (basis.OVERSHOOT * radius))
+    curvature = jnp.where(enough, found, jnp.maximum(-found, jnp.where(floor > 0, floor, epsilon(vector) ** 0.5)))
     normal = limits.normal(index)
-    added = (curvature - found) * normal
     released = Working(
-        basis.release(working.rows, slot, row, coupling, curvature),
+        basis.release(working.columns, slot, vector, coupling, curvature),
         jnp.where(working.owner == index, -1, working.owner),
         jnp.where(working.slot == slot, -1, working.slot),
     )
     return iterate._replace(
         working=released,
-        hessian=hessian + added[:, None] * normal,
-        gradient=iterate.gradient - added * (normal @ iterate.step),
-        step=iterate.step + excess / curvature * row,
+        added=iterate.added + jnp.where(one_hot(index, iterate.added.size), curvature - found, 0),
+        gradient=iterate.gradient - (curvature - found) * (normal @ iterate.step) * normal,
+        step=iterate.step + excess / curvature * vector,
         multipliers=iterate.multipliers - excess / curvature * released.by_constraint(coupling),
         convexified=iterate.convexified | ~enough,
     )
 
 
 def _solution(limits: Limits, iterate: Iterate, bend: Array) -> Solution:
-    m, working, step = len(limits.rows), iterate.working, iterate.step
+    m, working, step = limits.m, iterate.working, iterate.step
     u = jnp.clip(iterate.multipliers, *limits.interval(iterate.side))
     saturated = ~working.active & (u != 0)
     codes = jnp.sign(u).astype(jnp.int32) * jnp.where(saturated, jnp.int32(SATURATED), jnp.int32(ACTIVE))
@@ -287,7 +262,7 @@ def _solution(limits: Limits, iterate: Iterate, bend: Array) -> Solution:
     if limits.has_bounds:
         low, high, bound_multipliers = limits.low[m:], limits.high[m:], u[m:]
         step = jnp.where(working.active[m:], jnp.where(iterate.side[m:] > 0, high, low), jnp.clip(step, low, high))
-    response = gather(working.rows, jnp.maximum(working.slot[:m], 0))
+    weights = jnp.where(working.active[:m], 1 / limits.lengths, 0)
     return Solution(
         step=step,
         multipliers=u[:m] / limits.lengths,
@@ -297,5 +272,5 @@ def _solution(limits: Limits, iterate: Iterate, bend: Array) -> Solution:
         elastic=saturated.any(),
         convexified=iterate.convexified,
         bend=bend,
-        response=response * jnp.where(working.active[:m], 1 / limits.lengths, 0)[:, None],
+        response=Response(working.columns, working.slot[:m], jnp.where(working.owner < m, working.owner, -1), weights),
     )

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+from jaxsqp.backend.arrays import gather
+from jaxsqp.backend.matrices import Matrix
 
 # A working set has one signed code for each row, then one for each variable if there are bounds:
 # zero for a slack constraint, positive at the upper limit and negative at the lower.
@@ -27,9 +31,9 @@ class Program(NamedTuple):
         rounding: for each row, a violation too small to mean anything.
     """
 
-    hessian: Array
+    hessian: Matrix
     gradient: Array
-    jacobian: Array
+    jacobian: Matrix
     constraints: Array
     n_eq: int
     lower: Array | None = None
@@ -39,6 +43,24 @@ class Program(NamedTuple):
     rounding: Array | float = 0.0
     recentrings: Array | int = 0
     dependence: Array | float = 0.0
+
+
+class Response(NamedTuple):
+    """An m×n matrix for products with vectors: row i is column `slot[i]` of the basis, times `weights[i]`.
+
+    `owner` is the inverse of `slot`. Both are -1 where they point to nothing.
+    """
+
+    columns: Array
+    slot: Array
+    owner: Array
+    weights: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.weights * gather(vector @ self.columns, jnp.maximum(self.slot, 0))
+
+    def __rmatmul__(self, vector: Array) -> Array:
+        return self.columns @ gather(jnp.append(0, self.weights * vector), self.owner + 1)
 
 
 class Solution(NamedTuple):
@@ -62,4 +84,4 @@ class Solution(NamedTuple):
     elastic: Array
     convexified: Array
     bend: Array
-    response: Array
+    response: Response

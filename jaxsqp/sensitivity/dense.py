@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite, argmax, epsilon, gather, largest, one_hot, pick
+from jaxsqp.backend.matrices import dense
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.sensitivity.active import classify
@@ -45,7 +46,7 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     functions, eps, count, total = Functions(model, parameters), epsilon(x), len(model.rows.kinds), multipliers.size
     signed = model.rows.select(multipliers[:count])
     of_rows = jnp.where((jnp.arange(model.m) < model.rows.n_eq) | (signed > 0), signed, 0)
-    hessian = functions.hessian(x, jnp.ones((), x.dtype), of_rows)
+    hessian = dense(functions.hessian(x, jnp.ones((), x.dtype), of_rows))
     # A value without a finite limit is ignored by the solve, and may be anything.
     limited = jnp.isfinite(limits[:, :count]).any(axis=0)
     normals = jnp.concatenate(

@@ -14,7 +14,8 @@ from jax import lax
 from jax.extend import core
 from jax.scipy import special
 
-from jaxsqp.backend import kernel, rewrite
+from jaxsqp.backend import fusion, kernel, rewrite
+from jaxsqp.backend.arrays import apart
 from jaxsqp.backend.jaxprs import equations
 
 RANDOM = np.random.default_rng(0)
@@ -155,6 +156,11 @@ CASES = {
     ),
     "scatter of booleans": (lambda x, i: (x > 0.5).at[i].set(True), real(9), whole(4)),
     "large scatter": (lambda x, i: x.at[i].add(1.0), real(1000), whole(1000, below=1000)),
+    "stored results": (
+        lambda x, i: (jnp.sin(x)[:, None] * jnp.cos(x), jnp.concatenate([x[i], x[:0], x]), apart(x * x) + 1),
+        real(40),
+        whole(50, below=40),
+    ),
     "control": (control, real(5), whole(5)),
     "small products": (products, real(3, 4), real(4), real(3)),
     "medium products": (products, real(15, 20), real(20), real(15)),
@@ -220,7 +226,7 @@ def check(function, *args):
     jaxpr = rewrite.for_kernel(jax.make_jaxpr(flat)(*args))
     if obstacle := kernel.obstacle(jaxpr):
         return {"obstacle": obstacle}
-    body = core.jaxpr_as_fun(jaxpr)
+    body = core.jaxpr_as_fun(fusion.limited(jaxpr))
 
     def twice(*rows):
         return [*body(*(row[0] for row in rows)), *(lax.map(lambda row: body(*row), rows) if rows else [])]

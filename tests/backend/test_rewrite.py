@@ -41,7 +41,7 @@ CASES = {
     ),
     "sums": (lambda a, i: (a.sum(), a.sum(0), a.sum(1), i.sum(0), (i > 0).sum()), MATRIX, WHOLE),
     "extremes": (lambda a, i: [extremes(b) for b in (a - 9, a + 9, i, i.astype(jnp.uint8), i > 45)], MATRIX, WHOLE),
-    "extremes of NaN and infinity": (lambda a: (a.max(1), (-a).min(1), a.sum(1)), ODD),
+    "extremes of NaN and infinity": (lambda a: (a.max(1), (-a).max(1), (-a).min(1), a.sum(1)), ODD),
     "factors": (lambda a: jnp.tile(1 + a / 99, (3, 1)).prod(0), MATRIX),
     "logic": (lambda i: ((i > 45).any(0), (i > -48).all(1)), WHOLE),
     "bits": (lambda i: (lax.reduce_and(i | 22, (0,)), lax.reduce_or(i & 22, (1,))), WHOLE),
@@ -64,6 +64,11 @@ CASES = {
         VECTOR,
         STACK,
         DISTINCT,
+    ),
+    "long scatters": (
+        lambda a, i: (a.at[i].add(a[:6]), a.at[i].add(1, mode="clip"), a.at[:, i[2:]].set(a[:, :4])),
+        MATRIX,
+        INDICES,
     ),
     "inside loops and branches": (
         lambda v: lax.fori_loop(0, 3, lambda k, w: lax.cond(k > 0, lambda: w.at[k].add(w @ v), lambda: w), v),

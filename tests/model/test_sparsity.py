@@ -1,11 +1,14 @@
 """Coloured derivatives equal dense ones, and are used where they save work."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from jaxsqp import Constraint, minimize
+from jaxsqp.backend.matrices import Pattern, Sparse, dense
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.sparsity import colour, patterns
@@ -62,19 +65,45 @@ def test_coloured_derivatives_equal_dense_ones(name):
     eq, sparse = MODELS[name]
     fun = lambda x, _: jnp.sum(x[2:] ** 2 * x[:-2])
     model, _, _, parameters, _ = assemble(fun, POINTS[0], (ORDER,), eq, None, None, (), False, None)
-    functions, weights = Functions(model, parameters), np.linspace(-1, 2, model.m)
+    functions, weights = [Functions(model, parameters, kind) for kind in (False, True)], np.linspace(-1, 2, model.m)
     values = lambda x: eq(x, jnp.asarray(ORDER)).ravel()
 
     @jax.jit
     def both(x):
         hessian = jax.hessian(lambda x: 0.5 * fun(x, None) + weights @ values(x))(x)
-        return (functions.jacobian(x), jax.jacrev(values)(x)), (functions.hessian(x, 0.5, weights), hessian)
+        found = [(dense(each.jacobian(x)), dense(each.hessian(x, 0.5, weights))) for each in functions]
+        return found, (jax.jacrev(values)(x), hessian)
 
     for x in POINTS:
-        for found, expected in both(x):
-            np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+        found, expected = both(x)
+        for pair in found:
+            chex.assert_trees_all_close(pair, expected, rtol=1e-11, atol=1e-11)
     if sparse:
         assert colour(patterns(model.staged.constraints, N, False)["eq"]).max() < N // 4
+
+
+def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):
+    """The rows are of every kind: equalities, two-sided, and with a traced infinite limit."""
+    fun = lambda x: jnp.sum(jnp.cos(2 * x[1:] * x[:-1])) + jnp.sum((x - POINTS[1]) ** 2)
+    kinds, new = [], Sparse.__init__
+    monkeypatch.setattr(
+        Sparse, "__init__", lambda self, *args, **fields: (new(self, *args, **fields), kinds.append(self.shape))[0]
+    )
+
+    def solve(x0, limit, **more):
+        ranges = Constraint(lambda x: x[8:-1] * x[9:], 0.5, jnp.where(np.arange(N - 9) % 2, limit, 1.4))
+        options = {"eq": lambda x: x[:4] ** 2 + x[4:8] - 2, "constraints": ranges, "bounds": (0.1, 1.6)}
+        return minimize(fun, x0, **options, **more)
+
+    sparse = jax.jit(jax.vmap(solve, (0, None)))(POINTS, np.inf)
+    assert {(N, N), (4 + 2 * (N - 9), N)} <= set(kinds) and sparse.success.all()
+    monkeypatch.setattr(Pattern, "saves_work", False)
+    kinds.clear()
+    # Asking for a history keeps the first solver from being used again.
+    full = jax.jit(jax.vmap(lambda x0, limit: solve(x0, limit, history=True), (0, None)))(POINTS, np.inf)
+    assert not kinds
+    np.testing.assert_array_equal(sparse.stats, full.stats)
+    chex.assert_trees_all_close((sparse.x, sparse.multipliers), (full.x, full.multipliers), atol=1e-9)
 
 
 def test_columns_of_one_colour_share_no_row():

@@ -26,4 +26,4 @@ def test_the_last_working_set_saves_the_pivots_and_the_response_saves_a_solve(mo
     warm = jax.block_until_ready(solve(constraints + change, cold.working_set))
     jax.effects_barrier()
     assert warm.solved and not pivots
-    np.testing.assert_allclose(warm.step, cold.step - change @ cold.response, atol=1e-13)
+    np.testing.assert_allclose(warm.step, cold.step - jax.numpy.asarray(change) @ cold.response, atol=1e-13)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsqp import qp
 from jaxsqp.backend.arrays import all_finite, epsilon, largest, when
+from jaxsqp.backend.matrices import Matrix, nonzeros, shifted
 from jaxsqp.methods.sqp.memory import RESTART
 from jaxsqp.model.problem import Problem
 from jaxsqp.parts.state import State
@@ -52,7 +53,7 @@ class Direction(NamedTuple):
     sound: Array
 
 
-def find_direction(problem: Problem, state: State, hessian: Array, weight: Array) -> Direction:
+def find_direction(problem: Problem, state: State, hessian: Matrix, weight: Array) -> Direction:
     """Solve the subproblem for weight·f, whose weight is zero in restoration and otherwise one."""
     memory, recovery = state.memory, state.memory.recovery
     point = state.point._replace(constraints=state.point.constraints - recovery.offsets)
@@ -63,7 +64,7 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
     # Prices follow the objective. If they followed the multipliers' part of the Hessian, each would inflate the other.
     slope, pull = largest(point.gradient), largest(state.multipliers * jnp.maximum(row_sizes, 1))
     share = jnp.where(pull > slope, slope / pull, 1)
-    gauge = jnp.maximum(slope, share * largest(hessian))
+    gauge = jnp.maximum(slope, share * largest(nonzeros(hessian)))
     gauge = jnp.where(gauge > 0, gauge, 1)
     prices = jnp.where(recovery.restoring, 1, memory.price * gauge) / sizes
 
@@ -99,6 +100,6 @@ def find_direction(problem: Problem, state: State, hessian: Array, weight: Array
     )
 
 
-def _surely_convex(hessian: Array) -> Array:
+def _surely_convex(hessian: Matrix) -> Matrix:
     """Shifted past Gershgorin's bound: a poor model, but its step is certain to lead downhill."""
-    return hessian + largest(jnp.abs(hessian).sum(axis=1)) * jnp.eye(len(hessian), dtype=hessian.dtype)
+    return shifted(hessian, largest(jnp.abs(nonzeros(hessian)).sum(axis=1)))

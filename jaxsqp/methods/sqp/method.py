@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, largest, when
+from jaxsqp.backend.matrices import nonzeros
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
@@ -47,6 +48,7 @@ class SQP(Method):
     hessian: str = "exact"
     restarts: int = 4
 
+    takes_sparse: ClassVar[bool] = True
     first_price: ClassVar[float] = 1e2
     first_radius: ClassVar[float] = 2.0
     flat_constraints: ClassVar[bool] = False
@@ -102,7 +104,7 @@ class SQP(Method):
             "task": recovery.task,
             "radius": state.memory.radius,
         }
-        curvature = weight * direction.share * jnp.abs(hessian * x).sum(axis=1) if model.measured else 0.0
+        curvature = weight * direction.share * jnp.abs(nonzeros(hessian * x)).sum(axis=1) if model.measured else 0.0
         counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
         return new, Info(size, largest(merit.weights), counts, record, status, curvature)
 

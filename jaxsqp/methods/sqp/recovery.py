@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import choose, epsilon, largest, pick
+from jaxsqp.backend.matrices import Matrix
 from jaxsqp.methods.sqp.direction import Direction
 from jaxsqp.methods.sqp.memory import ORDINARY, PROBE, PROBE_BACK, RESTART, Memory, Recovery
 from jaxsqp.model.problem import Problem
@@ -71,7 +72,7 @@ def _diverging(direction: Direction) -> Array:
 
 
 def recover(
-    problem: Problem, settings: Settings, before: State, event: Event, hessian: Array, after: State
+    problem: Problem, settings: Settings, before: State, event: Event, hessian: Matrix, after: State
 ) -> tuple[State, Array]:
     """Amend `after`, the state that an ordinary step would leave. Returns it and the status."""
     direction, solution, moved = event.direction, event.direction.solution, event.outcome.accepted
@@ -178,7 +179,7 @@ def _offsets(problem: Problem, before: State, event: Event) -> Array:
     return jnp.where(relax, RELAXATION * before.leeway * jnp.sign(direction.solution.multipliers), offsets)
 
 
-def _force(state: State, hessian: Array, bend: Array) -> Array:
+def _force(state: State, hessian: Matrix, bend: Array) -> Array:
     """A tilt of the model along `bend`, under which the subproblem keeps the probe inside the constraints."""
     reach = jnp.minimum(state.memory.radius, jnp.maximum(1, largest(state.point.x)))
     return jnp.abs(bend @ (hessian @ bend)) * reach * bend

@@ -1,0 +1,128 @@
+"""Matrices whose zeros are known while tracing, behind the operators of dense ones.
+
+Code that keeps to `@`, to scaling by `*` and `/`, and to the functions here, takes either kind.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import gather, pick
+
+# An entry that is reached through an index costs about this many that are read in order.
+INDIRECTION = 5
+
+
+def _listed(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of each row's nonzeros, padded to one length, and which of them are not padding."""
+    counts = mask.sum(axis=1)
+    width = counts.max(initial=1)
+    return np.argsort(~mask, axis=1, kind="stable")[:, :width].astype(np.int32), np.arange(width) < counts[:, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """Where a matrix may be nonzero. It is held as bytes, so that equal patterns compare equal."""
+
+    shape: tuple[int, int]
+    flags: bytes
+
+    @functools.cached_property
+    def mask(self) -> np.ndarray:
+        return np.frombuffer(self.flags, bool).reshape(self.shape)
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        return _listed(self.mask)[0]
+
+    @functools.cached_property
+    def by_column(self) -> np.ndarray:
+        """Where each column's nonzeros lie among the flattened entries. Padding points just past their end."""
+        rows, real = _listed(self.mask.T)
+        places = np.cumsum(self.mask, axis=1) - 1 + np.arange(self.shape[0])[:, None] * self.columns.shape[1]
+        return np.where(real, np.take_along_axis(places.T, rows, axis=1), self.columns.size).astype(np.int32)
+
+    @property
+    def saves_work(self) -> bool:
+        return bool(self.mask.size) and INDIRECTION * (self.columns.size + self.by_column.size) <= 2 * self.mask.size
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Each row's nonzeros, padded with zeros to one length: the ELLPACK format."""
+
+    entries: Array
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def __matmul__(self, vector: Array) -> Array:
+        return (self * vector).entries.sum(axis=1)
+
+    def __rmatmul__(self, vector: Array) -> Array:
+        products = jnp.append(self.entries * vector[:, None], 0)
+        return gather(products, self.pattern.by_column).sum(axis=1)
+
+    def _aligned(self, factors: Any) -> Array:
+        """A scalar or a column applies to the entries as it is. A vector has a factor for each column."""
+        return gather(jnp.asarray(factors), self.pattern.columns) if jnp.ndim(factors) == 1 else factors
+
+    def __mul__(self, factors: Any) -> "Sparse":
+        return Sparse(self.entries * self._aligned(factors), self.pattern)
+
+    def __truediv__(self, factors: Any) -> "Sparse":
+        return Sparse(self.entries / self._aligned(factors), self.pattern)
+
+
+Matrix = Array | Sparse
+
+
+def assemble(values: Array, sources: np.ndarray, may_be_sparse: bool) -> Matrix:
+    """The matrix with entries `values[sources]`, and zeros where `sources` is negative."""
+    pattern, padded = Pattern(sources.shape, (sources >= 0).tobytes()), jnp.append(values, 0)
+    sources = np.where(sources < 0, values.size, sources).astype(np.int32)
+    if may_be_sparse and pattern.saves_work:
+        return Sparse(gather(padded, np.take_along_axis(sources, pattern.columns, axis=1)), pattern)
+    return gather(padded, sources)
+
+
+def nonzeros(matrix: Matrix) -> Array:
+    """An array whose rows hold every nonzero of the matrix's rows, for sums and maxima along them."""
+    return matrix.entries if isinstance(matrix, Sparse) else matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return matrix
+    places = np.arange(matrix.shape[0], dtype=np.int32)[:, None] * matrix.shape[1] + matrix.pattern.columns
+    return _spread(matrix.entries, places, matrix.pattern.mask.size).reshape(matrix.shape)
+
+
+def row(matrix: Matrix, index: Array) -> Array:
+    """One row, dense."""
+    if not isinstance(matrix, Sparse):
+        return pick(matrix, index)
+    entries, columns = pick(matrix.entries, index), pick(jnp.asarray(matrix.pattern.columns), index)
+    return jnp.where(columns[:, None] == lax.iota(jnp.int32, matrix.shape[1]), entries[:, None], 0).sum(axis=0)
+
+
+def _spread(entries: Array, places: Any, size: int) -> Array:
+    blank = jnp.zeros(size, entries.dtype)
+    return blank.at[places].set(entries, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def shifted(matrix: Matrix, shift: Array) -> Matrix:
+    """The matrix plus `shift` times the identity. A pattern must include the diagonal."""
+    if not isinstance(matrix, Sparse):
+        return matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+    assert matrix.pattern.mask.diagonal().all()
+    diagonal = matrix.pattern.columns == np.arange(matrix.shape[0])[:, None]
+    return Sparse(jnp.where(diagonal, matrix.entries + shift, matrix.entries), matrix.pattern)

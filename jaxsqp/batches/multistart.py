@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +16,13 @@ from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.batches.batch import batch
 from jaxsqp.batches.minima import group, spread_of
 from jaxsqp.batches.sample import Sample, draw
-from jaxsqp.display import count_statuses
+from jaxsqp.display import WIDTH, count_statuses
 from jaxsqp.model.trees import lists_as_arrays, namespace
 from jaxsqp.result import Result, Status
 from jaxsqp.throw import raise_on_failure
+
+# A printed result lists no more minima than this.
+MOST_MINIMA = 8
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +40,26 @@ class MultistartResult:
     runs: Result
     starts: Any
     _separation: Array
+
+    def __repr__(self) -> str:
+        try:
+            title, lines = f"MultistartResult: {self.message}", self._table()
+        except (TypeError, ValueError, AttributeError, IndexError):
+            # JAX also fills a pytree with tracers, shapes, axes or a batch of searches, none of which has minima.
+            title, lines = "MultistartResult", []
+        body = textwrap.indent("\n".join([*lines, f"best: {self.best!r}"]), "  ")
+        return f"{textwrap.fill(title, WIDTH, subsequent_indent='  ')}\n{body}"
+
+    def _table(self) -> list[str]:
+        leaders, counts = self._groups[0][:MOST_MINIMA], self.counts
+        fun, points = np.asarray(self.runs.fun), _flattened(self.runs.x)
+        lines = [f"{'minimum':>7}  {'fun':>16}  {'runs':>7}  x"] if leaders.size else []
+        for index, run in enumerate(leaders):
+            x = ", ".join([f"{value:.6g}" for value in points[run, :4]] + ["..."] * (points.shape[1] > 4))
+            lines.append(f"{index:>7}  {fun[run]:>16.10g}  {counts[index]:>7,}  {x}")
+        if counts.size > MOST_MINIMA:
+            lines.append(f"and {counts.size - MOST_MINIMA:,} more, in `minima`")
+        return lines
 
     @property
     def success(self) -> Array:
@@ -78,10 +102,7 @@ class MultistartResult:
                 "after vmap, first take one entry with jax.tree.map(lambda leaf: leaf[i], result)."
             )
         fun, success = np.asarray(self.runs.fun), np.asarray(self.runs.success)
-        starts, ends = (
-            np.hstack([np.asarray(leaf).reshape(len(fun), -1) for leaf in jax.tree.leaves(points)])
-            for points in (self.starts, self.runs.x)
-        )
+        starts, ends = _flattened(self.starts), _flattened(self.runs.x)
         return group(ends, fun, success, spread_of(starts, ends[success]), float(self._separation))
 
 
@@ -131,9 +152,37 @@ def multistart(
     def solve(x0: Any, args: Any) -> Result:
         return minimize(fun, x0, args, failed_derivative=failed_derivative, **options)
 
-    runs = batch(solve, (0, None), chunk_size=chunk_size, devices=devices, progress=progress)(points, args)
+    solve_all = batch(solve, (0, None), chunk_size=chunk_size, devices=devices, progress=progress)
+    try:
+        runs = solve_all(points, args)
+    except Exception as error:
+        if not isinstance(starts, Sample) and _is_one_point(lambda x0: solve(x0, args), points):
+            shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(points))
+            raise ValueError(
+                f"starts, of shape {shapes}, is one point of this problem, but its first axis must run over the "
+                "starts. Pass a list of points, such as [x0], or jaxsqp.Sample(key, count, like=x0)."
+            ) from error
+        raise
     best = _best(runs)
     return MultistartResult(raise_on_failure(best) if throw else best, runs, points, jnp.asarray(separation, float))
+
+
+def _is_one_point(solve: Callable[[Any], Result], points: Any) -> bool:
+    """Whether the problem takes the whole of `points` as its x0, and not one row of it."""
+
+    def takes(x0: Any) -> bool:
+        try:
+            jax.eval_shape(solve, x0)
+        except Exception:
+            return False
+        return True
+
+    return not takes(jax.tree.map(lambda leaf: leaf[0], points)) and takes(points)
+
+
+def _flattened(points: Any) -> np.ndarray:
+    """One row for each run."""
+    return np.hstack([np.asarray(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(points)])
 
 
 def _stacked(starts: Any) -> Any:
@@ -149,7 +198,7 @@ def _stacked(starts: Any) -> Any:
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(
             f"starts must have one row for each start on every leaf, but its leaves have shapes {shapes}. "
-            "Stack the points, pass a list of them, or use jaxsqp.Sample(key, count, like=x0)."
+            "Stack the points, pass a list of them, such as [x0], or use jaxsqp.Sample(key, count, like=x0)."
         )
     if not shapes[0][0]:
         raise ValueError("starts is empty. Give at least one point.")

@@ -41,6 +41,19 @@ def test_the_distinct_minima_come_lowest_first_with_their_counts(found):
     assert found.message.startswith("100 of 100 runs succeeded, and found 4 distinct local minima.")
 
 
+def test_it_prints_as_a_short_table_of_minima(found):
+    lines = repr(found).splitlines()
+    assert lines[0].startswith("MultistartResult: 100 of 100 runs") and len(lines) < 20 and max(map(len, lines)) <= 102
+    table = np.loadtxt([line.replace(",", "") for line in lines if line.split()[0] in "0123"])
+    np.testing.assert_allclose(table, np.c_[range(4), found.minima.fun, found.counts, MINIMA], atol=1e-3)
+    assert "  best: Result: CONVERGED" in repr(found)
+
+
+@pytest.mark.parametrize("change", [lambda _: None, lambda _: 0, np.shape, jax.typeof, lambda a: np.stack([a, a])])
+def test_printing_survives_any_leaves(found, change):
+    assert repr(jax.tree.map(change, found)).startswith("MultistartResult\n  best: Result")
+
+
 def test_a_list_holds_points_and_a_failed_run_is_no_minimum():
     found = search([{"a": np.nan, "b": 0.0}, {"a": 3.1, "b": 2.1}, {"a": 2.9, "b": 2.0}], throw=True)
     assert found.labels.tolist() == [-1, 0, 0]
@@ -56,6 +69,7 @@ def test_without_a_success_it_says_so_and_gives_the_least_infeasible(found):
     assert failed.best.residuals.feasibility == failed.runs.residuals.feasibility[1:].min()
     assert failed.minima.fun.shape == failed.counts.shape == (0,)
     assert failed.message.startswith("No run succeeded (3 INFEASIBLE, 1 INVALID_INPUT)")
+    assert repr(failed).startswith("MultistartResult: No run succeeded")
     with pytest.raises(jaxsqp.SolveError, match="No feasible point"):
         search(starts, room=-1.0, throw=True)
 
@@ -65,6 +79,7 @@ def test_under_a_trace_the_best_has_a_gradient_that_failed_runs_do_not_spoil():
         found = multistart(lambda x, t: (x**2 - 1) ** 2 + t * x, jnp.array([np.nan, 2.0, -2.0]), (tilt,))
         with pytest.raises(TypeError, match="outside"):
             _ = found.counts
+        assert "float64[]" in repr(found)
         return found.best.fun, found
 
     slope, found = jax.jit(jax.grad(best, has_aux=True))(0.1)
@@ -103,6 +118,17 @@ def test_a_sample_fills_the_bounds_evenly_and_stays_near_like_without_them():
 def test_bad_input_is_named(starts, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         multistart(jnp.sum, starts, **options)
+
+
+@pytest.mark.parametrize("start", [np.array([1.0, 2.0]), [1.0, 2.0]])
+def test_one_point_in_place_of_starts_is_named(start):
+    with pytest.raises(ValueError, match=r"starts, of shape \(2,\), is one point.*\[x0\]"):
+        multistart(lambda x: x[0] * x[1], start)
+
+
+def test_a_fault_of_the_function_is_not_blamed_on_starts():
+    with pytest.raises(KeyError):
+        multistart(lambda x: {}["missing"], np.ones(2))
 
 
 @pytest.mark.parametrize(

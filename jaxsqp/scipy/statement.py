@@ -12,6 +12,8 @@ from jaxsqp.scipy.differences import Steps
 from jaxsqp.scipy.function import Function, dense
 
 SCHEMES = ("2-point", "3-point", "cs")
+# That of `jaxsqp.minimize`. It is checked here first, before a Jacobian is differenced or a matrix made dense.
+SIZE_LIMIT = 2**24
 
 
 class Settings(NamedTuple):
@@ -59,6 +61,7 @@ def state(
 ) -> Statement:
     """Check the problem, and call each function once at the start."""
     x0 = _start(x0)
+    _check_size(x0.size, 0)
     lower, upper = _bounds(bounds, x0.size)
     x0 = np.clip(x0, lower, upper)
     scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
@@ -73,10 +76,26 @@ def state(
     if constraints is None or isinstance(constraints, Mapping | NonlinearConstraint | LinearConstraint):
         constraints = [] if constraints is None else [constraints]
     conditions = [_condition(index, item, x0.size, function) for index, item in enumerate(constraints)]
+    _check_size(x0.size, sum(_count_rows(item.lower, item.upper) for item in conditions))
     objective = function("fun", fun, args if isinstance(args, tuple) else (args,), jac)
     if objective.size != 1:
         raise ValueError("The user-provided objective function must return a scalar value.")
     return Statement(x0, lower, upper, objective, conditions)
+
+
+def _count_rows(lower: np.ndarray, upper: np.ndarray) -> int:
+    """An equality is one row of the Jacobian, and so is each finite side of any other constraint."""
+    return int(np.isfinite(lower).sum() + (np.isfinite(upper) & (upper != lower)).sum())
+
+
+def _check_size(n: int, m: int) -> None:
+    if n * (n + m) > SIZE_LIMIT:
+        raise ValueError(
+            f"'x0' has {n:,} variables{f' and there are at least {m:,} constraints' if m else ''}, too many for dense "
+            f"matrices: the limit is n·(n + m) ≤ {SIZE_LIMIT:,}. Name a method of SciPy's for large problems, such as "
+            '"L-BFGS-B" or "trust-constr"; or, with equalities only, call '
+            'jaxsqp.minimize(..., method="exact-lagrangian").'
+        )
 
 
 def _start(given: Any) -> np.ndarray:
@@ -130,10 +149,12 @@ def _condition(index: int, item: Any, n: int, function: Callable[..., Function])
     if isinstance(item, LinearConstraint):
         if np.any(item.keep_feasible):
             warn("Constraint option `keep_feasible` is ignored by this method.", OptimizeWarning)
-        matrix = np.atleast_2d(dense(item.A)).astype(float)
-        if matrix.shape[1] != n:
-            raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but `x0` has {n} entries.")
-        return Condition(matrix, *_limits(name, item, len(matrix)))
+        rows, columns = item.A.shape
+        if columns != n:
+            raise ValueError(f"{name}.A has {columns} columns, but `x0` has {n} entries.")
+        limits = _limits(name, item, rows)
+        _check_size(n, _count_rows(*limits))
+        return Condition(np.atleast_2d(dense(item.A)).astype(float), *limits)
     if isinstance(item, NonlinearConstraint):
         unused = (item.finite_diff_jac_sparsity, item.finite_diff_rel_step)
         if any(option is not None for option in unused) or np.any(item.keep_feasible) or _has_hessian(item):

@@ -7,10 +7,13 @@ import sys
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
+from jaxsqp.model.trees import DENSE_LIMIT
 from jaxsqp.scipy import interface, minimize
 from jaxsqp.scipy.effects import watch
+from jaxsqp.scipy.statement import state
 
 square = lambda x: x @ x
 LOG = []
@@ -63,6 +66,26 @@ def test_mistakes_raise_what_scipy_raises(mistake):
 def test_mistakes_are_named(mistake, words):
     with pytest.raises((TypeError, ValueError), match=words):
         minimize(**{"fun": square, "x0": [1.0, 2.0], **mistake})
+
+
+@pytest.mark.parametrize("trace", [True, False])
+@pytest.mark.parametrize(
+    ("n", "constraints"),
+    [
+        (4097, ()),
+        (4095, NonlinearConstraint(lambda x: x[:2], [0, 1], [1, 1])),
+        (1000, LinearConstraint(scipy.sparse.eye_array(10**6, 1000), 0)),
+    ],
+)
+def test_a_problem_too_large_is_refused_for_that_reason_and_at_once(n, constraints, trace, monkeypatch):
+    monkeypatch.setattr(interface, "solve", lambda *_: pytest.fail("It was not refused."))
+    with pytest.raises(ValueError, match=rf"{n:,} variables.*limit is .*{DENSE_LIMIT:,}.*jaxsqp\.minimize"):
+        minimize(square, np.zeros(n), constraints=constraints, options={"trace": trace})
+
+
+def test_a_problem_at_the_limit_is_taken():
+    two_rows = NonlinearConstraint(lambda x: x[:2], [0, -np.inf], [0, 1])
+    assert state(square, np.zeros(4095), (), None, (), two_rows, None, None).x0.size == 4095
 
 
 @pytest.mark.parametrize(

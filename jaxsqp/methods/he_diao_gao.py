@@ -28,6 +28,7 @@ class Memory(NamedTuple):
         penalty: r.
         past_fun, past_violation: f and the ℓ₁ violation at the last iterates, newest first. They are
             kept apart so that Φₖ follows a change in r.
+        elastic: whether the last step was that of an elastic program.
     """
 
     size: Array
@@ -36,6 +37,14 @@ class Memory(NamedTuple):
     past_violation: Array
     working_set: Array
     trouble: Trouble
+    elastic: Array
+
+
+class Setting(NamedTuple):
+    """How QP₀ is posed: the price of a violation, infinite unless it is elastic, and whether H is the identity."""
+
+    price: Array
+    restart: Array
 
 
 class Plan(NamedTuple):
@@ -123,17 +132,16 @@ class HeDiaoGao(Method):
         """Step 0. Repeating the start leaves the same maximum as dropping the negative indices."""
         point, one = start.point, jnp.ones_like(start.point.fun)
         past = [jnp.full(self.memory, value) for value in (point.fun, problem.violations(point.constraints).sum())]
-        memory = Memory(one, self.penalty * one, past[0], past[1], first_working_set(problem, start), Trouble.none())
+        working_set = first_working_set(problem, start)
+        memory = Memory(one, self.penalty * one, past[0], past[1], working_set, Trouble.none(), jnp.bool_(False))
         return State(point, start.multipliers, start.bound_multipliers, BFGS().init(problem, start), memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        # Departure: after a failed search or a run of very short steps, H, ᾱ and r begin afresh.
-        point, memory, restart = state.point, state.memory, state.memory.trouble.restart
-        state, hessian = with_matrix(state, BFGS().matrix(problem, state)[0], restart)
-        memory = choose(restart, memory._replace(size=1.0, penalty=self.penalty), memory)
-
         # Step 1.
-        solution, price, n_qp = _subproblem(problem, point, hessian, memory)
+        point, (hessian, _) = state.point, BFGS().matrix(problem, state)
+        solution, (price, restart), n_qp, restoring_step = self._subproblem(problem, state, hessian)
+        state, hessian = with_matrix(state, hessian, restart)
+        memory = choose(restart, state.memory._replace(size=1.0, penalty=self.penalty), state.memory)
         direction, usable, elastic = solution.step, is_usable(solution), jnp.isfinite(price)
         multipliers, bound_multipliers = choose(
             usable, (solution.multipliers, solution.bound_multipliers), (state.multipliers, state.bound_multipliers)
@@ -155,27 +163,55 @@ class HeDiaoGao(Method):
             for value, values in zip(latest, (memory.past_fun, memory.past_violation), strict=True)
         ]
         working_set = jnp.where(usable & ~elastic, solution.working_set, 0)
-        following = Memory(
-            next_size, memory.penalty, past[0], past[1], working_set, memory.trouble.after(found, next_size)
-        )
+        trouble = memory.trouble.after(found, next_size)
+        following = Memory(next_size, memory.penalty, past[0], past[1], working_set, trouble, elastic)
+        status, probes = memory.trouble.status(problem, state, found, restoring_step, elastic)
+        counts = found.counts.plus(probes).plus(Counts(n_qp=n_qp))
 
         record = {
             "direction_norm": jnp.linalg.norm(direction),
             "gradient_norm": jnp.linalg.norm(problem.lagrangian_gradient(point, multipliers) + bound_multipliers),
             "corrected": found.plan.solved,
-            "evaluations": jnp.asarray(found.counts.n_fun),
+            "evaluations": jnp.asarray(counts.n_fun),
             "ratio": ratio,
             "elastic": elastic,
             "restarted": restart,
         }
-        status = memory.trouble.status(found, state, direction, elastic)
-        info = Info(jnp.where(moved, size, 0), memory.penalty, found.counts.plus(Counts(n_qp=n_qp)), record, status)
+        info = Info(jnp.where(moved, size, 0), memory.penalty, counts, record, status)
         return State(new, multipliers, bound_multipliers, model, following), info
+
+    def _subproblem(self, problem: Problem, state: State, hessian: Array) -> Attempt:
+        """Solve QP₀.
+
+        Departure: the paper assumes that its constraints are consistent (A2). Where they are not, d minimises
+        Ψ itself, an elastic program, for a raised r. Such steps leave H, ᾱ and r fitted to that price and not
+        to the problem, so these begin afresh at the next consistent program.
+
+        Departure: they also begin afresh after a failed search or a run of very short steps.
+        """
+        point, memory, restart = state.point, state.memory, state.memory.trouble.restart
+        penalty, slope = jnp.where(restart, self.penalty, memory.penalty), jnp.maximum(1, largest(point.gradient))
+        highest = slope / epsilon(point.x) ** 0.5
+        raised = jnp.where(memory.trouble.stuck, highest, jnp.minimum(10 * jnp.maximum(penalty, slope), highest))
+
+        def program(setting: Setting) -> qp.Program:
+            matrix = with_matrix(state, hessian, setting.restart)[1]
+            return linearise(problem, point, matrix)._replace(penalty=setting.price)
+
+        def revise(setting: Setting, solution: qp.Solution) -> tuple[Setting, Array]:
+            consistent = is_usable(solution)
+            elastic = setting._replace(price=jnp.maximum(raised, penalty))
+            revised = choose(consistent, setting._replace(restart=jnp.bool_(True)), elastic)
+            return revised, jnp.isinf(setting.price) & (~consistent | (memory.elastic & ~setting.restart))
+
+        first = Setting(jnp.full_like(point.fun, jnp.inf), restart)
+        return solve_until_settled(problem, state, program, first, revise, most=3)
 
     def _penalty(self, penalty: Array, multipliers: Array) -> Array:
         """Departure: the paper assumes an r above every multiplier (A4), and gives no rule for it.
 
         Here r changes only when it leaves a band above them, so it is constant once they settle.
+        It may fall, lest one large early multiplier shorten every later step.
         """
         needed = largest(multipliers)
         within = (1.1 * needed <= penalty) & (penalty <= 2 * needed)
@@ -214,26 +250,9 @@ class HeDiaoGao(Method):
 
         (LS) is the KKT system of QP₀ on the active set M̄, with β added to the right side, so the QP's
         factors solve it. Departure: an active bound has β = 0, as ‖d‖^τ would push x across it.
+        Departure: M̄ is the QP's working set, which may also hold a constraint whose multiplier is exactly
+        zero, and leaves out an equality that depends on the others.
         """
         length = jnp.linalg.norm(solution.step)
         correction = (length**self.exponent - full_step.constraints) @ solution.response
         return jnp.where((jnp.linalg.norm(correction) <= length) & ~solution.elastic, correction, 0)
-
-
-def _subproblem(problem: Problem, point: Point, hessian: Array, memory: Memory) -> Attempt:
-    """Solve QP₀. The setting that comes back is infinite, unless its constraints are inconsistent.
-
-    Departure: the paper assumes that they never are (A2). Then d minimises Ψ itself, an elastic
-    program, for a raised r, which is the setting.
-    """
-    slope = jnp.maximum(1, largest(point.gradient))
-    highest = slope / epsilon(point.x) ** 0.5
-    raised = jnp.where(memory.trouble.stuck, highest, jnp.minimum(10 * jnp.maximum(memory.penalty, slope), highest))
-    program = linearise(problem, point, hessian)
-    return solve_until_settled(
-        lambda price: program._replace(penalty=price),
-        jnp.full_like(point.fun, jnp.inf),
-        lambda _, solution: (jnp.maximum(raised, memory.penalty), ~is_usable(solution)),
-        memory.working_set,
-        most=2,
-    )

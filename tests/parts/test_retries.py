@@ -73,3 +73,15 @@ def test_runs_as_one_kernel_in_float32_and_gains_from_a_warm_start(method, monke
     assert cold.fun == pytest.approx(problems.hs71.optimum, rel=1e-5)
     assert warm.stats.n_iter < cold.stats.n_iter
     assert warm.stats.n_hess == 0
+
+
+def test_infeasible_is_reported_only_on_evidence(method):
+    """At the origin a + bx² + cy² + dxy has no slope. Only where it is least there is no feasible point."""
+
+    def solve(a, b, c, d):
+        eq = lambda x: a + b * x[0] ** 2 + c * x[1] ** 2 + d * x[0] * x[1]
+        return minimize(lambda x: x @ x, jnp.zeros(2), eq=eq, method=method).status
+
+    least, saddle, oblique_saddle, most, level = [1, 1, 1, 0], [1, 1, -1, 0], [1, 0, 0, 1], [1, -1, -1, 0], [1, 0, 0, 0]
+    statuses = jax.vmap(solve)(*np.array([least, saddle, oblique_saddle, most, level], float).T)
+    assert statuses.tolist() == [Status.INFEASIBLE] + [Status.STALLED] * 4

@@ -105,7 +105,7 @@ class TzallasRustem(Method):
         state, hessian = with_matrix(state._replace(memory=memory), hessian, restart)
 
         # Steps 5 and 6, 7 to 27, and 28 to 36.
-        direction = find_direction(problem, point, hessian, memory.working_set)
+        direction = find_direction(problem, state, hessian)
         line = Line(problem, state, direction)
         found = self._search(line, self._switch(line))
         new, (size, merit, penalty), moved = found.point, found.plan, found.accepted
@@ -114,7 +114,7 @@ class TzallasRustem(Method):
         penalty = jnp.where(direction.usable, penalty, memory.penalty)
         offsets = SquaredViolation(line, penalty, memory.offsets).offsets_at(new)
 
-        # Step 37.
+        # Step 37. As in Powell's update, the multipliers are the subproblem's, whatever t and α are.
         stored = model.update(problem, state, new, estimates[0])
         working_set = jnp.where(direction.usable, direction.working_set, 0)
         following = Memory(penalty, offsets, working_set, memory.trouble.after(found, size))
@@ -124,13 +124,14 @@ class TzallasRustem(Method):
             "merit": merit,
             "work": direction.work,
             "direction_norm": jnp.linalg.norm(direction.step),
+            # Section 7 divides by max(x, 1), which would make the test absolute for a large negative x.
             "relative_step": largest(direction.step / jnp.maximum(jnp.abs(point.x), 1)),
             "residual": jnp.maximum(jnp.sqrt(2 * Residual(line).value(point, 0.0)), violation),
             "share": direction.share,
             "restarted": restart,
         }
-        status = memory.trouble.status(found, state, direction.step, direction.share < 1)
-        counts = counts.plus(found.counts).plus(Counts(n_qp=direction.n_qp))
+        status, probes = memory.trouble.status(problem, state, found, direction.restoring_step, direction.share < 1)
+        counts = counts.plus(found.counts).plus(probes).plus(Counts(n_qp=direction.n_qp))
         info = Info(jnp.where(moved, size, 0), penalty, counts, record, status)
         return State(new, *multipliers, stored, following), info
 
@@ -157,10 +158,11 @@ class TzallasRustem(Method):
         """Step 10. The paper counts bounds among its constraints."""
         problem, direction = line.problem, line.direction
         total = jnp.abs(direction.multipliers).sum() + jnp.abs(direction.bound_multipliers).sum()
-        # Under B1 the sum is at least w/P₁ already, by (15).
+        # Departure: φ₁ > 0 needs σ > w/P₁. Under B1 the sum is that large already, by (15).
         violation = direction.share * largest(problem.violations(line.state.point.constraints))
         total = jnp.maximum(total, jnp.where(violation > 0, direction.work / violation, 0))
         if self.penalty_rule == "tables":
+            # Departure from the printed step, by default: the tables' σ* cannot have come from it.
             return 1 + total
         rows = problem.m + jnp.sum(jnp.isfinite(problem.lower)) + jnp.sum(jnp.isfinite(problem.upper))
         return jnp.maximum(1.1, jnp.sqrt(rows.astype(total.dtype) / self.small_violation)) * total
@@ -172,6 +174,7 @@ class TzallasRustem(Method):
         curvature, residual = jnp.abs(direction.work - point.gradient @ direction.step), Residual(line)
 
         def demand(plan: Plan, merit: LargestViolation | SquaredViolation | Residual) -> Array:
+            # Departure: outside the paper's assumptions φ may be negative, and must not then permit a rise.
             return self.decrease * plan.size * jnp.maximum(merit.descent, 0) - merit.rounding
 
         def accept(plan: Plan, trial: Trial) -> Array:

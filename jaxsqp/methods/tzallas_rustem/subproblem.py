@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsqp import qp
 from jaxsqp.backend.arrays import epsilon, largest, one_hot, pick, when
-from jaxsqp.model.problem import Point, Problem
+from jaxsqp.model.problem import Problem
 from jaxsqp.parts.hessians import BFGS, Exact, Hessian
 from jaxsqp.parts.retries import is_usable, solve_until_settled
 from jaxsqp.parts.state import Counts, State
@@ -62,6 +62,7 @@ class Direction(NamedTuple):
     Attributes:
         share: Powell's ξ, the share of each violation that the step removes to first order.
         work: w of (5).
+        restoring_step: see `Attempt`.
     """
 
     step: Array
@@ -72,6 +73,7 @@ class Direction(NamedTuple):
     share: Array
     work: Array
     n_qp: Array
+    restoring_step: Array
 
 
 class Bracket(NamedTuple):
@@ -82,12 +84,13 @@ class Bracket(NamedTuple):
     high: Array
 
 
-def find_direction(problem: Problem, point: Point, hessian: Array, working_set: Array) -> Direction:
+def find_direction(problem: Problem, state: State, hessian: Array) -> Direction:
     """Steps 5 and 6.
 
     Inconsistent constraints are relaxed as by Powell (1978): each violated one keeps the share ξ of
     its constant, for the largest ξ that has a solution. Zero always has.
     """
+    point = state.point
     program = linearise(problem, point, hessian)._replace(radius=jnp.maximum(1, largest(point.x)))
     violated = problem.violations(point.constraints) > 0
 
@@ -102,7 +105,8 @@ def find_direction(problem: Problem, point: Point, hessian: Array, working_set: 
         return Bracket(jnp.where(narrow, low, middle), low, high), ~narrow | (share != low)
 
     one = jnp.ones_like(point.fun)
-    solution, bracket, n_qp = solve_until_settled(relaxed, Bracket(one, 0 * one, one), bisect, working_set, MOST_SOLVES)
+    first = Bracket(one, 0 * one, one)
+    solution, bracket, n_qp, restoring_step = solve_until_settled(problem, state, relaxed, first, bisect, MOST_SOLVES)
 
     # By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
     step, multipliers, bound_multipliers = solution[:3]
@@ -111,4 +115,6 @@ def find_direction(problem: Problem, point: Point, hessian: Array, working_set: 
     slope = point.gradient @ step
     work = jnp.where(slope > jnp.maximum(work, 0), 2 * slope, work)
     usable = is_usable(solution)
-    return Direction(step, multipliers, bound_multipliers, solution.working_set, usable, bracket.share, work, n_qp)
+    return Direction(
+        step, multipliers, bound_multipliers, solution.working_set, usable, bracket.share, work, n_qp, restoring_step
+    )

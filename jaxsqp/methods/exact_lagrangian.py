@@ -13,7 +13,7 @@ from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
 from jaxsqp.methods.base import Method
 from jaxsqp.model.matrix_free import MatrixFreeProblem
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.parts.exact_merit import exact_merit
+from jaxsqp.parts.exact_merit import Sizes, exact_merit, measure_sizes
 from jaxsqp.parts.search import search
 from jaxsqp.parts.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
@@ -22,14 +22,29 @@ from jaxsqp.result import RUNNING, Status
 LEVEL = 0.5
 # How far above its limit of one cησ⁴ is kept.
 MARGIN = 4.0
+# The steps between two measurements of the problem's sizes, at first.
+REVIEW_PERIOD = 25
+# A run is pinned if c has risen by more than the first factor, ‖h‖ is below the second, and yet ‖∇ₓL‖ is more
+# than the third's share of ‖∇f‖.
+PINNED_RISE, PINNED_VIOLATION, PINNED_SLOPE = 32.0, 1e-4, 0.5
 
 
 class Memory(NamedTuple):
-    """The optimizer's state, c, and the largest ‖h‖ that a step may reach."""
+    """The optimizer's state, and the S on which it works.
+
+    Attributes:
+        fence: the largest ‖h‖ that a step may reach.
+        ceiling: the c above which a pinned run returns to the first c.
+        period, age: the steps from one review of `sizes` to the next, and those taken since the last.
+    """
 
     optimizer: Any
     penalty: Array
+    sizes: Sizes
     fence: Array
+    ceiling: Array
+    period: Array
+    age: Array
 
 
 class Signs(NamedTuple):
@@ -46,6 +61,14 @@ class Signs(NamedTuple):
     outweighed: Array
 
 
+class Review(NamedTuple):
+    """Whether the problem's sizes were measured, whether S took them up, and whether c started over."""
+
+    reviewed: Array
+    rescaled: Array
+    pinned: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class ExactLagrangian(Method):
     """An unconstrained optimizer on an exact augmented Lagrangian, for large problems with equalities only.
@@ -56,6 +79,9 @@ class ExactLagrangian(Method):
 
     are the problem's solutions and their multipliers. One iteration is one update of the optimizer, and c is
     raised when it proves too small. Only products with derivatives are taken, so memory grows with n + m.
+
+    Three things depart from the paper, which runs no optimizer on S: η rises with c, f and h are rescaled as their
+    derivatives change, and c starts over if it has pinned the run to a point where the constraints are dependent.
 
     Attributes:
         optimizer: an optax optimizer, or None for `optax.lbfgs()`. It works on one flat vector, x and then λ, in
@@ -102,24 +128,30 @@ class ExactLagrangian(Method):
         point, norm = start.point, jnp.linalg.norm
         # With rows of unit length, ‖h‖ is about the distance to the constraints.
         fence = jnp.maximum(norm(point.constraints), norm(jnp.maximum(1, jnp.abs(point.x))))
-        memory = Memory(self._forget(point.x, start.multipliers), jnp.full_like(point.fun, self.penalty), fence)
+        penalty = jnp.full_like(point.fun, self.penalty)
+        sizes = Sizes(jnp.ones_like(point.fun), jnp.ones_like(point.constraints))
+        untaught = self._forget(_position(point.x, start.multipliers, sizes))
+        # A first c that is below the default is not yet high when it has risen.
+        ceiling = PINNED_RISE * jnp.maximum(penalty, ExactLagrangian.penalty)
+        memory = Memory(untaught, penalty, sizes, fence, ceiling, jnp.int32(REVIEW_PERIOD), jnp.int32(0))
         return State(point, start.multipliers, start.bound_multipliers, None, memory)
 
-    def _forget(self, x: Array, multipliers: Array) -> Any:
+    def _forget(self, position: Array) -> Any:
         """The optimizer's first state, with no weak types, which a loop cannot carry."""
-        first = self._optimizer.init(_position(x, multipliers))
+        first = self._optimizer.init(position)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), first)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         assert isinstance(problem, MatrixFreeProblem)
-        point, (learnt, penalty, fence) = state.point, state.memory
-        merit = jax.jit(functools.partial(self._merit, problem, penalty))
-        position = _position(point.x, state.multipliers)
+        point, (learnt, penalty, sizes, *_) = state.point, state.memory
+        merit = jax.jit(functools.partial(self._merit, problem, penalty, sizes))
+        position = _position(point.x, state.multipliers, sizes)
         value, gradient = _left_by_line_search(learnt) or (jnp.full((), jnp.inf, position.dtype), position)
         unknown = ~jnp.isfinite(value)
         value, gradient = when(unknown, lambda _: jax.value_and_grad(merit)(position), (value, gradient))
         update, taught = self._optimizer.update(gradient, learnt, position, value=value, grad=gradient, value_fn=merit)
         taught = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), taught, learnt)
+        trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(taught, "num_linesearch_steps"))
         move, multiplier_move = jnp.split(update.astype(penalty.dtype), [problem.n])
 
         # The optimizer has chosen the step. This search only shortens one that leaves the functions' domain.
@@ -135,51 +167,78 @@ class ExactLagrangian(Method):
         )
 
         signs = self._signs(problem, state, found.point, gradient)
-        raising, moved = jnp.any(jnp.stack(signs)), found.accepted & ~signs.escaped
+        moved = found.accepted & ~signs.escaped
         new, size = choose(moved, found.point, point), jnp.where(moved, found.plan, 0)
-        multipliers = jnp.where(moved, state.multipliers + size * multiplier_move, state.multipliers)
+        multipliers = state.multipliers + jnp.where(moved, size * multiplier_move * sizes.multipliers, 0)
+        memory, review = self._revise(problem, state.memory, new, multipliers, signs)
         # What the optimizer has learnt is of another function, or of a step that was not taken.
-        spoilt = raising | (size < 1) | (jnp.all(new.x == point.x) & jnp.all(multipliers == state.multipliers))
-        memory = Memory(
-            when(spoilt, lambda _: self._forget(new.x, multipliers), taught),
-            jnp.where(raising, self.penalty_growth * penalty, penalty),
-            jnp.where(signs.escaped, 2 * fence, fence),
-        )
+        still = jnp.all(new.x == point.x) & jnp.all(multipliers == state.multipliers)
+        spoilt = review.rescaled | (memory.penalty != penalty) | (size < 1) | still
+        taught = when(spoilt, lambda _: self._forget(_position(new.x, multipliers, memory.sizes)), taught)
         status = jnp.where(all_finite(value, gradient), jnp.where(usable, found.status, RUNNING), Status.NONFINITE)
         status = jnp.where(memory.penalty * epsilon(penalty) > self.penalty, Status.STALLED, status)
 
-        trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(taught, "num_linesearch_steps"))
-        counts = found.counts.plus(Counts(*[unknown + jnp.int32(trials)] * 3))
+        counts = found.counts.plus(Counts(*[jnp.int32(trials) + unknown + review.reviewed] * 3))
         record = {"merit": value.astype(size.dtype), "merit_gradient": jnp.linalg.norm(gradient).astype(size.dtype)}
-        info = Info(size, penalty, counts, record | signs._asdict(), status)
-        return State(new, multipliers, state.bound_multipliers, None, memory), info
+        info = Info(size, penalty, counts, record | signs._asdict() | review._asdict(), status)
+        return State(new, multipliers, state.bound_multipliers, None, memory._replace(optimizer=taught)), info
+
+    def _revise(
+        self, problem: MatrixFreeProblem, memory: Memory, point: Point, multipliers: Array, signs: Signs
+    ) -> tuple[Memory, Review]:
+        """The S for the next step.
+
+        The c that S needs, and its condition, go as the fourth power of the rows' lengths. In the start's units it
+        can have a valley of growing λ that no later raise of c will leave. So the units follow the run.
+        """
+        norm, raising = jnp.linalg.norm, jnp.any(jnp.stack(signs))
+        reviewed = raising | (memory.age + 1 >= memory.period)
+        measured = when(reviewed, functools.partial(measure_sizes, problem, point, multipliers), memory.sizes)
+        # New sizes cost the optimizer's memory, unless a raise has cost that already.
+        rescaled = raising | measured.differs_from(memory.sizes)
+        penalty = jnp.where(raising, self.penalty_growth * memory.penalty, memory.penalty)
+
+        # Near dependent constraints no c is enough, and one that has risen there lets the run only creep away.
+        suspect = reviewed & (penalty > memory.ceiling)
+        suspect &= norm(point.constraints / memory.sizes.constraints) < PINNED_VIOLATION
+        pinned = suspect & (norm(problem.lagrangian_gradient(point, multipliers)) > PINNED_SLOPE * norm(point.gradient))
+        revised = memory._replace(
+            penalty=jnp.where(pinned, self.penalty, penalty),
+            sizes=choose(rescaled, measured, memory.sizes),
+            fence=jnp.where(signs.escaped, 2 * memory.fence, memory.fence),
+            # Both kinds of restart grow rarer, so that neither can keep the optimizer from converging.
+            ceiling=jnp.where(pinned, self.penalty_growth * memory.ceiling, memory.ceiling),
+            period=jnp.where(rescaled & ~raising, 2 * memory.period, memory.period),
+            age=jnp.where(reviewed, 0, memory.age + 1),
+        )
+        return revised, Review(reviewed, rescaled, pinned)
 
     def _eta(self, penalty: Array) -> Array:
         """η keeps pace with c. It is their product that must be large, and S is best conditioned if they share it."""
         return self.eta / self.penalty * penalty
 
     def _signs(self, problem: Problem, state: State, new: Point, gradient: Array) -> Signs:
-        _, penalty, fence = state.memory
-        norm = jnp.linalg.norm
-        before, after = norm(state.point.constraints), norm(new.constraints)
+        norm, penalty, lengths = jnp.linalg.norm, state.memory.penalty, state.memory.sizes.constraints
+        before, after = norm(state.point.constraints / lengths), norm(new.constraints / lengths)
         # Minimising S over λ takes ‖(JJ')⁻¹h‖²/2η from the penalty c‖h‖²/2, which is at least ‖h‖²/2ησ⁴.
-        sigma = norm(problem.lagrangian_gradient(new, new.constraints, 0.0)) / after
+        sigma = norm(problem.lagrangian_gradient(new, new.constraints / lengths**2, 0.0)) / after
         return Signs(
-            escaped=after > fence,
+            escaped=norm(new.constraints) > state.memory.fence,
             levelled=~state.feasible & (norm(gradient) < LEVEL * before),
             outweighed=~state.feasible & (after > before) & (penalty * self._eta(penalty) * sigma**4 < MARGIN),
         )
 
-    def _merit(self, problem: MatrixFreeProblem, penalty: Array, position: Array) -> Array:
+    def _merit(self, problem: MatrixFreeProblem, penalty: Array, sizes: Sizes, position: Array) -> Array:
         x, multipliers = jnp.split(position.astype(penalty.dtype), [problem.n])
         (fun, constraints), pull_back = jax.vjp(problem.values, x)
-        defect = problem.constraint_change(x, *pull_back((jnp.ones_like(fun), multipliers)))
+        defect = problem.constraint_change(x, *pull_back((1 / sizes.fun, multipliers / sizes.constraints)))
+        fun, constraints, defect = fun / sizes.fun, constraints / sizes.constraints, defect / sizes.constraints
         return exact_merit(fun, constraints, multipliers, defect, penalty, self._eta(penalty)).astype(position.dtype)
 
 
-def _position(x: Array, multipliers: Array) -> Array:
+def _position(x: Array, multipliers: Array, sizes: Sizes) -> Array:
     """The optimizer's vector. Optax's line searches work only in JAX's default precision, whatever the solve's is."""
-    return jnp.concatenate([x, multipliers]).astype(float)
+    return jnp.concatenate([x, multipliers / sizes.multipliers]).astype(float)
 
 
 def _left_by_line_search(state: Any) -> tuple[Array, Array] | None:

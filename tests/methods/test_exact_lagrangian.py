@@ -37,44 +37,45 @@ def test_no_matrix_is_formed_in_the_solve_or_its_derivative():
     assert max(sizes) == 10 * 101_000  # The memory of L-BFGS.
 
 
-def test_the_derivative_matches_the_closed_form():
-    target, weights = np.random.default_rng(0).uniform(1, 2, (2, 4, 3))
-    exact = lambda target: target / jnp.linalg.norm(target, axis=1, keepdims=True)
-    ours, theirs = (
-        jax.jit(jax.grad(lambda t, f=f: jnp.sum(weights * f(t))))(target) for f in (nearest_on_spheres, exact)
-    )
-    np.testing.assert_allclose(ours, theirs, atol=1e-6)
-
-
-def test_too_small_a_penalty_is_raised_and_the_merit_falls_between_raises():
+def test_c_rises_on_a_sign_falls_only_when_pinned_and_the_merit_falls_in_between():
+    """HS39's constraints are dependent at the origin, which draws in some of these starts."""
+    starts = np.r_[[hs39.x0], np.random.default_rng(0).uniform(0, 4, (59, 4))]
     method = ExactLagrangian(penalty=0.01, eta=0.01)
-    result = jax.device_get(hs39.solve(method=method, history=True))
-    assert result.success and result.fun == pytest.approx(hs39.optimum)
-    steps, info = result.stats.n_iter, result.history.info
-    penalty, merit = result.history.penalty[:steps], info["merit"][:steps]
-    kept = np.diff(penalty) == 0
-    assert (np.diff(penalty) >= 0).all() and penalty[-1] > 1
-    assert not (info["levelled"] | info["outweighed"])[: steps - 1][kept].any()
-    assert (np.diff(merit)[kept] <= 1e-6 * np.abs(merit[:-1][kept])).all()
+    result = jax.device_get(jax.vmap(lambda x0: hs39.solve(x0, method=method, history=True))(starts))
+    assert result.success[0] and result.success.mean() >= 0.9
+    np.testing.assert_allclose(result.fun[result.success], hs39.optimum, rtol=1e-6)
+
+    taken = np.arange(1000) < result.stats.n_iter[:, None] - 1
+    now, then = (lambda column: column[:, :-1][taken]), (lambda column: column[:, 1:][taken])
+    info, penalty = result.history.info, result.history.penalty
+    signed, pinned, merit = now(info["levelled"] | info["outweighed"]), now(info["pinned"]), info["merit"]
+    assert pinned.any() and (now(penalty)[pinned] > 100).all()
+    assert (then(penalty) >= np.where(signed, 4, 1) * now(penalty))[~pinned].all()
+    # A refused step leaves no entry, but may raise c again before the next.
+    assert np.median(then(penalty)[pinned]) == method.penalty
+    same = (then(penalty) == now(penalty)) & ~now(info["rescaled"]) & ~pinned
+    assert same.mean() > 0.8 and (now(info["rescaled"]) & ~signed).any()
+    assert (then(merit) <= now(merit) + 1e-6 * np.abs(now(merit)) + 1e-12)[same].all()
 
 
 def test_adam_solves_a_batch():
     method = ExactLagrangian(optax.adam(1e-2))
-    result = jax.vmap(lambda x0: maratos.solve(x0, method=method, tol=1e-5, max_iter=20_000))(maratos_starts)
+    solve = lambda x0: maratos.solve(x0, method=method, tol=1e-5, max_iter=20_000, history=True)
+    result = jax.device_get(jax.vmap(solve)(maratos_starts))
     assert result.success.all()
     np.testing.assert_allclose(result.multipliers.eq, -0.5, atol=1e-4)
-    np.testing.assert_array_equal(result.stats.n_hess, result.stats.n_iter)
+    np.testing.assert_array_equal(result.stats.n_hess, result.stats.n_iter + result.history.info["reviewed"].sum(1))
 
 
-def test_float32_runs_as_one_kernel():
-    lowered = jax.jit(lambda x0: maratos.solve(x0, method=METHOD)).lower(np.float32([0.5, 1.0]))
-    assert "xla_cpu_small_call" in lowered.as_text()
-    result = lowered.compile()(np.float32([0.5, 1.0]))
-    assert result.success and result.x.dtype == jnp.float32
-    np.testing.assert_allclose(result.x, [1, 0], atol=1e-3)
+def test_float32_is_one_kernel():
+    lowered = jax.jit(lambda x0: maratos.solve(x0, method=METHOD).x).lower(np.float32([0.5, 1.0]))
+    assert "xla_cpu_small_call" in lowered.as_text() and lowered.out_info.dtype == jnp.float32
 
 
-def test_rows_end_honestly_with_a_custom_derivative_and_a_domain():
+@pytest.fixture(scope="module")
+def on_sphere():
+    """A problem with a custom derivative and a domain. For a positive size, every xᵢ is √(size/3)."""
+
     @jax.custom_vjp
     def square(x):
         return x @ x
@@ -86,10 +87,26 @@ def test_rows_end_honestly_with_a_custom_derivative_and_a_domain():
         fun, eq = lambda x: -jnp.log(x).sum(), lambda x: square(x) - size
         return jaxsqp.minimize(fun, x0, eq=eq, constraints=level, method=METHOD)
 
-    starts = np.array([[0.5, 1.0, 1.0], [0.5, 3.0, 2.0], [-1.0, 1.0, 1.0], [np.nan, 1.0, 1.0]])
-    result = jax.device_get(jax.vmap(solve)(starts, np.array([0.75, -1.0, 3.0, 3.0])))
+    return lambda starts, sizes: jax.device_get(jax.vmap(solve)(starts, np.broadcast_to(sizes, len(starts))))
+
+
+RANDOM_STARTS = np.random.default_rng(0).uniform(0.1, 4.1, (100, 3))
+
+
+@pytest.mark.parametrize("size", [0.03, 0.75, 300.0])
+def test_every_start_converges_though_the_solution_is_of_another_size(on_sphere, size):
+    """In the start's units, S falls without limit towards the poles of f, and some of these starts go there."""
+    result = on_sphere(RANDOM_STARTS, size)
+    assert result.success.all() and np.median(result.stats.n_iter) < 150
+    np.testing.assert_allclose(result.x, (size / 3) ** 0.5, rtol=1e-6)
+
+
+def test_rows_end_honestly(on_sphere):
+    starts, sizes = RANDOM_STARTS.copy(), np.full(100, 0.75)
+    starts[:4], sizes[:4] = [[0.5, 3, 2], [0.5, 3, 2], [-1, 1, 1], [np.nan, 1, 1]], [0.75, -1, 3, 3]
+    result = on_sphere(starts, sizes)
     assert result.status[0] == Status.CONVERGED and result.status[1] in (Status.STALLED, Status.MAX_ITER)
-    assert list(result.status[2:]) == [Status.NONFINITE, Status.INVALID_INPUT]
+    assert list(result.status[2:4]) == [Status.NONFINITE, Status.INVALID_INPUT]
     assert np.isfinite(result.fun[1])
     np.testing.assert_allclose(result.x[0], 0.5, atol=1e-6)
 

@@ -14,10 +14,13 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.parts.finite_difference import FiniteDifference
 from jaxsqp.parts.garcia_palomares import GarciaPalomares
 from jaxsqp.parts.hessians import Exact, Hessian, first_model
-from jaxsqp.parts.search import Outcome, Trial, search
+from jaxsqp.parts.search import Outcome, Trial, merit_rounding, search
 from jaxsqp.parts.state import Counts, Info, Model, Start, State
 from jaxsqp.parts.subproblem import first_working_set, linearise
 from jaxsqp.result import Status
+
+# A step that moves no variable by more than this share of its size cannot have overshot.
+SHORT_STEP = 1e-2
 
 
 class Memory(NamedTuple):
@@ -40,7 +43,7 @@ class GarciaMangasarian(Method):
     """The local quasi-Newton method of Garcia Palomares and Mangasarian, with its heuristic step.
 
     Each iteration solves the quadratic subproblem, and halves its step until the largest violation
-    is no greater than before. The objective has no say in the step, so convergence is only local.
+    is no greater than before. The objective need not fall, so convergence is only local.
 
     Attributes:
         hessian: the matrix G. `"garcia-palomares"` (the update of section 4) and
@@ -50,6 +53,8 @@ class GarciaMangasarian(Method):
         switch_length: ε₁, the length of step at which the update's second phase starts.
         spacing: the r of the finite difference θ = r‖∇L‖.
         violation_floor: the r of the heuristic step. A violation up to this is always accepted.
+        overshoot: a long step is also halved if f ends higher than its slopes at the two ends account for,
+            by this share of its first-order change. The paper has no such test, and `math.inf` removes it.
 
     Reference:
         U. M. Garcia Palomares and O. L. Mangasarian, Superlinearly convergent quasi-Newton algorithms
@@ -69,6 +74,7 @@ class GarciaMangasarian(Method):
     switch_length: float = GarciaPalomares.switch_length
     spacing: float = FiniteDifference.spacing
     violation_floor: float = 0.1
+    overshoot: float = 0.25
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, self._models)
@@ -76,11 +82,12 @@ class GarciaMangasarian(Method):
         self.check_range("switch_length", 0, closed=True)
         self.check_range("spacing", 0)
         self.check_range("violation_floor", 0)
+        self.check_range("overshoot", 0, closed=True)
 
     @property
     def _models(self) -> dict[str, Hessian]:
         return {
-            "garcia-palomares": GarciaPalomares(self.relaxation, self.switch_length),
+            "garcia-palomares": GarciaPalomares(self.relaxation, self.switch_length, first_curvature=1.0),
             "finite-difference": FiniteDifference(self.spacing),
             "exact": Exact(),
             "frozen": Frozen(),
@@ -102,7 +109,8 @@ class GarciaMangasarian(Method):
         cornered = sound & solution.elastic & ~state.feasible & _gains_nothing(problem, program, solution.step)
 
         found = self._heuristic_step(problem, point, solution.step, sound & ~cornered)
-        # The multipliers of an elastic subproblem are its prices, and say nothing of the problem's.
+        # The paper's λ shortens the step in x alone, so u takes its whole step.
+        # Departure: the multipliers of an elastic subproblem are its prices, and say nothing of the problem's.
         multipliers, bound_multipliers = choose(
             sound & ~solution.elastic,
             (solution.multipliers, solution.bound_multipliers),
@@ -118,6 +126,7 @@ class GarciaMangasarian(Method):
         }
         if stored is not None and isinstance(model, GarciaPalomares):
             record["second_phase"] = stored.memory.second_phase
+        # Departure: the paper has no way to fail.
         # First derivatives cannot tell a least violation from a greatest, unless the path has led down to it.
         level = jnp.any((problem.violations(point.constraints) > 0) & (largest(point.jacobian, axis=1) == 0))
         infeasible = cornered & (state.memory.travelled | ~level)
@@ -137,16 +146,34 @@ class GarciaMangasarian(Method):
         return jnp.maximum(self.violation_floor, largest(problem.violations(constraints)))
 
     def _heuristic_step(self, problem: Problem, point: Point, step: Array, begin: Array) -> Outcome:
-        """Halve λ until r(x + λd) ≤ r(x)."""
+        """Halve λ until r(x + λd) ≤ r(x), and the step has not overshot."""
         limit = self._infeasibility(problem, point.constraints)
 
         def accept(_: Array, trial: Trial) -> Array:
             return self._infeasibility(problem, trial.constraints) <= limit
 
-        first = jnp.ones_like(point.fun)
         return search(
-            problem, point, first, lambda size: point.x + size * step, accept, lambda size, _: size / 2, begin=begin
+            problem,
+            point,
+            jnp.ones_like(point.fun),
+            lambda size: point.x + size * step,
+            accept,
+            lambda size, _: size / 2,
+            confirm=lambda _, new: ~_overshoots(point, new, self.overshoot),
+            begin=begin,
         )
+
+
+def _overshoots(old: Point, new: Point, share: float) -> Array:
+    """Whether f ends far above the value that the trapezoid rule gives from its two gradients.
+
+    Departure: the paper's step never looks at f, so it can leap over a valley and onto a plateau, where
+    the KKT test passes. The rule is exact for a quadratic f, and short steps are exempt, so the rates stand.
+    """
+    step = new.x - old.x
+    excess = new.fun - old.fun - (old.gradient + new.gradient) @ step / 2
+    long = jnp.any(jnp.abs(step) > SHORT_STEP * jnp.maximum(1, jnp.abs(old.x)))
+    return long & (excess > share * (jnp.abs(old.gradient) @ jnp.abs(step)) + merit_rounding(old) + merit_rounding(new))
 
 
 def _subproblem(problem: Problem, point: Point, matrix: Array) -> qp.Program:

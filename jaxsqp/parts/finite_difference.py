@@ -40,6 +40,7 @@ class FiniteDifference(Hessian):
             beside = problem.point(x, (point.fun, point.constraints))
             change = problem.lagrangian_gradient(beside, state.multipliers, weight) - gradient
             quotient = change / pick(targets - point.x, index)
+            # Departure: a fixed variable, or a neighbour whose slopes are not finite, gives a column of zeros.
             return jnp.where(all_finite(quotient), quotient, 0)
 
         columns = lax.map(column, jnp.arange(problem.n, dtype=jnp.int32))
@@ -51,6 +52,7 @@ def _targets(problem: Problem, x: Array, theta: Array) -> Array:
     """Where each variable goes for its own difference."""
     size = jnp.maximum(1, jnp.abs(x))
     # Departure: θ tends to zero, where rounding would swamp the difference, so it has a floor.
+    # Far from a solution it can be too wide to say anything of x, so it has a ceiling too.
     theta = jnp.clip(theta, epsilon(x) ** 0.5 * size, WIDEST_SPACING * size)
     # Departure: beside an upper bound the difference goes backwards, if there is more room that way.
     above, below = problem.upper - x, x - problem.lower

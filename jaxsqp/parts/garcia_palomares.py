@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsqp.backend.arrays import all_finite, choose, epsilon
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.parts.hessians import Hessian, first_model
+from jaxsqp.parts.hessians import FIRST_CURVATURE, Hessian, first_model
 from jaxsqp.parts.state import Model, Start, State
 
 
@@ -39,15 +39,18 @@ class GarciaPalomares(Hessian):
     Attributes:
         relaxation: t, the share of the secant equation's error that one update removes.
         switch_length: ε₁, the length of step that starts the second phase.
+        first_curvature: G starts as this multiple of the identity.
     """
 
     relaxation: float = 0.8
     switch_length: float = 1e-6
+    # Departure, in `SQP` alone: the paper's 1 moves a variable by its whole size, often onto a plateau.
+    first_curvature: float = FIRST_CURVATURE
 
     def init(self, problem: Problem, start: Start) -> Model:
         n, identity = problem.n, jnp.eye(problem.n + problem.m, dtype=start.point.x.dtype)
         memory = Memory(identity[n:], identity, jnp.int32(0), jnp.bool_(False))
-        return first_model(start, identity[:n, :n])._replace(memory=memory)
+        return first_model(start, self.first_curvature * identity[:n, :n])._replace(memory=memory)
 
     def update(
         self, problem: Problem, state: State, new: Point, multipliers: Array, weight: Array | float = 1.0
@@ -71,9 +74,10 @@ class GarciaPalomares(Hessian):
         error = jnp.where(second | (jnp.arange(n + m) < n), error, 0)
         matrix, weighting = rank_two_update(matrix, weighting, step, error, self.relaxation)
 
+        # The paper gives C's period, n + m, for the whole of H. For G alone it is taken to be n.
         reset = age + 1 >= jnp.where(second, n + m, n)
         memory = Memory(matrix[n:], jnp.where(reset, identity, weighting), jnp.where(reset, 0, age + 1), second)
-        # Over a step of a few roundings, the change in the gradient is noise.
+        # Departure: over a step of a few roundings the change in the gradient is noise, and updates nothing.
         moved = jnp.any(jnp.abs(new.x - old.x) > 100 * epsilon(old.x) * jnp.abs(old.x))
         return choose(moved & all_finite(matrix, weighting), Model(matrix[:n, :n], updates + 1, memory), state.model)
 

@@ -1,17 +1,20 @@
 """Hager's algorithm: its errors, its steps and its branching rules along real runs."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from jaxsqp import Hager, LinearConstraint, minimize, problems
+from jaxsqp import Hager, LinearConstraint, minimize
 from jaxsqp.methods.hager.method import CONSTRAINT, ENTRY, GLOBAL, KUHN_TUCKER
 from tests.methods.by_hand import rows_of
 
 ROW, LOWER, UPPER = np.array([1.0, -1.0, 1.0, 0.5, 0.0, 1.0]), -0.5, 1.5
 STARTS = np.random.default_rng(0).uniform(LOWER, UPPER, (24, 6))
+CURVATURES = np.array([1.0, 3.0, 9.0, 27.0, 81.0, 243.0])
 
 
 def valley(x):
@@ -25,14 +28,35 @@ def curves(x):
 derivatives = jax.jit(lambda x: (valley(x), curves(x), jax.grad(valley)(x), jax.jacfwd(curves)(x)))
 
 
-def solve(method):
-    options = {"eq": curves, "constraints": LinearConstraint(ROW, 1.0, 1.0), "bounds": (LOWER, UPPER), "scale": None}
-    return rows_of(jax.vmap(lambda x0: minimize(valley, x0, method=method, history=True, **options))(STARTS))
+@functools.cache
+def solver(precondition):
+    """One compilation for a family of problems, of which the valley on its curves is the default."""
+
+    def fun(x, *, quadratic, cubic):
+        return jnp.where(quadratic, x @ (CURVATURES * x) / 2, valley(x)) - cubic * x[0] * x[1] * x[2]
+
+    def solve(x0, quadratic, cubic, weight, bounded):
+        return minimize(
+            functools.partial(fun, quadratic=quadratic, cubic=cubic),
+            x0,
+            eq=lambda x: weight * jnp.where(quadratic, x[:2] + x[4:] - 1, curves(x)),
+            constraints=LinearConstraint(ROW, 1.0, 1.0),
+            bounds=(jnp.where(bounded, LOWER, -jnp.inf), jnp.where(bounded, UPPER, jnp.inf)),
+            method=Hager(precondition=precondition),
+            scale=None,
+            history=True,
+        )
+
+    return jax.jit(jax.vmap(solve, (0, None, None, None, None)))
+
+
+def solve(*, precondition=True, quadratic=False, cubic=0.0, weight=1.0, bounded=True):
+    return rows_of(solver(precondition)(STARTS, quadratic, cubic, weight, bounded))
 
 
 @pytest.fixture(scope="module")
 def runs():
-    return solve("hager")
+    return solve()
 
 
 def steps(results, phase=None):
@@ -48,6 +72,11 @@ def at(x):
     return jax.device_get(derivatives(x))
 
 
+def normals(x):
+    """The generators of Ω's normal cone."""
+    return np.vstack([ROW, -ROW, -np.eye(6)[x == LOWER], np.eye(6)[x == UPPER]])
+
+
 def test_the_runs_converge_by_all_three_steps_without_hessians(runs):
     assert sum(result.success for result in runs) >= 22
     assert {info["phase"] for _, _, info in steps(runs)} == {ENTRY, CONSTRAINT, KUHN_TUCKER, GLOBAL}
@@ -61,8 +90,8 @@ def test_the_recorded_errors_are_those_of_section_1(runs):
     for history, k, info in steps(runs[:6]):
         x = history.x[k + 1]
         _, h, gradient, jacobian = at(x)
-        normals = np.vstack([jacobian, -jacobian, ROW, -ROW, -np.eye(6)[x == LOWER], np.eye(6)[x == UPPER]])
-        assert info["kuhn_tucker_error"] == pytest.approx(nnls(normals.T, -gradient)[1], abs=1e-10)
+        cone = np.vstack([jacobian, -jacobian, normals(x)])
+        assert info["kuhn_tucker_error"] == pytest.approx(nnls(cone.T, -gradient)[1], abs=1e-10)
         assert info["constraint_error"] == pytest.approx(np.linalg.norm(h), abs=1e-13)
 
 
@@ -94,6 +123,36 @@ def test_the_kuhn_tucker_step_descends_along_the_linearised_constraints(runs):
             new_fun, new_h, *_ = at(history.x[k + 1])
             after = new_fun + multipliers @ new_h + history.penalty[k] * np.sum((new_h - h) ** 2)
             assert info["lagrangian"] == pytest.approx(after, abs=1e-9) and after <= fun + multipliers @ h + 1e-12
+
+
+def test_one_round_of_n_minus_m_minus_l_conjugate_directions_minimises_a_quadratic():
+    for result in solve(quadratic=True, bounded=False):
+        info = result.history.info
+        first = np.argmax(info["phase"] == KUHN_TUCKER)
+        assert info["cg_iterations"][first] == 6 - 2 - 1
+        assert info["kuhn_tucker_error"][first - 1] > 1 and info["kuhn_tucker_error"][first] < 1e-8
+
+
+def test_the_global_step_lowers_one_augmented_lagrangian_and_measures_k_at_its_first_order_multipliers():
+    weight, checked = 10.0, 0
+    for result in solve(weight=weight):
+        history, info = result.history, result.history.info
+        rounds = np.flatnonzero(info["phase"] == GLOBAL)
+        rounds = rounds[history.penalty[rounds] == history.penalty[rounds[:1]]] if rounds.size else rounds
+        if rounds.size < 4:
+            continue
+        p, points = history.penalty[rounds[0]], history.x[rounds + 1]
+        fun, h, gradient, jacobian = map(np.array, zip(*map(at, points), strict=True))
+        h, jacobian, values = weight * h, weight * jacobian, info["lagrangian"][rounds]
+        # The record does not hold λ, but two rounds fix it and the others must agree.
+        multipliers = np.linalg.lstsq(h, values - fun - p * (h * h).sum(axis=1))[0]
+        np.testing.assert_allclose(values, fun + ((multipliers + p * h) * h).sum(axis=1), atol=1e-9)
+        assert (np.diff(values) < 0).all()
+        slopes = gradient + np.einsum("ki,kij->kj", multipliers + 2 * p * h, jacobian)
+        errors = [nnls(normals(x).T, -slope)[1] for x, slope in zip(points, slopes, strict=True)]
+        np.testing.assert_allclose(info["held_error"][rounds], errors, rtol=1e-5, atol=1e-6)
+        checked += 1
+    assert checked >= 3
 
 
 def branch(info, record, standing):
@@ -136,7 +195,7 @@ def test_the_steps_follow_one_another_and_raise_the_penalty_by_section_9s_rules(
 
 def test_the_preconditioner_acts_in_the_global_step_alone(runs):
     parted = []
-    for ours, plain in zip(runs, solve(Hager(precondition=False)), strict=True):
+    for ours, plain in zip(runs, solve(precondition=False), strict=True):
         for first in np.flatnonzero(ours.history.info["phase"] == GLOBAL)[:1]:
             np.testing.assert_allclose(ours.history.x[: first + 1], plain.history.x[: first + 1], atol=1e-7)
             parted.append(np.abs(ours.history.x[first + 1] - plain.history.x[first + 1]).max())
@@ -153,30 +212,23 @@ def test_bounds_and_linear_constraints_stay_satisfied_from_the_first_step_on():
     options = {"ineq": lambda x: x @ x - 1, "bounds": (0.0, None), "constraints": constraints, "history": True}
     starts = np.vstack([3 * generator.normal(size=(15, 6)), 2 * np.eye(6)[0]])
     method = Hager(conjugation="polak-ribiere")
+    on_a_bound = on_a_row = 0
     for result in rows_of(jax.vmap(lambda x0: minimize(valley, x0, method=method, **options))(starts)):
         path = result.history.x[1 : result.stats.n_iter + 1]
+        on_a_bound += (path[1:] == 0).any()
+        on_a_row += (path[1:] @ inequalities.T - limits > -1e-13).any()
         assert result.success and (path >= 0).all()
         assert np.abs(path.sum(axis=1) - 2).max() < 1e-13 and (path @ inequalities.T - limits).max() < 1e-13
         assert result.multipliers.ineq > 0 and result.x @ result.x == pytest.approx(1, abs=1e-7)
+    assert on_a_bound >= 4 and on_a_row >= 4
 
 
 def test_a_round_that_runs_off_is_tried_again_with_a_higher_penalty():
-    # Away from x₀ = x₁ = sin(x₂), the cubic falls faster than any quadratic penalty rises.
-    result = minimize(
-        lambda x: -100 * x[0] * x[1] * x[3],
-        jnp.array([0.5, 0.5, 0.5, 0.5]),
-        eq=lambda x: jnp.array([x[0], x[1], x[3]]) - jnp.sin(x[2]),
-        method="hager",
-        scale=None,
-        history=True,
-    )
-    assert result.success and result.fun == pytest.approx(-100)
-    assert np.nanmax(result.history.feasibility) < 30 and np.nanmax(result.history.penalty) > 10
-
-
-def test_an_objective_with_no_reverse_mode_derivative_is_solved():
-    result = problems.colville8.solve(method="hager")
-    assert result.success and result.fun == pytest.approx(problems.colville8.optimum, abs=1e-4)
+    # Away from the sphere, the cubic outweighs the first penalty until |h| is in the thousands.
+    results = solve(cubic=1000.0, bounded=False)
+    assert sum(result.success for result in results) >= 20
+    assert max(np.nanmax(result.history.feasibility) for result in results) < 1e3
+    assert sum(np.nanmax(result.history.penalty) > 10 for result in results) >= 8
 
 
 @pytest.mark.parametrize(

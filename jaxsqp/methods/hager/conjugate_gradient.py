@@ -12,7 +12,7 @@ from jaxsqp.methods.hager.standard_form import StandardForm
 from jaxsqp.model.problem import Point
 from jaxsqp.parts.state import Counts
 
-# However often the active set changes, a round ends after this many iterations for each dimension.
+# Departure: a change of the active set restarts a round's count, up to this many iterations for each dimension.
 MOST_CYCLES = 3
 
 
@@ -93,6 +93,7 @@ def descend(
             passes=run.passes + 1,
             counts=run.counts.plus(line.counts),
             finite=line.finite,
+            # Departure: a search that fails ends the round.
             # At a degenerate vertex the active set could change for ever without a step.
             running=(changing | (moved & line.settled)) & (run.passes < (MOST_CYCLES + 2) * form.n),
         )
@@ -105,7 +106,10 @@ def descend(
 
 
 def _direction(metric: projection.Metric, last: Descent, scaled: Array, polak_ribiere: bool) -> Array:
-    """(27): −Hg + βd with the new gradient, or −Hg at a restart and wherever that would hardly descend.
+    """(27): −Hg + βd with the new gradient, or −Hg at a restart.
+
+    Departure: after an inexact search that may hardly descend, and is then −Hg too. Polak and Ribière's β
+    is kept from going negative, since their method can otherwise cycle.
 
     Each g'v is taken as (Hg)'H⁻¹v. Near a solution the product itself would be lost to rounding.
     """

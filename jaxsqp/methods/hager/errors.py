@@ -42,5 +42,5 @@ def measure(form: StandardForm, point: Point, multipliers: Array, last: Cone, su
     cones = lax.map(split, (jnp.arange(3), gradients))
     best, held, violation = (jax.tree.map(lambda leaf, index=index: leaf[index], cones) for index in range(3))
     flat = violation.distance * jnp.maximum(1, largest(point.x)) < epsilon(h) ** (1 / 3) * (h @ h)
-    # The rows of A add only their rounding to C. Counting it lets a Constraint Step remove any drift.
+    # Departure: C counts the rows of A. They add only rounding, but a Constraint Step can then remove any drift.
     return Errors(jnp.linalg.norm(form.residuals(point)), best, held, suspicious & flat)

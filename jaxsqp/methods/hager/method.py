@@ -162,6 +162,7 @@ class Hager(Method):
 
     def _minimise(self, form: StandardForm, function: Lagrangian, start: Point, memory: Memory) -> tuple[Move, Array]:
         """One round of conjugate gradients: on (23a) in the Kuhn-Tucker Step, on Lₚ over Ω in the Global Step."""
+        # Departure: the first active set is the one that measuring K found, which may free several bounds at once.
         penalised = ~form.is_linear & (memory.phase == GLOBAL)
         rows = start.jacobian if self.precondition else jnp.where(penalised[:, None], 0, start.jacobian)
         run = descend(
@@ -193,7 +194,7 @@ class Hager(Method):
         short = (move.size > 0) & (move.size < 1)
         after_entry = choose(short, memory, to_constraint_step(memory.multipliers, errors.held.distance + c))
 
-        # Step 1. Departure: a C that is only rounding counts as zero.
+        # Step 1. Departure: a C that is only rounding counts as zero, and a failed search counts as an empty (5).
         balanced = (c <= k) | form.satisfies(move.point)
         updated = memory._replace(phase=jnp.int32(KUHN_TUCKER), multipliers=best, record=k, age=zero)
         abandoned = move.failed | (~balanced & (memory.age > self.most_newton_steps))
@@ -208,7 +209,7 @@ class Hager(Method):
         finished = choose((level | move.failed) & lower, to_constraint_step(going_on.multipliers, held + c), going_on)
         after_kuhn_tucker = choose(slow, to_global_step(going_on.multipliers), finished)
 
-        # Step 3.
+        # Step 3. Departure: it also ends when conjugate gradients cannot move.
         enough = (errors.held.distance <= c) | (k + c <= self.global_decrease * memory.reference) | move.failed
         after_global = choose(enough, to_constraint_step(best, k + c), memory._replace(cone=errors.held))
 

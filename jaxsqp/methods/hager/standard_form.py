@@ -130,5 +130,6 @@ class StandardForm(Problem):
         return Cone(distance, solution.multipliers, solution.bound_multipliers, solution.working_set)
 
     def _least_distance(self, point: Point, rows: Array, gradient: Array) -> qp.Program:
+        """Departure: this goes to the library's active-set solver, not to the normal equations of 8(b) and 8(c)."""
         identity, jacobian = jnp.eye(self.n, dtype=point.x.dtype), jnp.where(rows[:, None], point.jacobian, 0)
         return qp.Program(identity, gradient, jacobian, jnp.zeros_like(point.constraints), self.m)

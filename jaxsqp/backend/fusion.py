@@ -4,6 +4,7 @@ A loop that holds a gather or a concatenation is not vectorised. And XLA takes s
 be cheap, so in a Jacobian it would evaluate each again for every column.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -21,13 +22,13 @@ _STORED = {"gather": 2 * LONG, "concatenate": 2 * LONG, "sin": 2, "cos": 2}
 
 def limited(jaxpr: Any) -> Any:
     """The jaxpr with barriers where they pay. One in a reduction's own function would abort the compiler."""
-    return edit(jaxpr, _with_barriers, leave={"reduce"})
+    return edit(jaxpr, functools.partial(_with_barriers, traces={}), leave={"reduce"})
 
 
-def _with_barriers(equation: Any) -> Any:
+def _with_barriers(equation: Any, traces: dict[Any, Any]) -> Any:
     name = equation.primitive.name
     if name == "optimization_barrier":
-        return replaced(equation, _each)
+        return replaced(equation, _each, traces)
     if name not in _STORED or equation.outvars[0].aval.size < _STORED[name]:
         return equation
     if name == "gather" and math.prod(equation.params["slice_sizes"]) >= LONG:  # Whole rows do vectorise.

@@ -27,29 +27,36 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def edit(jaxpr: Any, change: Callable[[Any], Any], leave: Collection[str] = ()) -> Any:
-    """A copy with `change` applied to every equation, innermost first, except the primitives in `leave`."""
+    """A copy with `change` applied to every equation, innermost first, except the primitives in `leave`.
+
+    A function that is called from many places stays one function, so that JAX lowers it once.
+    """
+    copies: dict[int, Any] = {}
 
     def descend(value: Any) -> Any:
-        if isinstance(value, JAXPRS):
-            return edit(value, change, leave)
         if type(value) is tuple:
             return tuple(map(descend, value))
-        return value
+        if not isinstance(value, JAXPRS):
+            return value
+        if id(value) not in copies:
+            edited = opened(value).replace(eqns=list(map(visit, opened(value).eqns)))
+            copies[id(value)] = edited if isinstance(value, core.Jaxpr) else core.ClosedJaxpr(edited, value.consts)
+        return copies[id(value)]
 
     def visit(equation: Any) -> Any:
         if equation.primitive.name in leave:
             return equation
         return change(equation.replace(params={name: descend(value) for name, value in equation.params.items()}))
 
-    inner = opened(jaxpr)
-    edited = inner.replace(eqns=list(map(visit, inner.eqns)))
-    return edited if isinstance(jaxpr, core.Jaxpr) else core.ClosedJaxpr(edited, jaxpr.consts)
+    return descend(jaxpr)
 
 
-def replaced(equation: Any, function: Callable[..., Any]) -> Any:
-    """An equation with the same inputs and outputs, which calls `function`."""
-    (call,) = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+def replaced(equation: Any, function: Callable[..., Any], traces: dict[Hashable, Any] | None = None) -> Any:
+    """An equation with the same inputs and outputs, which calls `function`. Its trace is kept in `traces`."""
+    traces, key = {} if traces is None else traces, (function, *(variable.aval for variable in equation.invars))
+    if key not in traces:
+        (traces[key],) = jax.make_jaxpr(jax.jit(function))(*key[1:]).eqns
+    return traces[key].replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def hoist(jaxpr: Any, should_hoist: Callable[[Any], bool]) -> tuple[Any, list[Any]]:

@@ -23,6 +23,9 @@ LONGEST_AXIS = 32
 # A product with fewer multiplications than this is fastest fused with its neighbours.
 FUSED_PRODUCT = 200
 SHORT_SEARCH = 8
+# XLA sets up buffers for every reduction on each call, which dominates one small solve. Up to this many entries,
+# a reduction is written out instead.
+UNROLLED = 8
 # A scatter is a masked sum up to this many comparisons, and beyond that a loop over its updates.
 MASKED_SCATTER = 400
 
@@ -39,7 +42,7 @@ _DTYPES = set(map(jnp.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 ui
 
 def for_kernel(jaxpr: Any) -> Any:
     """The jaxpr with every equation that has a kernel form replaced by it."""
-    return edit(jaxpr, _replace)
+    return edit(jaxpr, functools.partial(_replace, traces={}))
 
 
 def has_plain_dtypes(variables: Iterable[Any]) -> bool:
@@ -62,9 +65,9 @@ def is_matrix_vector(equation: Any) -> bool:
     return not batch and same_dtype and real and shapes_fit and min(matrix.shape) > 1
 
 
-def _replace(equation: Any) -> Any:
+def _replace(equation: Any, traces: dict[Any, Any]) -> Any:
     rule = _rule(equation)
-    return equation if rule is None else replaced(equation, rule)
+    return equation if rule is None else replaced(equation, rule, traces)
 
 
 def _rule(equation: Any) -> Callable[..., Array] | None:
@@ -75,6 +78,8 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
         if is_matrix_vector(equation) and max(v.aval.size for v in equation.invars) >= FUSED_PRODUCT:
             return None
         return _partial(_product, numbers=params["dimension_numbers"], dtype=equation.outvars[0].aval.dtype)
+    if name in _COMBINERS and _is_short(equation.invars[0].aval.shape, params["axes"]):
+        return _partial(_unrolled, name=name, axes=tuple(params["axes"]))
     if name == "reduce_max" and math.prod(equation.invars[0].aval.shape[axis] for axis in params["axes"]) >= LONG:
         return _partial(_maximum, axes=tuple(params["axes"]))
     if name in _COMBINERS and _is_long(equation.invars[0].aval.shape, params["axes"]):
@@ -95,6 +100,17 @@ _partial = functools.lru_cache(maxsize=1024)(functools.partial)
 
 def _is_long(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     return math.prod(shape) >= LIBRARY_ELEMENTS or any(shape[axis] > LONGEST_AXIS for axis in axes)
+
+
+def _is_short(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+    return 0 < math.prod(shape[axis] for axis in axes) <= UNROLLED
+
+
+def _unrolled(values: Array, *, name: str, axes: tuple[int, ...]) -> Array:
+    """A short reduction, entry by entry. The barrier keeps it from being computed again by each of its readers."""
+    for axis in axes:
+        values = functools.reduce(_COMBINERS[name], lax.split(values, [1] * values.shape[axis], axis))
+    return lax.optimization_barrier(lax.squeeze(values, axes))
 
 
 def _reduce(values: Array, *, name: str, axes: tuple[int, ...]) -> Array:
@@ -118,6 +134,8 @@ def _identity(name: str, dtype: Any) -> np.ndarray:
 def _sum(values: Array, axis: int) -> Array:
     if values.dtype == bool:
         return _reduce(values, name="reduce_or", axes=(axis,))
+    if _is_short(values.shape, (axis,)):
+        return _unrolled(values, name="reduce_sum", axes=(axis,))
     if _is_long(values.shape, (axis,)):
         return _reduce(values, name="reduce_sum", axes=(axis,))
     return lax.reduce_sum(values, (axis,))

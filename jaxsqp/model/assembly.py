@@ -50,7 +50,7 @@ def assemble(
     limits, kinds = [], []
     for (_, item), block in zip(named, blocks[len(blocks) - len(named) :], strict=True):
         names = f"{block.name}.lower", f"{block.name}.upper"
-        limits.append(_limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name))
+        limits.append(_limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name)[:2])
         kinds.append(kinds_of(*limits[-1], same=item.lower is item.upper))
     stacked = _stack(limits) if limits else None
     box = _bounds(bounds, staged)
@@ -115,20 +115,28 @@ def _stack(pairs: list[tuple[Any, Any]]) -> Any:
     return xp.array([xp.concatenate(side) for side in zip(*pairs, strict=True)])
 
 
-def _limits(shapes: Shapes, lower: Any, upper: Any, dtype: Any, names: tuple[str, str], like: str) -> tuple[Any, Any]:
-    """Flat lower and upper limits, checked if their values are known."""
+def _limits(shapes: Shapes, lower: Any, upper: Any, dtype: Any, names: tuple[str, str], like: str) -> tuple[Any, ...]:
+    """Flat lower and upper limits, checked if their values are known; and whether they may limit anything."""
     lower = shapes.spread(lower, -np.inf, dtype, names[0], like)
     upper = shapes.spread(upper, np.inf, dtype, names[1], like)
-    if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
-        room = leaves_room(lower, upper)
-        if not room.all():
-            at = int(room.argmin())
-            raise ValueError(
-                f"{names[0]} and {names[1]} leave no room for {label(labels_of((like, shapes)), at)}: "
-                f"the lower is {lower[at]:g} and the upper {upper[at]:g}. "
-                "Make lower ≤ upper, with None, -inf or inf for a side that is free."
-            )
-    return lower, upper
+    if not (isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)):
+        return lower, upper, True
+    at, any_finite = _inspect(lower.tobytes(), upper.tobytes(), dtype)
+    if at is not None:
+        raise ValueError(
+            f"{names[0]} and {names[1]} leave no room for {label(labels_of((like, shapes)), at)}: "
+            f"the lower is {lower[at]:g} and the upper {upper[at]:g}. "
+            "Make lower ≤ upper, with None, -inf or inf for a side that is free."
+        )
+    return lower, upper, any_finite
+
+
+@functools.lru_cache(maxsize=32)
+def _inspect(lower: bytes, upper: bytes, dtype: np.dtype) -> tuple[int | None, bool]:
+    """The first entry without room, and whether any limit is finite. It would take as long as a small solve."""
+    sides = np.frombuffer(lower, dtype), np.frombuffer(upper, dtype)
+    room = leaves_room(*sides)
+    return None if room.all() else int(room.argmin()), bool(np.isfinite(sides).any())
 
 
 def _looks_like_pairs(bounds: Any, variables: Shapes) -> bool:
@@ -151,8 +159,7 @@ def _bounds(bounds: Any, staged: Staged) -> Any:
             "From SciPy's pairs, one for each variable, make it with tuple(zip(*pairs))."
         )
     names = "bounds[0] (lower)", "bounds[1] (upper)"
-    lower, upper = _limits(staged.variables, bounds[0], bounds[1], staged.dtype, names, "x0")
+    lower, upper, limiting = _limits(staged.variables, bounds[0], bounds[1], staged.dtype, names, "x0")
     if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
-        box = np.array((lower, upper))
-        return resident(box) if np.isfinite(box).any() else None
+        return resident(lower, upper) if limiting else None
     return jnp.stack((lower, upper))

@@ -50,17 +50,17 @@ def dense_array(name: str, given: Any) -> Any:
     return array
 
 
-def resident(array: np.ndarray) -> Any:
-    """A small array that stays on the device between calls. Sending it takes longer than a small solve."""
+def resident(lower: np.ndarray, upper: np.ndarray) -> Any:
+    """Two vectors as rows of an array that, if small, stays on the device. Sending it takes longer than a solve."""
     # One that was made under a mesh would stay tied to it.
-    keep = array.size <= LARGEST_RESIDENT and jax.sharding.get_abstract_mesh().empty
-    return _resident(array.tobytes(), array.shape, array.dtype) if keep else array
+    keep = 2 * lower.size <= LARGEST_RESIDENT and jax.sharding.get_abstract_mesh().empty
+    return _resident(lower.tobytes() + upper.tobytes(), lower.dtype) if keep else np.array((lower, upper))
 
 
 @functools.lru_cache(maxsize=256)
-def _resident(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def _resident(data: bytes, dtype: np.dtype) -> Array:
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.frombuffer(data, dtype).reshape(shape))
+        return jnp.asarray(np.frombuffer(data, dtype).reshape(2, -1))
 
 
 def lists_as_arrays(tree: Any) -> Any:

@@ -42,6 +42,13 @@ CASES = {
     "sums": (lambda a, i: (a.sum(), a.sum(0), a.sum(1), i.sum(0), (i > 0).sum()), MATRIX, WHOLE),
     "extremes": (lambda a, i: [extremes(b) for b in (a - 9, a + 9, i, i.astype(jnp.uint8), i > 45)], MATRIX, WHOLE),
     "extremes of NaN and infinity": (lambda a: (a.max(1), (-a).max(1), (-a).min(1), a.sum(1)), ODD),
+    "short reductions": (
+        lambda s, i: (s.sum(1), s[:2].sum((0, 1)), s.prod(0), extremes(s[0, :2, :4]), extremes(i[:2, :3] > 0)),
+        STACK,
+        WHOLE,
+    ),
+    "short extremes of NaN and infinity": (lambda a: (a[:, 5:9].max(1), a[:, 5:9].min(1), a.max(0)), ODD),
+    "short logic": (lambda i: ((i > 0)[:3].any(0), (i > 0)[:, :1].all(1), lax.reduce_or(i[:4] & 22, (0,))), WHOLE),
     "factors": (lambda a: jnp.tile(1 + a / 99, (3, 1)).prod(0), MATRIX),
     "logic": (lambda i: ((i > 45).any(0), (i > -48).all(1)), WHOLE),
     "bits": (lambda i: (lax.reduce_and(i | 22, (0,)), lax.reduce_or(i & 22, (1,))), WHOLE),

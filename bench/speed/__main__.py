@@ -38,7 +38,7 @@ def command_line() -> argparse.ArgumentParser:
     add("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     add("--rows", type=int, default=8192, help="rows in a batch; mpc takes one 32nd of them")
     add("--cores", type=int, default=min(2, available_cores()), help="cores for batch and million")
-    add("--repeats", type=int, default=7, help="the most timings to take the best of")
+    add("--repeats", type=int, default=200, help="the most timings, within two seconds, to take the best of")
     add("--time-limit", type=float, default=10.0, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")

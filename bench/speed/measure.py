@@ -24,7 +24,7 @@ JUDGED_ROWS = 8192
 SLSQP_ROWS = 100
 PILOT_ROWS = 8
 PEER_SECONDS = 0.5  # CasADi loops over its rows, so it gets only as many as take this long.
-REPEAT_SECONDS = 1.5
+REPEAT_SECONDS = 2.0  # Long enough for every solver to meet a quiet moment on a shared machine.
 
 
 @dataclass(frozen=True)

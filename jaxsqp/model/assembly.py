@@ -50,8 +50,9 @@ def assemble(
     limits, kinds = [], []
     for (_, item), block in zip(named, blocks[len(blocks) - len(named) :], strict=True):
         names = f"{block.name}.lower", f"{block.name}.upper"
-        limits.append(_limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name)[:2])
-        kinds.append(kinds_of(*limits[-1], same=item.lower is item.upper))
+        lower, upper = _limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name)[:2]
+        limits.append((lower, upper))
+        kinds.append(kinds_of(lower, upper, same=item.lower is item.upper))
     stacked = _stack(limits) if limits else None
     box = _bounds(bounds, staged)
     model = _model(staged, blocks, b"".join(kinds), box is not None)

@@ -159,11 +159,11 @@ def _is_infeasible(
     known = probes.changed | problem.is_linear | (now <= state.leeway)
     informative = known.all() | jnp.all(problem.lower == problem.upper)
     evidence = (conflicting & ~probes.nonconvex) | (stationary & ~probes.lessened)
-    return suspect & informative & evidence, probes.count
+    return suspect & informative & evidence, probes.tried
 
 
 class Probes(NamedTuple):
-    """What the constraints did at `count` points around an iterate, beyond rounding.
+    """What the constraints did at `tried` points around an iterate, beyond rounding.
 
     Attributes:
         lessened: whether the ℓ₁ violation fell at any.
@@ -171,7 +171,7 @@ class Probes(NamedTuple):
         changed: for each constraint, whether its value changed.
     """
 
-    count: Array
+    tried: Array
     lessened: Array
     nonconvex: Array
     changed: Array
@@ -184,7 +184,7 @@ def _probe(problem: Problem, point: Point, wanted: Array) -> Probes:
     distances = jnp.asarray(PROBE_DISTANCES, x.dtype)
 
     def probe(seen: Probes) -> Probes:
-        line, turn = jnp.divmod(seen.count, jnp.int32(len(distances)))
+        line, turn = jnp.divmod(seen.tried, jnp.int32(len(distances)))
         direction = jnp.where(line < n, one_hot(line, n), pick(oblique, line - n))
         move = pick(distances, turn) * jnp.maximum(1, jnp.abs(x)) * direction
         # Turning back from a bound, where clipping would not, keeps an oblique probe oblique.
@@ -193,14 +193,14 @@ def _probe(problem: Problem, point: Point, wanted: Array) -> Probes:
         error = values - point.constraints - point.jacobian @ (trial - x)
         noise = 4 * point._replace(x=jnp.abs(x) + jnp.abs(move)).rounding + 10 * epsilon(x) * jnp.abs(point.constraints)
         return Probes(
-            seen.count + 1,
+            seen.tried + 1,
             seen.lessened | (problem.violations(values).sum() < total - noise.sum()),
             seen.nonconvex | jnp.any(problem.violations(-error) > noise),
             seen.changed | (jnp.abs(values - point.constraints) > noise),
         )
 
     first = Probes(jnp.int32(0), jnp.bool_(False), jnp.bool_(False), jnp.zeros(problem.m, bool))
-    return lax.while_loop(lambda seen: wanted & (seen.count < len(distances) * (n + OBLIQUE_PROBES)), probe, first)
+    return lax.while_loop(lambda seen: wanted & (seen.tried < len(distances) * (n + OBLIQUE_PROBES)), probe, first)
 
 
 def with_matrix(state: State, hessian: Array, restart: Array) -> tuple[State, Array]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bench.speed.measure import SLSQP_ROWS, Options, Trial, measure
-from bench.speed.report import plot_times, section, speedup, target
+from bench.speed.report import section, speedup, target
 
 SOLVERS = {
     "jaxsqp, jitted": "jaxsqp:jit",
@@ -29,5 +29,4 @@ def single_solves(options: Options, images: Path) -> str:
         jitted, _, eager, slsqp = found.values()
         targets.append(target(f"{name}, times faster than SLSQP", speedup(jitted, slsqp), at_least=10))
         targets.append(target(f"{name}, eager time / jitted time", speedup(jitted, eager), at_most=2))
-    plot_times(title, results, images / "speed-latency.png")
     return section(title, results, targets)

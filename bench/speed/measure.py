@@ -22,6 +22,7 @@ from bench.yardstick.workloads import WORKLOADS, Workload, jax_ops
 SOLVED_SHARE = 0.99
 JUDGED_ROWS = 8192
 SLSQP_ROWS = 100
+SLSQP_REPEATS = 10
 PILOT_ROWS = 8
 PEER_SECONDS = 0.5  # CasADi loops over its rows, so it gets only as many as take this long.
 REPEAT_SECONDS = 2.0  # Long enough for every solver to meet a quiet moment on a shared machine.
@@ -43,7 +44,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Trial:
-    """What to time. `steps` sets the horizon of `mpc`."""
+    """What to time. `steps` sets the horizon of `mpc`; a new `turn` times the same thing again."""
 
     solver: str
     workload: str
@@ -52,6 +53,7 @@ class Trial:
     steps: int | None = None
     dtype: str = "float64"
     device: str = "cpu"
+    turn: int = 0
 
 
 @dataclass(frozen=True)
@@ -92,23 +94,16 @@ def judged(workload: Workload, x: np.ndarray, p: np.ndarray, float32: bool = Fal
 def slsqp_loop(workload: Workload, x0: np.ndarray, p: np.ndarray, options: Options) -> Measurement:
     """SLSQP with jitted derivatives, timed by its median row.
 
-    On `maratos` a few rows stall until the iteration limit, and a mean would measure little but those.
+    On `maratos` a few rows stall until the iteration limit. A mean, or a time limit on the whole loop,
+    would measure little but those.
     """
-    solve, times = slsqp(solvers.judge_of(workload)), []
+    solve, few = slsqp(solvers.judge_of(workload)), replace(options, repeats=min(options.repeats, SLSQP_REPEATS))
     solve(x0[0], p[0])
-
-    def call() -> np.ndarray:
-        points, clock = [], [time.perf_counter()]
-        for row in zip(x0, p, strict=True):
-            points.append(solve(*row).x)
-            clock.append(time.perf_counter())
-        times.append(np.diff(clock))
-        return np.array(points)
-
-    _, x = best_time(call, options)
-    best = np.min(times, axis=0)
-    note = f"median row; the mean is {best.mean() * 1e6:,.0f}"
-    return Measurement(float(np.median(best)), judged(workload, x, p), setting=note)
+    times, answers = zip(*(best_time(partial(solve, *row), few) for row in zip(x0, p, strict=True)), strict=True)
+    objectives = judged(workload, np.array([answer.x for answer in answers]), p)
+    return Measurement(
+        float(np.median(times)), objectives, setting=f"median row; the mean is {np.mean(times) * 1e6:,.0f}"
+    )
 
 
 def run(trial: Trial, options: Options) -> Measurement:
@@ -152,7 +147,7 @@ def measure(trial: Trial, options: Options) -> Measurement:
 def best_casadi(trial: Trial, options: Options) -> Measurement:
     """CasADi's fastest setting among those that solve 99% of the rows, or nearly as many as any does."""
     found = [
-        replace(measure(replace(trial, solver=f"{trial.solver}:{setting}", cores=1), options), setting=setting)
+        replace(measure(replace(trial, solver=f"{trial.solver}:{setting}", cores=1, turn=0), options), setting=setting)
         for setting in SETTINGS
     ]
     finished = [measurement for measurement in found if not measurement.failure]

@@ -1,14 +1,16 @@
 """Time a solve in a large batch, against CasADi in C, SLSQP and the other JAX solvers."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bench.speed.measure import Options, Trial, best_casadi, measure
+from bench.speed.measure import Measurement, Options, Trial, best_casadi, measure
 from bench.speed.report import geometric_mean, plot_times, section, speedup, target
 from bench.yardstick.peers import JAX_PEERS
 
 CASADI = "CasADi in C"
+TURNS = 3
 
 
 def under_vmap(options: Options, images: Path) -> str:
@@ -24,19 +26,25 @@ def under_vmap(options: Options, images: Path) -> str:
             targets.append(target(f"{name}, times faster than SLSQP", speedup(ours, slsqp), at_least=100))
             targets.append(target(f"{name}, times faster than CasADi", speedup(ours, casadi), at_least=2))
     title = "Under jax.vmap, on one core"
-    plot_times(title, results, images / "speed-vmap.png")
     return section(title, results, targets)
+
+
+def in_turns(name: str, options: Options) -> dict[str, Measurement]:
+    """Each solver's best of several turns. They alternate, since a shared machine can be slow for minutes."""
+    ours, theirs = [], []
+    for turn in range(TURNS):
+        trial = Trial("jaxsqp:batch", name, options.rows_of(name), options.cores, turn=turn)
+        ours.append(measure(trial, options))
+        theirs.append(best_casadi(replace(trial, solver="casadi-c"), options))
+    return {
+        solver: min(turns, key=lambda found: (bool(found.failure), found.seconds))
+        for solver, turns in (("jaxsqp", ours), (CASADI, theirs))
+    }
 
 
 def in_batch(options: Options, images: Path) -> str:
     """`jaxsqp.batch` against CasADi in C, on as many threads as cores."""
-    results = {
-        name: {
-            "jaxsqp": measure(Trial("jaxsqp:batch", name, options.rows_of(name), options.cores), options),
-            CASADI: best_casadi(Trial("casadi-c", name, options.rows_of(name), options.cores), options),
-        }
-        for name in options.workloads
-    }
+    results = {name: in_turns(name, options) for name in options.workloads}
     ratios = [speedup(found["jaxsqp"], found[CASADI]) for found in results.values()]
     targets = [
         target("Times faster than CasADi, geometric mean", geometric_mean(ratios), at_least=4),

@@ -20,9 +20,12 @@ def select(runs: Runs, problems: list[str], far: bool | None = None) -> list[lis
     ]
 
 
+def count_accepted(records: list[Record]) -> int:
+    return sum(not record.status.startswith(NOT_ACCEPTED) for record in records)
+
+
 def count(records: list[Record]) -> str:
-    solved = sum(record.solved for record in records)
-    accepted = sum(not record.status.startswith(NOT_ACCEPTED) for record in records)
+    solved, accepted = sum(record.solved for record in records), count_accepted(records)
     return str(solved) if accepted == len(records) else f"{solved} of {accepted} accepted"
 
 
@@ -70,7 +73,10 @@ def misses(records: dict[Key, Record]) -> str:
 
 
 def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path) -> None:
-    """Dolan-Moré profiles of gradient evaluations: a file for each set, a panel for each kind of start."""
+    """Dolan-Moré profiles of gradient evaluations: a file for each set, a panel for each kind of start.
+
+    A solver's share is of the runs that it accepts, so that a method for equalities can reach 1.
+    """
     for name, title in TITLES.items():
         kinds = {"published": False, "far": True}
         panels = {kind: found for kind, far in kinds.items() if (found := select(runs, sets.get(name, []), far))[0]}
@@ -81,8 +87,8 @@ def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path) -> None:
             costs = np.array([[max(r.n_grad, 1) if r.solved else np.nan for r in column] for column in columns])
             ratios = costs / np.fmin.reduce(costs)
             factors = np.unique(np.r_[1.0, 2 * np.nanmax(np.r_[1.0, ratios.ravel()]), ratios[np.isfinite(ratios)]])
-            for solver, row in zip(runs, ratios, strict=True):
-                share = (row[:, None] <= factors[None, :]).mean(axis=0)
+            for solver, row, column in zip(runs, ratios, columns, strict=True):
+                share = (row[:, None] <= factors[None, :]).sum(axis=0) / max(count_accepted(column), 1)
                 panel.step(factors, share, where="post", label=solver, linewidth=2.5 if solver == "jaxsqp" else 1.3)
             panel.set_xscale("log", base=2)
             panel.set(title=f"{title}, {kind} starts", xlim=(1, factors[-1]), ylim=(0, 1.02))

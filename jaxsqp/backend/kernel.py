@@ -19,8 +19,9 @@ from jaxsqp.backend.rewrite import LIBRARY_ELEMENTS, has_idle_operand, has_plain
 
 KNOWN_VERSIONS = {(0, 10), (0, 12)}
 
-# Above this many entries in one array the work is in the arithmetic, where libraries are faster.
-LARGEST_ARRAY = 40_000
+# Up to this many entries in one array a kernel is measured to be the faster on one core, by up to nine times.
+# Beyond it the work is in the arithmetic, which libraries can share among cores.
+LARGEST_ARRAY = 400_000
 LARGEST_CONSTANT = 512
 
 # The tests compile every primitive in these two sets. Any other keeps a solve out of a kernel.

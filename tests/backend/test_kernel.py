@@ -82,6 +82,14 @@ def test_a_small_solve_by_any_method_is_one_kernel(method):
     assert kernels(jax.jit(solve).lower(START)) == 1
 
 
+def test_a_solve_of_hundreds_of_variables_is_one_kernel():
+    point = np.linspace(-1.0, 2.0, 300)
+    nearest = lambda x0: jaxsqp.minimize(lambda x: jnp.sum((x - point) ** 2), x0, eq=lambda x: x @ x - 1)
+    lowered = jax.jit(nearest).lower(np.ones(300))
+    assert kernels(lowered) == 1
+    np.testing.assert_allclose(lowered.compile()(np.ones(300)).x, point / np.linalg.norm(point), atol=1e-7)
+
+
 def on_host(value):
     return jax.pure_callback(np.asarray, value, value)
 
@@ -95,7 +103,7 @@ DETOURS = {
     "fft": lambda x: jnp.fft.ifft(jnp.fft.fft(x)).real,
     "random": lambda x: x * (jax.random.uniform(jax.random.key(0), (4,)) < 1),
     "convolution": lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"),
-    "large matrix": lambda x: np.eye(4, 20_000) @ (np.eye(20_000, 4) @ x),
+    "large matrix": lambda x: np.eye(4, 101_000) @ (np.eye(101_000, 4) @ x),
     "callback": lambda x: x * on_host(jnp.ones(())),
     "half precision": lambda x: x * (jnp.abs(x).astype(jnp.bfloat16) >= 0),
 }

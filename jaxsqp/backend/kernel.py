@@ -25,13 +25,7 @@ LARGEST_ARRAY = 400_000
 LARGEST_CONSTANT = 512
 
 # The tests compile every primitive in these two sets. Any other keeps a solve out of a kernel.
-# A running sum counts as a reduction, because XLA makes one of it when only its end is read.
-_REDUCTIONS = set(
-    """
-    reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or reduce_xor
-    cumsum cumprod cummax cummin cumlogsumexp
-    """.split()
-)
+_REDUCTIONS = set("reduce reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or reduce_xor".split())
 _SAFE = set(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erfc exp

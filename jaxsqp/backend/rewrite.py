@@ -1,10 +1,12 @@
-"""Restating products, scatters and long reductions in operations that a kernel can take.
+"""Restating products, scatters, reductions and running sums in operations that suit a kernel.
 
 The solver and the user's functions are written in ordinary `jnp`. XLA would hand some of their
-operations to libraries, which a kernel cannot call, so those equations are replaced here.
+operations to libraries, which a kernel cannot call, and compile others to slow code, so those
+equations are replaced here.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import LONG, pick
+from jaxsqp.backend.arrays import LONG, apart, pick
 from jaxsqp.backend.jaxprs import edit, replaced
 
 # XLA gives a reduction over this many entries or more to a library.
@@ -36,6 +38,13 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_min": lax.min,
     "reduce_or": lax.bitwise_or,
     "reduce_and": lax.bitwise_and,
+}
+_RUNNING: dict[str, Callable[[Array, Array], Array]] = {
+    "cumsum": lax.add,
+    "cumprod": lax.mul,
+    "cummax": lax.max,
+    "cummin": lax.min,
+    "cumlogsumexp": jnp.logaddexp,
 }
 _DTYPES = set(map(jnp.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64".split()))
 
@@ -84,6 +93,8 @@ def _rule(equation: Any) -> Callable[..., Array] | None:
         return _partial(_maximum, axes=tuple(params["axes"]))
     if name in _COMBINERS and _is_long(equation.invars[0].aval.shape, params["axes"]):
         return _partial(_reduce, name=name, axes=tuple(params["axes"]))
+    if name in _RUNNING:
+        return _partial(_running, combine=_RUNNING[name], axis=params["axis"], reverse=params["reverse"])
     if name == "argmax" and equation.invars[0].aval.ndim == 1 and equation.invars[0].aval.size > SHORT_SEARCH:
         return _partial(_argmax, dtype=params["index_dtype"])
     if name in ("scatter-add", "scatter"):
@@ -159,6 +170,23 @@ def _argmax(values: Array, *, dtype: Any) -> Array:
     top = _maximum(values, axes=(0,))
     positions = jnp.where((values == top) | (values != values), lax.iota(dtype, values.size), values.size - 1)
     return _reduce(positions, name="reduce_min", axes=(0,))
+
+
+def _running(values: Array, *, combine: Callable[[Array, Array], Array], axis: int, reverse: bool) -> Array:
+    """A running sum or the like, in one pass. XLA would add up each entry's terms afresh."""
+    length, order = values.shape[axis], -1 if reverse else 1
+    if not values.size:
+        return values
+    if length <= LONG:
+        totals = list(itertools.accumulate(lax.split(values, [1] * length, axis)[::order], combine))
+        return lax.optimization_barrier(lax.concatenate(totals[::order], axis))
+
+    def extend(trip: Array, totals: Array) -> Array:
+        index = length - 1 - trip if reverse else trip
+        total = apart(combine(pick(totals, index - order, axis), pick(totals, index, axis)))
+        return lax.dynamic_update_index_in_dim(totals, total, index, axis, allow_negative_indices=False)
+
+    return lax.fori_loop(1, length, extend, values)
 
 
 def _product(left: Array, right: Array, *, numbers: Any, dtype: Any) -> Array:

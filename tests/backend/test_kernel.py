@@ -50,7 +50,7 @@ def outcomes():
 def test_whatever_is_let_into_a_kernel_compiles_and_gives_the_same_values(outcomes):
     assert [outcome for outcome in outcomes if "error" in outcome] == []
     refused = {outcome["name"] for outcome in outcomes if "obstacle" in outcome}
-    expected = {"long reduction of one's own", "the end of a long running sum", "other scatters"}
+    expected = {"long reduction of one's own", "other scatters"}
     # In newer versions of JAX a search is opaque until it is lowered.
     assert refused - {"interpolation", "sorted search"} == expected
 

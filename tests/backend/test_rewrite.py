@@ -23,7 +23,18 @@ def extremes(a):
     return a.max(0), a.min(1), a.max()
 
 
+def running(a):
+    kinds = [lax.cumsum, lax.cumprod, lax.cummax, lax.cummin, *[lax.cumlogsumexp] * (a.dtype.kind == "f")]
+    return [kind(a, axis, reverse=reverse) for kind in kinds for axis, reverse in ((0, True), (1, False))]
+
+
 CASES = {
+    "running totals, short and long": (lambda a: [running(a[:17, :5]), running(a[:16, :17])], MATRIX),
+    "running totals of NaN, integers and nothing": (
+        lambda a, i: [running(a), running(i[:1, :3]), running(a[:0])],
+        ODD,
+        WHOLE,
+    ),
     "products": (
         lambda a, v, s: (v @ v, a[:3, :4] @ v[:4], a.T @ a, a[:1] @ a.T, jnp.tensordot(s, s, 0), a[:, :0] @ a[:0]),
         MATRIX,

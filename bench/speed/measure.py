@@ -44,7 +44,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Trial:
-    """What to time. `steps` sets the horizon of `mpc`; a new `turn` times the same thing again."""
+    """What to time. `steps` sets the horizon of `mpc`; a later `turn` times the same thing again, unjudged."""
 
     solver: str
     workload: str
@@ -127,7 +127,7 @@ def run(trial: Trial, options: Options) -> Measurement:
             call = prepare(x0, p)
         seconds, x = best_time(call, options)
         peak, x = peak_megabytes(), np.asarray(x)
-    objectives = judged(workload, x, p, trial.dtype == "float32")
+    objectives = np.zeros(0) if trial.turn else judged(workload, x, p, trial.dtype == "float32")
     return Measurement(seconds / len(x0), objectives, peak, peak - before)
 
 

@@ -1,32 +1,57 @@
 """How time and memory grow with the batch, and with the size of the problem."""
 
 import math
-from dataclasses import replace
+import time
 from pathlib import Path
 
-from bench.common import figure, save, table
-from bench.speed.measure import Options, Trial, best_casadi, measure
-from bench.speed.report import number, quality, section, speedup, target
+import numpy as np
 
-BATCHES = (100_000, 1_000_000)
+from bench.common import figure, save, table
+from bench.speed import solvers
+from bench.speed.isolation import Failed, isolated, peak_megabytes
+from bench.speed.measure import Measurement, Options, Trial, best_casadi, judged, measure
+from bench.speed.report import number, quality, section, speedup, target
+from bench.yardstick.judge import SEED
+from bench.yardstick.workloads import jax_ops, maratos
+
+MILLION = 1_000_000
+BATCHES = (MILLION // 10, MILLION)
+TURNS = 8
 HORIZONS = (10, 20, 50, 100)
 POSES = 4
 
 
+def time_batches() -> dict[int, Measurement]:
+    """Each size's best turn. A turn is a million rows at either size, or the shorter would find quieter moments."""
+    workload = maratos(jax_ops())
+    x0, p = workload.draw(np.random.default_rng(SEED), MILLION)
+    calls = {rows: solvers.ours("batch", maratos, x0[:rows], p[:rows]) for rows in BATCHES}
+    seconds = dict.fromkeys(BATCHES, math.inf)
+    for rows in TURNS * BATCHES:
+        began = time.perf_counter()
+        for _ in range(MILLION // rows):
+            calls[rows]()
+        seconds[rows] = min(seconds[rows], (time.perf_counter() - began) / MILLION)
+    peak = peak_megabytes()
+    return {
+        rows: Measurement(seconds[rows], judged(workload, np.asarray(call()), p[:rows]), peak)
+        for rows, call in calls.items()
+    }
+
+
 def million_starts(options: Options, images: Path) -> str:
     """Time and memory of `jaxsqp.batch` on up to a million `maratos` starts."""
-    patient = replace(options, time_limit=6 * options.time_limit)
-    found = {rows: measure(Trial("jaxsqp:batch", "maratos", rows, options.cores), patient) for rows in BATCHES}
-    rows = [
-        [f"{size:,}", each.failure or number(each.seconds * size), number(each.megabytes)]
-        for size, each in found.items()
-    ]
+    try:
+        found = isolated(time_batches, cores=options.cores)
+    except Failed as error:
+        found = dict.fromkeys(BATCHES, Measurement(failure=str(error)))
+    rows = [[f"{size:,}", each.failure or number(each.seconds * size)] for size, each in found.items()]
     small, large = found.values()
     return "\n".join(
         [
             "## A million starts of maratos\n",
-            table(["Starts", "Seconds", "Peak memory of the process, MB"], rows) + "\n",
-            target("Peak memory, MB", large.megabytes, at_most=1000),
+            table(["Starts", "Seconds"], rows) + "\n",
+            target("Peak memory of the process, MB", large.megabytes, at_most=1000),
             target("Time for ten times the batch", 10 * speedup(small, large), at_most=11),
             quality({str(size): {"jaxsqp": each} for size, each in found.items()}),
         ]

@@ -37,7 +37,7 @@ def in_turns(name: str, options: Options) -> dict[str, Measurement]:
         ours.append(measure(trial, options))
         theirs.append(best_casadi(replace(trial, solver="casadi-c"), options))
     return {
-        solver: min(turns, key=lambda found: (bool(found.failure), found.seconds))
+        solver: replace(turns[0], seconds=min(found.seconds for found in turns if found.failure == turns[0].failure))
         for solver, turns in (("jaxsqp", ours), (CASADI, theirs))
     }
 

@@ -10,6 +10,7 @@ from bench.speed.report import geometric_mean, plot_times, section, speedup, tar
 from bench.yardstick.peers import JAX_PEERS
 
 CASADI = "CasADi in C"
+IDEAL = "CasADi in C, scaled perfectly"
 TURNS = 3
 
 
@@ -30,26 +31,30 @@ def under_vmap(options: Options, images: Path) -> str:
 
 
 def in_turns(name: str, options: Options) -> dict[str, Measurement]:
-    """Each solver's best of several turns. They alternate, since a shared machine can be slow for minutes."""
-    ours, theirs = [], []
+    """Each solver's best of several turns. They alternate, since a shared machine can be slow for minutes.
+
+    CasADi's threads sometimes gain nothing on a short batch, so it is also credited with perfect scaling.
+    """
+    turns: dict[str, list[Measurement]] = {"jaxsqp": [], CASADI: [], IDEAL: []}
     for turn in range(TURNS):
         trial = Trial("jaxsqp:batch", name, options.rows_of(name), options.cores, turn=turn)
-        ours.append(measure(trial, options))
-        theirs.append(best_casadi(replace(trial, solver="casadi-c"), options))
+        turns["jaxsqp"].append(measure(trial, options))
+        turns[CASADI].append(best_casadi(replace(trial, solver="casadi-c"), options))
+        alone = best_casadi(replace(trial, solver="casadi-c", cores=1), options)
+        turns[IDEAL].append(replace(alone, seconds=alone.seconds / options.cores))
     return {
-        solver: replace(turns[0], seconds=min(found.seconds for found in turns if found.failure == turns[0].failure))
-        for solver, turns in (("jaxsqp", ours), (CASADI, theirs))
+        solver: replace(first, seconds=min(each.seconds for each in (first, *later) if each.failure == first.failure))
+        for solver, (first, *later) in turns.items()
     }
 
 
 def in_batch(options: Options, images: Path) -> str:
     """`jaxsqp.batch` against CasADi in C, on as many threads as cores."""
-    results = {name: in_turns(name, options) for name in options.workloads}
-    ratios = [speedup(found["jaxsqp"], found[CASADI]) for found in results.values()]
-    targets = [
-        target("Times faster than CasADi, geometric mean", geometric_mean(ratios), at_least=4),
-        target("Times faster than CasADi, worst workload", float(np.min(ratios)), at_least=1),
-    ]
+    results, targets = {name: in_turns(name, options) for name in options.workloads}, []
+    for peer in (CASADI, IDEAL):
+        ratios = [speedup(found["jaxsqp"], found[peer]) for found in results.values()]
+        targets.append(target(f"Times faster than {peer}, geometric mean", geometric_mean(ratios), at_least=4))
+        targets.append(target(f"Times faster than {peer}, worst workload", float(np.min(ratios)), at_least=1))
     title = f"With jaxsqp.batch, on {options.cores} core{'s' * (options.cores > 1)}"
     plot_times(title, results, images / "speed-batch.png")
     return section(title, results, targets)

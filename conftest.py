@@ -3,14 +3,15 @@
 import gc
 import os
 
-# The suite's time is nearly all compilation, most of it in LLVM's optimiser, which changes no
-# result beyond rounding. The tests of the kernel path and of the installed package turn it back on.
+# The suite's time is nearly all compilation, most of it in optimisers, which change no result
+# beyond rounding. The tests of the kernel path and of the installed package turn them back on.
 QUICK_COMPILATION = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_llvm_enable_alias_scope_metadata=false",
     "--xla_llvm_enable_noalias_metadata=false",
     "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator",
 ]
 
 

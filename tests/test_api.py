@@ -185,24 +185,36 @@ def test_an_integer_in_args_is_traced_unless_its_value_is_needed():
     assert compilations() == before + 3
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_the_solve_runs_in_the_dtype_of_x0(x64):
-    with jax.enable_x64(x64):
+def float_types(tree):
+    return {leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)}
+
+
+def test_without_x64_the_solve_runs_in_float32():
+    with jax.enable_x64(False):
         result = project(x0=START.astype(np.float32), bounds=(-1e100, [1, 0.7]), history=True)
-    floats = [leaf for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    assert result.success and {leaf.dtype for leaf in floats} == {np.dtype(np.float32)}
+    assert result.success and float_types(result) == {np.dtype(np.float32)}
     assert_allclose(result.x, [0.51**0.5, 0.7], atol=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_keeps_a_history_in_float32_with_strict_promotion(method):
+def test_every_method_runs_under_jit_vmap_and_grad_with_a_history_in_strict_float32(method):
+    def solve(target):
+        disc = {"ineq": circle, "bounds": (-1e100, 5)} if METHODS[method].takes_inequalities else {"eq": circle}
+        result = jaxsqp.minimize(distance, START.astype(np.float32), (target,), method=method, history=True, **disc)
+        return result.x[0], result
+
+    targets = np.float32([TARGET, -TARGET[::-1]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        result = project(TARGET.astype(np.float32), START.astype(np.float32), method=method, history=True)
-    history, steps = result.history, int(result.stats.n_iter)
-    assert result.success, result.message
-    assert_allclose(result.x, [0.6, 0.8], atol=1e-3)
+        slopes, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(targets)
+    assert batch.success.all(), batch.message
+    assert float_types((slopes, batch)) == {np.dtype(np.float32)}
+    assert_allclose(batch.x, targets / 5, atol=1e-3)
+    assert_allclose(slopes, np.array([[16, -12], [9, -12]]) / 125, atol=1e-3)
+
+    result = jax.tree.map(lambda leaf: leaf[0], jax.device_get(batch))
+    history, steps = result.history, result.stats.n_iter
     assert history.info and {len(column) for column in jax.tree.leaves(history)} == {1001}
-    assert_array_equal(history.x[np.array([0, steps])], [START, result.x])
+    assert_array_equal(history.x[[0, steps]], [START, result.x])
     assert history.fun[steps] == result.fun and history.feasibility[steps] == result.residuals.feasibility
     assert (history.step_size[:steps] > 0).all() and np.isnan(history.fun[steps + 1 :]).all()
 

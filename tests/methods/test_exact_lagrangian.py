@@ -84,11 +84,13 @@ def on_sphere():
     square.defvjp(lambda x: (square(x), x), lambda x, weight: (2 * weight * x,))
     level = jaxsqp.LinearConstraint([1.0, -1.0, 0.0], 0.0, 0.0)
 
+    @jax.jit
+    @jax.vmap
     def solve(x0, size):
         fun, eq = lambda x: -jnp.log(x).sum(), lambda x: square(x) - size
         return jaxsqp.minimize(fun, x0, eq=eq, constraints=level, method=METHOD)
 
-    return lambda starts, sizes: jax.device_get(jax.vmap(solve)(starts, np.broadcast_to(sizes, len(starts))))
+    return lambda starts, sizes: jax.device_get(solve(starts, np.broadcast_to(sizes, len(starts))))
 
 
 RANDOM_STARTS = np.random.default_rng(0).uniform(0.1, 4.1, (100, 3))

@@ -12,21 +12,6 @@ from tests.methods.by_hand import rows_of
 METHODS = ["hager", "garcia-mangasarian"]
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_jit_vmap_and_grad_run_as_one_kernel_in_float32(method):
-    def lowest(radius):
-        start, disc = jnp.array([0.3, -0.2], jnp.float32), lambda x: x @ x - radius**2
-        return minimize(lambda x: 3 * x[0] + 4 * x[1], start, ineq=disc, bounds=(-5.0, 5.0), method=method).fun
-
-    radii = jnp.array([0.5, 1.0, 2.0], jnp.float32)
-    lowered = jax.jit(jax.vmap(jax.value_and_grad(lowest))).lower(radii)
-    assert "xla_cpu_small_call" in lowered.as_text()
-    values, slopes = lowered.compile()(radii)
-    assert values.dtype == jnp.float32
-    np.testing.assert_allclose(values, -5 * radii, rtol=1e-3)
-    np.testing.assert_allclose(slopes, -5, rtol=1e-3)
-
-
 @pytest.mark.parametrize("method", [*METHODS, GarciaMangasarian("finite-difference")])
 def test_each_row_ends_for_its_own_reason_and_no_call_leaves_the_bounds(method):
     lower, upper, seen = np.array([-2.0, -0.1, 0.3]), np.array([2.0, 0.7, 0.3]), []

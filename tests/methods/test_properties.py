@@ -185,11 +185,12 @@ def test_float32_reaches_its_own_accuracy():
     assert_solved(solver("sqp")(data), atol=2e-3)
 
 
-OVERSHOOTS = []
+CALLS = []
 
 
 def watched(x, data):
-    jax.debug.callback(lambda gap: OVERSHOOTS.append(float(gap)), jnp.maximum(data.lower - x, x - data.upper).max())
+    overshoot = jnp.maximum(data.lower - x, x - data.upper).max()
+    jax.debug.callback(lambda entries: CALLS.append(np.array(entries)), jnp.append(overshoot, x))
     return fun(x, data)
 
 
@@ -200,12 +201,15 @@ def watched(x, data):
         *(pytest.param(SQP(hessian=name), id=name) for name in ("finite-difference", "garcia-palomares")),
     ],
 )
-def test_no_call_leaves_the_bounds_and_every_success_passes_an_independent_test(method):
+def test_every_call_is_in_bounds_and_counted_and_every_success_passes_an_independent_test(method):
     data = jax.tree.map(lambda leaf: leaf[:12], troubled())
-    OVERSHOOTS.clear()
+    CALLS.clear()
     result = solver(method, watched, max_iter=40)(data)
     jax.effects_barrier()
-    assert len(OVERSHOOTS) > 50 and np.max(OVERSHOOTS) == 0
+    assert len(CALLS) > 50 and np.max(CALLS, axis=0)[0] == 0
+    # Finite differences take gradients at points where they want no value.
+    counted = result.stats.n_fun + result.stats.n_grad * (method == SQP(hessian="finite-difference"))
+    assert len(np.unique(CALLS, axis=0)) <= counted.sum() and result.stats.n_fun.sum() <= len(CALLS)
     assert result.success.sum() >= 2 and not result.success.all()
     assert kkt_errors(data, result.x, result.multipliers)[result.success].max() <= 1.01e-8
     assert np.isfinite(result.fun).all() and (data.lower <= result.x).all() and (result.x <= data.upper).all()

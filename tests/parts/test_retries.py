@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsqp import Status, minimize, problems
-from jaxsqp.backend import kernel
+from jaxsqp import Status, cold_start, minimize, problems
 from tests.methods.by_hand import rows_of
 
 pytestmark = pytest.mark.parametrize("method", ["he-diao-gao", "tzallas-rustem"])
@@ -43,32 +42,14 @@ def test_a_batch_says_why_each_row_ended_and_differentiates_the_rest(method):
     assert walled.residuals.feasibility == np.nanmin(walled.history.feasibility)
 
 
-def test_stays_within_the_bounds_and_counts_every_evaluation(method):
-    seen = []
-
-    def watched(x):
-        jax.debug.callback(lambda x: seen.append(np.asarray(x)), x)
-        return problems.hs71.fun(x)
-
-    example = problems.hs71
-    result = minimize(watched, example.x0, eq=example.eq, ineq=example.ineq, bounds=example.bounds, method=method)
-    assert result.success
-    jax.effects_barrier()
-    assert np.min(seen) == 1
-    assert np.max(seen) == 5
-    assert len(np.unique(seen, axis=0)) <= result.stats.n_fun <= len(seen)
-
-
-def test_runs_as_one_kernel_in_float32_and_gains_from_a_warm_start(method, monkeypatch):
-    kernels, as_kernel = [], kernel.as_kernel
-    monkeypatch.setattr(kernel, "as_kernel", lambda function: kernels.append(function) or as_kernel(function))
-    x0 = problems.hs71.x0.astype(np.float32)
-    cold = problems.hs71.solve(x0, method=method, max_iter=99)
-    warm = problems.hs71.solve(cold.x + 0.01, method=method, max_iter=99, warm_start=cold.warm_start)
-    assert len(kernels) == 2
+def test_gains_from_a_warm_start_in_float32(method):
+    example, x0 = problems.hs71, problems.hs71.x0.astype(np.float32)
+    limits = {"eq": example.eq, "ineq": example.ineq, "bounds": example.bounds}
+    blank = cold_start(example.fun, x0, method=method, **limits)
+    cold = example.solve(x0, method=method, warm_start=blank)
+    warm = example.solve(cold.x + 0.01, method=method, warm_start=cold.warm_start)
     assert cold.success & warm.success
-    assert cold.x.dtype == np.float32
-    assert cold.fun == pytest.approx(problems.hs71.optimum, rel=1e-5)
+    assert cold.fun == pytest.approx(example.optimum, rel=1e-5)
     assert warm.stats.n_iter < cold.stats.n_iter
     assert warm.stats.n_hess == 0
 

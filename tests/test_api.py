@@ -189,8 +189,9 @@ def float_types(tree):
     return {leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)}
 
 
-def test_without_x64_the_solve_runs_in_float32():
-    with jax.enable_x64(False):
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_solve_runs_in_the_dtype_of_x0(x64):
+    with jax.enable_x64(x64):
         result = project(x0=START.astype(np.float32), bounds=(-1e100, [1, 0.7]), history=True)
     assert result.success and float_types(result) == {np.dtype(np.float32)}
     assert_allclose(result.x, [0.51**0.5, 0.7], atol=1e-4)
@@ -198,23 +199,28 @@ def test_without_x64_the_solve_runs_in_float32():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_runs_under_jit_vmap_and_grad_with_a_history_in_strict_float32(method):
-    def solve(target):
-        disc = {"ineq": circle, "bounds": (-1e100, 5)} if METHODS[method].takes_inequalities else {"eq": circle}
-        result = jaxsqp.minimize(distance, START.astype(np.float32), (target,), method=method, history=True, **disc)
-        return result.x[0], result
+    """Two variables are projected on a circle. The third stops at 1, on an inequality or else an equality."""
+    start, targets = np.float32([1, 0.5, 2]), np.float32([[3, 4, 0], [4, -3, 0]])
+    ring, wall = lambda x, _: x[:2] @ x[:2] - 1, lambda x, _: 1 - x[2] ** 3
+    limits = {"eq": lambda *point: [ring(*point), wall(*point)]}
+    if METHODS[method].takes_inequalities:
+        limits = {"eq": ring, "ineq": wall, "bounds": (-5, 5)}
 
-    targets = np.float32([TARGET, -TARGET[::-1]])
+    def solve(target):
+        result = jaxsqp.minimize(distance, start, (target,), method=method, history=True, **limits)
+        return result.x[0] + result.x[2], result
+
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         slopes, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(targets)
     assert batch.success.all(), batch.message
     assert float_types((slopes, batch)) == {np.dtype(np.float32)}
-    assert_allclose(batch.x, targets / 5, atol=1e-3)
-    assert_allclose(slopes, np.array([[16, -12], [9, -12]]) / 125, atol=1e-3)
+    assert_allclose(batch.x, targets / 5 + np.float32([0, 0, 1]), atol=1e-3)
+    assert_allclose(slopes, np.array([[16, -12, 0], [9, 12, 0]]) / 125, atol=1e-3)
 
     result = jax.tree.map(lambda leaf: leaf[0], jax.device_get(batch))
     history, steps = result.history, result.stats.n_iter
     assert history.info and {len(column) for column in jax.tree.leaves(history)} == {1001}
-    assert_array_equal(history.x[[0, steps]], [START, result.x])
+    assert_array_equal(history.x[[0, steps]], [start, result.x])
     assert history.fun[steps] == result.fun and history.feasibility[steps] == result.residuals.feasibility
     assert (history.step_size[:steps] > 0).all() and np.isnan(history.fun[steps + 1 :]).all()
 

@@ -63,20 +63,25 @@ def test_those_cases_cover_every_primitive_on_the_lists(outcomes):
     assert (kernel._SAFE | kernel._REDUCTIONS) - seen <= (newer if jax.__version_info__ < (0, 11) else older)
 
 
-def test_a_plain_vmap_is_one_kernel_unless_another_layout_is_asked_for():
+def test_a_plain_vmap_is_one_kernel_and_agrees_with_the_other_layouts():
     lowered = jax.jit(jax.vmap(hs71)).lower(STARTS)
     assert kernels(lowered) == 1
     result = lowered.compile(compiler_options={"xla_backend_optimization_level": 3})(STARTS)
     assert result.success.all()
     np.testing.assert_allclose(result.fun, 17.0140173, rtol=1e-8)
-    assert kernels(jax.jit(jax.vmap(lambda x0: hs71(x0, layout="lapack"))).lower(STARTS)) == 0
+    lowered = jax.jit(jax.vmap(lambda x0: hs71(x0, layout="lapack"))).lower(STARTS)
+    assert kernels(lowered) == 0
+    other = lowered.compile()(STARTS)
+    np.testing.assert_allclose(result.x, other.x, atol=1e-12)
+    np.testing.assert_array_equal(result.stats, other.stats)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_small_solve_by_any_method_is_one_kernel(method):
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_small_solve_by_any_method_is_one_kernel(method, dtype):
     limits = {"ineq": jnp.prod, "bounds": (-5, 5)} if METHODS[method].takes_inequalities else {}
     solve = lambda x0: jaxsqp.minimize(jnp.sum, x0, eq=lambda x: x @ x - 1, method=method, **limits)
-    assert kernels(jax.jit(solve).lower(START)) == 1
+    assert kernels(jax.jit(solve).lower(START.astype(dtype))) == 1
 
 
 def test_a_solve_of_hundreds_of_variables_is_one_kernel():

@@ -68,11 +68,6 @@ def test_adam_solves_a_batch():
     np.testing.assert_array_equal(result.stats.n_hess, result.stats.n_iter + result.history.info["reviewed"].sum(1))
 
 
-def test_float32_is_one_kernel():
-    lowered = jax.jit(lambda x0: maratos.solve(x0, method=METHOD).x).lower(np.float32([0.5, 1.0]))
-    assert "xla_cpu_small_call" in lowered.as_text() and lowered.out_info.dtype == jnp.float32
-
-
 @pytest.fixture(scope="module")
 def on_sphere():
     """A problem with a custom derivative and a domain. For a positive size, every xᵢ is √(size/3)."""

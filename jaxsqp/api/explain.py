@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsqp.api.choice import choose_method
 from jaxsqp.api.minimize import minimize
 from jaxsqp.backend import layout
 from jaxsqp.backend.jaxprs import equations
 from jaxsqp.backend.sharding.devices import choose_devices
-from jaxsqp.methods import Method, resolve
+from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
 
@@ -30,6 +31,7 @@ class Explanation:
     method: Method
     layout: str
     reason: str
+    method_reason: str
 
     def __repr__(self) -> str:
         n, m = self.variables, self.equalities + self.inequalities
@@ -39,7 +41,7 @@ class Explanation:
             "inequalities": f"{self.inequalities:,}",
             "Jacobian": f"at most {self.jacobian_nonzeros:,} nonzeros of {m * n:,}",
             "Hessian": f"at most {self.hessian_nonzeros:,} nonzeros of {n * n:,}",
-            "method": repr(self.method),
+            "method": f"{self.method!r}. {self.method_reason}",
             "layout": f'"{self.layout}". {self.reason}',
         }
         return "\n".join(f"{name:>12}  {text}" for name, text in lines.items())
@@ -57,7 +59,7 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
     Returns:
         An object to print. Its `layout` is `"kernel"` for native code, `"xla"` or `"lockstep"`, and its `reason` says
         why. It also has `variables`, `equalities`, `inequalities` (without bounds), `dtype`, `method`,
-        `jacobian_nonzeros` and `hessian_nonzeros`.
+        `method_reason`, `jacobian_nonzeros` and `hessian_nonzeros`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -70,12 +72,13 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
     jaxpr = jax.make_jaxpr(lambda: minimize(fun, x0, args, **options))()
     solve = next(equation for equation in equations(jaxpr) if equation.primitive is layout.solve_p)
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
-    model = assemble(fun, x0, args, *map(given.get, "eq ineq bounds constraints has_aux callback".split())).model  # type: ignore[arg-type]
-    method, n_eq = resolve(given["method"]), model.rows.n_eq
+    statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
+    model = assemble(fun, x0, args, *statement).model
+    (method, why), n_eq = choose_method(given["method"], model), model.rows.n_eq
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform
     path = layout.path_of(solve.params["body"], solve.params["layout"], platform)
     nonzeros = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
-    return Explanation(model.n, n_eq, model.m - n_eq, model.staged.dtype, *nonzeros, method, *path)
+    return Explanation(model.n, n_eq, model.m - n_eq, model.staged.dtype, *nonzeros, method, *path, why)
 
 
 def _nonzeros(model: Model) -> tuple[int, int]:
@@ -83,7 +86,7 @@ def _nonzeros(model: Model) -> tuple[int, int]:
     counts = [np.zeros(0, int)]
     for block in model.blocks:
         patterns = block.function and block.function.patterns
-        counts.append(patterns.jacobian.sum(axis=1) if patterns else np.full(block.shapes.size, model.n))
+        counts.append(patterns.jacobian[block.span].sum(axis=1) if patterns else np.full(block.shapes.size, model.n))
     found = [function.patterns for function in (model.staged.objective, *model.staged.constraints)]
     hessian = np.any([each.hessian for each in found if each], axis=0).sum() if all(found) else model.n**2
     return int(np.concatenate(counts)[model.rows.source].sum()), int(hessian)

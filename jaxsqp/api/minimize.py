@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar
+from jaxsqp.api.choice import choose_method
 from jaxsqp.api.compiled import compiled
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.messages import suggest
@@ -26,7 +27,8 @@ def minimize(
     ineq: Callable[..., Any] | None = None,
     bounds: Any = None,
     constraints: Any = (),
-    method: str | Method = "sqp",
+    shared: Callable[..., Any] | None = None,
+    method: str | Method = "auto",
     tol: Any = None,
     feasibility_tol: Any = None,
     max_iter: int | None = None,
@@ -54,7 +56,10 @@ def minimize(
         ineq: returns values that must be at most zero.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0`. Entries may be infinite.
         constraints: a `Constraint` or `LinearConstraint`, or a tuple, list or dict of them.
-        method: a method's name, or its object with options.
+        shared: a simulation that several functions need, called as `shared(x, *args)` once for each point.
+            `fun` and every constraint function are then called as `fn(x, state, *args)`, with what it returned.
+        method: a method's name, or its object with options. `"auto"` is `SQP()`, or `SQP(hessian="bfgs")` if JAX
+            cannot take second derivatives of the functions.
         tol: the limit on ‖∇L‖∞ and complementarity, relative to max(1, ‖∇f‖∞). The default is 1e-8
             in float64 and 1e-4 in float32.
         feasibility_tol: the limit on any violation. The default is 1e-8 in float64 and 1e-5 in
@@ -85,10 +90,10 @@ def minimize(
         scipy = "Autodiff supplies derivatives; for SciPy's arguments use jaxsqp.scipy.minimize. "
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
-    options = options_of(method, max_iter, layout, failed_derivative, history, verbose)
     model, structure, leaves, parameters, box = assemble(
-        fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback
+        fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared
     )
+    options = options_of(choose_method(method, model).method, max_iter, layout, failed_derivative, history, verbose)
     dtype = model.staged.dtype
     result = compiled(model, structure, options)(
         leaves,

@@ -22,12 +22,12 @@ METHODS: dict[str, Method] = {
 
 
 def resolve(method: str | Method) -> Method:
-    """The method's object, from its name or from itself."""
+    """The method's object, from its name or from itself. The caller has dealt with "auto"."""
     if isinstance(method, Method):
         return method
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be a name or an object, not a class. Write {method.__name__}().")
-    check_choice("method", method, METHODS)
+    check_choice("method", method, ["auto", *METHODS])
     return METHODS[method]
 
 

@@ -1,6 +1,7 @@
 """Checking the statement of a problem, and putting its parts together as one model."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,13 +40,14 @@ def assemble(
     constraints: Any,
     has_aux: bool,
     callback: Callable[..., Any] | None,
+    shared: Callable[..., Any] | None = None,
 ) -> Assembly:
     """Raise for every mistake that can be seen before the solve."""
     named, structure = _name_constraints(constraints)
     functions = [(name, function) for name, function in (("eq", eq), ("ineq", ineq)) if function is not None]
     functions += [(name, item.fn) for name, item in named if isinstance(item, Constraint)]
     x_leaves, x_tree = jax.tree.flatten(lists_as_arrays(x0))
-    source = Source(fun, bool(has_aux), tuple(functions), callback)
+    source = Source(fun, bool(has_aux), tuple(functions), callback, shared)
     (staged, constants, _), arg_leaves = stage(source, x_leaves, x_tree, args if type(args) is tuple else (args,))
 
     box, x_leaves = _bounds(bounds, staged), list(map(snapshot, x_leaves))
@@ -106,6 +108,9 @@ def _matrix(name: str, given: Any, staged: Staged) -> Any:
 def _blocks(staged: Staged, general: tuple[tuple[str, int | None], ...]) -> tuple[Block, ...]:
     """`eq`, `ineq`, then the entries of `constraints`, each given by its name and, if linear, its rows."""
     blocks = {function.name: Block(function.name, function.outputs, function) for function in staged.constraints}
+    if not blocks:
+        starts = itertools.accumulate((shapes.size for _, shapes in staged.outputs), initial=1)
+        blocks = {name: Block(name, shapes, staged.objective, next(starts)) for name, shapes in staged.outputs}
     for name, count in general:
         if count is not None:
             blocks[name] = Block(name, Shapes.of(np.empty(count)), None)

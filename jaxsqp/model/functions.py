@@ -21,11 +21,27 @@ from jaxsqp.model.trees import Shapes, ravel
 
 
 class Block(NamedTuple):
-    """The values of `eq`, of `ineq`, or of one entry of `constraints`. A linear one has no function."""
+    """The values of `eq`, of `ineq`, or of one entry of `constraints`. A linear one has no function.
+
+    Attributes:
+        start: where they begin among the function's flat outputs. Only with `shared` does it have others.
+    """
 
     name: str
     shapes: Shapes
     function: Traced | None
+    start: int = 0
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.shapes.size)
+
+
+class Piece(NamedTuple):
+    """A function that is evaluated as a whole, and the place of each of its flat outputs in (f, stacked values)."""
+
+    function: Traced
+    places: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +68,30 @@ class Model:
     @property
     def m(self) -> int:
         return self.rows.source.size
+
+    @functools.cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        """Every function that has a value, the objective's first. With `shared` that is the only one."""
+        places, start = {self.staged.objective: [np.zeros(1, int)]}, 1
+        for block in self.blocks:
+            if block.function is not None and block.shapes.size:
+                places.setdefault(block.function, []).append(start + np.arange(block.shapes.size))
+            start += block.shapes.size
+        return tuple(Piece(function, np.concatenate(parts)) for function, parts in places.items())
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the objective's function returns constraint values too."""
+        return self.staged.objective.outputs.size > 1
+
+    def by_piece(self, weight: Array, weights: Array) -> list[tuple[Traced, Array]]:
+        """Each piece's function with the weights of its outputs, from that of f and those of the stacked values."""
+        parts, start = {self.staged.objective: [jnp.reshape(weight, 1)]}, 0
+        for block in self.blocks:
+            if block.function is not None and block.shapes.size:
+                parts.setdefault(block.function, []).append(weights[start:][: block.shapes.size])
+            start += block.shapes.size
+        return [(function, jnp.concatenate(each)) for function, each in parts.items()]
 
     @property
     def linear(self) -> np.ndarray:
@@ -81,30 +121,45 @@ class Functions:
     parameters: Parameters
     sparse: bool = False
 
-    def _call(self, function: Traced, x: Array) -> Array:
+    def call(self, function: Traced, x: Array) -> Array:
+        """The function's flat outputs."""
         return ravel(function(self.parameters.constants[function.name], x, self.parameters.args), x.dtype)
 
     def objective(self, x: Array) -> Array:
-        return self._call(self.model.staged.objective, x)[0]
+        return self.call(self.model.staged.objective, x)[0]
 
-    def block(self, block: Block, x: Array) -> Array:
-        if block.function is None:
-            return self.parameters.matrices[block.name] @ x
-        return self._call(block.function, x)
+    def stacked(self, x: Array, joint: Array | None = None) -> Array:
+        """The values of all constraint functions, before their limits make rows of them.
 
-    def stacked(self, x: Array) -> Array:
-        """The values of all constraint functions, before their limits make rows of them."""
-        return ravel([self.block(block, x) for block in self.model.blocks], x.dtype)
+        Pass the outputs of the objective's function as `joint` if they are known.
+        """
+        outputs = {} if joint is None else {self.model.staged.objective: joint}
 
-    def constraints(self, x: Array) -> Array:
-        return self.model.rows.constraints(self.stacked(x), self.parameters.limits)
+        def of_block(block: Block) -> Array:
+            if block.function is None:
+                return self.parameters.matrices[block.name] @ x
+            if block.function not in outputs:
+                outputs[block.function] = self.call(block.function, x)
+            return outputs[block.function][block.span]
+
+        return ravel(list(map(of_block, self.model.blocks)), x.dtype)
+
+    def constraints(self, x: Array, joint: Array | None = None) -> Array:
+        return self.model.rows.constraints(self.stacked(x, joint), self.parameters.limits)
 
     def gradient(self, x: Array) -> Array:
         objective = self.model.staged.objective
         return JACOBIAN[objective.first_mode(REVERSE)](self.objective, objective.entries)(x)
 
     def jacobian(self, x: Array) -> Matrix:
-        rows, limits, parts = self.model.rows, self.parameters.limits, self._block_jacobians(x)
+        return self._as_rows(self._block_jacobians(x)[1], x)
+
+    def _first_derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        gradient, parts = self._block_jacobians(x)
+        return self.gradient(x) if gradient is None else gradient, self._as_rows(parts, x)
+
+    def _as_rows(self, parts: dict[str, Array | Packed], x: Array) -> Matrix:
+        rows, limits = self.model.rows, self.parameters.limits
         if self.sparse and parts and (found := self._patterns):
             values, sources = stack([p if isinstance(p, Packed) else packed(p, found.get(k)) for k, p in parts.items()])
             if isinstance(matrix := assemble(values, sources[rows.source], True), Sparse):
@@ -112,37 +167,47 @@ class Functions:
         return rows.limited(rows.select(_dense_stack(parts, x)), limits)
 
     def stacked_jacobian(self, x: Array) -> Array:
-        return _dense_stack(self._block_jacobians(x), x)
+        return _dense_stack(self._block_jacobians(x)[1], x)
 
     @property
     def _patterns(self) -> dict[str, np.ndarray]:
-        functions = self.model.staged.constraints
-        return {each.name: each.patterns.jacobian for each in functions if each.patterns and each.allows(FORWARD)}
+        return {
+            block.name: block.function.patterns.jacobian[block.span]
+            for block in self.model.blocks
+            if block.function and block.function.patterns and block.function.allows(FORWARD)
+        }
 
-    def _block_jacobians(self, x: Array) -> dict[str, Array | Packed]:
+    def _block_jacobians(self, x: Array) -> tuple[Array | None, dict[str, Array | Packed]]:
+        """∇f if it comes with them, and the Jacobian of each block that has values."""
+
+        @functools.cache
+        def of_function(function: Traced) -> Array | Packed:
+            values, entries = functools.partial(self.call, function), function.entries
+            pattern = function.patterns.jacobian if function.patterns and function.allows(FORWARD) else None
+            if pattern is not None and function is self.model.staged.objective:
+                # The row of f is usually full and would need a colour for each column, so it gets a pass of its own.
+                pattern = pattern & (np.arange(len(pattern)) > 0)[:, None]
+            mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
+            return compressed_jacobian(values, x, pattern, entries) or JACOBIAN[mode](values, entries)(x)
+
         def of_block(block: Block) -> Array | Packed:
             if block.function is None:
                 return self.parameters.matrices[block.name]
-            values = functools.partial(self.block, block)
-            mode = block.function.first_mode(REVERSE if block.shapes.size < x.size else FORWARD)
-            pattern, entries = self._patterns.get(block.name), block.function.entries
-            return compressed_jacobian(values, x, pattern, entries) or JACOBIAN[mode](values, entries)(x)
+            whole = of_function(block.function)
+            return whole._replace(sources=whole.sources[block.span]) if isinstance(whole, Packed) else whole[block.span]
 
-        return {block.name: of_block(block) for block in self.model.blocks if block.shapes.size}
+        parts = {block.name: of_block(block) for block in self.model.blocks if block.shapes.size}
+        joint = of_function(self.model.staged.objective) if self.model.is_joint else None
+        return None if joint is None or isinstance(joint, Packed) else joint[0], parts
 
     def lagrangian_terms(self, weight: Array, multipliers: Array) -> dict[tuple[str, str], Callable[[Array], Array]]:
         """The nonlinear part of weight·f + multipliers'c, as one term for each pair of modes that is needed."""
         groups: dict[tuple[str, str], list[tuple[Traced, Array]]] = defaultdict(list)
-        objective = self.model.staged.objective
-        groups[objective.second_modes()].append((objective, jnp.reshape(weight, 1)))
-        weights, start = self.model.rows.weights(multipliers), 0
-        for block in self.model.blocks:
-            if block.function is not None and block.shapes.size:
-                groups[block.function.second_modes()].append((block.function, weights[start:][: block.shapes.size]))
-            start += block.shapes.size
+        for function, weights in self.model.by_piece(weight, self.model.rows.weights(multipliers)):
+            groups[function.second_modes()].append((function, weights))
 
         def term(members: list[tuple[Traced, Array]], x: Array) -> Array:
-            return functools.reduce(jnp.add, (jnp.sum(w * self._call(function, x)) for function, w in members))
+            return functools.reduce(jnp.add, (jnp.sum(w * self.call(function, x)) for function, w in members))
 
         return {modes: functools.partial(term, members) for modes, members in groups.items()}
 
@@ -172,12 +237,17 @@ class Functions:
     @functools.cached_property
     def values(self) -> Callable[[Array], tuple[Array, Array]]:
         """x ↦ (f, c), traced once however often a method calls it."""
-        return jax.jit(lambda x: (self.objective(x), self.constraints(x)))
+
+        def values(x: Array) -> tuple[Array, Array]:
+            joint = self.call(self.model.staged.objective, x)
+            return joint[0], self.constraints(x, joint)
+
+        return jax.jit(values)
 
     @functools.cached_property
     def first_derivatives(self) -> Callable[[Array], tuple[Array, Matrix]]:
         """x ↦ (∇f, the Jacobian of c), traced once however often a method calls it."""
-        return jax.jit(lambda x: (self.gradient(x), self.jacobian(x)))
+        return jax.jit(self._first_derivatives)
 
     @functools.cached_property
     def hessian(self) -> Callable[[Array, Array | float, Array], Matrix]:

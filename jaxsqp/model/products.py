@@ -24,9 +24,15 @@ def along(function: Callable[[Array], Array], x: Array, direction: Array, mode: 
 def constraint_change(functions: Functions, x: Array, direction: Array) -> Array:
     """Jd, without J."""
 
+    @functools.cache
+    def change(function: Traced) -> Array:
+        mode = FORWARD if function.allows(FORWARD, REVERSE) else REVERSE
+        return along(functools.partial(functions.call, function), x, direction, mode)
+
     def of_block(block: Block) -> Array:
-        mode = FORWARD if block.function is None or block.function.allows(FORWARD, REVERSE) else REVERSE
-        return along(functools.partial(functions.block, block), x, direction, mode)[:, None]
+        if block.function is None:
+            return (functions.parameters.matrices[block.name] @ direction)[:, None]
+        return change(block.function)[block.span, None]
 
     return _rows(functions, of_block, jnp.zeros((0, 1), x.dtype))[:, 0]
 
@@ -34,17 +40,17 @@ def constraint_change(functions: Functions, x: Array, direction: Array) -> Array
 def slope_changes(functions: Functions, x: Array, direction: Array) -> tuple[Array, Array]:
     """The derivatives of ∇f and of the Jacobian along `direction`."""
 
-    def change(traced: Traced, function: Callable[[Array], Array]) -> Array:
-        inner, outer = traced.second_modes()
-        return along(JACOBIAN[inner](function, traced.taped_entries), x, direction, outer)
+    @functools.cache
+    def change(function: Traced) -> Array:
+        (inner, outer), values = function.second_modes(), functools.partial(functions.call, function)
+        return along(JACOBIAN[inner](values, function.taped_entries), x, direction, outer)
 
     def of_block(block: Block) -> Array:
         if block.function is None:
             return jnp.zeros((block.shapes.size, x.size), x.dtype)
-        return change(block.function, functools.partial(functions.block, block))
+        return change(block.function)[block.span]
 
-    of_gradient = change(functions.model.staged.objective, functions.objective)
-    return of_gradient, _rows(functions, of_block, jnp.zeros((0, x.size), x.dtype))
+    return change(functions.model.staged.objective)[0], _rows(functions, of_block, jnp.zeros((0, x.size), x.dtype))
 
 
 def _rows(functions: Functions, of_block: Callable[[Block], Array], empty: Array) -> Array:

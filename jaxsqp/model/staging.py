@@ -15,12 +15,12 @@ from jax import Array
 
 from jaxsqp.backend.arrays import is_key, snapshot
 from jaxsqp.backend.jaxprs import is_traced, named_axes
+from jaxsqp.model.returns import aux_value, constraint_values, is_numeric, objective_value
 from jaxsqp.model.scalars.arithmetic import Arithmetic
 from jaxsqp.model.scalars.cache import TraceCache, is_integer, record
 from jaxsqp.model.size import check_static
-from jaxsqp.model.traced import Traced, trace
-from jaxsqp.model.trees import Shapes, lists_as_arrays
-from jaxsqp.model.warn import warn
+from jaxsqp.model.traced import Traced, explaining, trace
+from jaxsqp.model.trees import Shapes
 from jaxsqp.result import Iterate, Residuals
 
 Function = Callable[..., Any]
@@ -37,11 +37,18 @@ class Source(NamedTuple):
     has_aux: bool
     constraints: tuple[tuple[str, Function], ...]
     callback: Function | None
+    shared: Function | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Staged:
-    """The user's functions as jaxprs of (constants, flat x, the arrays in args)."""
+    """The user's functions as jaxprs of (constants, flat x, the arrays in args).
+
+    Attributes:
+        objective: returns f. With `shared` it goes on to return the values of every constraint function, so that
+            the simulation is in one jaxpr, and `constraints` is empty.
+        outputs: the name of each constraint function, and the shapes of its values.
+    """
 
     variables: Shapes
     dtype: np.dtype
@@ -49,6 +56,7 @@ class Staged:
     aux: Traced | None
     constraints: tuple[Traced, ...]
     callback: Traced | None
+    outputs: tuple[tuple[str, Shapes], ...]
 
     def __hash__(self) -> int:
         return self._hash
@@ -73,40 +81,36 @@ def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...
     leaves, args_tree = jax.tree.flatten(args)
 
     def build(fixed: frozenset[int], arithmetic: Arithmetic) -> tuple[Entry, bool]:
-        dynamic = [i for i, leaf in enumerate(leaves) if _is_numeric(leaf) and i not in fixed]
+        dynamic = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and i not in fixed]
         entry = _build(source, *_variables(x_leaves, x_tree), leaves, args_tree, dynamic)
         functions = list(filter(None, (entry.staged.objective, entry.staged.aux, *entry.staged.constraints)))
         for function in functions:
             record(arithmetic, function.jaxpr, leaves, dynamic)
-        immutable = all(_is_numeric(leaf) or isinstance(leaf, _IMMUTABLE) for leaf in leaves)
+        immutable = all(is_numeric(leaf) or isinstance(leaf, _IMMUTABLE) for leaf in leaves)
         # A tracer or a named axis belongs to the transformation that is running now.
         is_local = any(map(is_traced, jax.tree.leaves(entry.constants))) or any(named_axes(f.jaxpr) for f in functions)
         return entry, immutable and not is_local
 
     key = (source, x_tree, args_tree, *map(_kind, x_leaves), *map(_kind, leaves))
-    entry = _cache.get(key, leaves, (source.fun, source.constraints), build, lambda i: is_integer(leaves[i]))
+    entry = _cache.get(
+        key, leaves, (source.fun, source.constraints, source.shared), build, lambda i: is_integer(leaves[i])
+    )
     return entry, [snapshot(leaves[i]) for i in entry.dynamic]
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return type(leaf) in (int, float, complex) or isinstance(leaf, jax.Array)
 
 
 def _kind(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex):
         return type(leaf)
-    if isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and _is_numeric(leaf)):
+    if isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and is_numeric(leaf)):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
-    return type(leaf) if _is_numeric(leaf) else (leaf,)
+    return type(leaf) if is_numeric(leaf) else (leaf,)
 
 
 def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
     """The shapes of x0, and the dtype of the solve."""
     shapes = Shapes(tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
     for path, leaf in zip(shapes.paths("x0"), leaves, strict=True):
-        if not (_is_numeric(leaf) or isinstance(leaf, bool)) or is_key(leaf):
+        if not (is_numeric(leaf) or isinstance(leaf, bool)) or is_key(leaf):
             raise TypeError(f"{path} must be a number or an array of numbers, not {leaf!r}. Put other data in args.")
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{path} is complex. Make its real and imaginary parts separate real variables.")
@@ -129,31 +133,63 @@ def _build(
         result, constants[name] = trace(name, function, *inputs)
         return result
 
-    def flat(name: str, function: Function, finish: Callable[[Any], Any]) -> Function:
-        if not callable(function):
-            raise TypeError(f"{name} must be a function called as {name}(x, *args), not {type(function).__name__}.")
+    def joined(*parts: _Part) -> Function:
+        """One function that runs the simulation, if there is one, and returns the values of these parts."""
 
         def call(x: Array, values: list[Array]) -> Any:
             given = dict(zip(dynamic, values, strict=True))
             args = jax.tree.unflatten(args_tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return finish(function(variables.unravel(x), *args))
+            if source.shared is not None:
+                args = (_call(_Part("shared", source.shared, _state), "x", variables.unravel(x), *args), *args)
+            leading = "x" if source.shared is None else "x, state"
+            outputs = [_call(part, leading, variables.unravel(x), *args) for part in parts]
+            return outputs if len(parts) > 1 else outputs[0]
 
         return call
 
-    value = flat("fun", source.fun, lambda output: _objective_value(output, source.has_aux, dtype))
-    objective = traced("fun", value, x, arg_types)
-    aux = traced("aux", flat("fun", source.fun, _aux), x, arg_types) if source.has_aux else None
-    constraints = tuple(
-        traced(name, flat(name, function, functools.partial(_constraint_values, name, dtype)), x, arg_types)
-        for name, function in source.constraints
-    )
+    def together(*parts: _Part) -> Traced:
+        *others, last = ["shared"] * (source.shared is not None) + [part.name for part in parts]
+        return traced(f"{', '.join(others)} or {last}" if others else last, joined(*parts), x, arg_types)
+
+    fun = _Part("fun", source.fun, lambda output: objective_value(output, source.has_aux, dtype))
+    parts = [_Part(name, each, functools.partial(constraint_values, name, dtype)) for name, each in source.constraints]
+    if source.shared is None:
+        objective, constraints = together(fun), tuple(map(together, parts))
+        shapes = [each.outputs for each in constraints]
+    else:
+        objective, constraints = together(fun, *parts), ()
+        shapes = objective.outputs.children()[1:]
+    outputs = tuple((part.name, each) for part, each in zip(parts, shapes, strict=True))
+    aux = traced("aux", joined(fun._replace(finish=aux_value)), x, arg_types) if source.has_aux else None
     callback = None
     if source.callback is not None:
         scalar: Any = jax.ShapeDtypeStruct((), dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
         callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
-    return Entry(Staged(variables, dtype, objective, aux, constraints, callback), constants, tuple(dynamic))
+    return Entry(Staged(variables, dtype, objective, aux, constraints, callback, outputs), constants, tuple(dynamic))
+
+
+class _Part(NamedTuple):
+    """One of the user's functions, and the check of what it returns."""
+
+    name: str
+    function: Function
+    finish: Callable[[Any], Any]
+
+
+def _call(part: _Part, leading: str, *arguments: Any) -> Any:
+    form = f"{part.name}({leading}, *args)"
+    if not callable(part.function):
+        raise TypeError(f"{part.name} must be a function called as {form}, not {type(part.function).__name__}.")
+    with explaining(part.name, f"every function, as fn({leading}, *args)" if part.name != "shared" else form):
+        return part.finish(part.function(*arguments))
+
+
+def _state(output: Any) -> Any:
+    if output is None:
+        raise TypeError("shared returned None. End it with a `return` of the state that the other functions take.")
+    return output
 
 
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -161,54 +197,11 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _real(name: str, value: Any, dtype: np.dtype) -> Array:
-    if not _is_numeric(value) or jnp.iscomplexobj(value):
-        found = value.dtype if _is_numeric(value) and hasattr(value, "dtype") else repr(value)
-        raise TypeError(f"{name} must return real numbers, but returned {found}. Return a real jnp expression.")
-    if jnp.issubdtype(jnp.result_type(value), bool):
-        raise TypeError(f"{name} returned a comparison. Return the difference: write a ≤ b, or a = b, as a - b.")
-    return jnp.asarray(value, dtype)
-
-
-def _objective_value(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
-        raise TypeError("With has_aux=True, fun must return a pair (value, aux). Return one, or drop has_aux.")
-    if is_pair and not has_aux:
-        raise TypeError("fun must return a scalar, but returned a pair. If it is (value, aux), pass has_aux=True.")
-    if output is None:
-        raise TypeError("fun must return real numbers, but returned None. End it with a `return` of its value.")
-    value = _real("fun", lists_as_arrays(output[0] if has_aux else output), dtype)
-    if value.size != 1:
-        raise ValueError(f"fun must return a scalar, but returned shape {value.shape}. Reduce it, say with jnp.sum.")
-    return value.reshape(())
-
-
-def _aux(output: Any) -> Any:
-    for leaf in jax.tree.leaves(output[1]):
-        if not (_is_numeric(leaf) or isinstance(leaf, bool)):
-            raise TypeError(f"fun's aux must hold only arrays and numbers, not {leaf!r}. Use text as a dict's key.")
-    return output[1]
-
-
-def _constraint_values(name: str, dtype: np.dtype, output: Any) -> Any:
-    if output is None:
-        raise TypeError(
-            f"{name} returned None. End it with a `return` of the constraint's values, or of () if there are none."
-        )
-    for path, leaf in jax.tree.leaves_with_path(output, is_leaf=lambda node: node is None):
-        if leaf is None:
-            warn(
-                f"{name}{jax.tree_util.keystr(path)} is None, so it constrains nothing. "
-                "Check for a missing `return`, or write () for a part that is empty on purpose."
-            )
-    return jax.tree.map(lambda leaf: _real(name, leaf, dtype), output)
-
-
 def _asks_to_stop(callback: Function, variables: Shapes, iterate: Iterate) -> Array:
     if not callable(callback):
         raise TypeError(f"callback must be a function called as callback(iterate), not {type(callback).__name__}.")
-    answer = callback(iterate._replace(x=variables.unravel(iterate.x)))
+    with explaining("callback", "callback(iterate)"):
+        answer = callback(iterate._replace(x=variables.unravel(iterate.x)))
     stop = jnp.asarray(False if answer is None else answer, bool)
     if stop.size != 1:
         raise ValueError(f"callback must return None or one boolean, not shape {stop.shape}. Reduce it with any().")

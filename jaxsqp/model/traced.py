@@ -1,7 +1,8 @@
 """One of the user's functions, traced once, with the modes in which JAX can differentiate it."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -30,6 +31,9 @@ LEAST_SPARSE = 24
 # Only a function that holds one of these can lack a mode, so no other needs a trial.
 _ONE_WAY = ("while", "custom_", "callback", "ffi", "jaxsqp")
 
+_SECOND_MODES = (REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)
+
+_RAISED = "This was raised while jaxsqp traced"
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -117,8 +121,12 @@ class Traced:
             "a jax.custom_jvp, or use jaxsqp.scipy.minimize, which can take finite differences."
         )
 
+    @property
+    def has_second_derivatives(self) -> bool:
+        return any(self.allows(*modes) for modes in _SECOND_MODES)
+
     def second_modes(self) -> tuple[str, str]:
-        for modes in ((REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)):
+        for modes in _SECOND_MODES:
             if self.allows(*modes):
                 return modes
         raise TypeError(
@@ -127,10 +135,11 @@ class Traced:
         )
 
 
-def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
-    """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
+@contextlib.contextmanager
+def explaining(name: str, call: str) -> Iterator[None]:
+    """Say which of the user's functions raised while it was traced, and how it was called."""
     try:
-        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+        yield
     except _UNTRACEABLE as error:
         printing = "To print, use jax.debug.print or verbose=True. " if name == "callback" else ""
         raise TypeError(
@@ -139,8 +148,17 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
             "or use jaxsqp.scipy.minimize, which takes any Python function."
         ) from error
     except Exception as error:
-        call = "callback(iterate)" if name == "callback" else "every function, as fn(x, *args)"
-        error.add_note(f"This was raised while jaxsqp traced {name}. It calls {call}.")
+        error.add_note(f"{_RAISED} {name}. It calls {call}.")
+        raise
+
+
+def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
+    """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
+    try:
+        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    except Exception as error:
+        # The last line of a traceback is the one that is read, so ours goes after JAX's note on hidden frames.
+        getattr(error, "__notes__", []).sort(key=lambda note: note.startswith(_RAISED))
         raise
     _check_effects(name, jaxpr)
     jaxpr = with_full_precision(with_own_arrays(jaxpr))

@@ -99,6 +99,11 @@ class Shapes(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.leaves))
 
+    def children(self) -> list["Shapes"]:
+        """Those of each entry of a list or a tuple."""
+        shapes = iter(self.leaves)
+        return [Shapes(tree, tuple(next(shapes) for _ in range(tree.num_leaves))) for tree in self.tree.children()]
+
     def paths(self, root: str) -> list[str]:
         numbered = jax.tree.unflatten(self.tree, range(len(self.leaves)))
         return [root + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]

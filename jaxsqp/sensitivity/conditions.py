@@ -64,7 +64,8 @@ def conditions(model: Model, x: Array, multipliers: Array, parameters: Parameter
         evaluate = in_both_modes(functools.partial(_values_and_gradient, function), function)
         return evaluate(x, weights, parameters.constants[function.name], parameters.args)
 
-    fun, gradient = term(model.staged.objective, jnp.ones(1, x.dtype))
+    terms = {each: term(each, weights) for each, weights in model.by_piece(jnp.ones((), x.dtype), multipliers)}
+    fun, gradient = terms[model.staged.objective][0], functools.reduce(jnp.add, (slope for _, slope in terms.values()))
     values: list[Array] = []
     start = 0
     for block in model.blocks:
@@ -73,8 +74,7 @@ def conditions(model: Model, x: Array, multipliers: Array, parameters: Parameter
             matrix = parameters.matrices[block.name]
             values, gradient = [*values, matrix @ x], gradient + weights @ matrix
         elif block.shapes.size:
-            value, slope = term(block.function, weights)
-            values, gradient = [*values, value], gradient + slope
+            values.append(terms[block.function][0][block.span])
     if model.has_bounds:
         values, gradient = [*values, x], gradient + multipliers[start:]
     return Conditions(fun[0], gradient, ravel(values, x.dtype))

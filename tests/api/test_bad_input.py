@@ -52,7 +52,11 @@ MISTAKES = {
     "numpy array of values": ({"eq": lambda x: np.array([x[0], x[1]])}, TypeError, "cannot trace eq"),
     "boolean index": ({"constraints": [Constraint(lambda x: x[x > 0], 0)]}, TypeError, r"trace constraints\[0\]"),
     "no derivative": ({"fun": opaque}, TypeError, "cannot differentiate fun.*custom_jvp"),
-    "no second derivative": ({"fun": opaque_slope}, TypeError, 'second derivatives of fun.*hessian="bfgs"'),
+    "no second derivative": (
+        {"fun": opaque_slope, "method": "sqp"},
+        TypeError,
+        'second derivatives of fun.*hessian="bfgs"',
+    ),
     "comparison": ({"ineq": lambda x: x[0] <= 1}, TypeError, "ineq returned a comparison.*a - b"),
     "list of functions": ({"eq": [first, first]}, TypeError, "eq must be a function.*not list"),
     "empty x0": ({"x0": []}, ValueError, "x0 is empty"),

@@ -50,6 +50,17 @@ def host() -> Target:
     return found
 
 
+def target_of(triple: str) -> Target | None:
+    """The plainest CPU of this kind, or None unless LLVM knows the triple and the compiler can write for it."""
+    parts = _llvm().get_triple_parts(triple)
+    bare = parts.OS == "unknown" and not {"none", "elf"}.isdisjoint(triple.split("-"))
+    # Constants are written in this machine's byte order, and addresses are taken to have 64 bits.
+    if parts.Arch not in ARCHITECTURES or parts.Env.endswith("32") or (parts.OS == "unknown" and not bare):
+        return None
+    # The code generator wants all the parts in their places. Apple's triples have them, with a version to keep.
+    return Target(triple if parts.Vendor == "apple" else "-".join([parts.Arch, parts.Vendor, parts.OS, parts.Env]))
+
+
 def version() -> str:
     return ".".join(map(str, _llvm().llvm_version_info))
 

@@ -2,9 +2,11 @@
 
 import importlib as _importlib
 
+from jaxsqp import control
 from jaxsqp.api import serialization as _serialization
 from jaxsqp.api.batch import batch
 from jaxsqp.api.explain import explain
+from jaxsqp.api.export import export
 from jaxsqp.api.minimize import cold_start, minimize
 from jaxsqp.api.multistart import MultistartResult, multistart
 from jaxsqp.api.sample import Sample
@@ -47,6 +49,7 @@ __all__ = [
     "batch",
     "cold_start",
     "explain",
+    "export",
     "minimize",
     "multistart",
     "solve_qp",
@@ -54,6 +57,7 @@ __all__ = [
 
 _serialization.register([History, Iterate, Multipliers, MultistartResult, Residuals, Result, Stats, WarmStart])
 _serialization.register([LinearConstraint, Sample, Scale])
+_serialization.register([control.Memory, control.PerStep])
 
 
 def __getattr__(name: str) -> object:

@@ -3,12 +3,13 @@
 import difflib
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-# The pytree path and shape of every array that a constraint function returns, in order.
-Labels = tuple[tuple[str, tuple[int, ...]], ...]
+# The pytree path and shape of every array that a constraint function returns, in order. An array with a row for each
+# step of a control problem has a third entry, the number of its first step.
+Labels = tuple[tuple[Any, ...], ...]
 
 # The operation, and the name of its function, for every place that can have a kink.
 Kinks = tuple[tuple[str, str], ...]
@@ -66,12 +67,27 @@ _TEXTS = {
     ),
 }
 
+# In a control problem these replace the entries above, which speak of arguments that its user did not give.
+_CONTROL_TEXTS = {
+    "INFEASIBLE": (
+        "No feasible plan found: after {steps} no small move lessens the violation.",
+        "If the limits cannot be kept from this state, make them soft with soft=. Otherwise try another guess.",
+    ),
+    "INVALID_INPUT": (
+        "Not solved: the state or the guess holds NaN or infinity, a bound is NaN or leaves no room, "
+        "or a tolerance or scale is not a positive number.",
+        "Check the measurement, and make every lower ≤ upper.",
+    ),
+}
+
 
 def label(labels: Labels, index: int) -> str:
     """The path of one entry of the stacked constraint values, such as `ineq['gap'][2]`."""
-    for path, shape in labels:
+    for path, shape, *first_step in labels:
         if index < math.prod(shape):
-            return path + (f"[{', '.join(map(str, np.unravel_index(index, shape)))}]" if shape else "")
+            entry = list(np.unravel_index(index, shape))
+            step = f" at step {first_step[0] + entry.pop(0)}" if first_step else ""
+            return path + (f"[{', '.join(map(str, entry))}]" if entry else "") + step
         index -= math.prod(shape)
     raise IndexError(index)
 
@@ -80,7 +96,8 @@ def describe(
     status: str, names: Names, worst: int, cause: int, n_iter: int, stationarity: float, violation: float
 ) -> str:
     """What happened, what is to blame, and what to try."""
-    event, advice = _TEXTS[status]
+    has_steps = any(len(each) > 2 for each in names.constraints)
+    event, advice = (_TEXTS | _CONTROL_TEXTS if has_steps else _TEXTS)[status]
     sentences = [event.format(steps=f"{n_iter} iteration{'s' * (n_iter != 1)}")]
     function = label(names.constraints, worst) if worst >= 0 else "fun"
     if status == "NONFINITE" and cause != NO_CAUSE:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxsqp import Constraint, LinearConstraint, MultistartResult, Result
+from jaxsqp import Constraint, LinearConstraint, MultistartResult, Result, control
 
 try:
     from matplotlib import colormaps
@@ -20,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxsqp.plot needs matplotlib. Install it with: pip install matplotlib") from error
 
-__all__ = ["basins", "convergence", "path"]
+__all__ = ["basins", "convergence", "path", "trajectory"]
 
 _QUANTITIES = ("stationarity", "feasibility", "fun", "step_size", "penalty")
 _GRID = 300
@@ -151,6 +151,51 @@ def basins(found: MultistartResult, variables: tuple[int, int] = (0, 1), *, ax: 
     ax.margins(0.01)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
+
+
+def trajectory(
+    plan: Result | dict[str, Any], problem: control.Problem | None = None, *, dt: float = 1, axes: Any = None
+) -> list[Axes]:
+    """Draw states and controls against time, with one panel for each array in them, and return the panels.
+
+    Args:
+        plan: the result of a control problem, or a closed loop as a dict like that result's `x`.
+        problem: gives the bounds, which are dotted.
+        dt: the time that a step takes.
+        axes: where to draw, one for each panel.
+    """
+    series: Any = jax.device_get(plan.x if isinstance(plan, Result) else plan)
+    if not isinstance(series, dict) or not {"state", "control"} <= series.keys() or np.ndim(getattr(plan, "fun", 0)):
+        raise TypeError('plan must be the result of one control.Problem, or a dict with "state" and "control".')
+    panels = []
+    for key in ("state", "control"):
+        first = jax.tree.map(lambda leaf: leaf[0, ...], series[key])
+        limits = np.stack(
+            [_spread(side, first, free) for side, free in _sides(getattr(problem, f"{key}_bounds", None))]
+        )
+        for keys, leaf in jax.tree.leaves_with_path(series[key]):
+            panels.append((key + jax.tree_util.keystr(keys), leaf, limits[:, : leaf[0].size]))
+            limits = limits[:, leaf[0].size :]
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(len(panels), sharex=True, figsize=(8, 0.6 + 1.6 * len(panels)), layout="constrained")[1]
+    if len(axes := list(np.ravel(axes))) != len(panels):
+        raise ValueError(f"axes must hold {len(panels)} axes, one for each array of a state and a control.")
+    for ax, (name, leaf, limits) in zip(axes, panels, strict=True):
+        # A control holds until the next step.
+        held = name.startswith("control")
+        rows = np.concatenate([leaf, leaf[-1:]]) if held else leaf
+        for index, pair in zip(np.ndindex(leaf.shape[1:]), limits.T, strict=True):
+            style: dict[str, Any] = {"drawstyle": "steps-post" if held else "default", "label": str(list(index))}
+            (line,) = ax.plot(dt * np.arange(len(rows)), rows[:, *index], **style)
+            for limit in pair[np.isfinite(pair)]:
+                ax.axhline(limit, color=line.get_color() if np.sum(limits == limit) == 1 else _INK, linestyle=":")
+        ax.set_title(name, loc="left", fontsize="medium")
+        if leaf[0].size > 1:
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + leaf[0].size // 5, frameon=False)
+    axes[-1].set_xlabel("step" if dt == 1 else "time")
+    return axes
 
 
 def _axes(given: Axes | None) -> Axes:

@@ -61,9 +61,13 @@ def test_no_files_import_each_other_in_a_cycle():
     assert set(order) >= MODULES.keys()
 
 
+def is_public(target, user):
+    return target in ("jaxsqp", "jaxsqp.control") or layer(target) == layer(user)
+
+
 def test_adapters_use_the_public_interface_alone():
     used = [(module, target) for module, target in INTERNAL if layer(module) in ADAPTERS]
-    assert not [(module, target) for module, target in used if layer(target) not in ("__init__", layer(module))]
+    assert not [(module, target) for module, target in used if not is_public(target, module)]
 
 
 def test_only_declared_dependencies_are_imported():
@@ -85,12 +89,12 @@ def test_no_file_uses_private_jax_modules():
 
 
 def test_the_reference_lists_exactly_what_is_exported():
-    public = [jaxsqp, *(importlib.import_module(f"jaxsqp.{name}") for name in ADAPTERS)]
+    public = [jaxsqp, *(importlib.import_module(f"jaxsqp.{name}") for name in (*ADAPTERS, "control"))]
     exported = [f"{module.__name__}.{name}" for module in public for name in module.__all__]
     assert sorted(re.findall(r"^::: (\S+)", read("docs/api.md"), re.MULTILINE)) == sorted(exported)
 
 
-@pytest.mark.parametrize("name", ["jaxsqp", *(f"jaxsqp.{name}" for name in ADAPTERS)])
+@pytest.mark.parametrize("name", ["jaxsqp", "jaxsqp.control", *(f"jaxsqp.{name}" for name in ADAPTERS)])
 def test_every_export_exists(name):
     module = importlib.import_module(name)
     assert not [export for export in module.__all__ if not hasattr(module, export)]

@@ -14,6 +14,7 @@ class Plant(NamedTuple):
     """A model over `steps` intervals of `dt`. Its functions take the state and the control as lists of scalars.
 
     Attributes:
+        rate: (state, control, m) -> the state's derivative in time, where the module `m` has `sin` and `cos`.
         state_limit: no state after the first may be larger in magnitude.
         rest: the control of the first guess.
         draw: (generator, count) -> initial states.
@@ -26,20 +27,20 @@ class Plant(NamedTuple):
     running: Callable
     final: Callable
     state_limit: Sequence[float]
-    control_bounds: tuple[float, float]
+    control_bounds: tuple[Any, Any]
     rest: Sequence[float]
     draw: Callable
     clear: Callable | None = None
 
-    def advance(self, x: list[Any], u: list[Any]) -> list[Any]:
+    def advance(self, x: list[Any], u: list[Any], m: Any = jnp) -> list[Any]:
         """One step of the classical Runge-Kutta method."""
 
         def ahead(slopes: list[Any], share: float) -> list[Any]:
             return [entry + share * self.dt * slope for entry, slope in zip(x, slopes, strict=True)]
 
-        stages = [self.rate(x, u)]
+        stages = [self.rate(x, u, m)]
         for share in (0.5, 0.5, 1.0):
-            stages.append(self.rate(ahead(stages[-1], share), u))
+            stages.append(self.rate(ahead(stages[-1], share), u, m))
         return ahead([a + 2 * b + 2 * c + d for a, b, c, d in zip(*stages, strict=True)], 1 / 6)
 
 
@@ -47,12 +48,29 @@ def squares(values: Any, weights: Sequence[float]) -> Any:
     return sum(weight * value**2 for value, weight in zip(values, weights, strict=True))
 
 
-def cartpole(steps: int) -> Plant:
+def unicycle(steps: int = 100) -> Plant:
+    """To the origin past a disc, in three seconds."""
+    dt = 3 / steps
+    return Plant(
+        steps,
+        dt,
+        rate=lambda x, u, m: [u[0] * m.cos(x[2]), u[0] * m.sin(x[2]), u[1]],
+        running=lambda x, u: dt * (squares(x, [1, 1, 0.1]) + squares(u, [0.1, 0.1])),
+        final=lambda x: squares(x, [1, 1, 0.1]),
+        state_limit=[np.inf] * 3,
+        control_bounds=(np.array([-1.0, -1.5]), np.array([1.0, 1.5])),
+        rest=[0.0, 0.0],
+        draw=lambda generator, count: generator.uniform([-2.5, -1.0, -0.5], [-1.7, 1.0, 0.5], (count, 3)),
+        clear=lambda x: [0.16 - (x[0] + 1) ** 2 - (x[1] - 0.1) ** 2],
+    )
+
+
+def cartpole(steps: int = 100) -> Plant:
     """A pole swung up from hanging, on a short track. The angle is zero upright."""
     dt = 2.5 / steps
 
-    def rate(x: list[Any], u: list[Any]) -> list[Any]:
-        sine, cosine = jnp.sin(x[1]), jnp.cos(x[1])
+    def rate(x: list[Any], u: list[Any], m: Any) -> list[Any]:
+        sine, cosine = m.sin(x[1]), m.cos(x[1])
         push = (u[0] + 0.15 * sine * x[3] ** 2 - 0.3 * GRAVITY * sine * cosine) / (1 + 0.3 * sine**2)
         return [x[2], x[3], push, (GRAVITY * sine - cosine * push) / 0.5]
 
@@ -69,12 +87,12 @@ def cartpole(steps: int) -> Plant:
     )
 
 
-def quadrotor(steps: int) -> Plant:
+def quadrotor(steps: int = 50) -> Plant:
     """Twelve states and four rotors, flown to the origin between two pillars."""
     dt, hover, weights = 2.5 / steps, GRAVITY / 4, [4, 4, 8, 1, 1, 1, 0.5, 0.5, 0.5, 0.1, 0.1, 0.1]
 
-    def rate(x: list[Any], u: list[Any]) -> list[Any]:
-        (sr, sp, sy), (cr, cp, cy) = map(jnp.sin, x[3:6]), map(jnp.cos, x[3:6])  # Of roll, pitch and yaw.
+    def rate(x: list[Any], u: list[Any], m: Any) -> list[Any]:
+        (sr, sp, sy), (cr, cp, cy) = map(m.sin, x[3:6]), map(m.cos, x[3:6])  # Of roll, pitch and yaw.
         (p, q, r), lift = x[9:], sum(u)
         turn = q * sr + r * cr
         angles = [p + turn * sp / cp, q * cr - r * sr, turn / cp]
@@ -99,8 +117,17 @@ def quadrotor(steps: int) -> Plant:
     )
 
 
+PLANTS = {build.__name__: build for build in (unicycle, cartpole, quadrotor)}
+
+
+def first_guess(plant: Plant, start: Any) -> dict[str, Any]:
+    """The plant stays where it is."""
+    tile = np.tile if isinstance(start, np.ndarray) else jnp.tile
+    return {"state": tile(start, (plant.steps + 1, 1)), "control": np.tile(plant.rest, (plant.steps, 1))}
+
+
 def statement(plant: Plant, start: np.ndarray) -> dict[str, Any]:
-    """The arguments of `minimize`. In the first guess the plant stays where it is."""
+    """The arguments of `minimize`."""
 
     def cost(plan: dict[str, jax.Array], start: jax.Array) -> jax.Array:
         return jax.vmap(plant.running)(plan["state"][:-1], plan["control"]).sum() + plant.final(plan["state"][-1])
@@ -115,9 +142,28 @@ def statement(plant: Plant, start: np.ndarray) -> dict[str, Any]:
     limit = np.vstack([np.full(len(start), np.inf), np.tile(plant.state_limit, (plant.steps, 1))])
     return {
         "fun": cost,
-        "x0": {"state": np.tile(start, (plant.steps + 1, 1)), "control": np.tile(plant.rest, (plant.steps, 1))},
+        "x0": first_guess(plant, start),
         "args": (start,),
         "eq": dynamics,
         "ineq": plant.clear and clear,
         "bounds": tuple({"state": s, "control": u} for s, u in zip((-limit, limit), plant.control_bounds, strict=True)),
     }
+
+
+def staged_problem(plant: Plant, **options: Any) -> Any:
+    """The same problem as a `control.Problem`."""
+    from jaxsqp import control
+
+    limit, clear = np.array(plant.state_limit), plant.clear
+    return control.Problem(
+        lambda x, u: plant.advance(list(x), list(u)),
+        plant.running,
+        plant.steps,
+        final_cost=plant.final,
+        ineq=clear and (lambda x, u: clear(x)),
+        final_ineq=clear,
+        state_bounds=(-limit, limit),
+        control_bounds=plant.control_bounds,
+        control=plant.rest,
+        **options,
+    )

@@ -112,7 +112,7 @@ class Shapes(NamedTuple):
         """The leaves of a flat vector. Leading axes are kept."""
         ends = np.cumsum([0, *map(math.prod, self.leaves)])
         return [
-            flat[..., start:end].reshape(*flat.shape[:-1], *shape)
+            flat[..., start:end].reshape((*flat.shape[:-1], *shape))
             for start, end, shape in zip(ends, ends[1:], self.leaves, strict=False)
         ]
 

@@ -1,0 +1,8 @@
+"""Optimal control by multiple shooting, and model predictive control. docs/control.md is the guide."""
+
+from jaxsqp.control.controller import Controller, Memory
+from jaxsqp.control.integration import rk4
+from jaxsqp.control.per_step import PerStep
+from jaxsqp.control.problem import Problem
+
+__all__ = ["Controller", "Memory", "PerStep", "Problem", "rk4"]

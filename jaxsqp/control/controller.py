@@ -1,0 +1,184 @@
+"""`Controller`: model predictive control as a pure function of its memory and the measured state."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import choose
+from jaxsqp.control import checks
+from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
+from jaxsqp.control.shooting import Plan, row
+from jaxsqp.model.trees import Shapes
+from jaxsqp.result import Result, Status, WarmStart
+
+
+class Memory(NamedTuple):
+    """What a `Controller` carries from one step to the next.
+
+    Attributes:
+        plan: the last good plan, shifted so that its first row is the next step's.
+        warm_start: its multipliers, shifted likewise.
+        failures: how many steps in a row have failed. Unless it is zero, the last action came from an older plan.
+        restart: whether the next step will start cold, because the plan may be why the last one failed.
+    """
+
+    plan: Plan
+    warm_start: WarmStart
+    failures: Array
+    restart: Array
+
+
+class Controller:
+    """Solves a `Problem` from each measured state, starting from the last plan, and returns the first control.
+
+    Args:
+        problem: what to solve at every step.
+        iterations: None solves to convergence. A number takes at most so many SQP iterations, with a fixed bound on
+            their work, and acts on the last iterate; 1 is the real-time iteration.
+        **options: those of `minimize`, such as `tol`.
+
+    Examples:
+        >>> from jaxsqp import control
+        >>> problem = control.Problem(lambda x, u: x + u, lambda x, u: x**2 + u**2, 3, control_bounds=(-1, 1))
+        >>> controller = control.Controller(problem)
+        >>> action, memory, result = controller.step(controller.init(3.0), 3.0)
+        >>> print(f"{action:.3f}", result.success)
+        -1.000 True
+    """
+
+    def __init__(self, problem: Problem, iterations: int | None = None, **options: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a control.Problem, not {type(problem).__name__}.")
+        check_options("Controller", options, [name for name in OPTIONS if name not in ("warm_start", "throw")])
+        self.problem = problem
+        self._real_time = iterations is not None
+        # The action of a failed step comes from an older plan, so it owes nothing to that step's solve.
+        self._options: dict[str, Any] = {"failed_derivative": "zero"} | options
+        self._first_options = self._options
+        if iterations is not None:
+            for name in options.keys() & {"method", "max_iter"}:
+                raise TypeError(f"iterations sets the method and its limit. Leave out either {name} or iterations.")
+            self._options = self._options | {"max_iter": checks.count("iterations", iterations)}
+
+    def init(self, state: Any, args: Any = (), guess: Any = None) -> Memory:
+        """The first memory. It holds the plan from this state, solved to convergence whatever `iterations` is.
+
+        If that solve fails, the memory holds the guess, and its `failures` is 1.
+
+        Args:
+            state: the state that the first step is expected to see.
+            args: as for `Problem.solve`.
+            guess: as for `Problem.solve`.
+        """
+        shooting, state, args = self.problem._prepare(state, args, guess)
+        plan = completed(shooting, guess, state)
+        # With a warm start of zeros, this is the very solver that `step` uses, and is compiled once for both.
+        blank = jax.eval_shape(lambda: shooting.solve(plan, state, args, **self._first_options).warm_start)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
+        result = shooting.solve(plan, state, args, warm_start=blank, **self._first_options)
+        limits = tuple(map(shooting.control.unravel, shooting.control_limits))
+        return _first_memory(plan, blank, limits, result)
+
+    def step(self, memory: Memory, state: Any, args: Any = ()) -> tuple[Any, Memory, Result]:
+        """Plan from the measured state. It is a pure function, so it works under `jit`, `scan`, `vmap` and `grad`.
+
+        Args:
+            memory: from `init`, or from the last step.
+            state: the measured state.
+            args: as for `Problem.solve`. They may change from step to step.
+
+        Returns:
+            The action, the next memory, and the solve's `Result`. The action is always finite and within its bounds.
+            If the solve failed or the state is not finite, it is the next control of the last good plan, and
+            `memory.failures` is positive.
+        """
+        if not isinstance(memory, Memory):
+            raise TypeError(
+                f"memory must be what init or the last step returned, not {type(memory).__name__}. "
+                "The call is step(memory, state, args)."
+            )
+        shooting, state, args = self.problem._prepare(state, args, memory.plan)
+        _check_fit(memory, shooting.state, shooting.horizon)
+        guess, warm_start = _start(memory, state, shooting.control.unravel(shooting.rest))
+        result = shooting.solve(guess, state, args, warm_start=warm_start, **self._options)
+        action, memory = _act(memory, result, self._real_time)
+        return action, memory, result
+
+
+def _check_fit(memory: Memory, state: Shapes, horizon: int) -> None:
+    planned = Shapes.of(memory.plan["state"])
+    if planned != (state.tree, tuple((horizon + 1, *shape) for shape in state.leaves)):
+        shapes = [jax.tree.unflatten(*each) for each in (planned, state)]
+        raise ValueError(
+            f"memory holds states of shape {shapes[0]}, which do not fit {horizon} steps from a state of shape "
+            f"{shapes[1]}. Make it with this controller's init and such a state, and use jax.vmap for a batch."
+        )
+
+
+@jax.jit
+def _first_memory(guess: Plan, blank: WarmStart, limits: tuple[Any, Any], result: Result) -> Memory:
+    guess = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), guess)
+    guess["control"] = jax.tree.map(lambda u, low, high: jnp.clip(u, low[None], high[None]), guess["control"], *limits)
+    plan, warm_start = choose(result.success, (result.x, result.warm_start), (guess, blank))
+    return Memory(plan, warm_start, (~result.success).astype(jnp.int32), result.status == Status.INVALID_INPUT)
+
+
+@jax.jit
+def _start(memory: Memory, state: Any, rest: Any) -> tuple[Plan, WarmStart]:
+    """The guess and the warm start of the next solve. A state that is not finite makes it end at once."""
+    cold = {"state": state, "control": rest}
+    guess = {
+        key: jax.tree.map(
+            lambda old, new: jnp.where(memory.restart, new[None], old).astype(new.dtype), memory.plan[key], cold[key]
+        )
+        for key in cold
+    }
+    guess["state"] = jax.tree.map(lambda plan, first: jnp.concatenate([first[None], plan[1:]]), guess["state"], state)
+    rest_of_plan = {key: part for key, part in memory.plan.items() if key not in cold}
+    others, warm_start = jax.tree.map(lambda old: jnp.where(memory.restart, 0, old), (rest_of_plan, memory.warm_start))
+    return guess | others, warm_start
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
+    good = result.success | (real_time & (result.status == Status.MAX_ITER))
+    found = result.last.x if real_time else result.x
+    plan, warm_start = choose(good, (found, result.warm_start), memory[:2])
+    # After a failure, cold and warm starts take turns. A few iterations make little of a cold one, so it comes later.
+    restart = ~good & ~memory.restart & (memory.failures >= real_time)
+    restart = jnp.where(result.status == Status.INVALID_INPUT, memory.restart, restart)
+    following = Memory(_shifted_plan(plan), _shifted_warm_start(warm_start), ~good * (memory.failures + 1), restart)
+    return row(plan["control"], 0), following
+
+
+def _shifted(tree: Any) -> Any:
+    """Every row moved one step earlier, and the last one repeated."""
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), tree)
+
+
+def _shifted_plan(plan: Plan) -> Plan:
+    """A plan, or the multipliers of its bounds. What belongs to the final constraints stays."""
+    shifted = {key: _shifted(plan[key]) for key in ("state", "control")}
+    if "slack" in plan:
+        shifted["slack"] = {key: part if "final" in key else _shifted(part) for key, part in plan["slack"].items()}
+    return shifted
+
+
+def _shifted_warm_start(warm_start: Any) -> WarmStart:
+    eq, ineq, constraints, *bounds = warm_start.multipliers
+    lower, upper = map(_shifted_plan, bounds)
+    # The state that is now the first has no bounds, so its equality takes over their multipliers.
+    start = jax.tree.map(lambda y, low, high: y[0] + high[0] - low[0], eq["step"], lower["state"], upper["state"])
+    for side in (lower, upper):
+        side["state"] = jax.tree.map(lambda leaf: jnp.concatenate([jnp.zeros_like(leaf[:1]), leaf[1:]]), side["state"])
+    multipliers = warm_start.multipliers._replace(
+        eq=eq | {"start": start, "step": _shifted(eq["step"])},
+        ineq=ineq and {key: _shifted(part) if key == "path" else part for key, part in ineq.items()},
+        constraints=_shifted(constraints),
+        lower=lower,
+        upper=upper,
+    )
+    return warm_start._replace(multipliers=multipliers)

@@ -46,13 +46,8 @@ def run(options: Options) -> Results:
     noise = generator.normal(size=(LOOPS, STEPS + 1, 3))
     blank = jaxsqp.cold_start(workload.f, resting_plan(origins[0]), (origins[0],), **arguments)
 
-    def solve(pose: jax.Array, plan: jax.Array, warm_start: Any, method: Any = "sqp") -> Any:
-        return jaxsqp.minimize(workload.f, plan, (pose,), warm_start=warm_start, method=method, **arguments)
-
-    def or_else_cold(pose: jax.Array, plan: jax.Array, warm_start: Any) -> Any:
-        """Where the old plan cannot be mended, the resting plan is a better start than the method's own restarts."""
-        first = solve(pose, plan, warm_start, jaxsqp.SQP(restarts=0))
-        return jax.lax.cond(first.success, lambda: first, lambda: solve(pose, resting_plan(pose), blank))
+    def solve(pose: jax.Array, plan: jax.Array, warm_start: Any) -> Any:
+        return jaxsqp.minimize(workload.f, plan, (pose,), warm_start=warm_start, **arguments)
 
     def step(start: tuple, disturbance: jax.Array) -> tuple[tuple, tuple]:
         result = solve(*start)
@@ -82,7 +77,7 @@ def run(options: Options) -> Results:
         poses = warm[0]
         cold = poses, jax.vmap(resting_plan)(poses), jax.tree.map(jnp.zeros_like, warm[2])
         under_way = np.linalg.norm(poses[:, :2], axis=1) > ARRIVED
-        ways = {"warm": (solve, warm), "warm, or else cold": (or_else_cold, warm), "cold": (solve, cold)}
+        ways = {"warm": (solve, warm), "cold": (solve, cold)}
         for part, chosen in (("every step", np.ones_like(under_way)), ("under way", under_way)):
             results[f"{name}, {part}"] = {label: timed(*way, chosen) for label, way in ways.items()}
     return results

@@ -71,9 +71,9 @@ def choose_merit(state: State, direction: Direction, weight: Array) -> Merit:
 
 
 def first_size(state: State, direction: Direction) -> Array:
-    radius, task = state.memory.radius, state.memory.recovery.task
+    radius, recovery = state.memory.radius, state.memory.recovery
     longest = jnp.where(direction.solution.convexified, LONGEST_CONVEXIFIED_STEP * radius, LONGEST_NEWTON_STEP * radius)
-    return jnp.where((task == RESTART) | (task == PROJECTION), 1, jnp.minimum(1, longest / direction.length))
+    return jnp.where(recovery.jumps | (recovery.task == PROJECTION), 1, jnp.minimum(1, longest / direction.length))
 
 
 def search_arc(
@@ -84,7 +84,7 @@ def search_arc(
     # if it is short only because refused steps have shrunk the radius, as they do with a wrong gradient.
     rounding = epsilon(step) ** 0.5 * jnp.maximum(1, norm_inf(point.x))
     short = direction.length <= jnp.minimum(rounding, state.memory.radius / 100)
-    untested = (recovery.task == RESTART) | (~recovery.follows_curvature & short)
+    untested = recovery.jumps | (~recovery.follows_curvature & short)
     linear = point.jacobian @ step
 
     def locate(arc: Arc) -> Array:

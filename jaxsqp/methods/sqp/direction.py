@@ -8,7 +8,7 @@ from jax import Array
 from jaxsqp import qp
 from jaxsqp.backend.arrays import all_finite, epsilon, norm_inf, when
 from jaxsqp.linalg.matrices import Matrix, nonzeros, shifted
-from jaxsqp.methods.sqp.memory import PROJECTION, RESTART
+from jaxsqp.methods.sqp.memory import PROJECTION, RELEASE, RESTART
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import State
@@ -22,6 +22,8 @@ MOST_REDUNDANT_STEPS = 30
 MOST_PROXIMAL_ITERATIONS = 8
 # Curvature is added one pivot at a time, which can leave a nearly singular matrix. Its step is this many radii long.
 SINGULAR_STEP = 1e6
+# One long step could undo a release, so for this many steps the bounds that blocked are approached by halves.
+CAUTIOUS_STEPS = 6
 
 
 class Direction(NamedTuple):
@@ -77,7 +79,9 @@ def find_direction(
     penalties = jnp.where(recovery.restoring, 1, memory.penalty * objective_scale) / scales
 
     restarting, projecting, last_try = recovery.task == RESTART, recovery.task == PROJECTION, recovery.failures > 1
-    model = when(last_try | projecting, lambda matrix: _diagonally_dominant(matrix, projecting), hessian)
+    releasing = recovery.task == RELEASE
+    shortest = projecting | releasing
+    model = when(last_try | shortest, lambda matrix: _diagonally_dominant(matrix, shortest), hessian)
     redundant = recovery.redundant & (memory.phase_steps < MOST_REDUNDANT_STEPS)
     program = linearise(problem, point, model)._replace(
         gradient=weight * point.gradient + jnp.where(restarting, 0, recovery.vector),
@@ -87,6 +91,8 @@ def find_direction(
         proximal_iterations=jnp.minimum(2 * (memory.convexified_steps - 1), MOST_PROXIMAL_ITERATIONS),
         least_multipliers=least_multipliers,
     )
+    if problem.has_bounds:
+        program = _released(program, releasing, jnp.where(memory.phase_steps < CAUTIOUS_STEPS, recovery.released, 0))
     solution = qp.solve(program, memory.working_set)
     step = jnp.where(restarting, recovery.vector, solution.step)
     length = norm_inf(step)
@@ -107,6 +113,21 @@ def find_direction(
         slope=weight * (point.gradient @ step),
         curvature=step @ (hessian @ step),
         usable=all_finite(solution.step, solution.multipliers, solution.bound_multipliers) & ~singular,
+    )
+
+
+def _released(program: qp.Program, releasing: Array, move: Array) -> qp.Program:
+    """A release is the shortest step that makes this move and keeps the equalities, whatever the inequalities say.
+
+    The steps after it may go only half of the way back to those bounds.
+    """
+    moved, is_equality = releasing & (move != 0), jnp.arange(program.constraints.size) < program.n_eq
+    assert program.lower is not None and program.upper is not None
+    return program._replace(
+        gradient=jnp.where(releasing, 0, program.gradient),
+        penalty=jnp.where(releasing & ~is_equality, epsilon(move), program.penalty),
+        lower=jnp.where(moved, move, jnp.where(move > 0, program.lower / 2, program.lower)),
+        upper=jnp.where(moved, move, jnp.where(move < 0, program.upper / 2, program.upper)),
     )
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from jax import Array
 
 # What the next step is for. Users see these numbers in `history.info["task"]`.
-ORDINARY, NEGATIVE_CURVATURE, REVERSED_CURVATURE, RESTART, PROJECTION = range(5)
+ORDINARY, NEGATIVE_CURVATURE, REVERSED_CURVATURE, RESTART, PROJECTION, RELEASE = range(6)
 
 
 class Recovery(NamedTuple):
     """The part that changes only after a step has gone badly.
 
     Attributes:
-        task: one of the five numbers above.
+        task: one of the six numbers above.
         vector: what a step of negative curvature adds to the gradient, or the step of a restart.
         restoring: whether the objective is set aside until the infeasibility falls to `target`.
         scales: the constraints' scales, which restoration holds fixed so that it lowers one measure.
@@ -23,6 +23,8 @@ class Recovery(NamedTuple):
         slow_steps: short or elastic steps in a row that did not halve the infeasibility.
         projected: whether a projection onto the linearised constraints has failed in this restoration.
         pending: whether the next step must go through `recover` even if it goes well.
+        warm: whether the solve still follows a warm start's active set.
+        released: how far a release moves each variable off the bound that blocked it. It stays until the next phase.
     """
 
     task: Array
@@ -38,6 +40,13 @@ class Recovery(NamedTuple):
     restarts: Array
     projected: Array
     pending: Array
+    warm: Array
+    released: Array
+
+    @property
+    def jumps(self) -> Array:
+        """Whether the step goes to a new start, and is taken without a test."""
+        return (self.task == RESTART) | (self.task == RELEASE)
 
     @property
     def follows_curvature(self) -> Array:

@@ -59,10 +59,11 @@ class SQP(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         point, model = start.point, HESSIANS[self.hessian]
-        one, rows = jnp.ones_like(point.fun), jnp.zeros_like(point.constraints)
+        one, rows, still = jnp.ones_like(point.fun), jnp.zeros_like(point.constraints), jnp.zeros_like(point.x)
         zero, no = jnp.int32(0), jnp.bool_(False)
+        warm = jnp.any(start.multipliers != 0) | jnp.any(start.bound_multipliers != 0)
         recovery = Recovery(
-            jnp.int32(ORDINARY), jnp.zeros_like(point.x), no, one, rows, rows, no, zero, zero, zero, zero, no, no
+            jnp.int32(ORDINARY), still, no, one, rows, rows, no, zero, zero, zero, zero, no, no, warm, still
         )
         scales = point.row_sizes(jnp.ones_like(point.x))
         scales = jnp.where(scales > jnp.finfo(scales.dtype).tiny ** 0.5, jnp.minimum(scales, 1), 1)
@@ -145,7 +146,7 @@ def _worth_trying(state: State, direction: Direction, merit: Merit) -> tuple[Arr
     promising = jnp.where(
         ordinary, descends, jnp.where(recovery.task == PROJECTION, solution.solved, direction.curvature < 0)
     )
-    begin = (recovery.task == RESTART) | (direction.usable & ~vanished & promising)
+    begin = (recovery.task == RESTART) | (direction.usable & ~vanished & (promising | recovery.jumps))
     return begin, stationary, penalty_too_small, vanished
 
 

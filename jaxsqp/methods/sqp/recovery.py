@@ -3,6 +3,7 @@
 The section "Recovery" of docs/methods/sqp.md lists each case with its remedy.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,15 @@ from jaxsqp.globalization.line_search import Outcome
 from jaxsqp.globalization.merit import merit_rounding
 from jaxsqp.linalg.matrices import Matrix, nonzeros
 from jaxsqp.methods.sqp.direction import Direction
-from jaxsqp.methods.sqp.memory import NEGATIVE_CURVATURE, ORDINARY, PROJECTION, RESTART, REVERSED_CURVATURE, Memory
+from jaxsqp.methods.sqp.memory import (
+    NEGATIVE_CURVATURE,
+    ORDINARY,
+    PROJECTION,
+    RELEASE,
+    RESTART,
+    REVERSED_CURVATURE,
+    Memory,
+)
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import HessianState, State
 from jaxsqp.result import RUNNING, Status
@@ -32,6 +41,8 @@ LONG_RESTORATION = 30
 DIVERGING, NEARLY_FEASIBLE = 1e4, 1e-2
 # Its constraint is relaxed by this share of the feasibility tolerance.
 RELAXATION = 0.1
+# A bound stands in the way of feasibility if its multiplier is at least this share of the largest one.
+BLOCKING = 0.1
 
 
 class Event(NamedTuple):
@@ -68,10 +79,11 @@ class Change(NamedTuple):
     project: Array
     restart: Array
     redundant: Array
+    release: Array
 
     @property
     def happens(self) -> Array:
-        return self.enter_restoration | self.leave_restoration | self.project | self.restart | self.redundant
+        return functools.reduce(jnp.logical_or, self)
 
 
 def highest_penalty(like: Array) -> float:
@@ -118,13 +130,17 @@ def recover(
     in_trouble = out_of_tries | (raises > MOST_RAISES) | (slow_steps > MOST_SLOW_STEPS)
     stopped = at_minimum | (out_of_tries & event.outcome.finite)
     change = _change_of_phase(problem, settings, before, event, infeasibility, in_trouble, stopped)
+    release = _release_step(problem, point.x, solution.bound_multipliers) if problem.has_bounds else old.released
+    # A disturbance can leave no feasible point near a warm start. Restoration would take long to find that out.
+    trapped = change.enter_restoration & old.warm & solution.elastic & jnp.any(release != 0) & (settings.restarts > 0)
+    change = change._replace(enter_restoration=change.enter_restoration & ~trapped, release=trapped)
     staying = old.restoring & ~change.leave_restoration
     status = jnp.where(out_of_tries, event.outcome.status, RUNNING)
     status = jnp.where(change.happens, RUNNING, jnp.where(staying & stopped, jnp.int32(Status.INFEASIBLE), status))
 
     task = jnp.where(
         change.happens,
-        RESTART * change.restart + PROJECTION * change.project,
+        RESTART * change.restart + PROJECTION * change.project + RELEASE * change.release,
         NEGATIVE_CURVATURE * follow + REVERSED_CURVATURE * reverse,
     )
     tilt, length = _curvature_step(before, hessian, solution.negative_direction)
@@ -145,6 +161,8 @@ def recover(
         restarts=old.restarts + change.restart,
         projected=jnp.where(old.task == PROJECTION, ~moved, old.projected & staying),
         pending=restoring | (task + sum(counts) > 0),
+        warm=old.warm & ~change.enter_restoration & ~change.release,
+        released=jnp.where(change.release, release, jnp.where(change.happens & (old.task != RELEASE), 0, old.released)),
     )
     memory = _memory(settings, before, event, after.memory, failed, change)
     radius = jnp.where(follow, jnp.maximum(length, memory.radius), memory.radius)
@@ -154,7 +172,7 @@ def recover(
     spoiled |= ~moved & (old.follows_curvature | before.passes)
     multipliers, bound_multipliers = choose(spoiled, before[1:3], after[1:3])
     # So would those of another phase. If a search fails twice, the old ones may be the cause.
-    useless = change.leave_restoration | change.redundant | (failed & ~old.restoring & (failures > 1))
+    useless = change.leave_restoration | change.redundant | change.release | (failed & ~old.restoring & (failures > 1))
     # In restoration the multiplier of a violated constraint is its weight.
     restoration_weights = jnp.sign(point.constraints) * (violations > 0) / direction.scales
     checked = at_minimum | (after.may_stop & ~(old.follows_curvature | event.penalty_too_small | failed))
@@ -185,8 +203,8 @@ def _change_of_phase(
     stopped: Array,
 ) -> Change:
     old, direction, elastic = before.memory.recovery, event.direction, event.direction.solution.elastic
-    enter = ~old.restoring & ~before.feasible & in_trouble
-    leave = old.restoring & (((infeasibility <= old.target) & ~elastic) | before.feasible | (old.task == RESTART))
+    enter = ~old.restoring & ~old.jumps & ~before.feasible & in_trouble
+    leave = old.jumps | (old.restoring & (((infeasibility <= old.target) & ~elastic) | before.feasible))
     slow = (before.memory.phase_steps > LONG_RESTORATION) & (infeasibility > 0.99 * direction.infeasibility)
     stuck = old.restoring & ~leave & (stopped | slow)
     # A feasible set far away looks like none at all. If the constraints are linear, a projection settles it.
@@ -194,7 +212,8 @@ def _change_of_phase(
     restart = stuck & old.projected & (old.restarts < settings.restarts)
     # Equalities whose linearisations conflict so near to feasibility are probably redundant.
     conflict = elastic & ~event.stationary & (direction.infeasibility < NEARLY_FEASIBLE) & (problem.n_eq > 1)
-    return Change(enter, leave, project, restart, conflict & ~old.redundant & ~old.restoring & ~enter)
+    redundant = conflict & ~old.redundant & ~old.restoring & ~enter & ~leave
+    return Change(enter, leave, project, restart, redundant, jnp.bool_(False))
 
 
 def _memory(settings: Settings, before: State, event: Event, new: Memory, failed: Array, change: Change) -> Memory:
@@ -241,6 +260,14 @@ def _curvature_step(state: State, hessian: Matrix, direction: Array) -> tuple[Ar
     length = jnp.minimum(state.memory.radius, jnp.maximum(1, norm_inf(state.point.x)))
     length = jnp.maximum(length, jnp.sqrt(1e3 * merit_rounding(state.point) / curvature))
     return jnp.maximum(curvature, eps**0.8 * norm_inf(nonzeros(hessian))) * length * direction, length
+
+
+def _release_step(problem: Problem, x: Array, bound_multipliers: Array) -> Array:
+    """The move that takes each variable whose bound blocks to the middle of its range, but by at most its own size."""
+    blocks = jnp.abs(bound_multipliers) > BLOCKING * norm_inf(bound_multipliers)
+    distance = jnp.minimum((problem.upper - problem.lower) / 2, jnp.maximum(1, jnp.abs(x)))
+    target = jnp.where(bound_multipliers > 0, problem.upper - distance, problem.lower + distance)
+    return jnp.where(blocks, target - x, 0)
 
 
 def _restart_step(problem: Problem, x: Array, done: Array, restarts: int) -> Array:

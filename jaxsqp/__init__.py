@@ -7,6 +7,7 @@ from jaxsqp.api import serialization as _serialization
 from jaxsqp.api.batch import batch
 from jaxsqp.api.explain import explain
 from jaxsqp.api.export import export
+from jaxsqp.api.least_squares import least_squares
 from jaxsqp.api.minimize import cold_start, minimize
 from jaxsqp.api.multistart import MultistartResult, multistart
 from jaxsqp.api.sample import Sample
@@ -20,7 +21,18 @@ from jaxsqp.methods.papers.tzallas_rustem import TzallasRustem
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
-from jaxsqp.result import History, Iterate, Multipliers, Residuals, Result, SolveError, Stats, Status, WarmStart
+from jaxsqp.result import (
+    FitResult,
+    History,
+    Iterate,
+    Multipliers,
+    Residuals,
+    Result,
+    SolveError,
+    Stats,
+    Status,
+    WarmStart,
+)
 
 __version__ = "0.1.0"
 
@@ -28,6 +40,7 @@ __all__ = [
     "SQP",
     "Constraint",
     "ExactLagrangian",
+    "FitResult",
     "GarciaMangasarian",
     "Hager",
     "HeDiaoGao",
@@ -50,13 +63,14 @@ __all__ = [
     "cold_start",
     "explain",
     "export",
+    "least_squares",
     "minimize",
     "multistart",
     "solve_qp",
 ]
 
 _serialization.register([History, Iterate, Multipliers, MultistartResult, Residuals, Result, Stats, WarmStart])
-_serialization.register([LinearConstraint, Sample, Scale])
+_serialization.register([FitResult, LinearConstraint, Sample, Scale])
 _serialization.register([control.Memory, control.PerStep])
 
 

@@ -86,10 +86,12 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def _single(result: Any) -> Iterator[Row]:
-    if not result.success:
+    errors = getattr(result, "standard_errors", None)
+    if not result.success or any(np.isinf(leaf).any() for leaf in jax.tree.leaves(errors) if _is_concrete(leaf)):
         yield "message", result.message
     yield "fun", f"{float(result.fun):.10g}"
     yield from _rows("x", result.x)
+    yield from _rows("standard_errors", errors)
     yield from _rows("aux", result.aux)
     for name, part in result.multipliers._asdict().items():
         idle = name in ("lower", "upper") and not any(np.any(z) for z in jax.tree.leaves(part) if _is_concrete(z))
@@ -106,6 +108,7 @@ def _batch(result: Any, status: np.ndarray, names: Names) -> Iterator[Row]:
     if success.any():
         yield "fun", f"{_spread(np.asarray(result.fun)[success], '.6g')} where converged"
     yield from _rows("x", result.x, values=False)
+    yield from _rows("standard_errors", getattr(result, "standard_errors", None), values=False)
     yield from _rows("aux", result.aux, values=False)
     if not success.all():
         row = np.unravel_index(success.argmin(), success.shape)

@@ -15,6 +15,8 @@ Labels = tuple[tuple[Any, ...], ...]
 Kinks = tuple[tuple[str, str], ...]
 # A solve's cause is the number of a kink, or of the variable in which a derivative is not finite, or one of these.
 NO_CAUSE, THE_VALUE = -2, -1
+# A message names no more variables than this.
+MOST_NAMED = 10
 
 
 class Names(NamedTuple):
@@ -59,7 +61,7 @@ _TEXTS = {
     "INVALID_INPUT": (
         "Not solved: x0 holds NaN or infinity, a bound or limit is NaN or leaves no room, "
         "or a tolerance or scale is not a positive number.",
-        "Make x0 finite, every lower ≤ upper, and tol, feasibility_tol and scale positive.",
+        "Make x0 finite, every lower ≤ upper, and tol, feasibility_tol, scale and any loss_scale positive.",
     ),
     "STOPPED": (
         "Stopped by the callback after {steps}.",
@@ -118,6 +120,25 @@ def describe(
         elif status in ("MAX_ITER", "STALLED", "STOPPED"):
             sentences.append(f"The Lagrangian's gradient is {stationarity:.2g}.")
     return " ".join([*sentences, advice]).strip()
+
+
+def describe_nonfinite_fit(text: str) -> str:
+    """The same message for a fit, where the usual cause is in the data."""
+    hint = "A residual is not finite. Look for NaN in the data, and replace a missing value before it is used."
+    return text.replace("The value of fun is not finite.", hint).replace(
+        "derivative of fun ", "derivative of the cost "
+    )
+
+
+def describe_unknown(variables: Labels, unknown: np.ndarray, degrees_of_freedom: int) -> str:
+    """Which variables of a fit have an infinite standard error."""
+    if degrees_of_freedom <= 0:
+        return "No degrees of freedom are left to estimate the noise, so the standard errors are infinite."
+    names = [label(variables, index) for index in unknown[:MOST_NAMED]]
+    *others, last = names + [f"{unknown.size - MOST_NAMED:,} more"] * (unknown.size > MOST_NAMED)
+    if not others:
+        return f"The data do not determine {last}, so its standard error is infinite."
+    return f"The data do not determine {', '.join(others)} and {last}, so their standard errors are infinite."
 
 
 def suggest(given: object, known: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.display import as_html, as_text
-from jaxsqp.messages import NO_CAUSE, Kinks, Labels, Names, describe
+from jaxsqp.messages import NO_CAUSE, Kinks, Labels, Names, describe, describe_nonfinite_fit, describe_unknown
 
 
 class Status(enum.IntEnum):
@@ -218,6 +218,9 @@ class Result:
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or for a batch an array with one for each row."""
+        return self._messages()[()]
+
+    def _messages(self) -> np.ndarray:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
                 "result.message is text, which does not exist under jit or vmap. "
@@ -225,13 +228,45 @@ class Result:
             )
         causes = np.asarray(self._last)[..., 4].astype(int) if _is_array(self._last) else NO_CAUSE
         columns = np.broadcast_arrays(self.status, self._worst, causes, self.stats.n_iter, *self.residuals[:2])
-        paths = jax.tree.leaves_with_path(self.x)
-        variables = tuple(("x" + jax.tree_util.keystr(path), np.shape(x)[columns[0].ndim :]) for path, x in paths)
-        texts = np.empty(columns[0].shape, object)
+        variables, texts = _labels(self.x, columns[0].ndim), np.empty(columns[0].shape, object)
         for row in np.ndindex(texts.shape):
             status, *details = (column[row].item() for column in columns)
             texts[row] = describe(Status(status).name, Names(variables, self._labels, self._kinks), *details)
-        return texts[()]
+        return texts
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Result):
+    """The outcome of `least_squares`: a `Result` whose `fun` is the cost. The rest is None without `covariance=True`.
+
+    Attributes:
+        covariance: that of the flattened variables, in the order of `ravel_pytree`. It is NaN after a failure.
+        standard_errors: the roots of its diagonal, shaped like `x0`. One is zero for a variable that the constraints
+            fix, and infinite for one that the data do not determine.
+        degrees_of_freedom: the number of residuals, less that of the directions which the data determine.
+    """
+
+    covariance: Array | None = None
+    standard_errors: Any = None
+    degrees_of_freedom: Array | None = None
+
+    def _messages(self) -> np.ndarray:
+        texts = super()._messages()
+        variables, failed = _labels(self.x, texts.ndim), np.asarray(self.status) == Status.NONFINITE
+        for row in map(tuple, np.argwhere(failed)):
+            texts[row] = describe_nonfinite_fit(texts[row])
+        if _is_array(self.covariance):
+            unknown = np.isinf(np.diagonal(np.asarray(self.covariance), axis1=-2, axis2=-1))
+            freedom = np.asarray(self.degrees_of_freedom)
+            for row in map(tuple, np.argwhere(unknown.any(axis=-1))):
+                texts[row] += " " + describe_unknown(variables, np.flatnonzero(unknown[row]), freedom[row])
+        return texts
+
+
+def _labels(x: Any, batch_axes: int) -> Labels:
+    paths = jax.tree.leaves_with_path(x)
+    return tuple(("x" + jax.tree_util.keystr(path), np.shape(leaf)[batch_axes:]) for path, leaf in paths)
 
 
 def _is_array(value: Any) -> bool:

@@ -14,8 +14,9 @@ from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
 from jaxsqp.model.size import check_dense
 from jaxsqp.model.trees import ravel
-from jaxsqp.result import History, Multipliers, Result, Status
+from jaxsqp.result import FitResult, History, Multipliers, Result, Status
 from jaxsqp.sensitivity import PrimalDual, differentiable_solve
+from jaxsqp.sensitivity.covariance import estimate
 from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
 
@@ -25,7 +26,7 @@ CACHED_SOLVERS = 64
 
 
 @functools.lru_cache(maxsize=CACHED_SOLVERS)
-def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., Result]:
+def compiled(model: Model, constraints: Any, options: Options, covariance: bool = False) -> Callable[..., Result]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
     if not options.method.matrix_free:
@@ -39,7 +40,15 @@ def compiled(model: Model, constraints: Any, options: Options) -> Callable[..., 
     def minimize(x0: list[Array], *rest: Any) -> Result:
         with solver_settings():
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
-            return _result(model, constraints, *differentiable_solve(model, options, inputs))
+            solution, outputs = differentiable_solve(model, options, inputs)
+            result = _result(model, constraints, solution, outputs)
+            if model.staged.fit is None:
+                return result
+            if not covariance:
+                return FitResult(**vars(result))
+            matrix, errors, freedom = estimate(model, options, inputs, solution, result.success)
+            errors = model.staged.variables.unravel(errors)
+            return FitResult(**vars(result), covariance=matrix, standard_errors=errors, degrees_of_freedom=freedom)
 
     return jax.jit(unvarying(minimize))
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsqp.api.choice import choose_method
+from jaxsqp.api.least_squares import assemble_fit, least_squares
 from jaxsqp.api.minimize import minimize
 from jaxsqp.backend import layout
 from jaxsqp.backend.jaxprs import equations
@@ -32,11 +33,13 @@ class Explanation:
     layout: str
     reason: str
     method_reason: str
+    residuals: int | None
 
     def __repr__(self) -> str:
         n, m = self.variables, self.equalities + self.inequalities
         lines = {
             "variables": f"{n:,}, in {self.dtype}",
+            **({} if self.residuals is None else {"residuals": f"{self.residuals:,}"}),
             "equalities": f"{self.equalities:,}",
             "inequalities": f"{self.inequalities:,}",
             "Jacobian": f"at most {self.jacobian_nonzeros:,} nonzeros of {m * n:,}",
@@ -47,19 +50,22 @@ class Explanation:
         return "\n".join(f"{name:>12}  {text}" for name, text in lines.items())
 
 
-def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Explanation:
+def explain(
+    fun: Callable[..., Any], x0: Any, args: Any = (), *, solver: Callable[..., Any] = minimize, **options: Any
+) -> Explanation:
     """Say how `minimize` would treat this problem. It traces the functions, but compiles and solves nothing.
 
     Args:
         fun: as for `minimize`.
         x0: as for `minimize`.
         args: as for `minimize`.
-        **options: those of `minimize`, which are checked in the same way.
+        solver: `minimize`; or `least_squares`, for which `fun` returns residuals.
+        **options: those of the solver, which are checked in the same way.
 
     Returns:
         An object to print. Its `layout` is `"kernel"` for native code, `"xla"` or `"lockstep"`, and its `reason` says
-        why. It also has `variables`, `equalities`, `inequalities` (without bounds), `dtype`, `method`,
-        `method_reason`, `jacobian_nonzeros` and `hessian_nonzeros`.
+        why. It also has `variables`, `residuals` (of a fit), `equalities`, `inequalities` (without bounds), `dtype`,
+        `method`, `method_reason`, `jacobian_nonzeros` and `hessian_nonzeros`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -69,16 +75,19 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
         >>> jaxsqp.explain(lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1], jnp.ones(4)).reason
         'Native code cannot be made because of the operation eigh.'
     """
-    jaxpr = jax.make_jaxpr(lambda: minimize(fun, x0, args, **options))()
+    if solver is not minimize and solver is not least_squares:
+        raise TypeError(f"solver must be the function jaxsqp.minimize or jaxsqp.least_squares, not {solver!r}.")
+    jaxpr = jax.make_jaxpr(lambda: solver(fun, x0, args, **options))()
     solve = next(equation for equation in equations(jaxpr) if equation.primitive is layout.solve_p)
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
     statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
-    model = assemble(fun, x0, args, *statement).model
+    model = (assemble(fun, x0, args, *statement) if solver is minimize else assemble_fit(fun, x0, args, given)).model
     (method, why), n_eq = choose_method(given["method"], model), model.rows.n_eq
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform
     path = layout.path_of(solve.params["body"], solve.params["layout"], platform)
     nonzeros = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
-    return Explanation(model.n, n_eq, model.m - n_eq, model.staged.dtype, *nonzeros, method, *path, why)
+    residuals = None if model.staged.fit is None else model.staged.fit.residuals.outputs.size
+    return Explanation(model.n, n_eq, model.m - n_eq, model.staged.dtype, *nonzeros, method, *path, why, residuals)
 
 
 def _nonzeros(model: Model) -> tuple[int, int]:

@@ -13,9 +13,10 @@ from jaxsqp.api.compiled import compiled
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.messages import suggest
 from jaxsqp.methods import Method
-from jaxsqp.model.assembly import assemble
+from jaxsqp.model.assembly import Assembly, assemble
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Iterate, Result, WarmStart
+from jaxsqp.solver.solve import Options
 
 
 def minimize(
@@ -90,12 +91,27 @@ def minimize(
         scipy = "Autodiff supplies derivatives; for SciPy's arguments use jaxsqp.scipy.minimize. "
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
-    model, structure, leaves, parameters, box = assemble(
-        fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared
+    assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
+    options = options_of(
+        choose_method(method, assembly.model).method, max_iter, layout, failed_derivative, history, verbose
     )
-    options = options_of(choose_method(method, model).method, max_iter, layout, failed_derivative, history, verbose)
+    result = run(assembly, options, tol, feasibility_tol, scale, warm_start)
+    return raise_on_failure(result) if throw else result
+
+
+def run(
+    assembly: Assembly,
+    options: Options,
+    tol: Any,
+    feasibility_tol: Any,
+    scale: Any,
+    warm_start: Any,
+    covariance: bool = False,
+) -> Result:
+    """Check the options that may be traced, and call the compiled solver."""
+    model, structure, leaves, parameters, box = assembly
     dtype = model.staged.dtype
-    result = compiled(model, structure, options)(
+    return compiled(model, structure, options, covariance)(
         leaves,
         parameters,
         box,
@@ -104,13 +120,21 @@ def minimize(
         flat_scale(scale, model),
         *flat_warm_start(warm_start, model, structure),
     )
-    return raise_on_failure(result) if throw else result
 
 
-def cold_start(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> WarmStart:
+def check_solver(solver: Any) -> None:
+    if not callable(solver):
+        raise TypeError(f"solver must be the function jaxsqp.minimize or jaxsqp.least_squares, not {solver!r}.")
+
+
+def cold_start(
+    fun: Callable[..., Any], x0: Any, args: Any = (), *, solver: Callable[..., Result] = minimize, **options: Any
+) -> WarmStart:
     """A `WarmStart` of zeros, shaped as `minimize` with these arguments would return it.
 
     It is the first carry of a `lax.scan` that hands `result.warm_start` from step to step.
+    For a fit, pass `solver=least_squares`.
     """
-    shapes = jax.eval_shape(lambda: minimize(fun, x0, args, **options).warm_start)
+    check_solver(solver)
+    shapes = jax.eval_shape(lambda: solver(fun, x0, args, **options).warm_start)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

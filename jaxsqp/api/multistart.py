@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsqp.api.batch import batch
 from jaxsqp.api.minima import group, spread_of
-from jaxsqp.api.minimize import minimize
+from jaxsqp.api.minimize import check_solver, minimize
 from jaxsqp.api.sample import Sample, draw
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.backend.arrays import snapshot
@@ -112,6 +112,7 @@ def multistart(
     starts: Any,
     args: Any = (),
     *,
+    solver: Callable[..., Result] = minimize,
     separation: float = 1e-3,
     chunk_size: int | None = None,
     devices: Any = None,
@@ -126,6 +127,7 @@ def multistart(
         fun: the objective, called as `fun(x, *args)`.
         starts: a `Sample`; a list of points; or a point's pytree with a leading axis on every leaf.
         args: as for `minimize`, the same for every run.
+        solver: `minimize`; or `least_squares`, for which `fun` returns residuals.
         separation: two solutions are the same minimum if no variable differs by more than this share
             of its size, or by ten times as much when their objectives agree closely. The size is
             max(1, |x|), or the range that the variable covers over all starts and solutions if that is less.
@@ -135,7 +137,7 @@ def multistart(
         failed_derivative: as for `minimize`, but `"zero"` by default, because in reverse mode one failed
             run's NaN would reach the gradient of `best`.
         throw: whether to raise `SolveError` when no run succeeds.
-        **options: any other option of `minimize`, such as `eq`, `ineq` and `bounds`.
+        **options: any other option of the solver, such as `eq`, `ineq`, `bounds` and `shared`.
 
     Returns:
         A `MultistartResult`. Nothing guarantees that its best minimum is the global one.
@@ -148,10 +150,11 @@ def multistart(
     """
     if not (isinstance(separation, int | float | np.floating) and 0 <= separation < np.inf):
         raise ValueError(f"separation must be a finite number that is not negative, such as 1e-3, not {separation!r}.")
+    check_solver(solver)
     points = draw(starts, options.get("bounds")) if isinstance(starts, Sample) else _stacked(starts)
 
     def solve(x0: Any, args: Any) -> Result:
-        return minimize(fun, x0, args, failed_derivative=failed_derivative, **options)
+        return solver(fun, x0, args, failed_derivative=failed_derivative, **options)
 
     solve_all = batch(solve, (0, None), chunk_size=chunk_size, devices=devices, progress=progress)
     try:

@@ -41,13 +41,14 @@ def assemble(
     has_aux: bool,
     callback: Callable[..., Any] | None,
     shared: Callable[..., Any] | None = None,
+    loss: str | None = None,
 ) -> Assembly:
     """Raise for every mistake that can be seen before the solve."""
     named, structure = _name_constraints(constraints)
     functions = [(name, function) for name, function in (("eq", eq), ("ineq", ineq)) if function is not None]
     functions += [(name, item.fn) for name, item in named if isinstance(item, Constraint)]
     x_leaves, x_tree = jax.tree.flatten(lists_as_arrays(x0))
-    source = Source(fun, bool(has_aux), tuple(functions), callback, shared)
+    source = Source(fun, bool(has_aux), tuple(functions), callback, shared, loss)
     (staged, constants, _), arg_leaves = stage(source, x_leaves, x_tree, args if type(args) is tuple else (args,))
 
     box, x_leaves = _bounds(bounds, staged), list(map(snapshot, x_leaves))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.model.trees import lists_as_arrays
+from jaxsqp.model.size import check_static
+from jaxsqp.model.trees import Shapes, lists_as_arrays, ravel
 from jaxsqp.model.warn import warn
 
 
@@ -36,8 +37,24 @@ def objective_value(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
         raise TypeError("fun must return real numbers, but returned None. End it with a `return` of its value.")
     value = real("fun", lists_as_arrays(output[0] if has_aux else output), dtype)
     if value.size != 1:
-        raise ValueError(f"fun must return a scalar, but returned shape {value.shape}. Reduce it, say with jnp.sum.")
+        raise ValueError(
+            f"fun must return a scalar, but returned shape {value.shape}. Reduce it, say with jnp.sum. For residuals "
+            "use jaxsqp.least_squares, which multistart and explain take as solver=."
+        )
     return value.reshape(())
+
+
+def residual_values(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True, residual must return a pair (residuals, aux). Return one, or drop has_aux.")
+    leaves = jax.tree.leaves(output[0] if has_aux else output, is_leaf=lambda node: node is None)
+    if any(leaf is None for leaf in leaves):
+        raise TypeError("residual must return real numbers, but returned None. Check for a missing `return`.")
+    values = ravel([real("residual", leaf, dtype) for leaf in leaves], dtype)
+    check_static("residual", Shapes.of(values))
+    if not values.size:
+        raise ValueError("residual returned no values. Give it at least one data point.")
+    return values
 
 
 def aux_value(output: Any) -> Any:

@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxsqp.backend.arrays import is_key, snapshot
 from jaxsqp.backend.jaxprs import is_traced, named_axes
-from jaxsqp.model.returns import aux_value, constraint_values, is_numeric, objective_value
+from jaxsqp.model.losses import cost
+from jaxsqp.model.returns import aux_value, constraint_values, is_numeric, objective_value, residual_values
 from jaxsqp.model.scalars.arithmetic import Arithmetic
 from jaxsqp.model.scalars.cache import TraceCache, is_integer, record
 from jaxsqp.model.size import check_static
@@ -31,13 +32,24 @@ _IMMUTABLE = (str, bytes, bool, int, types.FunctionType)
 
 
 class Source(NamedTuple):
-    """The user's functions. `constraints` pairs each name with its function."""
+    """The user's functions. `constraints` pairs each name with its function.
+
+    With a `loss`, `fun` returns residuals, and the last of the arguments is the loss's scale, which no function takes.
+    """
 
     fun: Function
     has_aux: bool
     constraints: tuple[tuple[str, Function], ...]
     callback: Function | None
     shared: Function | None = None
+    loss: str | None = None
+
+
+class Fit(NamedTuple):
+    """The flat residuals of a least-squares problem, whose objective is their cost under this loss."""
+
+    residuals: Traced
+    loss: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +69,7 @@ class Staged:
     constraints: tuple[Traced, ...]
     callback: Traced | None
     outputs: tuple[tuple[str, Shapes], ...]
+    fit: Fit | None
 
     def __hash__(self) -> int:
         return self._hash
@@ -139,10 +152,13 @@ def _build(
         def call(x: Array, values: list[Array]) -> Any:
             given = dict(zip(dynamic, values, strict=True))
             args = jax.tree.unflatten(args_tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args = args if source.loss is None else args[:-1]
             if source.shared is not None:
                 args = (_call(_Part("shared", source.shared, _state), "x", variables.unravel(x), *args), *args)
             leading = "x" if source.shared is None else "x, state"
             outputs = [_call(part, leading, variables.unravel(x), *args) for part in parts]
+            if parts[0] is fun and source.loss is not None:
+                outputs[0] = cost(source.loss, outputs[0], values[-1].astype(dtype))
             return outputs if len(parts) > 1 else outputs[0]
 
         return call
@@ -151,7 +167,8 @@ def _build(
         *others, last = ["shared"] * (source.shared is not None) + [part.name for part in parts]
         return traced(f"{', '.join(others)} or {last}" if others else last, joined(*parts), x, arg_types)
 
-    fun = _Part("fun", source.fun, lambda output: objective_value(output, source.has_aux, dtype))
+    name, finish = ("fun", objective_value) if source.loss is None else ("residual", residual_values)
+    fun = _Part(name, source.fun, lambda output: finish(output, source.has_aux, dtype))
     parts = [_Part(name, each, functools.partial(constraint_values, name, dtype)) for name, each in source.constraints]
     if source.shared is None:
         objective, constraints = together(fun), tuple(map(together, parts))
@@ -161,13 +178,17 @@ def _build(
         shapes = objective.outputs.children()[1:]
     outputs = tuple((part.name, each) for part, each in zip(parts, shapes, strict=True))
     aux = traced("aux", joined(fun._replace(finish=aux_value)), x, arg_types) if source.has_aux else None
+    # A copy of `fun` is not reduced to the cost.
+    fit = None if source.loss is None else Fit(traced("the residuals", joined(_Part(*fun)), x, arg_types), source.loss)
     callback = None
     if source.callback is not None:
         scalar: Any = jax.ShapeDtypeStruct((), dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
         callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
-    return Entry(Staged(variables, dtype, objective, aux, constraints, callback, outputs), constants, tuple(dynamic))
+    return Entry(
+        Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit), constants, tuple(dynamic)
+    )
 
 
 class _Part(NamedTuple):

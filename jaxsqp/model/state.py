@@ -10,12 +10,19 @@ from jaxsqp.result import RUNNING
 
 
 class Start(NamedTuple):
-    """The first point, with a warm start's estimates, or zeros for a cold one."""
+    """The first point, with a warm start's estimates, or zeros for a cold one.
+
+    Attributes:
+        tol: the KKT test's tolerance, for a method that judges whether its next step would be negligible.
+        given_sizes: which variables have a scaling factor that the user chose.
+    """
 
     point: Point
     multipliers: Array
     bound_multipliers: Array
     hessian: Array | None
+    tol: Array | float = 0.0
+    given_sizes: Array | bool = False
 
 
 class HessianState(NamedTuple):

@@ -13,6 +13,7 @@ from jaxsqp.messages import NO_CAUSE
 from jaxsqp.methods.base import Method
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Problem
+from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.state import Counts, Start
@@ -113,8 +114,11 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         options.verbose,
     )
-    start = Start(point, *_warm_start(problem, inputs))
+    given_sizes = False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0
+    start = Start(point, *_warm_start(problem, inputs), tol, given_sizes)
     valid = _is_valid(inputs, tolerances)
+    if model.staged.fit is not None:
+        valid &= loss_scale(functions) > 0
     run = driver.run(start, valid, Counts(n_fun=evaluations, n_grad=evaluations))
 
     best, last, stored = run.best, run.last, run.state.hessian

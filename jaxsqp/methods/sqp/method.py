@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.backend.arrays import epsilon, norm_inf, when
 from jaxsqp.globalization.line_search import Outcome, vanishes
 from jaxsqp.hessians import HESSIANS
-from jaxsqp.linalg.matrices import nonzeros
+from jaxsqp.linalg.matrices import Matrix, nonzeros
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
@@ -72,9 +72,13 @@ class SQP(Method):
         return State(*start[:3], model.init(problem, start), memory, may_stop=not model.measured)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        weight = (~state.memory.recovery.restoring).astype(state.point.x.dtype)
+        return self.step_with(problem, state, *HESSIANS[self.hessian].matrix(problem, state, weight))
+
+    def step_with(self, problem: Problem, state: State, hessian: Matrix, counts: Counts) -> tuple[State, Info]:
+        """The step for this matrix, which took so much work."""
         model, recovery, x = HESSIANS[self.hessian], state.memory.recovery, state.point.x
         weight = (~recovery.restoring).astype(x.dtype)
-        hessian, counts = model.matrix(problem, state, weight)
         direction = find_direction(problem, state, hessian, weight, self.is_quadratic_program)
         merit = choose_merit(state, direction, weight)
         begin, *reasons = _worth_trying(state, direction, merit)

@@ -1,0 +1,128 @@
+"""Levenberg-Marquardt with bounds, which changes to Newton's method where the residuals stay large."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import choose, epsilon, when
+from jaxsqp.hessians import HESSIANS
+from jaxsqp.methods.base import Method
+from jaxsqp.methods.least_squares.newton import Quadratic, with_hessian
+from jaxsqp.methods.least_squares.search import Linearisation, Region, box_of, free_variables, search
+from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
+from jaxsqp.model.problem import Problem
+from jaxsqp.model.state import Counts, Info, Start, State
+from jaxsqp.result import RUNNING, Status
+
+# The Hessian is taken when Gauss-Newton can remove less than this share of the cost, or the last step removed less
+# than the second. It is searched for negative curvature when either share is below the third.
+LARGE_RESIDUAL, SLOW_FALL, NEARLY_STATIONARY = 1e-2, 1e-3, 1e-5
+# The solve has stalled after so many steps in a row, too short to show in the cost, that were no shorter than before.
+MOST_NOISY_STEPS = 3
+
+
+class Memory(NamedTuple):
+    """The method's own state.
+
+    Attributes:
+        linear: the residuals' linearisation at the point. The first step does nothing but find it.
+        sizes: the least size of each variable. One that the user has `given` does not grow with the variable.
+        fall: the share of the cost that the last step removed.
+        least_predicted: the least fall that was predicted since one last showed in the cost.
+    """
+
+    linear: Linearisation
+    started: Array
+    sizes: Array
+    given: Array
+    tol: Array
+    radius: Array
+    fall: Array
+    least_predicted: Array
+    noisy_steps: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt(Method):
+    """A trust-region method for a fit whose only constraints are bounds.
+
+    Attributes:
+        hessian: where second derivatives come from: `"exact"` or `"finite-difference"`.
+    """
+
+    hessian: str = "exact"
+
+    def init(self, problem: Problem, start: Start) -> State:
+        x, one = start.point.x, jnp.ones_like(start.point.fun)
+        linear = Linearisation(jnp.zeros((x.size, x.size), x.dtype), 0 * x, 0 * x, 0 * one)
+        given = jnp.broadcast_to(start.given_sizes, x.shape)
+        sizes, tol = jnp.ones_like(x), start.tol * one
+        memory = Memory(
+            linear, jnp.bool_(False), sizes, given, tol, FIRST_RADIUS * one, one, jnp.inf * one, jnp.int32(0)
+        )
+        return State(start.point, start.multipliers, jnp.zeros_like(x), memory=memory, may_stop=False)
+
+    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        old, point = state.memory, state.point
+        sizes = current_sizes(problem, point.x, old.sizes, old.given)
+        model, examined, counts = self._model(problem, state, sizes)
+        noise = old.linear.cost_rounding(point)
+        # A step must be long enough to show in the cost, even if the start is far too small.
+        shortest = 100 * noise / jnp.linalg.norm(model.right @ model.factor)
+        radius = jnp.where(shortest > old.radius, jnp.minimum(shortest, epsilon(noise) ** -2), old.radius)
+        negligible = jnp.where(state.passes, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0)
+        found = search(problem, point, model, Region(sizes, radius, noise, negligible), old.linear, ~old.started)
+        new, linear, moved = found.point, found.linear, found.accepted & old.started
+
+        measured = found.predicted > noise
+        shorter = measured | (found.predicted < 0.9 * old.least_predicted)
+        memory = old._replace(
+            linear=linear,
+            radius=jnp.where(found.radius == radius, old.radius, found.radius),
+            fall=(point.fun - new.fun) / point.fun,
+            least_predicted=jnp.where(measured, jnp.inf, jnp.minimum(found.predicted, old.least_predicted)),
+            noisy_steps=jnp.where(shorter, 0, old.noisy_steps + 1),
+        )
+        first = old._replace(
+            linear=linear,
+            started=jnp.bool_(True),
+            sizes=first_sizes(point.x, linear.column_norms, linear.residual_norm),
+        )
+        memory = choose(old.started, memory, first)
+        status = jnp.where(found.finite, jnp.int32(Status.STALLED), jnp.int32(Status.NONFINITE))
+        status = jnp.where(found.accepted & (memory.noisy_steps < MOST_NOISY_STEPS), RUNNING, status)
+
+        # Where the Jacobian is singular at the solution, only the steps show convergence.
+        tiny = jnp.all(jnp.abs(new.x - point.x) <= old.tol * jnp.maximum(jnp.abs(new.x), old.tol**0.5 * sizes))
+        settled = jnp.linalg.norm(linear.right) <= linear.negligible(new.x, old.tol)
+        settled |= moved & tiny & (found.damping == 0)
+        # A fit that leaves nothing but rounding, or whose last step removed most of the cost, is at no saddle.
+        no_saddle = (examined & ~found.turned) | linear.is_exact(new.x) | (moved & tiny & (memory.fall > 0.5))
+        record = {"radius": radius, "damping": found.damping, "hessian": jnp.add(*counts[1:3]) > 0}
+        record["negative_curvature"] = found.turned
+        info = Info(
+            moved.astype(noise.dtype), 0 * noise, counts.plus(found.counts), record, status, linear.curvature(new.x)
+        )
+        return state._replace(point=new, memory=memory, may_stop=settled & no_saddle), info
+
+    def _model(self, problem: Problem, state: State, sizes: Array) -> tuple[Quadratic, Array, Counts]:
+        """The model in the relative step; whether any negative curvature would be in it; and the work that it took."""
+        old, point, zero = state.memory, state.point, jnp.zeros_like(state.point.fun)
+        linear, error = old.linear, epsilon(zero) ** (1 if self.hessian == "exact" else 0.5)
+        removable = linear.right @ linear.right / linear.residual_norm**2
+        wanted = old.started & ((removable < LARGE_RESIDUAL) | (old.fall < SLOW_FALL)) & ~linear.is_exact(point.x)
+        look = jnp.minimum(removable, old.fall) < NEARLY_STATIONARY
+
+        def improve(plain: tuple[Quadratic, Counts]) -> tuple[Quadratic, Counts]:
+            hessian, counts = HESSIANS[self.hessian].matrix(problem, state)
+            free, box = free_variables(problem, point), box_of(problem, point.x, sizes)
+            better = with_hessian(
+                plain[0], hessian * sizes[:, None] * sizes, point.gradient * sizes, free, box, look, error
+            )
+            return better, plain[1].plus(counts)
+
+        plain = Quadratic(linear.factor * sizes, linear.right, jnp.zeros_like(sizes), zero, zero)
+        model, counts = when(wanted, improve, (plain, Counts().plus(Counts())))
+        return model, wanted & look, counts

@@ -1,0 +1,82 @@
+"""The residuals of a fit, and their linearisation in the scaled problem."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import all_finite
+from jaxsqp.model import losses
+from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.model.derivatives.patterns import find_patterns
+from jaxsqp.model.functions import Functions
+from jaxsqp.model.problem import Problem
+from jaxsqp.model.staging import Fit
+from jaxsqp.model.traced import Traced
+
+# Following the variables through more array entries than this would take longer than compiling does.
+MOST_FOLLOWED = 2**21
+
+
+def fit_of(functions: Functions) -> Fit:
+    assert functions.model.staged.fit is not None
+    return functions.model.staged.fit
+
+
+def loss_scale(functions: Functions) -> Array:
+    """It is the last of the arguments."""
+    return functions.parameters.args[-1].astype(functions.model.staged.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def linear_variables(function: Traced) -> np.ndarray:
+    """A set of variables in which the residuals are surely linear, such as amplitudes and offsets."""
+    n = function.jaxpr.in_avals[function.n_constants].size
+    linear = np.zeros(n, bool)
+    if function.entries <= MOST_FOLLOWED and (patterns := find_patterns(function.jaxpr, function.n_constants)):
+        for k, coupled in enumerate(patterns.hessian):
+            linear[k] = not (coupled[k] or coupled[linear].any())
+    return linear
+
+
+def residual_jacobian(functions: Functions, x: Array) -> Array:
+    """In the user's units, with one row for each residual."""
+    function = fit_of(functions).residuals
+    mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
+    return JACOBIAN[mode](functools.partial(functions.call, function), function.entries)(x)
+
+
+def evaluate(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The scaled cost, which is NaN where x is not finite, and the residuals in the user's units."""
+    functions, fit = problem.functions, fit_of(problem.functions)
+    residuals = functions.call(fit.residuals, problem.unscaled(x))
+    cost = losses.cost(fit.loss, residuals, loss_scale(functions))
+    return jnp.where(all_finite(x), cost / problem.scaling.fun, jnp.nan), residuals
+
+
+def gradient_change(problem: Problem, x: Array, other: Array) -> Array:
+    """J'(other − r) at x, with J and r as `linearise` weights them, by one pass that forms no matrix."""
+    functions, fit = problem.functions, fit_of(problem.functions)
+
+    def weighted(point: Array) -> Array:
+        residuals = functions.call(fit.residuals, point)
+        fixed = lax.stop_gradient(residuals)
+        return (losses.weights(fit.loss, fixed, loss_scale(functions)) * (other - fixed)) @ residuals
+
+    gradient = JACOBIAN[fit.residuals.first_mode(REVERSE)](weighted, fit.residuals.entries)
+    return gradient(problem.unscaled(x)) / problem.scaling.gradient
+
+
+def linearise(problem: Problem, x: Array, residuals: Array) -> tuple[Array, Array]:
+    """J' and r, weighted so that the scaled cost has the gradient J'r, and the Gauss-Newton matrix J'J.
+
+    With a robust loss these are the weights of iteratively reweighted least squares, which are never negative.
+    """
+    functions, loss = problem.functions, fit_of(problem.functions).loss
+    factor = lax.rsqrt(problem.scaling.fun)
+    columns = residual_jacobian(functions, problem.unscaled(x)).T * (problem.scaling.x * factor)[:, None]
+    if loss == "linear":
+        return columns, residuals * factor
+    roots = jnp.sqrt(losses.weights(loss, residuals, loss_scale(functions)))
+    return columns * roots, residuals * (roots * factor)

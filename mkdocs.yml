@@ -12,6 +12,7 @@ nav:
       - problems.md
       - batches.md
       - derivatives.md
+      - fitting.md
       - control.md
       - watching.md
       - statuses.md

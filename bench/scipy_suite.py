@@ -1,4 +1,4 @@
-"""Run SciPy's installed SLSQP tests with `minimize` replaced by ours: `python -m bench.scipy_suite`."""
+"""Run SciPy's installed tests of one function with ours in its place: `python -m bench.scipy_suite [function]`."""
 
 import argparse
 import importlib.util
@@ -8,29 +8,40 @@ from typing import Any
 
 import jax
 import pytest
-import scipy
+import scipy.optimize
 
 import jaxsqp.scipy
 
-MODULE = "scipy.optimize.tests.test_slsqp"
+# For each function, the module of its tests and the class that holds them, if they are not all of the module.
+SUITES = {
+    "minimize": ("test_slsqp", ""),
+    "least_squares": ("test_least_squares", ""),
+    "curve_fit": ("test_minpack", "::TestCurveFit"),
+}
 TARGET = 0.9
 
 
 class Replacement:
-    """A pytest plugin that swaps `minimize` in the tests' module, and notes which tests call it."""
+    """A pytest plugin that swaps one function in the tests' module, and notes which tests call it."""
 
-    def __init__(self, trace: bool) -> None:
-        self.trace = trace
+    def __init__(self, name: str, trace: bool) -> None:
+        self.name, self.trace = name, trace
         self.callers: set[str] = set()
         self.passed: dict[str, bool] = {}
 
     @pytest.fixture(autouse=True)
-    def replace_minimize(self, request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
-        def minimize(*args: Any, options: dict[str, Any] | None = None, **keywords: Any) -> Any:
+    def replace(self, request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
+        def ours(*args: Any, **keywords: Any) -> Any:
             self.callers.add(request.node.nodeid)
-            return jaxsqp.scipy.minimize(*args, options={**(options or {}), "trace": self.trace}, **keywords)
+            if self.name == "minimize":
+                keywords["options"] = {**(keywords.get("options") or {}), "trace": self.trace}
+            else:
+                keywords["trace"] = self.trace
+            return getattr(jaxsqp.scipy, self.name)(*args, **keywords)
 
-        monkeypatch.setattr(request.module, "minimize", minimize)
+        monkeypatch.setattr(request.module, self.name, ours)
+        if self.name == "curve_fit":  # One test calls it through the package.
+            monkeypatch.setattr(scipy.optimize, self.name, ours)
         yield
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
@@ -39,21 +50,26 @@ class Replacement:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("function", nargs="?", choices=SUITES, default="minimize")
     parser.add_argument("--no-trace", action="store_true", help="call every function as plain Python")
     chosen, for_pytest = parser.parse_known_args()
-    found = importlib.util.find_spec(MODULE)
+    module, selection = SUITES[chosen.function]
+    found = importlib.util.find_spec(f"scipy.optimize.tests.{module}")
     if found is None or found.origin is None:
-        sys.exit(f"This build of SciPy ships without {MODULE}.")
-    plugin = Replacement(trace=not chosen.no_trace)
+        sys.exit(f"This build of SciPy ships without {module}.")
+    plugin = Replacement(chosen.function, trace=not chosen.no_trace)
     # SciPy's conftest needs packages that these tests do not.
     settings = ["-q", "--tb=short", "--noconftest", "-p", "no:cacheprovider", "-o", "addopts=", "-W", "error"]
-    pytest.main([found.origin, *settings, *for_pytest], plugins=[plugin])
+    pytest.main(
+        [found.origin + selection, *settings, "-W", "ignore::pytest.PytestUnknownMarkWarning", *for_pytest],
+        plugins=[plugin],
+    )
     failed = sorted(name for name in plugin.callers if not plugin.passed[name])
     total = len(plugin.callers)
     share = 1 - len(failed) / total if total else 0.0
     print(
         f"SciPy {scipy.__version__}, JAX {jax.__version__}, Python {sys.version.split()[0]}: "
-        f"{total - len(failed)} of the {total} tests that call minimize pass ({share:.0%})."
+        f"{total - len(failed)} of the {total} tests that call {chosen.function} pass ({share:.0%})."
     )
     for name in failed:
         print(f"  failed: {name.partition('::')[2]}")

@@ -91,7 +91,9 @@ def test_no_file_uses_private_jax_modules():
 def test_the_reference_lists_exactly_what_is_exported():
     public = [jaxsqp, *(importlib.import_module(f"jaxsqp.{name}") for name in (*ADAPTERS, "control"))]
     exported = [f"{module.__name__}.{name}" for module in public for name in module.__all__]
-    assert sorted(re.findall(r"^::: (\S+)", read("docs/api.md"), re.MULTILINE)) == sorted(exported)
+    # SciPy's own classes are named, and not documented again.
+    named = r"^(?:::: |- `)(jaxsqp[\w.]+)"
+    assert sorted(re.findall(named, read("docs/api.md"), re.MULTILINE)) == sorted(exported)
 
 
 @pytest.mark.parametrize("name", ["jaxsqp", "jaxsqp.control", *(f"jaxsqp.{name}" for name in ADAPTERS)])

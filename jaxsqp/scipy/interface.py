@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from jaxsqp.scipy.curvature import inverse_hessian
 from jaxsqp.scipy.outcome import optimize_result, print_summary
 from jaxsqp.scipy.statement import Settings, state, warn
 from jaxsqp.scipy.strategy import solve
@@ -53,7 +54,7 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with SLSQP's fields and status codes, and `traced`, which says whether
-        every function was compiled.
+        every function was compiled. With no `method`, bounds or constraints it also has `hess_inv`.
 
     Examples:
         >>> from jaxsqp.scipy import minimize
@@ -63,6 +64,8 @@ def minimize(
     """
     if method is None or method is sqp or (isinstance(method, str) and method.lower() == "slsqp"):
         options = {"tol": tol, **(options or {})}
+        if method is None:
+            options.setdefault("hess_inv", True)
         return sqp(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **options)
     return scipy.optimize.minimize(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
 
@@ -86,6 +89,7 @@ def sqp(
     eps: Any = None,
     finite_diff_rel_step: Any = None,
     trace: bool = True,
+    hess_inv: bool = False,
     **unknown: Any,
 ) -> OptimizeResult:
     """A custom method for SciPy: `scipy.optimize.minimize(..., method=jaxsqp.scipy.sqp)`.
@@ -108,6 +112,7 @@ def sqp(
         eps: the absolute step of finite differences.
         finite_diff_rel_step: their step relative to each variable's size.
         trace: False calls every function as it is, for one whose side effects matter.
+        hess_inv: whether the result of a problem without bounds or constraints has the inverse Hessian.
         **unknown: ignored, with a warning.
 
     Returns:
@@ -134,7 +139,13 @@ def sqp(
     )
     with jax.enable_x64(True):
         statement = state(fun, x0, args, jac, bounds, constraints, eps, finite_diff_rel_step)
-        result = optimize_result(statement, solve(statement, settings))
+        ending, objective = solve(statement, settings), statement.objective
+        result = optimize_result(statement, ending)
+        if hess_inv and not statement.constraints and np.isinf([statement.lower, statement.upper]).all():
+            calls, jacobians = objective.n_calls, objective.n_jacobians
+            result.hess_inv = inverse_hessian(statement, ending)
+            result.nfev += objective.n_calls - calls
+            result.njev += objective.n_jacobians - jacobians
     if disp and iprint >= 1:
         print_summary(result)
     return result

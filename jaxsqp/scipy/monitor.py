@@ -23,7 +23,7 @@ class Progress:
 
     def __init__(self, callback: Callable[..., Any] | None) -> None:
         self.callback, self.n_iter, self.interrupted = callback, 0, False
-        self.by_name = callback is not None and _parameters(callback) == {"intermediate_result"}
+        self.by_name = callback is not None and takes_result(callback)
 
     def __call__(self, iterate: Iterate) -> bool:
         self.n_iter += 1
@@ -37,11 +37,12 @@ class Progress:
         return self.interrupted
 
 
-def _parameters(callback: Callable[..., Any]) -> set[str]:
+def takes_result(callback: Callable[..., Any]) -> bool:
+    """Whether it is called with an `OptimizeResult`, and not with x."""
     try:
-        return set(inspect.signature(callback).parameters)
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # Some built-in functions have no signature.
-        return set()
+        return False
 
 
 @dataclasses.dataclass

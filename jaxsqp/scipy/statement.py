@@ -72,7 +72,7 @@ class Statement(NamedTuple):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
+    while frame is not None and str(frame.f_globals.get("__package__")).startswith("jaxsqp.scipy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -87,7 +87,7 @@ def state(
     x0 = np.clip(x0, lower, upper)
     sizes = Sizes(lower, upper)
     scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
-    absolute, relative = _step("eps", eps, x0.size), _step("finite_diff_rel_step", relative_step, x0.size)
+    absolute, relative = checked_step("eps", eps, x0.size), checked_step("finite_diff_rel_step", relative_step, x0.size)
 
     def function(name: str, fun: Any, args: Any, jac: Any) -> Function:
         if not callable(fun):
@@ -132,7 +132,7 @@ def _start(given: Any) -> np.ndarray:
     return x0
 
 
-def _step(name: str, given: Any, n: int) -> np.ndarray | None:
+def checked_step(name: str, given: Any, n: int) -> np.ndarray | None:
     if given is None:
         return None
     step = np.abs(np.asarray(given, float))

@@ -23,7 +23,7 @@ def solve(statement: Statement, settings: Settings) -> Ending:
     for function in statement.functions if settings.trace else ():
         program = trace(function, statement.x0.size)
         if isinstance(program, str):
-            _note(function.name, program)
+            note(function.name, program)
         else:
             programs[function] = program
     if programs:
@@ -35,7 +35,7 @@ def solve(statement: Statement, settings: Settings) -> Ending:
         else:
             if (reason := _reason_to_distrust(ending)) is None:
                 return _jac_checked(bridge, ending)
-        _note("a function", reason)
+        note("a function", reason)
     bridge = Bridge(statement, {})
     return _jac_checked(bridge, solve_on_host(bridge, settings))
 
@@ -74,12 +74,12 @@ def _jac_checked(bridge: Bridge, ending: Ending) -> Ending:
     return ending
 
 
-def _note(name: str, reason: str | None) -> None:
+def note(name: str, reason: str | None, option: str = "options={'trace': False}") -> None:
     """Logged and not warned, so that a program that treats warnings as errors can still switch."""
     if not _noted.is_set():
         _noted.set()
         logging.getLogger("jaxsqp").warning(
             f"jaxsqp.scipy is calling {name} as plain Python, because {reason}. For autodiff and compiled speed, "
             "write it with jax.numpy, without side effects, and with jnp.where in place of `if`. "
-            "This note appears once; options={'trace': False} avoids it."
+            f"This note appears once; {option} avoids it."
         )

@@ -101,7 +101,8 @@ def test_a_problem_at_the_limit_is_taken():
 )
 def test_warnings_point_at_the_caller(unused, category, words, monkeypatch):
     monkeypatch.setattr(interface, "solve", lambda *_: None)
-    monkeypatch.setattr(interface, "optimize_result", lambda *_: None)
+    monkeypatch.setattr(interface, "inverse_hessian", lambda *_: None)
+    monkeypatch.setattr(interface, "optimize_result", lambda *_: scipy.optimize.OptimizeResult(nfev=0, njev=0))
     with pytest.warns(category, match=words) as caught:
         minimize(square, [1.0, 2.0], **unused)
     assert caught[0].filename == __file__

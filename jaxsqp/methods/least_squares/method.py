@@ -98,6 +98,7 @@ class LevenbergMarquardt(Method):
         tiny = jnp.all(jnp.abs(new.x - point.x) <= old.tol * jnp.maximum(jnp.abs(new.x), old.tol**0.5 * sizes))
         settled = jnp.linalg.norm(linear.right) <= linear.negligible(new.x, old.tol)
         settled |= moved & tiny & (found.damping == 0)
+        settled |= moved & (found.predicted <= old.tol**2 * point.fun)
         # A fit that leaves nothing but rounding, or whose last step removed most of the cost, is at no saddle.
         no_saddle = (examined & ~found.turned) | linear.is_exact(new.x) | (moved & tiny & (memory.fall > 0.5))
         record = {"radius": radius, "damping": found.damping, "hessian": jnp.add(*counts[1:3]) > 0}

@@ -1,0 +1,65 @@
+"""`hess_inv`: the inverse of the objective's Hessian at the end of an unconstrained solve."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import jaxsqp
+from jaxsqp.scipy.outcome import Ending
+from jaxsqp.scipy.statement import Statement
+from jaxsqp.scipy.tracing import TracedFunction, trace
+
+# With more variables, n² further calls would cost more than the solve did, so the BFGS matrix is used.
+MOST_DIFFERENCED = 50
+
+
+def inverse_hessian(statement: Statement, ending: Ending) -> np.ndarray:
+    """It is positive definite, as SciPy's is: an eigenvalue that is not clearly positive is replaced."""
+    x, objective = np.array(ending.last.result.x), statement.objective
+    hessian: Any = ending.last.result.warm_start.hessian
+    if ending.traced and not isinstance(program := trace(objective, x.size), str):
+        hessian = _exact(program, x)
+    elif ending.status == jaxsqp.Status.CONVERGED and x.size <= MOST_DIFFERENCED:
+        differenced = _differenced(statement, x)
+        hessian = differenced if np.isfinite(differenced).all() else hessian
+    if hessian is None or not np.isfinite(hessian).all() or not np.any(hessian):
+        return np.eye(x.size)
+    sizes = np.sqrt(np.abs(np.diag(hessian)))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+    values, vectors = scipy.linalg.eigh((hessian + hessian.T) / 2 / sizes[:, None] / sizes)
+    root = vectors / sizes[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-14 * np.abs(values).max()))
+    return root @ root.T
+
+
+def _exact(program: TracedFunction, x: np.ndarray) -> np.ndarray | None:
+    """Through `batch`, which finds the compiled code of any earlier function that computes the same thing."""
+    for outer, inner in ((jax.jacfwd, jax.grad), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.grad)):
+        hessian = outer(inner(lambda x, numbers: program(x, numbers)[0]))  # type: ignore[operator]
+        try:
+            return np.asarray(jaxsqp.batch(hessian, (0, None))(x[None], program.numbers))[0]
+        except (TypeError, ValueError, NotImplementedError):  # The function lacks one of these modes.
+            continue
+    return None
+
+
+def _differenced(statement: Statement, x: np.ndarray) -> np.ndarray:
+    objective = statement.objective
+    steps = objective.precision ** (1 / 3 if objective.has_jac else 1 / 4) * statement.sizes.at(x)
+    moves = np.diag(steps)
+    if objective.has_jac:
+        pairs = [(objective.jacobian(x + move)[0], objective.jacobian(x - move)[0]) for move in moves]
+        with np.errstate(all="ignore"):
+            return np.array([above - below for above, below in pairs]) / (2 * steps[:, None])
+    centre = float(objective.value(x)[0])
+
+    def second_difference(move: np.ndarray) -> float:
+        return float(objective.evaluate(x + move)[0]) + float(objective.evaluate(x - move)[0]) - 2 * centre
+
+    diagonal = list(map(second_difference, moves))
+    changes = np.diag(diagonal)
+    for i, j in itertools.combinations(range(x.size), 2):
+        changes[i, j] = changes[j, i] = (second_difference(moves[i] + moves[j]) - diagonal[i] - diagonal[j]) / 2
+    return changes / steps[:, None] / steps

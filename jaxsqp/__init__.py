@@ -12,6 +12,7 @@ from jaxsqp.api.minimize import cold_start, minimize
 from jaxsqp.api.multistart import MultistartResult, multistart
 from jaxsqp.api.sample import Sample
 from jaxsqp.api.solve_qp import solve_qp
+from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.methods.papers.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.papers.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.papers.hager import Hager
@@ -45,6 +46,7 @@ __all__ = [
     "Hager",
     "HeDiaoGao",
     "History",
+    "InteriorPoint",
     "Iterate",
     "LinearConstraint",
     "Lucidi",

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsqp.api.choice import Choice
 from jaxsqp.backend.arrays import snapshot
 from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.backend.layout import LAYOUTS
 from jaxsqp.messages import check_choice
-from jaxsqp.methods import Method
 from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.trees import ARRAYS, NUMBERS, namespace
@@ -22,7 +22,7 @@ _AUTOMATIC = Scale()
 
 
 def options_of(
-    method: Method, max_iter: Any, layout: str, failed_derivative: str, history: bool, verbose: bool
+    choice: Choice, max_iter: Any, layout: str, failed_derivative: str, history: bool, verbose: bool
 ) -> Options:
     if max_iter is None:
         max_iter = DEFAULT_MAX_ITER
@@ -35,7 +35,9 @@ def options_of(
         raise ValueError(f"max_iter must be between 0 and 2**31 - 1, not {max_iter}.")
     check_choice("layout", layout, LAYOUTS)
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
-    return _options(method, int(max_iter), layout, failed_derivative, bool(history), bool(verbose))
+    return _options(
+        choice.method, int(max_iter), layout, failed_derivative, bool(history), bool(verbose), choice.fallback
+    )
 
 
 _options = functools.lru_cache(maxsize=256)(Options)

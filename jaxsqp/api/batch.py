@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxsqp.backend.arrays import snapshot
-from jaxsqp.backend.jaxprs import hoist, with_own_arrays
+from jaxsqp.backend.jaxprs import hoist, under_trace, with_own_arrays
 from jaxsqp.backend.sharding.chunks import Chunks
 from jaxsqp.backend.sharding.devices import choose_devices, listed_devices
 from jaxsqp.model.scalars.arithmetic import Arithmetic
@@ -65,7 +64,7 @@ def batch(
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
         leaves, tree = jax.tree.flatten((args, kwargs))
-        plain = _under_trace() or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        plain = under_trace() or jax.config.jax_disable_jit  # type: ignore[attr-defined]
         axes = None if plain else _axes(in_axes, args, kwargs)
         if axes is None:
             args, kwargs = jax.tree.unflatten(tree, map(snapshot, leaves))
@@ -86,13 +85,6 @@ def positive_integer(name: str, value: Any) -> int:
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, not {value}.")
     return int(value)
-
-
-def _under_trace() -> bool:
-    """Whether any transformation is active. The arguments cannot tell, as `fn` may close over its tracers."""
-    with jax.core.eval_context():
-        outside = core.get_opaque_trace_state()
-    return core.get_opaque_trace_state() != outside
 
 
 def _axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[int | None] | None:

@@ -1,37 +1,81 @@
-"""Which method `method="auto"` stands for."""
+"""Which method `method="auto"` stands for, and which takes over if that fails."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
-from jaxsqp.methods import Method, resolve
+from jaxsqp.linalg import kkt
+from jaxsqp.linalg.sparse import TooDense
+from jaxsqp.methods import InteriorPoint, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
-from jaxsqp.methods.sqp import SQP
+from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.functions import Model
+from jaxsqp.model.size import fits_dense
+from jaxsqp.model.sparse import structure_of
+
+# The interior-point method is the faster from this many variables, if at most this share of the derivatives are
+# nonzero. docs/sparse.md has the measurements.
+LEAST_VARIABLES, LARGEST_SHARE = 100, 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Automatic(Method):
+    """`"auto"`, with this method for a small or dense problem."""
+
+    dense: SQP = dataclasses.field(default_factory=SQP)
 
 
 class Choice(NamedTuple):
-    """A method, and the sentence with which `explain` accounts for it."""
+    """A method, the sentence with which `explain` accounts for it, and the method that takes over if it fails."""
 
     method: Method
     reason: str
+    fallback: Method | None = None
+
+
+_AUTOMATIC = Automatic()
 
 
 def choose_method(method: str | Method, model: Model) -> Choice:
-    if isinstance(method, str) and method == "auto":
-        return _automatic(model)
-    return Choice(resolve(method), "You asked for it.")
+    return _choice(_AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method), model)
 
 
 @functools.lru_cache(maxsize=256)
-def _automatic(model: Model) -> Choice:
+def _choice(method: Method, model: Model) -> Choice:
+    fits = fits_dense(model.n, model.m)
+    if not isinstance(method, Automatic):
+        if type(method) is SQP and method.hessian == "exact" and not fits:
+            return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
+        return Choice(method, "You asked for it.")
     if model.staged.fit is not None:
         return _for_a_fit(model)
     for function, _ in model.pieces:
         if not function.has_second_derivatives:
-            return Choice(
-                SQP(hessian="bfgs"), f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
-            )
-    return Choice(SQP(), "It is the default.")
+            reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
+            return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
+    if not fits:
+        return Choice(
+            InteriorPoint(), "The problem is too large for dense matrices. If it fails, SQP takes over.", SparseSQP()
+        )
+    if model.n < LEAST_VARIABLES:
+        return Choice(method.dense, f"It is the faster below {LEAST_VARIABLES} variables.")
+    if not _is_sparse(model):
+        return Choice(method.dense, f"It is the faster if over {LARGEST_SHARE:.0%} of the derivatives are nonzero.")
+    reason = (
+        f"It is the faster for a sparse problem of {LEAST_VARIABLES} variables or more. If it fails, SQP takes over."
+    )
+    return Choice(InteriorPoint(), reason, method.dense)
+
+
+def _is_sparse(model: Model) -> bool:
+    try:
+        structure = structure_of(model)
+        if structure.jacobian.size + structure.hessian.size > LARGEST_SHARE * model.n * (model.n + model.m):
+            return False
+        kkt.analyse(structure.hessian, structure.jacobian, 0)
+    except TooDense:
+        return False
+    return True
 
 
 def _for_a_fit(model: Model) -> Choice:

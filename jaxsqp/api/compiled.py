@@ -1,5 +1,6 @@
 """The jitted function behind `minimize`: it flattens the inputs, solves, and shapes the result."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,29 +8,48 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxsqp.backend.jaxprs import under_trace
 from jaxsqp.backend.layout import solver_settings
 from jaxsqp.backend.sharding.meshes import unvarying
 from jaxsqp.methods import check_fit
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
 from jaxsqp.model.size import check_dense
+from jaxsqp.model.sparse import check_sparse
 from jaxsqp.model.trees import ravel
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
 from jaxsqp.sensitivity import PrimalDual, differentiable_solve
 from jaxsqp.sensitivity.covariance import estimate
 from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
+from jaxsqp.solver.takeover import merged, needs_takeover
 
 # The most entries that a history may have: 2 GiB in float64.
 HISTORY_LIMIT = 2**28
 CACHED_SOLVERS = 64
 
 
+def solve(model: Model, constraints: Any, options: Options, covariance: bool, *inputs: Any) -> Result:
+    """Solve. Outside a trace, the method that takes over after a failure is not compiled until one happens."""
+    if options.fallback is None or under_trace():
+        return compiled(model, constraints, options, covariance)(*inputs)
+    first = compiled(model, constraints, dataclasses.replace(options, fallback=None), covariance)(*inputs)
+    if not needs_takeover(int(first.status)):
+        return first
+    second = dataclasses.replace(options, method=options.fallback, fallback=None)
+    return _merged(first, compiled(model, constraints, second, covariance)(*inputs))
+
+
+_merged = jax.jit(merged)
+
+
 @functools.lru_cache(maxsize=CACHED_SOLVERS)
 def compiled(model: Model, constraints: Any, options: Options, covariance: bool = False) -> Callable[..., Result]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
-    if not options.method.matrix_free:
+    if options.method.needs_sparse:
+        check_sparse(model, getattr(options.method, "hessian", None) != "lbfgs")
+    elif not options.method.matrix_free:
         check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
     if options.history and (options.max_iter + 1) * (model.n + len(History._fields)) > HISTORY_LIMIT:
         raise ValueError(

@@ -14,9 +14,11 @@ from jaxsqp.api.minimize import minimize
 from jaxsqp.backend import layout
 from jaxsqp.backend.jaxprs import equations
 from jaxsqp.backend.sharding.devices import choose_devices
+from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
+from jaxsqp.model.sparse import structure_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +84,7 @@ def explain(
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
     statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
     model = (assemble(fun, x0, args, *statement) if solver is minimize else assemble_fit(fun, x0, args, given)).model
-    (method, why), n_eq = choose_method(given["method"], model), model.rows.n_eq
+    (method, why, _), n_eq = choose_method(given["method"], model), model.rows.n_eq
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform
     path = layout.path_of(solve.params["body"], solve.params["layout"], platform)
     nonzeros = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
@@ -92,10 +94,10 @@ def explain(
 
 def _nonzeros(model: Model) -> tuple[int, int]:
     """In the Jacobian of the solver's rows, and in the Hessian of the Lagrangian."""
-    counts = [np.zeros(0, int)]
-    for block in model.blocks:
-        patterns = block.function and block.function.patterns
-        counts.append(patterns.jacobian[block.span].sum(axis=1) if patterns else np.full(block.shapes.size, model.n))
-    found = [function.patterns for function in (model.staged.objective, *model.staged.constraints)]
-    hessian = np.any([each.hessian for each in found if each], axis=0).sum() if all(found) else model.n**2
-    return int(np.concatenate(counts)[model.rows.source].sum()), int(hessian)
+    try:
+        structure = structure_of(model)
+    except TooDense:
+        return model.m * model.n, model.n**2
+    parts = [function.sparsity.patterns.hessian for function, _ in model.pieces]
+    diagonal = np.unique(np.concatenate([part.rows[part.rows == part.columns] for part in parts])).size
+    return structure.jacobian.size, structure.hessian.size - model.n + diagonal

@@ -75,7 +75,7 @@ def least_squares(
         )
     given = _DEFAULTS | options
     assembly = assemble_fit(residual, x0, args, given | {"loss": loss, "loss_scale": loss_scale})
-    fixed = options_of(choose_method(given["method"], assembly.model).method, *_FIXED(given))
+    fixed = options_of(choose_method(given["method"], assembly.model), *_FIXED(given))
     tol, feasibility_tol, scale, warm_start = _TRACED(given)
     result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, bool(covariance))
     return cast(FitResult, raise_on_failure(result) if given["throw"] else result)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar
 from jaxsqp.api.choice import choose_method
-from jaxsqp.api.compiled import compiled
+from jaxsqp.api.compiled import solve
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.messages import suggest
 from jaxsqp.methods import Method
@@ -92,9 +92,7 @@ def minimize(
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
     assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
-    options = options_of(
-        choose_method(method, assembly.model).method, max_iter, layout, failed_derivative, history, verbose
-    )
+    options = options_of(choose_method(method, assembly.model), max_iter, layout, failed_derivative, history, verbose)
     result = run(assembly, options, tol, feasibility_tol, scale, warm_start)
     return raise_on_failure(result) if throw else result
 
@@ -111,7 +109,11 @@ def run(
     """Check the options that may be traced, and call the compiled solver."""
     model, structure, leaves, parameters, box = assembly
     dtype = model.staged.dtype
-    return compiled(model, structure, options, covariance)(
+    return solve(
+        model,
+        structure,
+        options,
+        covariance,
         leaves,
         parameters,
         box,

@@ -1,5 +1,6 @@
 """`solve_qp`: a quadratic program, stated by its matrices."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,13 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.api.choice import Automatic
 from jaxsqp.api.minimize import minimize
+from jaxsqp.backend.layout import lay_out
+from jaxsqp.linalg.matrices import Matrix, column_norms, nonzeros, row_norms
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.sqp import OneStep
+from jaxsqp.model.matrix_inputs import matrix_of
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.trees import dense_array
 from jaxsqp.result import Result, WarmStart
 
-_METHOD = OneStep()
+_DENSE, _SPARSE = OneStep(), Automatic(OneStep())
+# How often the rows and the columns of a sparse program are balanced in turn.
+EQUILIBRATIONS = 5
 
 
 def solve_qp(
@@ -54,13 +62,15 @@ def solve_qp(
     q = dense_array("q", q)
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a vector with one entry for each variable, but has shape {q.shape}.")
-    P, n = dense_array("P", P), q.size
+    P, n = matrix_of("P", P), q.size
     if P.shape != (n, n):
         raise ValueError(f"P must have shape {(n, n)} to match q, but has shape {P.shape}.")
     args = (P, q, _system("eq", "A", "b", eq, n), _system("ineq", "G", "h", ineq, n))
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.promote_types(jnp.result_type(*jax.tree.leaves(args), float), jnp.float32)
     args = jax.tree.map(lambda array: array.astype(dtype), args)
+    matrices = [args[0], *(system[0] for system in args[2:] if system is not None)]
+    is_sparse = any(isinstance(matrix, Sparse) for matrix in matrices)
     return minimize(
         _objective,
         np.zeros(n, dtype),
@@ -68,10 +78,10 @@ def solve_qp(
         eq=None if eq is None else _equalities,
         ineq=None if ineq is None else _inequalities,
         bounds=bounds,
-        method=_METHOD,
+        method=_SPARSE if is_sparse else _DENSE,
         # Tight enough to refuse any step but the exact one on the right active set.
         tol=1e-10 if dtype == jnp.float64 else 1e-5,
-        scale=Scale(x=_variable_sizes(args[0], [system[0] for system in args[2:] if system is not None])),
+        scale=Scale(x=(_equilibrated if is_sparse else _variable_sizes)(matrices[0], matrices[1:])),
         warm_start=warm_start,
         failed_derivative=failed_derivative,
         layout=layout,
@@ -83,14 +93,14 @@ def _system(name: str, left: str, right: str, pair: Any, n: int) -> tuple[Any, A
         return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair ({left}, {right}) of a matrix and a vector, or None.")
-    matrix, limit = dense_array(f"{name}'s {left}", pair[0]), dense_array(f"{name}'s {right}", pair[1])
-    rows = len(matrix) if matrix.ndim == 2 else 1
-    if matrix.ndim not in (1, 2) or matrix.shape[-1] != n or limit.shape not in ((), (rows,)):
+    matrix, limit = matrix_of(f"{name}'s {left}", pair[0]), dense_array(f"{name}'s {right}", pair[1])
+    rows = matrix.shape[0] if len(matrix.shape) == 2 else 1
+    if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != n or limit.shape not in ((), (rows,)):
         raise ValueError(
             f"{name} needs {left} of shape (rows, {n}) and {right} of shape (rows,), "
             f"but they have shapes {matrix.shape} and {limit.shape}."
         )
-    return matrix.reshape(rows, n), limit
+    return matrix if len(matrix.shape) == 2 else matrix[None], limit
 
 
 @jax.jit
@@ -102,8 +112,29 @@ def _variable_sizes(P: Array, matrices: list[Array]) -> Array:
     return jnp.where(effects > jnp.finfo(P.dtype).eps, 1 / effects, 1)
 
 
-def _product(matrix: Array, x: Array) -> Array:
-    return jnp.matmul(matrix, x, precision="highest")
+@jax.jit
+def _equilibrated(P: Matrix, matrices: list[Matrix]) -> Array:
+    """The variables' sizes from Ruiz's (2001) equilibration of the KKT matrix."""
+
+    def balance(P: Matrix, matrices: list[Matrix]) -> Array:
+        def once(_: Any, scales: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            sizes, of_rows = scales
+            scaled = [matrix * sizes * rows[:, None] for matrix, rows in zip(matrices, of_rows, strict=True)]
+            norms = functools.reduce(jnp.maximum, map(column_norms, scaled), row_norms(P * sizes) * sizes)
+            return _divided(sizes, norms), list(map(_divided, of_rows, map(row_norms, scaled)))
+
+        ones = [jnp.ones(matrix.shape[0], nonzeros(P).dtype) for matrix in (P, *matrices)]
+        return jax.lax.fori_loop(0, EQUILIBRATIONS, once, (ones[0], ones[1:]))[0]
+
+    return lay_out(balance, "auto")(*jax.lax.stop_gradient((P, matrices)))
+
+
+def _divided(scales: Array, norms: Array) -> Array:
+    return scales * jnp.where((norms > 0) & jnp.isfinite(norms), jax.lax.rsqrt(norms), 1)
+
+
+def _product(matrix: Any, x: Array) -> Array:
+    return matrix @ x if isinstance(matrix, Sparse) else jnp.matmul(matrix, x, precision="highest")
 
 
 def _objective(x: Array, P: Array, q: Array, *_: Any) -> Array:
@@ -117,4 +148,6 @@ def _equalities(x: Array, P: Array, q: Array, eq: tuple[Array, Array], _: Any) -
 def _inequalities(x: Array, P: Array, q: Array, _: Any, ineq: tuple[Array, Array]) -> Array:
     matrix, limit = ineq
     free = limit == jnp.inf
+    if isinstance(matrix, Sparse):  # Without a selection, the solver can tell that the rows are linear.
+        return (matrix @ x) * ~free - jnp.where(free, 1, limit)
     return jnp.where(free, -1, _product(matrix, x) - jnp.where(free, 0, limit))

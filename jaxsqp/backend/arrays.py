@@ -60,6 +60,12 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
 
 
+def oblique(x: Array) -> np.ndarray:
+    """A fixed direction that no axis, diagonal or other likely plane contains. Its entries are from ½ to 1 in size."""
+    generator = np.random.default_rng(0)
+    return (generator.uniform(0.5, 1, x.size) * generator.choice([-1, 1], x.size)).astype(x.dtype)
+
+
 def is_key(value: Any) -> bool:
     """Whether this is, or describes, an array of random keys."""
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -139,6 +139,13 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def under_trace() -> bool:
+    """Whether any transformation is active. A function's arguments cannot tell, as it may close over tracers."""
+    with jax.core.eval_context():
+        outside = core.get_opaque_trace_state()
+    return core.get_opaque_trace_state() != outside
+
+
 def fingerprint(jaxpr: Any) -> Hashable:
     """A key that is equal for two jaxprs only if they compute the same thing.
 

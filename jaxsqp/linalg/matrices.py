@@ -1,6 +1,7 @@
 """Matrices whose zeros are known while tracing, behind the operators of dense ones.
 
-Code that keeps to `@`, to scaling by `*` and `/`, and to the functions here, takes either kind.
+Code that keeps to `@`, to scaling by `*` and `/`, and to the functions here, takes every kind. `Padded` suits a dense
+method, which reads single rows, and `Sparse` a problem of any size.
 """
 
 import dataclasses
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import gather, pick
+from jaxsqp.backend.arrays import gather, norm_inf, pick
+from jaxsqp.linalg.sparse import Sparse, add_at, largest_at
 
 # An entry that is reached through an index costs about this many that are read in order.
 INDIRECTION = 5
@@ -26,7 +28,7 @@ def _listed(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pattern:
+class Mask:
     """Where a matrix may be nonzero. It is held as bytes, so that equal patterns compare equal."""
 
     shape: tuple[int, int]
@@ -54,11 +56,11 @@ class Pattern:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sparse:
+class Padded:
     """Each row's nonzeros, padded with zeros to one length: the ELLPACK format."""
 
     entries: Array
-    pattern: Pattern = dataclasses.field(metadata={"static": True})
+    pattern: Mask = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -75,36 +77,59 @@ class Sparse:
         """A scalar or a column applies to the entries as it is. A vector has a factor for each column."""
         return gather(jnp.asarray(factors), self.pattern.columns) if jnp.ndim(factors) == 1 else factors
 
-    def __mul__(self, factors: Any) -> "Sparse":
-        return Sparse(self.entries * self._aligned(factors), self.pattern)
+    def __mul__(self, factors: Any) -> "Padded":
+        return Padded(self.entries * self._aligned(factors), self.pattern)
 
-    def __truediv__(self, factors: Any) -> "Sparse":
-        return Sparse(self.entries / self._aligned(factors), self.pattern)
+    def __truediv__(self, factors: Any) -> "Padded":
+        return Padded(self.entries / self._aligned(factors), self.pattern)
 
 
-Matrix = Array | Sparse
+Matrix = Array | Padded | Sparse
 
 
 def assemble(values: Array, sources: np.ndarray, may_be_sparse: bool) -> Matrix:
     """The matrix with entries `values[sources]`, and zeros where `sources` is negative."""
-    pattern, padded = Pattern(sources.shape, (sources >= 0).tobytes()), jnp.append(values, 0)
+    pattern, padded = Mask(sources.shape, (sources >= 0).tobytes()), jnp.append(values, 0)
     sources = np.where(sources < 0, values.size, sources).astype(np.int32)
     if may_be_sparse and pattern.saves_work:
-        return Sparse(gather(padded, np.take_along_axis(sources, pattern.columns, axis=1)), pattern)
+        return Padded(gather(padded, np.take_along_axis(sources, pattern.columns, axis=1)), pattern)
     return gather(padded, sources)
 
 
 def nonzeros(matrix: Matrix) -> Array:
-    """An array whose rows hold every nonzero of the matrix's rows, for sums and maxima along them."""
-    return matrix.entries if isinstance(matrix, Sparse) else matrix
+    """An array that holds every nonzero. Unless the matrix is `Sparse`, each is in its own row."""
+    return matrix.entries if isinstance(matrix, Padded | Sparse) else matrix
 
 
 def magnitudes(matrix: Matrix) -> Matrix:
-    return Sparse(jnp.abs(matrix.entries), matrix.pattern) if isinstance(matrix, Sparse) else jnp.abs(matrix)
+    return jax.tree.map(jnp.abs, matrix)
+
+
+def row_sums(matrix: Matrix) -> Array:
+    """The sum of the magnitudes in each row."""
+    if isinstance(matrix, Sparse):
+        return add_at(matrix.shape[0], matrix.pattern.rows, jnp.abs(matrix.entries))
+    return jnp.abs(nonzeros(matrix)).sum(axis=1)
+
+
+def row_norms(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if isinstance(matrix, Sparse):
+        return largest_at(matrix.shape[0], matrix.pattern.rows, matrix.entries)
+    return norm_inf(nonzeros(matrix), axis=1)
+
+
+def column_norms(matrix: Matrix) -> Array:
+    if isinstance(matrix, Sparse):
+        return largest_at(matrix.shape[1], matrix.pattern.columns, matrix.entries)
+    return norm_inf(dense(matrix), axis=0)
 
 
 def dense(matrix: Matrix) -> Array:
-    if not isinstance(matrix, Sparse):
+    if isinstance(matrix, Sparse):
+        (m, n), pattern = matrix.shape, matrix.pattern
+        return add_at(m * n, pattern.rows * n + pattern.columns, matrix.entries).reshape(m, n)
+    if not isinstance(matrix, Padded):
         return matrix
     places = np.arange(matrix.shape[0], dtype=np.int32)[:, None] * matrix.shape[1] + matrix.pattern.columns
     return _spread(matrix.entries, places, matrix.pattern.mask.size).reshape(matrix.shape)
@@ -112,7 +137,11 @@ def dense(matrix: Matrix) -> Array:
 
 def row(matrix: Matrix, index: Array) -> Array:
     """One row, dense."""
-    if not isinstance(matrix, Sparse):
+    if isinstance(matrix, Sparse):
+        return add_at(
+            matrix.shape[1], matrix.pattern.columns, jnp.where(matrix.pattern.rows == index, matrix.entries, 0)
+        )
+    if not isinstance(matrix, Padded):
         return pick(matrix, index)
     entries, columns = pick(matrix.entries, index), pick(jnp.asarray(matrix.pattern.columns), index)
     return jnp.where(columns[:, None] == lax.iota(jnp.int32, matrix.shape[1]), entries[:, None], 0).sum(axis=0)
@@ -125,8 +154,10 @@ def _spread(entries: Array, places: Any, size: int) -> Array:
 
 def shifted(matrix: Matrix, shift: Array) -> Matrix:
     """The matrix plus `shift` times the identity. A pattern must include the diagonal."""
-    if not isinstance(matrix, Sparse):
+    if isinstance(matrix, Sparse):
+        return Sparse(matrix.entries + shift * (matrix.pattern.rows == matrix.pattern.columns), matrix.pattern)
+    if not isinstance(matrix, Padded):
         return matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     assert matrix.pattern.mask.diagonal().all()
     diagonal = matrix.pattern.columns == np.arange(matrix.shape[0])[:, None]
-    return Sparse(jnp.where(diagonal, matrix.entries + shift, matrix.entries), matrix.pattern)
+    return Padded(jnp.where(diagonal, matrix.entries + shift, matrix.entries), matrix.pattern)

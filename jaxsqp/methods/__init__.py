@@ -2,6 +2,7 @@
 
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.methods.papers.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.papers.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.papers.hager import Hager
@@ -12,6 +13,7 @@ from jaxsqp.methods.sqp import SQP
 
 METHODS: dict[str, Method] = {
     "sqp": SQP(),
+    "interior-point": InteriorPoint(),
     "lucidi": Lucidi(),
     "he-diao-gao": HeDiaoGao(),
     "tzallas-rustem": TzallasRustem(),

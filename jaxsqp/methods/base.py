@@ -21,6 +21,11 @@ class Method:
     matrix_free: ClassVar[bool] = False
     # Whether its Jacobian and Hessian may be sparse: see linalg/matrices.py.
     takes_sparse: ClassVar[bool] = False
+    # Whether they must be, so that the problem may be of any size: see model/sparse.py.
+    needs_sparse: ClassVar[bool] = False
+    # A solve goes on from a point that passes the KKT test while its steps are not negligible, but only so many
+    # times: on the way to an asymptote, such as that of exp(−x), they never are.
+    most_refinements: ClassVar[int] = 100
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsqp.backend.arrays import snapshot
+from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import Labels, label
 from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.functions import Block, Model, Parameters
+from jaxsqp.model.matrix_inputs import as_rows, matrix_of
 from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of, leaves_room
 from jaxsqp.model.size import check_values
 from jaxsqp.model.staging import Source, Staged, stage
-from jaxsqp.model.trees import ARRAYS, Shapes, cached_on_device, dense_array, lists_as_arrays, namespace
+from jaxsqp.model.trees import ARRAYS, Shapes, cached_on_device, lists_as_arrays, namespace
 from jaxsqp.model.warn import warn
 
 
@@ -59,7 +61,7 @@ def assemble(
         return Assembly(_plain_model(staged, box is not None), structure, x_leaves, parameters, box)
 
     matrices = {name: _matrix(name, item.A, staged) for name, item in named if isinstance(item, LinearConstraint)}
-    blocks = _blocks(staged, tuple((name, len(matrices[name]) if name in matrices else None) for name, _ in named))
+    blocks = _blocks(staged, tuple((name, _outline(matrices.get(name))) for name, _ in named))
     limits, kinds = [], []
     for (_, item), block in zip(named, blocks[len(blocks) - len(named) :], strict=True):
         names = f"{block.name}.lower", f"{block.name}.upper"
@@ -96,25 +98,32 @@ def _name_constraints(constraints: Any) -> tuple[list[tuple[str, Any]], Any]:
 
 
 def _matrix(name: str, given: Any, staged: Staged) -> Any:
-    matrix, n = dense_array(f"{name}.A", given), staged.variables.size
-    if matrix.ndim not in (1, 2) or matrix.shape[-1] != n:
+    matrix, n = matrix_of(f"{name}.A", given), staged.variables.size
+    if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != n:
         raise ValueError(
             f"{name}.A must have one column for each of the {n} variables, "
             f"but has shape {matrix.shape}. Give shape (rows, {n})."
         )
-    return matrix.reshape(-1, n).astype(staged.dtype)
+    return as_rows(matrix, staged.dtype)
+
+
+def _outline(matrix: Any) -> Pattern | int | None:
+    """What of a matrix is fixed when the problem is compiled."""
+    return None if matrix is None else matrix.pattern if isinstance(matrix, Sparse) else len(matrix)
 
 
 @functools.lru_cache(maxsize=256)
-def _blocks(staged: Staged, general: tuple[tuple[str, int | None], ...]) -> tuple[Block, ...]:
-    """`eq`, `ineq`, then the entries of `constraints`, each given by its name and, if linear, its rows."""
+def _blocks(staged: Staged, general: tuple[tuple[str, Pattern | int | None], ...]) -> tuple[Block, ...]:
+    """`eq`, `ineq`, then the entries of `constraints`, each given by its name and, if linear, its outline."""
     blocks = {function.name: Block(function.name, function.outputs, function) for function in staged.constraints}
     if not blocks:
         starts = itertools.accumulate((shapes.size for _, shapes in staged.outputs), initial=1)
         blocks = {name: Block(name, shapes, staged.objective, next(starts)) for name, shapes in staged.outputs}
-    for name, count in general:
-        if count is not None:
-            blocks[name] = Block(name, Shapes.of(np.empty(count)), None)
+    for name, outline in general:
+        if isinstance(outline, Pattern):
+            blocks[name] = Block(name, Shapes.of(np.empty(outline.shape[0])), None, pattern=outline)
+        elif outline is not None:
+            blocks[name] = Block(name, Shapes.of(np.empty(outline)), None)
     check_values(staged.variables, {name: block.shapes for name, block in blocks.items()})
     return tuple(blocks[name] for name in ("eq", "ineq", *dict(general)) if name in blocks)
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.linalg.matrices import Matrix, Sparse, assemble, dense
+from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense
+from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.model.derivatives.colouring import Packed, compressed_jacobian, packed, stack
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.rows import Rows
@@ -25,12 +26,14 @@ class Block(NamedTuple):
 
     Attributes:
         start: where they begin among the function's flat outputs. Only with `shared` does it have others.
+        pattern: that of a linear one's matrix, if that is `Sparse`.
     """
 
     name: str
     shapes: Shapes
     function: Traced | None
     start: int = 0
+    pattern: Pattern | None = None
 
     @property
     def span(self) -> slice:
@@ -105,7 +108,7 @@ class Parameters(NamedTuple):
 
     args: list[Array]
     constants: dict[str, list[Array]]
-    matrices: dict[str, Array]
+    matrices: dict[str, Array | Sparse]
     limits: Array | None
 
 
@@ -114,7 +117,7 @@ class Functions:
     """f and c = (h, g) as functions of a flat x. Each function is differentiated in a mode that it allows.
 
     Attributes:
-        sparse: whether the Jacobian and the Hessian may be `Sparse`, where that saves work.
+        sparse: whether the Jacobian and the Hessian may be `Padded`, where that saves work.
     """
 
     model: Model
@@ -162,8 +165,8 @@ class Functions:
         rows, limits = self.model.rows, self.parameters.limits
         if self.sparse and parts and (found := self._patterns):
             values, sources = stack([p if isinstance(p, Packed) else packed(p, found.get(k)) for k, p in parts.items()])
-            if isinstance(matrix := assemble(values, sources[rows.source], True), Sparse):
-                return Sparse(rows.limited(matrix.entries * rows.sign[:, None], limits), matrix.pattern)
+            if isinstance(matrix := assemble(values, sources[rows.source], True), Padded):
+                return Padded(rows.limited(matrix.entries * rows.sign[:, None], limits), matrix.pattern)
         return rows.limited(rows.select(_dense_stack(parts, x)), limits)
 
     def stacked_jacobian(self, x: Array) -> Array:
@@ -192,7 +195,7 @@ class Functions:
 
         def of_block(block: Block) -> Array | Packed:
             if block.function is None:
-                return self.parameters.matrices[block.name]
+                return dense(self.parameters.matrices[block.name])
             whole = of_function(block.function)
             return whole._replace(sources=whole.sources[block.span]) if isinstance(whole, Packed) else whole[block.span]
 

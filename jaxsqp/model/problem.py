@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, epsilon, norm_inf
-from jaxsqp.linalg.matrices import magnitudes, nonzeros
+from jaxsqp.backend.arrays import all_finite, epsilon
+from jaxsqp.linalg.matrices import magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
 
 
 class Point(NamedTuple):
     """A point with its values and first derivatives. The Jacobian has one row for each constraint.
 
-    It is an array unless the method declares `takes_sparse` or `matrix_free`.
+    It is an array unless the method declares `takes_sparse`, `needs_sparse` or `matrix_free`.
     """
 
     x: Array
@@ -31,11 +31,11 @@ class Point(NamedTuple):
     @property
     def rounding(self) -> Array:
         """For each constraint, the error that rounding x alone can cause."""
-        return 2 * epsilon(self.x) * jnp.abs(nonzeros(self.jacobian * self.x)).sum(axis=1)
+        return 2 * epsilon(self.x) * row_sums(self.jacobian * self.x)
 
     def row_sizes(self, reach: Array | float) -> Array:
         """For each constraint, the most it changes when one variable moves by its `reach`."""
-        return norm_inf(nonzeros(self.jacobian * reach), axis=1)
+        return row_norms(self.jacobian * reach)
 
 
 class ScalingFactors(NamedTuple):

@@ -11,14 +11,14 @@ MANY_VALUES = 2**20
 
 
 def check_values(variables: Shapes, outputs: dict[str, Shapes]) -> None:
-    """Refuse values that are too many for a dense method, and too many to be the equalities of a matrix-free one."""
+    """Refuse values that are too many for a dense method, and more than a sparse or a matrix-free one would take."""
     for name, shapes in outputs.items():
         check_static(name, shapes)
     n, count = variables.size, sum(shapes.size for shapes in outputs.values())
-    if count > max(MANY_VALUES, 2 * n) and n * (n + count) > DENSE_LIMIT:
+    if count > max(MANY_VALUES, 20 * n) and n * (n + count) > DENSE_LIMIT:
         raise ValueError(
             f"x0 has {n:,} variables and there are {count:,} constraints, too many for any method."
-            + _broadcasting(variables, outputs)
+            + broadcasting_hint(variables, outputs)
         )
 
 
@@ -31,19 +31,23 @@ def check_static(name: str, shapes: Shapes) -> None:
         )
 
 
+def fits_dense(n: int, m: int) -> bool:
+    return n * (n + m) <= DENSE_LIMIT
+
+
 def check_dense(variables: Shapes, outputs: dict[str, Shapes], m: int) -> None:
     """Refuse a problem of `m` rows whose Hessian and Jacobian would be too large."""
     n = variables.size
-    if n * (n + m) > DENSE_LIMIT:
+    if not fits_dense(n, m):
         raise ValueError(
             f"x0 has {n:,} variables and there are {m:,} constraints, too many for dense matrices: "
             f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "
-            'With equalities only, use method="exact-lagrangian", which forms no matrix.'
-            + _broadcasting(variables, outputs)
+            'Use method="auto" for a sparse problem; or, with equalities only, method="exact-lagrangian".'
+            + broadcasting_hint(variables, outputs)
         )
 
 
-def _broadcasting(variables: Shapes, outputs: dict[str, Shapes]) -> str:
+def broadcasting_hint(variables: Shapes, outputs: dict[str, Shapes]) -> str:
     """A hint if the largest output has more entries than x, which is seldom meant."""
     leaves = [pair for name, shapes in outputs.items() for pair in zip(shapes.paths(name), shapes.leaves, strict=True)]
     path, shape = max(leaves, key=lambda pair: math.prod(pair[1]), default=("", ()))

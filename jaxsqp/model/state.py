@@ -43,6 +43,7 @@ class State(NamedTuple):
         may_stop: False refuses to stop at a point that passes the KKT test, to look for a way down.
         feasible, passes: the KKT test's verdict on this iterate, filled in by the driver.
         feasibility_tol: the violation that the test allows each constraint, filled in likewise.
+        complementarity_tol: the same for the product of a multiplier and the distance to its limit.
     """
 
     point: Point
@@ -54,6 +55,7 @@ class State(NamedTuple):
     feasible: Array | bool = False
     passes: Array | bool = False
     feasibility_tol: Array | float = 0.0
+    complementarity_tol: Array | float = 0.0
 
 
 class Counts(NamedTuple):

@@ -3,10 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -21,12 +22,20 @@ from jaxsqp.backend.jaxprs import (
 )
 from jaxsqp.backend.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.backend.work import work
+from jaxsqp.linalg.sparse import TooDense
+from jaxsqp.model.derivatives.colouring import Coloured, full_patterns
+from jaxsqp.model.derivatives.elements.derivatives import Elements
+from jaxsqp.model.derivatives.elements.terms import NotSeparable
+from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE, directional, refusal
-from jaxsqp.model.derivatives.patterns import Patterns, find_patterns
+from jaxsqp.model.derivatives.patterns import degree, find_patterns
+from jaxsqp.model.sparse_products import with_plain_products
 from jaxsqp.model.trees import Shapes
 
 # With fewer variables, looking for zero derivatives costs more compile time than it saves.
 LEAST_SPARSE = 24
+# A function's graph may have this many nodes and edges for each variable and output, and so many in all.
+ROOM, MOST_ROOM = 4000, 2**25
 
 # Only a function that holds one of these can lack a mode, so no other needs a trial.
 _ONE_WAY = ("while", "custom_", "callback", "ffi", "jaxsqp")
@@ -40,6 +49,11 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+class Masks(NamedTuple):
+    jacobian: np.ndarray
+    hessian: np.ndarray
 
 
 class Traced:
@@ -86,10 +100,42 @@ class Traced:
         return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
 
     @functools.cached_property
-    def patterns(self) -> Patterns | None:
-        """Where its derivatives in x may be nonzero, or None if they count as dense."""
-        is_small = self.jaxpr.in_avals[self.n_constants].size < LEAST_SPARSE
-        return None if is_small else find_patterns(self.jaxpr, self.n_constants)
+    def _analysis(self) -> tuple[Elements | Coloured | TooDense, int]:
+        """Both findings at once, so that the graph, which may be large, is built once and not kept."""
+        n, m, found = self.jaxpr.in_avals[self.n_constants].size, self.outputs.size, 3
+        modes = [mode for mode in JACOBIAN if self.allows(mode)] or [self.first_mode(REVERSE)]
+        try:
+            graph, tape = graph_of(self.jaxpr, self.n_constants, min(max(2**21, ROOM * (n + m)), MOST_ROOM))
+            found = degree(graph)
+            if n < LEAST_SPARSE:
+                return Coloured(full_patterns(m, n), modes), found
+            with contextlib.suppress(NotSeparable):
+                return Elements(graph, tape), found
+            return Coloured(find_patterns(graph), modes), found
+        except TooDense as error:
+            with contextlib.suppress(TooDense):
+                return Coloured(full_patterns(m, n), modes), found
+            return TooDense(str(error), self.name), found
+
+    @property
+    def sparsity(self) -> Elements | Coloured:
+        """The plan for its sparse derivatives in x. Raises `TooDense`, with its name."""
+        if isinstance(plan := self._analysis[0], TooDense):
+            raise TooDense(*plan.args)
+        return plan
+
+    @property
+    def degree(self) -> int:
+        """See `patterns.degree`."""
+        return self._analysis[1]
+
+    @functools.cached_property
+    def patterns(self) -> Masks | None:
+        """For a dense method: where its derivatives in x may be nonzero, or None if they count as dense."""
+        if self.jaxpr.in_avals[self.n_constants].size < LEAST_SPARSE or isinstance(self._analysis[0], TooDense):
+            return None
+        jacobian, lower = (pattern.mask for pattern in self.sparsity.patterns)
+        return Masks(jacobian, lower | lower.T)
 
     def allows(self, *modes: str) -> bool:
         """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""
@@ -161,7 +207,7 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
         getattr(error, "__notes__", []).sort(key=lambda note: note.startswith(_RAISED))
         raise
     _check_effects(name, jaxpr)
-    jaxpr = with_full_precision(with_own_arrays(jaxpr))
+    jaxpr = with_plain_products(with_full_precision(with_own_arrays(jaxpr)))
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
     with jax.ensure_compile_time_eval():
         constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]

@@ -5,10 +5,12 @@ Every test is relative, so scaling the objective or a constraint changes nothing
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.linalg.matrices import Matrix, magnitudes, row_norms
 from jaxsqp.model.problem import Point
 
 
@@ -32,14 +34,14 @@ def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
     return jnp.where(multipliers == 0, upper - values < values - lower, multipliers > 0)
 
 
-def classify(point: Point, hessian: Array, multipliers: Array, limits: Array) -> Activity:
+def classify(point: Point, hessian: Matrix, multipliers: Array, limits: Array) -> Activity:
     """A method may leave a small multiplier on a slack constraint, or a small gap at an active one.
 
     `point` holds all the values and their Jacobian, and `hessian` is the Lagrangian's.
     """
     eps, (lower, upper) = epsilon(point.x), limits
     x_scale = jnp.maximum(1, jnp.abs(point.x))
-    jacobian, magnitudes = jnp.abs(point.jacobian), jnp.abs(multipliers)
+    jacobian, sizes = magnitudes(point.jacobian), jnp.abs(multipliers)
     row_scale = jacobian @ x_scale
     distance = jnp.where(
         at_upper(point.constraints, multipliers, limits), upper - point.constraints, point.constraints - lower
@@ -47,15 +49,13 @@ def classify(point: Point, hessian: Array, multipliers: Array, limits: Array) ->
     gap = jnp.where(distance == 0, 0, distance / row_scale)
 
     # The size of the terms in each row of ∇L = 0, and the fraction of them that is error.
-    curvatures = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
-    terms = jnp.abs(point.gradient) + magnitudes @ jacobian + curvatures @ jnp.abs(point.x)
+    curvatures = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), jnp.abs(entries), 0), hessian)
+    terms = jnp.abs(point.gradient) + sizes @ jacobian + curvatures @ jnp.abs(point.x)
     objective_scale = jnp.maximum(norm_inf(terms * x_scale), jnp.finfo(terms.dtype).tiny)
     residual = norm_inf((point.gradient + multipliers @ point.jacobian) * x_scale) / objective_scale
     error = 8 * eps + jnp.minimum(10 * residual, eps**0.5)
-    significant = jnp.any(magnitudes[:, None] * jacobian > error * terms, axis=1)
-    binding = (lower == upper) | (
-        significant & (gap <= jnp.maximum(magnitudes * row_scale / objective_scale, eps**0.5))
-    )
+    significant = row_norms(jacobian * sizes[:, None] / jnp.where(terms > 0, terms, 1)) > error
+    binding = (lower == upper) | (significant & (gap <= jnp.maximum(sizes * row_scale / objective_scale, eps**0.5)))
 
     drift = norm_inf(jnp.where(binding & (row_scale > 0), gap, 0))
     touching = distance <= 4 * jnp.minimum(drift, eps**0.5) * row_scale + 16 * point.rounding

@@ -19,13 +19,16 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsqp.backend.layout import lay_out, solver_settings
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import Status
-from jaxsqp.sensitivity import dense, iterative
+from jaxsqp.sensitivity import dense, iterative, sparse
 from jaxsqp.sensitivity.active import at_upper
 from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
 from jaxsqp.sensitivity.failures import replace_failed
 from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
 from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Inputs, Options, Outputs, solve
+
+# Up to this many variables a sparse method's solutions get the dense solver, which copes with every singular system.
+LARGEST_DENSE = 32
 
 # All that a solution depends on: the parameters and the bounds.
 Data = tuple[Parameters, Array | None]
@@ -100,10 +103,13 @@ def _tangent(
     if options.method.matrix_free:
         active, solvers = limits[0] == limits[1], [functools.partial(iterative.solve, n=x.size)] * 2
     else:
-        factorise = lay_out(functools.partial(dense.factorise, model), options.layout)
+        solver: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
+        factorise = lay_out(functools.partial(solver.factorise, model), options.layout)
         factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
         active = factors.active
-        solvers = [functools.partial(_substitute, factors, options.layout, flag) for flag in (False, True)]
+        solvers = [
+            functools.partial(_substitute, solver.solve, factors, options.layout, flag) for flag in (False, True)
+        ]
     active |= ~succeeded
 
     def product(vector: Array) -> Array:
@@ -129,5 +135,5 @@ def _tangent(
     return PrimalDual(step, partial.fun - weights @ shifts, moved[:count], moved_lower, moved_upper, aux)
 
 
-def _substitute(factors: dense.Factors, layout: str, transposed: bool, _: Any, right: Array) -> Array:
-    return lay_out(functools.partial(dense.solve, transposed=transposed), layout)(factors, right)
+def _substitute(solve: Any, factors: Any, layout: str, transposed: bool, _: Any, right: Array) -> Array:
+    return lay_out(functools.partial(solve, transposed=transposed), layout)(factors, right)

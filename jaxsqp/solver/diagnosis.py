@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, pick
-from jaxsqp.linalg.matrices import nonzeros, row
+from jaxsqp.backend.arrays import argmax, epsilon, oblique, pick
+from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
 from jaxsqp.model.kinks import kink_gaps, kinks_of
@@ -21,12 +21,6 @@ def kink_labels(model: Model) -> Kinks:
 def kink_radius(x: Array) -> Array:
     """How near to x a kink must be, in each variable, to count as the reason why the steps stay there."""
     return epsilon(x) ** (1 / 3) * jnp.maximum(1, jnp.abs(x))
-
-
-def oblique(x: Array) -> np.ndarray:
-    """A fixed direction that no axis, diagonal or other likely plane contains. Its entries are from ½ to 1 in size."""
-    generator = np.random.default_rng(0)
-    return (generator.uniform(0.5, 1, x.size) * generator.choice([-1, 1], x.size)).astype(x.dtype)
 
 
 def nearest_kink(problem: Problem, x: Array) -> Array:
@@ -61,7 +55,7 @@ def nonfinite_entry(problem: Problem, point: Point) -> tuple[Array, Array]:
 
     derivatives, column = jnp.zeros(problem.m, point.x.dtype), point.gradient
     if hasattr(point, "jacobian") and problem.m:
-        derivatives = nonzeros(point.jacobian * 0.0).sum(axis=1)
+        derivatives = row_sums(point.jacobian * 0.0)
     suspects = [jnp.append(point.fun, point.constraints), jnp.append(jnp.sum(point.gradient * 0), derivatives)]
     suspects += list(lax.map(beside, np.array([1, -1], point.x.dtype)))
     bad = ~jnp.isfinite(jnp.stack(suspects))

@@ -24,9 +24,6 @@ from jaxsqp.solver.progress import Progress
 MOST_IDLE_STEPS = 20
 # Or after this many that stay beside one kink.
 MOST_STEPS_AT_A_KINK = 30
-# A solve goes on from a point that passes the KKT test while its steps are not negligible, but only so many times:
-# on the way to an asymptote, such as that of exp(−x), they never are.
-MOST_REFINEMENTS = 100
 
 
 class Candidate(NamedTuple):
@@ -98,7 +95,11 @@ class Driver:
 
     def _begin(self, start: Start, valid: Array, counts: Counts) -> SolveState:
         point, problem, zero, no = start.point, self.problem, jnp.int32(0), jnp.bool_(False)
-        state = _typed(self.method.init(problem, start)._replace(feasibility_tol=jnp.zeros_like(point.constraints)))
+        state = _typed(
+            self.method.init(problem, start)._replace(
+                feasibility_tol=jnp.zeros_like(point.constraints), complementarity_tol=jnp.zeros_like(point.fun)
+            )
+        )
         status = jnp.where(valid, jnp.where(point.is_finite, RUNNING, Status.NONFINITE), Status.INVALID_INPUT)
         unknown = jnp.full_like(point.fun, jnp.nan)
         best = Candidate(*point[:3], *start[1:3], Residuals(unknown, unknown, unknown), no)
@@ -136,14 +137,19 @@ class Driver:
         status = jnp.asarray(RUNNING, jnp.int32)
         for happened, code in reversed(endings):
             status = jnp.where(happened, jnp.int32(code), status)
-        settled = verdict.passes & _is_settled(run, verdict)
+        settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
         converged = (settled & state.may_stop) | (verdict.passes & (status != RUNNING))
         converged &= run.status != Status.INVALID_INPUT
         last = Candidate(
             *point[:3], verdict.multipliers, verdict.bound_multipliers, verdict.residuals, verdict.feasible
         )
         return run._replace(
-            state=state._replace(feasible=verdict.feasible, passes=settled, feasibility_tol=verdict.feasibility_tol),
+            state=state._replace(
+                feasible=verdict.feasible,
+                passes=settled,
+                feasibility_tol=verdict.feasibility_tol,
+                complementarity_tol=verdict.complementarity_tol,
+            ),
             best=choose(converged | _is_better(last, run.best), last, run.best),
             last=last,
             status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
@@ -184,7 +190,11 @@ class Driver:
         progress = run.progress.after(self.problem, run.state, state, info, self.tolerances.optimality)
         ending = (status != RUNNING) | (progress.idle >= MOST_IDLE_STEPS) | (run.n_iter + stepped >= self.max_iter)
         return run._replace(
-            state=_typed(state._replace(feasibility_tol=run.state.feasibility_tol)),
+            state=_typed(
+                state._replace(
+                    feasibility_tol=run.state.feasibility_tol, complementarity_tol=run.state.complementarity_tol
+                )
+            ),
             status=status,
             n_iter=run.n_iter + stepped,
             stepped=stepped,
@@ -211,14 +221,14 @@ class Driver:
         return jax.tree.map(blank, History(state.point.x, scalar, scalar, scalar, scalar, scalar, info["info"]))
 
 
-def _is_settled(run: SolveState, verdict: Verdict) -> Array:
+def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Array:
     """Whether going on from a point that passes the KKT test would change nothing.
 
     A gradient within the tolerance may still belong to a variable that is far from its minimum, if that variable
     has little curvature. So the next step must also be negligible, or the method must have found none.
     """
     negligible = jnp.all(verdict.unexplained <= run.progress.settled_gradient)
-    return negligible | ((run.refinements > 0) & ~run.stepped) | (run.refinements >= MOST_REFINEMENTS)
+    return negligible | ((run.refinements > 0) & ~run.stepped) | (run.refinements >= most_refinements)
 
 
 def _typed(state: State) -> State:

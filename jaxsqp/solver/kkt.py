@@ -31,12 +31,14 @@ class Verdict(NamedTuple):
 
     Attributes:
         feasibility_tol: the violation that each constraint is allowed.
+        complementarity_tol: the product that a multiplier and the distance to its limit are allowed.
         unexplained: by how much each entry of ∇L exceeds the rounding error of its terms.
     """
 
     passes: Array
     feasible: Array
     feasibility_tol: Array
+    complementarity_tol: Array
     residuals: Residuals
     multipliers: Array
     bound_multipliers: Array
@@ -96,7 +98,8 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     # Far enough along an unbounded ray rounding would excuse any slope, so its allowance stops growing.
     noise = 4 * jnp.minimum(eps * curvature, eps**0.6 * jnp.maximum(1, curvature / norm_inf(magnitudes)))
     stationary = jnp.all(jnp.abs(gradient) <= jnp.minimum(for_user, limit) + noise)
-    complementary = beyond_rounding <= jnp.minimum(tol * jnp.maximum(1, steepest) / scaling.fun, scaled)
+    largest_product = jnp.minimum(tol * jnp.maximum(1, steepest) / scaling.fun, scaled)
+    complementary = beyond_rounding <= largest_product
     # Beside a pole, such as log's, the gradient is so large that it excuses anything. But a product
     # is also how far f would fall if its gap closed, and that must be small beside f itself.
     fall = jnp.maximum(products, eps * norm_inf(gradient * point.x))
@@ -106,7 +109,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
         norm_inf(gradient * scaling.gradient), norm_inf(violations * scaling.constraints), products * scaling.fun
     )
     passes = feasible & stationary & complementary & no_pole & jnp.isfinite(point.fun + residuals.stationarity)
-    return Verdict(passes, feasible, allowed, residuals, multipliers, bound_multipliers, unexplained)
+    return Verdict(passes, feasible, allowed, largest_product, residuals, multipliers, bound_multipliers, unexplained)
 
 
 def _bound_terms(

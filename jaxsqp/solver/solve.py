@@ -16,12 +16,14 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
+from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.state import Counts, Start
 from jaxsqp.result import History, Residuals, Stats, Status
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.start import begin
+from jaxsqp.solver.takeover import merged, needs_takeover
 
 DEFAULT_MAX_ITER = 1000
 
@@ -36,6 +38,7 @@ class Options:
     failed_derivative: str
     history: bool
     verbose: bool
+    fallback: Method | None = None
 
 
 class Inputs(NamedTuple):
@@ -88,7 +91,17 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
+    first = _solve(model, options, inputs)
+    if options.fallback is None:
+        return first
+    second = dataclasses.replace(options, method=options.fallback)
+    return when(needs_takeover(first.status), lambda first: merged(first, _solve(model, second, inputs)), first)
+
+
+def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     functions, dtype = Functions(model, inputs.parameters, options.method.takes_sparse), inputs.x0.dtype
+    if options.method.needs_sparse:
+        functions = SparseFunctions.of(model, inputs.parameters)
     default, default_feasibility = default_tolerances(dtype)
     tol = jnp.asarray(default if inputs.tol is None else inputs.tol, dtype)
     # One `tol` should mean a tighter solve in every respect, but never a less feasible one.

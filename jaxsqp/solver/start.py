@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite, pick
+from jaxsqp.backend.arrays import all_finite, oblique, pick
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale, choose_scaling
-from jaxsqp.solver.diagnosis import oblique
 
 # How far a variable is moved, as a share of its size, if the model is not finite at the start.
 NUDGE = 1e-2

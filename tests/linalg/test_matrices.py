@@ -27,7 +27,7 @@ def test_every_operation_agrees_with_the_dense_one(shape):
         mask |= np.eye(shape[0], dtype=bool)
     values, sources = random.normal(size=20), np.where(mask, random.integers(0, 20, shape), -1)
     sparse, full = (matrices.assemble(jnp.asarray(values), sources, kind) for kind in (True, False))
-    assert isinstance(sparse, matrices.Sparse)
+    assert isinstance(sparse, matrices.Padded)
     np.testing.assert_array_equal(full, np.where(mask, values[sources], 0))
     vectors = [random.uniform(1, 2, size) for size in shape]
     chex.assert_trees_all_close(*(jax.jit(operations)(matrix, *vectors) for matrix in (sparse, full)), atol=1e-13)

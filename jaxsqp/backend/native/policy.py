@@ -23,6 +23,8 @@ SMALL_IN_LANES, SMALL = 64, 4
 
 def large_algebra(jaxpr: Any) -> str | None:
     """The operation for which XLA would be faster, if there is one."""
+    # A sparse solve has long arrays, but its own loops are far slower in XLA.
+    is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in equations(jaxpr))
     for equation in equations(jaxpr):
         name = equation.primitive.name
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
@@ -31,7 +33,7 @@ def large_algebra(jaxpr: Any) -> str | None:
             large = equation.outvars[0].aval.size * math.prod(shapes[0][axis] for axis in summed) > LARGEST_PRODUCT
         else:
             large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
-        if name in ("mul", "dot_general", "sort"):
+        if name in ("mul", "dot_general", "sort") and not is_sparse:
             large |= any(math.prod(shape) > LARGEST_DATA and max(shape) > LONGEST_MATRIX for shape in shapes)
         if large:
             return f"{name} of shape {max(shapes, key=math.prod)}"

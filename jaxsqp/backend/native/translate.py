@@ -14,7 +14,7 @@ from jaxsqp.backend.native.arrays import Array, View
 from jaxsqp.backend.native.expansions import EXPANSIONS
 from jaxsqp.backend.native.ir import DTYPES, Unsupported
 from jaxsqp.backend.native.loops import Loops
-from jaxsqp.backend.native.rules import control, elementwise, indexing, reductions, shapes
+from jaxsqp.backend.native.rules import control, elementwise, indexing, reductions, shapes, tasks
 
 
 class Opaque(Array):
@@ -101,5 +101,5 @@ RULES: dict[str, Callable[..., Any]] = {
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
-    **{name: functools.partial(rule, translate) for name, rule in control.RULES.items()},
+    **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
 }

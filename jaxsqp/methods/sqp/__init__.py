@@ -1,5 +1,5 @@
 """The default method."""
 
-from jaxsqp.methods.sqp.method import SQP, OneStep
+from jaxsqp.methods.sqp.method import SQP, OneStep, SparseSQP
 
-__all__ = ["SQP", "OneStep"]
+__all__ = ["SQP", "OneStep", "SparseSQP"]

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsqp import qp
 from jaxsqp.backend.arrays import all_finite, epsilon, norm_inf, when
-from jaxsqp.linalg.matrices import Matrix, nonzeros, shifted
+from jaxsqp.linalg.matrices import Matrix, nonzeros, row_sums, shifted
 from jaxsqp.methods.sqp.memory import PROJECTION, RELEASE, RESTART
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
@@ -133,5 +133,5 @@ def _released(program: qp.Program, releasing: Array, move: Array) -> qp.Program:
 
 def _diagonally_dominant(hessian: Matrix, identity: Array) -> Matrix:
     """The identity, or else H shifted past Gershgorin's bound: a poor model, but its step is one of descent."""
-    shift = jnp.where(identity, 1, norm_inf(jnp.abs(nonzeros(hessian)).sum(axis=1)))
+    shift = jnp.where(identity, 1, norm_inf(row_sums(hessian)))
     return shifted(hessian * ~identity, shift)

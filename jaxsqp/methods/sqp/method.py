@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.backend.arrays import epsilon, norm_inf, when
 from jaxsqp.globalization.line_search import Outcome, vanishes
 from jaxsqp.hessians import HESSIANS
-from jaxsqp.linalg.matrices import Matrix, nonzeros
+from jaxsqp.linalg.matrices import Matrix, row_sums
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
@@ -111,7 +111,7 @@ class SQP(Method):
             "radius": state.memory.radius,
         }
         share = weight * direction.objective_share
-        curvature = share * jnp.abs(nonzeros(hessian * x)).sum(axis=1) if model.measured else 0.0
+        curvature = share * row_sums(hessian * x) if model.measured else 0.0
         counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
         return new, Info(size, norm_inf(merit.weights), counts, record, status, curvature)
 
@@ -181,3 +181,10 @@ class OneStep(SQP):
     first_penalty: ClassVar[float] = 1e5
     first_radius: ClassVar[float] = 1e4
     is_quadratic_program: ClassVar[bool] = True
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseSQP(SQP):
+    """For a problem too large for dense matrices. Its subproblems are solved by an interior-point method."""
+
+    needs_sparse: ClassVar[bool] = True

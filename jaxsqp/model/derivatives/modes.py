@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxsqp.backend.arrays import SEED, one_hot
+from jaxsqp.backend.arrays import SEED
 from jaxsqp.backend.jaxprs import equations
 
 FORWARD, REVERSE = "forward", "reverse"
@@ -18,17 +18,21 @@ FORWARD, REVERSE = "forward", "reverse"
 CHUNK_ENTRIES = 2**24
 
 
-def _passes(one: Callable[[Array], Array], seeds: Array | int, dtype: Any, entries: int) -> Array:
-    """`one` of each row of `seeds`, or of the identity of that order, in chunks if each holds many `entries`."""
-    count = seeds if isinstance(seeds, int) else len(seeds)
-    chunks = -(-count // max(1, CHUNK_ENTRIES // max(entries, count, 1)))
+def _passes(one: Callable[[Array], Array], seeds: np.ndarray | int, dtype: Any, entries: int) -> Array:
+    """`one` of each seed, in chunks if each holds many `entries`.
+
+    Seed k is 1 where `seeds`, a vector of colours, is k. A number stands for so many different colours.
+    """
+    colours = np.arange(seeds, dtype=np.int32) if isinstance(seeds, int) else seeds.astype(np.int32)
+    count = int(colours.max(initial=-1)) + 1
+    chunks = -(-count // max(1, CHUNK_ENTRIES // max(entries, colours.size, 1)))
     if chunks <= 1:
         # Marking the seeds lets native code skip the work for their zeros.
-        return jax.vmap(one)(checkpoint_name(jnp.eye(count, dtype=dtype) if isinstance(seeds, int) else seeds, SEED))
+        return jax.vmap(one)(checkpoint_name((colours == lax.iota(np.int32, count)[:, None]).astype(dtype), SEED))
     size = -(-count // chunks)
 
     def numbered(row: Array) -> Array:
-        return one(one_hot(row, count).astype(dtype) if isinstance(seeds, int) else seeds[row])
+        return one((colours == row).astype(dtype))
 
     # The last chunk repeats a row, so that all chunks share their code.
     rows = np.minimum(np.arange(chunks * size, dtype=np.int32), count - 1)
@@ -36,9 +40,15 @@ def _passes(one: Callable[[Array], Array], seeds: Array | int, dtype: Any, entri
     return found if size == 1 else found.reshape(chunks * size, *found.shape[2:])[:count]
 
 
-def forward_passes(function: Callable[[Array], Array], x: Array, seeds: Array | int, entries: int) -> Array:
-    """The derivative along each row of `seeds`. One pass holds about so many `entries`."""
+def forward_passes(function: Callable[[Array], Array], x: Array, seeds: np.ndarray | int, entries: int) -> Array:
+    """The sum of the Jacobian's columns of each colour in `seeds`. One pass holds about so many `entries`."""
     return _passes(lambda seed: jax.jvp(function, (x,), (seed,))[1], seeds, x.dtype, entries)
+
+
+def reverse_passes(function: Callable[[Array], Array], x: Array, seeds: np.ndarray | int, entries: int) -> Array:
+    """The same for its rows."""
+    pull_back = jax.vjp(function, x)[1]
+    return _passes(lambda seed: pull_back(seed)[0], seeds, x.dtype, entries)
 
 
 def _forward_jacobian(function: Callable[[Array], Array], entries: int = 0) -> Callable[[Array], Array]:
@@ -58,6 +68,7 @@ def _reverse_jacobian(function: Callable[[Array], Array], entries: int = 0) -> C
 
 # Each takes a function of one vector, and about how many array entries one pass through it holds.
 JACOBIAN = {FORWARD: _forward_jacobian, REVERSE: _reverse_jacobian}
+PASSES = {FORWARD: forward_passes, REVERSE: reverse_passes}
 
 
 def refusal(derivative: Callable[..., Any], *inputs: Any) -> Exception | None:

@@ -1,262 +1,148 @@
-"""Finding which derivatives are always zero, by following each entry's set of variables through the function's jaxpr.
+"""Which derivatives may be nonzero, read from the graph in time and memory that follow their number."""
 
-A set is the bits of an integer. Each nonlinear operation marks the pairs of sets that it couples, which are the
-Hessian's nonzeros. An operation without a rule couples everything that it reads, so a pattern can be too large but
-never too small.
-"""
-
-import contextlib
-import functools
-import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
-from jax.extend import core
 
-from jaxsqp.backend.jaxprs import CALLS, evaluate, opened
-from jaxsqp.backend.native.folding import fold
-from jaxsqp.backend.native.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
+from jaxsqp.linalg.sparse import Pattern, TooDense, ranges
+from jaxsqp.model.derivatives.graph import nodes
+from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE, Graph, distinct, levels
 
-# Larger arrays would take longer to follow than their zeros are likely to save.
-MOST_ENTRIES = 2**20
-
-# Their results' entries are copies of their real operands' entries, once the other operands are known.
-_MOVING = set(
-    "broadcast_in_dim reshape squeeze transpose rev slice pad concatenate split stack unstack tile "
-    "gather dynamic_slice dynamic_update_slice select_n".split()
-)
-_LINEAR = set("add add_any sub neg abs max min clamp select_n convert_element_type copy name reduce_precision".split())
-_FLAT = {"sign", "floor", "ceil", "round", "stop_gradient"}
-_REDUCING = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"}
-_RUNNING = {"cumsum", "cummax", "cummin", "cumprod", "cumlogsumexp"}
+# The most nonzeros that a Jacobian or a Hessian may have.
+MOST_NONZEROS = 2**23
+# The Hessian's pattern is formed in this many blocks of rows, so that a dense one is refused early.
+BLOCKS = 64
 
 
 class Patterns(NamedTuple):
-    """Where the Jacobian may be nonzero, and where the Hessian of any weighted sum of the outputs may be."""
+    """That of the Jacobian, and that of the lower triangle of the Hessian of any weighted sum of the outputs."""
 
-    jacobian: np.ndarray
-    hessian: np.ndarray
-
-
-class _Entry(NamedTuple):
-    """An array's sets of variables, or None if all are empty; and its value, if that depends on no input."""
-
-    sets: np.ndarray | None = None
-    value: np.ndarray | None = None
+    jacobian: Pattern
+    hessian: Pattern
 
 
-class _TooLarge(Exception):
-    pass
+def check_nonzeros(count: float, matrix: str) -> None:
+    if count > MOST_NONZEROS:
+        raise TooDense(f"its {matrix} would have over {MOST_NONZEROS:,} nonzeros")
 
 
-def find_patterns(jaxpr: Any, argument: int) -> Patterns | None:
-    """Those with respect to the input at this place, a vector. None stands for dense matrices."""
-    inputs, n = [_Entry()] * len(jaxpr.in_avals), jaxpr.in_avals[argument].size
-    inputs[argument], analysis = _Entry(np.array([1 << k for k in range(n)], object)), _Analysis()
-    try:
-        outputs = analysis.run(jaxpr, inputs, 2)
-    except _TooLarge:
-        return None
-    rows = [each for entry, aval in zip(outputs, jaxpr.out_avals, strict=True) for each in _sets(entry, aval).flat]
-    partners: dict[int, int] = {}
-    for a, b in analysis.couples:
-        partners[a] = partners.get(a, 0) | b
-    hessian = np.zeros((n, n), bool)
-    for a, b in partners.items():
-        hessian[np.ix_(*_as_rows([a, b], n))] = True
-    return Patterns(_as_rows(rows, n), hessian | hessian.T)
+def find_patterns(graph: Graph) -> Patterns:
+    """Raises `TooDense` if they are too large."""
+    rows, tops = _through_sums(graph)
+    sets = _Sets(graph, graph.ancestors(tops, graph.curvatures != nodes.FLAT))
+    rows, numbers = np.divmod(distinct(rows * sets.count + sets.of[tops]), sets.count)
+    jacobian = _product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
+    first, second = np.divmod(sets.couples(graph), sets.count)
+    couples = _incidence(np.r_[first, second], np.r_[second, first], (sets.count, sets.count))
+    hessian = _product(sets.matrix.T.tocsr(), _product(couples, sets.matrix, "Hessian"), "Hessian")
+    return Patterns(_pattern(jacobian, lower=False), _pattern(hessian, lower=True))
 
 
-def _as_rows(sets: Sequence[int], n: int) -> np.ndarray:
-    length = -(-n // 8)
-    packed = np.frombuffer(b"".join(each.to_bytes(length, "little") for each in sets), np.uint8)
-    return np.unpackbits(packed.reshape(-1, length), axis=1, count=n, bitorder="little").astype(bool)
-
-
-def _sets(entry: _Entry, aval: Any) -> np.ndarray:
-    return np.broadcast_to(np.asarray(0 if entry.sets is None else entry.sets, object), aval.shape)
-
-
-def _union(sets: np.ndarray, axes: Any = None) -> np.ndarray:
-    return np.asarray(np.bitwise_or.reduce(sets, None if axes is None else tuple(axes), initial=0), object)
-
-
-def _is_inexact(aval: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), np.inexact)
-
-
-def _is_plain(aval: Any) -> bool:
-    return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
-
-
-class _Analysis:
-    def __init__(self) -> None:
-        self.couples: set[tuple[int, int]] = set()
-
-    def couple(self, a: Any, b: Any) -> None:
-        pairs = zip(*(each.ravel().tolist() for each in np.broadcast_arrays(a, b)), strict=True)
-        self.couples.update(pair for pair in pairs if all(pair))
-
-    def run(self, jaxpr: Any, inputs: Sequence[_Entry], order: int) -> list[_Entry]:
-        """`order` is how many derivatives will be taken of this jaxpr."""
-        inner = opened(jaxpr)
-
-        def constant(value: Any, aval: Any) -> _Entry:
-            return _Entry(None, np.asarray(value, aval.dtype)) if _is_plain(aval) else _Entry()
-
-        def read(atom: Any) -> _Entry:
-            return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else known[atom]
-
-        known = {
-            v: constant(value, v.aval) for v, value in zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True)
-        }
-        known.update(zip(inner.invars, inputs, strict=True))
-        for equation in inner.eqns:
-            found = self._apply(equation, list(map(read, equation.invars)), order)
-            known.update(zip(equation.outvars, found, strict=True))
-        return list(map(read, inner.outvars))
-
-    def _apply(self, equation: Any, operands: list[_Entry], order: int) -> list[_Entry]:
-        name, outs = equation.primitive.name, [variable.aval for variable in equation.outvars]
-        moves = any(operand.sets is not None for operand in operands)
-        if name in CALLS and not (name.startswith("custom") and moves and order):
-            return self.run(equation.params[CALLS[name]], operands, order)
-        large = any(getattr(aval, "size", 0) > MOST_ENTRIES for aval in outs)
-        if not moves or name in _FLAT or not any(map(_is_inexact, outs)):
-            simple = not (
-                large or equation.effects or "callback" in name or list(core.jaxprs_in_params(equation.params))
-            )
-            if simple and all(map(_is_plain, outs)) and all(operand.value is not None for operand in operands):
-                return [_Entry(None, value) for value in fold(equation, [operand.value for operand in operands])]  # type: ignore[misc]
-            return [_Entry()] * len(outs)
-        if large:
-            raise _TooLarge
-        sets = [_sets(operand, atom.aval) for operand, atom in zip(operands, equation.invars, strict=True)]
-        found = (
-            self._custom(equation, operands, order)
-            if name == "custom_jvp_call"
-            else self._rule(equation, operands, sets)
-        )
-        if found is None:
-            everything = _union(np.array(list(map(_union, sets)), object))
-            self.couple(everything, everything)
-            found = [everything] * len(outs)
-        return [
-            _Entry(_sets(_Entry(each), aval) if _is_inexact(aval) else None)
-            for each, aval in zip(found, outs, strict=True)
-        ]
-
-    def _rule(self, equation: Any, operands: list[_Entry], sets: list[np.ndarray]) -> list[Any] | None:
-        name, params = equation.primitive.name, equation.params
-        avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-        if not all(map(_is_plain, avals)):
-            return None
-        indices = [o.value for o, aval in zip(operands, avals, strict=False) if not _is_inexact(aval)]
-        if all(value is not None for value in indices):
-            if name in _MOVING:
-                return _moved(equation, operands, sets)
-            if name in ("scatter-add", "scatter-sub") or (name == "scatter" and params["update_jaxpr"] is None):
-                return [_scattered(equation, sets[0], indices[0], sets[2])]
-        if name in ("mul", "dot_general"):
-            return [self._product(equation, operands, sets)]
-        if name in _REDUCING or name in _RUNNING:
-            axes = params["axes"] if name in _REDUCING else [params["axis"]]
-            whole = _union(sets[0], axes)
-            if name in ("reduce_prod", "cumprod", "cumlogsumexp"):
-                self.couple(whole, whole)
-            flip: Callable[..., Any] = functools.partial(np.flip, axis=axes if params.get("reverse") else ())
-            return [whole if name in _REDUCING else flip(np.bitwise_or.accumulate(flip(sets[0]), axes[0]))]
-        if name in _LINEAR or name in ELEMENTWISE or name in WITH_PARAMETERS:
-            whole = np.asarray(functools.reduce(np.bitwise_or, (each[None] for each in sets)), object)[0, ...]
-            if name not in _LINEAR and params.get("y") != 1:
-                self.couple(sets[1] if name == "div" else whole, whole)
-            return [whole]
-        return None
-
-    def _product(self, equation: Any, operands: list[_Entry], sets: list[np.ndarray]) -> np.ndarray:
-        # Where a factor is known to be zero, so is the product's derivative.
-        factors = [
-            (each, np.True_ if o.value is None else o.value != 0) for o, each in zip(operands, sets, strict=True)
-        ]
-        if equation.primitive.name == "mul":
-            (a, a_counts), (b, b_counts) = factors
-            self.couple(a, b)
-            return np.where(a_counts & b_counts, (a[None] | b[None])[0, ...], np.asarray(0, object))
-        arranged = []
-        for (each, counts), summed, batch in zip(factors, *equation.params["dimension_numbers"], strict=True):
-            groups = batch, [axis for axis in range(each.ndim) if axis not in (*summed, *batch)], summed
-            shape, order = (
-                [math.prod(each.shape[axis] for axis in group) for group in groups],
-                [*batch, *groups[1], *summed],
-            )
-            arranged.append([np.broadcast_to(x, each.shape).transpose(order).reshape(shape) for x in (each, counts)])
-        (a, a_counts), (b, b_counts) = arranged
-        self.couple(_union(a, [1]), _union(b, [1]))
-        if not (a_counts.all() and b_counts.all()) and a.size * b.shape[1] <= MOST_ENTRIES:
-            counts = a_counts[:, :, None] & b_counts[:, None]
-            found = _union(np.where(counts, a[:, :, None] | b[:, None], np.asarray(0, object)), [3])
-        else:
-            found = _union(a, [2])[:, :, None] | _union(b, [2])[:, None]
-        return found.reshape(equation.outvars[0].aval.shape)
-
-    def _custom(self, equation: Any, operands: list[_Entry], order: int) -> list[Any] | None:
-        """The rule counts, and not the function: follow its tangents, with the same sets as their primals."""
-        moving = [k for k, operand in enumerate(operands) if operand.sets is not None]
-        real = [k for k, variable in enumerate(equation.outvars) if _is_inexact(variable.aval)]
-
-        def derivative(primals: list[Any], tangents: list[Any]) -> Any:
-            def function(*part: Any) -> list[Any]:
-                given = dict(zip(moving, part, strict=True))
-                outputs = evaluate(equation, [given.get(k, primal) for k, primal in enumerate(primals)])
-                return [outputs[k] for k in real]
-
-            return jax.jvp(function, [primals[k] for k in moving], tangents)[1]
-
-        avals, jaxpr = [atom.aval for atom in equation.invars], None
-        with contextlib.suppress(Exception):  # A rule may refuse in its own way.
-            jaxpr = jax.make_jaxpr(derivative)(avals, [avals[k] for k in moving])
-        if jaxpr is None or any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts):
-            return None
-        found = dict(zip(real, self.run(jaxpr, [*operands, *(operands[k] for k in moving)], order - 1), strict=True))
-        return [found[k].sets if k in found else None for k in range(len(equation.outvars))]
-
-
-def _moved(equation: Any, operands: list[_Entry], sets: list[np.ndarray]) -> list[np.ndarray]:
-    """Number the entries from 1, and see where the operation puts each number."""
-    numbered, sources = [], [np.zeros(1, object)]
-    for operand, atom, each in zip(operands, equation.invars, sets, strict=True):
-        if operand.sets is None:
-            numbered.append(np.zeros(each.shape, atom.aval.dtype) if _is_inexact(atom.aval) else operand.value)
-        else:
-            numbered.append((sum(map(len, sources)) + np.arange(each.size)).reshape(each.shape).astype(atom.aval.dtype))
-            sources.append(each.ravel())
-    table = np.concatenate(sources)
-    if len(table) > 2 ** np.finfo(equation.outvars[0].aval.dtype).nmant:
-        raise _TooLarge
-    if "fill_value" in equation.params:
-        equation = equation.replace(params={**equation.params, "fill_value": 0})
-    return [np.asarray(table[places.astype(int)], object) for places in fold(equation, numbered)]  # type: ignore[arg-type]
-
-
-def _scattered(equation: Any, operand: np.ndarray, indices: Any, updates: np.ndarray) -> np.ndarray:
-    """Gathering the operand's places, by the scatter's own indices, shows where each update lands."""
-    numbers, clips = equation.params["dimension_numbers"], equation.params["mode"] == lax.GatherScatterMode.CLIP
-    dropped, windows = (*numbers.inserted_window_dims, *numbers.operand_batching_dims), iter(numbers.update_window_dims)
-    sizes = [1 if axis in dropped else updates.shape[next(windows)] for axis in range(operand.ndim)]
-    gather = functools.partial(
-        lax.gather,
-        dimension_numbers=lax.GatherDimensionNumbers(*numbers),
-        slice_sizes=sizes,
-        mode="clip" if clips else "fill",
-        fill_value=-1,
+def degree(graph: Graph) -> int:
+    """1 if every output is linear in x, 2 if only the first is not and that is quadratic, and otherwise 3."""
+    is_sum = graph.kinds <= LINEAR
+    if (graph.ancestors(graph.outputs[1:], is_sum) & ~is_sum).any():
+        return 3
+    tops = np.flatnonzero(graph.ancestors(graph.outputs[:1], is_sum) & ~is_sum)
+    if not tops.size:
+        return 1
+    is_product = np.isin(graph.curvatures[tops], (nodes.PRODUCT, nodes.SQUARE)).all()
+    return (
+        2 if is_product and not (graph.ancestors(graph.sources[graph.edges_of(tops)[0]], is_sum) & ~is_sum).any() else 3
     )
-    places = np.arange(operand.size, dtype=np.int32).reshape(operand.shape)
-    (inverse,) = jax.make_jaxpr(gather)(places, indices).eqns
-    result, targets = np.append(operand, np.zeros(1, object)), fold(inverse, [places, indices])[0].ravel()
-    if equation.primitive.name == "scatter":
-        result[targets] = 0
-    np.bitwise_or.at(result, targets, updates.ravel())
-    return result[:-1].reshape(operand.shape)
+
+
+def _through_sums(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Each output with each node of which it is a sum. Going forwards, a running total would take quadratic time."""
+    rows, current, size, found, total = np.arange(graph.outputs.size), graph.outputs, graph.kinds.size, [], 0
+    while True:
+        is_sum = graph.kinds[current] == LINEAR
+        found.append((rows[~is_sum], current[~is_sum]))
+        if not is_sum.any():
+            return np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
+        total += graph.arities[current[is_sum]].sum()
+        if total > 2 * graph.sources.size + MOST_NONZEROS:  # The outputs share so much that forwards is the better way.
+            return np.arange(graph.outputs.size), graph.outputs
+        edges, owners = graph.edges_of(current[is_sum])
+        rows, current = np.divmod(distinct(rows[is_sum][owners] * size + graph.sources[edges]), size)
+
+
+class _Sets:
+    """The variables on which each node depends. Equal sets share one number, and number 0 is the empty set."""
+
+    def __init__(self, graph: Graph, wanted: np.ndarray) -> None:
+        from scipy.sparse import csgraph, csr_array
+
+        self.wanted, self._total = wanted, 0
+        self._members = [b"", *(row.tobytes() for row in np.arange(graph.n, dtype=np.int32)[:, None])]
+        self._numbers = {members: k for k, members in enumerate(self._members)}
+        self._unions: dict[bytes, int] = {}
+        reads, group = graph.adjacency(wanted & (graph.curvatures != nodes.FLAT)), np.arange(wanted.size)
+        reads.sum_duplicates()
+        if (graph.kinds[wanted] == OPAQUE).any():  # The nodes of a cycle all have one set.
+            group, edges = csgraph.connected_components(reads, connection="strong")[1], reads.tocoo()
+            apart = group[edges.row] != group[edges.col]
+            reads = _incidence(group[edges.row[apart]], group[edges.col[apart]], reads.shape)
+        found, arities = np.zeros(wanted.size, np.int64), np.diff(reads.indptr)
+        found[group[: graph.n]] = 1 + np.arange(graph.n)
+        for level in levels(reads, np.bincount(group[wanted], minlength=wanted.size) > 0):
+            operands = found[reads.indices[ranges(reads.indptr[level], arities[level])]]
+            keys = np.repeat(level.astype(np.int64), arities[level]) << 32 | operands
+            self._unite(found, distinct(keys[operands > 0]))
+        self.of, self.count = found[group], len(self._members)
+        members = np.frombuffer(b"".join(self._members), np.int32).copy()
+        starts = np.cumsum([0, *(len(each) // 4 for each in self._members)])
+        self.matrix = csr_array((np.ones(members.size, bool), members, starts), (self.count, graph.n))
+
+    def _unite(self, found: np.ndarray, keys: np.ndarray) -> None:
+        """Give each node the union of its sets. A key holds a node in its high bits, and a set in its low ones."""
+        owners, numbers = keys >> 32, keys & (2**32 - 1)
+        found[owners] = numbers
+        cuts = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
+        starts, ends, data = *(each[np.diff(cuts) > 1] for each in (cuts[:-1], cuts[1:])), numbers.tobytes()
+        lists = (data[8 * a : 8 * b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True))
+        found[owners[starts]] = [self._unions.get(each) or self._union(each) for each in lists]
+
+    def _union(self, listed: bytes) -> int:
+        joined = b"".join([self._members[k] for k in memoryview(listed).cast("q")])
+        members = distinct(np.frombuffer(joined, np.int32)).tobytes()
+        number = self._unions[listed] = self._numbers.setdefault(members, len(self._members))
+        if number == len(self._members):
+            self._members.append(members)
+            self._total += len(members) // 4
+            check_nonzeros(self._total / 4, "Jacobian")
+        return number
+
+    def couples(self, graph: Graph) -> np.ndarray:
+        """The pairs of sets between which there are second derivatives, each as one number."""
+        at = np.flatnonzero(self.wanted & (graph.curvatures >= nodes.PRODUCT) & (self.of > 0))
+        kinds, whole = graph.curvatures[at], self.of[at]
+        first, last = self.of[graph.sources[graph.starts[at]]], self.of[graph.sources[graph.starts[at + 1] - 1]]
+        first, last = np.where(kinds == nodes.PRODUCT, first, whole), np.where(kinds <= nodes.QUOTIENT, last, whole)
+        return distinct(first * self.count + last)
+
+
+def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(rows.size, bool), (rows, columns)), shape)
+
+
+def _product(left: Any, right: Any, matrix: str) -> Any:
+    import scipy.sparse
+
+    counts, rows = np.diff(right.indptr), left.shape[0]
+    most = np.minimum(left.astype(float) @ counts, right.shape[1])
+    if most.sum() <= MOST_NONZEROS:
+        return left @ right
+    blocks, total, step = [], 0, max(1, min(-(-rows // BLOCKS), MOST_NONZEROS // int(most.max())))
+    for start in range(0, rows, step):
+        blocks.append(left[start : start + step] @ right)
+        check_nonzeros((total := total + blocks[-1].nnz) / 2, matrix)
+    return scipy.sparse.vstack(blocks, "csr")
+
+
+def _pattern(matrix: Any, lower: bool) -> Pattern:
+    entries = matrix.tocoo()
+    keys = entries.row.astype(np.int64) * matrix.shape[1] + entries.col
+    return Pattern(matrix.shape, np.sort(keys[entries.row >= entries.col] if lower else keys))

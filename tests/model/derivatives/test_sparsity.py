@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxsqp import Constraint, minimize
-from jaxsqp.linalg.matrices import Pattern, Sparse, dense
+from jaxsqp.linalg.matrices import Mask, Padded, dense
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.derivatives.colouring import colour
 from jaxsqp.model.functions import Functions
@@ -85,9 +85,9 @@ def test_coloured_derivatives_equal_dense_ones(name):
 def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):
     """The rows are of every kind: equalities, two-sided, and with a traced infinite limit."""
     fun = lambda x: jnp.sum(jnp.cos(2 * x[1:] * x[:-1])) + jnp.sum((x - POINTS[1]) ** 2)
-    kinds, new = [], Sparse.__init__
+    kinds, new = [], Padded.__init__
     monkeypatch.setattr(
-        Sparse, "__init__", lambda self, *args, **fields: (new(self, *args, **fields), kinds.append(self.shape))[0]
+        Padded, "__init__", lambda self, *args, **fields: (new(self, *args, **fields), kinds.append(self.shape))[0]
     )
 
     def solve(x0, limit, **more):
@@ -97,7 +97,7 @@ def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):
 
     sparse = jax.jit(jax.vmap(solve, (0, None)))(POINTS, np.inf)
     assert {(N, N), (4 + 2 * (N - 9), N)} <= set(kinds) and sparse.success.all()
-    monkeypatch.setattr(Pattern, "saves_work", False)
+    monkeypatch.setattr(Mask, "saves_work", False)
     kinds.clear()
     # Asking for a history keeps the first solver from being used again.
     full = jax.jit(jax.vmap(lambda x0, limit: solve(x0, limit, history=True), (0, None)))(POINTS, np.inf)

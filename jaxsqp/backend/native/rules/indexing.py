@@ -13,6 +13,8 @@ from jaxsqp.backend.native.ir import BOOL, INDEX, Store, Unsupported, Value
 from jaxsqp.backend.native.loops import LARGEST_TABLE, Loops
 from jaxsqp.backend.native.rules import shapes
 
+SHORT_FORMULA = 8
+
 
 def _widened(index: Value) -> Value:
     return (index.min(2**62) if index.dtype == np.uint64 else index).astype(INDEX)
@@ -177,7 +179,9 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
             _update_entry(entries, place, updates.at(index), combine, None if clips else valid)
         return loops.table(entries, array.dtype)
 
-    indices, updates = (loops.view(loops.share(each)) for each in (indices, updates))
+    # A short formula is computed in the loop itself, whose single loads are faster than a vector's gathers.
+    is_short = updates.size > loops.small and getattr(updates, "cost", 0) <= SHORT_FORMULA
+    indices, updates = loops.view(loops.share(indices)), loops.view(updates if is_short else loops.share(updates))
     result = loops.allocate(array.shape, array.dtype)
     loops.copy(result, array)
 

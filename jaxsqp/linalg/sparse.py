@@ -1,0 +1,144 @@
+"""Large sparse matrices, as lists of entries at places that are known while tracing."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_GATHER, _SCATTER = lax.GatherDimensionNumbers((), (0,), (0,)), lax.ScatterDimensionNumbers((), (0,), (0,))
+_IN_RANGE = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+
+
+class TooDense(Exception):
+    """Something would need more memory than a sparse solve may take. The message says what."""
+
+
+def take(values: Any, indices: np.ndarray) -> Any:
+    """`values[indices]` for a vector, and indices that are known to be valid. NumPy's values stay NumPy's."""
+    if isinstance(values, np.ndarray):
+        return values[indices]
+    if not indices.size:
+        return jnp.zeros(indices.shape, values.dtype)
+    first, last = int(indices.flat[0]), int(indices.flat[-1])
+    if last - first + 1 == indices.size and (np.diff(indices.ravel()) == 1).all():
+        return values[first : last + 1].reshape(indices.shape)
+    return lax.gather(values, indices.astype(np.int32, copy=False)[..., None], _GATHER, (1,), mode=_IN_RANGE)
+
+
+def add_at(total: Array | int, places: np.ndarray, values: Array, combine: Any = lax.scatter_add) -> Array:
+    """A vector, or so many zeros, with each value added at its place."""
+    total = jnp.zeros(total, values.dtype) if isinstance(total, int) else total
+    if not places.size:
+        return total
+    return combine(total, places.astype(np.int32, copy=False)[:, None], values, _SCATTER, mode=_IN_RANGE)
+
+
+def largest_at(size: int, places: np.ndarray, values: Array) -> Array:
+    """For each of so many places, the largest magnitude of its values. They are compared as in `norm_inf`."""
+    bits = lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
+    return lax.bitcast_convert_type(add_at(size, places, bits, lax.scatter_max), values.dtype)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`counts[k]` consecutive numbers from each `starts[k]`, all in a row."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
+
+
+class Pattern:
+    """Where a matrix may be nonzero, by rows and then by columns. Equal patterns compare equal."""
+
+    def __init__(self, shape: tuple[int, int], keys: np.ndarray) -> None:
+        """`keys` are the sorted places in the flattened matrix."""
+        self.shape, self.size = (int(shape[0]), int(shape[1])), keys.size
+        self.rows, self.columns = (part.astype(np.int32) for part in np.divmod(keys, shape[1]))
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> tuple["Pattern", np.ndarray]:
+        """The pattern of these entries, which may repeat, and the place of each in it."""
+        keys, places = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+        return cls(shape, keys), places.astype(np.int32)
+
+    @classmethod
+    def full(cls, shape: tuple[int, int]) -> "Pattern":
+        return cls(shape, np.arange(shape[0] * shape[1]))
+
+    @classmethod
+    def identity(cls, n: int) -> "Pattern":
+        return cls((n, n), np.arange(n) * (n + 1))
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The places of these entries, or -1 for one that is not in the pattern."""
+        keys, wanted = (r.astype(np.int64) * self.shape[1] + c for r, c in ((self.rows, self.columns), (rows, columns)))
+        places = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[places] == wanted, places, -1)
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Where each row's entries begin, and where the last row's end."""
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+
+    def select(self, rows: np.ndarray) -> tuple["Pattern", np.ndarray]:
+        """The pattern of these rows, and where its entries come from."""
+        counts = np.diff(self.starts)[rows]
+        places = ranges(self.starts[rows], counts)
+        keys = np.repeat(np.arange(rows.size), counts) * self.shape[1] + self.columns[places]
+        return Pattern((rows.size, self.shape[1]), keys), places
+
+    @property
+    def mask(self) -> np.ndarray:
+        flags = np.zeros(self.shape, bool)
+        flags[self.rows, self.columns] = True
+        return flags
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return self.shape, hashlib.blake2b(self.rows.tobytes() + self.columns.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Pattern) and self._key == other._key)
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.shape}, {self.size} nonzeros)"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """A matrix with the operators that `matrices.py` describes."""
+
+    entries: Any
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    # NumPy's arrays then leave `vector @ matrix` to this class.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def __matmul__(self, vector: Array) -> Array:
+        return add_at(self.shape[0], self.pattern.rows, (self * vector).entries)
+
+    def __rmatmul__(self, vector: Array) -> Array:
+        return add_at(self.shape[1], self.pattern.columns, self.entries * take(vector, self.pattern.rows))
+
+    def _aligned(self, factors: Any) -> Array:
+        """A vector has a factor for each column of the matrix, and a column one for each row."""
+        if jnp.ndim(factors) == 2:
+            return take(factors[:, 0], self.pattern.rows)
+        return take(factors, self.pattern.columns) if jnp.ndim(factors) else factors
+
+    def __mul__(self, factors: Any) -> "Sparse":
+        return Sparse(self.entries * self._aligned(factors), self.pattern)
+
+    def __truediv__(self, factors: Any) -> "Sparse":
+        return Sparse(self.entries / self._aligned(factors), self.pattern)

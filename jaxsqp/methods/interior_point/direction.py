@@ -1,0 +1,101 @@
+"""The barrier parameter and the Newton step of one iteration."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.linalg import kkt
+from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.interior_point.memory import START
+from jaxsqp.model.problem import Problem
+from jaxsqp.model.state import State
+from jaxsqp.qp.barrier import Box, Interior
+
+# A barrier problem counts as solved at an error of this many times its parameter.
+BARRIER_TOLERANCE = 10.0
+# With one bound alone, the barrier would push a variable off for ever. This share of μ pulls it back.
+PULL = 1e-5
+
+
+class Direction(NamedTuple):
+    """A step, and all that is needed to correct it.
+
+    Attributes:
+        barrier: the barrier parameter that it is for.
+        gradient: that of the objective, or zero in restoration, with the pull towards lone bounds.
+        residual: that of the KKT conditions.
+        error: that of the barrier problem.
+        tolerance: the residual to which the linear system is solved.
+        escapes: whether the step is one of negative curvature, away from a saddle.
+    """
+
+    step: Interior
+    barrier: Array
+    gradient: Array
+    residual: Array
+    error: Array
+    factorisation: kkt.Factorisation
+    tolerance: Array
+    shift: Array
+    escapes: Array
+
+    def newton(self, box: Box, at: Interior, residual: Array) -> Interior:
+        return box.newton(self.factorisation, at, residual, self.barrier, self.tolerance)
+
+
+def least_barrier(state: State) -> Array:
+    """Low enough for the KKT test. A lower one would only make the KKT matrix harder to factorise."""
+    eps, size = epsilon(state.point.x), state.memory.restoration.size
+    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.03 * state.complementarity_tol, eps**1.15))
+
+
+def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) -> Direction:
+    point, memory, n = state.point, state.memory, problem.n
+    at, restoration = memory.at, memory.restoration
+    objective, y = point.gradient * ~restoration.is_on, at.values[n:]
+    residual = box.residual(at, objective + y @ point.jacobian, point.constraints - restoration.size * y)
+    barrier, error = _lowered(box, state, residual)
+    pull = PULL * barrier * (box.present[0, :n].astype(y.dtype) - box.present[1, :n])
+    residual += jnp.pad(pull, (0, problem.m))
+
+    added = memory.damping + (0 if memory.pairs is None else memory.pairs.scale)
+    diagonal = box.diagonal(at) + jnp.where(box.is_variable, added, restoration.size)
+    system = kkt.System(hessian, point.jacobian, diagonal, memory.pairs and memory.pairs.low_rank)
+    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), memory.shift)
+
+    least = epsilon(y) * jnp.minimum(norm_inf(objective) + restoration.is_on, 1)
+    tolerance = jnp.maximum(1e-5 * jnp.minimum(jnp.maximum(error, barrier), 1), least)
+    step, gradient = box.newton(factorisation, at, residual, barrier, tolerance), objective + pull
+    return Direction(step, barrier, gradient, residual, error, factorisation, tolerance, shift, jnp.bool_(False))
+
+
+def _lowered(box: Box, state: State, residual: Array) -> tuple[Array, Array]:
+    """The barrier parameter, lowered for as long as the iterate solves its problem; and the error in that."""
+    at, n, eps = state.memory.at, box.n, epsilon(residual)
+    products, duals = at.gaps * at.duals, box.present * box.dual(at)
+    count = jnp.maximum(1, box.present.sum() + (box.fixed.size - n)).astype(residual.dtype)
+    # As in the paper, large multipliers excuse a larger error.
+    size = jnp.maximum(1, (duals.sum() + jnp.abs(at.values[n:]).sum()) / (100 * count))
+    noise = jnp.append(64 * eps * (jnp.abs(state.point.gradient) + duals[:, :n].sum(axis=0)), state.point.rounding * 4)
+    excess = jnp.maximum(jnp.abs(residual) - noise, 0)
+    first = norm_inf(jnp.where(box.is_variable, excess / size, excess))
+    least, most = jnp.min(jnp.where(box.present, products, jnp.inf)), norm_inf(products)
+
+    def error(barrier: Array) -> Array:
+        return jnp.maximum(first, jnp.maximum(most - barrier, barrier - least) / size)
+
+    def is_solved(barrier: Array) -> Array:
+        may_fall = (state.memory.task != START) & (barrier > least_barrier(state))
+        return may_fall & (error(barrier) <= BARRIER_TOLERANCE * barrier)
+
+    barrier = lax.while_loop(is_solved, functools.partial(lower, state), state.memory.barrier)
+    return barrier, error(barrier)
+
+
+def lower(state: State, barrier: Array) -> Array:
+    """Superlinearly, but not far past what any tolerance asks for in one go."""
+    factor = jnp.clip(jnp.sqrt(barrier), 1e-3, 0.2)
+    return jnp.minimum(barrier, jnp.maximum(factor * barrier, least_barrier(state)))

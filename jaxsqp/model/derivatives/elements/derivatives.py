@@ -1,0 +1,189 @@
+"""A function's Jacobian and Hessian from those of its elements, by the chain rule on lists of entries."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.linalg.sparse import Pattern, add_at, ranges, take
+from jaxsqp.model.derivatives.elements.formula import Formula
+from jaxsqp.model.derivatives.elements.partition import partition
+from jaxsqp.model.derivatives.elements.terms import NotSeparable, Terms, expand
+from jaxsqp.model.derivatives.graph.nodes import Graph, distinct
+from jaxsqp.model.derivatives.graph.tape import Tape
+from jaxsqp.model.derivatives.patterns import MOST_NONZEROS, Patterns
+
+
+class Products(NamedTuple):
+    """Entry `places[k]` of a matrix gets derivative `sources[k]` of the elements, times two terms' coefficients."""
+
+    places: np.ndarray
+    sources: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+class Coefficients(NamedTuple):
+    """The numbers that depend on the parameters alone. Each is a NumPy array if it is known while tracing.
+
+    Attributes:
+        of_kinds: each kind's coefficients.
+        linear: the Jacobian's entries from C.
+        top, bottom: the terms of A, and those of B's rows that are not single variables.
+        slopes, curvatures: the multiple of each of the `Products`.
+    """
+
+    of_kinds: list[Any]
+    linear: Any
+    top: Any
+    bottom: Any
+    slopes: Any
+    curvatures: Any
+
+
+class Elements:
+    """The plan for one function. Raises `NotSeparable` if it has no small elements."""
+
+    def __init__(self, graph: Graph, tape: Tape) -> None:
+        n, terms = graph.n, expand(graph, graph.outputs)
+        self._tape, self._linear, top = tape, terms.select(terms.nodes < n), terms.select(terms.nodes > n)
+        kinds = partition(graph, distinct(top.nodes))
+        self.formulas = [Formula(graph, kind) for kind in kinds]
+
+        # Sums that are inputs are numbered after x and the constant 1, and the roots kind by kind.
+        roots = _joined([kind.roots for kind in kinds])
+        sums = distinct(_joined([kind.inputs[kind.inputs > n] for kind in kinds]))
+        self._inputs = [
+            np.where(kind.inputs < n, kind.inputs, n + 1 + np.searchsorted(sums, kind.inputs)) for kind in kinds
+        ]
+        self._bottom, self._n_sums, order = expand(graph, sums), sums.size, np.argsort(roots)
+        top = top._replace(nodes=order[np.searchsorted(roots[order], top.nodes)])
+        self._top, self._root_starts = top, np.cumsum([0, *(kind.roots.size for kind in kinds)])
+
+        # B, with a row and a term of coefficient 1 for each variable.
+        varies = self._bottom.nodes < n
+        self._bottom_terms = np.append(np.zeros(n, int), 1 + np.flatnonzero(varies))
+        rows, variables = (
+            np.append(np.arange(n), n + 1 + self._bottom.rows[varies]),
+            np.append(np.arange(n), self._bottom.nodes[varies]),
+        )
+        self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
+
+    def _plan_jacobian(self, graph: Graph, rows: np.ndarray, variables: np.ndarray) -> Pattern:
+        outputs = zip(self.formulas, self._root_starts, strict=False)
+        roots = _joined([start + f.slopes[0, :, None] * f.copies + np.arange(f.copies) for f, start in outputs])
+        inputs = _joined([each[f.slopes[1]] for f, each in zip(self.formulas, self._inputs, strict=True)])
+        order = np.argsort(roots, kind="stable")
+        first, sources = _matches(self._top.nodes, roots[order])
+        which, second = _matches(inputs[order[sources]], rows)
+        first, sources, count = first[which], order[sources[which]], self._linear.rows.size
+        entries = np.append(self._linear.rows, self._top.rows[first]), np.append(self._linear.nodes, variables[second])
+        pattern, places = Pattern.of((graph.outputs.size, graph.n), *entries)
+        self._linear_places, self._slopes = places[:count], Products(places[count:], sources, first, second)
+        return pattern
+
+    def _plan_hessian(self, n: int, rows: np.ndarray, variables: np.ndarray) -> Pattern:
+        pairs = list(zip(self.formulas, self._inputs, strict=True))
+        left, right = (_joined([inputs[f.curvatures[side]] for f, inputs in pairs]) for side in (0, 1))
+        sources, first = _matches(left, rows)
+        which, second = _matches(right[sources], rows)
+        sources, first = sources[which], first[which]
+        # A derivative in one input gives every pair of its variables in both orders, and one in two inputs only once.
+        kept = (left != right)[sources] | (variables[first] >= variables[second])
+        sources, first, second = sources[kept], first[kept], second[kept]
+        i, j = variables[first], variables[second]
+        pattern, places = Pattern.of((n, n), np.maximum(i, j), np.minimum(i, j))
+        self._curvatures, self._twice = Products(places, sources, first, second), (left != right)[sources] & (i == j)
+        return pattern
+
+    def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Coefficients:
+        """From the function's inputs other than x."""
+        lists: list[Terms] = [self._linear, self._top, self._bottom]
+        weights = [(f.scales, [f.factors]) for f in self.formulas] + [(t.scales, list(t.factors.T)) for t in lists]
+        played = iter(
+            self._tape.play(parameters, [each for _, factors in weights for each in factors if each.any()], dtype)
+        )
+        values = []
+        for scales, factors in weights:
+            values.append(scales.astype(dtype))
+            for _ in filter(np.any, factors):
+                values[-1] = _times(values[-1], next(played))
+        *of_kinds, linear, top, bottom = values
+        xp = np if isinstance(bottom, np.ndarray) else jnp
+        of_inputs, slopes, curvatures = (
+            take(xp.append(np.ones(1, dtype), bottom), self._bottom_terms),
+            self._slopes,
+            self._curvatures,
+        )
+        if not self._n_sums:
+            of_inputs = np.ones(self._bottom_terms.size, dtype)
+        size = self.patterns.jacobian.size
+        return Coefficients(
+            of_kinds,
+            np.bincount(self._linear_places, linear, size).astype(dtype)
+            if isinstance(linear, np.ndarray)
+            else add_at(size, self._linear_places, linear),
+            top,
+            bottom,
+            _times(take(top, slopes.first), take(of_inputs, slopes.second)),
+            _times(
+                _times((1 + self._twice).astype(dtype), take(of_inputs, curvatures.first)),
+                take(of_inputs, curvatures.second),
+            ),
+        )
+
+    def _inputs_at(self, coefficients: Coefficients, x: Array) -> list[Array]:
+        if self._n_sums:
+            x, bottom = jnp.append(x, 1), self._bottom
+            x = jnp.append(x, add_at(self._n_sums, bottom.rows, _times(coefficients.bottom, take(x, bottom.nodes))))
+        return [take(x, inputs) for inputs in self._inputs]
+
+    def jacobian(self, coefficients: Coefficients, x: Array) -> Array:
+        arguments = coefficients.of_kinds, self._inputs_at(coefficients, x)
+        found = list(map(Formula.first_derivatives, self.formulas, *arguments))
+        return _assembled(jnp.asarray(coefficients.linear), self._slopes, coefficients.slopes, found)
+
+    def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
+        top, starts = self._top, self._root_starts
+        weights = add_at(int(starts[-1]), top.nodes, _times(coefficients.top, take(weights, top.rows)))
+        of_kinds = [
+            weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self.formulas, starts, starts[1:], strict=False)
+        ]
+        found = list(
+            map(
+                Formula.second_derivatives,
+                self.formulas,
+                coefficients.of_kinds,
+                self._inputs_at(coefficients, x),
+                of_kinds,
+            )
+        )
+        return _assembled(
+            jnp.zeros(self.patterns.hessian.size, x.dtype), self._curvatures, coefficients.curvatures, found
+        )
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
+
+
+def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of a place in `keys` and one in `ordered` that hold the same number."""
+    starts = np.searchsorted(ordered, keys)
+    counts = np.searchsorted(ordered, keys, "right") - starts
+    if counts.sum() > MOST_NONZEROS:
+        raise NotSeparable
+    return np.repeat(np.arange(keys.size), counts), ranges(starts, counts)
+
+
+def _times(a: Any, b: Any) -> Any:
+    ones = [isinstance(each, np.ndarray) and (each == 1).all() for each in (a, b)]
+    return b if ones[0] else a if ones[1] else a * b
+
+
+def _assembled(start: Array, products: Products, multiples: Any, derivatives: list[Array]) -> Array:
+    if not products.places.size:
+        return start
+    return add_at(start, products.places, _times(multiples, take(jnp.concatenate(derivatives), products.sources)))

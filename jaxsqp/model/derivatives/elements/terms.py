@@ -1,0 +1,64 @@
+"""Multiplying out the graph's linear nodes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsqp.model.derivatives.graph.nodes import LINEAR, Graph
+from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
+
+# A coefficient may be the product of at most this many parameters.
+MOST_FACTORS = 8
+
+
+class NotSeparable(Exception):
+    """The function has no small elements, or too many kinds of them."""
+
+
+class Terms(NamedTuple):
+    """Row `rows[k]` holds node `nodes[k]`, times `scales[k]` and the entries `factors[k]` of the tape's pool."""
+
+    rows: np.ndarray
+    nodes: np.ndarray
+    scales: np.ndarray
+    factors: np.ndarray
+
+    def select(self, which: np.ndarray) -> "Terms":
+        return Terms(*(part[which] for part in self))
+
+
+def expand(graph: Graph, nodes: np.ndarray) -> Terms:
+    """Each of these nodes as a sum of nodes that are not linear, with a term for each path to them. Sorted by rows."""
+    terms = Terms(np.arange(nodes.size), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32))
+    found, room = [], min(4 * graph.sources.size + 1000, 4 * MOST_NONZEROS)
+    while True:
+        is_sum = graph.kinds[terms.nodes] == LINEAR
+        found.append(terms.select(~is_sum))
+        if not is_sum.any():
+            break
+        terms = terms.select(is_sum)
+        # Sums of sums of the same nodes have exponentially many paths.
+        if (room := room - graph.arities[terms.nodes].sum()) < 0:
+            raise NotSeparable
+        edges, owners = graph.edges_of(terms.nodes)
+        factors = _appended(terms.factors[owners], graph.factors[edges])
+        terms = Terms(terms.rows[owners], graph.sources[edges], terms.scales[owners] * graph.scales[edges], factors)
+    width = max(each.factors.shape[1] for each in found)
+    factors, start = np.zeros((sum(each.rows.size for each in found), width), np.int32), 0
+    for each in found:
+        factors[start : start + len(each.factors), : each.factors.shape[1]] = each.factors
+        start += len(each.factors)
+    terms = Terms(*(np.concatenate([each[k] for each in found]) for k in range(3)), factors)  # type: ignore[call-arg]
+    return terms.select(np.argsort(terms.rows, kind="stable"))
+
+
+def _appended(factors: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Put each new factor in the first free column of its row."""
+    rows = np.flatnonzero(more)
+    columns = np.count_nonzero(factors[rows], axis=1)
+    if columns.max(initial=-1) == factors.shape[1]:
+        if factors.shape[1] == MOST_FACTORS:
+            raise NotSeparable
+        factors = np.pad(factors, ((0, 0), (0, 1)))
+    factors[rows, columns] = more[rows]
+    return factors

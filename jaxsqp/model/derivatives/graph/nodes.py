@@ -1,0 +1,153 @@
+"""The graph: a node for each scalar that depends on x, with edges to its operands. It is held in NumPy arrays."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsqp.linalg.sparse import TooDense, ranges
+
+# The kinds of node. A linear one is the weighted sum of its operands. Of an opaque one, only what it reads is known,
+# and whether it has second derivatives. Kinds from FIRST_OPERATION on stand for `Graph.operations`.
+VARIABLE, LINEAR, OPAQUE, OPAQUE_NONLINEAR, FIRST_OPERATION = range(5)
+# Which second derivatives an operation has. A flat one has no first derivative either.
+FLAT, PIECEWISE_LINEAR, PRODUCT, QUOTIENT, SQUARE, NONLINEAR = range(6)
+
+
+class Operation(NamedTuple):
+    """A JAX function of scalars of these dtypes."""
+
+    function: Callable[..., Any]
+    dtypes: tuple[np.dtype, ...]
+    curvature: int
+
+
+class Weights(NamedTuple):
+    """Numbers that do not depend on x: `scale` times entry number `factor` of the tape's pool, whose entry 0 is 1."""
+
+    scale: Any = 1.0
+    factor: Any = 0
+
+
+class GraphBuilder:
+    """Adds whole arrays of nodes and edges at a time. Nodes 0 to n − 1 are x.
+
+    Attributes:
+        one: a node whose value is 1. `zero` is likewise.
+        unknown: stands for every value that depends on x but has no derivative, and that no operation describes.
+        room: how many more nodes and edges may be added.
+    """
+
+    def __init__(self, n: int, room: int) -> None:
+        self.n, self.size, self.room = n, 0, room + n
+        self._kinds: list[tuple[int, int]] = []
+        self._edges: list[list[np.ndarray]] = [[np.zeros(0, dtype) for dtype in (np.int32, np.int32, float, np.int32)]]
+        self._operations: dict[Hashable, tuple[int, Operation]] = {}
+        self.x = self.nodes((n,), VARIABLE)
+        self.one, self.zero, self.unknown = (self.nodes((), kind) for kind in (VARIABLE, LINEAR, OPAQUE))
+
+    def spend(self, count: int) -> None:
+        self.room -= count
+        if self.room < 0:
+            raise TooDense("it has too many operations to follow")
+
+    def nodes(self, shape: tuple[int, ...], kind: int) -> np.ndarray:
+        count = math.prod(shape)
+        self.spend(count)
+        self._kinds.append((kind, count))
+        self.size += count
+        return np.arange(self.size - count, self.size, dtype=np.int32).reshape(shape)
+
+    def link(self, targets: np.ndarray, sources: np.ndarray, scale: Any = 1.0, factor: Any = 0) -> None:
+        """Give each target a further operand. The arrays are broadcast, and an edge of weight zero is left out."""
+        parts = np.broadcast_arrays(targets, sources, np.asarray(scale, float), np.asarray(factor, np.int32))
+        self.spend(parts[0].size)
+        self._edges.append([part.ravel() if np.all(scale) else part[parts[2] != 0] for part in parts])
+
+    def join(self, kind: int, shape: tuple[int, ...], *operands: np.ndarray) -> np.ndarray:
+        """New nodes, each of which reads all the entries of the operands that it is broadcast against."""
+        targets = self.nodes(shape, kind)
+        for operand in operands:
+            self.link(targets, operand)
+        return targets
+
+    def kind_of(self, key: Hashable, operation: Operation) -> int:
+        return self._operations.setdefault(key, (FIRST_OPERATION + len(self._operations), operation))[0]
+
+    def finish(self, outputs: np.ndarray) -> "Graph":
+        targets, *parts = (np.concatenate(part) for part in zip(*self._edges, strict=True))
+        order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
+        kinds, counts = np.array(self._kinds, np.int32).T
+        operations = [operation for _, operation in self._operations.values()]
+        return Graph(self.n, outputs, np.repeat(kinds, counts), operations, starts, *(part[order] for part in parts))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """Node k reads the edges from `starts[k]` to `starts[k + 1]`. Node n is the constant 1.
+
+    A loop of unknown length makes a cycle, which passes through opaque nodes.
+    """
+
+    n: int
+    outputs: np.ndarray
+    kinds: np.ndarray
+    operations: list[Operation]
+    starts: np.ndarray
+    sources: np.ndarray
+    scales: np.ndarray
+    factors: np.ndarray
+
+    @functools.cached_property
+    def arities(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @functools.cached_property
+    def curvatures(self) -> np.ndarray:
+        table = [PIECEWISE_LINEAR] * OPAQUE_NONLINEAR + [NONLINEAR] + [each.curvature for each in self.operations]
+        return np.array(table, np.int8)[self.kinds]
+
+    def edges_of(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their edges, and for each edge the place of its node among them."""
+        counts = self.arities[nodes]
+        return ranges(self.starts[nodes], counts), np.repeat(np.arange(nodes.size), counts)
+
+    def adjacency(self, nodes: np.ndarray) -> Any:
+        """A SciPy matrix with an entry for each edge of these nodes, which are given by a mask."""
+        from scipy.sparse import csr_array
+
+        sources = self.sources[np.repeat(nodes, self.arities)]
+        starts = np.append(0, np.cumsum(self.arities * nodes)).astype(np.int32)
+        return csr_array((np.ones(sources.size), sources, starts), (nodes.size, nodes.size))
+
+    def ancestors(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
+        """A mask of these nodes and of all that they read, by way of the nodes in the mask `through`."""
+        from scipy.sparse import csgraph, csr_array
+
+        reads, size = self.adjacency(through), through.size
+        # One more node, which reads the given ones, is where the search begins.
+        sources, starts = np.append(reads.indices, nodes), np.append(reads.indptr, reads.nnz + nodes.size)
+        matrix = csr_array((np.ones(sources.size), sources.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
+        found = np.zeros(size + 1, bool)
+        found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
+        return found[:-1]
+
+
+def levels(reads: Any, wanted: np.ndarray) -> Iterator[np.ndarray]:
+    """The wanted nodes in groups, each of which reads only earlier groups. `reads` is from `Graph.adjacency`."""
+    readers, waiting = reads.tocsc(), np.diff(reads.indptr)
+    level, counts = np.flatnonzero(wanted & (waiting == 0)), np.diff(readers.indptr)
+    while level.size:
+        yield level
+        users, times = np.unique(readers.indices[ranges(readers.indptr[level], counts[level])], return_counts=True)
+        waiting[users] -= times
+        level = users[waiting[users] == 0]
+
+
+def distinct(keys: np.ndarray) -> np.ndarray:
+    """The sorted values. `np.unique` hashes them first, which takes many times as long."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])] if keys.size else keys

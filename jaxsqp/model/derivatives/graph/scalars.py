@@ -1,0 +1,177 @@
+"""Operations that act entry by entry, as nodes."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsqp.backend.jaxprs import CALLS, evaluate, opened
+from jaxsqp.backend.native.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
+from jaxsqp.model.derivatives.graph import nodes
+from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE_NONLINEAR, Operation
+from jaxsqp.model.derivatives.graph.tape import Parameter
+from jaxsqp.model.derivatives.graph.values import Context, Value, Varying, is_inexact
+
+# Native code has these as formulas without loops, and their first two derivatives too.
+_FORMULAS = {*ELEMENTWISE, *WITH_PARAMETERS, "convert_element_type", "stop_gradient", "copy", "name"} - {"lgamma"}
+ENTRYWISE = _FORMULAS | set(
+    "lgamma digamma polygamma zeta erf_inv igamma igammac bessel_i0e bessel_i1e regularized_incomplete_beta "
+    "real imag conj complex reduce_precision".split()
+)
+_SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
+_CURVATURES = {
+    **dict.fromkeys("sign floor ceil round stop_gradient".split(), nodes.FLAT),
+    **dict.fromkeys("abs max min clamp select_n convert_element_type".split(), nodes.PIECEWISE_LINEAR),
+    "mul": nodes.PRODUCT,
+    "div": nodes.QUOTIENT,
+    "square": nodes.SQUARE,
+}
+
+
+def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Varying:
+    name, params, out, graph = equation.primitive.name, equation.params, equation.outvars[0].aval, context.graph
+    dtypes = tuple(atom.aval.dtype for atom in equation.invars)
+    if name not in _FORMULAS or any(dtype.kind == "c" for dtype in dtypes) or out.dtype.kind not in "bf":
+        varying = [operand.nodes for operand in operands if isinstance(operand, Varying)]
+        return context.spread(graph.join(OPAQUE_NONLINEAR, out.shape, *varying), out)
+    if name in ("copy", "name") or params.get("y") == 1 or (name == "convert_element_type" and dtypes[0] == out.dtype):
+        return Varying(context.nodes(operands[0]))
+    if out.dtype.kind == "f" and (found := _linear(context, name, out.shape, operands)) is not None:
+        return Varying(found)
+    curvature = nodes.SQUARE if params.get("y") == 2 else _CURVATURES.get(name, nodes.NONLINEAR)
+    operation = Operation(functools.partial(_bind, equation), dtypes, curvature if is_inexact(out) else nodes.FLAT)
+    kind = graph.kind_of((name, dtypes, *params.items()), operation)
+    return Varying(graph.join(kind, out.shape, *map(context.nodes, operands)))
+
+
+def _bind(equation: Any, *scalars: Any) -> Any:
+    return evaluate(equation, scalars)[0]
+
+
+def _linear(context: Context, name: str, shape: tuple[int, ...], operands: Sequence[Value]) -> np.ndarray | None:
+    graph, varies = context.graph, [isinstance(operand, Varying) for operand in operands]
+    if name in _SIGNS:
+        result = graph.nodes(shape, LINEAR)
+        for operand, sign in zip(operands, _SIGNS[name], strict=True):
+            if isinstance(operand, Varying):
+                graph.link(result, operand.nodes, sign)
+            else:
+                scale, factor = context.weights(operand)
+                graph.link(result, graph.one, sign * scale, factor)
+        return result
+    if not ((name == "mul" and not all(varies)) or (name == "div" and not varies[1])):
+        return None
+    varying, constant = operands if varies[0] else operands[::-1]
+    if name == "div" and isinstance(constant, Parameter):
+        (constant,) = context.tape.record(lambda value: [1 / value], [constant], [constant.aval])
+    elif name == "div":
+        constant = 1 / np.asarray(constant, float)
+    result = graph.nodes(shape, LINEAR)
+    graph.link(result, context.nodes(varying), *context.weights(constant))
+    return result
+
+
+class _NotEntrywise(Exception):
+    pass
+
+
+def custom_entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> list[Value] | None:
+    """A `custom_jvp` function as one node for each entry, if it and its rule act entry by entry."""
+    varies, shape = [isinstance(operand, Varying) for operand in operands], equation.outvars[0].aval.shape
+    try:
+        function = _on_scalars(equation, varies, 2)
+    except _NotEntrywise:
+        return None
+    dtypes, arrays = tuple(atom.aval.dtype for atom in equation.invars), list(map(context.nodes, operands))
+
+    def result(k: int, aval: Any) -> Varying:
+        curvature = nodes.NONLINEAR if is_inexact(aval) else nodes.FLAT
+        operation = Operation(lambda *scalars: function(*scalars)[k], dtypes, curvature)
+        return Varying(context.graph.join(context.graph.kind_of((id(equation), k, *varies), operation), shape, *arrays))
+
+    return [result(k, variable.aval) for k, variable in enumerate(equation.outvars)]
+
+
+def tangent_jaxpr(equation: Any, varies: Sequence[bool]) -> Any:
+    """JAX's derivative of the equation, or None if it has none in forward mode.
+
+    It takes the operands, then a tangent for each that varies, and returns a tangent for each inexact result.
+    """
+
+    def derivative(primals: list[Any], tangents: list[Any]) -> Any:
+        def function(*part: Any) -> list[Any]:
+            given = iter(part)
+            outputs = evaluate(equation, [next(given) if v else each for v, each in zip(varies, primals, strict=True)])
+            return [out for out, variable in zip(outputs, equation.outvars, strict=True) if is_inexact(variable.aval)]
+
+        return jax.jvp(function, [each for v, each in zip(varies, primals, strict=True) if v], tangents)[1]
+
+    avals, jaxpr = [atom.aval for atom in equation.invars], None
+    with contextlib.suppress(Exception):  # A rule may refuse in its own way.
+        jaxpr = jax.make_jaxpr(derivative)(avals, [aval for v, aval in zip(varies, avals, strict=True) if v])
+    return None if jaxpr is None or any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts) else jaxpr
+
+
+def _on_scalars(equation: Any, varies: Sequence[bool], order: int) -> Callable[..., list[Any]]:
+    """The same call with scalars for its arrays. Its rule is kept for so many derivatives."""
+    varies = [flag and is_inexact(atom.aval) for flag, atom in zip(varies, equation.invars, strict=True)]
+    primal = _jaxpr_on_scalars(equation.params[CALLS[equation.primitive.name]], varies, 0)
+    shapes = [each.aval.shape for each in (*equation.outvars, *equation.invars) if each.aval.size != 1]
+    if len(set(map(len, shapes))) > 1 or len({each.aval.shape for each in equation.outvars}) > 1:
+        raise _NotEntrywise
+    if not (order and any(varies)):
+        return primal
+    if (jaxpr := tangent_jaxpr(equation, varies)) is None or len(jaxpr.out_avals) < len(equation.outvars):
+        raise _NotEntrywise
+    derivative, function = _jaxpr_on_scalars(jaxpr, [*varies, *[True] * sum(varies)], order - 1), jax.custom_jvp(primal)
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        return function(*primals), derivative(*primals, *(t for v, t in zip(varies, tangents, strict=True) if v))
+
+    return function
+
+
+def _jaxpr_on_scalars(jaxpr: Any, varies: Sequence[bool], order: int) -> Callable[..., list[Any]]:
+    inner, steps = opened(jaxpr), []
+    if inner.constvars:
+        raise _NotEntrywise
+    varying = {variable for variable, flag in zip(inner.invars, varies, strict=True) if flag}
+    for equation in inner.eqns:
+        name, flags = equation.primitive.name, [type(a) is not core.Literal and a in varying for a in equation.invars]
+        varying.update(equation.outvars if any(flags) else ())
+        step: Callable[..., Sequence[Any]]
+        if name == "custom_jvp_call":
+            step = _on_scalars(equation, flags, order)
+        elif name in CALLS and not name.startswith("custom"):
+            step = _jaxpr_on_scalars(equation.params[CALLS[name]], flags, order)
+        elif name == "broadcast_in_dim" and _keeps_places(equation):
+            step = lambda scalar: [scalar]  # noqa: E731
+        elif name in _FORMULAS:
+            step = functools.partial(lambda equation, *scalars: evaluate(equation, scalars), equation)
+        else:
+            raise _NotEntrywise
+        steps.append((equation, step))
+
+    def run(*scalars: Any) -> list[Any]:
+        known = dict(zip(inner.invars, scalars, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [jnp.asarray(a.val, a.aval.dtype) if type(a) is core.Literal else known[a] for a in atoms]
+
+        for equation, step in steps:
+            known.update(zip(equation.outvars, step(*read(equation.invars)), strict=True))
+        return read(inner.outvars)
+
+    return run
+
+
+def _keeps_places(equation: Any) -> bool:
+    """Whether a broadcast is the one that NumPy's rules would make."""
+    source, rank = equation.invars[0].aval, equation.outvars[0].aval.ndim
+    return source.size == 1 or list(equation.params["broadcast_dimensions"]) == list(range(rank))

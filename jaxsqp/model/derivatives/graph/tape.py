@@ -1,0 +1,63 @@
+"""The part of a function that does not depend on x, recorded so that a solve can compute it once."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsqp.linalg.sparse import take
+
+
+@dataclasses.dataclass(eq=False)
+class Parameter:
+    """An array that is not known until the solve runs. `start` is its place in the pool, once it has one."""
+
+    aval: Any
+    start: int | None = None
+
+
+class Tape:
+    """The steps from the function's other inputs to the parameters. The *pool* numbers the entries that x meets."""
+
+    def __init__(self, avals: Sequence[Any]) -> None:
+        self.inputs = list(map(Parameter, avals))
+        self._steps: list[tuple[Callable[..., Sequence[Any]], Sequence[Any], list[Parameter]]] = []
+        self._pool: list[Parameter] = []
+        self._starts = [1]
+
+    def record(self, function: Callable[..., Any], operands: Sequence[Any], avals: Sequence[Any]) -> list[Parameter]:
+        """The results, of these types, of a function of parameters and of known arrays."""
+        self._steps.append((function, operands, list(map(Parameter, avals))))
+        return self._steps[-1][2]
+
+    def numbers(self, parameter: Parameter) -> np.ndarray:
+        """The numbers of its entries in the pool."""
+        if parameter.start is None:
+            parameter.start = self._starts[-1]
+            self._pool.append(parameter)
+            self._starts.append(parameter.start + parameter.aval.size)
+        return parameter.start + np.arange(parameter.aval.size, dtype=np.int32).reshape(parameter.aval.shape)
+
+    def play(self, inputs: Sequence[Any], requests: Sequence[np.ndarray], dtype: np.dtype) -> list[Any]:
+        """The pool's entries at each array of numbers. Only the steps that they need are run."""
+        starts = np.array([0, *self._starts])
+        owners = [np.searchsorted(starts, numbers, "right") - 1 for numbers in requests]
+        used = np.bincount(np.concatenate([[0], *(each.ravel() for each in owners)]), minlength=starts.size - 1) > 0
+        wanted = [self._pool[k] for k in np.flatnonzero(used[1:])]
+        known = self._run(inputs, set(wanted))
+        pool = jnp.concatenate([np.ones(1, dtype), *(jnp.ravel(known[each]).astype(dtype) for each in wanted)])
+        gaps = np.cumsum(np.diff(starts) * ~used)
+        return [take(pool, numbers - gaps[owner]) for numbers, owner in zip(requests, owners, strict=True)]
+
+    def _run(self, inputs: Sequence[Any], wanted: set[Parameter]) -> dict[Parameter, Any]:
+        steps, known = [], dict(zip(self.inputs, inputs, strict=True))
+        for step in reversed(self._steps):
+            if not wanted.isdisjoint(step[2]):
+                steps.append(step)
+                wanted |= {operand for operand in step[1] if isinstance(operand, Parameter)}
+        for function, operands, results in reversed(steps):
+            values = function(*(known[each] if isinstance(each, Parameter) else each for each in operands))
+            known.update(zip(results, values, strict=True))
+        return known

@@ -1,0 +1,70 @@
+"""What the rules of `follow.py` share: the three forms of an array, and the ways from one to another."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, GraphBuilder, Weights
+from jaxsqp.model.derivatives.graph.tape import Parameter, Tape
+
+
+class Varying(NamedTuple):
+    """An array that depends on x, as the node of each entry."""
+
+    nodes: np.ndarray
+
+
+# An array is known now, or known when the solve begins, or else depends on x.
+Value = np.ndarray | Parameter | Varying
+
+
+def is_inexact(aval: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), np.inexact)
+
+
+def is_plain(aval: Any) -> bool:
+    return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
+
+
+class Context:
+    """A graph that is being built, and its tape."""
+
+    def __init__(self, graph: GraphBuilder, tape: Tape) -> None:
+        self.graph, self.tape = graph, tape
+
+    def weights(self, value: Value) -> Weights:
+        """An array that does not depend on x, as the weights of edges."""
+        return Weights(factor=self.tape.numbers(value)) if isinstance(value, Parameter) else Weights(value)
+
+    def nodes(self, value: Value) -> np.ndarray:
+        """Any array, as nodes. A constant is a multiple of the node `one`."""
+        if isinstance(value, Varying):
+            return value.nodes
+        shape = value.aval.shape if isinstance(value, Parameter) else value.shape
+        if isinstance(value, Parameter) and not is_plain(value.aval):
+            return np.broadcast_to(self.graph.unknown, shape)
+        if isinstance(value, np.ndarray):  # An array that was broadcast needs no node for each copy.
+            value = np.asarray(value[tuple(slice(None if stride else 1) for stride in value.strides)])
+            if not value.any():
+                return np.broadcast_to(self.graph.zero, shape)
+        found = self.graph.nodes(value.shape if isinstance(value, np.ndarray) else shape, LINEAR)
+        self.graph.link(found, self.graph.one, *self.weights(value))
+        return np.broadcast_to(found, shape)
+
+    def merged(self, nodes: np.ndarray, axes: Sequence[int], kind: int = OPAQUE) -> np.ndarray:
+        """A node for each line along these axes, which reads all of it. The axes stay, with length one."""
+        return self.graph.join(kind, tuple(1 if k in axes else n for k, n in enumerate(nodes.shape)), nodes)
+
+    def opaque(self, operands: Sequence[Value], avals: Sequence[Any], batch: int = 0) -> list[Value]:
+        """Results that may depend on all the operands in any way, but for so many leading axes of independent rows."""
+        arrays = [operand.nodes for operand in operands if isinstance(operand, Varying)]
+        rows = self.graph.nodes(arrays[0].shape[:batch], OPAQUE_NONLINEAR)
+        for array in arrays:
+            self.graph.link(np.expand_dims(rows, tuple(range(batch, array.ndim))), array)
+        return [self.spread(np.expand_dims(rows, tuple(range(batch, len(aval.shape)))), aval) for aval in avals]
+
+    def spread(self, nodes: np.ndarray, aval: Any) -> Varying:
+        """An array of this type from opaque nodes. One of integers or booleans has no derivative."""
+        return Varying(np.broadcast_to(nodes if is_inexact(aval) else self.graph.unknown, aval.shape))

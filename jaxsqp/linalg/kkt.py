@@ -122,7 +122,7 @@ def factor_convexified(system: System, size: Array, last: Array) -> tuple[Factor
         opening = jnp.where(last > 0, jnp.maximum(last / 3, 1e-20), FIRST_SHIFT)
         raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 8, 100), opening)
         shift = jnp.where((surplus < 0) | (boost > 1e4), raised, shift)
-        found = factor(system, first * shift + regularisation(system, 1 + shift, size) * jnp.minimum(boost, 1e4))
+        found = factor(system, shift * first + regularisation(system, 1 + shift, size) * jnp.minimum(boost, 1e4))
         return found.factors, found.surplus, shift, boost, tries + 1
 
     zero = jnp.zeros((), dtype)

@@ -84,7 +84,7 @@ def _split(tree: Elimination) -> tuple[int, np.ndarray]:
     longest, updates, columns = [*tree.counts.tolist(), 0], tree.counts * (tree.counts + 1) // 2, tree.columns
     for column, parent in enumerate(tree.parents.tolist()):
         longest[parent] = max(longest[parent], longest[column])
-    lengths, choices = np.array(longest[:-1]), []
+    lengths, choices = np.array(longest[:-1]), list[tuple[bool, int, np.ndarray]]()
     for least in (np.inf, 64, 32, 16, 8):
         is_tiled = lengths >= least
         if choices and (is_tiled == choices[-1][2]).all():

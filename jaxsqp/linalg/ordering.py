@@ -57,7 +57,9 @@ def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndar
     is_dense = np.bincount(np.r_[rows, columns], minlength=size) > max(16, 10 * size**0.5)
     kept, diagonal = ~(is_dense[rows] | is_dense[columns]), np.arange(size)
     places = np.r_[diagonal, rows[kept], columns[kept]], np.r_[diagonal, columns[kept], rows[kept]]
-    matrix = scipy.sparse.csc_array((np.where(places[0] == places[1], 1, 1e-30), np.int32(places)), (size, size))
+    matrix = scipy.sparse.csc_array(
+        (np.where(places[0] == places[1], 1, 1e-30), np.array(places, np.int32)), (size, size)
+    )
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     return np.argsort(spilu(matrix, drop_tol=1, fill_factor=1, **options).perm_c + size * is_dense)
 

@@ -4,6 +4,7 @@ A tile is stored transposed, so its first index is the column. It holds LD, not 
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ def _factor(tile: Array) -> Array:
         multiples = columns[k] * reciprocals[k]
         columns[k + 1 :] = [columns[j] - multiples[j] * columns[k] for j in range(k + 1, SIDE)]
     lower = jnp.where(np.tri(SIDE, dtype=bool).T, jnp.stack(columns), tile)
-    return lower.at[tuple(np.int32(_RECIPROCALS).T)].set(jnp.stack(reciprocals))
+    return lower.at[tuple(np.array(_RECIPROCALS, np.int32).T)].set(jnp.stack(reciprocals))
 
 
 def _substitute(row: Array, diagonal: Array) -> Array:
@@ -36,7 +37,7 @@ def _substitute(row: Array, diagonal: Array) -> Array:
 
 
 def _update(_: Array, row: Array, other: Array, diagonal: Array) -> Array:
-    return -sum(row[k] * diagonal[_RECIPROCALS[k]] * other[k] for k in range(SIDE))
+    return -functools.reduce(jnp.add, (row[k] * diagonal[_RECIPROCALS[k]] * other[k] for k in range(SIDE)))
 
 
 def pairs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,11 +83,13 @@ class Tiles:
                 found[later] = np.maximum(found[later], found[k] + 1)
             return found
 
-        def tasks(k: int, function: object, addresses: list[np.ndarray], by_column: tuple[bool, ...]) -> Tasks:
+        def tasks(
+            k: int, function: Callable[..., Array], addresses: list[np.ndarray], by_column: tuple[bool, ...]
+        ) -> Tasks:
             table = np.stack(addresses, axis=1, dtype=np.int32)
             return Tasks(
                 function, table, lambda: 3 * levels()[column[table[:, -1]]] + k, (SIDE, SIDE), by_column, k < 2
-            )  # type: ignore[arg-type]
+            )
 
         kinds = (
             tasks(0, _factor, [diagonal], ()),

@@ -1,5 +1,6 @@
 """The residuals of a fit, and their linearisation in the scaled problem."""
 
+import contextlib
 import functools
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite
+from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.model import losses
+from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.derivatives.patterns import find_patterns
 from jaxsqp.model.functions import Functions
@@ -34,8 +37,9 @@ def linear_variables(function: Traced) -> np.ndarray:
     """A set of variables in which the residuals are surely linear, such as amplitudes and offsets."""
     n = function.jaxpr.in_avals[function.n_constants].size
     linear = np.zeros(n, bool)
-    if function.entries <= MOST_FOLLOWED and (patterns := find_patterns(function.jaxpr, function.n_constants)):
-        for k, coupled in enumerate(patterns.hessian):
+    with contextlib.suppress(TooDense):
+        lower = find_patterns(graph_of(function.jaxpr, function.n_constants, MOST_FOLLOWED)[0]).hessian.mask
+        for k, coupled in enumerate(lower | lower.T):
             linear[k] = not (coupled[k] or coupled[linear].any())
     return linear
 

@@ -1,6 +1,6 @@
 """What a quadratic subproblem is, and what its solver returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -82,9 +82,9 @@ class Solution(NamedTuple):
     step: Array
     multipliers: Array
     bound_multipliers: Array
-    working_set: Array
+    working_set: Any
     solved: Array
     elastic: Array
     convexified: Array
     negative_direction: Array
-    response: Response
+    response: Any

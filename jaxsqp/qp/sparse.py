@@ -93,7 +93,7 @@ def solve(program: Program, working_set: Array | None) -> Solution:
     response = Response(end.last.factorisation)
     return Solution(
         step, multipliers, box.bound_multipliers(at), working_set, solved, elastic, end.shift > 0, 0 * step, response
-    )  # type: ignore[arg-type]
+    )
 
 
 def _drift(box: Box, at: Interior) -> Array:

@@ -34,4 +34,4 @@ def merged(first: T, second: T) -> T:
 
 
 def _replace(value: Any, **fields: Any) -> Any:
-    return value._replace(**fields) if isinstance(value, tuple) else dataclasses.replace(value, **fields)
+    return value._replace(**fields) if hasattr(value, "_replace") else dataclasses.replace(value, **fields)

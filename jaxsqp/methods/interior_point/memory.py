@@ -64,7 +64,7 @@ def box_of(problem: Problem, origin: Array | float = 0.0) -> Box:
     return Box.of(problem.lower - origin, problem.upper - origin, problem.n_eq, penalties)
 
 
-def record(memory: Memory, shift: Array, corrections: Array) -> dict[str, Array]:
+def record(memory: Memory, shift: Array, corrections: Array | int) -> dict[str, Array]:
     """`history.info`. It has all of SQP's keys, since `method="auto"` may stand for either method."""
     return {
         "barrier": memory.barrier,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -98,6 +98,7 @@ class InteriorPoint(Method):
 def _newton_step(problem: Problem, state: State) -> tuple[State, Info]:
     box, old, n, x = box_of(problem), state.memory, problem.n, state.point.x
     restoring, starting = old.restoration.is_on, old.task == START
+    hessian: Any
     if old.pairs is None:
         hessian, counts = Exact().matrix(
             problem, state._replace(multipliers=old.at.values[n:]), (~restoring).astype(x.dtype)

@@ -7,7 +7,19 @@ import sys
 from pathlib import Path
 
 from bench.common import IMAGES, RESULTS
-from bench.speed import closed_loop, first_solve, gpu, gradient, lanes, large, latency, scaling, throughput
+from bench.speed import (
+    closed_loop,
+    controller,
+    first_solve,
+    gpu,
+    gradient,
+    lanes,
+    large,
+    latency,
+    scaling,
+    throughput,
+    trajectories,
+)
 from bench.speed.isolation import CAN_PIN, available_cores
 from bench.speed.measure import JUDGED_ROWS, Options
 from bench.yardstick.workloads import WORKLOADS
@@ -25,6 +37,11 @@ SECTIONS = {
     "size": scaling.problem_size,
     "large": large.large_arrays,
     "memory": large.memory_kept,
+    "control": trajectories.cold_solves,
+    "horizon": trajectories.horizons,
+    "fleet": trajectories.batches,
+    "loop": controller.warm_steps,
+    "realtime": controller.real_time,
 }
 
 

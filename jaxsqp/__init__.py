@@ -73,7 +73,7 @@ __all__ = [
 
 _serialization.register([History, Iterate, Multipliers, MultistartResult, Residuals, Result, Stats, WarmStart])
 _serialization.register([FitResult, LinearConstraint, Sample, Scale])
-_serialization.register([control.Memory, control.PerStep])
+_serialization.register([control.Memory, control.PerStep, control.RealTimeStats])
 
 
 def __getattr__(name: str) -> object:

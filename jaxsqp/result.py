@@ -96,6 +96,21 @@ class Stats(NamedTuple):
     n_qp: Array
 
 
+class RealTimeStats(NamedTuple):
+    """The `stats` of a step of a `Controller` with `iterations`: the fields of `Stats`, and one more.
+
+    Attributes:
+        n_inner: iterations within the quadratic subproblems. Each is one factorisation.
+    """
+
+    n_iter: Array
+    n_fun: Array
+    n_grad: Array
+    n_hess: Array
+    n_qp: Array
+    n_inner: Array
+
+
 class History(NamedTuple):
     """The path of a solve, in arrays of `max_iter + 1` entries, whose floats are NaN past the end.
 

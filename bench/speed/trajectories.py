@@ -38,12 +38,9 @@ def as_peer(solve: Callable[..., Any]) -> Callable[..., Answer]:
 
 def best_of_turns(solvers: dict[str, Callable[[Any], Answer]], cases: list[Any]) -> dict[str, list[Answer]]:
     """Each solver's fastest run on each case. They take turns, so that a busy moment slows them all."""
-    found: dict[str, list[Answer]] = {name: [] for name in solvers}
-    for case in cases:
-        turns = [{name: solve(case) for name, solve in solvers.items()} for _ in range(REPEATS)]
-        for name, answers in found.items():
-            answers.append(min((turn[name] for turn in turns), key=lambda answer: answer.seconds))
-    return found
+    turns = [{name: list(map(solve, cases)) for name, solve in solvers.items()} for _ in range(REPEATS)]
+    runs = {name: zip(*(turn[name] for turn in turns), strict=True) for name in solvers}
+    return {name: [min(each, key=lambda answer: answer.seconds) for each in found] for name, found in runs.items()}
 
 
 def mean_seconds(answers: list[Answer]) -> float:

@@ -20,9 +20,10 @@ LEAST_VARIABLES, LARGEST_SHARE = 100, 0.2
 
 @dataclasses.dataclass(frozen=True)
 class Automatic(Method):
-    """`"auto"`, with this method for a small or dense problem."""
+    """`"auto"`, with this method for a small or dense problem. Without `takeover`, a failure is final."""
 
     dense: SQP = dataclasses.field(default_factory=SQP)
+    takeover: bool = True
 
 
 class Choice(NamedTuple):
@@ -47,6 +48,8 @@ def _choice(method: Method, model: Model) -> Choice:
         if type(method) is SQP and method.hessian == "exact" and not fits:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
         return Choice(method, "You asked for it.")
+    if not method.takeover:
+        return _choice(Automatic(method.dense), model)._replace(fallback=None)
     if model.staged.fit is not None:
         return _for_a_fit(model)
     for function, _ in model.pieces:

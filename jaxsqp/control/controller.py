@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.api.choice import Automatic
 from jaxsqp.backend.arrays import choose
 from jaxsqp.control import checks
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
+from jaxsqp.methods.real_time import RealTime
 from jaxsqp.model.trees import Shapes
 from jaxsqp.result import Result, Status, WarmStart
+
+INNER_ITERATIONS = 8
 
 
 class Memory(NamedTuple):
@@ -38,6 +42,7 @@ class Controller:
         problem: what to solve at every step.
         iterations: None solves to convergence. A number takes at most so many SQP iterations, with a fixed bound on
             their work, and acts on the last iterate; 1 is the real-time iteration.
+        inner_iterations: with `iterations`, the most factorisations in each one's subproblem; 8 by default.
         **options: those of `minimize`, such as `tol`.
 
     Examples:
@@ -49,19 +54,24 @@ class Controller:
         -1.000 True
     """
 
-    def __init__(self, problem: Problem, iterations: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, problem: Problem, iterations: int | None = None, *, inner_iterations: int | None = None, **options: Any
+    ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a control.Problem, not {type(problem).__name__}.")
         check_options("Controller", options, [name for name in OPTIONS if name not in ("warm_start", "throw")])
-        self.problem = problem
-        self._real_time = iterations is not None
-        # The action of a failed step comes from an older plan, so it owes nothing to that step's solve.
-        self._options: dict[str, Any] = {"failed_derivative": "zero"} | options
-        self._first_options = self._options
+        self.problem, self._real_time = problem, iterations is not None
+        # A failed step acts on an older plan. So it needs no second method, and owes no derivative to its own solve.
+        self._options: dict[str, Any] = {"method": Automatic(takeover=False), "failed_derivative": "zero"} | options
+        self._first_options: dict[str, Any] = self._options
         if iterations is not None:
             for name in options.keys() & {"method", "max_iter"}:
                 raise TypeError(f"iterations sets the method and its limit. Leave out either {name} or iterations.")
-            self._options = self._options | {"max_iter": checks.count("iterations", iterations)}
+            inner = INNER_ITERATIONS if inner_iterations is None else checks.count("inner_iterations", inner_iterations)
+            bounded = {"method": RealTime(inner), "max_iter": checks.count("iterations", iterations)}
+            self._options = self._options | bounded
+        elif inner_iterations is not None:
+            raise TypeError("inner_iterations bounds the work of each of the iterations. Give iterations too.")
 
     def init(self, state: Any, args: Any = (), guess: Any = None) -> Memory:
         """The first memory. It holds the plan from this state, solved to convergence whatever `iterations` is.
@@ -145,8 +155,7 @@ def _start(memory: Memory, state: Any, rest: Any) -> tuple[Plan, WarmStart]:
 @functools.partial(jax.jit, static_argnums=2)
 def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
     good = result.success | (real_time & (result.status == Status.MAX_ITER))
-    found = result.last.x if real_time else result.x
-    plan, warm_start = choose(good, (found, result.warm_start), memory[:2])
+    plan, warm_start = choose(good, (result.x, result.warm_start), memory[:2])
     # After a failure, cold and warm starts take turns. A few iterations make little of a cold one, so it comes later.
     restart = ~good & ~memory.restart & (memory.failures >= real_time)
     restart = jnp.where(result.status == Status.INVALID_INPUT, memory.restart, restart)

@@ -15,6 +15,7 @@ class Start(NamedTuple):
     Attributes:
         tol: the KKT test's tolerance, for a method that judges whether its next step would be negligible.
         given_sizes: which variables have a scaling factor that the user chose.
+        has_estimates: False if the start is known to be cold, so that nothing need be compiled for a warm one.
     """
 
     point: Point
@@ -23,6 +24,7 @@ class Start(NamedTuple):
     hessian: Array | None
     tol: Array | float = 0.0
     given_sizes: Array | bool = False
+    has_estimates: bool = True
 
 
 class HessianState(NamedTuple):
@@ -59,12 +61,13 @@ class State(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Work done: see `Stats`."""
+    """Work done: see `Stats` and `RealTimeStats`."""
 
     n_fun: Array | int = 0
     n_grad: Array | int = 0
     n_hess: Array | int = 0
     n_qp: Array | int = 0
+    n_inner: Array | int = 0
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(*(jnp.asarray(a + b, jnp.int32) for a, b in zip(self, other, strict=True)))

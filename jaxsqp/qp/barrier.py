@@ -82,6 +82,7 @@ class Box(NamedTuple):
         products: Array,
         tolerance: Array,
         drift: Array | float = 0.0,
+        refinements: int = kkt.MOST_REFINEMENTS,
     ) -> Interior:
         """The step that removes `residual`, and makes each product of a gap and a dual the one in `products`.
 
@@ -90,7 +91,7 @@ class Box(NamedTuple):
         changes = jnp.where(self.present, products / at.gaps - at.duals, 0)
         pulls = changes - at.duals / at.gaps * drift
         right = factorisation.system.signs * (pulls[0] - pulls[1] - residual)
-        values = jnp.where(self.fixed, 0, kkt.solve(factorisation, right, tolerance))
+        values = jnp.where(self.fixed, 0, kkt.solve(factorisation, right, tolerance, refinements))
         gaps = jnp.where(self.present, SIDES * values + drift, 0)
         return Interior(values, gaps, changes - at.duals / at.gaps * gaps)
 

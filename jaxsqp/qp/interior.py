@@ -55,6 +55,18 @@ def advance(program: Quadratic, box: Box, at: Interior, residual: Array, first: 
     """One iteration. The `first`, from the `origin`, ignores the limits and then moves inside them."""
     system = kkt.System(program.hessian, program.jacobian, box.diagonal(at))
     factorisation, shift = kkt.factor_convexified(system, norm_inf(at.values[: box.n]), last_shift)
+    return Advance(*predict_and_correct(factorisation, box, at, residual, first), shift, factorisation)
+
+
+def predict_and_correct(
+    factorisation: kkt.Factorisation,
+    box: Box,
+    at: Interior,
+    residual: Array,
+    first: Array,
+    refinements: int = kkt.MOST_REFINEMENTS,
+) -> tuple[Interior, Array]:
+    """The rest of `advance`, once the matrix is factorised: the next iterate, and the step size."""
     mean, drift, eps = box.mean_product(at), box.distances(at.values) - at.gaps, epsilon(residual)
     tolerance = jnp.maximum(1e-3 * jnp.minimum(jnp.maximum(norm_inf(residual), mean), 1), 10 * eps)
 
@@ -63,14 +75,15 @@ def advance(program: Quadratic, box: Box, at: Interior, residual: Array, first: 
         predicted = box.moved(at, before, *(jnp.minimum(1, size) for size in box.reach(at, before)))
         centre = jnp.maximum(mean * jnp.clip(box.mean_product(predicted) / mean, 1e-2, 1) ** 3, eps**1.3)
         products = jnp.where(number > 0, centre - before.gaps * before.duals, 0)
-        return box.newton(factorisation, at, residual, products, jnp.where(number < last, 100, 1) * tolerance, drift)
+        accuracy = jnp.where(number < last, 100, 1) * tolerance
+        return box.newton(factorisation, at, residual, products, accuracy, drift, refinements)
 
     last = (~first & box.present.any()).astype(jnp.int32)
     step = lax.fori_loop(jnp.int32(0), last + 1, solve, Interior(*map(jnp.zeros_like, at)))
     primal, dual = (jnp.where(first, 1, jnp.minimum(1, BOUNDARY_SHARE * size)) for size in box.reach(at, step))
     new = when(first, lambda new: _centred(box, new), box.moved(at, step, primal, dual))
     finite = all_finite(*new) & (factorisation.surplus == 0)
-    return Advance(choose(finite, new, at), jnp.where(finite, jnp.minimum(primal, dual), 0), shift, factorisation)
+    return choose(finite, new, at), jnp.where(finite, jnp.minimum(primal, dual), 0)
 
 
 def _centred(box: Box, at: Interior) -> Interior:

@@ -48,6 +48,8 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tupl
         aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
     )
     success = outputs.status == Status.CONVERGED
+    if options.method.is_real_time:
+        success |= outputs.status == Status.MAX_ITER
     return _attach(model, options, solution, success, (inputs.parameters, inputs.bounds)), outputs
 
 

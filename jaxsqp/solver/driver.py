@@ -69,7 +69,7 @@ class SolveState(NamedTuple):
 
     @property
     def stats(self) -> Stats:
-        return Stats(self.n_iter, *map(jnp.asarray, self.counts))
+        return Stats(self.n_iter, *map(jnp.asarray, self.counts[:4]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.state import Counts, Start
-from jaxsqp.result import History, Residuals, Stats, Status
+from jaxsqp.result import History, RealTimeStats, Residuals, Stats, Status
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
@@ -128,12 +128,15 @@ def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         options.verbose,
     )
     given_sizes = False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0
-    start = Start(point, *_warm_start(problem, inputs), tol, given_sizes)
+    start = Start(point, *_warm_start(problem, inputs), tol, given_sizes, inputs.multipliers is not None)
     valid = _is_valid(inputs, tolerances)
     if model.staged.fit is not None:
         valid &= loss_scale(functions) > 0
     run = driver.run(start, valid, Counts(n_fun=evaluations, n_grad=evaluations))
 
+    stats: Any = run.stats
+    if options.method.is_real_time:
+        run, stats = run._replace(best=run.last), RealTimeStats(*run.stats, jnp.asarray(run.counts.n_inner))
     best, last, stored = run.best, run.last, run.state.hessian
     worst, cause = _diagnosis(problem, run)
     signed, weights = (
@@ -148,7 +151,7 @@ def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         bound_multipliers=best.bound_multipliers * scaling.gradient,
         status=run.status,
         residuals=best.residuals,
-        stats=run.stats,
+        stats=stats,
         worst=worst,
         last=jnp.concatenate([scalars, jnp.where(valid, last.x * scaling.x, inputs.x0), signed, weights]),
         hessian=None if stored is None else stored.matrix * scaling.hessian,

@@ -11,7 +11,7 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.qp.barrier import Box, Interior
 
 # What the next step is for. Users see these numbers in `history.info["task"]`, where the first two are SQP's as well.
-NEWTON, NEGATIVE_CURVATURE, START, PREDICTOR_CORRECTOR = 0, 1, 6, 7
+NEWTON, NEGATIVE_CURVATURE, START, PREDICTOR_CORRECTOR, ACTIVE_SET = 0, 1, 6, 7, 8
 
 
 class Restoration(NamedTuple):

@@ -15,10 +15,11 @@ from jaxsqp.linalg.matrices import row_sums
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.interior_point import quadratic, restoration, saddle
+from jaxsqp.methods.interior_point import quadratic, restoration, saddle, warm
 from jaxsqp.methods.interior_point.acceptance import MOST_SHORT_STEPS, Line, boundary_share, search_line
 from jaxsqp.methods.interior_point.direction import Direction, find_direction, lower
 from jaxsqp.methods.interior_point.memory import (
+    ACTIVE_SET,
     NEGATIVE_CURVATURE,
     NEWTON,
     PREDICTOR_CORRECTOR,
@@ -72,27 +73,33 @@ class InteriorPoint(Method):
         pairs = None if self.is_exact(model) else Pairs.none(x)
         task = jnp.where(jnp.any(at.values[: x.size] != x), START, NEWTON).astype(jnp.int32)
         memory = Memory(task, at, barrier, zero, zero, none, none, none, filter, Restoration(zero, zero, zero), pairs)
-        phase = None
+        # The phases that may come before the line search, by their tasks.
+        phases: dict[int, Any] = {}
         if pairs is None and structure_of(model).is_quadratic:
-            memory = memory._replace(task=jnp.where(is_warm(start), task, PREDICTOR_CORRECTOR))
-            phase = quadratic.begin(problem, start)
-        return State(*start[:3], None, (memory, phase), may_stop=is_warm(start))
+            task, phases[PREDICTOR_CORRECTOR] = jnp.int32(PREDICTOR_CORRECTOR), quadratic.begin(problem, start)
+        if pairs is None and start.has_estimates:
+            # The phase moves x, so the line search has to go back to its own first point.
+            phases[ACTIVE_SET] = warm.begin(problem, start, jnp.where(task == NEWTON, START, task))
+            task = jnp.where(is_warm(start), ACTIVE_SET, task)
+        return State(*start[:3], None, (memory._replace(task=task), phases), may_stop=is_warm(start))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        (memory, phase), flags = state.memory, state[-4:]
+        (memory, phases), flags = state.memory, state[-4:]
         state = state._replace(memory=memory)
 
-        def general() -> tuple[State, quadratic.Phase | None, Info]:
+        def general() -> tuple[State, Info]:
             new, info = _newton_step(problem, state)
-            return State(*new[:-4], *flags), phase, info
+            return State(*new[:-4], *flags)._replace(memory=(new.memory, phases)), info
 
-        if phase is None:
-            new, phase, info = general()
-        else:
-            new, phase, info = lax.cond(
-                memory.task == PREDICTOR_CORRECTOR, lambda: quadratic.step(problem, state, phase), general
-            )
-        return new._replace(memory=(new.memory, phase)), info
+        def of_phase(task: int) -> tuple[State, Info]:
+            new, phase, info = _PHASES[task](problem, state, phases[task])
+            return new._replace(memory=(new.memory, phases | {task: phase})), info
+
+        which = sum((memory.task == task) * jnp.int32(place) for place, task in enumerate(phases, 1))
+        return lax.switch(which, [general, *(functools.partial(of_phase, task) for task in phases)])
+
+
+_PHASES: dict[int, Any] = {PREDICTOR_CORRECTOR: quadratic.step, ACTIVE_SET: warm.step}
 
 
 def _newton_step(problem: Problem, state: State) -> tuple[State, Info]:

@@ -1,11 +1,13 @@
-"""Regenerate the papers' tables: `python -m bench.tables [paper ...]`.
+"""Regenerate the papers' tables: `python -m bench.tables [paper ...] [--maros-meszaros FOLDER]`.
 
 Each module of this folder whose name has no leading underscore is one paper, and has `def tables() -> str`.
 Its Markdown is printed, and replaces whatever stands between the two markers on the paper's page of the manual.
+A paper that uses the Maros-Mészáros files has `def tables(maros_meszaros)`, which takes their folder or None.
 """
 
 import argparse
 import importlib
+import inspect
 import pkgutil
 from pathlib import Path
 
@@ -35,13 +37,20 @@ def main() -> None:
     known = papers()
     parser = argparse.ArgumentParser(prog="python -m bench.tables", description="Regenerate the papers' tables.")
     parser.add_argument("papers", nargs="*", metavar="paper", help=f"any of {', '.join(known)}; all by default")
-    chosen = [name.replace("_", "-") for name in parser.parse_args().papers] or known
+    parser.add_argument(
+        "--maros-meszaros", type=Path, metavar="FOLDER", help="the data files, without which their rows are not run"
+    )
+    arguments = parser.parse_args()
+    chosen, folder = [name.replace("_", "-") for name in arguments.papers] or known, arguments.maros_meszaros
+    if folder and not (folder / "optima.json").is_file():
+        parser.error(f"{folder} has no optima.json, so it is not a folder of Maros-Mészáros files.")
     for name in set(chosen) - set(known):
         parser.error(f"there is no paper {name!r}. The choices are {', '.join(known)}.")
     jax.config.update("jax_enable_x64", True)
     use_compilation_cache()
     for name in chosen:
-        markdown = importlib.import_module(f"bench.tables.{name.replace('-', '_')}").tables()
+        tables = importlib.import_module(f"bench.tables.{name.replace('-', '_')}").tables
+        markdown = tables(folder) if "maros_meszaros" in inspect.signature(tables).parameters else tables()
         print(f"# {name}\n\n{markdown}\n", flush=True)
         rewrite(PAGES / f"{name}.md", markdown)
 

@@ -24,10 +24,13 @@ class Run(NamedTuple):
     solved: bool
 
 
-def run_until(case: Case, method: Any, rule: Callable[[dict[str, np.ndarray]], np.ndarray]) -> Run:
+def run_until(
+    case: Case, method: Any, rule: Callable[[dict[str, np.ndarray]], np.ndarray], best: float | None = None
+) -> Run:
     """Solve unscaled and with no tolerance, and judge the first iterate whose `history.info` meets the rule.
 
-    Without a tolerance the solver itself stops only where the KKT conditions hold to rounding.
+    Without a tolerance the solver itself stops only where the KKT conditions hold to rounding. `best` is the best
+    known objective, for a problem that has none recorded.
     """
     bounded = np.isfinite(case.lo).any() or np.isfinite(case.hi).any()
     statement = {"eq": case.eq, "ineq": case.ineq, "bounds": (case.lo, case.hi) if bounded else None}
@@ -39,4 +42,5 @@ def run_until(case: Case, method: Any, rule: Callable[[dict[str, np.ndarray]], n
     measures = Judge(case).measure(history.x[steps])
     jax.clear_caches()  # A hundred compiled problems would exhaust the process's memory maps.
     stopped = bool(met.size or result.success)
-    return Run(history, steps, stopped, measures[0], solved(*measures, cutest.BEST.get(case.name, cutest.NO_BEST)))
+    best = cutest.BEST.get(case.name, cutest.NO_BEST) if best is None else best
+    return Run(history, steps, stopped, measures[0], solved(*measures, best))

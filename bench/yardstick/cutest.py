@@ -3,7 +3,7 @@
 S2MPJ ships in the `optiprofiler` package as NumPy code. A problem there is a sum of groups, each a
 function of a linear term plus weighted elements. Its element and group formulas are run here on JAX
 arrays, one call for all elements of a type; `agrees` checks the result against S2MPJ's own evaluation.
-A formula that branches on its argument does not translate.
+A formula whose value branches on its argument does not translate.
 """
 
 import functools
@@ -143,6 +143,17 @@ def combine(weights: np.ndarray, variables: dict) -> Any:
     return sum(weight * variables[i, 0] for i, weight in enumerate(weights) if weight)
 
 
+def without_derivative_branches(source: str) -> str:
+    """Drop each branch that sets a name which only the formula's handwritten derivatives read."""
+    branch = re.compile(r"^    if \w+[!=]=0:\n        (\w+) = .*\n(?!     )", re.MULTILINE)
+    value = source.partition("if nargout>1:")[0]
+
+    def is_read(name: str) -> bool:
+        return re.search(rf"\b{name}\b(?! = )", value) is not None
+
+    return branch.sub(lambda found: found[0] if is_read(found[1]) else "", source)
+
+
 def formula(problem: Any, name: str, table: str, members: Sequence[int] | np.ndarray) -> Callable:
     """One element or group formula, applied to all its members at once."""
     source = textwrap.dedent(inspect.getsource(getattr(problem, name))).replace("@staticmethod", "")
@@ -150,7 +161,7 @@ def formula(problem: Any, name: str, table: str, members: Sequence[int] | np.nda
     source = re.sub(r"IV_ = np.zeros\((\d+)\)", r"IV_ = [0] * \1", source)
     source = re.sub(r"to_scalar\(U_\[(\d+):\d+,:\]\.dot\(EV_\)\)", r"combine(U_[\1], EV_)", source)
     scope: dict[str, Any] = dict(np=jnp, numpy=np, combine=combine, to_scalar=lambda value: value)
-    exec(source, scope)
+    exec(without_derivative_branches(source), scope)
     columns = np.array([entry(problem, table, i, []) for i in members], float).T
     parameters = [float(column[0]) if (column == column[0]).all() else column for column in columns]
     context = SimpleNamespace(**vars(problem) | {table: [parameters]})

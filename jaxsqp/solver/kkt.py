@@ -18,12 +18,16 @@ FLATTEST_CONSTRAINT = 1e-2
 
 
 class Tolerances(NamedTuple):
-    """`follow_objective` and `follow_constraints` say whether those scaling factors were chosen automatically."""
+    """`follow_objective` and `follow_constraints` say whether those scaling factors were chosen automatically.
+
+    `first_cost` is the scaled cost of a fit at its start, which gives the size of the data; or else zero.
+    """
 
     optimality: Array
     feasibility: Array
     follow_objective: bool
     follow_constraints: bool
+    first_cost: Array | float = 0.0
 
 
 class Verdict(NamedTuple):
@@ -96,7 +100,9 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     else:
         limit = scaled = tol * jnp.maximum(1, norm_inf(point.gradient))
     # Far enough along an unbounded ray rounding would excuse any slope, so its allowance stops growing.
-    noise = 4 * jnp.minimum(eps * curvature, eps**0.6 * jnp.maximum(1, curvature / norm_inf(magnitudes)))
+    # The amplitudes of a fit may rightly grow until the model is as large as the data.
+    largest = jnp.maximum(jnp.maximum(1, curvature / norm_inf(magnitudes)), tolerances.first_cost / magnitudes)
+    noise = 4 * jnp.minimum(eps * curvature, eps**0.6 * largest)
     stationary = jnp.all(jnp.abs(gradient) <= jnp.minimum(for_user, limit) + noise)
     largest_product = jnp.minimum(tol * jnp.maximum(1, steepest) / scaling.fun, scaled)
     complementary = beyond_rounding <= largest_product

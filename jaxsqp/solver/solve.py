@@ -117,6 +117,8 @@ def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         lower, upper = jnp.where(usable, inputs.bounds[0], lower), jnp.where(usable, inputs.bounds[1], upper)
     x0 = jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0)
     problem, point, evaluations = begin(functions, x0, lower, upper, inputs.scale, options.method.matrix_free)
+    if model.staged.fit is not None:
+        tolerances = tolerances._replace(first_cost=point.fun)
     scaling, callback = problem.scaling, model.staged.callback
     driver = Driver(
         options.method,

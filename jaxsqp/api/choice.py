@@ -1,5 +1,6 @@
 """Which method `method="auto"` stands for, and which takes over if that fails."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -7,11 +8,13 @@ from typing import NamedTuple
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import InteriorPoint, Method, resolve
-from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
+from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
+from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.functions import Model
 from jaxsqp.model.size import fits_dense
 from jaxsqp.model.sparse import structure_of
+from jaxsqp.model.traced import Traced
 
 # The interior-point method is the faster from this many variables, if at most this share of the derivatives are
 # nonzero. docs/sparse.md has the measurements.
@@ -50,8 +53,8 @@ def _choice(method: Method, model: Model) -> Choice:
         return Choice(method, "You asked for it.")
     if not method.takeover:
         return _choice(Automatic(method.dense), model)._replace(fallback=None)
-    if model.staged.fit is not None:
-        return _for_a_fit(model)
+    if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
+        return choice
     for function, _ in model.pieces:
         if not function.has_second_derivatives:
             reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
@@ -81,11 +84,17 @@ def _is_sparse(model: Model) -> bool:
     return True
 
 
-def _for_a_fit(model: Model) -> Choice:
+def _for_a_fit(model: Model, residuals: Traced) -> Choice | None:
+    """None leaves the cost to the methods of `minimize`, which take sparse constraints, and name what is too dense."""
     kind, reason = (GaussNewton, "with constraints") if model.m else (LevenbergMarquardt, "with at most bounds")
-    reason = f"It is the default for a fit {reason}."
+    reason, fits = f"It is the default for a fit {reason}.", fits_dense(model.n, model.m)
     for function, _ in model.pieces:
         if not function.has_second_derivatives:
             reason += f" JAX cannot take second derivatives of {function.name}, so they come from differences."
-            return Choice(kind(hessian="finite-difference"), reason)
-    return Choice(kind(), reason)
+            return Choice(kind(hessian="finite-difference"), reason) if fits else None
+    if fits and (model.n < LEAST_VARIABLES or not _is_sparse(model)):
+        return Choice(kind(), reason)
+    with contextlib.suppress(TooDense):
+        if not model.m and count_products(residuals.sparsity.patterns.jacobian) <= MOST_PRODUCTS:
+            return Choice(SparseLevenbergMarquardt(), "It is the default for a large sparse fit with at most bounds.")
+    return None

@@ -19,7 +19,7 @@ from jaxsqp.model.sparse import check_sparse
 from jaxsqp.model.trees import ravel
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
 from jaxsqp.sensitivity import PrimalDual, differentiable_solve
-from jaxsqp.sensitivity.covariance import estimate
+from jaxsqp.sensitivity.covariance import check_covariance, estimate
 from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
 from jaxsqp.solver.takeover import merged, needs_takeover
@@ -51,6 +51,8 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool 
         check_sparse(model, getattr(options.method, "hessian", None) != "lbfgs")
     elif not options.method.matrix_free:
         check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
+    if covariance:
+        check_covariance(model)
     if options.history and (options.max_iter + 1) * (model.n + len(History._fields)) > HISTORY_LIMIT:
         raise ValueError(
             f"A history of max_iter={options.max_iter:,} steps of {model.n:,} variables is too large: "

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, one_hot, pick
+from jaxsqp.backend.arrays import argmax, epsilon, norm_inf, one_hot, pick
 
 # Up to this many columns the loop is unrolled, so that each pass skips the columns that are done.
 MOST_UNROLLED = 8
@@ -17,6 +17,12 @@ BLOCK_ENTRIES = 2**15
 def rank_tolerance(like: Array) -> float:
     """A column depends on others if no more than this share of it is left outside their span."""
     return epsilon(like) ** 0.8
+
+
+def safe_norm(vector: Array) -> Array:
+    """The Euclidean norm. Behind a small pivot, a solution can be so long that its square overflows."""
+    largest = jnp.maximum(norm_inf(vector), epsilon(vector) ** 4)
+    return largest * jnp.linalg.norm(vector * (1 / largest))
 
 
 def triangularise(columns: Array, right: Array) -> tuple[Array, Array]:

@@ -2,19 +2,22 @@
 
 import contextlib
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite
-from jaxsqp.linalg.sparse import TooDense
+from jaxsqp.linalg.sparse import Sparse, TooDense
 from jaxsqp.model import losses
+from jaxsqp.model.derivatives.elements.derivatives import Elements
 from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.derivatives.patterns import find_patterns
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Problem
+from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.staging import Fit
 from jaxsqp.model.traced import Traced
 
@@ -38,9 +41,10 @@ def linear_variables(function: Traced) -> np.ndarray:
     n = function.jaxpr.in_avals[function.n_constants].size
     linear = np.zeros(n, bool)
     with contextlib.suppress(TooDense):
-        lower = find_patterns(graph_of(function.jaxpr, function.n_constants, MOST_FOLLOWED)[0]).hessian.mask
-        for k, coupled in enumerate(lower | lower.T):
-            linear[k] = not (coupled[k] or coupled[linear].any())
+        lower = find_patterns(graph_of(function.jaxpr, function.n_constants, MOST_FOLLOWED)[0]).hessian
+        for k in range(n):
+            linear[k] = True  # So that its own second derivative counts too.
+            linear[k] = not linear[lower.columns[lower.starts[k] : lower.starts[k + 1]]].any()
     return linear
 
 
@@ -49,6 +53,15 @@ def residual_jacobian(functions: Functions, x: Array) -> Array:
     function = fit_of(functions).residuals
     mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
     return JACOBIAN[mode](functools.partial(functions.call, function), function.entries)(x)
+
+
+def _sparse_jacobian(functions: Functions, x: Array) -> Sparse:
+    function, parameters = fit_of(functions).residuals, functions.parameters
+    if isinstance(plan := function.sparsity, Elements):
+        entries = plan.jacobian(plan.coefficients([*parameters.constants[function.name], *parameters.args], x.dtype), x)
+    else:
+        entries = plan.jacobian(functools.partial(functions.call, function), x, function.entries)
+    return Sparse(entries, plan.patterns.jacobian)
 
 
 def evaluate(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -72,15 +85,17 @@ def gradient_change(problem: Problem, x: Array, other: Array) -> Array:
     return gradient(problem.unscaled(x)) / problem.scaling.gradient
 
 
-def linearise(problem: Problem, x: Array, residuals: Array) -> tuple[Array, Array]:
-    """J' and r, weighted so that the scaled cost has the gradient J'r, and the Gauss-Newton matrix J'J.
+def linearise(problem: Problem, x: Array, residuals: Array) -> tuple[Any, Array]:
+    """J and r, weighted so that the scaled cost has the gradient J'r, and the Gauss-Newton matrix J'J.
 
     With a robust loss these are the weights of iteratively reweighted least squares, which are never negative.
+    J is `Sparse` if the method `needs_sparse`.
     """
     functions, loss = problem.functions, fit_of(problem.functions).loss
+    differentiate: Any = _sparse_jacobian if isinstance(functions, SparseFunctions) else residual_jacobian
     factor = lax.rsqrt(problem.scaling.fun)
-    columns = residual_jacobian(functions, problem.unscaled(x)).T * (problem.scaling.x * factor)[:, None]
+    jacobian = differentiate(functions, problem.unscaled(x)) * (problem.scaling.x * factor)
     if loss == "linear":
-        return columns, residuals * factor
+        return jacobian, residuals * factor
     roots = jnp.sqrt(losses.weights(loss, residuals, loss_scale(functions)))
-    return columns * roots, residuals * (roots * factor)
+    return jacobian * roots[:, None], residuals * (roots * factor)

@@ -19,11 +19,15 @@ from jaxsqp.model import losses
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.model.residuals import fit_of, loss_scale, residual_jacobian
+from jaxsqp.model.size import fits_dense
 from jaxsqp.sensitivity.active import classify
 from jaxsqp.sensitivity.conditions import PrimalDual, limits_of
 from jaxsqp.sensitivity.failures import replace_failed
 from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, jvp_of, keep_custom_jvp
 from jaxsqp.solver.solve import Inputs, Options
+
+# The most entries of the dense Jacobian: 2 GiB in float64.
+MOST_ENTRIES = 2**28
 
 
 class Directions(NamedTuple):
@@ -41,6 +45,16 @@ class Directions(NamedTuple):
     active: Array
     unknown: Array
     degrees_of_freedom: Array
+
+
+def check_covariance(model: Model) -> None:
+    assert model.staged.fit is not None
+    count = model.staged.fit.residuals.outputs.size
+    if not fits_dense(model.n, model.m) or count * model.n > MOST_ENTRIES:
+        raise ValueError(
+            f"covariance=True needs dense matrices, and {count:,} residuals of {model.n:,} variables are too many for "
+            "those. Leave it out, or fit the parts that share no variable as a batch."
+        )
 
 
 def estimate(model: Model, options: Options, inputs: Inputs, solution: PrimalDual, success: Array) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """`least_squares`: its answers against SciPy's, its covariance against the textbook formula, and their derivatives."""
 
+import functools
 import pickle
 
 import jax
@@ -174,6 +175,30 @@ def test_many_variables_of_a_model_without_second_derivatives():
     fit = jaxsqp.least_squares(*problem, bounds=(0, None))
     assert fit.success
     np.testing.assert_allclose(fit.x, scipy.optimize.nnls(matrix, NOISE[0])[0], atol=1e-10)
+
+
+def test_a_sparse_fit_from_a_saddle():
+    """Fifty curves share one factor and one rate. The factor and the amplitudes start at zero."""
+    t, x0 = T[::4], np.r_[0, 1, np.zeros(100)]
+    y = np.linspace(0.5, 2, 50)[:, None] * np.exp(-0.7 * t) + 0.05 * np.random.default_rng(2).normal(size=(50, t.size))
+    residual = lambda x, m=jnp: (x[0] * x[2:52, None] * m.exp(-x[1] * t) + x[52:, None] - y).ravel()
+    options = {"bounds": (-np.inf, np.r_[np.full(52, np.inf), np.zeros(50)]), "loss": "soft_l1"}
+    explain = functools.partial(jaxsqp.explain, residual, x0, solver=jaxsqp.least_squares, layout="xla")
+    assert "sparse fit" in explain(**options).method_reason and explain(eq=lambda x: x[0] - 1).method.needs_sparse
+    fit = jaxsqp.least_squares(residual, x0, loss_scale=0.1, **options)
+    peer = scipy.optimize.least_squares(residual, x0 + (np.arange(102) < 52), args=(np,), f_scale=0.1, **options)
+    assert fit.success and 0 < np.sum(fit.x[52:] == 0) < 50
+    np.testing.assert_allclose([fit.fun, fit.x[1]], [peer.cost, peer.x[1]], rtol=1e-4)
+    with pytest.raises(ValueError, match="covariance=True needs dense matrices"):
+        jaxsqp.least_squares(lambda x: x - 1, np.zeros(5000), covariance=True)
+
+
+def test_float32_amplitudes_far_above_their_start():
+    residual = lambda x, y: x[0] * jnp.exp(-x[1] * T) + x[2] - y
+    data = 1e5 * (np.exp(-0.7 * T) + 0.3 + 0.02 * NOISE)
+    fits = jax.vmap(lambda y: jaxsqp.least_squares(residual, np.ones(3, np.float32), y))(data.astype(np.float32))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 1], 0.7, atol=0.1)
 
 
 def test_multistart_finds_a_peak_from_most_far_starts():

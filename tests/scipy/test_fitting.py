@@ -81,6 +81,16 @@ def test_a_minimum_on_a_kink_is_certified_and_a_wrong_jac_is_no_success():
     assert not wrong.success or np.allclose(wrong.x, least_squares(residual, [1, 1]).x, rtol=1e-4)
 
 
+def test_a_bend_that_lands_on_a_data_point_is_found():
+    """Steps across it raise and lower the cost by about its rounding error, which must not count as progress."""
+    ramp, generator = lambda x: x[0] * np.minimum(T, x[1]), np.random.default_rng(1)
+    fits = [
+        least_squares(lambda x, y: ramp(x) - y, [1, 1], args=(y,))
+        for y in ramp([2, 1.93]) + 0.3 * generator.normal(size=(20, T.size))
+    ]
+    assert all(fit.success for fit in fits) and any("kink" in fit.message for fit in fits)
+
+
 def test_the_limit_on_evaluations_counts_calls():
     calls = []
     counted = lambda x: calls.append(x) or residual(x)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsqp.backend.arrays import epsilon, norm_inf
 from jaxsqp.hessians import HESSIANS
 from jaxsqp.linalg.qr import triangularise
+from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, damped_step, first_sizes, next_radius
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.model.problem import Problem
@@ -87,7 +88,8 @@ class GaussNewton(SQP):
 def _gauss_newton(problem: Problem, state: State, old: Damping) -> tuple[Array, Array, Array]:
     """J'J; the damping that keeps a step along the active constraints within the radius; and the least sizes."""
     point = state.point
-    columns, residuals = linearise(problem, point.x, evaluate(problem, point.x)[1])
+    jacobian, residuals = linearise(problem, point.x, evaluate(problem, point.x)[1])
+    columns = jacobian.T
     first = first_sizes(point.x, jnp.linalg.norm(columns, axis=1), jnp.linalg.norm(residuals))
     old = old._replace(sizes=jnp.where(old.sizes > 0, old.sizes, first))
     sizes, (factor, right) = current_sizes(problem, point.x, old.sizes, old.given), triangularise(columns, residuals)
@@ -98,4 +100,4 @@ def _gauss_newton(problem: Problem, state: State, old: Damping) -> tuple[Array, 
         [jnp.where((active & (lengths > 0))[:, None], normals * (heavy / lengths)[:, None], 0), factor * sizes]
     )
     along = triangularise(jnp.where((state.bound_multipliers == 0)[:, None], rows.T, 0), jnp.pad(right, (problem.m, 0)))
-    return factor.T @ factor, damped_step(*along, old.radius).damping, old.sizes
+    return factor.T @ factor, damped_step(Factored(*along), old.radius).damping, old.sizes

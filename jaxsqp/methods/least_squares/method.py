@@ -1,18 +1,22 @@
 """Levenberg-Marquardt with bounds, which changes to Newton's method where the residuals stay large."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import choose, epsilon, when
 from jaxsqp.hessians import HESSIANS
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.least_squares.newton import Quadratic, with_hessian
+from jaxsqp.methods.least_squares.dense import Factored
+from jaxsqp.methods.least_squares.quadratic import Quadratic, Turn
 from jaxsqp.methods.least_squares.search import Linearisation, Region, box_of, free_variables, search
+from jaxsqp.methods.least_squares.sparse import Normal
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
 from jaxsqp.model.problem import Problem
+from jaxsqp.model.sparse import structure_of
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
 
@@ -30,7 +34,8 @@ class Memory(NamedTuple):
         linear: the residuals' linearisation at the point. The first step does nothing but find it.
         sizes: the least size of each variable. One that the user has `given` does not grow with the variable.
         fall: the share of the cost that the last step removed.
-        least_predicted: the least fall that was predicted since one last showed in the cost.
+        last_cost: the cost when it last fell by well over its rounding error.
+        least_predicted: the least fall that has been predicted since then.
     """
 
     linear: Linearisation
@@ -40,6 +45,7 @@ class Memory(NamedTuple):
     tol: Array
     radius: Array
     fall: Array
+    last_cost: Array
     least_predicted: Array
     noisy_steps: Array
 
@@ -56,32 +62,37 @@ class LevenbergMarquardt(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         x, one = start.point.x, jnp.ones_like(start.point.fun)
-        linear = Linearisation(jnp.zeros((x.size, x.size), x.dtype), 0 * x, 0 * x, 0 * one)
+        linear = Linearisation(self._blank(problem, jnp.zeros_like(x)), jnp.zeros_like(x), jnp.zeros_like(one))
         given = jnp.broadcast_to(start.given_sizes, x.shape)
         sizes, tol = jnp.ones_like(x), start.tol * one
+        radius, unknown = FIRST_RADIUS * one, jnp.inf * one
         memory = Memory(
-            linear, jnp.bool_(False), sizes, given, tol, FIRST_RADIUS * one, one, jnp.inf * one, jnp.int32(0)
+            linear, jnp.bool_(False), sizes, given, tol, radius, one, start.point.fun, unknown, jnp.int32(0)
         )
         return State(start.point, start.multipliers, jnp.zeros_like(x), memory=memory, may_stop=False)
+
+    def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
+        return Factored(jnp.outer(zeros, zeros), zeros)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         old, point = state.memory, state.point
         sizes = current_sizes(problem, point.x, old.sizes, old.given)
-        model, examined, counts = self._model(problem, state, sizes)
+        model, turn, examined, counts = self._model(problem, state, sizes)
         noise = old.linear.cost_rounding(point)
         # A step must be long enough to show in the cost, even if the start is far too small.
-        shortest = 100 * noise / jnp.linalg.norm(model.right @ model.factor)
+        shortest = 100 * noise / jnp.linalg.norm(model.gradient)
         radius = jnp.where(shortest > old.radius, jnp.minimum(shortest, epsilon(noise) ** -2), old.radius)
         negligible = jnp.where(state.passes, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0)
-        found = search(problem, point, model, Region(sizes, radius, noise, negligible), old.linear, ~old.started)
+        found = search(problem, point, model, turn, Region(sizes, radius, noise, negligible), old.linear, ~old.started)
         new, linear, moved = found.point, found.linear, found.accepted & old.started
 
-        measured = found.predicted > noise
+        measured = new.fun < old.last_cost - 10 * noise
         shorter = measured | (found.predicted < 0.9 * old.least_predicted)
         memory = old._replace(
             linear=linear,
             radius=jnp.where(found.radius == radius, old.radius, found.radius),
             fall=(point.fun - new.fun) / point.fun,
+            last_cost=jnp.where(measured, new.fun, old.last_cost),
             least_predicted=jnp.where(measured, jnp.inf, jnp.minimum(found.predicted, old.least_predicted)),
             noisy_steps=jnp.where(shorter, 0, old.noisy_steps + 1),
         )
@@ -96,7 +107,7 @@ class LevenbergMarquardt(Method):
 
         # Where the Jacobian is singular at the solution, only the steps show convergence.
         tiny = jnp.all(jnp.abs(new.x - point.x) <= old.tol * jnp.maximum(jnp.abs(new.x), old.tol**0.5 * sizes))
-        settled = jnp.linalg.norm(linear.right) <= linear.negligible(new.x, old.tol)
+        settled = linear.model.removable()[1] <= linear.negligible(new.x, old.tol) ** 2
         settled |= moved & tiny & (found.damping == 0)
         settled |= moved & (found.predicted <= old.tol**2 * point.fun)
         # A fit that leaves nothing but rounding, or whose last step removed most of the cost, is at no saddle.
@@ -108,22 +119,31 @@ class LevenbergMarquardt(Method):
         )
         return state._replace(point=new, memory=memory, may_stop=settled & no_saddle), info
 
-    def _model(self, problem: Problem, state: State, sizes: Array) -> tuple[Quadratic, Array, Counts]:
-        """The model in the relative step; whether any negative curvature would be in it; and the work that it took."""
-        old, point, zero = state.memory, state.point, jnp.zeros_like(state.point.fun)
-        linear, error = old.linear, epsilon(zero) ** (1 if self.hessian == "exact" else 0.5)
-        removable = linear.right @ linear.right / linear.residual_norm**2
+    def _model(self, problem: Problem, state: State, sizes: Array) -> tuple[Quadratic, Turn, Array, Counts]:
+        """The model in the relative step; any negative curvature, and whether that was looked for; and the work."""
+        old, point = state.memory, state.point
+        linear, error = old.linear, epsilon(sizes) ** (1 if self.hessian == "exact" else 0.5)
+        removable = linear.model.removable()[0] / linear.residual_norm**2
         wanted = old.started & ((removable < LARGE_RESIDUAL) | (old.fall < SLOW_FALL)) & ~linear.is_exact(point.x)
         look = jnp.minimum(removable, old.fall) < NEARLY_STATIONARY
 
-        def improve(plain: tuple[Quadratic, Counts]) -> tuple[Quadratic, Counts]:
+        def improve(plain: tuple[Quadratic, Turn, Counts]) -> tuple[Quadratic, Turn, Counts]:
             hessian, counts = HESSIANS[self.hessian].matrix(problem, state)
+            hessian, gradient = hessian * sizes[:, None] * sizes, point.gradient * sizes
             free, box = free_variables(problem, point), box_of(problem, point.x, sizes)
-            better = with_hessian(
-                plain[0], hessian * sizes[:, None] * sizes, point.gradient * sizes, free, box, look, error
-            )
-            return better, plain[1].plus(counts)
+            return *plain[0].with_hessian(hessian, gradient, free, box, look, error), plain[2].plus(counts)
 
-        plain = Quadratic(linear.factor * sizes, linear.right, jnp.zeros_like(sizes), zero, zero)
-        model, counts = when(wanted, improve, (plain, Counts().plus(Counts())))
-        return model, wanted & look, counts
+        plain = linear.model.scaled(sizes), Turn.none(sizes), Counts().plus(Counts())
+        model, turn, counts = when(wanted, improve, plain)
+        return model, turn, wanted & look, counts
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseLevenbergMarquardt(LevenbergMarquardt):
+    """The same for residuals that each depend on few of many variables."""
+
+    needs_sparse: ClassVar[bool] = True
+
+    def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
+        pattern = structure_of(problem.functions.model).hessian
+        return Normal(Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern), zeros)

@@ -8,11 +8,15 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
 from jaxsqp.globalization.line_search import MOST_TRIALS, vanishes
-from jaxsqp.linalg.qr import substitute, triangularise
-from jaxsqp.methods.least_squares.newton import Quadratic
+from jaxsqp.linalg.qr import triangularise
+from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.least_squares.dense import Factored
+from jaxsqp.methods.least_squares.quadratic import Box, Quadratic, Turn
+from jaxsqp.methods.least_squares.sparse import Normal, diagonal_of, gram
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Step, damped_step, next_radius
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, gradient_change, linearise
+from jaxsqp.model.sparse import structure_of
 from jaxsqp.model.state import Counts
 
 LEAST_RATIO = 1e-4
@@ -22,10 +26,9 @@ TURN_ADVANTAGE = 100.0
 
 
 class Linearisation(NamedTuple):
-    """R and Q'r, where QR is the Jacobian in the free variables; and the norms of all its columns and of r."""
+    """The Gauss-Newton model, and the norms of all the Jacobian's columns and of r."""
 
-    factor: Array
-    right: Array
+    model: Quadratic
     column_norms: Array
     residual_norm: Array
 
@@ -87,23 +90,23 @@ def free_variables(problem: Problem, point: Point) -> Array:
     return ~((at_lower & (point.gradient > 0)) | (at_upper & (point.gradient < 0)) | (at_lower & at_upper))
 
 
-def box_of(problem: Problem, x: Array, sizes: Array) -> tuple[Array, Array]:
+def box_of(problem: Problem, x: Array, sizes: Array) -> Box:
     """The bounds on the relative step."""
     return (problem.lower - x) / sizes, (problem.upper - x) / sizes
 
 
 def search(
-    problem: Problem, start: Point, model: Quadratic, region: Region, linear: Linearisation, stay: Array
+    problem: Problem, start: Point, model: Quadratic, turn: Turn, region: Region, linear: Linearisation, stay: Array
 ) -> Outcome:
     """With `stay` the only trial is the start itself. The residuals are then compiled once for both uses."""
     sizes, noise, box = region.sizes, region.noise, box_of(problem, start.x, region.sizes)
 
     def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         last = carry[0]
-        step = damped_step(model.factor, model.right, last.radius, box if problem.has_bounds else None)
-        fall = -last.turn_size * (jnp.maximum(model.slope, 0) + last.turn_size * model.curvature / 2)
+        step = damped_step(model, last.radius, box if problem.has_bounds else None)
+        fall = -last.turn_size * (jnp.maximum(turn.slope, 0) + last.turn_size * turn.curvature / 2)
         turned = fall > jnp.maximum(TURN_ADVANTAGE * step.predicted, 10 * noise)
-        relative, predicted = choose(turned, (last.turn_size * model.turn, fall), (step.relative, step.predicted))
+        relative, predicted = choose(turned, (last.turn_size * turn.step, fall), (step.relative, step.predicted))
         x = _moved(problem, start.x, relative + last.correction, sizes, box)
         needless = vanishes(x - start.x, start) | ((step.damping == 0) & (jnp.abs(predicted) <= region.negligible))
         last = last._replace(turned=turned, turn_size=last.turn_size / 4, damping=step.damping, predicted=predicted)
@@ -119,13 +122,15 @@ def search(
         # Below the cost's rounding error, the gradients at both ends measure its fall better than its values do.
         unseen, ratio = last.predicted <= 10 * noise, (start.fun - fun) / last.predicted
         poor = (ratio < GOOD_RATIO) & jnp.isfinite(fun) & ~(stay | unseen | last.turned | jnp.any(last.correction != 0))
-        correct = functools.partial(_correction, problem, start.x, residuals, linear.factor * sizes, step, sizes)
+        correct = functools.partial(_correction, problem, start.x, residuals, linear.model.scaled(sizes), step, sizes)
         correction = when(poor, lambda _: correct(), jnp.zeros_like(x))
         retry = jnp.any(correction != 0)
 
         promising = jnp.where(unseen, fun <= start.fun + noise, ratio > LEAST_RATIO)
         promising = jnp.isfinite(fun) & (stay | promising) & ~retry
-        point, found = when(promising, lambda _: _linearised(problem, x, fun, residuals), (start, linear))
+        point, found = when(
+            promising, lambda _: _linearised(problem, start._replace(x=x, fun=fun), residuals), (start, linear)
+        )
         finite = all_finite(fun, point.gradient, found.column_norms)
         by_gradients = (start.gradient + point.gradient) @ (start.x - x) / (2 * last.predicted)
         ratio = jnp.where(promising & finite, jnp.where(unseen, by_gradients, ratio), -1)
@@ -149,7 +154,7 @@ def search(
     return outcome._replace(point=point, linear=linear)
 
 
-def _moved(problem: Problem, x: Array, relative: Array, sizes: Array, box: tuple[Array, Array]) -> Array:
+def _moved(problem: Problem, x: Array, relative: Array, sizes: Array, box: Box) -> Array:
     """A variable that reaches its bound must lie on it exactly."""
     x = x + relative * sizes
     if not problem.has_bounds:
@@ -157,18 +162,24 @@ def _moved(problem: Problem, x: Array, relative: Array, sizes: Array, box: tuple
     return problem.clip(jnp.where(relative <= box[0], problem.lower, jnp.where(relative >= box[1], problem.upper, x)))
 
 
-def _correction(problem: Problem, x: Array, residuals: Array, factor: Array, step: Step, sizes: Array) -> Array:
+def _correction(problem: Problem, x: Array, residuals: Array, model: Quadratic, step: Step, sizes: Array) -> Array:
     """The second-order correction for the residuals at the end of a step, or zeros if it is long beside the step.
 
     It bends the step along a curved valley, in which straight steps must stay very short.
     """
-    error = gradient_change(problem, x, residuals) * sizes - (factor @ step.relative) @ factor
-    correction = -substitute(step.factor, substitute(step.factor, error, transposed=True))
+    error = gradient_change(problem, x, residuals) * sizes - model.product(step.relative)
+    correction = -model.solve(step.factors, error)
     return jnp.where(jnp.linalg.norm(correction) < LONGEST_CORRECTION * jnp.linalg.norm(step.relative), correction, 0)
 
 
-def _linearised(problem: Problem, x: Array, fun: Array, residuals: Array) -> tuple[Point, Linearisation]:
-    columns, weighted = linearise(problem, x, residuals)
-    point = Point(x, fun, x[:0], columns @ weighted, jnp.zeros((0, x.size), x.dtype))
-    factor, right = triangularise(jnp.where(free_variables(problem, point)[:, None], columns, 0), weighted)
-    return point, Linearisation(factor, right, jnp.linalg.norm(columns, axis=1), jnp.linalg.norm(weighted))
+def _linearised(problem: Problem, point: Point, residuals: Array) -> tuple[Point, Linearisation]:
+    jacobian, weighted = linearise(problem, point.x, residuals)
+    if isinstance(jacobian, Sparse):
+        point = point._replace(gradient=weighted @ jacobian)
+        matrix = gram(jacobian, structure_of(problem.functions.model).hessian)
+        normal = Normal.of(matrix, point.gradient, free_variables(problem, point))
+        return point, Linearisation(normal, jnp.sqrt(diagonal_of(matrix)), jnp.linalg.norm(weighted))
+    columns = jacobian.T
+    point = point._replace(gradient=columns @ weighted)
+    factored = Factored(*triangularise(jnp.where(free_variables(problem, point)[:, None], columns, 0), weighted))
+    return point, Linearisation(factored, jnp.linalg.norm(columns, axis=1), jnp.linalg.norm(weighted))

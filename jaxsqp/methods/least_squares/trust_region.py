@@ -1,17 +1,16 @@
-"""The Levenberg-Marquardt step: the least ‖Ru + c‖ within a ball and a box.
+"""The Levenberg-Marquardt step: the least value of the model within a ball and a box.
 
 The region is measured in each variable's own size, u = d/size, and not in the norms of the Jacobian's columns.
 A variable that has little effect far from the solution would otherwise be sent away to where it has none.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.linalg.qr import substitute, triangularise
+from jaxsqp.linalg.qr import safe_norm
+from jaxsqp.methods.least_squares.quadratic import Box, Quadratic
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import fit_of, linear_variables
 
@@ -33,12 +32,12 @@ MOST_CAREFUL_PASSES = 16
 
 
 class Step(NamedTuple):
-    """A step u, the damping λ that gave it, the fall of ‖Ru + c‖²/2, and the factor of R'R + λI where u is free."""
+    """A step u, the damping λ that gave it, the model's fall, and the factors of B + λI where u is free."""
 
     relative: Array
     damping: Array
     predicted: Array
-    factor: Array
+    factors: Any
 
 
 def first_sizes(x: Array, column_norms: Array, residual_norm: Array) -> Array:
@@ -61,22 +60,15 @@ def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
     return jnp.where(ratio > GOOD_RATIO, grown, jnp.where(ratio > 0.25, radius, length / jnp.where(ratio > 0, 2, 4)))
 
 
-def damped_step(factor: Array, right: Array, radius: Array, box: tuple[Array, Array] | None = None) -> Step:
-    """Raise λ by Newton's method on 1/‖u(λ)‖ until the step fits the radius, then fix the variables that leave the box.
+def damped_step(model: Quadratic, radius: Array, box: Box | None = None) -> Step:
+    """Raise λ by Newton's method on 1/‖u(λ)‖ until the step fits the radius, then fix what leaves the box."""
 
-    Each pass factorises R stacked on √λ·I, so the condition number is never squared.
-    """
-    n = right.size
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         current, damping, fixed, count, *_ = carry
-        diagonal = jnp.where(np.eye(n, dtype=bool), jnp.sqrt(damping), 0)
-        columns = jnp.where(fixed[:, None], 0, jnp.concatenate([factor.T, diagonal], axis=1))
-        damped, projected = triangularise(columns, jnp.pad(right + factor @ jnp.where(fixed, current, 0), (0, n)))
-        free = -substitute(damped, projected)
-        length = _norm(free)
+        damped, free = model.minimiser(damping, fixed, current)
+        length = safe_norm(free)
         too_long = length > RADIUS_SLACK * radius
-        slope = _norm(substitute(damped, free / length, transposed=True))
+        slope = model.inverse_norm(damped, free / length)
         damping = jnp.where(too_long, damping + (length / radius - 1) / slope / slope, damping)
         target = jnp.where(fixed, current, free * jnp.where(too_long, radius / length, 1))
         again = too_long & (count < MOST_PASSES)
@@ -91,16 +83,7 @@ def damped_step(factor: Array, right: Array, radius: Array, box: tuple[Array, Ar
         again, moved = again | (outside.any() & (count < MOST_PASSES)), jnp.where(again, current, moved)
         return moved, damping, fixed | blocked, count + 1, damped, again
 
-    none_fixed = jnp.zeros(n, bool)
-    first: tuple[Array, ...] = jnp.zeros_like(right), jnp.zeros_like(radius), none_fixed, jnp.int32(0)
-    relative, damping, _, _, damped, _ = lax.while_loop(
-        lambda carry: carry[-1], improve, (*first, factor, jnp.bool_(True))
-    )
-    change = factor @ relative
-    return Step(relative, damping, -change @ (right + change / 2), damped)
-
-
-def _norm(vector: Array) -> Array:
-    """Along a direction of little effect the undamped step can be so long that its square overflows."""
-    largest = jnp.maximum(norm_inf(vector), epsilon(vector) ** 4)
-    return largest * jnp.linalg.norm(vector * (1 / largest))
+    zeros = jnp.zeros_like(model.gradient)
+    first = zeros, jnp.zeros_like(radius), zeros != 0, jnp.int32(0), model.blank_factors(), jnp.bool_(True)
+    relative, damping, _, _, damped, _ = lax.while_loop(lambda carry: carry[-1], improve, first)
+    return Step(relative, damping, model.fall(relative), damped)

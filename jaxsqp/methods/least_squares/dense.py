@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import argmax, choose, norm_inf, pick, when
 from jaxsqp.linalg.qr import safe_norm, substitute, triangularise
-from jaxsqp.methods.least_squares.quadratic import Box, Turn, equilibrating_scales
+from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrating_scales
 
 # After so many squarings, eigenvalues that differ by a billionth of the largest have been told apart.
 SQUARINGS = 34
@@ -56,7 +56,7 @@ class Factored(NamedTuple):
         return safe_norm(substitute(factors, vector, transposed=True))
 
     def with_hessian(
-        self, hessian: Array, gradient: Array, free: Array, box: Box, look: Array, error: float
+        self, hessian: Array, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
     ) -> tuple["Factored", Turn]:
         identity = np.eye(free.size, dtype=bool)
         hessian = jnp.where(free[:, None] & free, hessian, 0)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import choose, norm_inf
 
-Box = tuple[Array, Array]
+StepBounds = tuple[Array, Array]
 
 
 class Turn(NamedTuple):
@@ -22,7 +22,9 @@ class Turn(NamedTuple):
         return cls(jnp.zeros_like(like), jnp.zeros((), like.dtype), jnp.zeros((), like.dtype))
 
     @classmethod
-    def along(cls, vector: Array, scales: Array, hessian: Any, gradient: Array, box: Box, error: float) -> "Turn":
+    def along(
+        cls, vector: Array, scales: Array, hessian: Any, gradient: Array, box: StepBounds, error: float
+    ) -> "Turn":
         """The better way along scales·vector, if the Hessian with these scales clearly bends down along the vector."""
         direction = vector * scales
         negative = direction @ (hessian @ direction) < -100 * error * (vector @ vector)
@@ -66,7 +68,7 @@ class Quadratic(Protocol):
         """The root of v'(B + λI)⁻¹v."""
 
     def with_hessian(
-        self, hessian: Any, gradient: Array, free: Array, box: Box, look: Array, error: float
+        self, hessian: Any, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
     ) -> tuple[Self, Turn]:
         """Newton's model if the Hessian is clearly positive definite in the free variables; else this one.
 

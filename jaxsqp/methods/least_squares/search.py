@@ -11,7 +11,7 @@ from jaxsqp.globalization.line_search import MOST_TRIALS, vanishes
 from jaxsqp.linalg.qr import triangularise
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.least_squares.dense import Factored
-from jaxsqp.methods.least_squares.quadratic import Box, Quadratic, Turn
+from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds, Turn
 from jaxsqp.methods.least_squares.sparse import Normal, diagonal_of, gram
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Step, damped_step, next_radius
 from jaxsqp.model.problem import Point, Problem
@@ -60,7 +60,7 @@ class Region(NamedTuple):
     negligible: Array
 
 
-class Outcome(NamedTuple):
+class Search(NamedTuple):
     """The accepted point, or after a failure the start.
 
     Attributes:
@@ -90,18 +90,18 @@ def free_variables(problem: Problem, point: Point) -> Array:
     return ~((at_lower & (point.gradient > 0)) | (at_upper & (point.gradient < 0)) | (at_lower & at_upper))
 
 
-def box_of(problem: Problem, x: Array, sizes: Array) -> Box:
+def box_of(problem: Problem, x: Array, sizes: Array) -> StepBounds:
     """The bounds on the relative step."""
     return (problem.lower - x) / sizes, (problem.upper - x) / sizes
 
 
 def search(
     problem: Problem, start: Point, model: Quadratic, turn: Turn, region: Region, linear: Linearisation, stay: Array
-) -> Outcome:
+) -> Search:
     """With `stay` the only trial is the start itself. The residuals are then compiled once for both uses."""
     sizes, noise, box = region.sizes, region.noise, box_of(problem, start.x, region.sizes)
 
-    def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+    def attempt(carry: tuple[Search, Array]) -> tuple[Search, Array]:
         last = carry[0]
         step = damped_step(model, last.radius, box if problem.has_bounds else None)
         fall = -last.turn_size * (jnp.maximum(turn.slope, 0) + last.turn_size * turn.curvature / 2)
@@ -117,7 +117,7 @@ def search(
         outcome = when(worthwhile, functools.partial(trial, step._replace(relative=relative), x), last)
         return outcome, ~(outcome.accepted | needless | stay) & (outcome.counts.n_qp < MOST_TRIALS)
 
-    def trial(step: Step, x: Array, last: Outcome) -> Outcome:
+    def trial(step: Step, x: Array, last: Search) -> Search:
         fun, residuals = evaluate(problem, x)
         # Below the cost's rounding error, the gradients at both ends measure its fall better than its values do.
         unseen, ratio = last.predicted <= 10 * noise, (start.fun - fun) / last.predicted
@@ -148,13 +148,13 @@ def search(
         )
 
     no, yes, zero, counts = jnp.bool_(False), jnp.bool_(True), jnp.zeros_like(noise), Counts().plus(Counts())
-    first = Outcome(start, linear, no, yes, no, region.radius, zero + FIRST_RADIUS, zero, zero, 0 * sizes, counts)
+    first = Search(start, linear, no, yes, no, region.radius, zero + FIRST_RADIUS, zero, zero, 0 * sizes, counts)
     outcome, _ = lax.while_loop(lambda carry: carry[1], attempt, (first, yes))
     point, linear = choose(outcome.accepted, (outcome.point, outcome.linear), (start, linear))
     return outcome._replace(point=point, linear=linear)
 
 
-def _moved(problem: Problem, x: Array, relative: Array, sizes: Array, box: Box) -> Array:
+def _moved(problem: Problem, x: Array, relative: Array, sizes: Array, box: StepBounds) -> Array:
     """A variable that reaches its bound must lie on it exactly."""
     x = x + relative * sizes
     if not problem.has_bounds:

@@ -12,7 +12,7 @@ from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import row_norms, row_sums
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.linalg.tiles import pairs
-from jaxsqp.methods.least_squares.quadratic import Box, Turn, equilibrating_scales
+from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrating_scales
 
 # Forming J'J takes a product for each pair of entries in a row. Each needs three indices in the compiled solver.
 MOST_PRODUCTS = 2**25
@@ -95,7 +95,7 @@ class Normal(NamedTuple):
         return jnp.sqrt(jnp.abs(vector @ self.solve(factors, vector)))
 
     def with_hessian(
-        self, hessian: Any, gradient: Array, free: Array, box: Box, look: Array, error: float
+        self, hessian: Any, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
     ) -> tuple["Normal", Turn]:
         newton = Normal.of(hessian, gradient, free)
         definite = (newton._factor(-1e3 * error, 0, False).surplus == 0) & jnp.all(~free | (diagonal_of(hessian) > 0))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.qr import safe_norm
-from jaxsqp.methods.least_squares.quadratic import Box, Quadratic
+from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import fit_of, linear_variables
 
@@ -60,7 +60,7 @@ def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
     return jnp.where(ratio > GOOD_RATIO, grown, jnp.where(ratio > 0.25, radius, length / jnp.where(ratio > 0, 2, 4)))
 
 
-def damped_step(model: Quadratic, radius: Array, box: Box | None = None) -> Step:
+def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None) -> Step:
     """Raise λ by Newton's method on 1/‖u(λ)‖ until the step fits the radius, then fix what leaves the box."""
 
     def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:

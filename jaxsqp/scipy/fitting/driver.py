@@ -39,8 +39,8 @@ class Settings(NamedTuple):
 
 
 @dataclasses.dataclass
-class Fit:
-    """A fit so far. Its `jacobian` is that at x if the residuals are traced."""
+class Fitter:
+    """Holds a fit so far. Its `jacobian` is that at x if the residuals are traced."""
 
     residuals: Residuals
     settings: Settings
@@ -143,21 +143,21 @@ class Fit:
         return values, self.residuals.jacobian(self.x) if self.jacobian is None else np.array(self.jacobian)
 
 
-def solve(residuals: Residuals, settings: Settings) -> Fit:
+def solve(residuals: Residuals, settings: Settings) -> Fitter:
     """With the residuals traced if they can be, and failing that on the host."""
     if settings.trace and isinstance(settings.loss, str):
         program = reason = trace(residuals.function, residuals.x0.size)
         if not isinstance(program, str):
-            fit = Fit(residuals, settings, program, residuals.x0)
+            fit = Fitter(residuals, settings, program, residuals.x0)
             if not (reason := _solve_traced(fit)):
                 return _finished(fit)
         note(residuals.function.name, str(reason), "trace=False")
-    fit = Fit(residuals, settings, None, residuals.x0)
+    fit = Fitter(residuals, settings, None, residuals.x0)
     fit.run(settings.tol, np.ones(fit.x.size), 1.0)
     return _finished(fit)
 
 
-def _solve_traced(fit: Fit) -> str:
+def _solve_traced(fit: Fitter) -> str:
     """Returns the reason why the traced residuals cannot be trusted, if there is one."""
     assert fit.program is not None
     try:
@@ -173,7 +173,7 @@ def _solve_traced(fit: Fit) -> str:
     return "" if (np.abs(values - fit.values) <= slack).all() else "it gives another value when traced"
 
 
-def _finished(fit: Fit) -> Fit:
+def _finished(fit: Fitter) -> Fitter:
     """Inexact derivatives, noise and kinks all end in a stall, so such a point is tested in two more ways."""
     if fit.status != Status.STALLED:
         return fit

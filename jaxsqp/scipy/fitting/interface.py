@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from jaxsqp import Status
 from jaxsqp.scipy.driver import TIGHTEST_TOL
-from jaxsqp.scipy.fitting.driver import Fit, Settings, solve
+from jaxsqp.scipy.fitting.driver import Fitter, Settings, solve
 from jaxsqp.scipy.fitting.residuals import LOSSES, Residuals, loss_terms
 from jaxsqp.scipy.function import as_numbers
 from jaxsqp.scipy.statement import SCHEMES, checked_step, warn
@@ -139,7 +139,7 @@ def least_squares(
     return result
 
 
-def _result(fit: Fit, kind: str) -> OptimizeResult:
+def _result(fit: Fitter, kind: str) -> OptimizeResult:
     x, (values, jacobian), (lower, upper) = np.array(fit.x), fit.linearised(), fit.residuals.bounds
     costs, slopes, curvatures = loss_terms(*fit.settings[:2], values)
     gradient = (slopes * values) @ jacobian

@@ -19,17 +19,19 @@ from bench.yardstick.judge import SEED
 # Each step adds this times dt, times a standard normal number, to every entry of the state.
 DISTURBANCE = 0.1
 LOOPS, STEPS = 10, 100
+# Where a disturbance makes the limits infeasible, full solves fail. With this weight on soft limits they do not.
+SOFT = 100.0
 # The warm steps are a sample of the first loops' steps, since the peers and the cold solves are slow.
 WARM_LOOPS, SAMPLED = 3, 8
 
 
-def closed_loops(plant: Plant, controller: Any, step: Callable, loops: int) -> Iterator[tuple]:
+def closed_loops(plant: Plant, controller: Any, loops: int) -> Iterator[tuple]:
     """Every step's memory, state, action and result. The same loop always has the same start and disturbances."""
     generator = np.random.default_rng(SEED)
     for state in plant.draw(generator, LOOPS)[:loops]:
         memory = controller.init(state)
         for noise in generator.normal(size=(STEPS, state.size)):
-            action, following, result = step(memory, state)
+            action, following, result = controller.step(memory, state)
             yield memory, state, np.asarray(action), result
             state = np.array(plant.advance(state, np.asarray(action), np)) + DISTURBANCE * plant.dt * noise
             memory = following
@@ -40,15 +42,14 @@ def warm_runs(name: str) -> dict[str, list[Answer]]:
 
     plant = PLANTS[name]()
     controller = control.Controller(staged_problem(plant))
-    step = jax.jit(controller.step)
-    sample = [each[:2] for each in closed_loops(plant, controller, step, WARM_LOOPS)][1::SAMPLED]
+    sample = [each[:2] for each in closed_loops(plant, controller, WARM_LOOPS)][1::SAMPLED]
 
     def from_plan(run: Callable) -> Callable[[tuple], Answer]:
         return lambda case: run(case[1], jax.device_get(case[0].plan))
 
-    cold = jax.jit(controller.problem.solve)
+    cold = jax.jit(lambda state: controller.problem.solve(state, method="interior-point"))
     solvers = {
-        "warm": as_peer(lambda case: step(*case)[2]),
+        "warm": as_peer(lambda case: controller.step(*case)[2]),
         "cold": as_peer(lambda case: cold(case[1])),
         **{f"{other} from the plan": from_plan(peer(plant, other)) for other in PEERS},
     }
@@ -73,12 +74,11 @@ def real_time_runs(name: str) -> dict[str, float]:
     from jaxsqp import control
 
     plant, found = PLANTS[name](), {}
-    for label, iterations in (("full", None), ("real time", 1)):
-        controller = control.Controller(staged_problem(plant), iterations)
-        step = jax.jit(controller.step)
-        steps = list(closed_loops(plant, controller, step, LOOPS))
+    for label, soft, iterations in (("full", None, None), ("soft", SOFT, None), ("real time", None, 1)):
+        controller = control.Controller(staged_problem(plant, soft=soft), iterations)
+        steps = list(closed_loops(plant, controller, LOOPS))
         found[label] = sum(plant.running(state, action) for _, state, action, _ in steps) / LOOPS
-    seconds = np.min([[timed(step, *each[:2])[0] for each in steps] for _ in range(REPEATS)], axis=0)
+    seconds = np.min([[timed(controller.step, *each[:2])[0] for each in steps] for _ in range(REPEATS)], axis=0)
     inner = [int(result.stats.n_inner) for *_, result in steps]
     return found | {"median": np.median(seconds), "slowest": seconds.max(), "inner": np.mean(inner)}
 
@@ -87,12 +87,12 @@ def real_time(options: Options, images: Path) -> str:
     """The closed-loop cost of the real-time iteration, and the spread of its time."""
     results = {name: isolated(real_time_runs, name) for name in PLANTS}
     rows = [
-        [name, *(f"{r[key]:.3f}" for key in ("full", "real time"))]
+        [name, *(f"{r[key]:.3f}" for key in ("full", "soft", "real time"))]
         + [number(value) for value in (1e3 * r["median"], 1e3 * r["slowest"], r["inner"])]
         for name, r in results.items()
     ]
-    header = ["Model", "Cost, full solves", "Cost, one iteration", "Median ms", "Slowest ms", "Mean inner iterations"]
-    excess = max(100 * (r["real time"] / r["full"] - 1) for r in results.values())
+    header = ["Model", "Cost, full solves", "With soft limits", "One iteration", "Median ms", "Slowest ms", "n_inner"]
+    excess = max(100 * (r["real time"] / min(r["full"], r["soft"]) - 1) for r in results.values())
     spread = max(r["slowest"] / r["median"] for r in results.values())
     targets = [
         target("Largest excess of the closed-loop cost, in %", excess, at_most=15),

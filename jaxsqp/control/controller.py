@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsqp.api.choice import Automatic
 from jaxsqp.backend.arrays import choose
-from jaxsqp.control import checks
+from jaxsqp.control import checks, per_step
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
 from jaxsqp.methods.real_time import RealTime
-from jaxsqp.model.trees import Shapes
+from jaxsqp.model.trees import ARRAYS, Shapes
 from jaxsqp.result import Result, Status, WarmStart
 
 INNER_ITERATIONS = 8
@@ -60,7 +61,7 @@ class Controller:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a control.Problem, not {type(problem).__name__}.")
         check_options("Controller", options, [name for name in OPTIONS if name not in ("warm_start", "throw")])
-        self.problem, self._real_time = problem, iterations is not None
+        self._problem, self._real_time, self._jitted_step = problem, iterations is not None, jax.jit(self._step)
         # A failed step acts on an older plan. So it needs no second method, and owes no derivative to its own solve.
         self._options: dict[str, Any] = {"method": Automatic(takeover=False), "failed_derivative": "zero"} | options
         self._first_options: dict[str, Any] = self._options
@@ -72,6 +73,11 @@ class Controller:
             self._options = self._options | bounded
         elif inner_iterations is not None:
             raise TypeError("inner_iterations bounds the work of each of the iterations. Give iterations too.")
+
+    @property
+    def problem(self) -> Problem:
+        """What it solves."""
+        return self._problem
 
     def init(self, state: Any, args: Any = (), guess: Any = None) -> Memory:
         """The first memory. It holds the plan from this state, solved to convergence whatever `iterations` is.
@@ -110,6 +116,12 @@ class Controller:
                 f"memory must be what init or the last step returned, not {type(memory).__name__}. "
                 "The call is step(memory, state, args)."
             )
+        state, args = checks.real_arrays("state", state), per_step.checked(args, self.problem.horizon)
+        # One compiled call saves a millisecond of Python. An integer or an object may have to stay a constant.
+        is_data = all(isinstance(leaf, (float, np.floating, *ARRAYS)) for leaf in jax.tree.leaves(args))
+        return (self._jitted_step if is_data else self._step)(memory, state, args)
+
+    def _step(self, memory: Memory, state: Any, args: Any) -> tuple[Any, Memory, Result]:
         shooting, state, args = self.problem._prepare(state, args, memory.plan)
         _check_fit(memory, shooting.state, shooting.horizon)
         guess, warm_start = _start(memory, state, shooting.control.unravel(shooting.rest))

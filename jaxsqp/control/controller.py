@@ -18,6 +18,9 @@ from jaxsqp.model.trees import ARRAYS, Shapes
 from jaxsqp.result import Result, Status, WarmStart
 
 INNER_ITERATIONS = 8
+# A failure is mostly the state's fault, and a cold start may lead to a worse local minimum. So one is tried only after
+# so many failures in a row, or if a function is not finite along the old plan.
+PATIENCE = 3
 
 
 class Memory(NamedTuple):
@@ -168,10 +171,10 @@ def _start(memory: Memory, state: Any, rest: Any) -> tuple[Plan, WarmStart]:
 def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
     good = result.success | (real_time & (result.status == Status.MAX_ITER))
     plan, warm_start = choose(good, (result.x, result.warm_start), memory[:2])
-    # After a failure, cold and warm starts take turns. A few iterations make little of a cold one, so it comes later.
-    restart = ~good & ~memory.restart & (memory.failures >= real_time)
+    failures = ~good * (memory.failures + 1)
+    restart = ~good & ~memory.restart & ((result.status == Status.NONFINITE) | (failures % PATIENCE == 0))
     restart = jnp.where(result.status == Status.INVALID_INPUT, memory.restart, restart)
-    following = Memory(_shifted_plan(plan), _shifted_warm_start(warm_start), ~good * (memory.failures + 1), restart)
+    following = Memory(_shifted_plan(plan), _shifted_warm_start(warm_start), failures, restart)
     return row(plan["control"], 0), following
 
 

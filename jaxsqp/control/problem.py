@@ -225,6 +225,7 @@ def _weight(soft: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _dtype(*dtypes_and_x64: Any) -> np.dtype:
     floats = [each for each in dtypes_and_x64[:-1] if each is not float and jnp.issubdtype(each, jnp.floating)]
+    floats = list(map(jax.dtypes.canonicalize_dtype, floats))
     with jax.numpy_dtype_promotion("standard"):
         return np.dtype(jnp.promote_types(jnp.result_type(*floats, float), jnp.float32))
 

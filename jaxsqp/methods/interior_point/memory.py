@@ -10,8 +10,8 @@ from jaxsqp.hessians.limited_memory import Pairs
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.barrier import Box, Interior
 
-# What the next step is for. Users see these numbers in `history.info["task"]`, where the first two are SQP's as well.
-NEWTON, NEGATIVE_CURVATURE, START, PREDICTOR_CORRECTOR, ACTIVE_SET = 0, 1, 6, 7, 8
+# What the next step is for. Users see these numbers in `history.info["task"]`, where the first three are SQP's as well.
+NEWTON, NEGATIVE_CURVATURE, RELEASE, START, PREDICTOR_CORRECTOR, ACTIVE_SET = 0, 1, 5, 6, 7, 8
 
 
 class Restoration(NamedTuple):

@@ -23,6 +23,7 @@ from jaxsqp.methods.interior_point.memory import (
     NEGATIVE_CURVATURE,
     NEWTON,
     PREDICTOR_CORRECTOR,
+    RELEASE,
     START,
     Memory,
     Restoration,
@@ -89,13 +90,24 @@ class InteriorPoint(Method):
 
         def general() -> tuple[State, Info]:
             new, info = _newton_step(problem, state)
+            if may_release:
+                new = warm.release_if_trapped(new, phases[ACTIVE_SET])
             return State(*new[:-4], *flags)._replace(memory=(new.memory, phases)), info
 
         def of_phase(task: int) -> tuple[State, Info]:
             new, phase, info = _PHASES[task](problem, state, phases[task])
+            if may_release:
+                new = when(memory.task == RELEASE, cold, new)
             return new._replace(memory=(new.memory, phases | {task: phase})), info
 
-        which = sum((memory.task == task) * jnp.int32(place) for place, task in enumerate(phases, 1))
+        def cold(new: State) -> State:
+            start = Start(new.point, *map(jnp.zeros_like, new[1:3]), None, has_estimates=False)
+            return State(*start[:3], None, self.init(problem, start).memory[0], jnp.bool_(False), *flags)
+
+        # With linear constraints, the violation has no local minimum that is not global.
+        may_release = list(phases) == [ACTIVE_SET] and problem.has_bounds
+        own = jnp.where(memory.task == RELEASE, ACTIVE_SET, memory.task)
+        which = sum((own == task) * jnp.int32(place) for place, task in enumerate(phases, 1))
         return lax.switch(which, [general, *(functools.partial(of_phase, task) for task in phases)])
 
 

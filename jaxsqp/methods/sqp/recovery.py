@@ -13,6 +13,7 @@ from jax import Array
 from jaxsqp.backend.arrays import choose, epsilon, norm_inf, pick
 from jaxsqp.globalization.line_search import Outcome
 from jaxsqp.globalization.merit import merit_rounding
+from jaxsqp.globalization.release import release_step
 from jaxsqp.linalg.matrices import Matrix, nonzeros
 from jaxsqp.methods.sqp.direction import Direction
 from jaxsqp.methods.sqp.memory import (
@@ -41,8 +42,6 @@ LONG_RESTORATION = 30
 DIVERGING, NEARLY_FEASIBLE = 1e4, 1e-2
 # Its constraint is relaxed by this share of the feasibility tolerance.
 RELAXATION = 0.1
-# A bound stands in the way of feasibility if its multiplier is at least this share of the largest one.
-BLOCKING = 0.1
 
 
 class Event(NamedTuple):
@@ -130,8 +129,7 @@ def recover(
     in_trouble = out_of_tries | (raises > MOST_RAISES) | (slow_steps > MOST_SLOW_STEPS)
     stopped = at_minimum | (out_of_tries & event.outcome.finite)
     change = _change_of_phase(problem, settings, before, event, infeasibility, in_trouble, stopped)
-    release = _release_step(problem, point.x, solution.bound_multipliers) if problem.has_bounds else old.released
-    # A disturbance can leave no feasible point near a warm start. Restoration would take long to find that out.
+    release = release_step(problem, point.x, solution.bound_multipliers) if problem.has_bounds else old.released
     trapped = change.enter_restoration & old.warm & solution.elastic & jnp.any(release != 0) & (settings.restarts > 0)
     change = change._replace(enter_restoration=change.enter_restoration & ~trapped, release=trapped)
     staying = old.restoring & ~change.leave_restoration
@@ -260,14 +258,6 @@ def _curvature_step(state: State, hessian: Matrix, direction: Array) -> tuple[Ar
     length = jnp.minimum(state.memory.radius, jnp.maximum(1, norm_inf(state.point.x)))
     length = jnp.maximum(length, jnp.sqrt(1e3 * merit_rounding(state.point) / curvature))
     return jnp.maximum(curvature, eps**0.8 * norm_inf(nonzeros(hessian))) * length * direction, length
-
-
-def _release_step(problem: Problem, x: Array, bound_multipliers: Array) -> Array:
-    """The move that takes each variable whose bound blocks to the middle of its range, but by at most its own size."""
-    blocks = jnp.abs(bound_multipliers) > BLOCKING * norm_inf(bound_multipliers)
-    distance = jnp.minimum((problem.upper - problem.lower) / 2, jnp.maximum(1, jnp.abs(x)))
-    target = jnp.where(bound_multipliers > 0, problem.upper - distance, problem.lower + distance)
-    return jnp.where(blocks, target - x, 0)
 
 
 def _restart_step(problem: Problem, x: Array, done: Array, restarts: int) -> Array:

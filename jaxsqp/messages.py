@@ -71,6 +71,10 @@ _TEXTS = {
 
 # In a control problem these replace the entries above, which speak of arguments that its user did not give.
 _CONTROL_TEXTS = {
+    "MAX_ITER": (
+        "Stopped at the limit of {steps}.",
+        "That is usual for a Controller with iterations. Otherwise raise max_iter, or give a better guess.",
+    ),
     "INFEASIBLE": (
         "No feasible plan found: after {steps} no small move lessens the violation.",
         "If the limits cannot be kept from this state, make them soft with soft=. Otherwise try another guess.",
@@ -94,12 +98,23 @@ def label(labels: Labels, index: int) -> str:
     raise IndexError(index)
 
 
+def has_steps(constraints: Labels) -> bool:
+    """Whether these are the constraints of a control problem."""
+    return any(len(each) > 2 for each in constraints)
+
+
 def describe(
-    status: str, names: Names, worst: int, cause: int, n_iter: int, stationarity: float, violation: float
+    status: str,
+    names: Names,
+    worst: int,
+    cause: int,
+    n_iter: int,
+    stationarity: float,
+    violation: float,
+    conflict: str = "",
 ) -> str:
-    """What happened, what is to blame, and what to try."""
-    has_steps = any(len(each) > 2 for each in names.constraints)
-    event, advice = (_TEXTS | _CONTROL_TEXTS if has_steps else _TEXTS)[status]
+    """What happened, what is to blame, and what to try. `conflict` names a bound that the worst constraint opposes."""
+    event, advice = (_TEXTS | _CONTROL_TEXTS if has_steps(names.constraints) else _TEXTS)[status]
     sentences = [event.format(steps=f"{n_iter} iteration{'s' * (n_iter != 1)}")]
     function = label(names.constraints, worst) if worst >= 0 else "fun"
     if status == "NONFINITE" and cause != NO_CAUSE:
@@ -110,6 +125,7 @@ def describe(
             sentences.append(f"The constraint {function} is not finite.")
         elif worst >= 0 and violation > 0:
             sentences.append(f"The worst constraint is {function}, violated by {violation:.2g}.")
+            sentences += [f"It conflicts with {conflict}."] * bool(conflict)
         if cause >= 0:
             word, owner = names.kinks[cause]
             sentences.append(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -11,7 +12,17 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.display import as_html, as_text
-from jaxsqp.messages import NO_CAUSE, Kinks, Labels, Names, describe, describe_nonfinite_fit, describe_unknown
+from jaxsqp.messages import (
+    NO_CAUSE,
+    Kinks,
+    Labels,
+    Names,
+    describe,
+    describe_nonfinite_fit,
+    describe_unknown,
+    has_steps,
+    label,
+)
 
 
 class Status(enum.IntEnum):
@@ -244,8 +255,11 @@ class Result:
         causes = np.asarray(self._last)[..., 4].astype(int) if _is_array(self._last) else NO_CAUSE
         columns = np.broadcast_arrays(self.status, self._worst, causes, self.stats.n_iter, *self.residuals[:2])
         variables, texts = _labels(self.x, columns[0].ndim), np.empty(columns[0].shape, object)
+        last_multipliers = functools.cache(lambda: jax.device_get(self.warm_start.multipliers))
         for row in np.ndindex(texts.shape):
             status, *details = (column[row].item() for column in columns)
+            if status == Status.INFEASIBLE and has_steps(self._labels):
+                details.append(_blocking_bound(last_multipliers(), row))
             texts[row] = describe(Status(status).name, Names(variables, self._labels, self._kinks), *details)
         return texts
 
@@ -277,6 +291,19 @@ class FitResult(Result):
             for row in map(tuple, np.argwhere(unknown.any(axis=-1))):
                 texts[row] += " " + describe_unknown(variables, np.flatnonzero(unknown[row]), freedom[row])
         return texts
+
+
+def _blocking_bound(multipliers: Any, row: tuple[int, ...]) -> str:
+    """The bound on a state that most keeps a control problem from feasibility. No iterate ever violates a bound."""
+    found = [
+        (f"the {side} limit of state{jax.tree_util.keystr(path)}", leaf[row])
+        for side in ("lower", "upper")
+        for path, leaf in jax.tree.leaves_with_path(getattr(multipliers, side)["state"])
+    ]
+    sizes = np.nan_to_num(np.concatenate([leaf.ravel() for _, leaf in found]))
+    largest = max(np.max(np.abs(leaf[row]), initial=0) for leaf in jax.tree.leaves(multipliers))
+    labels = tuple((name, leaf.shape, 0) for name, leaf in found)
+    return label(labels, int(sizes.argmax())) if sizes.max() > 1e-2 * largest else ""
 
 
 def _labels(x: Any, batch_axes: int) -> Labels:

@@ -48,14 +48,6 @@ class Controller:
             their work, and acts on the last iterate; 1 is the real-time iteration.
         inner_iterations: with `iterations`, the most factorisations in each one's subproblem; 8 by default.
         **options: those of `minimize`, such as `tol`.
-
-    Examples:
-        >>> from jaxsqp import control
-        >>> problem = control.Problem(lambda x, u: x + u, lambda x, u: x**2 + u**2, 3, control_bounds=(-1, 1))
-        >>> controller = control.Controller(problem)
-        >>> action, memory, result = controller.step(controller.init(3.0), 3.0)
-        >>> print(f"{action:.3f}", result.success)
-        -1.000 True
     """
 
     def __init__(

@@ -130,7 +130,8 @@ class RealTime(Method):
         def iterate(old: Inner) -> Inner:
             old = when(old.refused, convexified, old)
             system = kkt.System(old.hessian, point.jacobian, box.diagonal(old.at))
-            factorisation = kkt.factor(system, kkt.regularisation(system))
+            # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
+            factorisation = kkt.factor(system, jnp.where(system.signs > 0, eps**0.75, eps**0.5).astype(scale.dtype))
             at, size = interior.predict_and_correct(factorisation, box, old.at, old.residual, no, MOST_REFINEMENTS)
             residual, refused = program(old.hessian).residual(box, at), factorisation.surplus != 0
             error = jnp.maximum(norm_inf(residual), norm_inf(box.distances(at.values) - at.gaps)) / first

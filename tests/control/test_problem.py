@@ -61,6 +61,9 @@ def test_hard_limits_name_the_step_and_soft_ones_brake_fully(cart):
     assert hard.status == jaxsqp.Status.INFEASIBLE
     assert " at step " in hard.message and "soft=" in hard.message and "eq[" not in hard.message.replace("ineq[", "")
 
+    backwards = solve(cart.hard, cart.state(0.0, -3.0), cart.data())
+    assert "It conflicts with the lower limit of state['speed'] at step 1." in backwards.message
+
     result = soft.solve(too_fast, cart.data())
     states, forces = result.x["state"], result.x["control"]
     assert result.success and np.allclose(forces[:5], -cart.MOST_FORCE)

@@ -54,7 +54,9 @@ def begin(problem: Problem, start: Start, fallback: Array) -> Phase:
 def release_if_trapped(state: State, phase: Phase) -> State:
     """Have a release take the place of the first restoration after a warm start."""
     trapped = phase.may_release & state.memory.restoration.is_on & jnp.any(state.bound_multipliers != 0)
-    return state._replace(memory=state.memory._replace(task=jnp.where(trapped, RELEASE, state.memory.task)))
+    old = state.memory
+    restoration = old.restoration._replace(size=old.restoration.size * ~trapped)
+    return state._replace(memory=old._replace(task=jnp.where(trapped, RELEASE, old.task), restoration=restoration))
 
 
 class Guess(NamedTuple):

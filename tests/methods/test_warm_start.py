@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsqp
 
 
-def test_bounds_that_block_a_warm_start_are_released():
+@pytest.mark.parametrize(("method", "most"), [("sqp", 12), ("interior-point", 40)])
+def test_bounds_that_block_a_warm_start_are_released(method, most):
     """A vehicle at full speed clears a disc in one step. When the disc grows, it has to stop short of it."""
 
     def solve(x0, radius, warm_start):
@@ -18,6 +20,7 @@ def test_bounds_that_block_a_warm_start_are_released():
             ineq=lambda x: radius**2 - (x["place"] - 0.8) ** 2,
             bounds=({"place": None, "speed": -1}, {"place": None, "speed": 1}),
             warm_start=warm_start,
+            method=method,
             history=True,
             max_iter=60,
         )
@@ -27,4 +30,4 @@ def test_bounds_that_block_a_warm_start_are_released():
     found = jax.vmap(solve, (None, 0, None))(flat_out, radii, warm)
     assert found.success.all() and jnp.allclose(found.x["place"], np.r_[1, 0.8 - radii[1:]])
     assert (found.history.info["task"] == 5).sum(axis=1).tolist() == [0, 1, 1, 1]
-    assert not found.history.info["restoring"].any() and found.stats.n_qp.max() <= 12
+    assert not found.history.info["restoring"].any() and found.stats.n_qp.max() <= most

@@ -21,11 +21,11 @@ HORIZONS, FIRST_ITERATIONS = (50, 500, 5000), 10
 BATCH, BATCH_HORIZON = 1024, 20
 
 
-def timed(call: Callable[..., Any], *arguments: Any, clock: Callable[[], float] = time.process_time) -> tuple:
-    """The seconds that a call takes, by default in CPU time, and what it returns."""
-    began = clock()
+def timed(call: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """The CPU time that a call takes, and what it returns."""
+    began = time.process_time()
     answer = jax.block_until_ready(call(*arguments))
-    return clock() - began, answer
+    return time.process_time() - began, answer
 
 
 def as_peer(solve: Callable[..., Any]) -> Callable[..., Answer]:
@@ -99,7 +99,7 @@ def iteration_seconds(name: str, steps: int) -> float:
     """Over a solve's first iterations, so that every horizon is timed on the same kind of work."""
     plant = PLANTS[name](steps)
     start, problem = plant.draw(np.random.default_rng(SEED), 1)[0], staged_problem(plant)
-    solve = as_peer(jax.jit(lambda state: problem.solve(state, max_iter=FIRST_ITERATIONS)))
+    solve = as_peer(jax.jit(lambda state: problem.solve(state, method="interior-point", max_iter=FIRST_ITERATIONS)))
     return min((answer := solve(start)).seconds / answer.iterations for _ in range(2 * REPEATS))
 
 
@@ -112,8 +112,8 @@ def horizons(options: Options, images: Path) -> str:
     return f"## µs an iteration and a step, on one core\n\n{text}\n\n" + target("Largest growth", growth, at_most=1.5)
 
 
-def batch_rates(cores: int) -> dict[str, tuple[float, float]]:
-    """Solves a second, and the share solved. The peer is timed on one core, and credited with all."""
+def batch_rates(cores: int) -> dict[str, tuple[float, float, float]]:
+    """Solves a second by CPU time, if every core is free; the same by the clock; and the share solved."""
     import jaxsqp
 
     plant = unicycle(BATCH_HORIZON)
@@ -125,25 +125,27 @@ def batch_rates(cores: int) -> dict[str, tuple[float, float]]:
 
     found = {}
     for label, function in {"solve": effort, "solve and gradient": jax.grad(effort, has_aux=True)}.items():
-        batched = jaxsqp.batch(function)
-        runs = [timed(batched, starts, clock=time.perf_counter) for _ in range(2 * REPEATS)]
-        found[label] = BATCH / min(seconds for seconds, _ in runs), float(np.mean(runs[0][1][1]))
+        batched, seconds = jaxsqp.batch(function), []
+        for _ in range(2 * REPEATS):
+            began, (used, (_, solved)) = time.perf_counter(), timed(batched, starts)
+            seconds.append([used / cores, time.perf_counter() - began])
+        found[label] = *(BATCH / np.min(seconds, axis=0)), float(np.mean(solved))
     for other in PEERS:
         run, cases = peer(plant, other), [(start, first_guess(plant, start)) for start in starts[:64]]
         answers = best_of_turns({other: lambda case, run=run: run(*case)}, cases)[other]
-        found[other] = cores / mean_seconds(answers), float(np.mean([answer.solved for answer in answers]))
+        found[other] = cores / mean_seconds(answers), np.nan, float(np.mean([answer.solved for answer in answers]))
     return found
 
 
 def batches(options: Options, images: Path) -> str:
     """A batch of short trajectory problems with their gradients, against fatrop and IPOPT."""
     found = isolated(batch_rates, options.cores, cores=options.cores)
-    rows = [[label, number(rate), f"{share:.1%}"] for label, (rate, share) in found.items()]
+    rows = [[label, *map(number, rates), f"{share:.1%}"] for label, (*rates, share) in found.items()]
     ratio = found["solve and gradient"][0] / max(found[other][0] for other in PEERS)
     return "\n\n".join(
         [
             f"## {BATCH:,} unicycles of {BATCH_HORIZON} steps, on {options.cores} cores",
-            table(["Solver", "Problems a second", "Solved"], rows),
+            table(["Solver", "Problems a second, by CPU time", "By the clock", "Solved"], rows),
             target("Rate with the gradient, over the faster peer's without", ratio, at_least=4),
         ]
     )

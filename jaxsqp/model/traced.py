@@ -28,7 +28,7 @@ from jaxsqp.model.derivatives.elements.derivatives import Elements
 from jaxsqp.model.derivatives.elements.terms import NotSeparable
 from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE, directional, refusal
-from jaxsqp.model.derivatives.patterns import degree, find_patterns
+from jaxsqp.model.derivatives.patterns import Patterns, degree, find_patterns
 from jaxsqp.model.sparse_products import with_plain_products
 from jaxsqp.model.trees import Shapes
 
@@ -103,19 +103,21 @@ class Traced:
     def _analysis(self) -> tuple[Elements | Coloured | TooDense, int]:
         """Both findings at once, so that the graph, which may be large, is built once and not kept."""
         n, m, found = self.jaxpr.in_avals[self.n_constants].size, self.outputs.size, 3
-        modes = [mode for mode in JACOBIAN if self.allows(mode)] or [self.first_mode(REVERSE)]
         try:
             graph, tape = graph_of(self.jaxpr, self.n_constants, min(max(2**21, ROOM * (n + m)), MOST_ROOM))
             found = degree(graph)
             if n < LEAST_SPARSE:
-                return Coloured(full_patterns(m, n), modes), found
+                return self._coloured(full_patterns(m, n)), found
             with contextlib.suppress(NotSeparable):
                 return Elements(graph, tape), found
-            return Coloured(find_patterns(graph), modes), found
+            return self._coloured(find_patterns(graph)), found
         except TooDense as error:
             with contextlib.suppress(TooDense):
-                return Coloured(full_patterns(m, n), modes), found
+                return self._coloured(full_patterns(m, n)), found
             return TooDense(str(error), self.name), found
+
+    def _coloured(self, patterns: Patterns) -> Coloured:
+        return Coloured(patterns, [mode for mode in JACOBIAN if self.allows(mode)] or [self.first_mode(REVERSE)])
 
     @property
     def sparsity(self) -> Elements | Coloured:

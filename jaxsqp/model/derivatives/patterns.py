@@ -6,12 +6,15 @@ import numpy as np
 
 from jaxsqp.linalg.sparse import Pattern, TooDense, ranges
 from jaxsqp.model.derivatives.graph import nodes
-from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE, Graph, distinct, levels
+from jaxsqp.model.derivatives.graph.nodes import LINEAR, LONG_CHAIN, OPAQUE, Graph, distinct, levels
 
 # The most nonzeros that a Jacobian or a Hessian may have.
 MOST_NONZEROS = 2**23
 # The Hessian's pattern is formed in this many blocks of rows, so that a dense one is refused early.
 BLOCKS = 64
+# Forming the sets of variables may read this many of their members.
+MOST_READ = 2**28
+FEW_ROWS = 16
 
 
 class Patterns(NamedTuple):
@@ -55,16 +58,24 @@ def degree(graph: Graph) -> int:
 def _through_sums(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     """Each output with each node of which it is a sum. Going forwards, a running total would take quadratic time."""
     rows, current, size, found, total = np.arange(graph.outputs.size), graph.outputs, graph.kinds.size, [], 0
+    sums = graph.kinds == LINEAR
     while True:
-        is_sum = graph.kinds[current] == LINEAR
+        is_sum = sums[current]
         found.append((rows[~is_sum], current[~is_sum]))
         if not is_sum.any():
-            return np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
+            break
+        if len(found) > LONG_CHAIN and (left := distinct(rows[is_sum])).size <= FEW_ROWS:
+            for row in left:  # One search for each row is now faster than a step for each level.
+                tops = np.flatnonzero(graph.ancestors(current[rows == row], sums) & ~sums)
+                found.append((np.full(tops.size, row), tops))
+            break
         total += graph.arities[current[is_sum]].sum()
-        if total > 2 * graph.sources.size + MOST_NONZEROS:  # The outputs share so much that forwards is the better way.
+        # If the outputs share so much, forwards is the better way.
+        if total > 2 * graph.sources.size + MOST_NONZEROS or len(found) > graph.deepest:
             return np.arange(graph.outputs.size), graph.outputs
         edges, owners = graph.edges_of(current[is_sum])
         rows, current = np.divmod(distinct(rows[is_sum][owners] * size + graph.sources[edges]), size)
+    return np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
 
 
 class _Sets:
@@ -73,7 +84,7 @@ class _Sets:
     def __init__(self, graph: Graph, wanted: np.ndarray) -> None:
         from scipy.sparse import csgraph, csr_array
 
-        self.wanted, self._total = wanted, 0
+        self.wanted, self._total, self._read = wanted, 0, 0
         self._members = [b"", *(row.tobytes() for row in np.arange(graph.n, dtype=np.int32)[:, None])]
         self._numbers = {members: k for k, members in enumerate(self._members)}
         self._unions: dict[bytes, int] = {}
@@ -85,7 +96,9 @@ class _Sets:
             reads = _incidence(group[edges.row[apart]], group[edges.col[apart]], reads.shape)
         found, arities = np.zeros(wanted.size, np.int64), np.diff(reads.indptr)
         found[group[: graph.n]] = 1 + np.arange(graph.n)
-        for level in levels(reads, np.bincount(group[wanted], minlength=wanted.size) > 0):
+        for depth, level in enumerate(levels(reads, np.bincount(group[wanted], minlength=wanted.size) > 0)):
+            if depth > graph.deepest:
+                raise TooDense(f"it has a chain of over {graph.deepest:,} operations, each of which needs the last")
             operands = found[reads.indices[ranges(reads.indptr[level], arities[level])]]
             keys = np.repeat(level.astype(np.int64), arities[level]) << 32 | operands
             self._unite(found, distinct(keys[operands > 0]))
@@ -105,6 +118,9 @@ class _Sets:
 
     def _union(self, listed: bytes) -> int:
         joined = b"".join([self._members[k] for k in memoryview(listed).cast("q")])
+        self._read += len(joined) // 4
+        if self._read > MOST_READ:
+            raise TooDense("a great many of its values each depend on a great many variables")
         members = distinct(np.frombuffer(joined, np.int32)).tobytes()
         number = self._unions[listed] = self._numbers.setdefault(members, len(self._members))
         if number == len(self._members):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsqp.model.derivatives.elements.terms import NotSeparable
+from jaxsqp.model.derivatives.elements.terms import DEEPEST, NotSeparable
 from jaxsqp.model.derivatives.graph.nodes import FIRST_OPERATION, OPAQUE, Graph, distinct, levels
 
 # An element's inputs are variables, and linear functions of more than this many variables. Shorter ones are part of it.
 SHORT_SUM = 6
-MOST_INPUTS, MOST_KINDS, DEEPEST = 32, 48, 1000
+MOST_INPUTS, MOST_KINDS = 32, 48
 # The nodes of all kinds, each counted once for each input, which is about the size of their derivatives' code.
 MOST_CODE = 40_000
 # Compiling more than this for one kind does not pay, unless it has more copies.

@@ -9,6 +9,8 @@ from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
 
 # A coefficient may be the product of at most this many parameters.
 MOST_FACTORS = 8
+# The longest chain of operations that is followed.
+DEEPEST = 1000
 
 
 class NotSeparable(Exception):
@@ -38,7 +40,7 @@ def expand(graph: Graph, nodes: np.ndarray) -> Terms:
             break
         terms = terms.select(is_sum)
         # Sums of sums of the same nodes have exponentially many paths.
-        if (room := room - graph.arities[terms.nodes].sum()) < 0:
+        if (room := room - graph.arities[terms.nodes].sum()) < 0 or len(found) > DEEPEST:
             raise NotSeparable
         edges, owners = graph.edges_of(terms.nodes)
         factors = _appended(terms.factors[owners], graph.factors[edges])

@@ -29,7 +29,7 @@ def _known(index: Value, shape: tuple[int, ...] = ()) -> np.ndarray:
     return index if isinstance(index, np.ndarray) else np.zeros(shape, np.int32)
 
 
-def _places(equation: Any, numbers: Any, operand: tuple[int, ...], windows: tuple[int, ...], indices: Value) -> Any:
+def places_of(equation: Any, numbers: Any, operand: tuple[int, ...], windows: tuple[int, ...], indices: Value) -> Any:
     """Where a gather reads or a scatter writes, as flat places or -1; and the axes along which that is not known."""
     layout, given, valid = Windows.of(numbers, operand, windows), _known(indices, equation.invars[1].aval.shape), [True]
 
@@ -53,9 +53,9 @@ def _anywhere(context: Context, array: np.ndarray, axes: Sequence[int]) -> np.nd
 
 def _gather(context: Context, equation: Any, operand: Value, indices: Value) -> list[np.ndarray]:
     shape, numbers = equation.outvars[0].aval.shape, equation.params["dimension_numbers"]
-    if not isinstance(operand, Varying):
+    if not (isinstance(operand, Varying) and operand.nodes.size):
         return [np.broadcast_to(context.graph.unknown, shape)]
-    places, unknown = _places(equation, numbers, operand.nodes.shape, shape, indices)
+    places, unknown = places_of(equation, numbers, operand.nodes.shape, shape, indices)
     found = _anywhere(context, operand.nodes, unknown).ravel()[places]
     if (places < 0).any():
         found = np.where(places < 0, context.nodes(np.asarray(equation.params["fill_value"])), found)
@@ -64,7 +64,7 @@ def _gather(context: Context, equation: Any, operand: Value, indices: Value) -> 
 
 def _scatter(context: Context, equation: Any, operand: Value, indices: Value, updates: Value) -> list[np.ndarray]:
     name, graph, old, new = equation.primitive.name, context.graph, context.nodes(operand), context.nodes(updates)
-    places, unknown = _places(equation, equation.params["dimension_numbers"], old.shape, new.shape, indices)
+    places, unknown = places_of(equation, equation.params["dimension_numbers"], old.shape, new.shape, indices)
     places, new, result = places[places >= 0], new[places >= 0], old.flatten()
     kind = {"scatter-add": LINEAR, "scatter-sub": LINEAR, "scatter-mul": OPAQUE_NONLINEAR}.get(name, OPAQUE)
     if name == "scatter" and equation.params["update_jaxpr"] is not None:
@@ -124,6 +124,16 @@ def _running(kind: int) -> Rule:
 
 def _sort(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
     return [_anywhere(context, context.nodes(operand), [equation.params["dimension"]]) for operand in operands]
+
+
+def _triangular_solve(context: Context, equation: Any, matrix: Value, right: Value) -> list[np.ndarray]:
+    """Right sides are solved apart, and `vmap` puts its axis among them if all rows share the matrix."""
+    shape = equation.outvars[0].aval.shape
+    lines = context.merged(context.nodes(right), [len(shape) - 1 - bool(equation.params["left_side"])])
+    if isinstance(matrix, Varying):
+        whole = context.merged(matrix.nodes, [len(shape) - 2, len(shape) - 1], OPAQUE_NONLINEAR)
+        lines = context.graph.join(_product(context, equation), lines.shape, lines, whole)
+    return [np.broadcast_to(lines, shape)]
 
 
 def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
@@ -199,8 +209,19 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(["cummax", "cummin"], _running(OPAQUE)),
     **dict.fromkeys(["cumprod", "cumlogsumexp"], _running(OPAQUE_NONLINEAR)),
     "sort": _sort,
+    "triangular_solve": _triangular_solve,
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
 }
-# These act on each matrix of a stack by itself.
-STACKED = set("cholesky eig eigh geqrf householder_product lu qr svd triangular_solve".split())
+# These act on each matrix of a stack by itself, or on each vector.
+STACKED = dict.fromkeys("cholesky eig eigh geqrf householder_product lu qr svd".split(), 2)
+STACKED |= dict.fromkeys(["tridiagonal_solve", "fft"], 1)
+
+
+def stacked_axes(equation: Any) -> int:
+    """How many leading axes of an operation without a rule hold independent rows."""
+    if equation.primitive.name not in STACKED:
+        return 0
+    return equation.invars[0].aval.ndim - (
+        len(equation.params.get("fft_lengths", ())) or STACKED[equation.primitive.name]
+    )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from jaxsqp.linalg.sparse import TooDense, ranges
 VARIABLE, LINEAR, OPAQUE, OPAQUE_NONLINEAR, FIRST_OPERATION = range(5)
 # Which second derivatives an operation has. A flat one has no first derivative either.
 FLAT, PIECEWISE_LINEAR, PRODUCT, QUOTIENT, SQUARE, NONLINEAR = range(6)
+# Sums that are nested more deeply than this are a running total.
+LONG_CHAIN = 32
 
 
 class Operation(NamedTuple):
@@ -65,7 +67,7 @@ class GraphBuilder:
         """Give each target a further operand. The arrays are broadcast, and an edge of weight zero is left out."""
         parts = np.broadcast_arrays(targets, sources, np.asarray(scale, float), np.asarray(factor, np.int32))
         self.spend(parts[0].size)
-        self._edges.append([part.ravel() if np.all(scale) else part[parts[2] != 0] for part in parts])
+        self._edges.append([part.reshape(-1) if np.all(scale) else part[parts[2] != 0] for part in parts])
 
     def join(self, kind: int, shape: tuple[int, ...], *operands: np.ndarray) -> np.ndarray:
         """New nodes, each of which reads all the entries of the operands that it is broadcast against."""
@@ -78,11 +80,41 @@ class GraphBuilder:
         return self._operations.setdefault(key, (FIRST_OPERATION + len(self._operations), operation))[0]
 
     def finish(self, outputs: np.ndarray) -> "Graph":
-        targets, *parts = (np.concatenate(part) for part in zip(*self._edges, strict=True))
-        order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
         kinds, counts = np.array(self._kinds, np.int32).T
+        kinds, parts, self._edges = np.repeat(kinds, counts), list(map(np.concatenate, zip(*self._edges, strict=True))), []
+        targets, *parts = _flattened(kinds == LINEAR, outputs, *parts)
+        order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
         operations = [operation for _, operation in self._operations.values()]
-        return Graph(self.n, outputs, np.repeat(kinds, counts), operations, starts, *(part[order] for part in parts))
+        del targets  # The edges take most of the memory, so each array is freed once it is sorted.
+        return Graph(self.n, outputs, kinds, operations, starts, *[parts.pop(0)[order] for _ in range(3)])
+
+
+def _flattened(is_sum: np.ndarray, outputs: np.ndarray, *edges: np.ndarray) -> Sequence[np.ndarray]:
+    """The edges with each running total as one sum. Its partial sums would each take a step, and a set of variables."""
+    targets, sources, scales, factors = edges
+    is_partial = is_sum & (np.bincount(np.append(sources, outputs), minlength=is_sum.size) == 1)
+    links = np.flatnonzero(is_partial[sources] & is_sum[targets] & (factors == 0))
+    # By pointer jumping, `total` becomes the sum of which each node is a term, with this weight.
+    total, weights, depths = (
+        np.arange(is_sum.size, dtype=np.int32),
+        np.ones(is_sum.size),
+        np.zeros(is_sum.size, np.int32),
+    )
+    moving = sources[links]
+    total[moving], weights[moving], depths[moving] = targets[links], scales[links], 1
+    while (moving := moving[total[total[moving]] != total[moving]]).size:
+        above = total[moving]
+        weights[moving] *= weights[above]
+        depths[moving] += depths[above]
+        total[moving] = total[above]
+    is_long = np.zeros(is_sum.size, bool)
+    is_long[total[depths > LONG_CHAIN]] = True
+    if not is_long.any():
+        return edges
+    kept, moved = np.ones(targets.size, bool), is_long[total[targets]]
+    kept[links] = ~moved[links]
+    scales, targets = np.where(moved, scales * weights[targets], scales), np.where(moved, total[targets], targets)
+    return [part[kept] for part in (targets, sources, scales, factors)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +141,11 @@ class Graph:
     def curvatures(self) -> np.ndarray:
         table = [PIECEWISE_LINEAR] * OPAQUE_NONLINEAR + [NONLINEAR] + [each.curvature for each in self.operations]
         return np.array(table, np.int8)[self.kinds]
+
+    @property
+    def deepest(self) -> int:
+        """How many steps a search may take. Each is slow, and a long chain on few variables seldom leaves zeros."""
+        return 2000 + 10 * self.n
 
     def edges_of(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their edges, and for each edge the place of its node among them."""

@@ -15,7 +15,7 @@ from jaxsqp.backend.native.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
 from jaxsqp.model.derivatives.graph import nodes
 from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE_NONLINEAR, Operation
 from jaxsqp.model.derivatives.graph.tape import Parameter
-from jaxsqp.model.derivatives.graph.values import Context, Value, Varying, is_inexact
+from jaxsqp.model.derivatives.graph.values import Context, Value, Varying, is_inexact, is_plain
 
 # Native code has these as formulas without loops, and their first two derivatives too.
 _FORMULAS = {*ELEMENTWISE, *WITH_PARAMETERS, "convert_element_type", "stop_gradient", "copy", "name"} - {"lgamma"}
@@ -36,7 +36,8 @@ _CURVATURES = {
 def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Varying:
     name, params, out, graph = equation.primitive.name, equation.params, equation.outvars[0].aval, context.graph
     dtypes = tuple(atom.aval.dtype for atom in equation.invars)
-    if name not in _FORMULAS or any(dtype.kind == "c" for dtype in dtypes) or out.dtype.kind not in "bf":
+    is_real = all(is_plain(atom.aval) for atom in (*equation.invars, *equation.outvars))
+    if not (name in _FORMULAS and is_real and (out.dtype.kind in "bf" or _picks_branch(name, operands))):
         varying = [operand.nodes for operand in operands if isinstance(operand, Varying)]
         return context.spread(graph.join(OPAQUE_NONLINEAR, out.shape, *varying), out)
     if name in ("copy", "name") or params.get("y") == 1 or (name == "convert_element_type" and dtypes[0] == out.dtype):
@@ -47,6 +48,12 @@ def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Var
     operation = Operation(functools.partial(_bind, equation), dtypes, curvature if is_inexact(out) else nodes.FLAT)
     kind = graph.kind_of((name, dtypes, *params.items()), operation)
     return Varying(graph.join(kind, out.shape, *map(context.nodes, operands)))
+
+
+def _picks_branch(name: str, operands: Sequence[Value]) -> bool:
+    """Whether this may be how `cond` or `switch` makes its index. An element holds constants as floats."""
+    is_exact = all(isinstance(v, Varying) or (isinstance(v, np.ndarray) and np.abs(v).max() < 2**16) for v in operands)
+    return name in ("convert_element_type", "clamp", "add", "select_n") and is_exact
 
 
 def _bind(equation: Any, *scalars: Any) -> Any:
@@ -83,16 +90,18 @@ class _NotEntrywise(Exception):
 def custom_entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> list[Value] | None:
     """A `custom_jvp` function as one node for each entry, if it and its rule act entry by entry."""
     varies, shape = [isinstance(operand, Varying) for operand in operands], equation.outvars[0].aval.shape
-    try:
-        function = _on_scalars(equation, varies, 2)
-    except _NotEntrywise:
+    if (key := (id(equation), *varies)) not in context.scalar_forms:
+        context.scalar_forms[key] = equation, None
+        with contextlib.suppress(_NotEntrywise):
+            context.scalar_forms[key] = equation, _on_scalars(equation, varies, 2)
+    if (function := context.scalar_forms[key][1]) is None:
         return None
     dtypes, arrays = tuple(atom.aval.dtype for atom in equation.invars), list(map(context.nodes, operands))
 
     def result(k: int, aval: Any) -> Varying:
         curvature = nodes.NONLINEAR if is_inexact(aval) else nodes.FLAT
         operation = Operation(lambda *scalars: function(*scalars)[k], dtypes, curvature)
-        return Varying(context.graph.join(context.graph.kind_of((id(equation), k, *varies), operation), shape, *arrays))
+        return Varying(context.graph.join(context.graph.kind_of((key, k), operation), shape, *arrays))
 
     return [result(k, variable.aval) for k, variable in enumerate(equation.outvars)]
 
@@ -121,8 +130,9 @@ def _on_scalars(equation: Any, varies: Sequence[bool], order: int) -> Callable[.
     """The same call with scalars for its arrays. Its rule is kept for so many derivatives."""
     varies = [flag and is_inexact(atom.aval) for flag, atom in zip(varies, equation.invars, strict=True)]
     primal = _jaxpr_on_scalars(equation.params[CALLS[equation.primitive.name]], varies, 0)
-    shapes = [each.aval.shape for each in (*equation.outvars, *equation.invars) if each.aval.size != 1]
-    if len(set(map(len, shapes))) > 1 or len({each.aval.shape for each in equation.outvars}) > 1:
+    shape, avals = equation.outvars[0].aval.shape, [each.aval for each in (*equation.outvars, *equation.invars)]
+    fits = (a.size == 1 or (a.ndim == len(shape) and all(k in (1, n) for k, n in zip(a.shape, shape))) for a in avals)  # noqa: B905
+    if not (all(map(is_plain, avals)) and all(fits)) or any(each.aval.shape != shape for each in equation.outvars):
         raise _NotEntrywise
     if not (order and any(varies)):
         return primal

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import core
 
+from jaxsqp.backend.jaxprs import equations
 from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, GraphBuilder, Weights
 from jaxsqp.model.derivatives.graph.tape import Parameter, Tape
 
@@ -18,6 +20,23 @@ class Varying(NamedTuple):
 
 # An array is known now, or known when the solve begins, or else depends on x.
 Value = np.ndarray | Parameter | Varying
+KNOWN, PARAMETER, VARYING = range(3)
+
+
+def level_of(value: Value) -> int:
+    return VARYING if isinstance(value, Varying) else PARAMETER if isinstance(value, Parameter) else KNOWN
+
+
+def avals_of(variables: Sequence[Any]) -> list[Any]:
+    return [variable.aval for variable in variables]
+
+
+def with_inner(equation: Any) -> list[Any]:
+    return [equation, *(each for jaxpr in core.jaxprs_in_params(equation.params) for each in equations(jaxpr))]
+
+
+def reaches_host(equation: Any) -> bool:
+    return bool(equation.effects) or any("callback" in each.primitive.name for each in with_inner(equation))
 
 
 def is_inexact(aval: Any) -> bool:
@@ -33,6 +52,8 @@ class Context:
 
     def __init__(self, graph: GraphBuilder, tape: Tape) -> None:
         self.graph, self.tape = graph, tape
+        # For each call of a `custom_jvp` function: its equation, which keeps the key's id in use, and its scalar form.
+        self.scalar_forms: dict[tuple[int, ...], tuple[Any, Any]] = {}
 
     def weights(self, value: Value) -> Weights:
         """An array that does not depend on x, as the weights of edges."""

@@ -153,7 +153,7 @@ class SparseFunctions(Functions):
         (gradient, jacobian), rows, limits = self.stacked_derivatives(x, True), self.model.rows, self.parameters.limits
         if limits is None:
             return gradient, jacobian
-        factors = take(rows.limited(rows.sign[:, None].astype(x.dtype), limits)[:, 0], jacobian.pattern.rows)
+        factors = take(rows.limited(jnp.asarray(rows.sign[:, None], x.dtype), limits)[:, 0], jacobian.pattern.rows)
         return gradient, Sparse(jnp.where(factors == 0, 0, factors * jacobian.entries), jacobian.pattern)
 
     def jacobian(self, x: Array) -> Sparse:

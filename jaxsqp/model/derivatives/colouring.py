@@ -131,7 +131,8 @@ def compressed_jacobian(function: Function, x: Array, pattern: np.ndarray | None
     """For a dense method: the Jacobian from one forward pass for each colour, or None if that would save too little."""
     if pattern is None or 2 * pattern.sum(axis=1).max() > min(pattern.shape):
         return None
-    colours = np.maximum(colour(*pattern.nonzero(), x.size), 0)
+    rows, columns = pattern.nonzero()
+    colours = np.maximum(colour(rows, columns, x.size), 0)
     if 2 * (colours.max() + 1) > min(pattern.shape):
         return None
     sums = forward_passes(function, x, colours, entries)

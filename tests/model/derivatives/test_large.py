@@ -69,6 +69,26 @@ def root(s, p):
     return lax.while_loop(lambda y: jnp.abs(y * y - s[0] * s[1]) > 1e-14, lambda y: (y + s[0] * s[1] / y) / 2, s[2] + p)
 
 
+def in_place(x, p):
+    """It reads what an earlier iteration wrote, and what its own iteration has overwritten."""
+
+    def step(carry, i):
+        written = lax.dynamic_update_slice(carry, carry[i + np.array([2, 1])] * x[i // 3], (i,))
+        return written.at[i + 3].add(carry[i] ** 2).at[i + 500].set(p), written[i + 1]
+
+    return lax.scan(step, jnp.tile(x * p, 2), np.arange(0, 60, 3)[np.arange(20) % 3 > 0], reverse=True)
+
+
+def running_total(x, discount):
+    return lax.scan(lambda total, entry: (discount * total + jnp.sin(entry), None), 0.0, x)[0]
+
+
+def branching_total(x, p):
+    x = jnp.repeat(x, 2)
+    term = lambda i: lax.cond(x[i] > 1, lambda: jnp.sqrt(x[i] - 1) * x[i + 1], lambda: p * x[i] ** 2)
+    return lax.fori_loop(0, x.size - 1, lambda i, total: total + term(i), 0.0)
+
+
 # Each function of (x, a parameter), whether it has elements, and the most nonzeros in its Jacobian and Hessian, over N.
 MODELS = {
     "free final time": (runge_kutta, True, 6, 4),
@@ -97,6 +117,12 @@ MODELS = {
     "running sums": (lambda x, p: jnp.cumsum(x.reshape(-1, 3), 1) * jnp.sort(x.reshape(-1, 3)), False, 3, 2),
     "dense row and column": (lambda x, p: (jnp.sort(x.reshape(-1, 2)).ravel() * x[0], jnp.sum(x**3)), False, 4, 2),
     "opaque stages": (lambda x, p: lax.map(lambda s: backward_only(s) * s[::-1], x.reshape(-1, 3)), False, 3, 2),
+    "in place": (in_place, True, 5, 3),
+    "time and cost": (lambda x, p: x[0] * running_total(x[1:], 0.9) + running_total(x**2, p), False, 1, 2),
+    "cond in a loop": (branching_total, False, 1, 2),
+    "custom_vjp": (stages(lambda s, p: backward_only(s) * s[0]), False, 2, 2),
+    "one matrix": (stages(lambda s, p: jnp.linalg.solve(LAYER[:, :3], s**2)), False, 3, 1),
+    "empty": (lambda x, p: (x[:0] ** 2, x * x, lax.scan(lambda c, e: (c + e, c), x[0], x[:0])), True, 2, 1),
     "single shooting": (lambda x, p: lax.scan(lambda c, e: (jnp.sin(c) * e,) * 2, p, x)[1], False, N, N),
 }
 
@@ -175,6 +201,29 @@ def test_a_dense_row_and_column_cost_one_pass_each():
     plan = traced(MODELS["dense row and column"][0], 5000)[0].sparsity
     assert [colours.max() + 1 for colours in plan._colours.values()] == [3, 1]
     assert plan._symmetric[0].max() + 1 <= 3
+
+
+@pytest.mark.parametrize(
+    ("model", "per_variable"),
+    [
+        (lambda x, p: lax.fori_loop(0, x.size - 1, lambda k, c: c.at[k].add(x[k] * x[k + 1]), x), 2),
+        (MODELS["time and cost"][0], 1),
+        (branching_total, 1),
+        (MODELS["custom_vjp"][0], 2),
+        (MODELS["one matrix"][0], 3),
+    ],
+)
+def test_long_loops_stay_sparse(model, per_variable):
+    assert traced(model, 15_000)[0].sparsity.patterns.jacobian.size <= per_variable * 15_000
+
+
+def test_a_mutable_array_counts_as_dense():
+    def model(x, p):
+        cell = jax.new_ref(jnp.zeros_like(x))
+        cell[...] = x**2
+        return cell[...][::-1]
+
+    assert traced(model)[0].patterns.jacobian.all()
 
 
 def test_a_pattern_ignores_values_that_may_change():

@@ -139,7 +139,7 @@ def _kinds(
     sizes = np.diff(first_node) << 32 | np.diff(first_edge)
     if np.diff(first_input).max() > MOST_INPUTS or distinct(sizes).size > MOST_KINDS:
         raise NotSeparable
-    found = []
+    found: list[Kind] = []
     for size in distinct(sizes):
         copies = np.flatnonzero(sizes == size)
         at, edge = first_node[copies, None] + np.arange(size >> 32), first_edge[copies, None] + np.arange(size % 2**32)

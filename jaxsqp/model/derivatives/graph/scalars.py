@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -15,7 +14,7 @@ from jaxsqp.backend.native.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
 from jaxsqp.model.derivatives.graph import nodes
 from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE_NONLINEAR, Operation
 from jaxsqp.model.derivatives.graph.tape import Parameter
-from jaxsqp.model.derivatives.graph.values import Context, Value, Varying, is_inexact, is_plain
+from jaxsqp.model.derivatives.graph.values import Context, Value, Varying, is_inexact, is_plain, literal
 
 # Native code has these as formulas without loops, and their first two derivatives too.
 _FORMULAS = {*ELEMENTWISE, *WITH_PARAMETERS, "convert_element_type", "stop_gradient", "copy", "name"} - {"lgamma"}
@@ -172,7 +171,7 @@ def _jaxpr_on_scalars(jaxpr: Any, varies: Sequence[bool], order: int) -> Callabl
         known = dict(zip(inner.invars, scalars, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Any]:
-            return [jnp.asarray(a.val, a.aval.dtype) if type(a) is core.Literal else known[a] for a in atoms]
+            return [literal(a) if type(a) is core.Literal else known[a] for a in atoms]
 
         for equation, step in steps:
             known.update(zip(equation.outvars, step(*read(equation.invars)), strict=True))

@@ -26,6 +26,7 @@ from jaxsqp.model.derivatives.graph.values import (
     is_inexact,
     is_plain,
     level_of,
+    literal,
     reaches_host,
     with_inner,
 )
@@ -182,7 +183,7 @@ class _Scan:
         known = known | dict(zip(self._inner.constvars, self.body.consts, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Any]:
-            return [jnp.asarray(a.val, a.aval.dtype) if type(a) is core.Literal else known.get(a) for a in atoms]
+            return [literal(a) if type(a) is core.Literal else known.get(a) for a in atoms]
 
         for equation in self._inner.eqns:
             operands = read(equation.invars)

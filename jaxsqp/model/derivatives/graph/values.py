@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -29,6 +30,10 @@ def level_of(value: Value) -> int:
 
 def avals_of(variables: Sequence[Any]) -> list[Any]:
     return [variable.aval for variable in variables]
+
+
+def literal(atom: Any) -> jax.Array:
+    return jnp.asarray(atom.val, atom.aval.dtype)
 
 
 def with_inner(equation: Any) -> list[Any]:

@@ -89,3 +89,25 @@ def starts(case: Case, count: int = FAR_STARTS, seed: int = SEED) -> np.ndarray:
     far = case.x0 + (1 + np.abs(case.x0)) * generator.uniform(-1, 1, (count, case.x0.size))
     margin = 1e-2 * np.minimum(1.0, case.hi - case.lo)
     return np.vstack([case.x0, np.clip(far, case.lo + margin, case.hi - margin)])
+
+
+def certify(case: Case, x: ArrayLike, multipliers: ArrayLike) -> tuple[float, float, float]:
+    """`Judge.measure` for a problem too large to search for multipliers. It checks those given, equalities first."""
+    x, y, n_eq = np.asarray(x, float), np.array(multipliers, float), case.size(case.eq)
+    y[n_eq:] = np.maximum(y[n_eq:], 0.0)
+
+    def constraints(x: jax.Array) -> jax.Array:
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part(x)) for part in (case.eq, case.ineq) if part)])
+
+    def evaluate(x: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+        values, pull_back = jax.vjp(constraints, x)
+        return *jax.value_and_grad(case.f)(x), values, pull_back(y)[0]
+
+    objective, gradient, values, pulled = map(np.asarray, jax.jit(evaluate)(x, y))
+    if not all(np.isfinite(each).all() for each in (x, objective, values)):
+        return np.inf, np.inf, np.inf
+    violation, slope = np.r_[np.abs(values[:n_eq]), values[n_eq:], case.lo - x, x - case.hi, 0.0].max(), gradient + pulled
+    # A bound takes up whatever pushes against it.
+    room = np.clip(np.where(slope > 0, x - case.lo, case.hi - x), 0.0, 1.0)
+    residual = np.r_[np.abs(slope) * room, np.abs(y * values)[n_eq:]].max() / max(1.0, np.abs(gradient).max())
+    return float(objective), float(violation), float(residual) if np.isfinite(residual) else np.inf

@@ -99,5 +99,7 @@ def _nonzeros(model: Model) -> tuple[int, int]:
     except TooDense:
         return model.m * model.n, model.n**2
     parts = [function.sparsity.patterns.hessian for function, _ in model.pieces]
+    if None in parts:
+        return structure.jacobian.size, model.n**2
     diagonal = np.unique(np.concatenate([part.rows[part.rows == part.columns] for part in parts])).size
     return structure.jacobian.size, structure.hessian.size - model.n + diagonal

@@ -35,6 +35,15 @@ def fits_dense(n: int, m: int) -> bool:
     return n * (n + m) <= DENSE_LIMIT
 
 
+def check_equalities(variables: Shapes, outputs: dict[str, Shapes], count: int) -> None:
+    """Refuse a large problem with many times more equalities than variables, which is hardly ever meant."""
+    if count > 10 * variables.size and not fits_dense(variables.size, count):
+        raise ValueError(
+            f"x0 has {variables.size:,} variables and there are {count:,} equalities, too many for any method."
+            + broadcasting_hint(variables, outputs)
+        )
+
+
 def check_dense(variables: Shapes, outputs: dict[str, Shapes], m: int) -> None:
     """Refuse a problem of `m` rows whose Hessian and Jacobian would be too large."""
     n = variables.size

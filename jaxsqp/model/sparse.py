@@ -14,8 +14,9 @@ from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
 from jaxsqp.model.derivatives.elements.derivatives import Elements
+from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
 from jaxsqp.model.functions import Functions, Model, Parameters
-from jaxsqp.model.size import broadcasting_hint
+from jaxsqp.model.size import broadcasting_hint, check_equalities
 from jaxsqp.model.traced import Traced
 
 
@@ -51,6 +52,9 @@ class Structure:
 
     @functools.cached_property
     def _hessian(self) -> tuple[Pattern, np.ndarray, np.ndarray]:
+        for function, _ in self._model.pieces:
+            if function.sparsity.patterns.hessian is None:
+                raise TooDense(f"its Hessian would have over {MOST_NONZEROS:,} nonzeros", function.name)
         n, parts = self._model.n, [function.sparsity.patterns.hessian for function, _ in self._model.pieces]
         rows, columns = (
             np.concatenate([*(getattr(p, name) for p in parts), np.arange(n)]) for name in ("rows", "columns")
@@ -88,6 +92,8 @@ structure_of = functools.lru_cache(maxsize=16)(Structure)
 
 def check_sparse(model: Model, with_hessian: bool) -> None:
     """Refuse a problem whose derivatives, or their factors, would not fit in memory; and name the function to blame."""
+    outputs = {block.name: block.shapes for block in model.blocks}
+    check_equalities(model.staged.variables, outputs, model.rows.n_eq)
     try:
         structure = structure_of(model)
         if with_hessian:
@@ -98,8 +104,8 @@ def check_sparse(model: Model, with_hessian: bool) -> None:
             f"x0 has {model.n:,} variables and there are {model.m:,} constraints, too many for dense matrices, and "
             f"{name} makes the problem dense: {why}. Give a long sum inside a nonlinear function a variable and an "
             "equality of its own, make a mostly empty matrix sparse, and close over integer indices instead of "
-            'passing them in args. With equalities only, method="exact-lagrangian" forms no matrix.'
-            + broadcasting_hint(model.staged.variables, {block.name: block.shapes for block in model.blocks})
+            'passing them in args. InteriorPoint(hessian="lbfgs") needs no Hessian.'
+            + broadcasting_hint(model.staged.variables, outputs)
         ) from None
 
 

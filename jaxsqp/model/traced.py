@@ -136,6 +136,8 @@ class Traced:
         """For a dense method: where its derivatives in x may be nonzero, or None if they count as dense."""
         if self.jaxpr.in_avals[self.n_constants].size < LEAST_SPARSE or isinstance(self._analysis[0], TooDense):
             return None
+        if self.sparsity.patterns.hessian is None:
+            return None
         jacobian, lower = (pattern.mask for pattern in self.sparsity.patterns)
         return Masks(jacobian, lower | lower.T)
 

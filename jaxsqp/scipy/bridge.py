@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 import jaxsqp
 from jaxsqp.scipy import relay
-from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.function import Function, dense
 from jaxsqp.scipy.statement import Statement
 from jaxsqp.scipy.tracing import TracedFunction
 
@@ -79,13 +80,17 @@ class Bridge:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """That of `statement.values`."""
         sources = self.statement.sources
-        return np.concatenate([self.jacobian_of(item, x) if isinstance(item, Function) else item for item in sources])
+        return np.concatenate([self.jacobian_of(item, x) if isinstance(item, Function) else dense(item) for item in sources])
 
     def jacobian_of(self, function: Function, x: np.ndarray) -> np.ndarray:
         """By autodiff if the function is traced."""
         if function not in self.programs:
             return function.jacobian(x)
         return np.asarray(self._jacobians[function](x, self.programs[function].numbers))
+
+    @property
+    def _method(self) -> Any:
+        return jaxsqp.SQP(hessian="bfgs") if self.hosted and not self.statement.is_large else "auto"
 
     def _sources(self, kind: str) -> list[Any]:
         return [self.statement.constraints[index].source for index in self.groups[kind]]
@@ -103,14 +108,14 @@ class Bridge:
                 (object(), [program.numbers for program in self.programs.values()], handle),
                 bounds=(self.statement.lower, self.statement.upper),
                 constraints={kind: self._constraint(kind) for kind in self.groups},
-                method=jaxsqp.SQP(hessian="bfgs" if self.hosted else "exact"),
+                method=self._method,
                 callback=callback if monitored else None,
                 has_aux=True,
                 **options,
             )
         except (TypeError, ValueError, NotImplementedError) as error:
             # The user's code is not running here, so this cannot be one of its own errors.
-            if self.programs:
+            if self.programs and not self.statement.is_large:
                 raise NoDerivative from error
             raise
 
@@ -140,7 +145,10 @@ class Bridge:
         _, *sides = zip(*(self.statement.constraints[index] for index in self.groups[kind]), strict=True)
         lower, upper = map(np.concatenate, sides)
         if kind == "linear":
-            return jaxsqp.LinearConstraint(np.concatenate(self._sources(kind)), lower, upper)
+            matrices = self._sources(kind)
+            if any(map(scipy.sparse.issparse, matrices)):
+                return jaxsqp.LinearConstraint(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))), lower, upper)
+            return jaxsqp.LinearConstraint(np.concatenate(matrices), lower, upper)
 
         def values(x: Array, _: object, numbers: list[Any], handle: Array) -> Array:
             if kind == "host":

@@ -43,7 +43,7 @@ def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
     last = bridge.run(bridge.statement.x0, monitor, verbose=settings.verbose, **options)
     n_iter, n_fun, n_grad, *_ = map(int, last.result.stats)
     status, note, progress.n_iter = Status(int(last.result.status)), "", n_iter
-    if status in (Status.STALLED, Status.MAX_ITER, Status.INFEASIBLE):
+    if status in (Status.STALLED, Status.MAX_ITER, Status.INFEASIBLE) and not bridge.statement.is_large:
         measure_sizes(bridge.statement, bridge.statement.x0)
         maxiter = settings.maxiter + n_iter * (status == Status.MAX_ITER and n_iter >= JAMMED)
         if finish := finish_at_kink(bridge, last, progress, maxiter, feasibility_tol):
@@ -54,7 +54,7 @@ def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
                 last, note = _best([last, finish.run]), _NEAR_KINK * finish.on_kink
                 if status != Status.INFEASIBLE:
                     status = Status.MAX_ITER if progress.n_iter >= maxiter else Status.STALLED
-    return Ending(last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=True, note=note)
+    return Ending(last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=not bridge.hosted, note=note)
 
 
 def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:

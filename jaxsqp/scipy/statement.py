@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.sparse import issparse
 
 from jaxsqp.scipy.differences import Steps
 from jaxsqp.scipy.function import Function, as_numbers, dense
 from jaxsqp.scipy.probes import Sizes
 
 SCHEMES = ("2-point", "3-point", "cs")
-# That of `jaxsqp.minimize`. It is checked here first, before a Jacobian is differenced or a matrix made dense.
+# That of `jaxsqp.minimize` on dense matrices. Past it, no Jacobian is differenced and no matrix made dense.
 SIZE_LIMIT = 2**24
 
 
@@ -55,6 +56,16 @@ class Statement(NamedTuple):
         lower, upper = (np.concatenate([[], *(item[side] for item in self.constraints)]) for side in (1, 2))
         return lower, upper
 
+    @property
+    def n_rows(self) -> int:
+        """An equality is one row of the Jacobian, and so is each finite side of any other constraint."""
+        lower, upper = self.limits
+        return int(np.isfinite(lower).sum() + (np.isfinite(upper) & (upper != lower)).sum())
+
+    @property
+    def is_large(self) -> bool:
+        return self.x0.size * (self.x0.size + self.n_rows) > SIZE_LIMIT
+
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objective, followed by all constraint values."""
         return np.concatenate([item.value(x) if isinstance(item, Function) else item @ x for item in self.sources])
@@ -82,7 +93,6 @@ def state(
 ) -> Statement:
     """Check the problem, and call each function once at the start."""
     x0 = _start(x0)
-    _check_size(x0.size, 0)
     lower, upper = _bounds(bounds, x0.size)
     x0 = np.clip(x0, lower, upper)
     sizes = Sizes(lower, upper)
@@ -98,26 +108,10 @@ def state(
     if constraints is None or isinstance(constraints, Mapping | NonlinearConstraint | LinearConstraint):
         constraints = [] if constraints is None else [constraints]
     checked = [_constraint(index, item, x0.size, function) for index, item in enumerate(constraints)]
-    _check_size(x0.size, sum(_count_rows(item.lower, item.upper) for item in checked))
     objective = function("fun", fun, args if isinstance(args, tuple) else (args,), jac)
     if objective.size != 1:
         raise ValueError("The user-provided objective function must return a scalar value.")
     return Statement(x0, lower, upper, objective, checked, sizes)
-
-
-def _count_rows(lower: np.ndarray, upper: np.ndarray) -> int:
-    """An equality is one row of the Jacobian, and so is each finite side of any other constraint."""
-    return int(np.isfinite(lower).sum() + (np.isfinite(upper) & (upper != lower)).sum())
-
-
-def _check_size(n: int, m: int) -> None:
-    if n * (n + m) > SIZE_LIMIT:
-        raise ValueError(
-            f"'x0' has {n:,} variables{f' and there are at least {m:,} constraints' if m else ''}, too many for dense "
-            f"matrices: the limit is n·(n + m) ≤ {SIZE_LIMIT:,}. Name a method of SciPy's for large problems, such as "
-            '"L-BFGS-B" or "trust-constr"; or, with equalities only, call '
-            'jaxsqp.minimize(..., method="exact-lagrangian").'
-        )
 
 
 def _start(given: Any) -> np.ndarray:
@@ -176,8 +170,7 @@ def _constraint(index: int, item: Any, n: int, function: Callable[..., Function]
         if columns != n:
             raise ValueError(f"{name}.A has {columns} columns, but `x0` has {n} entries.")
         limits = _limits(name, item, rows)
-        _check_size(n, _count_rows(*limits))
-        return Constraint(np.atleast_2d(dense(item.A)).astype(float), *limits)
+        return Constraint((item.A if issparse(item.A) else np.atleast_2d(dense(item.A))).astype(float), *limits)
     if isinstance(item, NonlinearConstraint):
         unused = (item.finite_diff_jac_sparsity, item.finite_diff_rel_step)
         if any(option is not None for option in unused) or np.any(item.keep_feasible) or _has_hessian(item):

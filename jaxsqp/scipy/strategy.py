@@ -11,7 +11,7 @@ from jaxsqp.scipy.bridge import Bridge, NoDerivative
 from jaxsqp.scipy.driver import solve_compiled, solve_on_host
 from jaxsqp.scipy.function import Function
 from jaxsqp.scipy.outcome import Ending
-from jaxsqp.scipy.statement import Settings, Statement, warn
+from jaxsqp.scipy.statement import SIZE_LIMIT, Settings, Statement, warn
 from jaxsqp.scipy.tracing import TracedFunction, trace
 
 _noted = threading.Event()
@@ -26,6 +26,8 @@ def solve(statement: Statement, settings: Settings) -> Ending:
             note(function.name, program)
         else:
             programs[function] = program
+    if statement.is_large:
+        return _solve_sparse(Bridge(statement, programs), settings)
     if programs:
         bridge = Bridge(statement, programs)
         try:
@@ -38,6 +40,23 @@ def solve(statement: Statement, settings: Settings) -> Ending:
         note("a function", reason)
     bridge = Bridge(statement, {})
     return _jac_checked(bridge, solve_on_host(bridge, settings))
+
+
+def _solve_sparse(bridge: Bridge, settings: Settings) -> Ending:
+    """A function on the host has no known pattern, so only the objective may be one, and it must bring its gradient."""
+    statement = bridge.statement
+    names = [each.name for each in bridge.hosted if each is not statement.objective or not each.has_jac]
+    if not names:
+        ending = solve_compiled(bridge, settings)
+        if (reason := _reason_to_distrust(ending)) is None or ending.status == Status.NONFINITE:
+            return ending if bridge.hosted else _jac_checked(bridge, ending)
+    raise ValueError(
+        f"'x0' has {statement.x0.size:,} variables and there are {statement.n_rows:,} constraints, too many for dense "
+        f"matrices: the limit is n·(n + m) ≤ {SIZE_LIMIT:,}. A sparse solve must trace the functions, and "
+        + (f"{names[0]} is not traced. " if names else f"one cannot be trusted, because {reason}. ")
+        + "Write it with jax.numpy, as for jaxsqp.minimize; or give fun a jac, and the constraints as a "
+        'LinearConstraint with a sparse matrix; or name one of SciPy\'s methods, such as "trust-constr".'
+    )
 
 
 def _reason_to_distrust(ending: Ending) -> str | None:

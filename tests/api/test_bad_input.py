@@ -175,14 +175,13 @@ WIDE = scipy.sparse.eye_array(20_000, format="csr")
 @pytest.mark.parametrize(
     "solve",
     [
-        lambda: jaxsqp.minimize(square, np.zeros(20_000)),
-        lambda: jaxsqp.minimize(square, np.zeros(1000), ineq=lambda x: jnp.tile(x, 100)),
-        lambda: jaxsqp.minimize(square, np.zeros(20_000), constraints=LinearConstraint(WIDE, 0)),
-        lambda: jaxsqp.solve_qp(WIDE, np.zeros(20_000)),
+        lambda: jaxsqp.minimize(square, np.zeros(20_000), method="lucidi"),
+        lambda: jaxsqp.minimize(square, np.zeros(1000), ineq=lambda x: jnp.tile(x, 100), method="hager"),
+        lambda: jaxsqp.minimize(square, np.zeros(20_000), constraints=LinearConstraint(WIDE, 0), method=jaxsqp.SQP(hessian="bfgs")),
     ],
-    ids=["variables", "constraints", "sparse constraint", "sparse program"],
+    ids=["variables", "constraints", "sparse constraint"],
 )
-def test_a_problem_too_large_is_refused_before_its_matrices_exist(solve):
+def test_a_problem_too_large_for_a_dense_method_is_refused_before_its_matrices_exist(solve):
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=r"limit is .*16,777,216"):

@@ -68,7 +68,6 @@ def test_mistakes_are_named(mistake, words):
         minimize(**{"fun": square, "x0": [1.0, 2.0], **mistake})
 
 
-@pytest.mark.parametrize("trace", [True, False])
 @pytest.mark.parametrize(
     ("n", "constraints"),
     [
@@ -77,15 +76,24 @@ def test_mistakes_are_named(mistake, words):
         (1000, LinearConstraint(scipy.sparse.eye_array(10**6, 1000), 0)),
     ],
 )
-def test_a_problem_too_large_is_refused_for_that_reason_and_at_once(n, constraints, trace, monkeypatch):
-    monkeypatch.setattr(interface, "solve", lambda *_: pytest.fail("It was not refused."))
+def test_a_problem_too_large_for_finite_differences_is_refused_for_that_reason(n, constraints):
     with pytest.raises(ValueError, match=rf"{n:,} variables.*limit is .*{DENSE_LIMIT:,}.*jaxsqp\.minimize"):
-        minimize(square, np.zeros(n), constraints=constraints, options={"trace": trace})
+        minimize(square, np.zeros(n), constraints=constraints, options={"trace": False})
 
 
-def test_a_problem_at_the_limit_is_taken():
+def test_a_problem_at_the_limit_is_dense():
     two_rows = NonlinearConstraint(lambda x: x[:2], [0, -np.inf], [0, 1])
-    assert state(square, np.zeros(4095), (), None, (), two_rows, None, None).x0.size == 4095
+    assert not state(square, np.zeros(4095), (), None, (), two_rows, None, None).is_large
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_a_large_problem_keeps_its_matrix_sparse(trace):
+    n = 6000
+    target, pairs = np.cos(np.arange(n)), scipy.sparse.kron(scipy.sparse.eye_array(n // 2), [[1, -1]], "csr")
+    given = {"jac": lambda x: 2 * (x - target), "constraints": LinearConstraint(pairs, 0, 0), "options": {"trace": trace}}
+    result = minimize(lambda x: ((x - target) ** 2).sum(), np.zeros(n), **given)
+    assert result.success and result.traced == trace
+    np.testing.assert_allclose(result.x, np.repeat(target.reshape(-1, 2).mean(axis=1), 2), atol=1e-7)
 
 
 @pytest.mark.parametrize(

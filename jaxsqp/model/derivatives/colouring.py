@@ -105,8 +105,8 @@ class Coloured:
 def full_patterns(m: int, n: int) -> Patterns:
     """Those of a function whose zeros are not known."""
     check_nonzeros(m * n, "Jacobian")
-    check_nonzeros(n * (n + 1) / 2, "Hessian")
-    return Patterns(Pattern.full((m, n)), Pattern((n, n), np.flatnonzero(np.tri(n, dtype=bool))))
+    fits = n * (n + 1) / 2 <= MOST_NONZEROS
+    return Patterns(Pattern.full((m, n)), Pattern((n, n), np.flatnonzero(np.tri(n, dtype=bool))) if fits else None)
 
 
 class Packed(NamedTuple):

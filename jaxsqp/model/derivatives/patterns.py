@@ -18,10 +18,13 @@ FEW_ROWS = 16
 
 
 class Patterns(NamedTuple):
-    """That of the Jacobian, and that of the lower triangle of the Hessian of any weighted sum of the outputs."""
+    """That of the Jacobian, and that of the lower triangle of the Hessian of any weighted sum of the outputs.
+
+    The second is None if it is too large, since a quasi-Newton method can still use the first.
+    """
 
     jacobian: Pattern
-    hessian: Pattern
+    hessian: Any
 
 
 def check_nonzeros(count: float, matrix: str) -> None:
@@ -30,14 +33,17 @@ def check_nonzeros(count: float, matrix: str) -> None:
 
 
 def find_patterns(graph: Graph) -> Patterns:
-    """Raises `TooDense` if they are too large."""
+    """Raises `TooDense` if the Jacobian's is too large."""
     rows, tops = _through_sums(graph)
     sets = _Sets(graph, graph.ancestors(tops, graph.curvatures != nodes.FLAT))
     rows, numbers = np.divmod(distinct(rows * sets.count + sets.of[tops]), sets.count)
     jacobian = _product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
     first, second = np.divmod(sets.couples(graph), sets.count)
     couples = _incidence(np.r_[first, second], np.r_[second, first], (sets.count, sets.count))
-    hessian = _product(sets.matrix.T.tocsr(), _product(couples, sets.matrix, "Hessian"), "Hessian")
+    try:
+        hessian = _product(sets.matrix.T.tocsr(), _product(couples, sets.matrix, "Hessian"), "Hessian")
+    except TooDense:
+        return Patterns(_pattern(jacobian, lower=False), None)
     return Patterns(_pattern(jacobian, lower=False), _pattern(hessian, lower=True))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsqp.scipy.bridge import Bridge
-from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.function import Function, dense
 from jaxsqp.scipy.optimality import EPS, is_feasible
 from jaxsqp.scipy.probes import moved, noise
 
@@ -99,7 +99,7 @@ class Oracle:
                 block, error = found
             else:
                 block = (
-                    self.bridge.jacobian_of(source, point) if isinstance(source, Function) else source
+                    self.bridge.jacobian_of(source, point) if isinstance(source, Function) else dense(source)
                 ) * self.sizes
                 error = 100 * EPS * np.abs(block)
             blocks.append(block)

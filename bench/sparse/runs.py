@@ -29,6 +29,10 @@ class Run(NamedTuple):
     first: float
 
 
+def each(function: Callable[..., list[Run]], problems: list[tuple[Any, ...]]) -> list[list[Run]]:
+    return [function(*problem) for problem in problems]
+
+
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     began = time.process_time()
     return jax.block_until_ready(call()), time.process_time() - began
@@ -47,7 +51,9 @@ def _ours(solve: Callable[[], jaxsqp.Result], verdict: Callable[[jaxsqp.Result, 
     return Run(verdict(result, 1.0), false, bool(result.success), int(result.stats.n_iter), seconds, first)
 
 
-def nonlinear(case: Case, rule: Callable[..., bool], method: Any = "auto", peer_limit: float | None = 60.0) -> list[Run]:
+def nonlinear(
+    case: Case, rule: Callable[..., bool], method: Any = "auto", peer_limit: float | None = 60.0
+) -> list[Run]:
     """jaxsqp's run, then IPOPT's unless its limit is None. `rule` takes the judge's three measures and a slack."""
 
     def verdict(result: jaxsqp.Result, slack: float) -> bool:
@@ -65,7 +71,10 @@ def nonlinear(case: Case, rule: Callable[..., bool], method: Any = "auto", peer_
     measures = judge.certify(case, answer.x, answer.multipliers)
     seconds = answer.seconds if answer.seconds > 0.5 else min(answer.seconds, solve(case.x0).seconds)
     false = answer.success and not rule(*measures, judge.FALSE_SUCCESS_SLACK)
-    return [ours, Run(rule(*measures, 1.0), false, answer.success, answer.iterations, seconds, building + answer.seconds)]
+    return [
+        ours,
+        Run(rule(*measures, 1.0), false, answer.success, answer.iterations, seconds, building + answer.seconds),
+    ]
 
 
 def cutest_problem(name: str, sizes: list[int], best: float, method: Any, with_peer: bool) -> list[Run]:
@@ -77,7 +86,9 @@ def cutest_problem(name: str, sizes: list[int], best: float, method: Any, with_p
 
 def network(folder: Path, name: str, method: Any, with_peer: bool) -> list[Run]:
     def rule(objective: float, violation: float, _: float, slack: float) -> bool:
-        return violation <= 1e-6 * slack and abs(objective / power.optimum(folder, name) - 1) <= NETWORK_ROUNDING * slack
+        return (
+            violation <= 1e-6 * slack and abs(objective / power.optimum(folder, name) - 1) <= NETWORK_ROUNDING * slack
+        )
 
     return nonlinear(power.load(folder, name), rule, method, 60.0 if with_peer else None)
 

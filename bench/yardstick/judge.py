@@ -106,7 +106,10 @@ def certify(case: Case, x: ArrayLike, multipliers: ArrayLike) -> tuple[float, fl
     objective, gradient, values, pulled = map(np.asarray, jax.jit(evaluate)(x, y))
     if not all(np.isfinite(each).all() for each in (x, objective, values)):
         return np.inf, np.inf, np.inf
-    violation, slope = np.r_[np.abs(values[:n_eq]), values[n_eq:], case.lo - x, x - case.hi, 0.0].max(), gradient + pulled
+    violation, slope = (
+        np.r_[np.abs(values[:n_eq]), values[n_eq:], case.lo - x, x - case.hi, 0.0].max(),
+        gradient + pulled,
+    )
     # A bound takes up whatever pushes against it.
     room = np.clip(np.where(slope > 0, x - case.lo, case.hi - x), 0.0, 1.0)
     residual = np.r_[np.abs(slope) * room, np.abs(y * values)[n_eq:]].max() / max(1.0, np.abs(gradient).max())

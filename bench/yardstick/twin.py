@@ -14,14 +14,20 @@ from jax.extend import core
 from bench.yardstick.case import Case
 
 _ENTRYWISE = {
-    **{name: getattr(casadi, name) for name in "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh sign".split()},
+    **{
+        name: getattr(casadi, name)
+        for name in "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh sign".split()
+    },
     **{name: getattr(operator, name) for name in "add sub mul neg pow lt le gt ge".split()},
     **{"div": operator.truediv, "abs": casadi.fabs, "max": casadi.fmax, "min": casadi.fmin, "square": lambda a: a**2},
     "convert_element_type": lambda a: a,
     "select_n": lambda test, no, yes: casadi.if_else(test, yes, no),
 }
 _INDEXED = ("gather", "dynamic_slice")
-_MOVES = (*_INDEXED, *"reshape squeeze broadcast_in_dim transpose slice concatenate pad rev split stack unstack".split())
+_MOVES = (
+    *_INDEXED,
+    *"reshape squeeze broadcast_in_dim transpose slice concatenate pad rev split stack unstack".split(),
+)
 
 
 class Answer(NamedTuple):
@@ -47,7 +53,9 @@ def _picked(value: Any, places: Any) -> Any:
 
 
 def _summed(values: Any, places: np.ndarray, size: int) -> Any:
-    incidence = scipy.sparse.csc_matrix((np.ones(places.size), (places.ravel(), np.arange(places.size))), (size, places.size))
+    incidence = scipy.sparse.csc_matrix(
+        (np.ones(places.size), (places.ravel(), np.arange(places.size))), (size, places.size)
+    )
     return casadi.mtimes(casadi.DM(incidence), _column(values))
 
 
@@ -96,7 +104,14 @@ def ipopt(case: Case, seconds: float = 60.0) -> Callable[[np.ndarray], Answer]:
         casadi.densify(_column(_run(jax.make_jaxpr(function)(case.x0), [x])[0])) if function else casadi.SX(0, 1)
         for function in (case.f, case.eq, case.ineq)
     )
-    own = {"print_level": 0, "sb": "yes", "tol": 1e-8, "max_iter": 1000, "max_cpu_time": seconds, "bound_relax_factor": 0.0}
+    own = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-8,
+        "max_iter": 1000,
+        "max_cpu_time": seconds,
+        "bound_relax_factor": 0.0,
+    }
     options = {"ipopt": own, "print_time": False, "show_eval_warnings": False}
     solver = casadi.nlpsol("twin", "ipopt", {"x": x, "f": objective, "g": casadi.vertcat(eq, ineq)}, options)
     lower = np.r_[np.zeros(eq.numel()), np.full(ineq.numel(), -np.inf)]
@@ -105,6 +120,8 @@ def ipopt(case: Case, seconds: float = 60.0) -> Callable[[np.ndarray], Answer]:
         began = time.process_time()
         found = solver(x0=x0, lbx=case.lo, ubx=case.hi, lbg=lower, ubg=0)
         spent, stats = time.process_time() - began, solver.stats()
-        return Answer(found["x"].full().ravel(), found["lam_g"].full().ravel(), stats["success"], stats["iter_count"], spent)
+        return Answer(
+            found["x"].full().ravel(), found["lam_g"].full().ravel(), stats["success"], stats["iter_count"], spent
+        )
 
     return solve

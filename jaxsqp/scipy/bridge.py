@@ -80,7 +80,9 @@ class Bridge:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """That of `statement.values`."""
         sources = self.statement.sources
-        return np.concatenate([self.jacobian_of(item, x) if isinstance(item, Function) else dense(item) for item in sources])
+        return np.concatenate(
+            [self.jacobian_of(item, x) if isinstance(item, Function) else dense(item) for item in sources]
+        )
 
     def jacobian_of(self, function: Function, x: np.ndarray) -> np.ndarray:
         """By autodiff if the function is traced."""
@@ -147,7 +149,9 @@ class Bridge:
         if kind == "linear":
             matrices = self._sources(kind)
             if any(map(scipy.sparse.issparse, matrices)):
-                return jaxsqp.LinearConstraint(scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))), lower, upper)
+                return jaxsqp.LinearConstraint(
+                    scipy.sparse.vstack(list(map(scipy.sparse.csr_array, matrices))), lower, upper
+                )
             return jaxsqp.LinearConstraint(np.concatenate(matrices), lower, upper)
 
         def values(x: Array, _: object, numbers: list[Any], handle: Array) -> Array:

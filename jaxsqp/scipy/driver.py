@@ -54,7 +54,9 @@ def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
                 last, note = _best([last, finish.run]), _NEAR_KINK * finish.on_kink
                 if status != Status.INFEASIBLE:
                     status = Status.MAX_ITER if progress.n_iter >= maxiter else Status.STALLED
-    return Ending(last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=not bridge.hosted, note=note)
+    return Ending(
+        last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=not bridge.hosted, note=note
+    )
 
 
 def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:

@@ -177,7 +177,9 @@ WIDE = scipy.sparse.eye_array(20_000, format="csr")
     [
         lambda: jaxsqp.minimize(square, np.zeros(20_000), method="lucidi"),
         lambda: jaxsqp.minimize(square, np.zeros(1000), ineq=lambda x: jnp.tile(x, 100), method="hager"),
-        lambda: jaxsqp.minimize(square, np.zeros(20_000), constraints=LinearConstraint(WIDE, 0), method=jaxsqp.SQP(hessian="bfgs")),
+        lambda: jaxsqp.minimize(
+            square, np.zeros(20_000), constraints=LinearConstraint(WIDE, 0), method=jaxsqp.SQP(hessian="bfgs")
+        ),
     ],
     ids=["variables", "constraints", "sparse constraint"],
 )

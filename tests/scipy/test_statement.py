@@ -90,7 +90,11 @@ def test_a_problem_at_the_limit_is_dense():
 def test_a_large_problem_keeps_its_matrix_sparse(trace):
     n = 6000
     target, pairs = np.cos(np.arange(n)), scipy.sparse.kron(scipy.sparse.eye_array(n // 2), [[1, -1]], "csr")
-    given = {"jac": lambda x: 2 * (x - target), "constraints": LinearConstraint(pairs, 0, 0), "options": {"trace": trace}}
+    given = {
+        "jac": lambda x: 2 * (x - target),
+        "constraints": LinearConstraint(pairs, 0, 0),
+        "options": {"trace": trace},
+    }
     result = minimize(lambda x: ((x - target) ** 2).sum(), np.zeros(n), **given)
     assert result.success and result.traced == trace
     np.testing.assert_allclose(result.x, np.repeat(target.reshape(-1, 2).mean(axis=1), 2), atol=1e-7)

@@ -1,0 +1,182 @@
+"""The command line, and the tables. Every problem runs on one core, in a process that it shares with its peer."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.common import table
+from bench.sparse import runs, scale
+from bench.sparse.runs import Run
+from bench.speed.isolation import Failed, isolated
+from bench.yardstick import cutest, power, quadratic
+from jaxsqp.methods.sqp import SparseSQP
+
+# So many problems share a process, and so its imports.
+CHUNK = 6
+_LOST = Run(False, False, False, 0, np.nan, np.nan)
+
+
+def measure(function: Callable[..., list[Run]], problems: dict[str, tuple[Any, ...]]) -> dict[str, list[Run]]:
+    """Each problem's runs. One that ends its process, or takes too long, counts as not solved."""
+    found, names = {}, list(problems)
+    chunks = [names[start : start + CHUNK] for start in range(0, len(names), CHUNK)]
+    while chunks:
+        chunk = chunks.pop(0)
+        try:
+            found |= dict(zip(chunk, isolated(runs.each, function, [problems[name] for name in chunk]), strict=True))
+        except Failed as error:
+            print(chunk, error, file=sys.stderr)
+            if len(chunk) > 1:
+                chunks[:0] = [[name] for name in chunk]
+                continue
+            found[chunk[0]] = [_LOST, _LOST]
+        for name in chunk:
+            print(
+                name,
+                *(f"{r.solved:d}{r.claimed:d} {r.iterations} {1e3 * r.seconds:.1f} ms;" for r in found[name]),
+                file=sys.stderr,
+            )
+    return found
+
+
+def _mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values)))) if len(values) else np.nan
+
+
+def summary(found: dict[str, list[Run]], peer: str, timed: Callable[[str], bool] = lambda _: True) -> str:
+    """The counts, and the ratio of times over the `timed` problems that both solve."""
+    rows = []
+    for label, column in zip(("jaxsqp", peer), zip(*found.values(), strict=False), strict=False):
+        solved, missed = (
+            [run for run in column if run.solved],
+            [n for n, run in zip(found, column, strict=True) if not run.solved],
+        )
+        counts = (
+            f"{len(solved)} of {len(column)}",
+            sum(run.claimed for run in solved),
+            sum(run.false_success for run in column),
+        )
+        rows.append([label, ", ".join(missed), *counts, f"{1e3 * _mean([run.seconds for run in solved]):.3g}"])
+    text = table(["Solver", "Not solved", "Solved", "and said so", "False successes", "Mean time, ms"], rows, 2)
+    ratios = [
+        pair[1].seconds / pair[0].seconds
+        for n, pair in found.items()
+        if timed(n) and len(pair) > 1 and pair[0].solved and pair[1].solved
+    ]
+    if not ratios:
+        return text
+    return f"{text}\n\n{peer} takes {_mean(ratios):.2f} times as long, in the geometric mean of {len(ratios)} problems, from {min(ratios):.2g} to {max(ratios):.2g}."
+
+
+def large(options: argparse.Namespace) -> str:
+    listed, alone = json.loads(options.large.read_text()), options.method != "auto"
+    problems = {name: (name, row["sizes"], row["best"], options.method, not alone) for name, row in listed.items()}
+    return summary(measure(runs.cutest_problem, problems), "IPOPT")
+
+
+def networks(options: argparse.Namespace) -> str:
+    folder, alone = options.data / "pglib", options.method != "auto"
+    buses = power.buses(folder)
+    found = measure(runs.network, {name: (folder, name, options.method, not alone) for name in buses})
+    return summary(found, "IPOPT", lambda name: buses[name] >= 100)
+
+
+def programs(options: argparse.Namespace) -> str:
+    folder = options.data / "maros-meszaros"
+    found = measure(runs.quadratic_program, {name: (folder, name) for name in quadratic.names(folder)})
+    return summary(found, "PIQP", lambda name: quadratic.load(folder, name).q.size >= 1000)
+
+
+def small(_: argparse.Namespace) -> str:
+    names = cutest.SETS["hock-schittkowski"]
+    return summary(
+        measure(runs.cutest_problem, {n: (n, [], cutest.BEST[n], "interior-point", False) for n in names}), ""
+    )
+
+
+def first(options: argparse.Namespace) -> str:
+    ours, theirs = isolated(runs.network, options.data / "pglib", "case1354_pegase", "auto", True)
+    return f"The first solve of case1354_pegase takes {ours.first:.1f} s, and that of CasADi and IPOPT {theirs.first:.1f} s."
+
+
+def portfolio(_: argparse.Namespace) -> str:
+    return summary({"cvar": isolated(scale.portfolio, 50, 10_000)}, "IPOPT")
+
+
+def horizon(_: argparse.Namespace) -> str:
+    rows = []
+    for steps in (2000, 20_000):
+        run, size, peak = isolated(scale.horizon, "unicycle", steps, "auto")
+        rows.append(
+            [
+                f"{size:,}",
+                run.solved,
+                run.iterations,
+                f"{1e3 * run.seconds / run.iterations:.3g}",
+                f"{run.first:.1f}",
+                f"{peak:.0f}",
+            ]
+        )
+    return table(["Variables", "Solved", "Iterations", "An iteration, ms", "First solve, s", "Peak, MB"], rows, 0)
+
+
+def gradient(_: argparse.Namespace) -> str:
+    cases = ("unicycle", 1000), ("cartpole", 100), ("quadrotor", 50)
+    return table(
+        ["Problem", "With the gradient"], [[f"{c[0]}({c[1]})", f"{isolated(scale.gradient, *c):.2f}"] for c in cases]
+    )
+
+
+def choice(_: argparse.Namespace) -> str:
+    rows, methods = [], ("sqp", "interior-point")
+    for name, steps in (
+        ("unicycle", 5),
+        ("unicycle", 10),
+        ("unicycle", 20),
+        ("cartpole", 20),
+        ("quadrotor", 6),
+        ("unicycle", 60),
+    ):
+        (dense, size, _), (sparse, _, _) = (isolated(scale.horizon, name, steps, method) for method in methods)
+        rows.append([f"{name}({steps})", size, f"{dense.seconds / sparse.seconds:.2g}"])
+    for size, share in (100, 0.03), (100, 0.1), (100, 0.3), (300, 0.03), (300, 0.1), (300, 0.3):
+        dense, sparse = (isolated(scale.filled, size, share, method) for method in methods)
+        rows.append([f"random, {share:.0%} full", size, f"{dense / sparse:.2g}"])
+    return table(["Problem", "Variables", "SQP's time over the interior-point method's"], rows)
+
+
+SECTIONS = {
+    each.__name__: each for each in (large, networks, programs, small, first, portfolio, horizon, gradient, choice)
+}
+NEEDS = {"large": "large", "networks": "data", "programs": "data", "first": "data"}
+METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.sparse", description=__doc__)
+    parser.add_argument("sections", nargs="+", choices=SECTIONS)
+    parser.add_argument("--data", type=Path, help="a folder that holds pglib/*.npz and maros-meszaros/*.mat")
+    parser.add_argument(
+        "--large", type=Path, help='a JSON file: for each CUTEst problem, its "sizes" and "best" objective'
+    )
+    parser.add_argument(
+        "--method", choices=METHODS, default="auto", help="for large and networks; others run without IPOPT"
+    )
+    options = parser.parse_args()
+    options.method = METHODS[options.method]
+    for name in options.sections:
+        if name in NEEDS and getattr(options, NEEDS[name]) is None:
+            parser.error(f"{name} needs --{NEEDS[name]}")
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    for name in options.sections:
+        print(f"## {name}\n\n{SECTIONS[name](options)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.api.choice import Automatic
+from jaxsqp.api.choice import LEAST_VARIABLES, Automatic
 from jaxsqp.api.minimize import minimize
 from jaxsqp.backend.layout import lay_out
 from jaxsqp.linalg.matrices import Matrix, column_norms, nonzeros, row_norms
@@ -79,8 +79,8 @@ def solve_qp(
         ineq=None if ineq is None else _inequalities,
         bounds=bounds,
         method=_SPARSE if is_sparse else _DENSE,
-        # Tight enough to refuse any step but the exact one on the right active set.
-        tol=1e-10 if dtype == jnp.float64 else 1e-5,
+        # Tight enough to refuse any step but the exact one on the right active set. An interior point is never exact.
+        tol=None if is_sparse and n >= LEAST_VARIABLES else 1e-10 if dtype == jnp.float64 else 1e-5,
         scale=Scale(x=(_equilibrated if is_sparse else _variable_sizes)(matrices[0], matrices[1:])),
         warm_start=warm_start,
         failed_derivative=failed_derivative,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 
@@ -15,6 +16,8 @@ T = TypeVar("T")
 LONG = 16
 # The name that marks the seeds of a derivative, whose zeros are structural.
 SEED = "jaxsqp_seed"
+# The name that marks an array whose values are never used.
+UNUSED = "jaxsqp_unused"
 # JAX uses a host array without copying it only if it starts on such a boundary.
 ALIGNMENT = 64
 # Fewer bytes than this are copied twice sooner than they are aligned.
@@ -89,6 +92,11 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
 def gather(array: Array, indices: Any) -> Array:
     """`array[indices]` for a vector of indices that are known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def placeholder(size: int, dtype: Any) -> Array:
+    """A vector for a loop to start from, if it uses none of its values. Native code leaves its memory as it is."""
+    return checkpoint_name(jnp.zeros(size, dtype), UNUSED)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -203,6 +203,8 @@ def _compiled(body: _Body, **params: Any) -> Flat:
 
 solve_p = core.Primitive("jaxsqp_solve")
 solve_p.multiple_results = True
+# JAX would try to expand the whole solve if the model holds a composite operation, such as `jnp.searchsorted`.
+solve_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 solve_p.def_impl(_run_eagerly)
 solve_p.def_effectful_abstract_eval(_output_types)
 batching.primitive_batchers[solve_p] = _note_axis

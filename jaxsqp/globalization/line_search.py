@@ -14,6 +14,8 @@ from jaxsqp.result import RUNNING, Status
 Plan = TypeVar("Plan")
 
 MOST_TRIALS = 60
+# With so few variables, revising a plan needlessly costs less than a branch.
+SHORT = 64
 
 
 class Trial(NamedTuple):
@@ -83,9 +85,15 @@ def search(
         accepted = promising & point.is_finite & confirm(plan, point)
         trial = trial._replace(finite=jnp.where(promising, point.is_finite, trial.finite))
         counts = counts.plus(Counts(n_fun=1, n_grad=promising))
-        outcome = Outcome(point, choose(accepted, plan, revise(plan, trial)), accepted, trial.finite, counts)
+        if x.size <= SHORT:
+            plan = choose(accepted, plan, revise(plan, trial))
+        else:
+            plan = when(~accepted, lambda plan: revise(plan, trial), plan)
+        outcome = Outcome(point, plan, accepted, trial.finite, counts)
         return outcome, ~accepted & ~vanishes(x - start.x, start) & (counts.n_fun < most_trials)
 
     first = Outcome(start, plan, jnp.bool_(False), jnp.bool_(True), Counts().plus(Counts()))
     outcome, _ = lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(begin)))
-    return outcome._replace(point=choose(outcome.accepted, outcome.point, start))
+    if start.x.size <= SHORT:
+        return outcome._replace(point=choose(outcome.accepted, outcome.point, start))
+    return outcome._replace(point=when(~outcome.accepted, lambda _: start, outcome.point))

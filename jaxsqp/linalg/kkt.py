@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.backend.arrays import epsilon, norm_inf, when
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
 
@@ -20,6 +20,8 @@ HELD = 1e30
 MOST_REFINEMENTS = 20
 # A refinement is kept only if it cuts the squared residual to this share.
 LEAST_GAIN = 0.95
+# How many times the usual regularisation a matrix may get.
+LARGEST_BOOST = 1e4
 FIRST_SHIFT, MOST_SHIFTS = 1e-4, 40
 
 
@@ -107,13 +109,18 @@ def factor(system: System, added: Array) -> Factorisation:
     return Factorisation(system, factors, jnp.where(jnp.isfinite(norm_inf(factors.reciprocals)), surplus, 1))
 
 
-def factor_convexified(system: System, size: Array, last: Array) -> tuple[Factorisation, Array]:
+def factor_convexified(
+    system: System, size: Array, last: Array, sizes: Array | float = 1.0
+) -> tuple[Factorisation, Array]:
     """Factorise with enough added to H's diagonal for the right inertia. Returns that shift too.
 
-    This is Algorithm IC of Wächter and Biegler (2006). `last` is the last shift that was needed, or zero,
-    and `size` is ‖x‖∞.
+    This is Algorithm IC of Wächter and Biegler (2006). `last` is the last shift that was needed, or zero; `size` is
+    ‖x‖∞; and `sizes` are those of the matrix's rows, where they are far below 1.
     """
-    first, dtype = system.signs > 0, system.diagonal.dtype
+    first, zero = system.signs > 0, jnp.zeros((), system.diagonal.dtype)
+
+    def added(shift: Array, boost: Array) -> Array:
+        return regularisation(system, 1 + shift, size) * sizes**2 * jnp.minimum(boost, LARGEST_BOOST)
 
     def attempt(carry: tuple[Factors, Array, Array, Array, Array]) -> tuple[Factors, Array, Array, Array, Array]:
         _, surplus, shift, boost, tries = carry
@@ -121,16 +128,33 @@ def factor_convexified(system: System, size: Array, last: Array) -> tuple[Factor
         boost = jnp.where(surplus > 0, 100 * boost, boost)
         opening = jnp.where(last > 0, jnp.maximum(last / 3, 1e-20), FIRST_SHIFT)
         raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 8, 100), opening)
-        shift = jnp.where((surplus < 0) | (boost > 1e4), raised, shift)
-        found = factor(system, shift * first + regularisation(system, 1 + shift, size) * jnp.minimum(boost, 1e4))
+        shift = jnp.where((surplus < 0) | ((surplus > 0) & (boost > LARGEST_BOOST)), raised, shift)
+        found = factor(system, shift * first + added(shift, boost))
         return found.factors, found.surplus, shift, boost, tries + 1
 
-    zero = jnp.zeros((), dtype)
-    start = (system.plan.blank(dtype), jnp.int32(0), zero, zero + 1, jnp.int32(0))
-    factors, surplus, shift, _, _ = lax.while_loop(
-        lambda c: (c[4] == 0) | ((c[1] != 0) & (c[4] < MOST_SHIFTS)), attempt, start
-    )
+    def goes_on(carry: tuple[Factors, Array, Array, Array, Array]) -> Array:
+        return (carry[4] == 0) | ((carry[1] != 0) & (carry[4] < MOST_SHIFTS))
+
+    start = (system.plan.blank(zero.dtype), jnp.int32(0), zero, zero + 1, jnp.int32(0))
+    factors, surplus, shift, _, _ = lax.while_loop(goes_on, attempt, start)
     return Factorisation(system._replace(diagonal=system.diagonal + first * shift), factors, surplus), shift
+
+
+def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisation, Array]:
+    """Factorise the matrix of a convex program, whose inertia only rounding can spoil, with no more added than it needs.
+
+    `added` is what to try first, which this returns for the next matrix. `size` is ‖x‖∞.
+    """
+    eps, shape = epsilon(added), jnp.where(system.signs > 0, 1 / jnp.maximum(1, size), 1)
+
+    def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
+        added = 100 * carry[2]
+        found = factor(system, added * shape)
+        return found.factors, found.surplus, added
+
+    start = (system.plan.blank(added.dtype), jnp.int32(1), jnp.clip(added, eps**0.9, eps**0.4) / 100)
+    factors, surplus, added = lax.while_loop(lambda carry: (carry[1] != 0) & (carry[2] < eps**0.4), attempt, start)
+    return Factorisation(system, factors, surplus), added / 2
 
 
 class _Refinement(NamedTuple):
@@ -138,7 +162,6 @@ class _Refinement(NamedTuple):
     residual: Array
     direction: Array
     image: Array
-    length: Array
     steps: Array
     goes_on: Array
 
@@ -152,19 +175,25 @@ def solve(factorisation: Factorisation, right: Array, tolerance: Array | float, 
     system, factors = factorisation.system, factorisation.factors
     border = system.plan.size - right.size
 
-    def refine(old: _Refinement) -> _Refinement:
-        direction = system.plan.solve(factors, jnp.pad(old.residual, (0, border)))[: right.size]
-        image = system @ direction
-        overlap = jnp.where(old.steps > 1, (image @ old.image) / (old.image @ old.image), 0)
-        direction, image = direction - overlap * old.direction, image - overlap * old.image
-        size = jnp.where(old.steps > 0, (old.residual @ image) / (image @ image), 1)
-        length = jnp.sum(jnp.square(residual := old.residual - size * image))
-        # On a singular matrix, tiny gains in the residual would come with huge corrections.
-        gains = (old.steps == 0) | (length < LEAST_GAIN * old.length)
-        goes_on = gains & (norm_inf(residual) > tolerance) & (old.steps < most)
-        answer = jnp.where(gains, old.answer + size * direction, old.answer)
-        return _Refinement(answer, residual, direction, image, length, old.steps + 1, goes_on)
+    def corrected(residual: Array) -> tuple[Array, Array]:
+        direction = system.plan.solve(factors, jnp.pad(residual, (0, border)))[: right.size]
+        return direction, system @ direction
 
-    zeros = jnp.zeros_like(right)
-    start = _Refinement(zeros, right, zeros, zeros, jnp.zeros((), right.dtype), jnp.int32(0), jnp.bool_(True))
-    return lax.while_loop(lambda state: state.goes_on, refine, start).answer
+    def refine(old: _Refinement) -> _Refinement:
+        direction, image = corrected(old.residual)
+        overlap = jnp.where(old.steps > 0, (image @ old.image) / (old.image @ old.image), 0)
+        direction, image = direction - overlap * old.direction, image - overlap * old.image
+        size = (old.residual @ image) / (image @ image)
+        residual = old.residual - size * image
+        # On a singular matrix, tiny gains in the residual would come with huge corrections.
+        gains = residual @ residual < LEAST_GAIN * (old.residual @ old.residual)
+        goes_on = gains & (norm_inf(residual) > tolerance) & (old.steps + 1 < most)
+        answer = jnp.where(gains, old.answer + size * direction, old.answer)
+        return _Refinement(answer, residual, direction, image, old.steps + 1, goes_on)
+
+    def refined(answer: Array) -> Array:
+        start = _Refinement(answer, right - image, answer, image, jnp.int32(0), jnp.bool_(True))
+        return lax.while_loop(lambda state: state.goes_on, refine, start).answer
+
+    answer, image = corrected(right)
+    return when(norm_inf(right - image) > tolerance, refined, answer) if most else answer

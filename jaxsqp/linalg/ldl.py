@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.backend.arrays import placeholder
 from jaxsqp.backend.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg.ordering import Elimination, eliminate, heights
 from jaxsqp.linalg.sparse import TooDense, add_at, take
@@ -58,8 +59,8 @@ class LDL:
         return _Plan(self._tree, self._short, *self._entries)
 
     def blank(self, dtype: np.dtype) -> Factors:
-        """Zeros, for a loop to start from."""
-        return Factors(*(jnp.zeros(size, dtype) for size in (self.fill - self.size, self.fill - self.size, self.size)))
+        """Factors without values, for a loop to start from."""
+        return Factors(*(placeholder(size, dtype) for size in (self.fill - self.size, self.fill - self.size, self.size)))
 
     def factor(self, diagonal: Array, *entries: Array) -> Factors:
         """The factors of the matrix with these values, which may come in several parts."""

@@ -88,12 +88,11 @@ class Box(NamedTuple):
 
         `drift` is by how much each distance exceeds its gap, if x may lie outside its bounds.
         """
-        changes = jnp.where(self.present, products / at.gaps - at.duals, 0)
-        pulls = changes - at.duals / at.gaps * drift
+        pulls = jnp.where(self.present, (products - at.duals * drift) / at.gaps - at.duals, 0)
         right = factorisation.system.signs * (pulls[0] - pulls[1] - residual)
         values = jnp.where(self.fixed, 0, kkt.solve(factorisation, right, tolerance, refinements))
         gaps = jnp.where(self.present, SIDES * values + drift, 0)
-        return Interior(values, gaps, changes - at.duals / at.gaps * gaps)
+        return Interior(values, gaps, jnp.where(self.present, (products - at.duals * gaps) / at.gaps - at.duals, 0))
 
     def reach(self, at: Interior, step: Interior) -> tuple[Array, Array]:
         """The step sizes at which a primal and a dual quantity first reach zero. They may be infinite."""

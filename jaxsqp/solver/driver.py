@@ -125,7 +125,7 @@ class Driver:
         was_feasible = (run.status == Status.INFEASIBLE) & run.best.feasible
         ending = stalled | was_feasible | (run.n_iter >= self.max_iter)
         unbounded = (point.fun < first_fun) & self._diverges(point, iterate, ending)
-        unbounded &= self._nearly_feasible(point, verdict.feasibility_tol)
+        unbounded &= self._nearly_feasible(point, verdict)
         endings = [
             (unbounded, Status.UNBOUNDED),
             (was_feasible, Status.STALLED),
@@ -179,9 +179,9 @@ class Driver:
         halted = ending & (distance > eps**-0.6) & (point.fun < -(eps**-0.5))
         return (iterate.fun < -(most**0.75)) | (distance > min(1e30, most**0.45)) | halted
 
-    def _nearly_feasible(self, point: Point, feasibility_tol: Array) -> Array:
+    def _nearly_feasible(self, point: Point, verdict: Verdict) -> Array:
         """Steps that keep growing never settle on curved constraints, so judge those by their size."""
-        allowed = feasibility_tol + point.rounding * (1e-4 / epsilon(point.x))
+        allowed = verdict.feasibility_tol + verdict.rounding * (1e-4 / epsilon(point.x))
         return jnp.all(self.problem.violations(point.constraints) <= allowed)
 
     def _step(self, run: SolveState) -> SolveState:

@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
         feasibility_tol: the violation that each constraint is allowed.
         complementarity_tol: the product that a multiplier and the distance to its limit are allowed.
         unexplained: by how much each entry of ∇L exceeds the rounding error of its terms.
+        rounding: `Point.rounding`, so that it is computed once.
     """
 
     passes: Array
@@ -47,6 +48,7 @@ class Verdict(NamedTuple):
     multipliers: Array
     bound_multipliers: Array
     unexplained: Array
+    rounding: Array
 
 
 def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: Progress, stalled: Array) -> Verdict:
@@ -115,7 +117,9 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
         norm_inf(gradient * scaling.gradient), norm_inf(violations * scaling.constraints), products * scaling.fun
     )
     passes = feasible & stationary & complementary & no_pole & jnp.isfinite(point.fun + residuals.stationarity)
-    return Verdict(passes, feasible, allowed, largest_product, residuals, multipliers, bound_multipliers, unexplained)
+    return Verdict(
+        passes, feasible, allowed, largest_product, residuals, multipliers, bound_multipliers, unexplained, rounding
+    )
 
 
 def _bound_terms(

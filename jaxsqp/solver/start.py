@@ -13,6 +13,8 @@ from jaxsqp.model.functions import Functions
 from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale, choose_scaling
+from jaxsqp.model.sparse import SparseFunctions
+from jaxsqp.model.sparse_problem import SparseProblem
 
 # How far a variable is moved, as a share of its size, if the model is not finite at the start.
 NUDGE = 1e-2
@@ -40,7 +42,12 @@ def begin(
 
     point, count = _first_finite(evaluate, x0, lower, upper, functions.model.has_bounds)
     scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq)
-    return Problem(functions, scaling, lower / scaling.x, upper / scaling.x), scaling.scaled(point), count
+    problem = Problem(functions, scaling, lower / scaling.x, upper / scaling.x)
+    return (
+        SparseProblem.of(problem) if isinstance(functions, SparseFunctions) else problem,
+        scaling.scaled(point),
+        count,
+    )
 
 
 def _first_finite(

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxsqp.backend.arrays import epsilon, norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
-from jaxsqp.methods.interior_point.memory import START
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import State
 from jaxsqp.qp.barrier import Box, Interior
@@ -29,6 +28,7 @@ class Direction(NamedTuple):
         residual: that of the KKT conditions.
         error: that of the barrier problem.
         tolerance: the residual to which the linear system is solved.
+        rounding: `Point.rounding`.
         escapes: whether the step is one of negative curvature, away from a saddle.
     """
 
@@ -40,6 +40,7 @@ class Direction(NamedTuple):
     factorisation: kkt.Factorisation
     tolerance: Array
     shift: Array
+    rounding: Array
     escapes: Array
 
     def newton(self, box: Box, at: Interior, residual: Array) -> Interior:
@@ -55,40 +56,45 @@ def least_barrier(state: State) -> Array:
 def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) -> Direction:
     point, memory, n = state.point, state.memory, problem.n
     at, restoration = memory.at, memory.restoration
+    sizes, softness = jnp.pad(memory.sizes, (n, 0), constant_values=1), restoration.size * memory.sizes**2
     objective, y = point.gradient * ~restoration.is_on, at.values[n:]
-    residual = box.residual(at, objective + y @ point.jacobian, point.constraints - restoration.size * y)
-    barrier, error = _lowered(box, state, residual)
+    residual = box.residual(at, objective + y @ point.jacobian, point.constraints - softness * y)
+    barrier, error = _lowered(box, state, residual, rounding := point.rounding)
     pull = PULL * barrier * (box.present[0, :n].astype(y.dtype) - box.present[1, :n])
     residual += jnp.pad(pull, (0, problem.m))
 
     added = memory.damping + (0 if memory.pairs is None else memory.pairs.scale)
-    diagonal = box.diagonal(at) + jnp.where(box.is_variable, added, restoration.size)
+    diagonal = box.diagonal(at) + jnp.where(box.is_variable, added, restoration.size * sizes**2)
     system = kkt.System(hessian, point.jacobian, diagonal, memory.pairs and memory.pairs.low_rank)
-    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), memory.shift)
+    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), memory.shift, sizes)
 
     least = epsilon(y) * jnp.minimum(norm_inf(objective) + restoration.is_on, 1)
     tolerance = jnp.maximum(1e-5 * jnp.minimum(jnp.maximum(error, barrier), 1), least)
     step, gradient = box.newton(factorisation, at, residual, barrier, tolerance), objective + pull
-    return Direction(step, barrier, gradient, residual, error, factorisation, tolerance, shift, jnp.bool_(False))
+    return Direction(
+        step, barrier, gradient, residual, error, factorisation, tolerance, shift, rounding, jnp.bool_(False)
+    )
 
 
-def _lowered(box: Box, state: State, residual: Array) -> tuple[Array, Array]:
+def _lowered(box: Box, state: State, residual: Array, rounding: Array) -> tuple[Array, Array]:
     """The barrier parameter, lowered for as long as the iterate solves its problem; and the error in that."""
     at, n, eps = state.memory.at, box.n, epsilon(residual)
     products, duals = at.gaps * at.duals, box.present * box.dual(at)
     count = jnp.maximum(1, box.present.sum() + (box.fixed.size - n)).astype(residual.dtype)
     # As in the paper, large multipliers excuse a larger error.
     size = jnp.maximum(1, (duals.sum() + jnp.abs(at.values[n:]).sum()) / (100 * count))
-    noise = jnp.append(64 * eps * (jnp.abs(state.point.gradient) + duals[:, :n].sum(axis=0)), state.point.rounding * 4)
+    noise = jnp.append(64 * eps * (jnp.abs(state.point.gradient) + duals[:, :n].sum(axis=0)), 4 * rounding)
     excess = jnp.maximum(jnp.abs(residual) - noise, 0)
-    first = norm_inf(jnp.where(box.is_variable, excess / size, excess))
+    first = norm_inf(
+        jnp.where(box.is_variable, excess / size, excess / jnp.pad(state.memory.sizes, (n, 0), constant_values=1))
+    )
     least, most = jnp.min(jnp.where(box.present, products, jnp.inf)), norm_inf(products)
 
     def error(barrier: Array) -> Array:
         return jnp.maximum(first, jnp.maximum(most - barrier, barrier - least) / size)
 
     def is_solved(barrier: Array) -> Array:
-        may_fall = (state.memory.task != START) & (barrier > least_barrier(state))
+        may_fall = (barrier > least_barrier(state)) & ~state.memory.holds_barrier
         return may_fall & (error(barrier) <= BARRIER_TOLERANCE * barrier)
 
     barrier = lax.while_loop(is_solved, functools.partial(lower, state), state.memory.barrier)

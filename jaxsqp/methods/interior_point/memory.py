@@ -21,15 +21,25 @@ class Restoration(NamedTuple):
         size: about the largest violation, or zero outside this phase.
         target: the infeasibility at which the phase may end.
         barrier: the barrier parameter to go back to.
+        share: that of the infeasibility which the next such phase may leave.
     """
 
     size: Array
     target: Array
     barrier: Array
+    share: Array
 
     @property
     def is_on(self) -> Array:
         return self.size > 0
+
+
+class Streaks(NamedTuple):
+    """How many steps in a row the line search has refused or has cut, and how many a limit has kept short."""
+
+    failed: Array
+    cut: Array
+    blocked: Array
 
 
 class Memory(NamedTuple):
@@ -38,10 +48,10 @@ class Memory(NamedTuple):
     Attributes:
         at: the iterate with its gaps and duals.
         barrier: the barrier parameter μ.
+        holds_barrier: whether it must not fall yet, because no long step has been taken with it.
         shift: the last nonzero multiple of the identity that the Hessian needed.
         damping: a further multiple, which shortens the steps in restoration and after a failure.
-        failures: line searches that have failed in a row.
-        short_steps: steps in a row that a line search has cut.
+        sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
         escapes: how many saddles have been left.
         pairs: those of limited-memory BFGS, if it is used.
     """
@@ -49,10 +59,11 @@ class Memory(NamedTuple):
     task: Array
     at: Interior
     barrier: Array
+    holds_barrier: Array
     shift: Array
     damping: Array
-    failures: Array
-    short_steps: Array
+    sizes: Array
+    streaks: Streaks
     escapes: Array
     filter: Filter
     restoration: Restoration

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
+from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import row_sums
 from jaxsqp.methods.interior_point.memory import START, box_of, record
 from jaxsqp.model.problem import Point, Problem
@@ -15,7 +16,7 @@ from jaxsqp.qp.barrier import Interior
 from jaxsqp.result import RUNNING, Status
 
 # The phase gives way to the line search after so many steps that do not halve its error, or if that grows so much.
-MOST_SLOW_STEPS, DIVERGED = 50, 1e6
+MOST_SLOW_STEPS, DIVERGED = 30, 1e6
 
 
 class Phase(NamedTuple):
@@ -23,6 +24,7 @@ class Phase(NamedTuple):
 
     Attributes:
         origin, fun: x and f at the start.
+        added: the regularisation for the next factorisation.
         error: the least that has been reached by halving, and `slow_steps` the steps since.
     """
 
@@ -31,6 +33,7 @@ class Phase(NamedTuple):
     fun: Array
     at: Interior
     first: Array
+    added: Array
     error: Array
     slow_steps: Array
 
@@ -40,24 +43,32 @@ def begin(problem: Problem, start: Start) -> Phase:
     hessian = problem.hessian(point.x, jnp.zeros_like(point.constraints))
     program = interior.Quadratic(hessian, point.gradient, point.jacobian, point.constraints)
     at = interior.origin(box_of(problem, point.x))
-    return Phase(program, point.x, point.fun, at, jnp.bool_(True), jnp.full_like(point.fun, jnp.inf), jnp.int32(0))
+    return Phase(
+        program,
+        point.x,
+        point.fun,
+        at,
+        jnp.bool_(True),
+        jnp.zeros_like(point.fun),
+        jnp.full_like(point.fun, jnp.inf),
+        jnp.int32(0),
+    )
 
 
 def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, Info]:
     """If the program proves not to be convex, feasible and bounded, the line search takes over from the start."""
     memory, program, box, eps = state.memory, phase.program, box_of(problem, phase.origin), epsilon(phase.fun)
     residual = program.residual(box, phase.at)
-    # A convex program needs a shift only against rounding, so the first that is tried is tiny.
-    least_shift = jnp.full_like(phase.fun, eps**0.6)
-    at, size, shift, _ = interior.advance(program, box, phase.at, residual, phase.first, least_shift)
+    system = kkt.System(program.hessian, program.jacobian, box.diagonal(phase.at))
+    factorisation, added = kkt.factor_convex(system, norm_inf(phase.at.values[: box.n]), phase.added)
+    at, size = interior.predict_and_correct(factorisation, box, phase.at, residual, phase.first)
     point = problem.point(phase.origin + at.values[: box.n])._replace(jacobian=program.jacobian)
 
     drift, mean = box.distances(phase.at.values) - phase.at.gaps, box.mean_product(phase.at)
     error = jnp.where(phase.first, jnp.inf, jnp.maximum(jnp.maximum(norm_inf(residual), norm_inf(drift)), mean))
     halved = error <= phase.error / 2
     slow_steps = jnp.where(halved, 0, phase.slow_steps + 1)
-    is_convex = shift <= eps**0.4 * jnp.maximum(1, norm_inf(program.hessian.entries))
-    goes_on = (size > 0) & jnp.isfinite(point.fun) & is_convex & (slow_steps < MOST_SLOW_STEPS)
+    goes_on = (size > 0) & jnp.isfinite(point.fun) & (slow_steps < MOST_SLOW_STEPS)
     goes_on &= error <= DIVERGED * jnp.maximum(phase.error, 1)
     # Where rounding has ended the progress, the line search would do no better.
     stalled = ~goes_on & (phase.error <= eps**0.5) & state.feasible
@@ -74,13 +85,13 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     )
     new = when(~goes_on, lambda _: choose(stalled, state, again), new)
     phase = phase._replace(
-        at=at, first=jnp.bool_(False), error=jnp.where(halved, error, phase.error), slow_steps=slow_steps
+        at=at, first=jnp.bool_(False), added=added, error=jnp.where(halved, error, phase.error), slow_steps=slow_steps
     )
     info = Info(
         size * goes_on,
         jnp.zeros_like(size),
         Counts().plus(Counts(n_fun=1, n_grad=1, n_qp=1)),
-        record(memory._replace(barrier=mean), shift, 0),
+        record(memory._replace(barrier=mean), jnp.zeros_like(mean), 0),
         jnp.where(stalled, Status.STALLED, RUNNING).astype(jnp.int32),
         row_sums(program.hessian * point.x),
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.backend.arrays import SEED
+from jaxsqp.backend.arrays import SEED, UNUSED
 from jaxsqp.backend.native import elementary
 from jaxsqp.backend.native.arrays import Array, Table, View, compact, objects
 from jaxsqp.backend.native.ir import BOOL, Unsupported, Value
@@ -214,6 +214,12 @@ def with_structural_zeros(loops: Loops, array: Array) -> Array:
 
 
 def _name(loops: Loops, equation: Any, array: Array) -> Array:
+    if equation.params["name"] == UNUSED and array.size > loops.small:
+        # Memory planning knows a buffer from its first store.
+        result = loops.allocate(array.shape, array.dtype)
+        loops.write(result.region([loops.builder.index(0)], (1,)), loops.table(np.zeros(1, array.dtype), array.dtype))
+        result.refresh()
+        return result
     return with_structural_zeros(loops, array) if equation.params["name"] == SEED else array
 
 

@@ -1,6 +1,7 @@
-"""The three details of JAX's equations that are no public interface. Each is skipped if a version of JAX lacks it.
+"""The details of JAX's equations and tracers that are no public interface. Each is skipped if a version of JAX lacks it.
 
-Without them a model still solves, but perhaps not under an explicit mesh. `tests/backend/test_internals.py` fails then.
+Without them a model still solves, but perhaps not under an explicit mesh, and a BCOO that is built under `jit` needs
+concrete indices. `tests/backend/test_internals.py` fails then.
 """
 
 import contextlib
@@ -25,3 +26,8 @@ def with_changed_rule(name: str, value: Any, change: Callable[..., Any]) -> Any 
     if name != "jvp_jaxpr_fun" or not (hasattr(value, "call_wrapped") and hasattr(value, "debug_info")):
         return None
     return linear_util.wrap_init(lambda *zeros: change(value.call_wrapped, *zeros), debug_info=value.debug_info)
+
+
+def constant_of(value: Any) -> Any:
+    """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; or else the value."""
+    return value.get_const() if hasattr(value, "get_const") else value

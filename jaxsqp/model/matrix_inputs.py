@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsqp.backend.internals import constant_of
 from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.model.trees import dense_array
@@ -21,10 +22,11 @@ def matrix_of(name: str, given: Any) -> Any:
             stored.data,
         )
     elif hasattr(given, "n_batch") and given.ndim <= 2 and not given.n_batch + given.n_dense:
-        if is_traced(given.indices):
-            return _with_traced_indices(name, given)
         kind, data = "csr" if hasattr(given, "indptr") else "coo", given.data
-        indices = [given.indices, given.indptr] if kind == "csr" else np.asarray(given.indices).T
+        indices = [constant_of(each) for each in ([given.indices, given.indptr] if kind == "csr" else [given.indices])]
+        if any(map(is_traced, indices)):
+            return _with_traced_indices(name, given)
+        indices = indices if kind == "csr" else list(np.asarray(indices[0]).T)
     else:
         return dense_array(name, given)
     shape, data = (1, 1, *given.shape)[-2:], dense_array(name, data)

@@ -3,6 +3,8 @@
 import contextlib
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxsqp.backend import internals
 
@@ -19,7 +21,17 @@ def test_this_version_of_jax_has_them():
     assert (len(jaxpr.invars), len(jaxpr.outvars), list(constants)) == (2, 2, [])
 
 
+def test_a_wrapped_constant_is_told_from_an_argument():
+    @jax.jit
+    def check(argument):
+        assert np.asarray(internals.constant_of(jnp.asarray(np.arange(3)))).tolist() == [0, 1, 2]
+        assert isinstance(internals.constant_of(argument), jax.core.Tracer)
+
+    check(np.arange(3))
+
+
 def test_each_is_skipped_where_it_is_missing():
     assert isinstance(internals.context_of(object()), contextlib.nullcontext)
     assert internals.context_field(object()) == {}
     assert internals.with_changed_rule("jvp_jaxpr_fun", object(), print) is None
+    assert internals.constant_of(1.0) == 1.0

@@ -106,10 +106,12 @@ def scale_rows(data, left, right):
     )
 
 
-both_hessians = pytest.mark.parametrize("method", ["sqp", SQP(hessian="bfgs")], ids=["exact", "bfgs"])
+default_methods = pytest.mark.parametrize(
+    "method", ["sqp", SQP(hessian="bfgs"), "interior-point"], ids=["exact", "bfgs", "interior-point"]
+)
 
 
-@both_hessians
+@default_methods
 def test_the_known_solution_and_multipliers_are_found(method):
     result = solver(method)(DATA)
     assert_solved(result)
@@ -119,7 +121,7 @@ def test_the_known_solution_and_multipliers_are_found(method):
     assert kkt_errors(DATA, result.x, result.multipliers).max() <= 1.01e-8
 
 
-@both_hessians
+@default_methods
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 @pytest.mark.parametrize("part", ["objective", "equality", "active inequality", "slack inequality"])
 def test_scaling_a_function_changes_only_the_units_of_the_multipliers(method, part, factor):
@@ -132,13 +134,13 @@ def test_scaling_a_function_changes_only_the_units_of_the_multipliers(method, pa
     assert_allclose(result.multipliers.ineq * right / cost, DATA.slack == 0, atol=1e-4)
 
 
-@both_hessians
+@default_methods
 def test_scaling_every_function_at_once(method):
     factors = lambda *shape: 10.0 ** np.random.default_rng(sum(shape)).choice([-8, 0, 8], (COUNT, *shape))
     assert_solved(solver(method)(scale_rows(DATA, factors(2), factors(INEQUALITIES))._replace(cost=factors())))
 
 
-@both_hessians
+@default_methods
 def test_the_order_of_variables_and_constraints_does_not_matter(method):
     columns, rows = [3, 5, 0, 1, 4, 2], [4, 1, 5, 3, 0, 2]
     data = Data(*(leaf if name in ("cost", "slack") else leaf[..., columns] for name, leaf in DATA._asdict().items()))
@@ -146,7 +148,7 @@ def test_the_order_of_variables_and_constraints_does_not_matter(method):
     assert_solved(solver(method)(data), data)
 
 
-@both_hessians
+@default_methods
 def test_duplicated_constraints_share_their_multiplier(method):
     rows = [0, 1, 0, 0, 1, 5]
     data = DATA._replace(G=DATA.G[:, rows], bend=DATA.bend[:, rows], slack=DATA.slack[:, rows])
@@ -164,25 +166,27 @@ def troubled():
     return DATA._replace(bend=bend, slack=DATA.slack - 3 * (kind == 2)[:, None], slope=DATA.slope[::-1])
 
 
-def test_a_row_does_not_depend_on_its_neighbours():
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_a_row_does_not_depend_on_its_neighbours(method):
     others = troubled()._replace(cost=np.where(np.arange(COUNT) % 4 == 1, np.nan, 1))
     mixed = jax.tree.map(lambda mine, other: np.concatenate([other[:-8], mine[:8]]), DATA, others)
-    alone, among = solver("sqp")(DATA), solver("sqp")(mixed)
+    alone, among = solver(method)(DATA), solver(method)(mixed)
     assert len(set(among.status)) >= 3
     jax.tree.map(lambda a, b: assert_array_equal(a[:8], b[-8:]), alone, among)
 
 
-@pytest.mark.parametrize("layout", ["lapack", "lockstep"])
-def test_all_layouts_agree(layout):
-    result, expected = solver("sqp", layout=layout)(DATA), solver("sqp")(DATA)
+@pytest.mark.parametrize(("method", "layout"), [("sqp", "lapack"), ("sqp", "lockstep"), ("interior-point", "lockstep")])
+def test_all_layouts_agree(method, layout):
+    result, expected = solver(method, layout=layout)(DATA), solver(method)(DATA)
     assert_solved(result)
     assert_allclose(result.x, expected.x, atol=1e-9)
     assert_array_equal(result.stats.n_iter, expected.stats.n_iter)
 
 
-def test_float32_reaches_its_own_accuracy():
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_float32_reaches_its_own_accuracy(method):
     data = jax.tree.map(lambda leaf: leaf.astype(np.float32), DATA)
-    assert_solved(solver("sqp")(data), atol=2e-3)
+    assert_solved(solver(method)(data), atol=2e-3)
 
 
 CALLS = []

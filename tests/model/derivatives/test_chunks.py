@@ -19,9 +19,10 @@ def test_chunks_give_the_same_jacobian(mode, size):
     assert_allclose(modes.JACOBIAN[mode](function, modes.CHUNK_ENTRIES // size)(x), jax.jacfwd(function)(x))
 
 
-def test_chunks_of_given_seeds():
-    seeds, x = jnp.asarray(np.random.default_rng(0).normal(size=(5, 3))), jnp.arange(3.0)
-    assert_allclose(modes.forward_passes(jnp.sin, x, seeds, modes.CHUNK_ENTRIES // 2), seeds * jnp.cos(x))
+def test_chunks_of_given_colours():
+    colours, x = np.array([0, 4, -1, 2, 0, 1, 3]), jnp.arange(7.0)
+    expected = (colours == np.arange(5)[:, None]) * jnp.cos(x)
+    assert_allclose(modes.forward_passes(jnp.sin, x, colours, modes.CHUNK_ENTRIES // 2), expected)
 
 
 def pairwise(x, softening):

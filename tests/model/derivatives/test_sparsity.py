@@ -79,7 +79,7 @@ def test_coloured_derivatives_equal_dense_ones(name):
         for pair in found:
             chex.assert_trees_all_close(pair, expected, rtol=1e-11, atol=1e-11)
     if sparse:
-        assert colour(model.staged.constraints[0].patterns.jacobian).max() < N // 4
+        assert colour(*model.staged.constraints[0].patterns.jacobian.nonzero(), N).max() < N // 4
 
 
 def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):
@@ -108,6 +108,6 @@ def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):
 
 def test_columns_of_one_colour_share_no_row():
     pattern = np.random.default_rng(1).random((40, 60)) < 0.05
-    colours = colour(pattern)
-    assert colours.max() < 15
+    colours = colour(*pattern.nonzero(), 60)
+    assert colours.max() < 15 and ((colours >= 0) == pattern.any(axis=0)).all()
     assert all(pattern[:, colours == c].sum(axis=1).max() <= 1 for c in range(colours.max() + 1))

@@ -1,0 +1,59 @@
+"""What `method="auto"` chooses, and that a program written for SQP notices no change."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsqp
+from jaxsqp import Status
+
+
+def chain(x):
+    return jnp.sum(jnp.cosh(x - 2)) + jnp.sum(jnp.diff(x) ** 2)
+
+
+def pairs(x):
+    return x[::2] ** 2 + x[1::2] ** 2 - 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "method"),
+    [(chain, 20, "SQP"), (chain, 200, "InteriorPoint"), (lambda x: jnp.cosh(x.sum()), 200, "SQP")],
+)
+def test_explain_shows_the_choice(fun, size, method):
+    assert type(jaxsqp.explain(fun, np.ones(size), ineq=pairs).method).__name__ == method
+
+
+def test_the_history_and_the_warm_start_serve_either_method():
+    solve = functools.partial(jaxsqp.minimize, chain, ineq=pairs, history=True, max_iter=50)
+    result = solve(np.zeros(100))
+    dense = jax.eval_shape(lambda x0: solve(x0, method="sqp"), np.zeros(100))
+    assert result.success and set(dense.history.info) <= set(result.history.info)
+    assert_allclose(result.x, 1, atol=1e-7)
+    again = solve(result.x, warm_start=result)
+    assert again.success and again.stats.n_iter <= 1
+
+
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
+def test_sqp_takes_over_when_the_interior_point_method_fails(transform):
+    """SQP needs one step for a quadratic program, and the interior-point method more than it is allowed."""
+    target = np.linspace(-2, 2, 100)
+
+    def solve(x0, method="auto"):
+        return jaxsqp.minimize(lambda x: jnp.sum((x - target) ** 2), x0, bounds=(-1, 1), max_iter=3, method=method)
+
+    result = transform(solve)(np.zeros(100))
+    assert result.status == Status.CONVERGED and result.stats.n_qp > 3 >= result.stats.n_iter
+    assert_allclose(result.x, np.clip(target, -1, 1), atol=1e-8)
+
+
+def test_a_model_with_a_table_lookup_is_solved():
+    """`jnp.interp` holds an operation that newer versions of JAX expand late."""
+    knots = np.linspace(0, 4, 5)
+    result = jaxsqp.minimize(lambda x: (jnp.interp(x, knots, knots**2) - 2.5) ** 2, 1.2)
+    assert result.success
+    assert_allclose(result.x, 1.5, atol=1e-7)

@@ -1,0 +1,67 @@
+"""The sparse KKT solver agrees with dense algebra."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxsqp.backend.layout import solver_settings
+from jaxsqp.linalg import kkt, ordering
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
+
+
+def sparse(matrix):
+    return Sparse(matrix[matrix != 0], Pattern(matrix.shape, np.flatnonzero(matrix)))
+
+
+def draw(n, share, curvature):
+    """The Hessian has this least eigenvalue, and the Jacobian a dense row."""
+    random = np.random.default_rng(n)
+    half, jacobian = (random.normal(size=(rows, n)) * (random.random((rows, n)) < share) for rows in (n, n // 3))
+    jacobian += np.eye(n // 3, n)
+    jacobian[0] = 1
+    hessian = half + half.T + np.eye(n)
+    return hessian + (curvature - np.linalg.eigvalsh(hessian)[0]) * np.eye(n), jacobian
+
+
+def solved(hessian, jacobian, right):
+    @jax.jit
+    def run(system):
+        with solver_settings():
+            factorisation, shift = kkt.factor_convexified(system, right.max(), np.zeros(()))
+            return kkt.solve(factorisation, right, 1e-13), shift
+
+    return run(kkt.System(sparse(hessian), sparse(jacobian), np.zeros(right.size)))
+
+
+def whole(hessian, jacobian):
+    return np.block([[hessian, jacobian.T], [jacobian, np.zeros((len(jacobian),) * 2)]])
+
+
+@pytest.mark.parametrize(("n", "share", "curvature"), [(60, 0.02, 0.1), (60, 0.02, -3), (45, 1, -8)])
+def test_the_shift_gives_the_right_inertia_and_the_solution_is_refined(n, share, curvature):
+    hessian, jacobian = draw(n, share, curvature)
+    right = np.cos(np.arange(n + n // 3))
+    answer, shift = solved(hessian, jacobian, right)
+    matrix = whole(hessian + float(shift) * np.eye(n), jacobian)
+    assert (np.linalg.eigvalsh(matrix) > 0).sum() == n
+    assert (shift > 0) == ((np.linalg.eigvalsh(whole(hessian, jacobian)) > 0).sum() < n)
+    assert_allclose(matrix @ answer, right, atol=1e-11)
+
+
+def test_redundant_rows_leave_the_step_right():
+    hessian, jacobian = draw(30, 0.1, 1)
+    matrix = whole(hessian, jacobian := np.vstack([jacobian, 2 * jacobian[:3]]))
+    expected = np.sin(np.arange(len(matrix)))
+    assert_allclose(solved(hessian, jacobian, matrix @ expected)[0][:30], expected[:30], atol=1e-8)
+
+
+def test_the_order_keeps_an_arrow_free_of_fill():
+    rows = np.arange(1, 5000)
+    assert ordering.eliminate(5000, rows, np.zeros_like(rows), range(0)).rows.size == rows.size
+
+
+def test_too_much_fill_is_refused(monkeypatch):
+    monkeypatch.setattr(ordering, "MOST_FILL", 1000)
+    with pytest.raises(TooDense, match="over 1,000 entries"):
+        ordering.eliminate(50, *np.tril_indices(50, -1), range(0))

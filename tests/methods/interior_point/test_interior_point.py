@@ -1,0 +1,96 @@
+"""The interior-point method keeps the promises of the others. `test_properties.py` has more."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsqp
+from jaxsqp import InteriorPoint, Status
+
+# The weights of x₀, x₁, x₀², x₁² and log x₀ in the objective, and the squared radius of the disc.
+PROBLEMS = {
+    "disc": ([-1, -1, 0, 0, 0], 2, Status.CONVERGED, [1, 1]),
+    "inside": ([-1, 1, 1, 1, 0], 2, Status.CONVERGED, [0.5, -0.5]),
+    "saddle": ([0, 0, 1, -1, 0], 4, Status.CONVERGED, [0, 2]),
+    "infeasible": ([1, 1, 0, 0, 0], -1, Status.INFEASIBLE, [0, 0]),
+    "unbounded": ([-1, 0, 0, 1, 0], np.inf, Status.UNBOUNDED, None),
+    "not finite": ([0, 0, 1, 1, 1], 2, Status.NONFINITE, [-0.5, 0]),
+}
+
+
+def objective(x, weights, _):
+    return weights[:4] @ jnp.append(x, x**2) + weights[4] * jnp.log(jnp.where(weights[4] == 0, 1, x[0]))
+
+
+def disc(x, _, squared):
+    return jnp.where(jnp.isinf(squared), -1, x @ x - squared)
+
+
+@functools.cache
+def solver(**options):
+    def solve(weights, squared, x0, bounds, warm_start):
+        return jaxsqp.minimize(
+            objective,
+            x0,
+            (weights, squared),
+            ineq=disc,
+            bounds=tuple(bounds),
+            warm_start=warm_start,
+            method=InteriorPoint(**options),
+            history=True,
+            max_iter=200,
+        )
+
+    return jax.jit(solve)
+
+
+def solve(name, x0=(-0.5, 0.0), bounds=((-np.inf,) * 2, (np.inf,) * 2), multiplier=0.0, **options):
+    given = [np.array(part, float) for part in (*PROBLEMS[name][:2], x0, bounds)]
+    return solver(**options)(*given, jaxsqp.WarmStart(jaxsqp.Multipliers(ineq=multiplier)))
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_ending(name):
+    result, (*_, status, x) = solve(name), PROBLEMS[name]
+    assert result.status == status, result.message
+    if x is not None:
+        assert_allclose(np.abs(result.x), np.abs(x), atol=1e-3 if status == Status.INFEASIBLE else 1e-6)
+
+
+def test_a_fixed_variable_keeps_its_value_and_gets_its_multiplier():
+    result = solve("disc", bounds=((-np.inf, 0.5), (np.inf, 0.5)))
+    assert result.success and result.x[1] == 0.5
+    assert_allclose(result.x[0], 1.75**0.5, rtol=1e-8)
+    assert_allclose(result.multipliers.upper[1], 1 - 0.5 / 1.75**0.5, rtol=1e-6)
+
+
+def test_a_warm_start_saves_iterations():
+    cold, warm = solve("disc", (1.01, 0.98)), solve("disc", (1.01, 0.98), multiplier=0.5)
+    assert warm.success and warm.stats.n_iter < cold.stats.n_iter
+    assert_allclose(warm.x, 1, atol=1e-7)
+
+
+def test_the_history_follows_the_barrier_down():
+    result = solve("disc")
+    steps = int(result.stats.n_iter)
+    assert result.history.info["barrier"][steps - 1] < 1e-6 < result.history.info["barrier"][0]
+    assert_allclose(result.history.x[steps], result.x)
+
+
+@pytest.mark.parametrize("name", ["disc", "inside", "infeasible"])
+def test_limited_memory_bfgs_needs_no_hessian(name):
+    result = solve(name, hessian="lbfgs")
+    assert result.status == PROBLEMS[name][2] and result.stats.n_hess == 0
+    assert_allclose(result.x, PROBLEMS[name][3], atol=1e-3 if name == "infeasible" else 1e-6)
+
+
+def test_it_lowers_for_a_gpu_with_no_callback():
+    def chain(x0):
+        return jaxsqp.minimize(jnp.vdot, x0, (np.ones(30),), eq=lambda x, _: jnp.diff(x**3), method="interior-point").x
+
+    text = jax.jit(jax.vmap(chain)).trace(np.ones((4, 30))).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text and "custom_call" not in text

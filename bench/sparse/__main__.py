@@ -71,7 +71,8 @@ def summary(found: dict[str, list[Run]], peer: str, timed: Callable[[str], bool]
     ]
     if not ratios:
         return text
-    return f"{text}\n\n{peer} takes {_mean(ratios):.2f} times as long, in the geometric mean of {len(ratios)} problems, from {min(ratios):.2g} to {max(ratios):.2g}."
+    spread = f"{len(ratios)} problems, from {min(ratios):.2g} to {max(ratios):.2g}"
+    return f"{text}\n\n{peer} takes {_mean(ratios):.2f} times as long, in the geometric mean of {spread}."
 
 
 def large(options: argparse.Namespace) -> str:
@@ -102,7 +103,7 @@ def small(_: argparse.Namespace) -> str:
 
 def first(options: argparse.Namespace) -> str:
     ours, theirs = isolated(runs.network, options.data / "pglib", "case1354_pegase", "auto", True)
-    return f"The first solve of case1354_pegase takes {ours.first:.1f} s, and that of CasADi and IPOPT {theirs.first:.1f} s."
+    return f"A first solve of case1354_pegase takes {ours.first:.1f} s; with CasADi and IPOPT, {theirs.first:.1f} s."
 
 
 def portfolio(_: argparse.Namespace) -> str:

@@ -1,4 +1,4 @@
-"""Problems that need no data files: a portfolio, a long horizon, a gradient, and the sizes at which the methods cross."""
+"""Problems that need no data files: a portfolio, a long horizon, a gradient, and where the methods cross."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from bench.yardstick.case import Case
 
 
 def portfolio(assets: int, scenarios: int) -> list[Run]:
-    """The least conditional value at risk, at 95%, for a mean return. x holds the weights, the threshold and the excesses."""
+    """The least conditional value at risk, at 95%, for a mean return. x is the weights, a threshold and excesses."""
     generator = np.random.default_rng(0)
     means, market = generator.uniform(0, 0.02, assets), generator.normal(size=(scenarios, 3))
     returns = (
@@ -66,7 +66,7 @@ def gradient(name: str, steps: int) -> float:
 
 
 def filled(size: int, share: float, method: str) -> float:
-    """The time of a problem with bounds and size/2 equalities, in which about this share of the derivatives are nonzero."""
+    """The time of a problem with bounds and size/2 equalities, with about this share of nonzero derivatives."""
     generator = np.random.default_rng(0)
     places = generator.integers(size, size=(size // 2, max(2, round(share * size))))
     weights, target = generator.normal(size=places.shape), generator.normal(size=size)

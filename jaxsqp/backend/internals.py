@@ -1,4 +1,4 @@
-"""The details of JAX's equations and tracers that are no public interface. Each is skipped if a version of JAX lacks it.
+"""Details of JAX's equations and tracers that are no public interface. Each is skipped where JAX lacks it.
 
 Without them a model still solves, but perhaps not under an explicit mesh, and a BCOO that is built under `jit` needs
 concrete indices. `tests/backend/test_internals.py` fails then.
@@ -29,5 +29,5 @@ def with_changed_rule(name: str, value: Any, change: Callable[..., Any]) -> Any 
 
 
 def constant_of(value: Any) -> Any:
-    """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; or else the value."""
+    """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; else the value."""
     return value.get_const() if hasattr(value, "get_const") else value

@@ -141,7 +141,7 @@ def factor_convexified(
 
 
 def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisation, Array]:
-    """Factorise the matrix of a convex program, whose inertia only rounding can spoil, with no more added than it needs.
+    """Factorise the matrix of a convex program, whose inertia only rounding can spoil, adding no more than it needs.
 
     `added` is what to try first, which this returns for the next matrix. `size` is ‖x‖∞.
     """

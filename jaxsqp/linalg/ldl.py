@@ -60,7 +60,9 @@ class LDL:
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
-        return Factors(*(placeholder(size, dtype) for size in (self.fill - self.size, self.fill - self.size, self.size)))
+        return Factors(
+            *(placeholder(size, dtype) for size in (self.fill - self.size, self.fill - self.size, self.size))
+        )
 
     def factor(self, diagonal: Array, *entries: Array) -> Factors:
         """The factors of the matrix with these values, which may come in several parts."""

@@ -87,7 +87,8 @@ class InteriorPoint(Method):
         return State(*start[:3], None, (memory._replace(task=task), phases), may_stop=is_warm(start))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        (memory, phases), flags = state.memory, state[-4:]
+        memory, phases = state.memory
+        flags: Any = state[-4:]
         state = state._replace(memory=memory)
 
         def general() -> tuple[State, Info]:
@@ -103,8 +104,10 @@ class InteriorPoint(Method):
             return new._replace(memory=(new.memory, phases | {task: phase})), info
 
         def cold(new: State) -> State:
-            start = Start(new.point, *map(jnp.zeros_like, new[1:3]), None, has_estimates=False)
-            return State(*start[:3], None, self.init(problem, start).memory[0], jnp.bool_(False), *flags)
+            zeros = jnp.zeros_like(new.multipliers), jnp.zeros_like(new.bound_multipliers)
+            start = Start(new.point, *zeros, None, has_estimates=False)
+            memory = self.init(problem, start).memory[0]
+            return State(*start[:3], None, memory, jnp.bool_(False), *flags)
 
         # With linear constraints, the violation has no local minimum that is not global.
         may_release = list(phases) == [ACTIVE_SET] and problem.has_bounds

@@ -81,7 +81,11 @@ class GraphBuilder:
 
     def finish(self, outputs: np.ndarray) -> "Graph":
         kinds, counts = np.array(self._kinds, np.int32).T
-        kinds, parts, self._edges = np.repeat(kinds, counts), list(map(np.concatenate, zip(*self._edges, strict=True))), []
+        kinds, parts, self._edges = (
+            np.repeat(kinds, counts),
+            list(map(np.concatenate, zip(*self._edges, strict=True))),
+            [],
+        )
         targets, *parts = _flattened(kinds == LINEAR, outputs, *parts)
         order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
         operations = [operation for _, operation in self._operations.values()]

@@ -12,6 +12,7 @@ nav:
       - problems.md
       - batches.md
       - derivatives.md
+      - sparse.md
       - fitting.md
       - control.md
       - watching.md
@@ -22,6 +23,7 @@ nav:
   - Methods:
       - methods/index.md
       - methods/sqp.md
+      - methods/interior-point.md
       - methods/lucidi.md
       - methods/he-diao-gao.md
       - methods/tzallas-rustem.md

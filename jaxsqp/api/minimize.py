@@ -59,8 +59,8 @@ def minimize(
         constraints: a `Constraint` or `LinearConstraint`, or a tuple, list or dict of them.
         shared: a simulation that several functions need, called as `shared(x, *args)` once for each point.
             `fun` and every constraint function are then called as `fn(x, state, *args)`, with what it returned.
-        method: a method's name, or its object with options. `"auto"` is `SQP()`, or `SQP(hessian="bfgs")` if JAX
-            cannot take second derivatives of the functions.
+        method: a method's name, or its object with options. `"auto"` is the interior-point method for a large
+            sparse problem, and otherwise SQP. `explain` shows the choice.
         tol: the limit on ‖∇L‖∞ and complementarity, relative to max(1, ‖∇f‖∞). The default is 1e-8
             in float64 and 1e-4 in float32.
         feasibility_tol: the limit on any violation. The default is 1e-8 in float64 and 1e-5 in

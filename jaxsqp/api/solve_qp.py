@@ -35,10 +35,14 @@ def solve_qp(
     failed_derivative: str = "nan",
     layout: str = "auto",
 ) -> Result:
-    """Minimise x'Px/2 + q'x subject to Ax = b, Gx ≤ h and bounds, by an active-set method.
+    """Minimise x'Px/2 + q'x subject to Ax = b, Gx ≤ h and bounds.
 
-    The answer is exact to rounding. Constraints may be redundant. P may be singular, or zero for a
-    linear program; if it is indefinite, the answer is a local minimum. Only its symmetric part counts.
+    P, A and G may be SciPy sparse matrices, or JAX's BCOO or BCSR. A large program with such matrices is solved by the
+    interior-point method, to the default tolerances of `minimize`. Any other is solved by an active-set method, whose
+    answer is exact to rounding.
+
+    Constraints may be redundant. P may be singular, or zero for a linear program; if it is indefinite, the answer is a
+    local minimum. Only its symmetric part counts.
 
     Args:
         P: the Hessian, of shape (n, n).

@@ -42,7 +42,7 @@ class Damping(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(SQP):
-    """The default method with another matrix. `hessian` says where second derivatives come from."""
+    """SQP with another matrix. `hessian` says where second derivatives come from."""
 
     takes_sparse: ClassVar[bool] = False
 

@@ -1,4 +1,4 @@
-"""The default method."""
+"""Sequential quadratic programming, the default for small and dense problems."""
 
 from jaxsqp.methods.sqp.method import SQP, OneStep, SparseSQP
 

@@ -1,4 +1,4 @@
-"""How far the default method goes along its direction: an ℓ₁ line search with second-order corrections.
+"""How far SQP goes along its direction: an ℓ₁ line search with second-order corrections.
 
 Near a solution the ℓ₁ merit function can refuse a full step only because the constraints curve:
 the Maratos effect. So a refused step is first corrected for that curvature, as He, Diao and Gao

@@ -1,4 +1,4 @@
-"""The default method's direction: one elastic, convexified quadratic subproblem."""
+"""SQP's direction: one elastic, convexified quadratic subproblem."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What the default method carries from one step to the next."""
+"""What SQP carries from one step to the next."""
 
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ class Recovery(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The default method's own state.
+    """SQP's own state.
 
     Attributes:
         weights: each constraint's weight in the ℓ₁ merit function.

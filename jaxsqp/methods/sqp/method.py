@@ -1,4 +1,4 @@
-"""The default method: its options, and one step."""
+"""SQP: its options, and one step."""
 
 import dataclasses
 import functools
@@ -34,7 +34,7 @@ SMALL_CHANGE = 0.3
 
 @dataclasses.dataclass(frozen=True)
 class SQP(Method):
-    """The default method: line-search SQP on an elastic subproblem, with a restoration phase.
+    """Line-search SQP on an elastic subproblem, with a restoration phase.
 
     Attributes:
         hessian: `"exact"` takes second derivatives by autodiff, converges quadratically and leaves

@@ -1,4 +1,4 @@
-"""What the default method does after a step goes badly. An ordinary step pays for none of this.
+"""What SQP does after a step goes badly. An ordinary step pays for none of this.
 
 The section "Recovery" of docs/methods/sqp.md lists each case with its remedy.
 """

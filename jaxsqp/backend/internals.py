@@ -30,4 +30,5 @@ def with_changed_rule(name: str, value: Any, change: Callable[..., Any]) -> Any 
 
 def constant_of(value: Any) -> Any:
     """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; else the value."""
-    return value.get_const() if hasattr(value, "get_const") else value
+    constant = value.get_const() if hasattr(value, "get_const") else None
+    return value if constant is None else constant

@@ -20,6 +20,7 @@ from jaxsqp.backend.jaxprs import (
     with_full_precision,
     with_own_arrays,
 )
+from jaxsqp.backend.layout import solver_settings
 from jaxsqp.backend.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.backend.work import work
 from jaxsqp.linalg.sparse import TooDense
@@ -104,7 +105,8 @@ class Traced:
         """Both findings at once, so that the graph, which may be large, is built once and not kept."""
         n, m, found = self.jaxpr.in_avals[self.n_constants].size, self.outputs.size, 3
         try:
-            graph, tape = graph_of(self.jaxpr, self.n_constants, min(max(2**21, ROOM * (n + m)), MOST_ROOM))
+            with solver_settings():
+                graph, tape = graph_of(self.jaxpr, self.n_constants, min(max(2**21, ROOM * (n + m)), MOST_ROOM))
             found = degree(graph)
             if n < LEAST_SPARSE:
                 return self._coloured(full_patterns(m, n)), found
@@ -159,7 +161,8 @@ class Traced:
             return derivative(x)
 
         if modes not in self._allowed:
-            self._allowed[modes] = refusal(trial, *self.jaxpr.in_avals) is None
+            with solver_settings():  # JAX keeps the first trace of a custom rule, with its precision.
+                self._allowed[modes] = refusal(trial, *self.jaxpr.in_avals) is None
         return self._allowed[modes]
 
     def first_mode(self, prefer: str) -> str:

@@ -86,11 +86,11 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     steepest = norm_inf(point.gradient * scaling.gradient)
     constraint_terms = problem.constraint_terms(point, multipliers)
     terms = jnp.abs(point.gradient) + constraint_terms
-    unexplained = jnp.abs(gradient) - 8 * eps * terms
-    terms = jnp.minimum(terms, steepest / scaling.gradient)
     # The subproblem may pass the rounding of one multiplier on to the others.
-    passed_on = stalled * jnp.minimum(4 * eps * norm_inf(point.gradient), 2 * constraint_terms)
-    for_user = tol * jnp.maximum(1 / scaling.gradient, terms) + passed_on
+    passed_on = jnp.minimum(4 * eps * norm_inf(point.gradient), 2 * constraint_terms)
+    unexplained = jnp.abs(gradient) - 8 * eps * terms - 16 * passed_on
+    terms = jnp.minimum(terms, steepest / scaling.gradient)
+    for_user = tol * jnp.maximum(1 / scaling.gradient, terms) + stalled * passed_on
     if tolerances.follow_objective:
         # A steep slope against a bound says nothing of how well the other variables can be found.
         slopes = jnp.maximum(jnp.abs(point.gradient * magnitudes), curvature)

@@ -34,7 +34,7 @@ def test_the_history_and_the_warm_start_serve_either_method():
     dense = jax.eval_shape(lambda x0: solve(x0, method="sqp"), np.zeros(100))
     assert result.success and set(dense.history.info) <= set(result.history.info)
     assert_allclose(result.x, 1, atol=1e-7)
-    again = solve(result.x, warm_start=result)
+    again = solve(result.x, warm_start=result.warm_start)
     assert again.success and again.stats.n_iter <= 1
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsqp
-from jaxsqp.api import minimize as module
+from jaxsqp.api import compiled as module
 from jaxsqp.backend.arrays import aligned_empty
 
 

@@ -36,7 +36,7 @@ def options_of(
     check_choice("layout", layout, LAYOUTS)
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
     return _options(
-        choice.method, int(max_iter), layout, failed_derivative, bool(history), bool(verbose), choice.fallback
+        choice.method, int(max_iter), layout, failed_derivative, bool(history), bool(verbose), choice.takeovers
     )
 
 

@@ -152,7 +152,7 @@ def _row(fn: Callable[..., Any], tree: Any, leaves: list[Any], axes: list[int | 
         record(arithmetic, jaxpr, leaves, inputs)
         jaxpr, constants = hoist(with_own_arrays(jaxpr), lambda _: True)
         immutable = all(isinstance(slot.value, _IMMUTABLE) for slot in slots if isinstance(slot, _Fixed))
-        row = _Row(Traced("fn", jaxpr, outputs, len(constants)), constants, shared)
+        row = _Row(Traced("fn", jaxpr, outputs, [None] * len(constants)), constants, shared)
         return row, immutable and all(is_number(leaves[i]) for i in fixed)
 
     key = (fn, tree, slots, tuple(mapped), tuple(map(is_number, leaves)))

@@ -15,10 +15,16 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.size import fits_dense
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.model.traced import Traced
+from jaxsqp.result import Status
+from jaxsqp.solver.takeover import Takeover
 
 # The interior-point method is the faster from this many variables, if at most this share of the derivatives are
 # nonzero. docs/sparse.md has the measurements.
 LEAST_VARIABLES, LARGEST_SHARE = 100, 0.2
+# From this many, an iteration of SQP takes far longer on dense matrices than on sparse ones.
+LEAST_FOR_SPARSE_SQP = 300
+# Dense SQP then gets this much work, at n²(n + m) a step, which is about a minute; if that is enough for so many steps.
+DENSE_WORK, LEAST_DENSE_STEPS = 2**36, 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,11 +36,11 @@ class Automatic(Method):
 
 
 class Choice(NamedTuple):
-    """A method, the sentence with which `explain` accounts for it, and the method that takes over if it fails."""
+    """A method, the sentence with which `explain` accounts for it, and those that take over in turn if it fails."""
 
     method: Method
     reason: str
-    fallback: Method | None = None
+    takeovers: tuple[Takeover, ...] = ()
 
 
 _AUTOMATIC = Automatic()
@@ -52,7 +58,7 @@ def _choice(method: Method, model: Model) -> Choice:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
         return Choice(method, "You asked for it.")
     if not method.takeover:
-        return _choice(Automatic(method.dense), model)._replace(fallback=None)
+        return _choice(Automatic(method.dense), model)._replace(takeovers=())
     if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
         return choice
     for function, _ in model.pieces:
@@ -60,17 +66,28 @@ def _choice(method: Method, model: Model) -> Choice:
             reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
             return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
     if not fits:
-        return Choice(
-            InteriorPoint(), "The problem is too large for dense matrices. If it fails, SQP takes over.", SparseSQP()
-        )
+        return _interior_point("The problem is too large for dense matrices.", method.dense, model)
     if model.n < LEAST_VARIABLES:
         return Choice(method.dense, f"It is the faster below {LEAST_VARIABLES} variables.")
     if not _is_sparse(model):
         return Choice(method.dense, f"It is the faster if over {LARGEST_SHARE:.0%} of the derivatives are nonzero.")
-    reason = (
-        f"It is the faster for a sparse problem of {LEAST_VARIABLES} variables or more. If it fails, SQP takes over."
-    )
-    return Choice(InteriorPoint(), reason, method.dense)
+    reason = f"It is the faster for a sparse problem of {LEAST_VARIABLES} variables or more."
+    return _interior_point(reason, method.dense, model)
+
+
+def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
+    """SQP is the more dependable on dense matrices, but could take hours to give up on large ones."""
+    reason, (n, m) = f"{reason} If it fails, SQP takes over.", (model.n, model.m)
+    if n < LEAST_FOR_SPARSE_SQP and fits_dense(n, m):
+        return Choice(InteriorPoint(), reason, (Takeover(dense),))
+    # With linear constraints a least violation is not merely local, and in a quadratic program a ray never turns.
+    is_linear = not model.is_joint and all(function.degree <= 1 for function, _ in model.pieces[1:])
+    is_quadratic = is_linear and model.staged.objective.degree <= 2
+    final = (Status.INFEASIBLE,) * is_linear + (Status.UNBOUNDED,) * is_quadratic
+    takeovers = [Takeover(SparseSQP(restarts=dense.restarts), final, resumes=True)]
+    if fits_dense(n, m) and (steps := DENSE_WORK // (n**2 * (n + m))) >= LEAST_DENSE_STEPS:
+        takeovers.append(Takeover(dense, (*final, Status.INFEASIBLE), most_steps=steps))
+    return Choice(InteriorPoint(), reason, tuple(takeovers))
 
 
 def _is_sparse(model: Model) -> bool:

@@ -1,6 +1,5 @@
 """The jitted function behind `minimize`: it flattens the inputs, solves, and shapes the result."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,22 +21,23 @@ from jaxsqp.sensitivity import PrimalDual, differentiable_solve
 from jaxsqp.sensitivity.covariance import check_covariance, estimate
 from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
-from jaxsqp.solver.takeover import merged, needs_takeover
+from jaxsqp.solver.takeover import Takeover, merged
 
 # The most entries that a history may have: 2 GiB in float64.
 HISTORY_LIMIT = 2**28
 CACHED_SOLVERS = 64
 
 
-def solve(model: Model, constraints: Any, options: Options, covariance: bool, *inputs: Any) -> Result:
-    """Solve. Outside a trace, the method that takes over after a failure is not compiled until one happens."""
-    if options.fallback is None or under_trace():
-        return compiled(model, constraints, options, covariance)(*inputs)
-    first = compiled(model, constraints, dataclasses.replace(options, fallback=None), covariance)(*inputs)
-    if not needs_takeover(int(first.status)):
-        return first
-    second = dataclasses.replace(options, method=options.fallback, fallback=None)
-    return _merged(first, compiled(model, constraints, second, covariance)(*inputs))
+def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
+    """Solve. Outside a trace, a method that takes over is not compiled until it is needed, in any layout."""
+    if not options.takeovers or under_trace():
+        return compiled(model, constraints, options, covariance)(x0, *rest)
+    result = compiled(model, constraints, options.of(Takeover(options.method)), covariance)(x0, *rest)
+    for takeover in options.takeovers:
+        if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
+            solver = compiled(model, constraints, options.of(takeover), covariance)
+            result = _merged(result, solver(takeover.start(result, x0), *rest))
+    return result
 
 
 _merged = jax.jit(merged)

@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 
 from jaxsqp.backend import native
 from jaxsqp.backend.axes import Axis
+from jaxsqp.backend.deferred import expanded
 from jaxsqp.backend.jaxprs import edit, fingerprint, hoist, is_traced
 from jaxsqp.backend.lockstep import machine as lockstep
 from jaxsqp.backend.sharding import meshes
@@ -132,7 +133,7 @@ def _on_device(
     if any(axis.size == 0 for axis in axes):
         return [jnp.zeros(tuple(axis.size for axis in axes) + out.shape, out.dtype) for out in body.out_avals]
     if layout == "lockstep" and axes:
-        return lockstep.run(body, args, axes, lanes)[0]
+        return lockstep.run(expanded(body), args, axes, lanes)[0]
     if _tries_native(body, layout):
         with contextlib.suppress(native.Unsupported):
             brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= BRIEF_WORK

@@ -22,7 +22,7 @@ MOST_REFINEMENTS = 20
 LEAST_GAIN = 0.95
 # How many times the usual regularisation a matrix may get.
 LARGEST_BOOST = 1e4
-FIRST_SHIFT, MOST_SHIFTS = 1e-4, 40
+FIRST_SHIFT, MOST_SHIFTS = 1e-4, 60
 
 
 class System(NamedTuple):
@@ -127,7 +127,7 @@ def factor_convexified(
         # Only rounding makes too many pivots positive, and the cure for that is more regularisation.
         boost = jnp.where(surplus > 0, 100 * boost, boost)
         opening = jnp.where(last > 0, jnp.maximum(last / 3, 1e-20), FIRST_SHIFT)
-        raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 8, 100), opening)
+        raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 4, 100), opening)
         shift = jnp.where((surplus < 0) | ((surplus > 0) & (boost > LARGEST_BOOST)), raised, shift)
         found = factor(system, shift * first + added(shift, boost))
         return found.factors, found.surplus, shift, boost, tries + 1
@@ -146,14 +146,16 @@ def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisat
     `added` is what to try first, which this returns for the next matrix. `size` is ‖x‖∞.
     """
     eps, shape = epsilon(added), jnp.where(system.signs > 0, 1 / jnp.maximum(1, size), 1)
+    # Rounding leaves the inertia alone once the product of what the two blocks get is well above ε.
+    most = eps**0.4 * jnp.sqrt(jnp.maximum(1, size))
 
     def attempt(carry: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
         added = 100 * carry[2]
         found = factor(system, added * shape)
         return found.factors, found.surplus, added
 
-    start = (system.plan.blank(added.dtype), jnp.int32(1), jnp.clip(added, eps**0.9, eps**0.4) / 100)
-    factors, surplus, added = lax.while_loop(lambda carry: (carry[1] != 0) & (carry[2] < eps**0.4), attempt, start)
+    start = (system.plan.blank(added.dtype), jnp.int32(1), jnp.clip(added, eps**0.9, most) / 100)
+    factors, surplus, added = lax.while_loop(lambda carry: (carry[1] != 0) & (carry[2] < most), attempt, start)
     return Factorisation(system, factors, surplus), added / 2
 
 

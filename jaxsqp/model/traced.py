@@ -35,6 +35,9 @@ from jaxsqp.model.trees import Shapes
 
 # With fewer variables, looking for zero derivatives costs more compile time than it saves.
 LEAST_SPARSE = 24
+# From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,
+# at least so wide, and at most so full.
+LEAST_MASKED, LEAST_SIDE, FULLEST_MASKED = 100, 10, 0.1
 # A function's graph may have this many nodes and edges for each variable and output, and so many in all.
 ROOM, MOST_ROOM = 4000, 2**25
 
@@ -60,13 +63,15 @@ class Masks(NamedTuple):
 class Traced:
     """A function of (constants, *inputs), equal to another if both compute the same thing.
 
-    Its closed-over arrays are inputs, so a fresh closure of the same code reuses the compiled solver.
+    Its closed-over arrays are inputs, so a fresh closure of the same code reuses the compiled solver. `masks` has an
+    entry for each of them: where it is nonzero, if the patterns are to rely on that.
     """
 
-    def __init__(self, name: str, jaxpr: Any, outputs: Any, n_constants: int) -> None:
-        self.name, self.jaxpr, self.n_constants = name, jaxpr, n_constants
+    def __init__(self, name: str, jaxpr: Any, outputs: Any, masks: Sequence[np.ndarray | None]) -> None:
+        self.name, self.jaxpr, self.n_constants, self._masks = name, jaxpr, len(masks), masks
         self.outputs = Shapes.of(outputs)
-        self._key = (name, self.outputs, fingerprint(jaxpr))
+        zeros = tuple(None if mask is None else np.packbits(mask).tobytes() for mask in masks)
+        self._key = (name, self.outputs, fingerprint(jaxpr), zeros)
         self._hash = hash(self._key)
         self._allowed: dict[tuple[str, ...], bool] = {}
 
@@ -96,6 +101,12 @@ class Traced:
         return work(self.jaxpr)
 
     @property
+    def reaches_host(self) -> bool:
+        """Whether it has an effect, calls Python, or holds a solve that may."""
+        names = (equation.primitive.name for equation in equations(self.jaxpr))
+        return bool(self.jaxpr.effects) or any("callback" in name or name == "jaxsqp_deferred" for name in names)
+
+    @property
     def has_open_loop(self) -> bool:
         """Whether it holds a loop whose number of iterations is not known beforehand."""
         return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
@@ -105,8 +116,9 @@ class Traced:
         """Both findings at once, so that the graph, which may be large, is built once and not kept."""
         n, m, found = self.jaxpr.in_avals[self.n_constants].size, self.outputs.size, 3
         try:
+            room = min(max(2**21, ROOM * (n + m)), MOST_ROOM)
             with solver_settings():
-                graph, tape = graph_of(self.jaxpr, self.n_constants, min(max(2**21, ROOM * (n + m)), MOST_ROOM))
+                graph, tape = graph_of(self.jaxpr, self.n_constants, room, self._masks)
             found = degree(graph)
             if n < LEAST_SPARSE:
                 return self._coloured(full_patterns(m, n)), found
@@ -216,9 +228,19 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
     _check_effects(name, jaxpr)
     jaxpr = with_plain_products(with_full_precision(with_own_arrays(jaxpr)))
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
+    is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
+    masks = [_mask_of(value) if is_large else None for value in constants]
     with jax.ensure_compile_time_eval():
         constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
-    return Traced(name, without_mesh(jaxpr), outputs, len(constants)), constants
+    return Traced(name, without_mesh(jaxpr), outputs, masks), constants
+
+
+def _mask_of(value: Any) -> np.ndarray | None:
+    """Where a known matrix is nonzero, if it is large and mostly empty. Other zeros are too likely to be accidents."""
+    if is_traced(value) or value.ndim != 2 or max(value.shape) < LEAST_MASKED // 2 or min(value.shape) < LEAST_SIDE:
+        return None
+    mask = np.asarray(value) != 0
+    return mask if np.count_nonzero(mask) <= FULLEST_MASKED * mask.size else None
 
 
 def _check_effects(name: str, jaxpr: Any) -> None:

@@ -84,7 +84,7 @@ class Driver:
     problem: Problem
     tolerances: Tolerances
     max_iter: int
-    keep_history: bool = False
+    history_rows: int = 0
     callback: Callable[[Iterate], Array] | None = None
     verbose: bool = False
 
@@ -108,7 +108,7 @@ class Driver:
             *(state, best, best, status.astype(jnp.int32), zero, no, zero, Counts().plus(counts)),
             Progress.at_start(problem, self.tolerances.optimality),
             Neighbourhood(point.x, zero, jnp.int32(NO_CAUSE)) if has_kinks else None,
-            self._blank_history(state) if self.keep_history else None,
+            self._blank_history(state) if self.history_rows else None,
         )
 
     def _test(self, first_fun: Array, run: SolveState) -> SolveState:
@@ -150,7 +150,7 @@ class Driver:
                 feasibility_tol=verdict.feasibility_tol,
                 complementarity_tol=verdict.complementarity_tol,
             ),
-            best=choose(converged | _is_better(last, run.best), last, run.best),
+            best=choose(converged | _is_better(self.problem, last, run.best, stalled), last, run.best),
             last=last,
             status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
@@ -216,7 +216,7 @@ class Driver:
 
         def blank(entry: Array) -> Array:
             unknown = jnp.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
-            return jnp.full((self.max_iter + 1, *entry.shape), unknown, entry.dtype)
+            return jnp.full((self.history_rows, *entry.shape), unknown, entry.dtype)
 
         return jax.tree.map(blank, History(state.point.x, scalar, scalar, scalar, scalar, scalar, info["info"]))
 
@@ -236,9 +236,12 @@ def _typed(state: State) -> State:
     return jax.tree.map(jnp.asarray, state)
 
 
-def _is_better(new: Candidate, old: Candidate) -> Array:
-    """Feasibility first, then the objective. A tie goes to the newer, whose multipliers are better."""
-    lower = new.fun <= old.fun
+def _is_better(problem: Problem, new: Candidate, old: Candidate, stalled: Array) -> Array:
+    """Feasibility first, then the objective. A tie goes to the newer, whose multipliers are better.
+
+    Where a solve stalls the multipliers are nearly right, and tell what the old point gained by its small violations.
+    """
+    lower = new.fun <= old.fun + stalled * (jnp.abs(new.multipliers) @ problem.violations(old.constraints))
     closer = ~(new.residuals.feasibility > old.residuals.feasibility)
     return jnp.where(old.feasible, new.feasible & lower, new.feasible | closer)
 

@@ -94,7 +94,8 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     if tolerances.follow_objective:
         # A steep slope against a bound says nothing of how well the other variables can be found.
         slopes = jnp.maximum(jnp.abs(point.gradient * magnitudes), curvature)
-        local = norm_inf(jnp.where(bound_multipliers == 0, slopes, jnp.minimum(slopes, 1)))
+        held = jnp.abs(bound_multipliers) > tol * jnp.abs(point.gradient)
+        local = norm_inf(jnp.where(held, jnp.minimum(slopes, 1), slopes))
         scaled = tol * jnp.maximum(local, jnp.where(stalled, 1, FLATTEST_OBJECTIVE))
         # Far from the start, curvature that holds x in place counts, but for no more than the slope at the start.
         holding = jnp.maximum(curvature, jnp.where(stalled, progress.distant_secant, 0))

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import all_finite, argmax, gather, when
+from jaxsqp.backend.deferred import deferred
+from jaxsqp.backend.layout import solver_settings
 from jaxsqp.messages import NO_CAUSE
 from jaxsqp.methods.base import Method
 from jaxsqp.model.functions import Functions, Model, Parameters
@@ -23,7 +25,7 @@ from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.start import begin
-from jaxsqp.solver.takeover import merged, needs_takeover
+from jaxsqp.solver.takeover import Takeover, merged
 
 DEFAULT_MAX_ITER = 1000
 
@@ -38,7 +40,12 @@ class Options:
     failed_derivative: str
     history: bool
     verbose: bool
-    fallback: Method | None = None
+    takeovers: tuple[Takeover, ...] = ()
+    most_steps: int | None = None
+
+    def of(self, takeover: Takeover) -> "Options":
+        """Those of a solve by this method alone. Its history keeps the length that `max_iter` sets."""
+        return dataclasses.replace(self, method=takeover.method, takeovers=(), most_steps=takeover.most_steps)
 
 
 class Inputs(NamedTuple):
@@ -91,11 +98,23 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
-    first = _solve(model, options, inputs)
-    if options.fallback is None:
-        return first
-    second = dataclasses.replace(options, method=options.fallback)
-    return when(needs_takeover(first.status), lambda first: merged(first, _solve(model, second, inputs)), first)
+    outputs, functions = _solve(model, options, inputs), (*dict(model.pieces), model.staged.callback)
+    # A call that is not traced yet cannot tell JAX of its effects.
+    may_defer = not (options.verbose or any(each is not None and each.reaches_host for each in functions))
+
+    def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
+        with solver_settings():
+            inputs = inputs._replace(x0=takeover.start(before, inputs.x0))
+            return merged(before, _solve(model, options.of(takeover), inputs))
+
+    def attempt(takeover: Takeover, before: Outputs) -> Outputs:
+        revise = functools.partial(take_over, takeover)
+        return deferred(revise, before, inputs) if may_defer else revise(before, inputs)
+
+    for takeover in options.takeovers:
+        needed = takeover.is_needed(outputs.status, outputs.stats.n_qp)
+        outputs = when(needed, functools.partial(attempt, takeover), outputs)
+    return outputs
 
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
@@ -124,8 +143,8 @@ def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         options.method,
         problem,
         tolerances,
-        options.max_iter,
-        options.history,
+        min(options.max_iter, options.most_steps or options.max_iter),
+        options.history * (options.max_iter + 1),
         None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         options.verbose,
     )

@@ -1,20 +1,56 @@
-"""Letting a second method try from the start when the first has failed."""
+"""Letting another method try when one has failed."""
 
 import dataclasses
-from typing import Any, TypeVar
+import functools
+import operator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import choose, epsilon
+from jaxsqp.methods.base import Method
 from jaxsqp.result import Status
 
 T = TypeVar("T")
 
 
-def needs_takeover(status: Any) -> Any:
-    return (status != Status.CONVERGED) & (status != Status.STOPPED) & (status != Status.INVALID_INPUT)
+class Takeover(NamedTuple):
+    """A method that is tried after a failure.
+
+    Attributes:
+        final: the failures that it leaves as they are.
+        resumes: whether it starts from a feasible point at which the solve stalled or ran out of steps, and not x0.
+        most_steps: a limit below `max_iter`, if its steps are slow.
+    """
+
+    method: Method
+    final: tuple[Status, ...] = ()
+    resumes: bool = False
+    most_steps: int | None = None
+
+    def is_needed(self, status: Any, n_qp: Any) -> Any:
+        """A solve that could not even try a step has failed at its start, which is the same for every method."""
+        return _failed(status, *self.final) & (n_qp > 0)
+
+    def start(self, before: Any, x0: T) -> T:
+        """Its first point. `before` is the `Outputs` or the `Result` so far."""
+        if not self.resumes:
+            return x0
+        goes_on = (before.status == Status.MAX_ITER) | (before.status == Status.STALLED)
+        goes_on &= before.residuals.feasibility <= _negligible(before)
+        return choose(goes_on, jax.tree.unflatten(jax.tree.structure(x0), jax.tree.leaves(before.x)), x0)
+
+
+def _failed(status: Any, *final: Status) -> Any:
+    others = (Status.CONVERGED, Status.STOPPED, Status.INVALID_INPUT, *final)
+    return functools.reduce(operator.and_, (status != each for each in others))
+
+
+def _negligible(result: Any) -> float:
+    """A violation that is too small to choose between results by."""
+    return epsilon(result.fun) ** 0.5
 
 
 def merged(first: T, second: T) -> T:
@@ -27,9 +63,9 @@ def merged(first: T, second: T) -> T:
             return jnp.full_like(column, jnp.nan if jnp.issubdtype(column.dtype, jnp.floating) else 0)
 
         b = _replace(b, history=b.history._replace(info=jax.tree.map(unknown, a.history.info) | b.history.info))
-    violations = [jnp.maximum(each.residuals.feasibility, epsilon(each.fun) ** 0.5) for each in (a, b)]
+    violations = [jnp.maximum(each.residuals.feasibility, _negligible(each)) for each in (a, b)]
     first_is_better = jnp.where(violations[0] == violations[1], a.fun < b.fun, violations[0] < violations[1])
-    chosen = choose(needs_takeover(b.status) & first_is_better, a, b)
+    chosen = choose(_failed(b.status) & first_is_better, a, b)
     return _replace(chosen, stats=jax.tree.map(jnp.add, a.stats, b.stats)._replace(n_iter=chosen.stats.n_iter))
 
 

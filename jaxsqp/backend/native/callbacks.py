@@ -1,4 +1,4 @@
-"""Calling the user's Python functions from machine code, as JAX's own callbacks would."""
+"""Calling Python from machine code: the user's functions, as JAX's own callbacks would, and deferred calls."""
 
 import ctypes
 import math
@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsqp.backend.deferred import deferred_p
+from jaxsqp.backend.native import direct
 from jaxsqp.backend.native.ir import Callback
 
 
@@ -27,7 +29,10 @@ def bind(callback: Callback) -> Callable[[int], None]:
                 return
             device = jax.local_devices(backend="cpu")[0]
             with jax.default_device(device):
-                found = jax.tree.leaves(params["callback"](*jax.device_put(values, device)))
+                if primitive is deferred_p:
+                    found = direct.run(params["call"], values)
+                else:
+                    found = jax.tree.leaves(params["callback"](*jax.device_put(values, device)))
             if len(found) != len(results):
                 raise RuntimeError(f"The callback returned {len(found)} arrays, where {len(results)} were declared.")
             for number, (value, (offset, shape, dtype)) in enumerate(zip(map(np.asarray, found), results, strict=True)):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from jaxsqp.backend.deferred import expanded
 from jaxsqp.backend.native import machine, policy, program
 from jaxsqp.backend.native.emit import ENTRY
 from jaxsqp.backend.native.ir import Unsupported
@@ -26,6 +27,7 @@ class Interface(NamedTuple):
 
 def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> tuple[bytes, int]:
     """The file's contents, and the bytes of workspace that a call needs. Raises `Unsupported`."""
+    jaxpr = expanded(jaxpr)
     built = program.build(jaxpr, (), policy.settings(jaxpr, 1, target))
     text, callbacks = built.assembly
     if callbacks:

@@ -53,6 +53,11 @@ def least_barrier(state: State) -> Array:
     return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.03 * state.complementarity_tol, eps**1.15))
 
 
+def negligible_curvature(hessian: Sparse) -> Array:
+    """Negative curvature below this may be the result of rounding, or of the tolerance."""
+    return epsilon(hessian.entries) ** 0.5 * norm_inf(hessian.entries)
+
+
 def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) -> Direction:
     point, memory, n = state.point, state.memory, problem.n
     at, restoration = memory.at, memory.restoration
@@ -66,7 +71,9 @@ def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) ->
     added = memory.damping + (0 if memory.pairs is None else memory.pairs.scale)
     diagonal = box.diagonal(at) + jnp.where(box.is_variable, added, restoration.size * sizes**2)
     system = kkt.System(hessian, point.jacobian, diagonal, memory.pairs and memory.pairs.low_rank)
-    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), memory.shift, sizes)
+    # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
+    last = jnp.where(state.passes, 3 * negligible_curvature(hessian), memory.shift)
+    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), last, sizes)
 
     least = epsilon(y) * jnp.minimum(norm_inf(objective) + restoration.is_on, 1)
     tolerance = jnp.maximum(1e-5 * jnp.minimum(jnp.maximum(error, barrier), 1), least)

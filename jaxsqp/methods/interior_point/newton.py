@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, when
+from jaxsqp.backend.arrays import choose, norm_inf, when
 from jaxsqp.globalization.filter import Filter
 from jaxsqp.hessians.exact import Exact
 from jaxsqp.linalg.sparse import Pattern, Sparse
@@ -23,6 +23,8 @@ from jaxsqp.result import RUNNING
 
 # No dual may differ by more than this factor from the one that the barrier implies.
 LARGEST_DEVIATION = 1e10
+# After a short step with a shift, multipliers of over so many times the objective's slope are dropped.
+LARGEST_MULTIPLIER = 1e2
 # Steps that keep running into limits show that μ is too small for the distance still to go. So it may not fall after
 # one shorter than LONG_STEP, and after so many shorter than SHORT_STEP it rises tenfold.
 LONG_STEP, SHORT_STEP, MOST_BLOCKED_STEPS, LARGEST_BARRIER = 0.3, 0.1, 3, 1e3
@@ -117,5 +119,9 @@ def _iterate(box: Box, old: Memory, direction: Direction, line: Line) -> Interio
     size = jnp.minimum(1, boundary_share(barrier) * box.reach(old.at, plan.step)[1])
     primal, dual = box.primal(at), jnp.where(moves, box.dual(at) + size * box.dual(plan.step), box.dual(at))
     dual = jnp.clip(dual, barrier / (LARGEST_DEVIATION * primal), LARGEST_DEVIATION * barrier / primal)
-    y = jnp.where(moves, at.values + plan.size * plan.step.values, at.values)[box.n :]
+    y = jnp.where(moves, at.values + size * plan.step.values, at.values)[box.n :]
+    # Large multipliers make the Hessian need a large shift, which makes them larger still.
+    most = LARGEST_MULTIPLIER * jnp.maximum(1, norm_inf(direction.gradient))
+    inflated = (direction.shift > 0) & (plan.size < SHORT_STEP) & (norm_inf(y) > most) & ~old.restoration.is_on
+    y, dual = jnp.where(inflated, 0, y), jnp.where(inflated, jnp.minimum(dual, jnp.maximum(most, barrier / primal)), dual)
     return consistent(box, box.paired(jnp.append(line.outcome.point.x, y), primal, dual))

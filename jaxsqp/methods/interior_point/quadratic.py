@@ -16,7 +16,8 @@ from jaxsqp.qp.barrier import Interior
 from jaxsqp.result import RUNNING, Status
 
 # The phase gives way to the line search after so many steps that do not halve its error, or if that grows so much.
-MOST_SLOW_STEPS, DIVERGED = 30, 1e6
+# Until the products are near zero, only short steps count.
+MOST_SLOW_STEPS, DIVERGED, SHORT_STEP = 30, 1e6, 0.2
 
 
 class Phase(NamedTuple):
@@ -67,7 +68,8 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     drift, mean = box.distances(phase.at.values) - phase.at.gaps, box.mean_product(phase.at)
     error = jnp.where(phase.first, jnp.inf, jnp.maximum(jnp.maximum(norm_inf(residual), norm_inf(drift)), mean))
     halved = error <= phase.error / 2
-    slow_steps = jnp.where(halved, 0, phase.slow_steps + 1)
+    is_slow = (size < SHORT_STEP) | (mean <= eps**0.5)
+    slow_steps = jnp.where(halved, 0, phase.slow_steps + is_slow)
     goes_on = (size > 0) & jnp.isfinite(point.fun) & (slow_steps < MOST_SLOW_STEPS)
     goes_on &= error <= DIVERGED * jnp.maximum(phase.error, 1)
     # Where rounding has ended the progress, the line search would do no better.

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, oblique, when
-from jaxsqp.methods.interior_point.direction import Direction
+from jaxsqp.backend.arrays import choose, norm_inf, oblique, when
+from jaxsqp.methods.interior_point.direction import Direction, negligible_curvature
 from jaxsqp.model.state import State
 from jaxsqp.qp.barrier import Box, Interior
 
-MOST_ESCAPES, MOST_ITERATIONS = 4, 200
+MOST_ESCAPES, MOST_ITERATIONS = 4, 60
 # Newton's steps take over from a point this far along the direction.
 LENGTH = 0.1
 
@@ -16,12 +16,12 @@ LENGTH = 0.1
 def escape(box: Box, state: State, direction: Direction) -> Direction:
     """The direction, or at a saddle one of negative curvature. Inverse iteration with the shifted matrix finds that."""
     at, x, shift = state.memory.at, state.point.x, direction.shift
-    least = epsilon(x) ** 0.5 * jnp.maximum(norm_inf(direction.factorisation.system.hessian.entries), shift)
+    least = negligible_curvature(direction.factorisation.system.hessian)
 
     def iterate(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
         old = carry[0].values[: box.n] / norm_inf(carry[0].values[: box.n])
         force = jnp.pad(-old, (0, at.values.size - box.n))
-        step = box.newton(direction.factorisation, at, force, at.gaps * at.duals, epsilon(x) ** 0.5)
+        step = box.newton(direction.factorisation, at, force, at.gaps * at.duals, jnp.zeros_like(shift), refinements=0)
         new = step.values[: box.n]
         return step, (new @ old) / (new @ new) - shift, carry[2] + 1
 
@@ -37,4 +37,4 @@ def escape(box: Box, state: State, direction: Direction) -> Direction:
         )
         return choose(curvature < -least, found, direction)
 
-    return when(state.passes & (shift > 0) & (state.memory.escapes < MOST_ESCAPES), search, direction)
+    return when(state.passes & (shift > 2 * least) & (state.memory.escapes < MOST_ESCAPES), search, direction)

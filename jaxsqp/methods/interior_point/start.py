@@ -8,7 +8,7 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import Start
 from jaxsqp.qp.barrier import SIDES, Box, Interior
 
-FIRST_BARRIER = 0.1
+FIRST_BARRIER = 0.02
 # A cold start keeps this share of a bound's size, or of the distance between two bounds, away from it.
 MARGIN = 1e-2
 

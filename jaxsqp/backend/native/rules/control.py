@@ -203,7 +203,7 @@ def _callback(run: Translate, loops: Loops, equation: Any, *operands: Array) -> 
     return [_written(loops, output) for output in outputs]
 
 
-CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print")
+CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print", "jaxsqp_deferred")
 
 RULES: dict[str, Callable[..., Any]] = {
     "while": _while,

@@ -12,6 +12,7 @@ from jaxsqp.backend.native.folding import fold
 from jaxsqp.backend.native.rules.indexing import Windows
 from jaxsqp.model.derivatives.graph import nodes
 from jaxsqp.model.derivatives.graph.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, Operation
+from jaxsqp.model.derivatives.graph.tape import Parameter
 from jaxsqp.model.derivatives.graph.values import Context, Value, Varying
 
 # A product with more terms than this, in sums longer than that, is worth following only if it is linear in x itself.
@@ -150,6 +151,14 @@ def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
     varying = {k: arranged(each.nodes, k) for k, each in enumerate(operands) if isinstance(each, Varying)}
     terms = np.broadcast_shapes(*(arranged(0, side).shape for side in (0, 1)))
     size, sums = math.prod(terms), (*terms[:3], 1)
+    for side in (k for k, each in enumerate(operands) if isinstance(each, Parameter) and each.mask is not None):
+        # Only the nonzeros get edges. Both arrays are seen as if the matrix were on the left.
+        result = graph.nodes(sums, LINEAR)
+        mask, numbers = (arranged(part, side) for part in context.weights(operands[side]))
+        mask, numbers, array, rows = (np.swapaxes(each, 1, 1 + side) for each in (mask, numbers, varying[1 - side], result))
+        batch, own, _, summed = mask.nonzero()
+        graph.link(rows[batch, own, :, 0], array[batch, 0, :, summed], 1.0, numbers[batch, own, :, summed])
+        return [result.reshape(shape)]
     is_cheap = size <= LARGE_PRODUCT or terms[3] <= LONG_SUM or any(isinstance(each, np.ndarray) for each in operands)
     is_linear = len(varying) == 1 and all(each.max(initial=0) < graph.n for each in varying.values())
     if 4 * size > graph.room or not (is_cheap or is_linear or size == terms[0] * terms[3]):

@@ -38,15 +38,29 @@ from jaxsqp.model.derivatives.patterns import find_patterns
 LARGEST_KNOWN = 2**24
 
 
-def graph_of(jaxpr: Any, argument: int, room: int) -> tuple[Graph, Tape]:
-    """The graph of the flattened outputs in the input at this place, a vector. Raises `TooDense` past `room` edges."""
+def graph_of(jaxpr: Any, argument: int, room: int, masks: Sequence[np.ndarray | None] = ()) -> tuple[Graph, Tape]:
+    """The graph of the flattened outputs in the input at this place, a vector. Raises `TooDense` past `room` edges.
+
+    `masks` says where the inputs before it may be nonzero.
+    """
     avals = list(jaxpr.in_avals)
     follower = _Follower(GraphBuilder(avals.pop(argument).size, room), Tape(avals))
+    for parameter, mask in zip(follower.tape.inputs, masks, strict=False):
+        parameter.mask = mask
     inputs: list[Value] = [*follower.tape.inputs]
     inputs.insert(argument, Varying(follower.graph.x))
     with np.errstate(all="ignore"):
         outputs = [follower.nodes(each).ravel() for each in follower.run(jaxpr, inputs, 2)]
         return follower.graph.finish(np.concatenate([follower.graph.x[:0], *outputs])), follower.tape
+
+
+def _mask_after(equation: Any, operands: Sequence[Value]) -> np.ndarray | None:
+    """Where the result may be nonzero, if the operation keeps the known zeros of an operand."""
+    name, masks = equation.primitive.name, [getattr(each, "mask", None) for each in operands]
+    if name == "transpose" and masks[0] is not None:
+        return masks[0].transpose(equation.params["permutation"])
+    kept = masks if name == "mul" else masks[:1] if name in ("neg", "div", "copy", "convert_element_type") else []
+    return next((mask for mask in kept if mask is not None and mask.shape == equation.outvars[0].aval.shape), None)
 
 
 def _split(vector: Any, avals: Sequence[Any]) -> list[Any]:
@@ -111,7 +125,10 @@ class _Follower(Context):
             small = all(is_plain(aval) and aval.size <= LARGEST_KNOWN for aval in outs)
             if level == KNOWN and small and not reaches_host(equation):
                 return [np.asarray(each) for each in fold(equation, operands)]  # type: ignore[arg-type]
-            return self.tape.record(lambda *values: evaluate(equation, values), operands, outs)
+            results = self.tape.record(lambda *values: evaluate(equation, values), operands, outs)
+            for result in results:
+                result.mask = _mask_after(equation, operands)
+            return results
         if not any(getattr(aval, "size", 0) for aval in outs):
             return [self.spread(self.graph.zero, aval) for aval in outs]
         if any(getattr(aval, "size", 0) > self.graph.room for aval in outs):

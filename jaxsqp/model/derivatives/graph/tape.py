@@ -12,10 +12,16 @@ from jaxsqp.linalg.sparse import take
 
 @dataclasses.dataclass(eq=False)
 class Parameter:
-    """An array that is not known until the solve runs. `start` is its place in the pool, once it has one."""
+    """An array that is not known until the solve runs.
+
+    Attributes:
+        start: its place in the pool, once it has one.
+        mask: where it may be nonzero, if that is known.
+    """
 
     aval: Any
     start: int | None = None
+    mask: np.ndarray | None = None
 
 
 class Tape:

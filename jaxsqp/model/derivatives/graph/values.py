@@ -62,7 +62,9 @@ class Context:
 
     def weights(self, value: Value) -> Weights:
         """An array that does not depend on x, as the weights of edges."""
-        return Weights(factor=self.tape.numbers(value)) if isinstance(value, Parameter) else Weights(value)
+        if not isinstance(value, Parameter):
+            return Weights(value)
+        return Weights(1.0 if value.mask is None else value.mask, self.tape.numbers(value))
 
     def nodes(self, value: Value) -> np.ndarray:
         """Any array, as nodes. A constant is a multiple of the node `one`."""

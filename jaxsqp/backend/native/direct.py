@@ -1,0 +1,58 @@
+"""Compiling a deferred call when it is first reached, and running it on NumPy arrays.
+
+It is reached inside an XLA computation, which could wait for ever on another. So it runs without XLA.
+"""
+
+import ctypes
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from jaxsqp.backend.deferred import Call
+from jaxsqp.backend.native import cache, machine, policy, program
+from jaxsqp.backend.native.emit import ENTRY
+from jaxsqp.backend.native.ir import Unsupported
+
+Function = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
+
+_compiling = threading.Lock()
+_functions = weakref.WeakKeyDictionary[Call, Function]()
+
+
+def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """The call's results. If it has no native code, those are the values that it was to revise."""
+    with _compiling:
+        if call not in _functions:
+            try:
+                _functions[call] = _Compiled(call)
+            except Unsupported:
+                _functions[call] = functools.partial(_first, call.n_results)
+    return _functions[call](arguments)
+
+
+def _first(count: int, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    return arguments[:count]
+
+
+class _Compiled:
+    def __init__(self, call: Call) -> None:
+        with jax.enable_x64(call.x64):
+            built = program.build(call.jaxpr, (), policy.settings(call.jaxpr, 1, machine.host()))
+        if built.assembly.callbacks:
+            raise Unsupported("a callback")
+        loaded, pointer = machine.Loaded(cache.compiled(built.assembly.text)[1], ENTRY), ctypes.c_void_p
+        weakref.finalize(self, loaded.close).atexit = False
+        self._entry = ctypes.CFUNCTYPE(pointer, pointer, pointer, pointer)(loaded.addresses[ENTRY])
+        self._constants, self._scratch = np.frombuffer(built.constants, np.uint8), built.scratch
+        self._inputs, self._results = built.inputs, call.jaxpr.out_avals
+
+    def __call__(self, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        inputs = [self._constants, *(arguments[k] for k in self._inputs)]
+        outputs = [np.empty(self._scratch, np.uint8), *(np.empty(each.shape, each.dtype) for each in self._results)]
+        lists = [np.array([array.ctypes.data for array in arrays], np.uintp) for arrays in (inputs, outputs)]
+        self._entry(lists[0].ctypes.data, lists[1].ctypes.data, None)
+        return outputs[1:]

@@ -25,7 +25,7 @@ from jaxsqp.backend.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.backend.work import work
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.model.derivatives.colouring import Coloured, full_patterns
-from jaxsqp.model.derivatives.elements.derivatives import Elements
+from jaxsqp.model.derivatives.elements.derivatives import Elements, plan_elements
 from jaxsqp.model.derivatives.elements.terms import NotSeparable
 from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE, directional, refusal
@@ -123,7 +123,7 @@ class Traced:
             if n < LEAST_SPARSE:
                 return self._coloured(full_patterns(m, n)), found
             with contextlib.suppress(NotSeparable):
-                return Elements(graph, tape), found
+                return plan_elements(graph, tape), found
             return self._coloured(find_patterns(graph)), found
         except TooDense as error:
             with contextlib.suppress(TooDense):

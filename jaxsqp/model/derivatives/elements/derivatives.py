@@ -1,5 +1,6 @@
 """A function's Jacobian and Hessian from those of its elements, by the chain rule on lists of entries."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,9 @@ from jaxsqp.model.derivatives.elements.terms import NotSeparable, Terms, expand
 from jaxsqp.model.derivatives.graph.nodes import Graph, distinct
 from jaxsqp.model.derivatives.graph.tape import Tape
 from jaxsqp.model.derivatives.patterns import MOST_NONZEROS, Patterns
+
+# With more terms than this for each nonzero, whole elements are tried too.
+MOST_PRODUCTS = 4
 
 
 class Products(NamedTuple):
@@ -43,13 +47,30 @@ class Coefficients(NamedTuple):
     curvatures: Any
 
 
-class Elements:
-    """The plan for one function. Raises `NotSeparable` if it has no small elements."""
+def plan_elements(graph: Graph, tape: Tape) -> "Elements":
+    """The cheaper of the two plans. Raises `NotSeparable` if there is none.
 
-    def __init__(self, graph: Graph, tape: Tape) -> None:
-        n, terms = graph.n, expand(graph, graph.outputs)
+    Cutting off the sums leaves the smallest elements. But where sums are used again and again, as in the stages of a
+    Runge-Kutta step, multiplying them out costs more than it saves.
+    """
+    plans: list[Elements] = []
+    for whole in False, True:
+        with contextlib.suppress(NotSeparable):
+            plans.append(Elements(graph, tape, whole))
+        if plans and plans[0].products <= MOST_PRODUCTS * sum(pattern.size for pattern in plans[0].patterns):
+            break
+    if not plans:
+        raise NotSeparable
+    return min(plans, key=lambda plan: plan.products)
+
+
+class Elements:
+    """The plan for one function. If `whole`, elements keep their sums. Raises `NotSeparable` if they are not small."""
+
+    def __init__(self, graph: Graph, tape: Tape, whole: bool) -> None:
+        n, terms = graph.n, expand(graph, graph.outputs, graph.nonlinear() if whole else None)
         self._tape, self._linear, top = tape, terms.select(terms.nodes < n), terms.select(terms.nodes > n)
-        kinds = partition(graph, distinct(top.nodes))
+        kinds = partition(graph, distinct(top.nodes), whole)
         self.formulas = [Formula(graph, kind) for kind in kinds]
 
         # Sums that are inputs are numbered after x and the constant 1, and the roots kind by kind.
@@ -70,6 +91,11 @@ class Elements:
             np.append(np.arange(n), self._bottom.nodes[varies]),
         )
         self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
+
+    @property
+    def products(self) -> int:
+        """How many terms the chain rule adds up."""
+        return self._slopes.places.size + self._curvatures.places.size
 
     def _plan_jacobian(self, graph: Graph, rows: np.ndarray, variables: np.ndarray) -> Pattern:
         outputs = zip(self.formulas, self._root_starts, strict=False)

@@ -47,8 +47,8 @@ class _Facts(NamedTuple):
     nonlinear: np.ndarray
 
 
-def partition(graph: Graph, roots: np.ndarray) -> list[Kind]:
-    """Elements that compute these nodes. Raises `NotSeparable` if there are no small ones."""
+def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
+    """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are large."""
     from scipy.sparse import csgraph
 
     if not roots.size:
@@ -65,7 +65,8 @@ def partition(graph: Graph, roots: np.ndarray) -> list[Kind]:
     labels = csgraph.connected_components(reads, connection="weak")[1]
     members = distinct(np.append(np.flatnonzero(joins), roots))
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
-    for owners, nodes, short in (labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1):
+    cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1)]
+    for owners, nodes, short in [(labels, members, SHORT_SUM + 1)] if whole else cuts:
         is_input = ~facts.nonlinear & (facts.paths > short)
         is_input[: graph.n + 1] = True
         with contextlib.suppress(NotSeparable):

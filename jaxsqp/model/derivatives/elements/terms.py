@@ -29,12 +29,16 @@ class Terms(NamedTuple):
         return Terms(*(part[which] for part in self))
 
 
-def expand(graph: Graph, nodes: np.ndarray) -> Terms:
-    """Each of these nodes as a sum of nodes that are not linear, with a term for each path to them. Sorted by rows."""
+def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> Terms:
+    """Each of these nodes as a sum of nodes that are not sums, with a term for each path to them. Sorted by rows.
+
+    The sums in the mask `kept` are not multiplied out.
+    """
+    opens = graph.kinds == LINEAR if kept is None else (graph.kinds == LINEAR) & ~kept
     terms = Terms(np.arange(nodes.size), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32))
     found, room = [], min(4 * graph.sources.size + 1000, 4 * MOST_NONZEROS)
     while True:
-        is_sum = graph.kinds[terms.nodes] == LINEAR
+        is_sum = opens[terms.nodes]
         found.append(terms.select(~is_sum))
         if not is_sum.any():
             break

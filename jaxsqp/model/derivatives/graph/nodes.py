@@ -166,15 +166,23 @@ class Graph:
 
     def ancestors(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
         """A mask of these nodes and of all that they read, by way of the nodes in the mask `through`."""
-        from scipy.sparse import csgraph, csr_array
+        return _reached(self.adjacency(through), nodes)
 
-        reads, size = self.adjacency(through), through.size
-        # One more node, which reads the given ones, is where the search begins.
-        sources, starts = np.append(reads.indices, nodes), np.append(reads.indptr, reads.nnz + nodes.size)
-        matrix = csr_array((np.ones(sources.size), sources.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
-        found = np.zeros(size + 1, bool)
-        found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
-        return found[:-1]
+    def nonlinear(self) -> np.ndarray:
+        """A mask of the nodes that are not linear in x."""
+        return _reached(self.adjacency(self.kinds == LINEAR).T.tocsr(), np.flatnonzero(self.kinds > LINEAR))
+
+
+def _reached(edges: Any, nodes: np.ndarray) -> np.ndarray:
+    """A mask of the nodes to which a path leads from these."""
+    from scipy.sparse import csgraph, csr_array
+
+    # One more node, with an edge to each of the given ones, is where the search begins.
+    size, ends, starts = edges.shape[0], np.append(edges.indices, nodes), np.append(edges.indptr, edges.nnz + nodes.size)
+    matrix = csr_array((np.ones(ends.size), ends.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
+    found = np.zeros(size + 1, bool)
+    found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
+    return found[:-1]
 
 
 def levels(reads: Any, wanted: np.ndarray) -> Iterator[np.ndarray]:

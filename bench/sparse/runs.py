@@ -47,7 +47,8 @@ def best_time(call: Callable[[], float]) -> float:
 def _ours(solve: Callable[[], jaxsqp.Result], verdict: Callable[[jaxsqp.Result, float], bool]) -> Run:
     result, first = timed(solve)
     false = bool(result.success) and not verdict(result, judge.FALSE_SUCCESS_SLACK)
-    seconds = best_time(lambda: timed(solve)[1])
+    # A failure may have been through every method, and is too slow to repeat.
+    seconds = best_time(lambda: timed(solve)[1]) if result.success else first
     return Run(verdict(result, 1.0), false, bool(result.success), int(result.stats.n_iter), seconds, first)
 
 

@@ -36,12 +36,12 @@ class Call:
 def deferred(revise: Callable[..., T], value: T, *args: Any) -> T:
     """`revise(value, *args)`, which must return something like `value`, and close over nothing that is traced."""
     leaves, tree = jax.tree.flatten((value, *args))
-    own = jax.tree.structure(value)
+    results, own = jax.tree.flatten(value)
 
     def flat(*arrays: Array) -> Sequence[Array]:
-        return own.flatten_up_to(revise(*jax.tree.unflatten(tree, arrays)))
+        return jax.tree.leaves(revise(*jax.tree.unflatten(tree, arrays)))
 
-    call = Call(flat, list(map(jax.typeof, leaves)), own.num_leaves, jax.enable_x64.value)
+    call = Call(flat, list(map(jax.typeof, leaves)), len(results), jax.enable_x64.value)
     return jax.tree.unflatten(own, deferred_p.bind(*leaves, call=call))
 
 

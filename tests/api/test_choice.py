@@ -1,6 +1,7 @@
 """What `method="auto"` chooses, and that a program written for SQP notices no change."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import Status
+from jaxsqp.api.choice import choose_method
+from jaxsqp.backend.native import program
+from jaxsqp.model.assembly import assemble
 
 
 def chain(x):
@@ -57,3 +61,44 @@ def test_a_model_with_a_table_lookup_is_solved():
     result = jaxsqp.minimize(lambda x: (jnp.interp(x, knots, knots**2) - 2.5) ** 2, 1.2)
     assert result.success
     assert_allclose(result.x, 1.5, atol=1e-7)
+
+
+def valley(x):
+    """Newton's method straightens about one variable in two steps."""
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
+
+
+def test_under_jit_a_takeover_is_compiled_when_it_is_needed_and_goes_on_from_a_feasible_point(monkeypatch):
+    built, build = [], program.build
+    monkeypatch.setattr(program, "build", lambda *args: built.append(args) or build(*args))
+    solve = jax.jit(lambda x0: jaxsqp.minimize(valley, x0, max_iter=500))
+    assert solve(np.full(400, 1.01)).success and solve(np.full(400, np.nan)).status == Status.INVALID_INPUT
+    assert len(built) == 1
+    result = solve(np.zeros(400))
+    assert result.success and result.stats.n_iter < 400 and len(built) == 2
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_takeover_is_written_out_for_a_gpu():
+    solve = jax.jit(jax.vmap(lambda x0: jaxsqp.minimize(chain, x0, ineq=pairs).x))
+    text = solve.trace(np.zeros((2, 100))).lower(lowering_platforms=("cuda",)).as_text()
+    assert "custom_call" not in text and re.search(r"tensor<(2x)?100x100xf64>", text)
+
+
+@pytest.mark.parametrize(
+    ("size", "ineq", "methods", "follows_infeasible"),
+    [
+        (100, pairs, ["SQP"], True),
+        (400, pairs, ["SparseSQP", "SQP"], True),
+        (2000, pairs, ["SparseSQP"], True),
+        (2000, jnp.diff, ["SparseSQP"], False),
+    ],
+)
+def test_a_failure_gets_a_bounded_amount_of_dense_work(size, ineq, methods, follows_infeasible):
+    takeovers = choose_method(
+        "auto", assemble(chain, np.ones(size), (), None, ineq, None, (), False, None).model
+    ).takeovers
+    assert [type(each.method).__name__ for each in takeovers] == methods
+    assert takeovers[0].is_needed(Status.INFEASIBLE, 1) == follows_infeasible
+    assert all(each.most_steps < 1000 and not each.is_needed(Status.INFEASIBLE, 1) for each in takeovers[1:])
+    assert all(each.is_needed(Status.NONFINITE, 1) and not each.is_needed(Status.NONFINITE, 0) for each in takeovers)

@@ -14,7 +14,7 @@ from jaxsqp.backend.native import machine, runtime
 
 def compiled(text: str) -> tuple[bytes, bytes]:
     """The hash that names this text's code for this machine, and the code."""
-    key = _digest("\n".join([*machine.host(), machine.version(), text]).encode())
+    key = _digest("\n".join([*machine.host(), machine.version(), str(machine.LEVEL), text]).encode())
     path = _path(key)
     if code := runtime.code_of(key) or (path and _read(path)):
         return key, code

@@ -83,7 +83,7 @@ class _Emitter(Lanes):
             self.block(loop.blocks[0])
             followings = [self._following(carry, self.tail if step > 1 else None) for carry in loop.carries]
         if repeats:
-            # LLVM's strength reduction would take a fifth of its time, and leaves alone a counter that it cannot follow.
+            # LLVM's strength reduction would take a sixth of its time, but skips a counter that it cannot follow.
             hidden = text.let(f'call i64 asm "", "=r,0"(i64 {counter}) nounwind memory(none)')
             following, done = text.let(f"add nuw nsw i64 {hidden}, {step}"), text.name()
             text.lines.append(

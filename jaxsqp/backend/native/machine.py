@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from jaxsqp.backend.native.ir import Unsupported
 
 ARCHITECTURES = ("x86_64", "aarch64", "arm64")
+# That of the code generator. Level 0 makes code several times slower.
+LEVEL = 1
 
 
 class Target(NamedTuple):
@@ -69,7 +71,7 @@ def _machine(target: Target, in_process: bool) -> Any:
     # On Windows, LLVM loads code into its own process only with this code model.
     model = "jitdefault" if in_process and os.name == "nt" else "small"
     family = _llvm().Target.from_triple(target.triple)
-    return family.create_target_machine(target.cpu, target.features, 1, "pic", model, jit=in_process)
+    return family.create_target_machine(target.cpu, target.features, LEVEL, "pic", model, jit=in_process)
 
 
 def object_code(text: str, target: Target, *, in_process: bool = True) -> bytes:

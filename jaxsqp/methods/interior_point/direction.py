@@ -50,7 +50,7 @@ class Direction(NamedTuple):
 def least_barrier(state: State) -> Array:
     """Low enough for the KKT test. A lower one would only make the KKT matrix harder to factorise."""
     eps, size = epsilon(state.point.x), state.memory.restoration.size
-    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.03 * state.complementarity_tol, eps**1.15))
+    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.01 * state.complementarity_tol, eps**1.15))
 
 
 def negligible_curvature(hessian: Sparse) -> Array:
@@ -109,6 +109,7 @@ def _lowered(box: Box, state: State, residual: Array, rounding: Array) -> tuple[
 
 
 def lower(state: State, barrier: Array) -> Array:
-    """Superlinearly, but not far past what any tolerance asks for in one go."""
-    factor = jnp.clip(jnp.sqrt(barrier), 1e-3, 0.2)
-    return jnp.minimum(barrier, jnp.maximum(factor * barrier, least_barrier(state)))
+    """Superlinearly. One that could be the last goes to the least, since the answer's error is in proportion to it."""
+    lowered, least = jnp.clip(jnp.sqrt(barrier), 1e-3, 0.2) * barrier, least_barrier(state)
+    is_last = (lowered <= state.complementarity_tol) & ~state.memory.restoration.is_on
+    return jnp.minimum(barrier, jnp.where(is_last, least, jnp.maximum(lowered, least)))

@@ -123,5 +123,8 @@ def _iterate(box: Box, old: Memory, direction: Direction, line: Line) -> Interio
     # Large multipliers make the Hessian need a large shift, which makes them larger still.
     most = LARGEST_MULTIPLIER * jnp.maximum(1, norm_inf(direction.gradient))
     inflated = (direction.shift > 0) & (plan.size < SHORT_STEP) & (norm_inf(y) > most) & ~old.restoration.is_on
-    y, dual = jnp.where(inflated, 0, y), jnp.where(inflated, jnp.minimum(dual, jnp.maximum(most, barrier / primal)), dual)
+    y, dual = (
+        jnp.where(inflated, 0, y),
+        jnp.where(inflated, jnp.minimum(dual, jnp.maximum(most, barrier / primal)), dual),
+    )
     return consistent(box, box.paired(jnp.append(line.outcome.point.x, y), primal, dual))

@@ -17,7 +17,7 @@ METHOD = "exact-lagrangian"
 def test_a_problem_beyond_the_size_limit_is_solved():
     example, solution, multipliers = planted(5000, 50)
     with pytest.raises(ValueError, match=METHOD):
-        example.solve()
+        example.solve(method=jaxsqp.SQP(hessian="bfgs"))
     result = example.solve(method=METHOD)
     # Badly estimated row lengths show here first, as several times the iterations.
     assert result.success and result.stats.n_iter < 500

@@ -1,5 +1,7 @@
 """Sparse derivatives, by elements and by colouring, equal `jax.jacfwd` and `jax.hessian`, and find the zeros."""
 
+import contextlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,12 @@ import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
 
+from jaxsqp import control
 from jaxsqp.backend.layout import lay_out
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.derivatives.colouring import Coloured
 from jaxsqp.model.derivatives.elements.derivatives import Elements
+from jaxsqp.model.derivatives.elements.terms import NotSeparable
 from jaxsqp.model.derivatives.graph.follow import graph_of
 from jaxsqp.model.derivatives.patterns import find_patterns
 from jaxsqp.model.trees import ravel
@@ -167,6 +171,8 @@ def test_both_ways_equal_dense_derivatives(name):
         plans.append(
             Coloured(find_patterns(graph_of(function.jaxpr, function.n_constants, 2**20)[0]), ["forward", "reverse"])
         )
+        with contextlib.suppress(NotSeparable):
+            plans.append(Elements(*graph_of(function.jaxpr, function.n_constants, 2**20), whole=True))
     values, weights = (lambda x: ravel(model(x, 0.7), x.dtype)), np.linspace(-1, 2, function.outputs.size)
     modes = function.second_modes()
     first, second = (jax.jacfwd if mode == "forward" else jax.jacrev for mode in modes)
@@ -195,6 +201,39 @@ def test_both_ways_equal_dense_derivatives(name):
 def test_the_elements_are_few_however_many_their_copies():
     kinds = [len(traced(runge_kutta, n)[0].sparsity.formulas) for n in (60, 6000)]
     assert kinds[0] == kinds[1] <= 4
+
+
+def test_substeps_add_no_terms_to_the_chain_rule():
+    step = control.rk4(lambda s, u: jnp.stack([s[1] * jnp.cos(s[0]), u]), 0.1, substeps=3)
+
+    def model(x, p):
+        rows = x.reshape(-1, 3)
+        return rows[1:, :2] - jax.vmap(step)(rows[:-1, :2], rows[:-1, 2])
+
+    plan = traced(model, 300)[0].sparsity
+    assert plan.products <= sum(pattern.size for pattern in plan.patterns)
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda A, x: A @ x,
+        lambda A, x: x @ (-2 * jnp.asarray(A)).T,
+        lambda A, x: A @ jnp.stack([x, x[::-1]], axis=1),
+        lambda A, x: (jnp.asarray(A) * x).sum(axis=1),
+    ],
+    ids=["left", "right", "matrix", "entrywise"],
+)
+def test_the_zeros_of_a_closed_over_matrix_are_part_of_the_function(product):
+    n, random = 120, np.random.default_rng(0)
+    matrix, x = random.normal(size=(70, n)) * (random.random((70, n)) < 0.02), random.normal(size=n)
+    model = lambda matrix: lambda x, p: jnp.sin(product(matrix, x)).ravel()
+    function, parameters = traced(model(matrix), n)
+    plan, expected = function.sparsity, jax.jacfwd(model(matrix))(x, 0.7)
+    assert (plan.patterns.jacobian.mask == (expected != 0)).all()
+    found = jax.jit(lambda x: plan.jacobian(plan.coefficients(parameters, x.dtype), x))(x)
+    np.testing.assert_allclose(found, expected[plan.patterns.jacobian.mask], atol=1e-12)
+    assert traced(model(2 * matrix), n)[0] == function != traced(model(matrix[::-1]), n)[0]
 
 
 def test_a_dense_row_and_column_cost_one_pass_each():

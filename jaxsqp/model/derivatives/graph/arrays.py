@@ -155,7 +155,9 @@ def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
         # Only the nonzeros get edges. Both arrays are seen as if the matrix were on the left.
         result = graph.nodes(sums, LINEAR)
         mask, numbers = (arranged(part, side) for part in context.weights(operands[side]))
-        mask, numbers, array, rows = (np.swapaxes(each, 1, 1 + side) for each in (mask, numbers, varying[1 - side], result))
+        mask, numbers, array, rows = (
+            np.swapaxes(each, 1, 1 + side) for each in (mask, numbers, varying[1 - side], result)
+        )
         batch, own, _, summed = mask.nonzero()
         graph.link(rows[batch, own, :, 0], array[batch, 0, :, summed], 1.0, numbers[batch, own, :, summed])
         return [result.reshape(shape)]

@@ -178,7 +178,11 @@ def _reached(edges: Any, nodes: np.ndarray) -> np.ndarray:
     from scipy.sparse import csgraph, csr_array
 
     # One more node, with an edge to each of the given ones, is where the search begins.
-    size, ends, starts = edges.shape[0], np.append(edges.indices, nodes), np.append(edges.indptr, edges.nnz + nodes.size)
+    size, ends, starts = (
+        edges.shape[0],
+        np.append(edges.indices, nodes),
+        np.append(edges.indptr, edges.nnz + nodes.size),
+    )
     matrix = csr_array((np.ones(ends.size), ends.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
     found = np.zeros(size + 1, bool)
     found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True

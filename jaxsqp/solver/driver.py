@@ -150,7 +150,7 @@ class Driver:
                 feasibility_tol=verdict.feasibility_tol,
                 complementarity_tol=verdict.complementarity_tol,
             ),
-            best=choose(converged | _is_better(self.problem, last, run.best, stalled), last, run.best),
+            best=choose(converged | _is_better(self.problem, last, run.best, ending), last, run.best),
             last=last,
             status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
@@ -236,12 +236,12 @@ def _typed(state: State) -> State:
     return jax.tree.map(jnp.asarray, state)
 
 
-def _is_better(problem: Problem, new: Candidate, old: Candidate, stalled: Array) -> Array:
+def _is_better(problem: Problem, new: Candidate, old: Candidate, ending: Array) -> Array:
     """Feasibility first, then the objective. A tie goes to the newer, whose multipliers are better.
 
-    Where a solve stalls the multipliers are nearly right, and tell what the old point gained by its small violations.
+    The last point is not passed over for what the old one gained by violations that are within the tolerance.
     """
-    lower = new.fun <= old.fun + stalled * (jnp.abs(new.multipliers) @ problem.violations(old.constraints))
+    lower = new.fun <= old.fun + ending * (jnp.abs(new.multipliers) @ problem.violations(old.constraints))
     closer = ~(new.residuals.feasibility > old.residuals.feasibility)
     return jnp.where(old.feasible, new.feasible & lower, new.feasible | closer)
 

@@ -64,7 +64,10 @@ def merged(first: T, second: T) -> T:
 
         b = _replace(b, history=b.history._replace(info=jax.tree.map(unknown, a.history.info) | b.history.info))
     violations = [jnp.maximum(each.residuals.feasibility, _negligible(each)) for each in (a, b)]
-    first_is_better = jnp.where(violations[0] == violations[1], a.fun < b.fun, violations[0] < violations[1])
+    # Such violations can account for a small difference in the objective.
+    is_level = jnp.abs(a.fun - b.fun) <= epsilon(a.fun) ** (1 / 3) * jnp.abs(a.fun)
+    is_lower = jnp.where(is_level, a.residuals.stationarity < b.residuals.stationarity, a.fun < b.fun)
+    first_is_better = jnp.where(violations[0] == violations[1], is_lower, violations[0] < violations[1])
     chosen = choose(_failed(b.status) & first_is_better, a, b)
     return _replace(chosen, stats=jax.tree.map(jnp.add, a.stats, b.stats)._replace(n_iter=chosen.stats.n_iter))
 

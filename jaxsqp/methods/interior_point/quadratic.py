@@ -25,6 +25,7 @@ class Phase(NamedTuple):
 
     Attributes:
         origin, fun: x and f at the start.
+        unit: what the program's objective has been divided by.
         added: the regularisation for the next factorisation.
         error: the least that has been reached by halving, and `slow_steps` the steps since.
     """
@@ -32,6 +33,7 @@ class Phase(NamedTuple):
     program: interior.Quadratic
     origin: Array
     fun: Array
+    unit: Array
     at: Interior
     first: Array
     added: Array
@@ -42,12 +44,15 @@ class Phase(NamedTuple):
 def begin(problem: Problem, start: Start) -> Phase:
     point = start.point
     hessian = problem.hessian(point.x, jnp.zeros_like(point.constraints))
-    program = interior.Quadratic(hessian, point.gradient, point.jacobian, point.constraints)
+    # The start may lie near the objective's own minimum, where the slope says nothing of its size.
+    unit = jnp.maximum(1, norm_inf(hessian.entries))
+    program = interior.Quadratic(hessian / unit, point.gradient / unit, point.jacobian, point.constraints)
     at = interior.origin(box_of(problem, point.x))
     return Phase(
         program,
         point.x,
         point.fun,
+        unit,
         at,
         jnp.bool_(True),
         jnp.zeros_like(point.fun),
@@ -76,12 +81,13 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     stalled = ~goes_on & (phase.error <= eps**0.5) & state.feasible
 
     # Every product may be small and their sum still large, and that is how far the objective may be from its least.
-    is_tight = jnp.sum(at.gaps * at.duals) <= eps**0.5 * jnp.maximum(
+    is_tight = phase.unit * jnp.sum(at.gaps * at.duals) <= eps**0.5 * jnp.maximum(
         jnp.abs(point.fun), jnp.minimum(1, 1 / problem.scaling.fun)
     )
-    new = State(point, at.values[box.n :], box.bound_multipliers(at), None, memory, is_tight, *state[6:])
+    multipliers = phase.unit * at.values[box.n :], phase.unit * box.bound_multipliers(at)
+    new = State(point, *multipliers, None, memory, is_tight, *state[6:])
     again = state._replace(
-        point=Point(phase.origin, phase.fun, program.constraints, program.gradient, program.jacobian),
+        point=Point(phase.origin, phase.fun, program.constraints, phase.unit * program.gradient, program.jacobian),
         memory=memory._replace(task=jnp.int32(START)),
         may_stop=jnp.bool_(False),
     )
@@ -93,8 +99,8 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         size * goes_on,
         jnp.zeros_like(size),
         Counts().plus(Counts(n_fun=1, n_grad=1, n_qp=1)),
-        record(memory._replace(barrier=mean), jnp.zeros_like(mean), 0),
+        record(memory._replace(barrier=phase.unit * mean), jnp.zeros_like(mean), 0),
         jnp.where(stalled, Status.STALLED, RUNNING).astype(jnp.int32),
-        row_sums(program.hessian * point.x),
+        phase.unit * row_sums(program.hessian * point.x),
     )
     return new, phase, info

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsqp
@@ -94,3 +96,33 @@ def test_it_lowers_for_a_gpu_with_no_callback():
 
     text = jax.jit(jax.vmap(chain)).trace(np.ones((4, 30))).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "custom_call" not in text
+
+
+def transport(cost, supply, demand, curvature=0.0):
+    """A degenerate program: each of 20 sources ships to each of 20 sinks, and one equality is redundant."""
+    ones, identity = np.ones((1, 20)), scipy.sparse.eye_array(20)
+    rows = scipy.sparse.vstack([scipy.sparse.kron(identity, ones), scipy.sparse.kron(ones, identity)], "csr")
+    hessian = scipy.sparse.csr_array((np.full(400, curvature), np.arange(400), np.arange(401)))
+    return jaxsqp.solve_qp(hessian, cost, eq=(rows, np.append(supply, demand)), bounds=(0, None))
+
+
+@pytest.mark.parametrize("size", [1.0, 1e6, 1e9])
+def test_a_degenerate_linear_program_needs_few_steps_at_any_size(size):
+    cost = np.random.default_rng(0).uniform(1, 2, (20, 20))
+    result = transport(cost.ravel(), np.full(20, size), np.full(20, size))
+    assert result.success and result.stats.n_qp <= 25
+    assert_allclose(result.fun, size * cost[scipy.optimize.linear_sum_assignment(cost)].sum(), rtol=1e-8)
+
+
+def test_an_objective_that_is_flat_at_the_start_is_judged_by_its_slope_at_the_solution():
+    """The first source can ship only by its curved routes, so the others' multipliers dwarf their own costs."""
+    supply, curvature = np.append(1.5e7, np.full(19, 5e6 / 19)), np.append(np.arange(1, 21), np.zeros(380))
+    result = transport(1e-6 * np.cos(np.arange(400)), supply, np.full(20, 1e6), curvature)
+    assert result.success and result.stats.n_qp <= 30
+    slopes = (curvature * result.x)[:20]
+    assert_allclose(slopes, np.minimum(slopes.max(), 1e6 * curvature[:20]), rtol=1e-7)
+
+
+def test_an_infeasible_linear_program_is_not_tried_again():
+    result = transport(np.ones(400), np.ones(20), np.full(20, 2.0))
+    assert result.status == Status.INFEASIBLE and result.stats.n_qp <= result.stats.n_iter + 5

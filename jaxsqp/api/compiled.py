@@ -33,6 +33,8 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
     if not options.takeovers or under_trace():
         return compiled(model, constraints, options, covariance)(x0, *rest)
     result = compiled(model, constraints, options.of(Takeover(options.method)), covariance)(x0, *rest)
+    if result.success:
+        return result
     for takeover in options.takeovers:
         if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
             solver = compiled(model, constraints, options.of(takeover), covariance)

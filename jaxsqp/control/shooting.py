@@ -20,7 +20,7 @@ from jaxsqp.control.dependence import depends
 from jaxsqp.control.per_step import along, at_row
 from jaxsqp.messages import Labels
 from jaxsqp.model.constraints import Constraint
-from jaxsqp.model.trees import Shapes, lists_as_arrays, namespace, ravel
+from jaxsqp.model.trees import Flat, Shapes, lists_as_arrays, namespace, ravel
 from jaxsqp.result import Result
 
 Plan = dict[str, Any]
@@ -139,9 +139,12 @@ class Shooting:
         return {"eq": self._eq, "ineq": self._ineq if has_ineq else None, "bounds": bounds, "constraints": constraints}
 
     @functools.cached_property
-    def _known_bounds(self) -> tuple[Plan, ...] | None:
+    def _known_bounds(self) -> tuple[Flat, ...] | None:
         """Traced ones belong to the transformation that made them, and cannot be kept."""
-        return self._bounds() if namespace(self.state_limits, self.control_limits) is np else None
+        if namespace(self.state_limits, self.control_limits) is not np:
+            return None
+        shapes, dtype = Shapes.of(self.first_guess(self.state.unravel(self.state_limits[0]))), self.rest.dtype
+        return tuple(Flat(shapes.spread(side, np.nan, dtype, "bounds", "the plan")) for side in self._bounds())
 
     def _bounds(self) -> tuple[Plan, ...]:
         def side(state: Any, control: Any, free: float) -> Plan:

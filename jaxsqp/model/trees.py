@@ -1,5 +1,6 @@
 """Between the user's pytrees and flat vectors."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -84,6 +85,13 @@ def lists_as_arrays(tree: Any) -> Any:
     )
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flat:
+    """What `Shapes.spread` has returned before, for a caller that passes the same value again and again."""
+
+    vector: np.ndarray
+
+
 class Shapes(NamedTuple):
     """The structure of a pytree and the shapes of its leaves."""
 
@@ -121,6 +129,8 @@ class Shapes(NamedTuple):
 
     def spread(self, value: Any, missing: float, dtype: Any, name: str, like: str) -> Any:
         """A flat vector from None, a scalar, or a pytree like this one whose parts may be None or scalars."""
+        if type(value) is Flat:
+            return value.vector
         if type(value) is np.ndarray and (value.shape,) == self.leaves and value.dtype == dtype:
             return value.ravel()
         value = self._match(value, name, like)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsqp.backend.jaxprs import equations
-from jaxsqp.backend.native.expansions import linalg
+from jaxsqp.backend.native.expansions import EXPANSIONS, linalg
 from jaxsqp.backend.native.machine import Target
 from jaxsqp.backend.native.program import LaneSettings
 from jaxsqp.backend.native.rules.control import CALLBACKS
@@ -19,6 +19,9 @@ LARGEST_ORDER = 48
 # Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
 LARGEST_IN_LANES = 400
 SMALL_IN_LANES, SMALL = 64, 4
+# In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
+MOST_SCALAR_WORK = 30_000
+_INDEXED = ("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scan", *EXPANSIONS)
 
 
 def large_algebra(jaxpr: Any) -> str | None:
@@ -29,8 +32,7 @@ def large_algebra(jaxpr: Any) -> str | None:
         name = equation.primitive.name
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         if name == "dot_general":
-            (summed, _), _ = equation.params["dimension_numbers"]
-            large = equation.outvars[0].aval.size * math.prod(shapes[0][axis] for axis in summed) > LARGEST_PRODUCT
+            large = _multiplications(equation) > LARGEST_PRODUCT
         else:
             large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
         if name in ("mul", "dot_general", "sort") and not is_sparse:
@@ -38,6 +40,24 @@ def large_algebra(jaxpr: Any) -> str | None:
         if large:
             return f"{name} of shape {max(shapes, key=math.prod)}"
     return None
+
+
+def _multiplications(product: Any) -> int:
+    (summed, _), _ = product.params["dimension_numbers"]
+    return product.outvars[0].aval.size * math.prod(product.invars[0].aval.shape[axis] for axis in summed)
+
+
+def _scalar_work(jaxpr: Any) -> float:
+    """About how much code the arrays that are not small would take as scalars. A derivative's zeros then drop out."""
+    total = 0
+    for equation in equations(jaxpr):
+        name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+        size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
+        if size > SMALL_IN_LANES and name.startswith(_INDEXED):
+            return math.inf
+        if size > SMALL_IN_LANES:
+            total += _multiplications(equation) if name == "dot_general" else size
+    return total
 
 
 def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
@@ -49,5 +69,6 @@ def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
             single &= getattr(variable.aval, "dtype", None) != np.float64
     lanes = target.vector_bytes // (4 if single else 8)
     if rows > 1 and largest <= LARGEST_IN_LANES and not calls_back:
-        return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, SMALL_IN_LANES)
+        small = LARGEST_IN_LANES if _scalar_work(jaxpr) <= MOST_SCALAR_WORK else SMALL_IN_LANES
+        return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small)
     return LaneSettings(1, lanes, SMALL)

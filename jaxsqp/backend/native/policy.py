@@ -9,6 +9,7 @@ from jaxsqp.backend.jaxprs import equations
 from jaxsqp.backend.native.expansions import EXPANSIONS, linalg
 from jaxsqp.backend.native.machine import Target
 from jaxsqp.backend.native.program import LaneSettings
+from jaxsqp.backend.native.rules import indexing
 from jaxsqp.backend.native.rules.control import CALLBACKS
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
@@ -21,7 +22,7 @@ LARGEST_IN_LANES = 400
 SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
-_INDEXED = ("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scan", *EXPANSIONS)
+_LOOPING = {"scan", *indexing.RULES, *EXPANSIONS}
 
 
 def large_algebra(jaxpr: Any) -> str | None:
@@ -53,7 +54,7 @@ def _scalar_work(jaxpr: Any) -> float:
     for equation in equations(jaxpr):
         name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
         size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
-        if size > SMALL_IN_LANES and name.startswith(_INDEXED):
+        if size > SMALL_IN_LANES and name in _LOOPING:
             return math.inf
         if size > SMALL_IN_LANES:
             total += _multiplications(equation) if name == "dot_general" else size

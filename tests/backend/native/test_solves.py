@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import io_callback
 
 import jaxsqp
-from jaxsqp.backend.native import machine
+from jaxsqp.backend.native import machine, policy
 from jaxsqp.methods import METHODS
 from jaxsqp.problems import hs71
 
@@ -46,6 +46,15 @@ def test_a_solve_of_hundreds_of_variables_is_one_kernel():
     lowered = jax.jit(nearest).lower(np.ones(300))
     assert kernels(lowered) == 1
     np.testing.assert_allclose(lowered.compile()(np.ones(300)).x, point / np.linalg.norm(point), atol=1e-7)
+
+
+def test_only_arrays_that_nothing_indexes_become_scalars_in_lanes():
+    def small(function, shape):
+        return policy.settings(jax.make_jaxpr(function)(np.ones(shape), 0), 8, machine.host()).small
+
+    assert small(lambda a, _: jnp.exp(a).sum(axis=1), (4, 32)) >= 128
+    assert small(lambda a, k: jnp.exp(a)[k], (4, 32)) < 128
+    assert small(lambda a, _: a @ a @ a @ a @ a, (20, 20)) < 128
 
 
 def test_a_solve_within_a_solve_is_one_kernel():

@@ -84,8 +84,8 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     is_tight = phase.unit * jnp.sum(at.gaps * at.duals) <= eps**0.5 * jnp.maximum(
         jnp.abs(point.fun), jnp.minimum(1, 1 / problem.scaling.fun)
     )
-    multipliers = phase.unit * at.values[box.n :], phase.unit * box.bound_multipliers(at)
-    new = State(point, *multipliers, None, memory, is_tight, *state[6:])
+    multipliers, of_bounds = phase.unit * at.values[box.n :], phase.unit * box.bound_multipliers(at)
+    new = State(point, multipliers, of_bounds, None, memory, is_tight, *state[6:])
     again = state._replace(
         point=Point(phase.origin, phase.fun, program.constraints, phase.unit * program.gradient, program.jacobian),
         memory=memory._replace(task=jnp.int32(START)),

@@ -1,4 +1,4 @@
-"""`hess_inv`: the inverse of the objective's Hessian at the end of an unconstrained solve."""
+"""`hess_inv`: the inverse of the objective's Hessian at the end of a solve without constraints."""
 
 import itertools
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg
+from scipy.optimize import LbfgsInvHessProduct
 
 import jaxsqp
 from jaxsqp.scipy.outcome import Ending
@@ -14,15 +15,43 @@ from jaxsqp.scipy.tracing import TracedFunction, trace
 
 # With more variables, n² further calls would cost more than the solve did, so the BFGS matrix is used.
 MOST_DIFFERENCED = 50
+# A problem with bounds may be large, and its caller seldom reads `hess_inv`. Inverting a matrix of this order takes
+# about as long as compiling the solve, and the time grows with the cube.
+MOST_INVERTED = 1000
 
 
-def inverse_hessian(statement: Statement, ending: Ending) -> np.ndarray:
+class _Operator(LbfgsInvHessProduct):
+    """The type that L-BFGS-B returns, around a matrix."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__(matrix[:0], matrix[:0])
+        self._matrix = matrix
+
+    def _matmat(self, columns: np.ndarray) -> np.ndarray:
+        return self._matrix @ columns
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+
+    def todense(self) -> np.ndarray:
+        return self._matrix.copy()
+
+
+def inverse_operator(statement: Statement, ending: Ending, maxfun: int) -> LbfgsInvHessProduct:
+    """As in SciPy it ignores the bounds. For many variables it is the identity, as that of L-BFGS-B is at its start."""
+    if statement.x0.size > MOST_INVERTED:
+        no_steps = np.zeros((0, statement.x0.size))
+        return LbfgsInvHessProduct(no_steps, no_steps)
+    return _Operator(inverse_hessian(statement, ending, maxfun))
+
+
+def inverse_hessian(statement: Statement, ending: Ending, maxfun: int) -> np.ndarray:
     """It is positive definite, as SciPy's is: an eigenvalue that is not clearly positive is replaced."""
     x, objective = np.array(ending.last.result.x), statement.objective
     hessian: Any = ending.last.result.warm_start.hessian
+    can_afford = x.size <= MOST_DIFFERENCED and objective.n_calls + x.size * (x.size + 1) < maxfun
     if ending.traced and not isinstance(program := trace(objective, x.size), str):
         hessian = _exact(program, x)
-    elif ending.status == jaxsqp.Status.CONVERGED and x.size <= MOST_DIFFERENCED:
+    elif ending.status == jaxsqp.Status.CONVERGED and can_afford and (statement.lower < statement.upper).all():
         differenced = _differenced(statement, x)
         hessian = differenced if np.isfinite(differenced).all() else hessian
     if hessian is None or not np.isfinite(hessian).all() or not np.any(hessian):
@@ -48,6 +77,9 @@ def _exact(program: TracedFunction, x: np.ndarray) -> np.ndarray | None:
 def _differenced(statement: Statement, x: np.ndarray) -> np.ndarray:
     objective = statement.objective
     steps = objective.precision ** (1 / 3 if objective.has_jac else 1 / 4) * statement.sizes.at(x)
+    # The centre keeps two steps from each bound, so that not even rounding takes a difference across one.
+    steps = np.minimum(steps, (statement.upper - statement.lower) / 4)
+    x = np.clip(x, statement.lower + 2 * steps, statement.upper - 2 * steps)
     moves = np.diag(steps)
     if objective.has_jac:
         pairs = [(objective.jacobian(x + move)[0], objective.jacobian(x - move)[0]) for move in moves]

@@ -37,8 +37,10 @@ def _tolerances(settings: Settings) -> tuple[float, float]:
 
 
 def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
-    progress, (tol, feasibility_tol) = Progress(settings.callback), _tolerances(settings)
-    monitor = None if settings.callback is None else progress
+    # Compiled evaluations are not counted on the host, but each iteration takes at least one.
+    settings = settings._replace(maxiter=min(settings.maxiter, settings.maxfun))
+    progress, (tol, feasibility_tol) = Progress(settings, bridge.statement.objective), _tolerances(settings)
+    monitor = progress if settings.callback is not None or settings.keeps_path else None
     options = {"tol": tol, "feasibility_tol": feasibility_tol, "max_iter": settings.maxiter}
     last = bridge.run(bridge.statement.x0, monitor, verbose=settings.verbose, **options)
     n_iter, n_fun, n_grad, *_ = map(int, last.result.stats)
@@ -54,13 +56,11 @@ def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
                 last, note = _best([last, finish.run]), _NEAR_KINK * finish.on_kink
                 if status != Status.INFEASIBLE:
                     status = Status.MAX_ITER if progress.n_iter >= maxiter else Status.STALLED
-    return Ending(
-        last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=not bridge.hosted, note=note
-    )
+    return _ending(last, status, progress, n_fun, n_grad, traced=not bridge.hosted, note=note)
 
 
 def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
-    statement, progress = bridge.statement, Progress(settings.callback)
+    statement, progress = bridge.statement, Progress(settings, bridge.statement.objective)
     objective, x = statement.objective, statement.x0
     differences = [function.differences for function in bridge.hosted if function.differences is not None]
     tol, feasibility_tol = _tolerances(settings)
@@ -149,7 +149,14 @@ def solve_on_host(bridge: Bridge, settings: Settings) -> Ending:
     n_fun, n_grad = map(int, np.sum([run.result.stats[1:3] for run in runs], axis=0))
     if objective in bridge.hosted:
         n_fun, n_grad = objective.n_calls, objective.n_jacobians
-    return Ending(last, status, progress.n_iter, n_fun, n_grad, progress.interrupted, traced=False, note=note)
+    return _ending(last, status, progress, n_fun, n_grad, traced=False, note=note)
+
+
+def _ending(last: Run, status: Status, progress: Progress, n_fun: int, n_grad: int, traced: bool, note: str) -> Ending:
+    interrupted = progress.interrupted
+    if progress.is_spent:
+        status, interrupted, note = Status.MAX_ITER, False, "The calls of fun have exceeded maxfun."
+    return Ending(last, status, progress.n_iter, n_fun, n_grad, interrupted, traced, note, progress.path)
 
 
 def _best(runs: list[Run]) -> Run:

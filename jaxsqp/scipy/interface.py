@@ -9,13 +9,16 @@ import numpy as np
 import scipy.optimize
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxsqp.scipy.curvature import inverse_hessian
+from jaxsqp.scipy.curvature import inverse_hessian, inverse_operator
+from jaxsqp.scipy.defaults import options_for
 from jaxsqp.scipy.outcome import optimize_result, print_summary
 from jaxsqp.scipy.statement import Settings, state, warn
 from jaxsqp.scipy.strategy import solve
 from jaxsqp.scipy.tracing import refuse_if_tracing
 
 DEFAULT_MAXITER = 1000
+# The solver counts in 32 bits, so a larger limit is the same as none.
+NO_LIMIT = 2**31 - 1
 
 
 def minimize(
@@ -50,11 +53,11 @@ def minimize(
         constraints: dicts, `NonlinearConstraint` and `LinearConstraint`. `"ineq"` means ≥ 0.
         tol: the default for the option `ftol`.
         callback: `callback(x)` or `callback(intermediate_result)`. It may raise `StopIteration`.
-        options: see `sqp`.
+        options: see `sqp`. With no `method` and no constraints, also those of BFGS, or with bounds of L-BFGS-B.
 
     Returns:
         An `OptimizeResult` with SLSQP's fields and status codes, and `traced`, which says whether
-        every function was compiled. With no `method`, bounds or constraints it also has `hess_inv`.
+        every function was compiled. With no `method` and no constraints it also has `hess_inv`.
 
     Examples:
         >>> from jaxsqp.scipy import minimize
@@ -63,9 +66,7 @@ def minimize(
         [0.5 0.5] [1.]
     """
     if method is None or method is sqp or (isinstance(method, str) and method.lower() == "slsqp"):
-        options = {"tol": tol, **(options or {})}
-        if method is None:
-            options.setdefault("hess_inv", True)
+        options = options_for(method, bounds, constraints, {"tol": tol, **(options or {})})
         return sqp(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **options)
     return scipy.optimize.minimize(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
 
@@ -83,13 +84,15 @@ def sqp(
     *,
     tol: float | None = None,
     ftol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     iprint: int = 1,
     eps: Any = None,
     finite_diff_rel_step: Any = None,
     trace: bool = True,
     hess_inv: bool = False,
+    maxfun: float | None = None,
+    return_all: bool = False,
     **unknown: Any,
 ) -> OptimizeResult:
     """A custom method for SciPy: `scipy.optimize.minimize(..., method=jaxsqp.scipy.sqp)`.
@@ -106,13 +109,17 @@ def sqp(
         callback: as for `minimize`.
         tol: the default for `ftol`.
         ftol: the tolerance of the KKT test.
-        maxiter: the most iterations; 1000 by default.
+        maxiter: the most iterations; 1000 by default. It may be infinite.
         disp: whether to print how the solve ended.
         iprint: with `disp`, 2 or more also prints the iterations.
         eps: the absolute step of finite differences.
         finite_diff_rel_step: their step relative to each variable's size.
         trace: False calls every function as it is, for one whose side effects matter.
-        hess_inv: whether the result of a problem without bounds or constraints has the inverse Hessian.
+        hess_inv: whether the result of a problem without constraints has the inverse Hessian: an array, or with
+            bounds an operator that has `todense`.
+        maxfun: ends the solve after the iteration in which `fun` has been called more often. For a traced function it
+            limits the iterations.
+        return_all: whether the result has `allvecs`, a list of the start and every iterate.
         **unknown: ignored, with a warning.
 
     Returns:
@@ -123,7 +130,8 @@ def sqp(
         warn("Method SLSQP does not use Hessian information (hess).", RuntimeWarning)
     if hessp is not None:
         warn("Method SLSQP does not use Hessian-vector product information (hessp).", RuntimeWarning)
-    if ignored := [name for name, value in unknown.items() if name != "workers" or value is not None]:
+    # These values of `workers` ask for what happens anyway: every call on this thread.
+    if ignored := [name for name, value in unknown.items() if name != "workers" or value not in (None, 1, map)]:
         warn(f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
@@ -132,18 +140,23 @@ def sqp(
         fun, jac = operator.attrgetter("fun")(fun), True
     settings = Settings(
         tol=_tolerance(tol if ftol is None else ftol),
-        maxiter=min(max(0, int(DEFAULT_MAXITER if maxiter is None else maxiter)), 2**31 - 1),
+        maxiter=_limit("maxiter", maxiter, DEFAULT_MAXITER),
         verbose=bool(disp) and iprint >= 2,
         trace=bool(trace),
         callback=callback,
+        maxfun=_limit("maxfun", maxfun, NO_LIMIT),
+        keeps_path=bool(return_all),
     )
     with jax.enable_x64(True):
         statement = state(fun, x0, args, jac, bounds, constraints, eps, finite_diff_rel_step)
         ending, objective = solve(statement, settings), statement.objective
         result = optimize_result(statement, ending)
-        if hess_inv and not statement.constraints and np.isinf([statement.lower, statement.upper]).all():
+        if return_all:
+            result.allvecs = [statement.x0.copy(), *ending.path]
+        if hess_inv and not statement.constraints:
             calls, jacobians = objective.n_calls, objective.n_jacobians
-            result.hess_inv = inverse_hessian(statement, ending)
+            invert = inverse_hessian if bounds is None else inverse_operator
+            result.hess_inv = invert(statement, ending, settings.maxfun)
             result.nfev += objective.n_calls - calls
             result.njev += objective.n_jacobians - jacobians
     if disp and iprint >= 1:
@@ -151,7 +164,15 @@ def sqp(
     return result
 
 
+def _limit(name: str, given: Any, default: int) -> int:
+    try:
+        return default if given is None else int(np.clip(float(given), 0, NO_LIMIT))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number, such as 1000, or np.inf for no limit, not {given!r}.") from None
+
+
 def _tolerance(given: Any) -> float | None:
-    if given is not None and not 0 <= float(given) < np.inf:
-        raise ValueError(f"ftol and tol must be finite and not negative, such as 1e-8, not {given}.")
-    return None if given is None else float(given)
+    """An infinite one says nothing of the accuracy that is wanted, so it stands for the default."""
+    if given is not None and not float(given) >= 0:
+        raise ValueError(f"ftol, gtol and tol must be zero or positive, such as 1e-8, not {given}.")
+    return None if given is None or given == np.inf else float(given)

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from jaxsqp import Iterate
 from jaxsqp.scipy.differences import Differences
 from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.statement import Settings
 
 # Forward differences are used until the Lagrangian's gradient is this share of the objective's.
 FORWARD_TOL = 1e-3
@@ -19,14 +20,24 @@ MOST_FAILURES = 4
 
 
 class Progress:
-    """Counts the iterations over all runs, and shows each to the user's callback."""
+    """Counts the iterations over all runs, and shows each to the user's callback.
 
-    def __init__(self, callback: Callable[..., Any] | None) -> None:
-        self.callback, self.n_iter, self.interrupted = callback, 0, False
-        self.by_name = callback is not None and takes_result(callback)
+    Attributes:
+        interrupted: whether the solve must end now, because the callback says so or because it `is_spent`.
+        is_spent: whether the objective has been called more often than `maxfun` allows.
+        path: the iterates, if the settings ask for them.
+    """
+
+    def __init__(self, settings: Settings, objective: Function) -> None:
+        self.settings, self.objective, self.callback = settings, objective, settings.callback
+        self.n_iter, self.interrupted, self.is_spent = 0, False, False
+        self.by_name = self.callback is not None and takes_result(self.callback)
+        self.path: list[np.ndarray] = []
 
     def __call__(self, iterate: Iterate) -> bool:
         self.n_iter += 1
+        if self.settings.keeps_path:
+            self.path.append(iterate.x.copy())
         try:
             if self.callback is not None and self.by_name:
                 self.callback(intermediate_result=OptimizeResult(x=iterate.x.copy(), fun=float(iterate.fun)))
@@ -34,6 +45,8 @@ class Progress:
                 self.callback(iterate.x.copy())
         except StopIteration:
             self.interrupted = True
+        if not self.interrupted and self.objective.n_calls > self.settings.maxfun:
+            self.interrupted = self.is_spent = True
         return self.interrupted
 
 

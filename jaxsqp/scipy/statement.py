@@ -26,6 +26,8 @@ class Settings(NamedTuple):
     verbose: bool
     trace: bool
     callback: Callable[..., Any] | None
+    maxfun: int
+    keeps_path: bool
 
 
 class Constraint(NamedTuple):
@@ -72,12 +74,17 @@ class Statement(NamedTuple):
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """How far each constraint is outside its limits, given `self.values(x)`."""
-        lower, upper = self.limits
-        return np.maximum(np.maximum(lower - values[1:], values[1:] - upper), 0)
+        return outside(values[1:], *self.limits)
 
     @property
     def sources(self) -> list[Any]:
         return [self.objective, *(item.source for item in self.constraints)]
+
+
+def outside(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """How far each value is outside its limits. An infinite one is inside if that side has no limit."""
+    with np.errstate(invalid="ignore"):
+        return np.where((lower <= values) & (values <= upper), 0, np.maximum(lower - values, values - upper))
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -97,7 +104,8 @@ def state(
     x0 = np.clip(x0, lower, upper)
     sizes = Sizes(lower, upper)
     scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
-    absolute, relative = checked_step("eps", eps, x0.size), checked_step("finite_diff_rel_step", relative_step, x0.size)
+    absolute = checked_step("eps", eps, x0.size)
+    relative = checked_share("finite_diff_rel_step", relative_step, x0.size)
 
     def function(name: str, fun: Any, args: Any, jac: Any) -> Function:
         if not callable(fun):
@@ -106,7 +114,7 @@ def state(
         return Function(name, fun, args, jac if known else scheme, x0, Steps(lower, upper, sizes, absolute, relative))
 
     if constraints is None or isinstance(constraints, Mapping | NonlinearConstraint | LinearConstraint):
-        constraints = [] if constraints is None else [constraints]
+        constraints = [constraints] if constraints else []
     checked = [_constraint(index, item, x0.size, function) for index, item in enumerate(constraints)]
     objective = function("fun", fun, args if isinstance(args, tuple) else (args,), jac)
     if objective.size != 1:
@@ -133,6 +141,13 @@ def checked_step(name: str, given: Any, n: int) -> np.ndarray | None:
     if step.shape not in ((), (1,), (n,)) or not (np.isfinite(step) & (step > 0)).all():
         raise ValueError(f"{name} must be a positive step, or one for each variable, not {given!r}.")
     return np.broadcast_to(step, n)
+
+
+def checked_share(name: str, given: Any, n: int) -> np.ndarray | None:
+    """A relative step. As in SciPy a zero asks for the default, which for second order is the cube root of epsilon."""
+    if given is None or not np.any(given):
+        return None
+    return checked_step(name, np.where(np.equal(given, 0), np.finfo(float).eps ** (1 / 3), given), n)
 
 
 def _bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,8 @@ from jaxsqp.scipy.tracing import TracedFunction, trace
 ACCEPTABLE_COSINE = 1e-5
 # Residuals on the host are padded to a power of two, and at least this, so that other lengths compile nothing.
 LEAST_PADDED = 256
+# The limit of `jaxsqp.least_squares` on residuals × variables. Padding stops there.
+MOST_ENTRIES = 2**29
 
 
 class Settings(NamedTuple):
@@ -58,6 +60,7 @@ class Fitter:
         """Go on from x, with the variables and the residuals divided by these powers of two."""
         settings, program, (lower, upper) = self.settings, self.program, self.residuals.bounds
         length = max(LEAST_PADDED, 1 << (self.residuals.function.size - 1).bit_length())
+        length = min(length, MOST_ENTRIES // self.x.size)
         max_iter = DEFAULT_MAXITER
         if settings.max_nfev is not None:  # On the host it is `_answer` that counts, so that no limit compiles again.
             max_iter = 2**31 - 1 if program is None else settings.max_nfev - 1

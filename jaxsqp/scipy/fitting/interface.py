@@ -12,11 +12,11 @@ import scipy.sparse.linalg
 from scipy.optimize import Bounds, OptimizeResult
 
 from jaxsqp import Status
-from jaxsqp.scipy.driver import TIGHTEST_TOL
-from jaxsqp.scipy.fitting.driver import Fitter, Settings, solve
+from jaxsqp.scipy.driver import DEFAULT_TOL, TIGHTEST_TOL
+from jaxsqp.scipy.fitting.driver import MOST_ENTRIES, Fitter, Settings, solve
 from jaxsqp.scipy.fitting.residuals import LOSSES, Residuals, loss_terms
 from jaxsqp.scipy.function import as_numbers
-from jaxsqp.scipy.statement import SCHEMES, checked_step, warn
+from jaxsqp.scipy.statement import SCHEMES, checked_share, warn
 from jaxsqp.scipy.tracing import refuse_if_tracing
 
 METHODS = ("trf", "dogbox", "lm")
@@ -102,7 +102,9 @@ def least_squares(
     """
     given = {name: value for name, value in locals().items() if name != "trace"}
     refuse_if_tracing(x0, args)
-    _check_choices(method, jac, loss, tr_solver, verbose, max_nfev, f_scale)
+    max_nfev = max_nfev.item() if isinstance(max_nfev, np.ndarray) and max_nfev.size == 1 else max_nfev
+    _check_choices(method, jac, loss, tr_solver, verbose, max_nfev)
+    f_scale = _loss_scale(loss, f_scale)
     start, tol = _start(x0), _tolerance(method, ftol, xtol, gtol)
     lower, upper = box = bounds_of(bounds, start.size)
     _check_x_scale(x_scale, start.size)
@@ -116,7 +118,7 @@ def least_squares(
         raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
 
     with jax.enable_x64(True):
-        step = checked_step("diff_step", diff_step, start.size)
+        step = checked_share("diff_step", diff_step, start.size)
         residuals = Residuals(fun, jac, (tuple(args), kwargs or {}), start, box, step)
         kind = "sparse" if jac_sparsity is not None and not callable(jac) else residuals.kind
         _check_residuals(residuals, kind, method, tr_solver, x_scale, None if callable(jac) else jac_sparsity)
@@ -124,8 +126,9 @@ def least_squares(
             return scipy.optimize.least_squares(
                 **{name: value for name, value in given.items() if value is not None or "tol" in name}
             )
+        _check_size(residuals)
         watcher, limit = None if method == "lm" else callback, None if max_nfev is None else int(min(max_nfev, 2**31))
-        fit = solve(residuals, Settings(loss, float(f_scale), tol, limit, verbose == 2, bool(trace), watcher))
+        fit = solve(residuals, Settings(loss, f_scale, tol, limit, verbose == 2, bool(trace), watcher))
         result = _result(fit, kind)
     if method == "lm" and not callable(jac):
         result.njev = None
@@ -166,7 +169,7 @@ def _result(fit: Fitter, kind: str) -> OptimizeResult:
     )
 
 
-def _check_choices(method: Any, jac: Any, loss: Any, tr_solver: Any, verbose: Any, max_nfev: Any, f_scale: Any) -> None:
+def _check_choices(method: Any, jac: Any, loss: Any, tr_solver: Any, verbose: Any, max_nfev: Any) -> None:
     for name, value, known in (
         ("method", method, METHODS),
         ("jac", SCHEMES[0] if callable(jac) else jac, SCHEMES),
@@ -179,8 +182,15 @@ def _check_choices(method: Any, jac: Any, loss: Any, tr_solver: Any, verbose: An
             raise ValueError(f"`{name}` must be one of {', '.join(map(repr, known))}{function}, not {value!r}.")
     if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and float(max_nfev) >= 1):
         raise ValueError(f"`max_nfev` must be None or a positive integer, not {max_nfev!r}.")
-    if np.ndim(f_scale) or not 0 < f_scale < np.inf:
-        raise ValueError(f"`f_scale` must be a positive, finite number, not {f_scale!r}.")
+
+
+def _loss_scale(loss: Any, f_scale: Any) -> float:
+    """As in SciPy, the linear loss does not look at it, and the others use only its square."""
+    if isinstance(loss, str) and loss == "linear":
+        return 1.0
+    if np.size(f_scale) != 1 or np.asarray(f_scale).dtype.kind not in "iuf" or not 0 < np.abs(f_scale) < np.inf:
+        raise ValueError(f"`f_scale` must be a finite number other than 0, such as 1.0, not {f_scale!r}.")
+    return float(np.abs(f_scale).item())
 
 
 def _start(given: Any) -> np.ndarray:
@@ -199,7 +209,8 @@ def _tolerance(method: str, *given: float | None) -> float:
         raise ValueError(
             f"{count} of the tolerances ftol, xtol and gtol must be higher than machine epsilon ({_EPS:.2e})."
         )
-    return max(*usable, TIGHTEST_TOL)
+    # An infinite tolerance says nothing of the accuracy that is wanted.
+    return max(*([tol for tol in usable if tol < np.inf] or [DEFAULT_TOL]), TIGHTEST_TOL)
 
 
 def bounds_of(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -219,9 +230,19 @@ def bounds_of(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 def _check_x_scale(x_scale: Any, n: int) -> None:
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return
-    sizes = np.asarray(x_scale)
+    sizes = np.asarray(as_numbers(x_scale))
     if sizes.dtype.kind not in "iuf" or sizes.shape not in ((), (n,)) or not (np.isfinite(sizes) & (sizes > 0)).all():
         raise ValueError(f"`x_scale` must be 'jac', a positive number or one for each variable, not {x_scale!r}.")
+
+
+def _check_size(residuals: Residuals) -> None:
+    count, n = residuals.function.size, residuals.x0.size
+    if count * n > MOST_ENTRIES:
+        raise ValueError(
+            f"`fun` returns {count:,} residuals and `x0` has {n:,} variables, too many for a dense Jacobian: the limit "
+            f"is residuals × variables ≤ {MOST_ENTRIES:,}. Fit at most {MOST_ENTRIES // n:,} residuals, or minimise "
+            'the sum of their squares with minimize(method="L-BFGS-B").'
+        )
 
 
 def _check_residuals(residuals: Residuals, kind: str, method: str, tr_solver: Any, x_scale: Any, sparsity: Any) -> None:

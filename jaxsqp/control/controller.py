@@ -11,6 +11,7 @@ from jax import Array
 from jaxsqp.api.choice import Automatic
 from jaxsqp.backend.arrays import choose
 from jaxsqp.control import checks, per_step
+from jaxsqp.control.jumps import refitted
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
 from jaxsqp.methods.real_time import RealTime
@@ -119,7 +120,8 @@ class Controller:
     def _step(self, memory: Memory, state: Any, args: Any) -> tuple[Any, Memory, Result]:
         shooting, state, args = self.problem._prepare(state, args, memory.plan)
         _check_fit(memory, shooting.state, shooting.horizon)
-        guess, warm_start = _start(memory, state, shooting.control.unravel(shooting.rest))
+        plan = refitted(shooting, self._options.get("layout", "auto"), memory.plan, state, args)
+        guess, warm_start = _start(memory._replace(plan=plan), state, shooting.control.unravel(shooting.rest))
         result = shooting.solve(guess, state, args, warm_start=warm_start, **self._options)
         action, memory = _act(memory, result, self._real_time)
         return action, memory, result

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.model.trees import lists_as_arrays
 
 
@@ -46,8 +47,11 @@ def checked(args: Any, horizon: int) -> tuple[Any, ...]:
     return args
 
 
-def at_row(args: tuple[Any, ...], row: int) -> tuple[Any, ...]:
-    return _replaced(args, lambda data: jax.tree.map(lambda leaf: leaf[row], data))
+def at_row(args: tuple[Any, ...], row: Any) -> tuple[Any, ...]:
+    """The arguments of one step, whose number may be traced."""
+    return _replaced(
+        args, lambda data: jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(row) else leaf)[row], data)
+    )
 
 
 def along(function: Callable[..., Any], states: Any, controls: Any, args: tuple[Any, ...]) -> Any:

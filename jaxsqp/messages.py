@@ -15,6 +15,11 @@ Labels = tuple[tuple[Any, ...], ...]
 Kinks = tuple[tuple[str, str], ...]
 # A solve's cause is the number of a kink, or of the variable in which a derivative is not finite, or one of these.
 NO_CAUSE, THE_VALUE = -2, -1
+# Or that the worst constraint has no derivative anywhere; or that an old pickle has no certificate of infeasibility.
+NO_DERIVATIVE, NO_CERTIFICATE = -3, -4
+# This is added to the cause if a method that took over ended at its own limit, below max_iter. It is far below every
+# cause, and the sum is exact in float32.
+CUT_SHORT = -(2**23)
 # A message names no more variables than this.
 MOST_NAMED = 10
 
@@ -25,6 +30,27 @@ class Names(NamedTuple):
     variables: Labels
     constraints: Labels
     kinks: Kinks
+
+
+class Ending(NamedTuple):
+    """How one solve ended.
+
+    Attributes:
+        worst: the number of the most violated constraint value, or -1.
+        is_real_time: whether this was a step of a `Controller` with `iterations`.
+        conflict: a sentence that names the constraints and bounds which conflict.
+        opposed: the name of a bound that the worst constraint opposes.
+    """
+
+    status: str
+    worst: int
+    cause: int
+    n_iter: int
+    stationarity: float
+    violation: float
+    is_real_time: bool = False
+    conflict: str = ""
+    opposed: str = ""
 
 
 _SMOOTH_FORMS = {
@@ -73,7 +99,7 @@ _TEXTS = {
 _CONTROL_TEXTS = {
     "MAX_ITER": (
         "Stopped at the limit of {steps}.",
-        "That is usual for a Controller with iterations. Otherwise raise max_iter, or give a better guess.",
+        "Raise max_iter, or give a better guess.",
     ),
     "INFEASIBLE": (
         "No feasible plan found: after {steps} no small move lessens the violation.",
@@ -85,6 +111,19 @@ _CONTROL_TEXTS = {
         "Check the measurement, and make every lower ≤ upper.",
     ),
 }
+
+_REAL_TIME_ADVICE = "That is usual for a Controller with iterations."
+_CONFLICT_ADVICE = "Look for a mistake in what is named, or relax it. If the constraints are nonconvex, try another x0."
+_NO_DERIVATIVE = (
+    "It has no derivative anywhere, so no step can tell how to meet it: it depends on the variables only through a "
+    "count, a comparison, rounding or stop_gradient, or not at all.",
+    "Write it with smooth functions of the variables, or fix its discrete choices and solve for each.",
+)
+_CUT_SHORT = (
+    "The first method failed. SQP took over, and was stopped after {steps}, which is all the work that it gets on a "
+    "problem of this size.",
+    'To give SQP the whole of max_iter, pass method="sqp".',
+)
 
 
 def label(labels: Labels, index: int) -> str:
@@ -103,29 +142,32 @@ def has_steps(constraints: Labels) -> bool:
     return any(len(each) > 2 for each in constraints)
 
 
-def describe(
-    status: str,
-    names: Names,
-    worst: int,
-    cause: int,
-    n_iter: int,
-    stationarity: float,
-    violation: float,
-    conflict: str = "",
-) -> str:
-    """What happened, what is to blame, and what to try. `conflict` names a bound that the worst constraint opposes."""
-    event, advice = (_TEXTS | _CONTROL_TEXTS if has_steps(names.constraints) else _TEXTS)[status]
+def describe(ending: Ending, names: Names) -> str:
+    """What happened, what is to blame, and what to try."""
+    status, worst, cause, n_iter, stationarity, violation = ending[:6]
+    is_plan = has_steps(names.constraints)
+    event, advice = (_TEXTS | _CONTROL_TEXTS if is_plan else _TEXTS)[status]
+    if status == "MAX_ITER" and ending.is_real_time:
+        advice = _REAL_TIME_ADVICE
+    if cause < CUT_SHORT / 2:
+        (event, advice), cause = _CUT_SHORT, cause - CUT_SHORT
     sentences = [event.format(steps=f"{n_iter} iteration{'s' * (n_iter != 1)}")]
     function = label(names.constraints, worst) if worst >= 0 else "fun"
     if status == "NONFINITE" and cause != NO_CAUSE:
         derivative = f"derivative of {function} with respect to {label(names.variables, max(cause, 0))}"
         sentences.append(f"The {f'value of {function}' if cause == THE_VALUE else derivative} is not finite.")
+    elif cause == NO_DERIVATIVE:
+        reason, advice = _NO_DERIVATIVE
+        sentences += [f"The worst constraint is {function}, violated by {violation:.2g}.", reason]
     elif status not in ("CONVERGED", "INVALID_INPUT"):
+        if ending.conflict:
+            sentences.append(ending.conflict)
+            advice = advice if is_plan else _CONFLICT_ADVICE
         if worst >= 0 and not math.isfinite(violation):
             sentences.append(f"The constraint {function} is not finite.")
         elif worst >= 0 and violation > 0:
             sentences.append(f"The worst constraint is {function}, violated by {violation:.2g}.")
-            sentences += [f"It conflicts with {conflict}."] * bool(conflict)
+            sentences += [f"It conflicts with {ending.opposed}."] * bool(ending.opposed)
         if cause >= 0:
             word, owner = names.kinks[cause]
             sentences.append(

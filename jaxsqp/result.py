@@ -11,9 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp.conflict import blocking_bound, describe_conflict
 from jaxsqp.display import as_html, as_text
 from jaxsqp.messages import (
     NO_CAUSE,
+    NO_CERTIFICATE,
+    Ending,
     Kinks,
     Labels,
     Names,
@@ -21,7 +24,6 @@ from jaxsqp.messages import (
     describe_nonfinite_fit,
     describe_unknown,
     has_steps,
-    label,
 )
 
 
@@ -48,6 +50,10 @@ class Status(enum.IntEnum):
 
 # The status of a solve that has not ended. No result has it.
 RUNNING = -1
+# The place of the cause in `Result._last`.
+CAUSE = 4
+# The version of the format of a pickled `Result`. Versions 1 and 2 do not state theirs.
+FORMAT = 3
 
 
 class SolveError(RuntimeError):
@@ -185,7 +191,7 @@ class Result:
         aux: the objective's extra output at `x`, with `has_aux=True`.
         success: whether the KKT test passed at `x`.
         status: why the solve ended; compare it with `Status`.
-        multipliers: the Lagrange multipliers.
+        multipliers: the Lagrange multipliers. If the status is `INFEASIBLE`, the nonzero ones mark what conflicts.
         residuals: the KKT residuals at `x`.
         stats: the work done.
         history: the path, with `history=True`.
@@ -204,19 +210,28 @@ class Result:
     _worst: Array
     _labels: Labels = dataclasses.field(metadata={"static": True})
     # Each array that a call returns costs as much as a small solve, so what few users read is packed into one:
-    # f and the residuals of the last iterate, the cause for the message, then x, z_upper − z_lower and the multipliers.
+    # f and the residuals of the last iterate, the cause for the message, then x, z_upper − z_lower and the multipliers,
+    # and last a flag for each value of `constraints`, which is 1 for an equality.
     _last: Array | None = None
     _kinks: Kinks = dataclasses.field(default=(), metadata={"static": True})
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_format": FORMAT}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format version 1 has no last iterate, so its best one stands in."""
-        vars(self).update(state)
+        vars(self).update({name: value for name, value in state.items() if name != "_format"})
+        # Version 1 has no last iterate, so its best one stands in.
         if "_last" not in state and _is_array(self.fun):
             scalars = [self.fun, *self.residuals, np.full(self.fun.shape, NO_CAUSE)]
             signed = jax.tree.map(np.subtract, self.multipliers.upper, self.multipliers.lower)
             parts = jax.tree.leaves((scalars, self.x, signed, self.multipliers[:3]))
             columns = [np.reshape(part, (*self.fun.shape, math.prod(part.shape[self.fun.ndim :]))) for part in parts]
             vars(self)["_last"] = np.concatenate(columns, axis=-1, dtype=self.fun.dtype)
+        # Before version 3 the multipliers of an infeasible result are no certificate, and must not be read as one.
+        if "_format" not in state and _is_array(self._last):
+            packed, is_infeasible = np.array(self._last), np.asarray(self.status) == Status.INFEASIBLE
+            packed[..., CAUSE] = np.where(is_infeasible, NO_CERTIFICATE, packed[..., CAUSE])
+            vars(self)["_last"] = packed
 
     def __repr__(self) -> str:
         return as_text(self, Status)
@@ -252,16 +267,29 @@ class Result:
                 "result.message is text, which does not exist under jit or vmap. "
                 "Return the result and read its message outside, or use result.status."
             )
-        causes = np.asarray(self._last)[..., 4].astype(int) if _is_array(self._last) else NO_CAUSE
+        causes = np.asarray(self._last)[..., CAUSE].astype(int) if _is_array(self._last) else NO_CAUSE
         columns = np.broadcast_arrays(self.status, self._worst, causes, self.stats.n_iter, *self.residuals[:2])
-        variables, texts = _labels(self.x, columns[0].ndim), np.empty(columns[0].shape, object)
+        names, texts = (
+            Names(_labels(self.x, columns[0].ndim), self._labels, self._kinks),
+            np.empty(columns[0].shape, object),
+        )
+        multipliers = functools.cache(lambda: jax.device_get(self.multipliers))
         last_multipliers = functools.cache(lambda: jax.device_get(self.warm_start.multipliers))
         for row in np.ndindex(texts.shape):
-            status, *details = (column[row].item() for column in columns)
+            status, worst, cause, n_iter, stationarity, violation = (column[row].item() for column in columns)
+            is_real_time = isinstance(self.stats, RealTimeStats)
+            ending = Ending(Status(status).name, worst, cause, n_iter, stationarity, violation, is_real_time)
+            if status == Status.INFEASIBLE and cause != NO_CERTIFICATE and _is_array(self._last):
+                ending = ending._replace(conflict=self._conflict(multipliers(), row))
             if status == Status.INFEASIBLE and has_steps(self._labels):
-                details.append(_blocking_bound(last_multipliers(), row))
-            texts[row] = describe(Status(status).name, Names(variables, self._labels, self._kinks), *details)
+                ending = ending._replace(opposed=blocking_bound(last_multipliers(), row))
+            texts[row] = describe(ending, names)
         return texts
+
+    def _conflict(self, multipliers: Multipliers, row: tuple[int, ...]) -> str:
+        packed = np.asarray(self._last)[row]
+        count = sum(leaf[row].size for leaf in jax.tree.leaves(multipliers.constraints))
+        return describe_conflict(multipliers, row, self._labels, packed[packed.size - count :] != 0)
 
 
 @jax.tree_util.register_dataclass
@@ -291,19 +319,6 @@ class FitResult(Result):
             for row in map(tuple, np.argwhere(unknown.any(axis=-1))):
                 texts[row] += " " + describe_unknown(variables, np.flatnonzero(unknown[row]), freedom[row])
         return texts
-
-
-def _blocking_bound(multipliers: Any, row: tuple[int, ...]) -> str:
-    """The bound on a state that most keeps a control problem from feasibility. No iterate ever violates a bound."""
-    found = [
-        (f"the {side} limit of state{jax.tree_util.keystr(path)}", leaf[row])
-        for side in ("lower", "upper")
-        for path, leaf in jax.tree.leaves_with_path(getattr(multipliers, side)["state"])
-    ]
-    sizes = np.nan_to_num(np.concatenate([leaf.ravel() for _, leaf in found]))
-    largest = max(np.max(np.abs(leaf[row]), initial=0) for leaf in jax.tree.leaves(multipliers))
-    labels = tuple((name, leaf.shape, 0) for name, leaf in found)
-    return label(labels, int(sizes.argmax())) if sizes.max() > 1e-2 * largest else ""
 
 
 def _labels(x: Any, batch_axes: int) -> Labels:

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 
+from jaxsqp.api.causes import with_causes
 from jaxsqp.backend.jaxprs import under_trace
 from jaxsqp.backend.layout import solver_settings
 from jaxsqp.backend.sharding.meshes import unvarying
 from jaxsqp.methods import check_fit
+from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
-from jaxsqp.model.size import check_dense
+from jaxsqp.model.size import check_dense, check_residuals
 from jaxsqp.model.sparse import check_sparse
 from jaxsqp.model.trees import ravel
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
@@ -53,6 +55,9 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool 
         check_sparse(model, getattr(options.method, "hessian", None) != "lbfgs")
     elif not options.method.matrix_free:
         check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
+    linearises = isinstance(options.method, LevenbergMarquardt | GaussNewton) and not options.method.needs_sparse
+    if linearises and model.staged.fit is not None:
+        check_residuals(model.n, model.staged.fit.residuals.outputs.size)
     if covariance:
         check_covariance(model)
     if options.history and (options.max_iter + 1) * (model.n + len(History._fields)) > HISTORY_LIMIT:
@@ -65,6 +70,7 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool 
         with solver_settings():
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
             solution, outputs = differentiable_solve(model, options, inputs)
+            outputs = outputs._replace(last=with_causes(model, options, lax.stop_gradient(inputs.parameters), outputs))
             result = _result(model, constraints, solution, outputs)
             if model.staged.fit is None:
                 return result

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsqp.model.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays
+from jaxsqp.model.warn import warn
 
 
 def count(name: str, value: Any) -> int:
@@ -36,6 +37,17 @@ def real_arrays(name: str, tree: Any) -> Any:
     if not any(map(np.size, leaves)):
         raise ValueError(f"{name} holds no number. Give an array, or a pytree of arrays.")
     return tree
+
+
+def warn_of_integers(name: str, control: Any) -> None:
+    """An integer suggests a gear or a switch, which the solver would not keep whole."""
+    for path, leaf in zip(Shapes.of(control).paths(name), jax.tree.leaves(control), strict=True):
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            warn(
+                f"{path} is an integer, but is treated as continuous: a plan may hold any real number within "
+                "control_bounds. If that is meant, give floats, as in 0.0. Otherwise round the action yourself, or "
+                "solve for each choice, passed in args."
+            )
 
 
 def like_state(name: str, output: Any, state: Any) -> Any:

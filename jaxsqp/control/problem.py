@@ -75,6 +75,7 @@ class Problem:
         self._state_bounds = _pair("state_bounds", state_bounds)
         self._control_bounds = _pair("control_bounds", control_bounds)
         self._control = None if control is None else _copied(checks.real_arrays("control", control))
+        checks.warn_of_integers("control", self._control)
         self._soft = None if soft is None else _weight(soft)
         self._cache: dict[Hashable, Shooting] = {}
 
@@ -148,8 +149,10 @@ class Problem:
         if self._control is not None:
             return Shapes.of(self._control)
         if guess is not None and guess.get("control") is not None:
-            tree, shapes = Shapes.of(checks.real_arrays("guess['control']", guess["control"]))
+            controls = checks.real_arrays("guess['control']", guess["control"])
+            tree, shapes = Shapes.of(controls)
             if all(shape[:1] == (self.horizon,) for shape in shapes):
+                checks.warn_of_integers("guess['control']", controls)
                 return Shapes(tree, tuple(shape[1:] for shape in shapes))
         return self._bounds_shapes
 

@@ -16,10 +16,10 @@ from jax import Array
 from jaxsqp.api.minimize import minimize
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.control import checks
-from jaxsqp.control.dependence import depends
 from jaxsqp.control.per_step import along, at_row
 from jaxsqp.messages import Labels
 from jaxsqp.model.constraints import Constraint
+from jaxsqp.model.dependence import depends
 from jaxsqp.model.trees import Flat, Shapes, lists_as_arrays, namespace, ravel
 from jaxsqp.result import Result
 
@@ -121,7 +121,7 @@ class Shooting:
         return plan if self.slack is None else plan | {"slack": self.slack}
 
     def solve(self, guess: Plan, state: Any, args: tuple[Any, ...], throw: bool = False, **options: Any) -> Result:
-        result = minimize(self._objective, guess, (state, *args), **self._statement, **options)
+        result = minimize(self.objective, guess, (state, *args), **self._statement, **options)
         result = dataclasses.replace(result, _labels=_renamed(result._labels))
         return raise_on_failure(result) if throw else result
 
@@ -159,22 +159,22 @@ class Shooting:
 
         return tuple(map(side, self.state_limits, self.control_limits, (-np.inf, np.inf)))
 
-    def _along(self, name: str, plan: Plan, args: tuple[Any, ...]) -> Any:
+    def along(self, name: str, plan: Plan, args: tuple[Any, ...]) -> Any:
         return along(functools.partial(self.stages.call, name), plan["state"], plan["control"], args)
 
     def _final(self, name: str, plan: Plan, args: tuple[Any, ...]) -> Any:
         given = getattr(self.stages, name) is not None
         return self.stages.call(name, row(plan["state"], -1), *at_row(args, -1)) if given else None
 
-    def _objective(self, plan: Plan, start: Any, *args: Any) -> Array:
-        total, final = self._along("cost", plan, args).sum(), self._final("final_cost", plan, args)
+    def objective(self, plan: Plan, start: Any, *args: Any) -> Array:
+        total, final = self.along("cost", plan, args).sum(), self._final("final_cost", plan, args)
         total = total if final is None else total + final
         return total + self.soft * sum(map(jnp.sum, jax.tree.leaves(plan["slack"]))) if self.slack else total
 
     def _eq(self, plan: Plan, start: Any, *args: Any) -> dict[str, Any]:
         values = {
             "start": _minus(row(plan["state"], 0), start),
-            "step": _minus(row(plan["state"], slice(1, None)), self._along("step", plan, args)),
+            "step": _minus(row(plan["state"], slice(1, None)), self.along("step", plan, args)),
         }
         if (final := self._final("final_eq", plan, args)) is not None:
             slack = None if self.slack is None else plan["slack"]["final_eq"]
@@ -182,7 +182,7 @@ class Shooting:
         return values
 
     def _limits(self, plan: Plan, args: tuple[Any, ...]) -> dict[str, Any]:
-        values = {} if self.stages.ineq is None else {"path": self._along("ineq", plan, args)}
+        values = {} if self.stages.ineq is None else {"path": self.along("ineq", plan, args)}
         final = self._final("final_ineq", plan, args)
         return values if final is None else values | {"final": final}
 

@@ -8,6 +8,8 @@ from jaxsqp.model.trees import DENSE_LIMIT, Shapes
 
 # More constraint values than this take a noticeable time to sort into equalities and inequalities.
 MANY_VALUES = 2**20
+# The most entries in the dense Jacobian of a fit's residuals. A solve holds two such arrays: 8.6 GB in float64.
+MOST_RESIDUAL_ENTRIES = 2**29
 
 
 def check_values(variables: Shapes, outputs: dict[str, Shapes]) -> None:
@@ -53,6 +55,17 @@ def check_dense(variables: Shapes, outputs: dict[str, Shapes], m: int) -> None:
             f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "
             'Use method="auto" for a sparse problem; or, with equalities only, method="exact-lagrangian".'
             + broadcasting_hint(variables, outputs)
+        )
+
+
+def check_residuals(n: int, count: int) -> None:
+    """Refuse a fit of `count` residuals whose dense Jacobian would be too large."""
+    if n * count > MOST_RESIDUAL_ENTRIES:
+        raise ValueError(
+            f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: the limit "
+            f"is residuals × variables ≤ {MOST_RESIDUAL_ENTRIES:,}. Fit at most {MOST_RESIDUAL_ENTRIES // n:,} "
+            'residuals, or pass method=jaxsqp.SQP(hessian="bfgs"), which needs only the gradient of the cost. If you '
+            "expected fewer values, check for broadcasting: shape (n, 1) minus shape (n,) has shape (n, n)."
         )
 
 

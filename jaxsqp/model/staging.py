@@ -22,6 +22,7 @@ from jaxsqp.model.scalars.cache import TraceCache, is_integer, record
 from jaxsqp.model.size import check_static
 from jaxsqp.model.traced import Traced, explaining, trace
 from jaxsqp.model.trees import Shapes
+from jaxsqp.model.warn import warn
 from jaxsqp.result import Iterate, Residuals
 
 Function = Callable[..., Any]
@@ -127,6 +128,11 @@ def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
             raise TypeError(f"{path} must be a number or an array of numbers, not {leaf!r}. Put other data in args.")
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"{path} is complex. Make its real and imaginary parts separate real variables.")
+        if jnp.issubdtype(jnp.result_type(leaf), bool):
+            warn(
+                f"{path} is boolean, but is treated as continuous: the solution may hold any real number there. "
+                "If that is meant, give floats, with bounds=(0, 1). Otherwise solve for each choice, passed in args."
+            )
     check_static("x0", shapes)
     if not shapes.size:
         raise ValueError("x0 is empty. Give a starting value for at least one variable.")

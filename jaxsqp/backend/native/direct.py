@@ -6,6 +6,7 @@ It is reached inside an XLA computation, which could wait for ever on another. S
 import ctypes
 import functools
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 
@@ -24,17 +25,23 @@ _functions = weakref.WeakKeyDictionary[Call, Function]()
 
 
 def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """The call's results. If it has no native code, those are the values that it was to revise."""
+    """The call's results. If it has no native code, it warns, and those are the values that it was to revise."""
     with _compiling:
         if call not in _functions:
             try:
                 _functions[call] = _Compiled(call)
-            except Unsupported:
-                _functions[call] = functools.partial(_first, call.n_results)
+            except Unsupported as obstacle:
+                _functions[call] = functools.partial(_skip, call.n_results, str(obstacle))
     return _functions[call](arguments)
 
 
-def _first(count: int, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+def _skip(count: int, obstacle: str, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    warnings.warn(
+        f"A solve failed, and the method that would take over was not tried: it has no native code, because of "
+        f'{obstacle}. To have it tried, pass layout="xla", or solve outside jit, vmap and grad.',
+        RuntimeWarning,
+        stacklevel=1,  # The caller is machine code.
+    )
     return arguments[:count]
 
 

@@ -21,7 +21,8 @@ def with_causes(model: Model, options: Options, parameters: Parameters, outputs:
         is_flat = jnp.asarray(np.append(False, flat))[outputs.worst + 1]
         last = last.at[CAUSE].set(jnp.where(names_worst & is_flat, NO_DERIVATIVE, last[CAUSE]))
 
-    if any(each.most_steps is not None for each in (options, *options.takeovers)):
+    # Outside a trace a takeover is a solve of its own, with its limit in the options.
+    if options.most_steps is not None or any(each.most_steps is not None for each in options.takeovers):
         cut_short = (status == Status.MAX_ITER) & (outputs.stats.n_iter < options.max_iter)
         last = last.at[CAUSE].set(jnp.where(cut_short, last[CAUSE] + CUT_SHORT, last[CAUSE]))
 

@@ -64,8 +64,8 @@ def check_residuals(n: int, count: int) -> None:
         raise ValueError(
             f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: the limit "
             f"is residuals × variables ≤ {MOST_RESIDUAL_ENTRIES:,}. Fit at most {MOST_RESIDUAL_ENTRIES // n:,} "
-            'residuals, or pass method=jaxsqp.SQP(hessian="bfgs"), which needs only the gradient of the cost. If you '
-            "expected fewer values, check for broadcasting: shape (n, 1) minus shape (n,) has shape (n, n)."
+            'residuals, or pass method=jaxsqp.InteriorPoint(hessian="lbfgs"), which needs only the cost\'s gradient. '
+            "If you expected fewer values, check for broadcasting: shape (n, 1) minus shape (n,) has shape (n, n)."
         )
 
 

@@ -51,7 +51,7 @@ def inverse_hessian(statement: Statement, ending: Ending, maxfun: int) -> np.nda
     can_afford = x.size <= MOST_DIFFERENCED and objective.n_calls + x.size * (x.size + 1) < maxfun
     if ending.traced and not isinstance(program := trace(objective, x.size), str):
         hessian = _exact(program, x)
-    elif ending.status == jaxsqp.Status.CONVERGED and can_afford and (statement.lower < statement.upper).all():
+    elif ending.status == jaxsqp.Status.CONVERGED and can_afford and _has_room(statement, x):
         differenced = _differenced(statement, x)
         hessian = differenced if np.isfinite(differenced).all() else hessian
     if hessian is None or not np.isfinite(hessian).all() or not np.any(hessian):
@@ -74,12 +74,18 @@ def _exact(program: TracedFunction, x: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _has_room(statement: Statement, x: np.ndarray) -> bool:
+    """Whether the bounds are far enough apart for `_differenced`, whose margins must fit between them."""
+    return bool((statement.upper - statement.lower > 32 * np.spacing(np.abs(x))).all())
+
+
 def _differenced(statement: Statement, x: np.ndarray) -> np.ndarray:
     objective = statement.objective
     steps = objective.precision ** (1 / 3 if objective.has_jac else 1 / 4) * statement.sizes.at(x)
-    # The centre keeps two steps from each bound, so that not even rounding takes a difference across one.
+    # The centre keeps a step from each bound, and a little more, so that rounding takes no difference across one.
     steps = np.minimum(steps, (statement.upper - statement.lower) / 4)
-    x = np.clip(x, statement.lower + 2 * steps, statement.upper - 2 * steps)
+    margins = steps + 4 * np.spacing(np.abs(x) + steps)
+    x = np.clip(x, statement.lower + margins, statement.upper - margins)
     moves = np.diag(steps)
     if objective.has_jac:
         pairs = [(objective.jacobian(x + move)[0], objective.jacobian(x - move)[0]) for move in moves]

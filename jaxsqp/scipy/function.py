@@ -51,6 +51,8 @@ class Function:
         self.effect, self.size = effect(), first.size
         self.start = first.astype(float)
         self._at, self._value = x0.copy(), self.start
+        self._limits: tuple[np.ndarray, np.ndarray] | None = None
+        self._is_free = np.zeros(self.size, bool)
         self._jacobian: tuple[Any, np.ndarray] | None = None
         self.precision = float(np.finfo(np.float32 if first.dtype == np.float32 else float).eps)
         self.differences = None
@@ -60,6 +62,25 @@ class Function:
     @property
     def has_jac(self) -> bool:
         return self.jac is True or callable(self.jac)
+
+    def set_limits(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Make this a constraint, whose values are from now on `finite`."""
+        self._limits = lower, upper
+        self._remember(self._at, self.start)
+        self.start = self._value
+
+    def finite(self, value: np.ndarray) -> np.ndarray:
+        """The values, with a constant inside the limits for each infinite one that holds. Differences need that."""
+        if self._limits is None or not np.isinf(value).any():
+            return value
+        lower, upper = self._limits
+        limit = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+        holds = np.isinf(value) & ((value == lower) | (value == upper))
+        return np.where(holds, limit + np.sign(value) * np.maximum(1, np.abs(limit)), value)
+
+    def _remember(self, x: np.ndarray, value: np.ndarray) -> None:
+        self._at, self._value = x.copy(), self.finite(value)
+        self._is_free = np.isinf(value) & np.isfinite(self._value)
 
     def jac_error(self, x: np.ndarray, reference: np.ndarray | None = None) -> float:
         """How far the user's jac is from `reference`, or else from finite differences; zero if they agree roughly."""
@@ -101,12 +122,12 @@ class Function:
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """The value at a point that is not worth remembering."""
-        return self._checked(self._call(x)[0]).astype(float)
+        return self.finite(self._checked(self._call(x)[0]).astype(float))
 
     def value(self, x: np.ndarray) -> np.ndarray:
         if not np.array_equal(x, self._at):
             value, self._given = self._call(x)
-            self._at, self._value = x.copy(), self._checked(value).astype(float)
+            self._remember(x, self._checked(value).astype(float))
         return self._value
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
@@ -114,7 +135,11 @@ class Function:
         key = (x.tobytes(), self.differences and self.differences.revision)
         if self._jacobian is None or self._jacobian[0] != key:
             self.n_jacobians += 1
-            self._jacobian = key, self._differentiate(x)
+            jacobian = self._differentiate(x)
+            if self._is_free.any():
+                self.value(x)  # This finds which values are infinite at x. Their constants have no slope.
+                jacobian = np.where(self._is_free[:, None], 0, jacobian)
+            self._jacobian = key, jacobian
         return self._jacobian[1]
 
     @property

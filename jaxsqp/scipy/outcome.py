@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from jaxsqp import Status
 from jaxsqp.scipy.bridge import Run
 from jaxsqp.scipy.function import Function
-from jaxsqp.scipy.statement import Statement, outside
+from jaxsqp.scipy.statement import Statement
 
 _INTERRUPTED = (99, "`callback` raised `StopIteration`.")
 # SLSQP's code and words. It has none for an unbounded problem or for NaN, which share the code of a stall.
@@ -73,9 +73,9 @@ def _worst(statement: Statement, x: np.ndarray) -> str:
     worst, sentence = 1e-8, ""
     for index, (source, lower, upper) in enumerate(statement.constraints):
         value = source.value(x) if isinstance(source, Function) else source @ x
-        violations = outside(value, lower, upper)
-        if not np.isfinite(violations).all():
+        if not np.isfinite(value).all():
             return f"constraints[{index}] is not finite."
+        violations = np.maximum(lower - value, value - upper)
         if violations.max(initial=0) > worst:
             worst, entry = violations.max(), f"[{violations.argmax()}]" * (value.size > 1)
             sentence = f"The worst constraint is constraints[{index}]{entry}, violated by {worst:.2g}."

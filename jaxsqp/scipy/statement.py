@@ -74,17 +74,12 @@ class Statement(NamedTuple):
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """How far each constraint is outside its limits, given `self.values(x)`."""
-        return outside(values[1:], *self.limits)
+        lower, upper = self.limits
+        return np.maximum(np.maximum(lower - values[1:], values[1:] - upper), 0)
 
     @property
     def sources(self) -> list[Any]:
         return [self.objective, *(item.source for item in self.constraints)]
-
-
-def outside(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """How far each value is outside its limits. An infinite one is inside if that side has no limit."""
-    with np.errstate(invalid="ignore"):
-        return np.where((lower <= values) & (values <= upper), 0, np.maximum(lower - values, values - upper))
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -116,6 +111,9 @@ def state(
     if constraints is None or isinstance(constraints, Mapping | NonlinearConstraint | LinearConstraint):
         constraints = [constraints] if constraints else []
     checked = [_constraint(index, item, x0.size, function) for index, item in enumerate(constraints)]
+    for source, *limits in checked:
+        if isinstance(source, Function):
+            source.set_limits(*limits)
     objective = function("fun", fun, args if isinstance(args, tuple) else (args,), jac)
     if objective.size != 1:
         raise ValueError("The user-provided objective function must return a scalar value.")

@@ -68,9 +68,9 @@ def _reason_to_distrust(ending: Ending) -> str | None:
         start, value = np.abs(function.start), function.value(x)
         # Terms that cancel at a solution leave a rounding error, which the value at the start sizes.
         slack = 1e-9 * np.abs(value) + 1e-12 * np.maximum(1, np.where(np.isfinite(start), start, 0))
-        if not np.isclose(traced, value, rtol=0, atol=np.nan_to_num(slack), equal_nan=True).all():
+        if not np.isclose(function.finite(traced), value, rtol=0, atol=np.nan_to_num(slack), equal_nan=True).all():
             return "it gives another value when traced"
-    finite = all(np.isfinite(value).all() for value in ending.last.values.values())
+    finite = all(np.isfinite(function.finite(value)).all() for function, value in ending.last.values.items())
     if ending.status == Status.NONFINITE and finite:
         return "its automatic derivative is not finite"
     return None

@@ -114,6 +114,32 @@ def test_a_loop_closed_in_c_takes_pythons_actions(loop, tmp_path, target, compil
     assert np.flatnonzero(invalid).tolist() == [LOST]
 
 
+WRAPPED = """
+#include <stdio.h>
+#include "turn.h"
+
+static unsigned char workspace[TURN_WORKSPACE_BYTES];
+
+int main(void) {
+    turn_outputs out;
+    turn(&turn_example, &out, workspace);
+    printf("%.17g", out.value);
+    return 0;
+}
+"""
+
+
+@needs("gcc")
+def test_a_controller_in_c_holds_an_angle_that_has_wrapped(tmp_path):
+    problem = control.Problem(lambda x, u: x + 0.1 * u, lambda x, u: 1 - jnp.cos(x - 3) + 0.1 * u**2, 5, control=0.0)
+    controller = control.Controller(problem, iterations=1)
+    memory = controller.init(3.0)
+    jaxsqp.export(lambda angle: controller.step(memory, angle)[0], 3 - 2 * np.pi, path=tmp_path / "turn")
+    (tmp_path / "main.c").write_text(WRAPPED)
+    run("gcc", *STRICT, "main.c", "turn.o", "-lm", "-o", "main", folder=tmp_path)
+    assert abs(float(run("./main", folder=tmp_path))) < 1e-6
+
+
 @needs("g++")
 def test_any_pytree_becomes_a_structure_and_two_functions_link_together_in_cpp(tmp_path):
     def mixed(flag, data, *more):

@@ -4,12 +4,22 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.backend.arrays import epsilon
+from jaxsqp.linalg.matrices import Matrix
+from jaxsqp.linalg.sparse import Sparse, take
+
 # What each stacked value must satisfy. With traced limits it is BELOW_UPPER | ABOVE_LOWER.
 EQUAL, BELOW_UPPER, ABOVE_LOWER = 1, 2, 4
+
+# No method can compute with a row of −∞, which always holds. It takes this value instead, and loses its slope. The
+# value is one that no model has a reason to return, so that such a row can be told from the values alone. A row that
+# takes it by chance is far from its limit, and loses its slope at that one point, which changes no verdict.
+STAND_IN = -1.0300482
 
 
 def _take(values: Array, indices: np.ndarray) -> Array:
@@ -47,6 +57,10 @@ class Rows:
         return self.groups[0].size
 
     @property
+    def is_inequality(self) -> np.ndarray:
+        return np.arange(self.source.size) >= self.n_eq
+
+    @property
     def sign(self) -> np.ndarray:
         return np.where(np.arange(self.source.size) < self.source.size - self.groups[2].size, 1, -1)
 
@@ -60,12 +74,24 @@ class Rows:
         return jnp.concatenate([equal, below, -above])
 
     def constraints(self, values: Array, limits: Array | None) -> Array:
-        if limits is None:
-            return self.select(values)
-        limit = self._limits(limits)
-        # A traced limit may turn out infinite. Its row is then a constant that always holds.
-        finite = jnp.isfinite(limit)
-        return jnp.where(finite, self.select(values) - self.sign * jnp.where(finite, limit, 0), -1)
+        rows = self.select(values)
+        if limits is not None:
+            limit = self._limits(limits)
+            # A traced limit may turn out infinite. Its row is then a constant that always holds.
+            finite = jnp.isfinite(limit)
+            rows = jnp.where(finite, rows - self.sign * jnp.where(finite, limit, 0), -1)
+        if not self.is_inequality.any():
+            return rows
+        return jnp.where(self.is_inequality & (rows == -jnp.inf), STAND_IN, rows)
+
+    def without_free_rows(self, jacobian: Matrix, constraints: Array) -> Matrix:
+        """The Jacobian, with zeros for each row whose value is −∞. `constraints` are in the user's units."""
+        if not self.is_inequality.any():
+            return jacobian
+        # Scaling a value and unscaling it round twice, or four times if each division is by way of a reciprocal.
+        is_free = self.is_inequality & (jnp.abs(constraints / STAND_IN - 1) <= 4 * epsilon(constraints))
+        of_entries = take(is_free, jacobian.pattern.rows) if isinstance(jacobian, Sparse) else is_free[:, None]
+        return jax.tree.map(lambda entries: jnp.where(of_entries, 0, entries), jacobian)
 
     def limited(self, jacobian: Array, limits: Array | None) -> Array:
         """The Jacobian, with zeros for a row whose traced limit is infinite."""

@@ -26,7 +26,7 @@ def test_it_is_refused_when_it_is_traced(options):
 
 def test_the_method_that_the_refusal_names_solves_it(monkeypatch):
     monkeypatch.setattr(size, "MOST_RESIDUAL_ENTRIES", 10)
-    solve = functools.partial(jaxsqp.least_squares, lambda x: x @ x * TIMES[-6:] - TIMES[-6:], np.full(2, 2.0))
+    solve = functools.partial(jaxsqp.least_squares, lambda x: x[0] * np.arange(6) + jnp.exp(x[1]) - 2, np.ones(2))
     with pytest.raises(ValueError, match="Fit at most 5 residuals"):
         solve()
     fit = solve(method=jaxsqp.InteriorPoint(hessian="lbfgs"))

@@ -103,7 +103,8 @@ def test_a_large_problem_keeps_its_matrix_sparse(trace):
 @pytest.mark.parametrize(
     ("unused", "category", "words"),
     [
-        ({"options": {"gtol": 1}}, OptimizeWarning, "Unknown solver options: gtol"),
+        ({"method": "SLSQP", "options": {"gtol": 1}}, OptimizeWarning, "Unknown solver options: gtol"),
+        ({"options": {"maxcor": 1}}, OptimizeWarning, "Unknown solver options: maxcor"),
         ({"hess": square}, RuntimeWarning, "hess"),
         ({"hessp": square}, RuntimeWarning, "hessp"),
         ({"constraints": LinearConstraint([[1, 1]], 0, 1, keep_feasible=True)}, OptimizeWarning, "keep_feasible"),

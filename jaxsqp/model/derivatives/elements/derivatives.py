@@ -11,7 +11,8 @@ from jax import Array
 from jaxsqp.linalg.sparse import Pattern, add_at, ranges, take
 from jaxsqp.model.derivatives.elements.formula import Formula
 from jaxsqp.model.derivatives.elements.partition import partition
-from jaxsqp.model.derivatives.elements.terms import NotSeparable, Terms, expand
+from jaxsqp.model.derivatives.elements.sums import Sums
+from jaxsqp.model.derivatives.elements.terms import NotSeparable, evaluated, expand, times
 from jaxsqp.model.derivatives.graph.nodes import Graph, distinct
 from jaxsqp.model.derivatives.graph.tape import Tape
 from jaxsqp.model.derivatives.patterns import MOST_NONZEROS, Patterns
@@ -34,15 +35,16 @@ class Coefficients(NamedTuple):
 
     Attributes:
         of_kinds: each kind's coefficients.
+        of_sums: the weights of each stage of `Sums`.
         linear: the Jacobian's entries from C.
-        top, bottom: the terms of A, and those of B's rows that are not single variables.
+        top: the terms of A.
         slopes, curvatures: the multiple of each of the `Products`.
     """
 
     of_kinds: list[Any]
+    of_sums: list[Any]
     linear: Any
     top: Any
-    bottom: Any
     slopes: Any
     curvatures: Any
 
@@ -79,17 +81,17 @@ class Elements:
         self._inputs = [
             np.where(kind.inputs < n, kind.inputs, n + 1 + np.searchsorted(sums, kind.inputs)) for kind in kinds
         ]
-        self._bottom, self._n_sums, order = expand(graph, sums), sums.size, np.argsort(roots)
+        bottom, order = expand(graph, sums), np.argsort(roots)
+        self._sums = Sums(graph, sums)
         top = top._replace(nodes=order[np.searchsorted(roots[order], top.nodes)])
         self._top, self._root_starts = top, np.cumsum([0, *(kind.roots.size for kind in kinds)])
 
         # B, with a row and a term of coefficient 1 for each variable.
-        varies = self._bottom.nodes < n
-        self._bottom_terms = np.append(np.zeros(n, int), 1 + np.flatnonzero(varies))
-        rows, variables = (
-            np.append(np.arange(n), n + 1 + self._bottom.rows[varies]),
-            np.append(np.arange(n), self._bottom.nodes[varies]),
-        )
+        self._bottom = bottom.select(bottom.nodes < n)
+        of_sums, self._bottom_places = Pattern.of((sums.size, n), self._bottom.rows, self._bottom.nodes)
+        self._bottom_size = of_sums.size
+        self._bottom_terms = np.append(np.zeros(n, int), 1 + np.arange(of_sums.size))
+        rows, variables = np.append(np.arange(n), n + 1 + of_sums.rows), np.append(np.arange(n), of_sums.columns)
         self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
 
     @property
@@ -126,45 +128,30 @@ class Elements:
 
     def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Coefficients:
         """From the function's inputs other than x."""
-        lists: list[Terms] = [self._linear, self._top, self._bottom]
-        weights = [(f.scales, [f.factors]) for f in self.formulas] + [(t.scales, list(t.factors.T)) for t in lists]
-        played = iter(
-            self._tape.play(parameters, [each for _, factors in weights for each in factors if each.any()], dtype)
-        )
-        values = []
-        for scales, factors in weights:
-            values.append(scales.astype(dtype))
-            for _ in filter(np.any, factors):
-                values[-1] = _times(values[-1], next(played))
-        *of_kinds, linear, top, bottom = values
+        lists = [self._linear, self._top, self._bottom, *self._sums.stages]
+        wanted = [each for f in self.formulas for each in f.coefficients] + [each.multiples(dtype) for each in lists]
+        values = iter(evaluated(self._tape, parameters, wanted))
+        of_kinds = [[next(values) for _ in f.coefficients] for f in self.formulas]
+        linear, top, bottom, *of_sums = values
+
+        # A variable's terms in one sum are added first. Their products would lose twice the digits where they cancel.
+        bottom = _added(self._bottom_size, self._bottom_places, bottom)
         xp = np if isinstance(bottom, np.ndarray) else jnp
-        of_inputs, slopes, curvatures = (
-            take(xp.append(np.ones(1, dtype), bottom), self._bottom_terms),
-            self._slopes,
-            self._curvatures,
-        )
-        if not self._n_sums:
-            of_inputs = np.ones(self._bottom_terms.size, dtype)
-        size = self.patterns.jacobian.size
+        of_inputs = take(xp.append(np.ones(1, dtype), bottom), self._bottom_terms)
+        slopes, curvatures = self._slopes, self._curvatures
+        doubled = times((1 + self._twice).astype(dtype), take(of_inputs, curvatures.first))
         return Coefficients(
-            of_kinds,
-            np.bincount(self._linear_places, linear, size).astype(dtype)
-            if isinstance(linear, np.ndarray)
-            else add_at(size, self._linear_places, linear),
-            top,
-            bottom,
-            _times(take(top, slopes.first), take(of_inputs, slopes.second)),
-            _times(
-                _times((1 + self._twice).astype(dtype), take(of_inputs, curvatures.first)),
-                take(of_inputs, curvatures.second),
-            ),
+            of_kinds=of_kinds,
+            of_sums=of_sums,
+            linear=_added(self.patterns.jacobian.size, self._linear_places, linear),
+            top=top,
+            slopes=times(take(top, slopes.first), take(of_inputs, slopes.second)),
+            curvatures=times(doubled, take(of_inputs, curvatures.second)),
         )
 
     def _inputs_at(self, coefficients: Coefficients, x: Array) -> list[Array]:
-        if self._n_sums:
-            x, bottom = jnp.append(x, 1), self._bottom
-            x = jnp.append(x, add_at(self._n_sums, bottom.rows, _times(coefficients.bottom, take(x, bottom.nodes))))
-        return [take(x, inputs) for inputs in self._inputs]
+        known = self._sums.after(x, coefficients.of_sums)
+        return [take(known, inputs) for inputs in self._inputs]
 
     def jacobian(self, coefficients: Coefficients, x: Array) -> Array:
         arguments = coefficients.of_kinds, self._inputs_at(coefficients, x)
@@ -173,7 +160,7 @@ class Elements:
 
     def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
         top, starts = self._top, self._root_starts
-        weights = add_at(int(starts[-1]), top.nodes, _times(coefficients.top, take(weights, top.rows)))
+        weights = add_at(int(starts[-1]), top.nodes, times(coefficients.top, take(weights, top.rows)))
         of_kinds = [
             weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self.formulas, starts, starts[1:], strict=False)
         ]
@@ -204,12 +191,14 @@ def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.repeat(np.arange(keys.size), counts), ranges(starts, counts)
 
 
-def _times(a: Any, b: Any) -> Any:
-    ones = [isinstance(each, np.ndarray) and (each == 1).all() for each in (a, b)]
-    return b if ones[0] else a if ones[1] else a * b
+def _added(size: int, places: np.ndarray, values: Any) -> Any:
+    """So many zeros, with each value added at its place. NumPy's values stay NumPy's."""
+    if isinstance(values, np.ndarray):
+        return np.bincount(places, values, size).astype(values.dtype)
+    return add_at(size, places, values)
 
 
 def _assembled(start: Array, products: Products, multiples: Any, derivatives: list[Array]) -> Array:
     if not products.places.size:
         return start
-    return add_at(start, products.places, _times(multiples, take(jnp.concatenate(derivatives), products.sources)))
+    return add_at(start, products.places, times(multiples, take(jnp.concatenate(derivatives), products.sources)))

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +13,27 @@ from jax import Array, lax
 
 from jaxsqp.backend.tasks import map_columns
 from jaxsqp.model.derivatives.elements.partition import INPUT, ONE, Kind
+from jaxsqp.model.derivatives.elements.terms import Multiples, in_dtype
 from jaxsqp.model.derivatives.graph import nodes
 from jaxsqp.model.derivatives.graph.nodes import FIRST_OPERATION, LINEAR, Graph
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 
 
+class _Node(NamedTuple):
+    """Each operand is a code of `Kind.operands`, and its weight: a float, or the number of a coefficient."""
+
+    kind: int
+    dtype: np.dtype
+    operands: list[tuple[int, float | int]]
+
+
 class Formula:
     """A function of the element's inputs and of its coefficients, which are the weights that differ between copies.
 
+    Every node is computed in the dtype that it has in the jaxpr.
+
     Attributes:
-        scales, factors: a row for each coefficient and a column for each copy, as in `Weights`.
+        coefficients: a matrix for each dtype, with a row for each coefficient and a column for each copy.
         slopes: the output and the input of each first derivative that may be nonzero.
         curvatures: the two inputs of each such second derivative, the later input first.
     """
@@ -29,28 +41,31 @@ class Formula:
     def __init__(self, graph: Graph, kind: Kind) -> None:
         self._operations, self._outputs = graph.operations, kind.outputs
         self.n_inputs, self.copies = kind.inputs.shape
-        columns: dict[bytes, tuple[int, np.ndarray, np.ndarray]] = {}
+        rows: dict[np.dtype, dict[bytes, tuple[int, np.ndarray]]] = {}
 
-        def weight(edges: np.ndarray) -> float | int:
-            """A float that all copies share, or the number of a coefficient."""
+        def weight(edges: np.ndarray, dtype: np.dtype) -> float | int:
             scales, factors = graph.scales[edges], graph.factors[edges]
             if not factors.any() and (scales == scales[0]).all():
                 return float(scales[0])
-            return columns.setdefault(scales.tobytes() + factors.tobytes(), (len(columns), scales, factors))[0]
+            known = rows.setdefault(dtype, {})
+            return known.setdefault(scales.tobytes() + factors.tobytes(), (len(known), edges))[0]
 
-        operands = zip(kind.operands.tolist(), map(weight, kind.edges), strict=True)
-        self._nodes = [(k, list(itertools.islice(operands, n))) for k, n in zip(kind.kinds, kind.arities, strict=True)]
-        self.scales, self.factors = (
-            np.array([each[k] for each in columns.values()], dtype).reshape(-1, self.copies)
-            for k, dtype in ((1, float), (2, np.int32))
-        )
+        operands, self._nodes = zip(kind.operands.tolist(), kind.edges, strict=True), []
+        for node_kind, number, arity in zip(kind.kinds, kind.types, kind.arities, strict=True):
+            dtype = graph.dtypes[number]
+            weighted = [(code, weight(edges, dtype)) for code, edges in itertools.islice(operands, arity)]
+            self._nodes.append(_Node(node_kind, dtype, weighted))
+        self.coefficients = []
+        for dtype, known in rows.items():
+            edges = np.stack([each for _, each in known.values()])
+            self.coefficients.append(Multiples(graph.scales[edges], [graph.factors[edges]], dtype))
         self.slopes, self.curvatures = self._structure()
 
     def _structure(self) -> tuple[np.ndarray, np.ndarray]:
         single, none = np.eye(self.n_inputs, dtype=bool), np.zeros(self.n_inputs, bool)
         sets = {ONE: none} | {INPUT - k: row for k, row in enumerate(single)}
         couples = np.zeros_like(single)
-        for number, (kind, operands) in enumerate(self._nodes):
+        for number, (kind, _, operands) in enumerate(self._nodes):
             parts = [sets[code] for code, _ in operands]
             curvature = None if kind == LINEAR else self._operations[kind - FIRST_OPERATION].curvature
             whole = sets[number] = none if curvature == nodes.FLAT else functools.reduce(operator.or_, parts, none)
@@ -60,44 +75,46 @@ class Formula:
         slopes = np.array([sets[k] for k in self._outputs]).nonzero()
         return np.array(slopes), np.array(np.tril(couples | couples.T).nonzero())
 
-    def _values(self, coefficients: Array, inputs: Array) -> Array:
-        dtype, weights = inputs.dtype, list(coefficients)
+    def _values(self, coefficients: Sequence[Array], inputs: Array) -> Array:
+        rows = {each.dtype: list(values) for each, values in zip(self.coefficients, coefficients, strict=True)}
         known: dict[int, Any] = {INPUT - k: each for k, each in enumerate(inputs)}
 
         def read(code: int, dtype: np.dtype) -> Any:
             return known[code] if known[code].dtype == dtype else lax.convert_element_type(known[code], dtype)
 
-        for number, (kind, operands) in enumerate(self._nodes):
-            if kind != LINEAR:
+        def term(code: int, weight: float | int, dtype: np.dtype) -> Any:
+            factor = rows[dtype][weight] if isinstance(weight, int) else in_dtype(weight, dtype)
+            if code == ONE:
+                return factor
+            if isinstance(weight, float) and weight == 1:
+                return read(code, dtype)
+            return (lax.bitwise_and if dtype.kind == "b" else lax.mul)(read(code, dtype), factor)
+
+        for number, (kind, dtype, operands) in enumerate(self._nodes):
+            if kind == LINEAR:
+                terms = [term(code, weight, dtype) for code, weight in operands] or [np.zeros((), dtype)]
+                known[number] = functools.reduce(lax.bitwise_or if dtype.kind == "b" else lax.add, terms)
+            else:
                 function, dtypes, _ = self._operations[kind - FIRST_OPERATION]
                 known[number] = function(*(read(code, each) for (code, _), each in zip(operands, dtypes, strict=True)))
-                continue
-            terms = []
-            for code, weight in operands:
-                factor = weights[weight] if isinstance(weight, int) else np.asarray(weight, dtype)
-                is_unit = isinstance(weight, float) and weight == 1
-                terms.append(
-                    factor if code == ONE else read(code, dtype) if is_unit else lax.mul(read(code, dtype), factor)
-                )
-            known[number] = functools.reduce(lax.add, terms) if terms else np.zeros((), dtype)
-        return jnp.stack([read(k, dtype) for k in self._outputs])
+        return jnp.stack([read(k, inputs.dtype) for k in self._outputs])
 
-    def first_derivatives(self, coefficients: Array, inputs: Array) -> Array:
+    def first_derivatives(self, coefficients: Sequence[Array], inputs: Array) -> Array:
         """Those in `slopes`, each for all copies in a row."""
 
-        def one(coefficients: Array, inputs: Array) -> Array:
+        def one(inputs: Array, *coefficients: Array) -> Array:
             mode = REVERSE if len(self._outputs) == 1 < self.n_inputs else FORWARD
             return JACOBIAN[mode](functools.partial(self._values, coefficients))(inputs)[tuple(self.slopes)]
 
-        return map_columns(one, coefficients, inputs) if self.slopes.size else jnp.zeros(0, inputs.dtype)
+        return map_columns(one, inputs, *coefficients) if self.slopes.size else jnp.zeros(0, inputs.dtype)
 
-    def second_derivatives(self, coefficients: Array, inputs: Array, weights: Array) -> Array:
+    def second_derivatives(self, coefficients: Sequence[Array], inputs: Array, weights: Array) -> Array:
         """Those in `curvatures`, of the weighted sum of the outputs."""
 
-        def one(coefficients: Array, inputs: Array, weights: Array) -> Array:
+        def one(inputs: Array, weights: Array, *coefficients: Array) -> Array:
             def gradient(inputs: Array) -> Array:
                 return jax.vjp(functools.partial(self._values, coefficients), inputs)[1](weights)[0]
 
             return JACOBIAN[FORWARD](gradient)(inputs)[tuple(self.curvatures)]
 
-        return map_columns(one, coefficients, inputs, weights) if self.curvatures.size else jnp.zeros(0, inputs.dtype)
+        return map_columns(one, inputs, weights, *coefficients) if self.curvatures.size else jnp.zeros(0, inputs.dtype)

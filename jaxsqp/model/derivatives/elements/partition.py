@@ -23,13 +23,14 @@ class Kind(NamedTuple):
     """Elements that do the same operations in the same order. The last three fields have a column for each.
 
     Attributes:
-        kinds, arities: those of its nodes, each of which follows its operands.
+        kinds, types, arities: those of its nodes, each of which follows its operands.
         operands: those of all its nodes, in a row.
         outputs: the numbers of the nodes that the top linear layer reads.
         inputs, edges, roots: the graph's nodes for its inputs, edges for its operands, and nodes for its outputs.
     """
 
     kinds: np.ndarray
+    types: np.ndarray
     arities: np.ndarray
     operands: np.ndarray
     outputs: np.ndarray
@@ -67,7 +68,8 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
     cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1)]
     for owners, nodes, short in [(labels, members, SHORT_SUM + 1)] if whole else cuts:
-        is_input = ~facts.nonlinear & (facts.paths > short)
+        # Inputs are passed in the dtype of x, so a sum in another one is part of its element.
+        is_input = ~facts.nonlinear & (facts.paths > short) & (graph.types == 0)
         is_input[: graph.n + 1] = True
         with contextlib.suppress(NotSeparable):
             elements, nodes = _closure(graph, owners[nodes], nodes, is_input, 2 * int(inner.sum()) + 2**16)
@@ -144,19 +146,18 @@ def _kinds(
     for size in distinct(sizes):
         copies = np.flatnonzero(sizes == size)
         at, edge = first_node[copies, None] + np.arange(size >> 32), first_edge[copies, None] + np.arange(size % 2**32)
-        table = np.hstack(
-            [graph.kinds[nodes[at]], graph.arities[nodes[at]], is_output[at], operands[edge]], dtype=np.int32
-        )
+        of_nodes = [column[nodes[at]] for column in (graph.kinds, graph.types, graph.arities)]
+        table = np.hstack([*of_nodes, is_output[at], operands[edge]], dtype=np.int32)
         groups = _equal_rows(table, MOST_KINDS - len(found))
         for rows in groups:
-            kinds, arities, outputs, codes = np.split(table[rows[0]], np.arange(1, 4) * at.shape[1])
+            kinds, types, arities, outputs, codes = np.split(table[rows[0]], np.arange(1, 5) * at.shape[1])
             count = first_input[copies[rows[0]] + 1] - first_input[copies[rows[0]]]
             inputs, outputs = (
                 sources[uses[first_input[copies[rows]] + np.arange(count)[:, None]]],
                 np.flatnonzero(outputs),
             )
             found.append(
-                Kind(kinds, arities, codes, outputs, inputs, edges[edge[rows]].T, nodes[at[rows][:, outputs]].T)
+                Kind(kinds, types, arities, codes, outputs, inputs, edges[edge[rows]].T, nodes[at[rows][:, outputs]].T)
             )
     code = [kind.kinds.size * (1 + len(kind.inputs)) for kind in found]
     if sum(code) > MOST_CODE or any(

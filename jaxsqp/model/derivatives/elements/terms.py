@@ -1,10 +1,13 @@
 """Multiplying out the graph's linear nodes."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxsqp.model.derivatives.graph.nodes import LINEAR, Graph
+from jaxsqp.model.derivatives.graph.tape import Tape
 from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
 
 # A coefficient may be the product of at most this many parameters.
@@ -17,6 +20,14 @@ class NotSeparable(Exception):
     """The function has no small elements, or too many kinds of them."""
 
 
+class Multiples(NamedTuple):
+    """Numbers of this dtype: `scales`, times the entries of the tape's pool at each array of `factors`."""
+
+    scales: np.ndarray
+    factors: Sequence[np.ndarray]
+    dtype: np.dtype
+
+
 class Terms(NamedTuple):
     """Row `rows[k]` holds node `nodes[k]`, times `scales[k]` and the entries `factors[k]` of the tape's pool."""
 
@@ -27,6 +38,32 @@ class Terms(NamedTuple):
 
     def select(self, which: np.ndarray) -> "Terms":
         return Terms(*(part[which] for part in self))
+
+    def multiples(self, dtype: np.dtype) -> Multiples:
+        return Multiples(self.scales, list(self.factors.T), dtype)
+
+
+def evaluated(tape: Tape, parameters: Sequence[Array], wanted: Sequence[Multiples]) -> list[Any]:
+    """The values of each, from the function's inputs other than x. They are NumPy's if they are known now."""
+    requests = [(numbers, each.dtype) for each in wanted for numbers in each.factors if numbers.any()]
+    played, values = iter(tape.play(parameters, requests)), []
+    for scales, factors, dtype in wanted:
+        value = in_dtype(scales, dtype)
+        for _ in filter(np.any, factors):
+            value = times(value, next(played))
+        values.append(value)
+    return values
+
+
+def in_dtype(scales: Any, dtype: np.dtype) -> np.ndarray:
+    """An integer wraps around, which a float that is converted need not do: the weight −1 may be unsigned."""
+    return np.asarray(scales, np.int64 if dtype.kind in "iu" else None).astype(dtype)
+
+
+def times(a: Any, b: Any) -> Any:
+    """The product, without an operation if a factor is known to be all ones."""
+    ones = [isinstance(each, np.ndarray) and (each == 1).all() for each in (a, b)]
+    return b if ones[0] else a if ones[1] else a * b
 
 
 def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> Terms:
@@ -56,6 +93,12 @@ def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> T
         start += len(each.factors)
     terms = Terms(*(np.concatenate([each[k] for each in found]) for k in range(3)), factors)  # type: ignore[call-arg]
     return terms.select(np.argsort(terms.rows, kind="stable"))
+
+
+def weighted(graph: Graph, terms: Terms, edges: np.ndarray) -> Terms:
+    """Each term times the weight of its edge."""
+    factors = _appended(terms.factors.copy(), graph.factors[edges])
+    return terms._replace(scales=terms.scales * graph.scales[edges], factors=factors)
 
 
 def _appended(factors: np.ndarray, more: np.ndarray) -> np.ndarray:

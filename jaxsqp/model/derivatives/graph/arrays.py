@@ -26,6 +26,10 @@ def _moved(context: Context, equation: Any, *operands: Value) -> list[np.ndarray
     return fold(equation, list(map(context.nodes, operands)))
 
 
+def _dtype(equation: Any) -> np.dtype:
+    return equation.outvars[0].aval.dtype
+
+
 def _known(index: Value, shape: tuple[int, ...] = ()) -> np.ndarray:
     return index if isinstance(index, np.ndarray) else np.zeros(shape, np.int32)
 
@@ -78,7 +82,7 @@ def _scatter(context: Context, equation: Any, operand: Value, indices: Value, up
     if name == "scatter" and kind == OPAQUE and touched.size == places.size:
         result[places] = new
     else:
-        before, result[touched] = result[touched], graph.nodes(touched.shape, kind)
+        before, result[touched] = result[touched], graph.nodes(touched.shape, kind, _dtype(equation))
         graph.link(result[touched], before, before != graph.zero)
         graph.link(result[touched][which], new, -1 if name == "scatter-sub" else 1)
     return [result.reshape(old.shape)]
@@ -108,14 +112,15 @@ def _dynamic_update(context: Context, equation: Any, operand: Value, update: Val
 
 def _reduction(kind: int) -> Rule:
     def rule(context: Context, equation: Any, operand: Varying) -> list[np.ndarray]:
-        return [context.merged(operand.nodes, equation.params["axes"], kind).reshape(equation.outvars[0].aval.shape)]
+        lines = context.merged(operand.nodes, equation.params["axes"], kind, _dtype(equation))
+        return [lines.reshape(equation.outvars[0].aval.shape)]
 
     return rule
 
 
 def _running(kind: int) -> Rule:
     def rule(context: Context, equation: Any, operand: Varying) -> list[np.ndarray]:
-        result = context.graph.join(kind, operand.nodes.shape, operand.nodes)
+        result = context.graph.join(kind, operand.nodes.shape, operand.nodes, dtype=_dtype(equation))
         line = np.moveaxis(result, equation.params["axis"], 0)[:: -1 if equation.params["reverse"] else 1]
         context.graph.link(line[1:], line[:-1])
         return [result]
@@ -153,7 +158,7 @@ def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
     size, sums = math.prod(terms), (*terms[:3], 1)
     for side in (k for k, each in enumerate(operands) if isinstance(each, Parameter) and each.mask is not None):
         # Only the nonzeros get edges. Both arrays are seen as if the matrix were on the left.
-        result = graph.nodes(sums, LINEAR)
+        result = graph.nodes(sums, LINEAR, _dtype(equation))
         mask, numbers = (arranged(part, side) for part in context.weights(operands[side]))
         mask, numbers, array, rows = (
             np.swapaxes(each, 1, 1 + side) for each in (mask, numbers, varying[1 - side], result)
@@ -168,17 +173,16 @@ def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
         found = graph.join(_product(context, equation), sums, *lines) if len(lines) == 2 else lines[0]
         return [np.broadcast_to(found, sums).reshape(shape)]
     if len(varying) == 2:
-        return [
-            graph.join(LINEAR, sums, graph.join(_product(context, equation), terms, *varying.values())).reshape(shape)
-        ]
+        products = graph.join(_product(context, equation), terms, *varying.values())
+        return [graph.join(LINEAR, sums, products, dtype=_dtype(equation)).reshape(shape)]
     ((side, array),) = varying.items()
-    result = graph.nodes(sums, LINEAR)
+    result = graph.nodes(sums, LINEAR, _dtype(equation))
     graph.link(result, array, *(arranged(part, 1 - side) for part in context.weights(operands[1 - side])))
     return [result.reshape(shape)]
 
 
 def _product(context: Context, equation: Any) -> int:
-    dtypes = (equation.outvars[0].aval.dtype,) * 2
+    dtypes = (_dtype(equation),) * 2
     return context.graph.kind_of(("dot", dtypes), Operation(jnp.multiply, dtypes, nodes.PRODUCT))
 
 

@@ -83,7 +83,7 @@ def replay(
     table = np.hstack([start, table[:, table[0] >= 0]])
     places, nodes, kept, added = table[:, np.argsort(table[0], kind="stable")]
     values, is_sum, is_read = nodes.astype(np.int32), kept * added != 0, added == 0
-    values[is_sum] = graph.nodes((int(is_sum.sum()),), LINEAR)
+    values[is_sum] = graph.nodes((int(is_sum.sum()),), LINEAR, events[0][0].invars[0].aval.dtype)
     latest = values[np.maximum.accumulate(np.where(is_read, 0, np.arange(values.size)))]
     graph.link(values[kept == 1], latest[np.flatnonzero(kept) - 1])
     graph.link(values[is_sum], nodes[is_sum].astype(np.int32), added[is_sum])

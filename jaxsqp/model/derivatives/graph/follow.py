@@ -44,7 +44,8 @@ def graph_of(jaxpr: Any, argument: int, room: int, masks: Sequence[np.ndarray | 
     `masks` says where the inputs before it may be nonzero.
     """
     avals = list(jaxpr.in_avals)
-    follower = _Follower(GraphBuilder(avals.pop(argument).size, room), Tape(avals))
+    x = avals.pop(argument)
+    follower = _Follower(GraphBuilder(x.size, x.dtype, room), Tape(avals))
     for parameter, mask in zip(follower.tape.inputs, masks, strict=False):
         parameter.mask = mask
     inputs: list[Value] = [*follower.tape.inputs]

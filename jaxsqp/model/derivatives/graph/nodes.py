@@ -17,6 +17,9 @@ VARIABLE, LINEAR, OPAQUE, OPAQUE_NONLINEAR, FIRST_OPERATION = range(5)
 FLAT, PIECEWISE_LINEAR, PRODUCT, QUOTIENT, SQUARE, NONLINEAR = range(6)
 # Sums that are nested more deeply than this are a running total.
 LONG_CHAIN = 32
+# A term of a running total that is itself a sum, at most this deep, stays whole. The deepest that is usual is
+# c·(u + t₀ − t), which has four levels with its constants.
+SHALLOW_TERM = 4
 
 
 class Operation(NamedTuple):
@@ -43,23 +46,27 @@ class GraphBuilder:
         room: how many more nodes and edges may be added.
     """
 
-    def __init__(self, n: int, room: int) -> None:
+    def __init__(self, n: int, dtype: np.dtype, room: int) -> None:
         self.n, self.size, self.room = n, 0, room + n
-        self._kinds: list[tuple[int, int]] = []
+        self._kinds: list[tuple[int, int, int]] = []
+        self._dtypes = {dtype: 0}
         self._edges: list[list[np.ndarray]] = [[np.zeros(0, dtype) for dtype in (np.int32, np.int32, float, np.int32)]]
         self._operations: dict[Hashable, tuple[int, Operation]] = {}
         self.x = self.nodes((n,), VARIABLE)
-        self.one, self.zero, self.unknown = (self.nodes((), kind) for kind in (VARIABLE, LINEAR, OPAQUE))
+        self.one, self.zero, self.unknown = (self.nodes((), kind, dtype) for kind in (VARIABLE, LINEAR, OPAQUE))
 
     def spend(self, count: int) -> None:
         self.room -= count
         if self.room < 0:
             raise TooDense("it has too many operations to follow")
 
-    def nodes(self, shape: tuple[int, ...], kind: int) -> np.ndarray:
+    def nodes(self, shape: tuple[int, ...], kind: int, dtype: np.dtype | None = None) -> np.ndarray:
+        """New nodes, still without operands. Linear ones need the dtype in which they are added up."""
+        assert kind != LINEAR or dtype is not None
         count = math.prod(shape)
         self.spend(count)
-        self._kinds.append((kind, count))
+        number = self._dtypes.setdefault(dtype, len(self._dtypes)) if kind == LINEAR and dtype is not None else 0
+        self._kinds.append((kind, number, count))
         self.size += count
         return np.arange(self.size - count, self.size, dtype=np.int32).reshape(shape)
 
@@ -67,11 +74,14 @@ class GraphBuilder:
         """Give each target a further operand. The arrays are broadcast, and an edge of weight zero is left out."""
         parts = np.broadcast_arrays(targets, sources, np.asarray(scale, float), np.asarray(factor, np.int32))
         self.spend(parts[0].size)
-        self._edges.append([part.reshape(-1) if np.all(scale) else part[parts[2] != 0] for part in parts])
+        # Both forms copy. The graph keeps no view, so the caller is free to overwrite its arrays.
+        self._edges.append([part.flatten() if np.all(scale) else part[parts[2] != 0] for part in parts])
 
-    def join(self, kind: int, shape: tuple[int, ...], *operands: np.ndarray) -> np.ndarray:
+    def join(
+        self, kind: int, shape: tuple[int, ...], *operands: np.ndarray, dtype: np.dtype | None = None
+    ) -> np.ndarray:
         """New nodes, each of which reads all the entries of the operands that it is broadcast against."""
-        targets = self.nodes(shape, kind)
+        targets = self.nodes(shape, kind, dtype)
         for operand in operands:
             self.link(targets, operand)
         return targets
@@ -80,24 +90,30 @@ class GraphBuilder:
         return self._operations.setdefault(key, (FIRST_OPERATION + len(self._operations), operation))[0]
 
     def finish(self, outputs: np.ndarray) -> "Graph":
-        kinds, counts = np.array(self._kinds, np.int32).T
-        kinds, parts, self._edges = (
-            np.repeat(kinds, counts),
-            list(map(np.concatenate, zip(*self._edges, strict=True))),
-            [],
-        )
-        targets, *parts = _flattened(kinds == LINEAR, outputs, *parts)
+        kinds, types, counts = np.array(self._kinds, np.int32).T
+        kinds, types = np.repeat(kinds, counts), np.repeat(types.astype(np.int8), counts)
+        parts, self._edges = list(map(np.concatenate, zip(*self._edges, strict=True))), []
+        targets, *parts = _flattened(kinds == LINEAR, types, outputs, *parts)
         order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
         operations = [operation for _, operation in self._operations.values()]
         del targets  # The edges take most of the memory, so each array is freed once it is sorted.
-        return Graph(self.n, outputs, kinds, operations, starts, *[parts.pop(0)[order] for _ in range(3)])
+        edges = [parts.pop(0)[order] for _ in range(3)]
+        return Graph(self.n, outputs, kinds, operations, types, list(self._dtypes), starts, *edges)
 
 
-def _flattened(is_sum: np.ndarray, outputs: np.ndarray, *edges: np.ndarray) -> Sequence[np.ndarray]:
-    """The edges with each running total as one sum. Its partial sums would each take a step, and a set of variables."""
+def _flattened(is_sum: np.ndarray, types: np.ndarray, outputs: np.ndarray, *edges: np.ndarray) -> Sequence[np.ndarray]:
+    """The edges with each running total as one sum. Its partial sums would each take a step, and a set of variables.
+
+    Its terms stay whole and keep their order, so that large ones which cancel still do so at once.
+    """
     targets, sources, scales, factors = edges
     is_partial = is_sum & (np.bincount(np.append(sources, outputs), minlength=is_sum.size) == 1)
     links = np.flatnonzero(is_partial[sources] & is_sum[targets] & (factors == 0))
+    links = links[types[sources[links]] == types[targets[links]]]
+    for _ in range(SHALLOW_TERM):  # Each round drops the links to sums that have none of their own.
+        has_links = np.zeros(is_sum.size, bool)
+        has_links[targets[links]] = True
+        links = links[has_links[sources[links]]]
     # By pointer jumping, `total` becomes the sum of which each node is a term, with this weight.
     total, weights, depths = (
         np.arange(is_sum.size, dtype=np.int32),
@@ -117,8 +133,9 @@ def _flattened(is_sum: np.ndarray, outputs: np.ndarray, *edges: np.ndarray) -> S
         return edges
     kept, moved = np.ones(targets.size, bool), is_long[total[targets]]
     kept[links] = ~moved[links]
+    deepest_first = np.flatnonzero(kept)[np.argsort(-(depths[targets] * moved)[kept], kind="stable")]
     scales, targets = np.where(moved, scales * weights[targets], scales), np.where(moved, total[targets], targets)
-    return [part[kept] for part in (targets, sources, scales, factors)]
+    return [part[deepest_first] for part in (targets, sources, scales, factors)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,12 +143,15 @@ class Graph:
     """Node k reads the edges from `starts[k]` to `starts[k + 1]`. Node n is the constant 1.
 
     A loop of unknown length makes a cycle, which passes through opaque nodes.
+    Linear node k is added up in `dtypes[types[k]]`, and `dtypes[0]` is that of x.
     """
 
     n: int
     outputs: np.ndarray
     kinds: np.ndarray
     operations: list[Operation]
+    types: np.ndarray
+    dtypes: list[np.dtype]
     starts: np.ndarray
     sources: np.ndarray
     scales: np.ndarray

@@ -36,12 +36,12 @@ def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Var
     name, params, out, graph = equation.primitive.name, equation.params, equation.outvars[0].aval, context.graph
     dtypes = tuple(atom.aval.dtype for atom in equation.invars)
     is_real = all(is_plain(atom.aval) for atom in (*equation.invars, *equation.outvars))
-    if not (name in _FORMULAS and is_real and (out.dtype.kind in "bf" or _picks_branch(name, operands))):
+    if not (name in _FORMULAS and is_real and (out.dtype.kind in "bf" or _picks_branch(name))):
         varying = [operand.nodes for operand in operands if isinstance(operand, Varying)]
         return context.spread(graph.join(OPAQUE_NONLINEAR, out.shape, *varying), out)
     if name in ("copy", "name") or params.get("y") == 1 or (name == "convert_element_type" and dtypes[0] == out.dtype):
         return Varying(context.nodes(operands[0]))
-    if out.dtype.kind == "f" and (found := _linear(context, name, out.shape, operands)) is not None:
+    if out.dtype.kind == "f" and (found := _linear(context, name, out, operands)) is not None:
         return Varying(found)
     curvature = nodes.SQUARE if params.get("y") == 2 else _CURVATURES.get(name, nodes.NONLINEAR)
     operation = Operation(functools.partial(_bind, equation), dtypes, curvature if is_inexact(out) else nodes.FLAT)
@@ -49,20 +49,19 @@ def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Var
     return Varying(graph.join(kind, out.shape, *map(context.nodes, operands)))
 
 
-def _picks_branch(name: str, operands: Sequence[Value]) -> bool:
-    """Whether this may be how `cond` or `switch` makes its index. An element holds constants as floats."""
-    is_exact = all(isinstance(v, Varying) or (isinstance(v, np.ndarray) and np.abs(v).max() < 2**16) for v in operands)
-    return name in ("convert_element_type", "clamp", "add", "select_n") and is_exact
+def _picks_branch(name: str) -> bool:
+    """Whether this may be how `cond` or `switch` makes its index."""
+    return name in ("convert_element_type", "clamp", "add", "select_n")
 
 
 def _bind(equation: Any, *scalars: Any) -> Any:
     return evaluate(equation, scalars)[0]
 
 
-def _linear(context: Context, name: str, shape: tuple[int, ...], operands: Sequence[Value]) -> np.ndarray | None:
+def _linear(context: Context, name: str, out: Any, operands: Sequence[Value]) -> np.ndarray | None:
     graph, varies = context.graph, [isinstance(operand, Varying) for operand in operands]
     if name in _SIGNS:
-        result = graph.nodes(shape, LINEAR)
+        result = graph.nodes(out.shape, LINEAR, out.dtype)
         for operand, sign in zip(operands, _SIGNS[name], strict=True):
             if isinstance(operand, Varying):
                 graph.link(result, operand.nodes, sign)
@@ -77,7 +76,7 @@ def _linear(context: Context, name: str, shape: tuple[int, ...], operands: Seque
         (constant,) = context.tape.record(lambda value: [1 / value], [constant], [constant.aval])
     elif name == "div":
         constant = 1 / np.asarray(constant, float)
-    result = graph.nodes(shape, LINEAR)
+    result = graph.nodes(out.shape, LINEAR, out.dtype)
     graph.link(result, context.nodes(varying), *context.weights(constant))
     return result
 

@@ -88,7 +88,7 @@ def _at_once(
     """`body` maps the inputs of `_Scan.mapped`, but for the fixed ones, to its outputs."""
     graph, order = context.graph, scan.direction
     before = {k: _carries(context, scan, operands, k) for k in scan.carries if k not in scan.buffers}
-    reads = {atom: Varying(graph.nodes(scan.stacked(atom.aval).shape, LINEAR)) for atom in scan.reads}
+    reads = {atom: Varying(graph.nodes(scan.stacked(atom.aval).shape, LINEAR, atom.aval.dtype)) for atom in scan.reads}
     found = iter(body([*before.values(), *operands[scan.carries.stop :], *reads.values()]))
     last: dict[int, Value] = {}
     for (k, old), new in zip(before.items(), found, strict=False):
@@ -110,7 +110,7 @@ def _carries(context: Context, scan: "_Scan", operands: list[Value], k: int) -> 
     """Operand k before each iteration. If it depends on x, these nodes still lack their edges."""
     aval, level, first = scan.stacked(scan.types[k]), scan.levels[k], operands[k]
     if level == VARYING:
-        return Varying(context.graph.nodes(aval.shape, LINEAR))
+        return Varying(context.graph.nodes(aval.shape, LINEAR, aval.dtype))
     given = [operand for operand, other in zip(operands, scan.levels, strict=True) if other <= level]
     if level == PARAMETER:
         return context.tape.record(functools.partial(scan.history, k), given, [aval])[0]

@@ -46,16 +46,25 @@ class Tape:
             self._starts.append(parameter.start + parameter.aval.size)
         return parameter.start + np.arange(parameter.aval.size, dtype=np.int32).reshape(parameter.aval.shape)
 
-    def play(self, inputs: Sequence[Any], requests: Sequence[np.ndarray], dtype: np.dtype) -> list[Any]:
-        """The pool's entries at each array of numbers. Only the steps that they need are run."""
+    def play(self, inputs: Sequence[Any], requests: Sequence[tuple[np.ndarray, np.dtype]]) -> list[Any]:
+        """The pool's entries at each array of numbers, in its dtype. Only the steps that they need are run."""
         starts = np.array([0, *self._starts])
-        owners = [np.searchsorted(starts, numbers, "right") - 1 for numbers in requests]
-        used = np.bincount(np.concatenate([[0], *(each.ravel() for each in owners)]), minlength=starts.size - 1) > 0
-        wanted = [self._pool[k] for k in np.flatnonzero(used[1:])]
-        known = self._run(inputs, set(wanted))
-        pool = jnp.concatenate([np.ones(1, dtype), *(jnp.ravel(known[each]).astype(dtype) for each in wanted)])
-        gaps = np.cumsum(np.diff(starts) * ~used)
-        return [take(pool, numbers - gaps[owner]) for numbers, owner in zip(requests, owners, strict=True)]
+        # Part 0 of the pool is the number 1, and part k + 1 is parameter k.
+        owners = [np.searchsorted(starts, numbers, "right") - 1 for numbers, _ in requests]
+        used = {dtype: np.arange(starts.size - 1) == 0 for _, dtype in requests}
+        for owner, (_, dtype) in zip(owners, requests, strict=True):
+            used[dtype][owner] = True
+        wanted = {dtype: [self._pool[k] for k in np.flatnonzero(flags[1:])] for dtype, flags in used.items()}
+        known = self._run(inputs, set().union(*wanted.values()))
+        pools = {
+            dtype: jnp.concatenate([np.ones(1, dtype), *(jnp.ravel(known[each]).astype(dtype) for each in parameters)])
+            for dtype, parameters in wanted.items()
+        }
+        gaps = {dtype: np.cumsum(np.diff(starts) * ~flags) for dtype, flags in used.items()}
+        return [
+            take(pools[dtype], numbers - gaps[dtype][owner])
+            for (numbers, dtype), owner in zip(requests, owners, strict=True)
+        ]
 
     def _run(self, inputs: Sequence[Any], wanted: set[Parameter]) -> dict[Parameter, Any]:
         steps, known = [], dict(zip(self.inputs, inputs, strict=True))

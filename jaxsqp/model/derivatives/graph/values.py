@@ -52,6 +52,11 @@ def is_plain(aval: Any) -> bool:
     return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
 
 
+def _fits_float(array: np.ndarray) -> bool:
+    """Whether float64, in which the graph holds its weights, has every entry exactly. It has 53 significant bits."""
+    return array.dtype.kind not in "iu" or bool((np.abs(array.astype(float)) < 2**53).all())
+
+
 class Context:
     """A graph that is being built, and its tape."""
 
@@ -62,6 +67,8 @@ class Context:
 
     def weights(self, value: Value) -> Weights:
         """An array that does not depend on x, as the weights of edges."""
+        if isinstance(value, np.ndarray) and not _fits_float(value):
+            (value,) = self.tape.record(lambda known: [known], [value], [jax.typeof(value)])
         if not isinstance(value, Parameter):
             return Weights(value)
         return Weights(1.0 if value.mask is None else value.mask, self.tape.numbers(value))
@@ -77,13 +84,15 @@ class Context:
             value = np.asarray(value[tuple(slice(None if stride else 1) for stride in value.strides)])
             if not value.any():
                 return np.broadcast_to(self.graph.zero, shape)
-        found = self.graph.nodes(value.shape if isinstance(value, np.ndarray) else shape, LINEAR)
+        stored = value if isinstance(value, np.ndarray) else value.aval
+        found = self.graph.nodes(stored.shape, LINEAR, stored.dtype)
         self.graph.link(found, self.graph.one, *self.weights(value))
         return np.broadcast_to(found, shape)
 
-    def merged(self, nodes: np.ndarray, axes: Sequence[int], kind: int = OPAQUE) -> np.ndarray:
+    def merged(self, nodes: np.ndarray, axes: Sequence[int], kind: int = OPAQUE, dtype: Any = None) -> np.ndarray:
         """A node for each line along these axes, which reads all of it. The axes stay, with length one."""
-        return self.graph.join(kind, tuple(1 if k in axes else n for k, n in enumerate(nodes.shape)), nodes)
+        shape = tuple(1 if k in axes else n for k, n in enumerate(nodes.shape))
+        return self.graph.join(kind, shape, nodes, dtype=dtype)
 
     def opaque(self, operands: Sequence[Value], avals: Sequence[Any], batch: int = 0) -> list[Value]:
         """Results that may depend on all the operands in any way, but for so many leading axes of independent rows."""

@@ -41,6 +41,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                     yield from equations(inner)
 
 
+def carries_of(scan: Any) -> range:
+    """The places of a scan's carries among its operands. Its rows have one more axis than they have in its body."""
+    body = scan.params["jaxpr"]
+    stop = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(scan.invars, body.in_avals, strict=True))
+    count = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(scan.outvars, body.out_avals, strict=True))
+    return range(stop - count, stop)
+
+
 def evaluate(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     """Apply the equation to these inputs."""
     primitive = equation.primitive
@@ -110,6 +118,22 @@ def with_full_precision(jaxpr: Any) -> Any:
         return equation.replace(params=equation.params | highest) if is_default(equation) else equation
 
     return edit(jaxpr, raised) if any(map(is_default, equations(jaxpr))) else jaxpr
+
+
+def with_clamped_gathers(jaxpr: Any) -> Any:
+    """The jaxpr with `x[indices]` clamping its indices in reverse mode too.
+
+    Out of range, JAX reads the nearest entry, but leaves that entry out of the gradient.
+    """
+    modes = lax.GatherScatterMode
+
+    def is_promised(equation: Any) -> bool:
+        return equation.primitive.name == "gather" and equation.params["mode"] == modes.PROMISE_IN_BOUNDS
+
+    def clamped(equation: Any) -> Any:
+        return equation.replace(params=equation.params | {"mode": modes.CLIP}) if is_promised(equation) else equation
+
+    return edit(jaxpr, clamped, ("jaxsqp_solve",)) if any(map(is_promised, equations(jaxpr))) else jaxpr
 
 
 def hoist(jaxpr: Any, should_hoist: Callable[[Any], bool]) -> tuple[Any, list[Any]]:

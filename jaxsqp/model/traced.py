@@ -17,6 +17,7 @@ from jaxsqp.backend.jaxprs import (
     hoist,
     is_traced,
     named_axes,
+    with_clamped_gathers,
     with_full_precision,
     with_own_arrays,
 )
@@ -28,6 +29,7 @@ from jaxsqp.model.derivatives.colouring import Coloured, full_patterns
 from jaxsqp.model.derivatives.elements.derivatives import Elements, plan_elements
 from jaxsqp.model.derivatives.elements.terms import NotSeparable
 from jaxsqp.model.derivatives.graph.follow import graph_of
+from jaxsqp.model.derivatives.guards.rewrite import with_guards
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE, directional, refusal
 from jaxsqp.model.derivatives.patterns import Patterns, degree, find_patterns
 from jaxsqp.model.sparse_products import with_plain_products
@@ -226,7 +228,8 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
         getattr(error, "__notes__", []).sort(key=lambda note: note.startswith(_RAISED))
         raise
     _check_effects(name, jaxpr)
-    jaxpr = with_plain_products(with_full_precision(with_own_arrays(jaxpr)))
+    for rewrite in with_own_arrays, with_full_precision, with_clamped_gathers, with_plain_products, with_guards:
+        jaxpr = rewrite(jaxpr)
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
     is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
     masks = [_mask_of(value) if is_large else None for value in constants]

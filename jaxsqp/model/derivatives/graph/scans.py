@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxsqp.backend.jaxprs import CALLS, equations, evaluate, opened
+from jaxsqp.backend.jaxprs import CALLS, carries_of, equations, evaluate, opened
 from jaxsqp.model.derivatives.graph import arrays, buffers, scalars
 from jaxsqp.model.derivatives.graph.nodes import LINEAR
 from jaxsqp.model.derivatives.graph.tape import Parameter
@@ -133,9 +133,8 @@ class _Scan:
         self.body, self.length, self.reverse = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
         self.types, self.outputs, self.levels = list(self.body.in_avals), avals_of(equation.outvars), levels
         self.direction, self._inner = slice(None, None, -1 if self.reverse else 1), opened(self.body)
-        stop = sum(a.ndim == b.ndim for a, b in zip(avals_of(equation.invars), self.types, strict=True))
-        start = stop - sum(a.ndim == b.ndim for a, b in zip(self.outputs, self.body.out_avals, strict=True))
-        self.carries = range(start, stop)
+        self.carries = carries_of(equation)
+        start, stop = self.carries.start, self.carries.stop
         while (raised := list(map(max, levels[start:stop], self._propagate()))) != levels[start:stop]:
             levels[start:stop] = raised
         self.buffers: dict[int, list[Any]] = {}

@@ -1,1 +1,1 @@
-"""Checks of the native compiler against XLA, which the tests also use."""
+"""Checks of the native compiler against XLA, and of sparse derivatives against JAX's, which the tests also use."""

@@ -4,6 +4,7 @@ Their floats are small whole numbers, infinities and NaN, on which the order of 
 disagreement is a fault, and none is rounding.
 """
 
+import copy
 import math
 import random
 from collections.abc import Callable
@@ -28,16 +29,25 @@ def _shape(draw: random.Random) -> tuple[int, ...]:
 class Writer:
     """Adds random operations to a pool of arrays. The same seed gives the same program at every trace."""
 
+    # What a read out of range gives. None stands for NaN.
+    missing: float | None = None
+    # That of `x[indices]`. With None it is JAX's default.
+    plain_mode: str | None = None
+
     def __init__(self, seed: float, pool: list[Array], depth: int = 0) -> None:
         self.draw, self.pool, self.depth = random.Random(seed), list(pool), depth
 
     def write(self, steps: int) -> list[Array]:
-        simple = [self.entrywise] * 3 + [self.rearrange, self.join, self.reduce, self.product, self.read, self.update]
-        nested = [self.branch, self.loop, self.scan] * (self.depth < 2)
         for _ in range(steps):
-            made = jax.tree.leaves(self.draw.choice(simple + nested)(self.any()))
-            self.pool += [jnp.clip(array.astype(float), -50, 50) for array in made if array.size <= MOST_ENTRIES]
+            self.keep(jax.tree.leaves(self.draw.choice(self.operations())(self.any())))
         return self.pool
+
+    def operations(self) -> list[Callable[[Array], Any]]:
+        simple = [self.entrywise] * 3 + [self.rearrange, self.join, self.reduce, self.product, self.read, self.update]
+        return simple + [self.branch, self.loop, self.scan] * (self.depth < 2)
+
+    def keep(self, made: list[Array]) -> None:
+        self.pool += [jnp.clip(array.astype(float), -50, 50) for array in made if array.size <= MOST_ENTRIES]
 
     def any(self) -> Array:
         return self.pool[-1 - min(int(self.draw.expovariate(0.3)), len(self.pool) - 1)]
@@ -48,7 +58,7 @@ class Writer:
         if same and self.draw.random() < 0.7:
             return self.draw.choice(same)
         if not source.size or self.draw.random() < 0.2:
-            return jnp.asarray(np.random.default_rng(self.draw.getrandbits(30)).integers(-3, 4, shape), float)
+            return jnp.asarray(np.random.default_rng(self.draw.getrandbits(30)).integers(-3, 4, shape), source.dtype)
         if shape and self.draw.random() < 0.5:
             return jnp.broadcast_to(jnp.resize(source, shape[-1:]), shape)
         return jnp.resize(source, shape)
@@ -132,9 +142,11 @@ class Writer:
         axis, mode = self.draw.randrange(x.ndim), self.draw.choice(("clip", "fill"))
         return self.draw.choice(
             [
-                lambda: jnp.take(x, self.indices((self.draw.choice(LENGTHS),)), axis, mode=mode),
-                lambda: jnp.take_along_axis(x, self.indices(x.shape), axis, mode=mode),
-                lambda: x[tuple(self.indices((5,)) for _ in x.shape)],
+                lambda: jnp.take(
+                    x, self.indices((self.draw.choice(LENGTHS),)), axis, mode=mode, fill_value=self.missing
+                ),
+                lambda: jnp.take_along_axis(x, self.indices(x.shape), axis, mode=mode, fill_value=self.missing),
+                lambda: x.at[tuple(self.indices((5,)) for _ in x.shape)].get(mode=self.plain_mode),
                 lambda: lax.dynamic_index_in_dim(x, self.indices(()), axis, keepdims=False),
                 lambda: lax.dynamic_slice_in_dim(x, self.indices(()), self.draw.randint(0, x.shape[axis]), axis),
             ]
@@ -156,7 +168,8 @@ class Writer:
         seed, steps, outer = self.draw.random(), self.draw.choice((0, 1, 2, 4)), list(self.pool[-4:])
 
         def function(*given: Array) -> list[Array]:
-            inner = Writer(seed, [*outer, *given], self.depth + 1)
+            inner = copy.copy(self)
+            inner.draw, inner.pool, inner.depth = random.Random(seed), [*outer, *given], self.depth + 1
             inner.write(steps)
             return [inner.like(array.shape) for array in like]
 

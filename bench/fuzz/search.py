@@ -1,0 +1,35 @@
+"""Trying one seed after another until the time is up."""
+
+import argparse
+import itertools
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+
+
+def search(
+    command: str, description: str | None, check: Callable[[int, int], object], seconds: float, steps: int
+) -> int:
+    """Run `check(seed, steps)` as the command line says, and print each seed that raises. Returns the exit code."""
+    parser = argparse.ArgumentParser(command, description=description)
+    parser.add_argument("--seconds", type=float, default=seconds, help="when to stop; 0 runs the first seed alone")
+    parser.add_argument("--seed", type=int, default=1000, help="the first seed")
+    parser.add_argument("--steps", type=int, default=steps, help="operations in a program")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    began, failures = time.monotonic(), 0
+    for count, seed in enumerate(itertools.count(options.seed), 1):
+        print(f"\rseed {seed}", end="", file=sys.stderr, flush=True)  # The last one shows, should the process die.
+        try:
+            check(seed, options.steps)
+        except Exception as error:
+            failures += 1
+            print(f"\nSeed {seed}: {type(error).__name__}: {str(error)[:500]}", flush=True)
+        if count % 50 == 0:
+            jax.clear_caches()
+        if time.monotonic() - began >= options.seconds:
+            break
+    print(f"\n{count} programs, {failures} disagreements.")
+    return int(failures > 0)

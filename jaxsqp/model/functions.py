@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense
 from jaxsqp.linalg.sparse import Pattern, Sparse
-from jaxsqp.model.derivatives.colouring import Packed, compressed_jacobian, packed, stack
+from jaxsqp.model.derivatives.colouring import Packed, compressed_jacobian, few_colours, packed, stack
 from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.rows import Rows
 from jaxsqp.model.staging import Staged
@@ -180,16 +180,27 @@ class Functions:
             if block.function and block.function.patterns and block.function.allows(FORWARD)
         }
 
+    def _to_colour(self, function: Traced) -> np.ndarray | None:
+        """The entries of its Jacobian that colouring is to find."""
+        pattern = function.patterns.jacobian if function.patterns and function.allows(FORWARD) else None
+        if pattern is not None and function is self.model.staged.objective:
+            # The row of f is usually full and would need a colour for each column, so it gets a pass of its own.
+            return pattern & (np.arange(len(pattern)) > 0)[:, None]
+        return pattern
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether some first derivative rests on a pattern, and is not simply the one that JAX gives."""
+        functions = {block.function for block in self.model.blocks if block.function and block.shapes.size}
+        return any(few_colours(self._to_colour(function)) is not None for function in functions)
+
     def _block_jacobians(self, x: Array) -> tuple[Array | None, dict[str, Array | Packed]]:
         """∇f if it comes with them, and the Jacobian of each block that has values."""
 
         @functools.cache
         def of_function(function: Traced) -> Array | Packed:
             values, entries = functools.partial(self.call, function), function.entries
-            pattern = function.patterns.jacobian if function.patterns and function.allows(FORWARD) else None
-            if pattern is not None and function is self.model.staged.objective:
-                # The row of f is usually full and would need a colour for each column, so it gets a pass of its own.
-                pattern = pattern & (np.arange(len(pattern)) > 0)[:, None]
+            pattern = self._to_colour(function)
             mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
             return compressed_jacobian(values, x, pattern, entries) or JACOBIAN[mode](values, entries)(x)
 

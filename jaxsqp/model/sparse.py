@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax import Array
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
+from jaxsqp.model.derivatives.colouring import Coloured
 from jaxsqp.model.derivatives.elements.derivatives import Elements
 from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
 from jaxsqp.model.functions import Functions, Model, Parameters
@@ -136,6 +138,15 @@ class SparseFunctions(Functions):
             if isinstance(function.sparsity, Elements)
         }
         return cls(model, parameters, True, coefficients)
+
+    @property
+    def is_compressed(self) -> bool:
+        def is_plain(plan: Elements | Coloured) -> bool:
+            return isinstance(plan, Coloured) and plan.patterns.jacobian.size == math.prod(plan.patterns.jacobian.shape)
+
+        fit = self.model.staged.fit
+        functions = [function for function, _ in self.model.pieces] + ([] if fit is None else [fit.residuals])
+        return not all(is_plain(function.sparsity) for function in functions)
 
     def _slopes(self, function: Traced, x: Array) -> Array:
         if isinstance(function.sparsity, Elements):

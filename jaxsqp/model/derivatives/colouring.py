@@ -127,13 +127,18 @@ def stack(parts: Sequence[Packed]) -> Packed:
     return Packed(jnp.concatenate([part.values for part in parts]), np.concatenate(sources))
 
 
-def compressed_jacobian(function: Function, x: Array, pattern: np.ndarray | None, entries: int) -> Packed | None:
-    """For a dense method: the Jacobian from one forward pass for each colour, or None if that would save too little."""
+def few_colours(pattern: np.ndarray | None) -> np.ndarray | None:
+    """For a dense method: a colour for each column, or None if they would not halve the passes."""
     if pattern is None or 2 * pattern.sum(axis=1).max() > min(pattern.shape):
         return None
     rows, columns = pattern.nonzero()
-    colours = np.maximum(colour(rows, columns, x.size), 0)
-    if 2 * (colours.max() + 1) > min(pattern.shape):
+    colours = np.maximum(colour(rows, columns, pattern.shape[1]), 0)
+    return None if 2 * (colours.max() + 1) > min(pattern.shape) else colours
+
+
+def compressed_jacobian(function: Function, x: Array, pattern: np.ndarray | None, entries: int) -> Packed | None:
+    """For a dense method: the Jacobian from one forward pass for each colour, or None if that would save too little."""
+    if pattern is None or (colours := few_colours(pattern)) is None:
         return None
     sums = forward_passes(function, x, colours, entries)
     return Packed(sums.ravel(), np.where(pattern, colours * len(pattern) + np.arange(len(pattern))[:, None], -1))

@@ -3,7 +3,7 @@
 Patterns and elements are derived by this package, so a KKT test that rests on them cannot certify a point alone.
 Values need no such check: every method gets them from the user's functions directly.
 
-With g the solver's gradient, ĝ that of JAX, and ε the precision of the coarsest float in the functions, entry j agrees if
+Let g be the solver's gradient, ĝ that of JAX, and ε that of the functions' coarsest float. Entry j agrees if
 
     |gⱼ − ĝⱼ| ≤ √ε·termsⱼ + 64ε·largestⱼ + max over δ of |ĝⱼ(x + δ) − ĝⱼ(x)|.
 

@@ -1,6 +1,7 @@
 """Autodiff's ∞·0 stays out of a smooth function's derivatives, and a true infinity or kink stays in."""
 
 import functools
+import random
 
 import jax
 import jax.numpy as jnp
@@ -148,6 +149,65 @@ def test_a_quotient_of_exponentials_has_its_derivatives_until_they_overflow(dtyp
         assert_allclose(actual, expected, atol=20 * np.finfo(dtype).eps)
 
 
+def test_the_logarithm_of_a_tiny_probability_keeps_its_slope():
+    model = lambda p, t: jnp.log(1 / (1 + jnp.exp(p[0] + t)))
+    p, t = POINT.astype(np.float32), np.linspace(20, 85, 50, dtype=np.float32)
+    assert_allclose(jax.jit(jax.jacrev(guarded(model, p, t)))(p, t)[:, 0], -1, rtol=1e-6)
+
+
+def random_formula(draw, depth):
+    """Roots, poles and exponentials of p and t, in any order."""
+    if not depth:
+        return draw.choice(
+            [lambda p, t: t * p[0], lambda p, t: p[1] + 0 * t, lambda p, t: t / p[1], lambda p, t: t - p[0]]
+        )
+    f, g = random_formula(draw, depth - 1), random_formula(draw, draw.randrange(depth))
+    join = draw.choice(
+        [
+            lambda a, b: a + b,
+            lambda a, b: a * b,
+            lambda a, b: a / b,
+            lambda a, b: b / (1 + a),
+            lambda a, b: a**b,
+            lambda a, b: jnp.sqrt(a),
+            lambda a, b: a**2,
+            lambda a, b: jnp.log(a),
+            lambda a, b: jnp.exp(-a),
+            lambda a, b: jnp.tanh(a),
+            lambda a, b: jnp.maximum(a, b),
+            lambda a, b: jnp.where(b > 0.3, a, b),
+        ]
+    )
+    return lambda p, t: join(f(p, t), g(p, t))
+
+
+def check_formula(seed):
+    """Guards change no value and no finite slope, and a slope that they make finite is that of the values."""
+    model, t = random_formula(random.Random(seed), 4), np.array([0.0, 0.1, 0.5, 2, -1])
+    function, step = guarded(model, POINT, t), 1e-6
+
+    @jax.jit
+    def found(p):
+        moved = jax.vmap(model, (0, None), 1)
+        sides = [(moved(p + sign * step * np.eye(2), t) - model(p, t)[:, None]) / (sign * step) for sign in (1, -1)]
+        slopes = [jax.jacfwd(each)(p, t) for each in (model, function)]
+        return model(p, t), function(p, t), *slopes, sides
+
+    before, values, plain, slopes, sides = jax.device_get(found(POINT))
+    assert_allclose(values, before, rtol=1e-12)
+    is_finite = np.isfinite(values)[:, None] & np.isfinite(plain)
+    assert_allclose(slopes[is_finite], plain[is_finite], rtol=1e-9, atol=1e-12)
+    is_new = np.isfinite(values)[:, None] & ~np.isfinite(plain) & np.isfinite(slopes)
+    for side in sides:
+        is_known = is_new & ~np.isnan(side)  # The edge of a domain has only one side.
+        assert_allclose(slopes[is_known], side[is_known], rtol=1e-3, atol=1e-4)
+    return is_new.sum()
+
+
+def test_random_formulas_keep_their_values_and_gain_only_true_slopes():
+    assert sum(map(check_formula, range(30, 45))) > 0
+
+
 # At p = (0, 1) each has a finite value, and a slope that is infinite, undefined, or hidden behind a pole.
 SINGULAR = {
     "root": lambda p, t: jnp.sqrt(t * p[0]),
@@ -161,6 +221,7 @@ SINGULAR = {
     "pole of a power": lambda p, t: 1 / (1 + (p[0] * t) ** -p[1]),
     "pole of a logarithm": lambda p, t: 1 / (1 + jnp.exp(-jnp.log(p[0] * t))),
     "pole before a loop": lambda p, t: (lambda v: lax.map(lambda each: 1 / (v + jnp.exp(each * p[1])), t))(1 / p[0]),
+    "root inside a squared root": lambda p, t: jnp.sqrt(jnp.sqrt(p[0] * t)) ** 2,
     "root beside its square": lambda p, t: (lambda root: root**2 + root)(jnp.sqrt(p[0] * t)),
 }
 

@@ -41,6 +41,7 @@ class Facts:
         self._exponential: set[Node] = set()
         self._infinite: set[Node] = set()
         self._undefined: set[Node] = set()
+        self._estimates: dict[Node, Any] = {}
         for step in program.steps:
             self._note_flags(step)
             for k, result in enumerate(step.results):
@@ -64,6 +65,19 @@ class Facts:
     def is_exponential(self, node: Node) -> bool:
         """Whether it can grow exponentially with x."""
         return node in self._exponential
+
+    def estimate(self, node: Node, depth: int = DEEPEST) -> Any:
+        """Its numbers, or ones that are close or NaN. A mask that looks ahead so avoids computing a power twice."""
+        step = node.step
+        if step is None or node.value is not None or not (depth and self.is_exponential(node)):
+            return node.read()
+        if node not in self._estimates:
+            operands = [self.estimate(each, depth - 1) for each in step.operands]
+            if step.name == "pow" and step.operands[1].is_real:
+                self._estimates[node] = lax.exp(lax.mul(operands[1], lax.log(operands[0])))
+            else:
+                self._estimates[node] = evaluate(step.equation, operands)[step.results.index(node)]
+        return self._estimates[node]
 
     def may_be_infinite(self, node: Node) -> bool:
         """Whether these are data that hold an infinity, or come from a logarithm or a quotient of data."""
@@ -106,7 +120,7 @@ class Facts:
         if name == "select_n":
             return _selected(operands[0], constants[1:], step.result.aval.shape)
         if name in ("max", "min"):
-            (a, b), wins = operands, operator.gt if name == "max" else operator.lt
+            (a, b), wins = operands, lax.gt if name == "max" else lax.lt
             return either(
                 both(*constants),
                 both(constants[0], Mask(lambda: wins(a.read(), b.read()))),
@@ -145,8 +159,9 @@ class Facts:
             is_near = base.test(operator.lt, 1 / huge(base))
         elif (divisor := divisor_of(step)) is not None:
             base = divisor
-            is_small = base.test(operator.lt, float(jnp.finfo(base.aval.dtype).eps), magnitude=True)
-            is_near = both(is_small, _very_large(result))
+            is_near = base.test(operator.lt, float(jnp.finfo(base.aval.dtype).eps), magnitude=True)
+            if name == "div":  # The ratio of two tiny numbers, such as concentrations, is no pole.
+                is_near = both(is_near, _very_large(result))
         else:
             return either(*poles)
         return either(*poles, both(is_near, negated(self.constant(base))))
@@ -206,7 +221,7 @@ def _same_entries(a: Node, b: Node) -> Mask | None:
 
     def compare() -> Array:
         places = lax.iota(np.int32, first.aval.size).reshape(first.aval.shape)
-        return of_first(places) == of_second(places)
+        return lax.eq(of_first(places), of_second(places))
 
     return Mask(compare)
 

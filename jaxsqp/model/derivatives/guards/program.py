@@ -1,6 +1,7 @@
 """A jaxpr as one list of steps, which can be given guards and then run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -64,12 +65,12 @@ class Node:
     def test(self, comparison: Callable[[Any, Any], Any], number: float, magnitude: bool = False) -> Mask | None:
         """Where it, or its magnitude, compares so with the number. `comparison` is one from `operator`."""
 
-        def compare(numbers: Any) -> Any:
-            return comparison(abs(numbers) if magnitude else numbers, np.asarray(number, self.aval.dtype))
-
+        limit = np.asarray(number, self.aval.dtype)
         if self.literal is not None:
-            return EVERYWHERE if compare(self.literal) else None
-        return Mask(lambda: compare(self.read()))
+            return EVERYWHERE if comparison(abs(self.literal) if magnitude else self.literal, limit) else None
+        # `lax` has functions of the same names, which are traced far sooner than the operators of arrays.
+        compare = getattr(lax, comparison.__name__)
+        return Mask(lambda: compare(lax.abs(self.read()) if magnitude else self.read(), limit))
 
 
 @dataclasses.dataclass(eq=False)
@@ -139,6 +140,10 @@ class Step:
             result.value = value
 
 
+# The operand at one place of a step.
+Edge = tuple[Step, int]
+
+
 def _chosen(mask: Mask, if_true: Any, if_false: Any) -> Array:
     shape = np.broadcast_shapes(*map(np.shape, (mask.value, if_true, if_false)))
     return lax.select_n(*(spread(each, shape) for each in (mask.value, if_false, if_true)))
@@ -188,6 +193,21 @@ class Program:
             )
         self.steps.append(step)
         return step.results
+
+    @functools.cached_property
+    def uses(self) -> dict[Node, list[Edge | None]]:
+        """The edges by which each node's derivative reaches an output. None stands for being one."""
+        uses: dict[Node, list[Edge | None]] = {node: [None] for node in self.outputs if node.varies}
+        for step in reversed(self.steps):
+            if any(result in uses for result in step.results):
+                for place, operand in enumerate(step.operands):
+                    if operand.varies:
+                        uses.setdefault(operand, []).append((step, place))
+        return uses
+
+    def feeds(self, node: Node, names: Sequence[str]) -> bool:
+        """Whether the node is an operand of one of these primitives."""
+        return any(edge is not None and edge[0].name in names for edge in self.uses.get(node, ()))
 
     def run(self, *inputs: Any) -> list[Any]:
         """The outputs, with the guards in place. It can be called only once."""

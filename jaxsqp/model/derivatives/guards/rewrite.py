@@ -27,11 +27,12 @@ def _guarded(jaxpr: Any, varies: Sequence[bool], is_outermost: bool = False) -> 
     program = Program(jaxpr, varies)
     if any(step.equation.effects and step.results for step in program.steps):
         return jaxpr  # A mask might run such a step out of its turn.
-    facts, varying = Facts(program, is_outermost), [step for step in program.steps if step.varies]
+    facts = Facts(program, is_outermost)
+    varying = [step for step in program.steps if any(result in program.uses for result in step.results)]
     changed = [_guard_bodies(step) for step in varying]
     for step in varying:
         if all(each.is_real for each in (step.result, *step.operands) if each.varies):
-            guard_step(step, facts)
+            guard_step(step, program, facts)
     guard_unused(program, facts)
     if not any(changed) and not any(step.is_guarded for step in varying):
         return jaxpr

@@ -6,8 +6,6 @@ region, for reverse mode, and where it leaves, for forward mode.
 """
 
 import operator
-from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +14,15 @@ from jax import Array, lax
 from jaxsqp.model.derivatives.graph.scalars import ENTRYWISE
 from jaxsqp.model.derivatives.guards.facts import EXPONENTIALS, LOGARITHMS, PARTIAL, Facts, divisor_of, huge
 from jaxsqp.model.derivatives.guards.masks import DEEPEST, Mask, both, either, negated, spread
-from jaxsqp.model.derivatives.guards.program import Node, Program, Step
+from jaxsqp.model.derivatives.guards.program import Edge, Program, Step
 
-# Why an operand is ignored: another is selected; the result has reached its limit; a root of zero is squared.
-SELECTION, LIMIT, SQUARE = range(3)
+# Why an operand is ignored: another is selected, or the result has reached its limit.
+SELECTION, LIMIT = range(2)
 
 # These have a limit on both sides, and a slope that falls at least as 1/u².
 _BOUNDED = ("tanh", "logistic", "erf", "erfc", "atan")
 # With an exponent below this, a base must itself be beyond 1/ε for the power to be huge, even in float32.
 _STEEP_POWER = 3
-
-# The operand at one place of a step.
-Edge = tuple[Step, int]
 
 
 class Ignored(NamedTuple):
@@ -36,13 +31,14 @@ class Ignored(NamedTuple):
 
 
 def guard_unused(program: Program, facts: Facts) -> None:
-    uses = _uses(program)
-    ignored = {edge: found for edges in uses.values() for edge in edges if edge and (found := _ignored(*edge, facts))}
+    uses = program.uses
+    live = (edge for edges in uses.values() for edge in edges if edge is not None)
+    ignored = {edge: found for edge in live if (found := _ignored(*edge, program, facts))}
     # Most steps that could ignore an operand have nothing before them that fails, and need no guard.
-    _, ends = _regions(program, uses, ignored)
+    _, ends = _regions(program, ignored)
     needed = {end for step, edges in ends.items() for end in edges if _can_fail(step, ignored[end].reason, facts)}
     ignored = {edge: each for edge, each in ignored.items() if edge in needed}
-    masks, ends = _regions(program, uses, ignored)
+    masks, ends = _regions(program, ignored)
 
     # A region begins at its first steps that can fail.
     inside: set[Step | None] = set()
@@ -62,9 +58,7 @@ def guard_unused(program: Program, facts: Facts) -> None:
 
 
 def _end_region(step: Step, place: int, ignored: Ignored) -> None:
-    if ignored.reason == SQUARE:
-        step.substitute = ignored.mask, _power_of_radicand(step)
-    elif step.name != "select_n":  # It drops the derivative itself.
+    if step.name != "select_n":  # It drops the derivative itself.
         step.stop(place, ignored.mask)
     # The derivatives of these hold the infinite operand as a factor.
     if ignored.reason == LIMIT and step.name in ("atan", "erf", "erfc"):
@@ -73,26 +67,13 @@ def _end_region(step: Step, place: int, ignored: Ignored) -> None:
         step.hold(both(ignored.mask, step.result.test(operator.eq, 0)))
 
 
-def _uses(program: Program) -> dict[Node, list[Edge | None]]:
-    """The edges by which each node's derivative reaches an output. None stands for being one."""
-    uses: dict[Node, list[Edge | None]] = defaultdict(list, {node: [None] for node in program.outputs if node.varies})
-    for step in reversed(program.steps):
-        if any(result in uses for result in step.results):
-            for place, operand in enumerate(step.operands):
-                if operand.varies:
-                    uses[operand].append((step, place))
-    return dict(uses)
-
-
-def _regions(
-    program: Program, uses: dict[Node, list[Edge | None]], ignored: dict[Edge, Ignored]
-) -> tuple[dict[Edge | None, Mask], dict[Step, set[Edge]]]:
+def _regions(program: Program, ignored: dict[Edge, Ignored]) -> tuple[dict[Edge | None, Mask], dict[Step, set[Edge]]]:
     """Where each edge is unused; and for each step of a region, the ignoring edges at which the region ends."""
     masks: dict[Edge | None, Mask] = {edge: each.mask for edge, each in ignored.items()}
     leads_to: dict[Edge | None, set[Edge]] = {edge: {edge} for edge in ignored}
     ends: dict[Step, set[Edge]] = {}
     for step in reversed(program.steps):
-        edges = uses.get(step.result, []) if len(step.results) == 1 and step.result.is_real else []
+        edges = program.uses.get(step.result, []) if len(step.results) == 1 and step.result.is_real else []
         if not edges or not all(edge and edge in masks and not _is_broadcast(*edge) for edge in edges):
             continue
         unused = both(*(masks[edge] for edge in edges))
@@ -128,23 +109,23 @@ def _before(step: Step, unused: Mask) -> Mask | None:
     return None
 
 
-def _ignored(step: Step, place: int, facts: Facts) -> Ignored | None:
+def _ignored(step: Step, place: int, program: Program, facts: Facts) -> Ignored | None:
     name, operand = step.name, step.operands[place]
     if not operand.is_real:
         return None
     if name == "select_n":
         mask, reason = step.operands[0].test(operator.ne, place - 1), SELECTION
     elif name in ("max", "min"):
-        other, loses = step.operands[1 - place], operator.lt if name == "max" else operator.gt
+        other, loses = step.operands[1 - place], lax.lt if name == "max" else lax.gt
         mask, reason = Mask(lambda: loses(operand.read(), other.read())), SELECTION
-    elif operand.step is not None and operand.step.name == "sqrt" and _even_power(step):
-        mask, reason = operand.step.operands[0].test(operator.eq, 0), SQUARE
+    elif program.feeds(step.result, LOGARITHMS):
+        return None  # The logarithm of a tiny result has an ordinary slope.
     else:
-        mask, reason = both(_at_limit(step, place), negated(facts.pole(operand))), LIMIT
+        mask, reason = both(_at_limit(step, place, facts), negated(facts.pole(operand))), LIMIT
     return None if mask is None else Ignored(mask, reason)
 
 
-def _at_limit(step: Step, place: int) -> Mask | None:
+def _at_limit(step: Step, place: int, facts: Facts) -> Mask | None:
     """Where the operand is so large that JAX's own slope in it underflows. A guard turns only NaN into that zero."""
     name, operand, result = step.name, step.operands[place], step.result
     is_huge = operand.test(operator.gt, huge(operand), magnitude=True)
@@ -153,9 +134,7 @@ def _at_limit(step: Step, place: int) -> Mask | None:
     if name in ("exp", "exp2", "expm1"):
         return operand.test(operator.lt, -huge(operand))
     if name == "div" and place == 1:
-        # The derivative is the quotient times the denominator's relative slope, so the quotient must be tiny too.
-        numerator, share = step.operands[0], np.asarray(huge(operand) ** -0.5, operand.aval.dtype)
-        return both(is_huge, Mask(lambda: abs(numerator.read()) < share * abs(operand.read())))
+        return Mask(lambda: _is_negligible(step.operands[0].read(), facts.estimate(operand), huge(operand)))
     if name == "pow" and place == 1:
         return both(is_huge, result.test(operator.eq, 0))
     if divisor_of(step) is operand and place == 0 and name != "div":
@@ -165,28 +144,15 @@ def _at_limit(step: Step, place: int) -> Mask | None:
     return None
 
 
-def _even_power(step: Step) -> int:
-    """The exponent, if the step raises its operand to a positive even power; or else 0."""
-    exponent = step.equation.params["y"] if step.name == "integer_pow" else 0
-    if step.name == "pow" and step.operands[1].literal is not None:
-        exponent = float(step.operands[1].literal)
-    if step.name == "square" or (step.name == "mul" and step.operands[0] is step.operands[1]):
-        exponent = 2
-    return int(exponent) if exponent > 0 and exponent % 2 == 0 else 0
-
-
-def _power_of_radicand(step: Step) -> Callable[[], Array]:
-    """(√s)²ᵏ as sᵏ, which is smooth at zero. The squared norm is the usual case."""
-    root = step.operands[0].step
-    assert root is not None
-    return lambda: lax.integer_pow(root.operands[0].value, _even_power(step) // 2)
+def _is_negligible(numerator: Array, denominator: Array, limit: float) -> Array:
+    """Whether the denominator is past the limit and the quotient, which is a factor of the derivative, is tiny too."""
+    least, ratio = (np.asarray(each, denominator.dtype) for each in (limit, limit**0.5))
+    return lax.gt(lax.abs(denominator), lax.max(least, lax.mul(lax.abs(numerator), ratio)))
 
 
 def _can_fail(step: Step, reason: int, facts: Facts) -> bool:
     """Whether the step can give the kind of value, or of slope, that is ignored for this reason."""
     name, divisor = step.name, divisor_of(step)
-    if reason == SQUARE:
-        return name == "sqrt"
     if any(map(facts.may_be_infinite, step.operands)) and name in ("add", "sub", "mul", "div"):
         return True
     if reason == SELECTION:

@@ -114,19 +114,19 @@ def _is_unexplained(
     moves = jnp.asarray(np.array([0 * way, way, -way, np.abs(way[::-1])]))
 
     def probe(state: _Probes) -> _Probes:
-        found = slopes(jnp.clip(claim.x + reach * pick(moves, state.count), claim.lower, claim.upper))
-        at_x = jnp.where(state.count == 0, found, state.at_x)
+        found = slopes(jnp.clip(claim.x + reach * pick(moves, state.tries), claim.lower, claim.upper))
+        at_x = jnp.where(state.tries == 0, found, state.at_x)
         change = jnp.abs(found - at_x)
         is_off = jnp.abs(claimed - at_x) > allowed + jnp.where(jnp.isfinite(change), change, 0)
-        return _Probes(state.count + 1, at_x, state.is_off & is_off)
+        return _Probes(state.tries + 1, at_x, state.is_off & is_off)
 
     # A loop, so that the derivative is compiled once.
     first = _Probes(jnp.int32(0), jnp.zeros_like(claimed), jnp.ones(claimed.shape, bool))
-    return lax.while_loop(lambda state: state.is_off.any() & (state.count < len(moves)), probe, first).is_off.any()
+    return lax.while_loop(lambda state: state.is_off.any() & (state.tries < len(moves)), probe, first).is_off.any()
 
 
 class _Probes(NamedTuple):
-    count: Array
+    tries: Array
     at_x: Array
     is_off: Array
 

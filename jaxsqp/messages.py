@@ -17,6 +17,8 @@ Kinks = tuple[tuple[str, str], ...]
 NO_CAUSE, THE_VALUE = -2, -1
 # Or that the worst constraint has no derivative anywhere; or that an old pickle has no certificate of infeasibility.
 NO_DERIVATIVE, NO_CERTIFICATE = -3, -4
+# Or that JAX's own autodiff contradicts the solver's derivatives.
+WRONG_DERIVATIVES = -5
 # This is added to the cause if a method that took over ended at its own limit, below max_iter. It is far below every
 # cause, and the sum is exact in float32.
 CUT_SHORT = -(2**23)
@@ -95,6 +97,12 @@ _TEXTS = {
     ),
 }
 
+_WRONG_DERIVATIVES = (
+    "Not certified: jaxsqp's sparse derivatives pass the KKT test at result.x, but disagree there with JAX's own. "
+    "Check any custom_jvp or custom_vjp rule with jax.test_util.check_grads. If those are right, this is a fault in "
+    "jaxsqp, so please report it."
+)
+
 # In a control problem these replace the entries above, which speak of arguments that its user did not give.
 _CONTROL_TEXTS = {
     "MAX_ITER": (
@@ -145,6 +153,8 @@ def has_steps(constraints: Labels) -> bool:
 def describe(ending: Ending, names: Names) -> str:
     """What happened, what is to blame, and what to try."""
     status, worst, cause, n_iter, stationarity, violation = ending[:6]
+    if cause == WRONG_DERIVATIVES:
+        return _WRONG_DERIVATIVES
     is_plan = has_steps(names.constraints)
     event, advice = (_TEXTS | _CONTROL_TEXTS if is_plan else _TEXTS)[status]
     if status == "MAX_ITER" and ending.is_real_time:

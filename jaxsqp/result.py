@@ -102,7 +102,7 @@ class Stats(NamedTuple):
         n_iter: steps taken.
         n_fun: evaluations of the objective and the constraints together.
         n_grad: points at which first derivatives were taken.
-        n_hess: evaluations of second derivatives.
+        n_hess: evaluations of second derivatives, with that of the objective for the scaling.
         n_qp: quadratic subproblems solved.
     """
 

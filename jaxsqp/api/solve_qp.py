@@ -1,6 +1,5 @@
 """`solve_qp`: a quadratic program, stated by its matrices."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,18 +9,13 @@ from jax import Array
 
 from jaxsqp.api.choice import LEAST_VARIABLES, Automatic
 from jaxsqp.api.minimize import minimize
-from jaxsqp.backend.layout import lay_out
-from jaxsqp.linalg.matrices import Matrix, column_norms, nonzeros, row_norms
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.sqp import OneStep
 from jaxsqp.model.matrix_inputs import matrix_of
-from jaxsqp.model.scaling import Scale
 from jaxsqp.model.trees import dense_array
 from jaxsqp.result import Result, WarmStart
 
 _DENSE, _SPARSE = OneStep(), Automatic(OneStep())
-# How often the rows and the columns of a sparse program are balanced in turn.
-EQUILIBRATIONS = 5
 
 
 def solve_qp(
@@ -85,7 +79,6 @@ def solve_qp(
         method=_SPARSE if is_sparse else _DENSE,
         # Tight enough to refuse any step but the exact one on the right active set. An interior point is never exact.
         tol=None if is_sparse and n >= LEAST_VARIABLES else 1e-10 if dtype == jnp.float64 else 1e-5,
-        scale=Scale(x=(_equilibrated if is_sparse else _variable_sizes)(matrices[0], matrices[1:])),
         warm_start=warm_start,
         failed_derivative=failed_derivative,
         layout=layout,
@@ -105,36 +98,6 @@ def _system(name: str, left: str, right: str, pair: Any, n: int) -> tuple[Any, A
             f"but they have shapes {matrix.shape} and {limit.shape}."
         )
     return matrix if len(matrix.shape) == 2 else matrix[None], limit
-
-
-@jax.jit
-def _variable_sizes(P: Array, matrices: list[Array]) -> Array:
-    """One pass of equilibration. A variable is large if it has little effect on the objective and on every row."""
-    rows = jnp.abs(jax.lax.stop_gradient(jnp.vstack([jnp.sqrt(jnp.abs(jnp.diagonal(P))), *matrices])))
-    largest = rows.max(axis=1, keepdims=True)
-    effects = (rows / jnp.where(largest > 0, largest, 1)).max(axis=0)
-    return jnp.where(effects > jnp.finfo(P.dtype).eps, 1 / effects, 1)
-
-
-@jax.jit
-def _equilibrated(P: Matrix, matrices: list[Matrix]) -> Array:
-    """The variables' sizes from Ruiz's (2001) equilibration of the KKT matrix."""
-
-    def balance(P: Matrix, matrices: list[Matrix]) -> Array:
-        def once(_: Any, scales: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            sizes, of_rows = scales
-            scaled = [matrix * sizes * rows[:, None] for matrix, rows in zip(matrices, of_rows, strict=True)]
-            norms = functools.reduce(jnp.maximum, map(column_norms, scaled), row_norms(P * sizes) * sizes)
-            return _divided(sizes, norms), list(map(_divided, of_rows, map(row_norms, scaled)))
-
-        ones = [jnp.ones(matrix.shape[0], nonzeros(P).dtype) for matrix in (P, *matrices)]
-        return jax.lax.fori_loop(0, EQUILIBRATIONS, once, (ones[0], ones[1:]))[0]
-
-    return lay_out(balance, "auto")(*jax.lax.stop_gradient((P, matrices)))
-
-
-def _divided(scales: Array, norms: Array) -> Array:
-    return scales * jnp.where((norms > 0) & jnp.isfinite(norms), jax.lax.rsqrt(norms), 1)
 
 
 def _product(matrix: Any, x: Array) -> Array:

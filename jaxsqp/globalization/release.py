@@ -18,6 +18,6 @@ BLOCKING = 0.1
 def release_step(problem: Problem, x: Array, bound_multipliers: Array) -> Array:
     """The move that takes each variable whose bound blocks to the middle of its range, but by at most its own size."""
     blocks = jnp.abs(bound_multipliers) > BLOCKING * norm_inf(bound_multipliers)
-    distance = jnp.minimum((problem.upper - problem.lower) / 2, jnp.maximum(1, jnp.abs(x)))
+    distance = jnp.minimum((problem.upper - problem.lower) / 2, problem.sizes(x))
     target = jnp.where(bound_multipliers > 0, problem.upper - distance, problem.lower + distance)
     return jnp.where(blocks, target - x, 0)

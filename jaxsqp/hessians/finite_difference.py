@@ -50,10 +50,11 @@ class FiniteDifference(HessianModel):
 
 def _targets(problem: Problem, x: Array, theta: Array) -> Array:
     """Where each variable goes for its own difference."""
-    size = jnp.maximum(1, jnp.abs(x))
+    size = problem.sizes(x)
     # Departure: θ tends to zero, where rounding would dominate the difference, so it has a lower limit.
     # Far from a solution it can be too large to measure the curvature at x, so it has an upper limit too.
-    theta = jnp.clip(theta, epsilon(x) ** 0.5 * size, MAX_SPACING * size)
+    least = jnp.sqrt(epsilon(x) * size * jnp.maximum(size, jnp.abs(x)))
+    theta = jnp.maximum(jnp.minimum(theta, MAX_SPACING * size), least)
     # Departure: near an upper bound the difference goes backwards, if there is more room that way.
     above, below = problem.upper - x, x - problem.lower
     return problem.clip(x + jnp.where((above >= theta) | (above >= below), theta, -theta))

@@ -6,6 +6,7 @@ method, which reads single rows, and `Sparse` a problem of any size.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import gather, norm_inf, pick
-from jaxsqp.linalg.sparse import Sparse, add_at, largest_at
+from jaxsqp.linalg.sparse import Sparse, add_at, largest_at, take
 
 # An entry that is reached through an index costs about this many that are read in order.
 INDIRECTION = 5
@@ -101,8 +102,13 @@ def nonzeros(matrix: Matrix) -> Array:
     return matrix.entries if isinstance(matrix, Padded | Sparse) else matrix
 
 
+def entrywise(function: Callable[..., Array], *matrices: Matrix) -> Matrix:
+    """A function that keeps zeros, of the entries of matrices with one pattern."""
+    return jax.tree.map(function, *matrices)
+
+
 def magnitudes(matrix: Matrix) -> Matrix:
-    return jax.tree.map(jnp.abs, matrix)
+    return entrywise(jnp.abs, matrix)
 
 
 def row_sums(matrix: Matrix) -> Array:
@@ -122,7 +128,19 @@ def row_norms(matrix: Matrix) -> Array:
 def column_norms(matrix: Matrix) -> Array:
     if isinstance(matrix, Sparse):
         return largest_at(matrix.shape[1], matrix.pattern.columns, matrix.entries)
-    return norm_inf(dense(matrix), axis=0)
+    if isinstance(matrix, Padded):
+        return norm_inf(gather(jnp.append(matrix.entries, 0), matrix.pattern.by_column), axis=1)
+    return norm_inf(matrix, axis=0)
+
+
+def diagonal(matrix: Matrix) -> Array:
+    """Of a square matrix. A pattern must include the diagonal."""
+    if isinstance(matrix, Sparse):
+        return take(matrix.entries, np.flatnonzero(matrix.pattern.rows == matrix.pattern.columns))
+    if isinstance(matrix, Padded):
+        places = np.argmax(matrix.pattern.columns == np.arange(matrix.shape[0])[:, None], axis=1)
+        return take(matrix.entries.ravel(), places + np.arange(matrix.shape[0]) * matrix.entries.shape[1])
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def dense(matrix: Matrix) -> Array:

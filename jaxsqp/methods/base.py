@@ -4,7 +4,11 @@ import dataclasses
 import numbers
 from typing import Any, ClassVar, Self
 
+from jax import Array
+
 from jaxsqp.messages import suggest
+from jaxsqp.methods.subproblem import least_violation_weights
+from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import Info, Start, State
 
@@ -28,12 +32,22 @@ class Method:
     most_refinements: ClassVar[int] = 100
     # Whether its last iterate is its answer. That is then returned and differentiated when the iterations run out.
     is_real_time: ClassVar[bool] = False
+    # Whether it may start afresh in new units: see solver/rounds.py.
+    may_rescale: ClassVar[bool] = False
+    # Whether it needs new units when the objective has flattened out, because it has parameters in that one's unit.
+    minds_flatness: ClassVar[bool] = False
+    # Whether it can end with INFEASIBLE.
+    finds_conflicts: ClassVar[bool] = True
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}. {suggest(name, known)}")
         return super().__new__(cls)
+
+    def takes_hessians(self, model: Model) -> bool:
+        """Whether its steps use exact second derivatives, so that the scaling may too."""
+        return False
 
     def init(self, problem: Problem, start: Start) -> State:
         """The state at the start."""
@@ -42,6 +56,10 @@ class Method:
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """One iteration. The new point must be finite; if there is none, keep the old one."""
         raise NotImplementedError
+
+    def conflict(self, problem: Problem, state: State) -> Array:
+        """After a step that gave INFEASIBLE, the rows' weights that are to prove it: see solver/farkas.py."""
+        return least_violation_weights(problem, state.point)
 
     def check_range(self, option: str, low: float, high: float = float("inf"), *, closed: bool = False) -> None:
         """Raise unless this option is a number strictly between the limits, or on them if `closed`."""

@@ -13,6 +13,7 @@ from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.subproblem import objective_curvature
+from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.qp import interior
@@ -65,7 +66,11 @@ class RealTime(Method):
 
     needs_sparse: ClassVar[bool] = True
     most_refinements: ClassVar[int] = 0
+    finds_conflicts: ClassVar[bool] = False
     is_real_time: ClassVar[bool] = True
+
+    def takes_hessians(self, model: Model) -> bool:
+        return True
 
     def init(self, problem: Problem, start: Start) -> State:
         return State(*start[:3])
@@ -80,10 +85,13 @@ class RealTime(Method):
         inner = self._subproblem(problem, state, box, hessian, scale)
 
         step, multipliers = inner.at.values[:n], inner.at.values[n:]
+        # A plan that is far from where the cost wants it may also move in proportion: to the far side of that point.
+        bending = norm_inf(hessian.entries)
+        distance = 1 + jnp.where(bending > 0, 2 * norm_inf(point.gradient) / bending, 0)
         found = search(
             problem,
             point,
-            jnp.minimum(1, LONGEST_STEP / norm_inf(step)),
+            jnp.minimum(1, LONGEST_STEP * distance / norm_inf(step)),
             locate=lambda size: point.x + size * step,
             accept=lambda size, trial: jnp.bool_(True),
             revise=lambda size, trial: size / 4,
@@ -100,7 +108,7 @@ class RealTime(Method):
             found.counts.plus(Counts(n_hess=1 + (inner.refusals > 0), n_qp=1, n_inner=inner.work)),
             {"elastic": elastic, "convexified": inner.refusals > 0, "inner_iterations": inner.work},
             found.status,
-            objective_curvature(hessian, state),
+            objective_curvature(hessian, problem, state),
         )
         return State(found.point, *estimates), info
 

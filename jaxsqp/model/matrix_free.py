@@ -26,7 +26,7 @@ class MatrixFreePoint(NamedTuple):
     """A `Point` with, in place of its Jacobian, estimates of the two things that the KKT test asks of that.
 
     Attributes:
-        sizes: the length of each row, with each variable weighted by max(1, |x|).
+        sizes: the length of each row, with each variable weighted by its `local_sizes`.
         rounding: a lower bound on `Point.rounding`, so that a poor estimate can only tighten the test.
     """
 
@@ -55,7 +55,7 @@ class MatrixFreeProblem(Problem):
         return self.with_estimates(x, *(self.values(x) if values is None else values), gradient)
 
     def with_estimates(self, x: Array, fun: Array, constraints: Array, gradient: Array) -> Point:
-        reach = jnp.maximum(1, jnp.abs(x))
+        reach = self.local_sizes(x)
 
         def probe(index: Array) -> Array:
             # Any choice of signs gives at most |J||x|. Those of x itself suit a row that is a sum of like terms.
@@ -103,7 +103,8 @@ def matrix_free_start(
         # A gradient that vanishes at the start gives no scale, so the value sets a lower limit.
         found = jnp.maximum(_root_mean_square(changes), 1e-2 * jnp.abs(constraints) / x0.size**0.5)
         lengths = jnp.where((found > 0) & jnp.isfinite(found), found, 1)
-    problem = MatrixFreeProblem(functions, scaling._replace(constraints=lengths), lower, upper)
+    origin = jnp.zeros_like(x0) if scale is None else x0 / scaling.x
+    problem = MatrixFreeProblem(functions, scaling._replace(constraints=lengths), lower, upper, origin)
     return problem, problem.with_estimates(
         x0 / scaling.x, fun / scaling.fun, constraints / lengths, gradient / scaling.gradient
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import all_finite, epsilon
-from jaxsqp.linalg.matrices import magnitudes, nonzeros, row_norms, row_sums
+from jaxsqp.linalg.matrices import column_norms, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
 
 
@@ -73,12 +73,16 @@ class Problem:
 
     Every evaluation clips its point to the bounds first. The variables' units are powers of two,
     so scaling cannot round a point out of them again.
+
+    Attributes:
+        origin: the point at which the units were chosen, or zero if there is no scaling.
     """
 
     functions: Functions
     scaling: ScalingFactors
     lower: Array
     upper: Array
+    origin: Array
 
     @property
     def n(self) -> int:
@@ -104,6 +108,17 @@ class Problem:
     def is_linear(self) -> np.ndarray:
         return self.functions.model.linear
 
+    def sizes(self, x: Array) -> Array:
+        """How far each variable may plausibly move from x: its unit, or as far as it has come if that is further."""
+        return jnp.maximum(1, jnp.abs(x - self.origin))
+
+    def local_sizes(self, x: Array) -> Array:
+        """The lengths by which an error in x is judged.
+
+        A far start must not make the answer less exact, so none exceeds the larger of |x| and 1 in the user's units.
+        """
+        return jnp.minimum(self.sizes(x), jnp.maximum(jnp.abs(x), 1 / self.scaling.x))
+
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.has_bounds else x
 
@@ -121,7 +136,8 @@ class Problem:
         """The point with its derivatives. Pass its `values` if they are known."""
         fun, constraints = self.values(x) if values is None else values
         slopes = self.scaling.scaled(Point(x, fun, constraints, *self.functions.first_derivatives(self.unscaled(x))))
-        return Point(self.clip(x), fun, constraints, slopes.gradient, slopes.jacobian)
+        jacobian = self.functions.model.rows.without_free_rows(slopes.jacobian, constraints * self.scaling.constraints)
+        return Point(self.clip(x), fun, constraints, slopes.gradient, jacobian)
 
     def hessian(self, x: Array, multipliers: Array, weight: Array | float = 1.0) -> Any:
         """∇²(weight·f + multipliers'c)."""
@@ -140,3 +156,7 @@ class Problem:
     def constraint_terms(self, point: Point, multipliers: Array) -> Array:
         """|multipliers|'|J|: the size of the constraints' terms in each entry of ∇L."""
         return jnp.abs(multipliers) @ magnitudes(point.jacobian)
+
+    def largest_terms(self, point: Point, multipliers: Array) -> Array:
+        """The largest of those terms in each entry."""
+        return column_norms(point.jacobian * multipliers[:, None])

@@ -7,9 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.linalg.matrices import dense, row_norms
-from jaxsqp.linalg.sparse import Sparse, largest_at, take
+from jaxsqp.linalg.matrices import row_norms
+from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
+from jaxsqp.model.units import Seen, variable_units
+
+# A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
+LEAST_SHARE_OF_VALUE = 1e-2
 
 
 class Scale(NamedTuple):
@@ -24,62 +28,37 @@ class Scale(NamedTuple):
     fun: Any = None
 
 
-def choose_scaling(start: Point, lower: Array, upper: Array, given: Scale | None, n_eq: int = 0) -> ScalingFactors:
-    """Units in which, at the start, every variable and every function's slope is about one.
+def choose_scaling(
+    start: Point,
+    lower: Array,
+    upper: Array,
+    given: Scale | None,
+    n_eq: int = 0,
+    seen: Seen | None = None,
+    is_curved: bool = False,
+) -> ScalingFactors:
+    """Units in which, at this point, each function changes by about one when a variable moves by one.
 
     They are proportional to each function, so multiplying one by a constant changes nothing.
-    In `given`, which is flat, a zero stands for a size to be chosen here.
+    In `given`, which is flat, a zero stands for a size to be chosen here. `is_curved` is whether the objective's
+    curvature has been measured.
     """
     if given is None:
         return ScalingFactors(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
-    values = jnp.abs(jnp.concatenate([start.fun[None], start.constraints]))
-    violations = jnp.maximum(
-        start.constraints, jnp.where(np.arange(start.constraints.size) < n_eq, -start.constraints, 0)
-    )
-    x = _variable_sizes(start, values, violations, upper - lower)
+    seen = seen or Seen(jnp.zeros_like(start.x), jnp.zeros_like(start.x))
+    is_needed = (start.constraints > 0) | (np.arange(start.constraints.size) < n_eq)
+    x = variable_units(start, seen, lower, upper, is_needed, is_curved)
     if given.x is not None:
-        x = jnp.where(given.x > 0, given.x, x)
-    x = _power_of_two(x)
-    # A slope that vanishes at the start says nothing, so the value sets a floor.
-    floors = jnp.where(jnp.arange(values.size) == 0, epsilon(x) ** 0.5, 1e-2).astype(x.dtype)
-    sizes = jnp.maximum(_changes(start, x), floors * values)
-    sizes = jnp.where((sizes > jnp.finfo(x.dtype).tiny ** 0.75) & jnp.isfinite(sizes), sizes, 1)
-    return ScalingFactors(x, sizes[0] if given.fun is None else given.fun, sizes[1:])
+        x = jnp.where(given.x > 0, exp2(log2(given.x)), x)
+
+    # The objective's value may be mostly a constant, so it counts only where the slope is lost in its rounding.
+    fun = jnp.maximum(norm_inf(start.gradient * x), epsilon(x) ** 0.5 * jnp.abs(start.fun))
+    fun = jnp.maximum(fun, norm_inf(seen.curvature * x * x))
+    rows = jnp.maximum(row_norms(start.jacobian * x), LEAST_SHARE_OF_VALUE * jnp.abs(start.constraints))
+    return ScalingFactors(x, _usable(fun) if given.fun is None else given.fun, _usable(rows))
 
 
-def _changes(start: Point, moves: Array) -> Array:
-    """The most that f and each constraint change when one variable moves so far."""
-    return jnp.append(norm_inf(start.gradient * moves), row_norms(start.jacobian * moves))
-
-
-def _reach(start: Point, magnitudes: Array) -> Array:
-    """How far each variable must move to change some function by that function's own magnitude."""
-
-    def ratios(sizes: Array, slopes: Array) -> Array:
-        return jnp.where(jnp.abs(slopes) > 0, sizes / jnp.abs(slopes), 0)
-
-    if isinstance(jacobian := start.jacobian, Sparse):
-        sizes = take(magnitudes[1:], jacobian.pattern.rows)
-        of_rows = largest_at(start.x.size, jacobian.pattern.columns, ratios(sizes, jacobian.entries))
-    else:
-        of_rows = jnp.max(ratios(magnitudes[1:, None], dense(jacobian)), axis=0, initial=0)
-    return jnp.maximum(ratios(magnitudes[0], start.gradient), of_rows)
-
-
-def _variable_sizes(start: Point, values: Array, violations: Array, widths: Array) -> Array:
-    """A large start is its own size. A small one may be an accident, so the functions must confirm it."""
-    x, changes = jnp.abs(start.x), _changes(start, start.x)
-    reach = _reach(start, jnp.maximum(values, changes))
-    small = (x > 100 * epsilon(x) * norm_inf(x)) & (jnp.abs(start.gradient) > 0) & (reach < 1e-2)
-    # A constraint that moves of this size cannot satisfy shows that the start is merely near zero.
-    small &= jnp.all(violations <= 100 * changes[1:])
-    sizes = jnp.maximum(x, jnp.where(small, reach, 1))
-    sizes = jnp.where(widths > 0, jnp.minimum(sizes, widths), sizes)
-    return jnp.where(jnp.isfinite(sizes), sizes, 1)
-
-
-def _power_of_two(x: Array) -> Array:
-    """The nearest power of two, exactly: the mantissa's bits are rounded away."""
-    info = jnp.finfo(x.dtype)
-    bits = jnp.clip(x, info.tiny**0.5, info.max**0.5).view(f"int{info.bits}")
-    return ((bits + (1 << (info.nmant - 1))) & -(1 << info.nmant)).view(x.dtype)
+def _usable(units: Array) -> Array:
+    """One in place of a unit that cannot be divided by; and none so large that a slope of 1 would underflow in it."""
+    info = jnp.finfo(units.dtype)
+    return jnp.where((units > info.tiny**0.75) & jnp.isfinite(units), jnp.minimum(units, info.max**0.75), 1)

@@ -153,7 +153,7 @@ class SparseFunctions(Functions):
             return function.sparsity.jacobian(self.coefficients[function.name], x)
         return function.sparsity.jacobian(functools.partial(self.call, function), x, function.entries)
 
-    def _curvatures(self, function: Traced, x: Array, weights: Array) -> Array:
+    def curvatures(self, function: Traced, x: Array, weights: Array) -> Array:
         modes, values = function.second_modes(), functools.partial(self.call, function)
         if isinstance(function.sparsity, Elements):
             return function.sparsity.hessian(self.coefficients[function.name], x, weights)
@@ -181,7 +181,7 @@ class SparseFunctions(Functions):
         def hessian(x: Array, weight: Array, multipliers: Array) -> Sparse:
             pieces = self.model.by_piece(weight, self.model.rows.weights(multipliers))
             return structure_of(self.model).summed(
-                [self._curvatures(function, x, weights) for function, weights in pieces]
+                [self.curvatures(function, x, weights) for function, weights in pieces]
             )
 
         return jax.jit(hessian)

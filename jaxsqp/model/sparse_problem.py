@@ -28,14 +28,16 @@ class SparseProblem(Problem):
         with contextlib.suppress(TooDense):  # A quasi-Newton method does not ask for it.
             of_hessian = (by_columns(structure.hessian) * scaling.x[:, None]).entries
         of_jacobian = (by_columns(structure.jacobian) / scaling.constraints[:, None]).entries
-        return cls(problem.functions, scaling, problem.lower, problem.upper, of_jacobian, of_hessian)
+        return cls(problem.functions, scaling, problem.lower, problem.upper, problem.origin, of_jacobian, of_hessian)
 
     def point(self, x: Array, values: tuple[Array, Array] | None = None) -> Point:
         gradient, jacobian = self.functions.first_derivatives(self.unscaled(x))
         assert isinstance(jacobian, Sparse)
         jacobian = Sparse(jacobian.entries * self.of_jacobian, jacobian.pattern)
         gradient *= self.scaling.x / self.scaling.fun
-        return Point(self.clip(x), *(self.values(x) if values is None else values), gradient, jacobian)
+        fun, constraints = self.values(x) if values is None else values
+        jacobian = self.functions.model.rows.without_free_rows(jacobian, constraints * self.scaling.constraints)
+        return Point(self.clip(x), fun, constraints, gradient, jacobian)
 
     def hessian(self, x: Array, multipliers: Array, weight: Array | float = 1.0) -> Sparse:
         scaling = self.scaling

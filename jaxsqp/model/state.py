@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point
 from jaxsqp.result import RUNNING
 
@@ -43,6 +44,7 @@ class State(NamedTuple):
         hessian: the quasi-Newton matrix, if the method keeps one. It becomes the warm start's.
         memory: anything else that the method keeps.
         may_stop: False refuses to stop at a point that passes the KKT test, to look for a way down.
+        is_close: False if the method's own model puts the answer further away than the gradient suggests.
         feasible, passes: the KKT test's verdict on this iterate, filled in by the driver.
         feasibility_tol: the violation that the test allows each constraint, filled in likewise.
         complementarity_tol: the same for the product of a multiplier and the distance to its limit.
@@ -54,10 +56,20 @@ class State(NamedTuple):
     hessian: HessianState | None = None
     memory: Any = None
     may_stop: Array | bool = True
+    is_close: Array | bool = True
     feasible: Array | bool = False
     passes: Array | bool = False
     feasibility_tol: Array | float = 0.0
     complementarity_tol: Array | float = 0.0
+
+    def judged_as(self, other: "State") -> "State":
+        """This state with the fields that the driver has filled in for the other."""
+        return self._replace(
+            feasible=other.feasible,
+            passes=other.passes,
+            feasibility_tol=other.feasibility_tol,
+            complementarity_tol=other.complementarity_tol,
+        )
 
 
 class Counts(NamedTuple):
@@ -80,7 +92,7 @@ class Info(NamedTuple):
         step_size: zero for a step that only revised the method's state. That is no iteration.
         status: RUNNING, or the `Status` with which the method gives up. Only the driver converges.
         record: the method's own diagnostics, for `history.info`.
-        curvature: |∇²f||x|, if the method measured it. It sets the gradient's rounding error.
+        curvature: that at the step's start, if the method measured it.
     """
 
     step_size: Array
@@ -88,4 +100,4 @@ class Info(NamedTuple):
     counts: Counts
     record: dict[str, Array]
     status: Array | int = RUNNING
-    curvature: Array | float = 0.0
+    curvature: Curvature | None = None

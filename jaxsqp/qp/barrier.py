@@ -43,7 +43,8 @@ class Box(NamedTuple):
             upper - lower <= 8 * epsilon(lower) * jnp.minimum(jnp.abs(lower), jnp.abs(upper)), (0, least.size)
         )
         fixed &= jnp.isfinite(limits[0])
-        present = jnp.isfinite(limits) & ~fixed
+        # The squares and products of a more distant limit's gap could overflow. Steps are still clipped to it.
+        present = (jnp.abs(limits) < float(jnp.finfo(limits.dtype).max) ** (1 / 3)) & ~fixed
         return cls(jnp.where(present, limits, 0), present, fixed, lower.size)
 
     @property

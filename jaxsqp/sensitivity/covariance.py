@@ -80,7 +80,8 @@ def _analyse(
 
     normals, binding = jnp.zeros((0, n), x.dtype), jnp.zeros(0, bool)
     if multipliers.size:
-        normals = jnp.where(jnp.isfinite(limits[:, :count]).any(axis=0)[:, None], functions.stacked_jacobian(x), 0)
+        limited = jnp.isfinite(limits[:, :count]).any(axis=0) & ~jnp.isinf(functions.stacked(x))
+        normals = jnp.where(limited[:, None], functions.stacked_jacobian(x), 0)
         values, rows = jnp.concatenate([functions.stacked(x), x]), jnp.concatenate([normals, jnp.eye(n, dtype=x.dtype)])
         gradient = columns @ _influence(functions, residuals)
         point = Point(x, x[0], values[: multipliers.size], gradient, rows[: multipliers.size])

@@ -47,8 +47,8 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     signed = model.rows.select(multipliers[:count])
     of_rows = jnp.where((jnp.arange(model.m) < model.rows.n_eq) | (signed > 0), signed, 0)
     hessian = dense(functions.hessian(x, jnp.ones((), x.dtype), of_rows))
-    # A value without a finite limit is ignored by the solve, and may be anything.
-    limited = jnp.isfinite(limits[:, :count]).any(axis=0)
+    # A value without a finite limit is ignored by the solve, and may be anything. So may the slope of an infinite one.
+    limited = jnp.isfinite(limits[:, :count]).any(axis=0) & ~jnp.isinf(functions.stacked(x))
     normals = jnp.concatenate(
         [jnp.where(limited[:, None], functions.stacked_jacobian(x), 0), jnp.eye(x.size, dtype=x.dtype)]
     )

@@ -35,9 +35,9 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     of_rows = jnp.where((np.arange(model.m) < model.rows.n_eq) | (signed > 0), signed, 0)
     hessian = functions.hessian(x, jnp.ones((), x.dtype), of_rows)
     gradient, jacobian = functions.stacked_derivatives(x)
-    # A value without a finite limit is ignored by the solve, and may be anything.
-    jacobian = _masked(jacobian, jnp.isfinite(limits[:, :count]).any(axis=0))
-    values, normals = functions.stacked(x), jacobian
+    # A value without a finite limit is ignored by the solve, and may be anything. So may the slope of an infinite one.
+    values = functions.stacked(x)
+    normals = jacobian = _masked(jacobian, jnp.isfinite(limits[:, :count]).any(axis=0) & ~jnp.isinf(values))
     if model.has_bounds:
         values, normals = jnp.append(values, x), _above_identity(jacobian)
     active = classify(Point(x, jnp.zeros((), x.dtype), values, gradient, normals), hessian, multipliers, limits).binding

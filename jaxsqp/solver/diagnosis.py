@@ -18,9 +18,9 @@ def kink_labels(model: Model) -> Kinks:
     return tuple((word, function.name) for function in functions for word in kinks_of(function))
 
 
-def kink_radius(x: Array) -> Array:
+def kink_radius(problem: Problem, x: Array) -> Array:
     """How near to x a kink must be, in each variable, to count as the reason why the steps stay there."""
-    return epsilon(x) ** (1 / 3) * jnp.maximum(1, jnp.abs(x))
+    return epsilon(x) ** (1 / 3) * problem.sizes(x) + 4 * epsilon(x) * jnp.abs(x)
 
 
 def nearest_kink(problem: Problem, x: Array) -> Array:
@@ -29,7 +29,7 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
     traced, parameters = (functions.model.staged.objective, *functions.model.staged.constraints), functions.parameters
 
     def gaps(sign: Array) -> list[Array]:
-        point = problem.unscaled(x + sign * 10 * kink_radius(x) * oblique(x))
+        point = problem.unscaled(x + sign * 10 * kink_radius(problem, x) * oblique(x))
         return [gap for f in traced for gap in kink_gaps(f, parameters.constants[f.name], point, parameters.args)]
 
     def distance(gap: Array) -> Array:

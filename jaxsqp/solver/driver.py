@@ -1,4 +1,4 @@
-"""The one outer loop: test, record, step."""
+"""The one loop of iterations: test, record, step."""
 
 import dataclasses
 import functools
@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
+from jaxsqp.backend.arrays import choose, when
 from jaxsqp.messages import NO_CAUSE
 from jaxsqp.methods.base import Method
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
-from jaxsqp.solver import diagnosis
+from jaxsqp.solver import diagnosis, endings
+from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
@@ -24,6 +25,12 @@ from jaxsqp.solver.progress import Progress
 MOST_IDLE_STEPS = 20
 # Or after this many that stay beside one kink.
 MOST_STEPS_AT_A_KINK = 30
+# Or after its method has called it infeasible this many times without a certificate.
+MOST_UNPROVED_CONFLICTS = 12
+# A method that has not converged in so many steps is interrupted if its units have proved wrong.
+PATIENCE = 40
+# The status with which it is interrupted. No result has it.
+NEEDS_UNITS = -2
 
 
 class Candidate(NamedTuple):
@@ -51,7 +58,9 @@ class SolveState(NamedTuple):
 
     Attributes:
         stepped: whether the last step was an iteration.
+        overran: whether it was one beyond `max_iter`, which is discarded.
         refinements: how many points in a row have passed the KKT test.
+        conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
         neighbourhood: None if no function can have a kink.
     """
 
@@ -61,9 +70,12 @@ class SolveState(NamedTuple):
     status: Array
     n_iter: Array
     stepped: Array
+    overran: Array
     refinements: Array
     counts: Counts
     progress: Progress
+    conflict: Conflict
+    unproved: Array
     neighbourhood: Neighbourhood | None
     history: History | None
 
@@ -74,9 +86,11 @@ class SolveState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Driver:
-    """Runs one method on one problem.
+    """Runs one method on one problem, in one set of units.
 
     Attributes:
+        first_iter: how many iterations were taken in other units.
+        may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
     """
 
@@ -84,65 +98,58 @@ class Driver:
     problem: Problem
     tolerances: Tolerances
     max_iter: int
+    first_iter: Array
+    may_rescale: Array | bool
     history_rows: int = 0
     callback: Callable[[Iterate], Array] | None = None
     verbose: bool = False
 
-    def run(self, start: Start, valid: Array, counts: Counts) -> SolveState:
-        test = functools.partial(self._test, start.point.fun)
-        first = test(self._begin(start, valid, counts))
-        return lax.while_loop(lambda run: run.status == RUNNING, lambda run: test(self._step(run)), first)
+    def run(self, start: Start, status: Array, counts: Counts) -> SolveState:
+        """With any `status` but RUNNING, the start is tested and no step is taken."""
+        test, step = functools.partial(self._test, start.point), functools.partial(self._step, start.point)
+        first = test(self._begin(start, status, counts))
+        return lax.while_loop(lambda run: run.status == RUNNING, lambda run: test(step(run)), first)
 
-    def _begin(self, start: Start, valid: Array, counts: Counts) -> SolveState:
+    def _begin(self, start: Start, status: Array, counts: Counts) -> SolveState:
         point, problem, zero, no = start.point, self.problem, jnp.int32(0), jnp.bool_(False)
-        state = _typed(
-            self.method.init(problem, start)._replace(
-                feasibility_tol=jnp.zeros_like(point.constraints), complementarity_tol=jnp.zeros_like(point.fun)
-            )
+        state = self.method.init(problem, start)._replace(
+            feasibility_tol=jnp.zeros_like(point.constraints), complementarity_tol=jnp.zeros_like(point.fun)
         )
-        status = jnp.where(valid, jnp.where(point.is_finite, RUNNING, Status.NONFINITE), Status.INVALID_INPUT)
         unknown = jnp.full_like(point.fun, jnp.nan)
         best = Candidate(*point[:3], *start[1:3], Residuals(unknown, unknown, unknown), no)
         has_kinks = diagnosis.kink_labels(problem.functions.model)
         return SolveState(
-            *(state, best, best, status.astype(jnp.int32), zero, no, zero, Counts().plus(counts)),
-            Progress.at_start(problem, self.tolerances.optimality),
-            Neighbourhood(point.x, zero, jnp.int32(NO_CAUSE)) if has_kinks else None,
-            self._blank_history(state) if self.history_rows else None,
+            state=_typed(state),
+            best=best,
+            last=best,
+            status=jnp.where((status == RUNNING) & ~point.is_finite, Status.NONFINITE, status).astype(jnp.int32),
+            n_iter=self.first_iter,
+            stepped=no,
+            overran=no,
+            refinements=zero,
+            counts=Counts().plus(counts),
+            progress=Progress.at_start(problem, self.tolerances.optimality),
+            conflict=Conflict(jnp.zeros_like(point.constraints), jnp.zeros_like(point.x), no),
+            unproved=zero,
+            neighbourhood=Neighbourhood(point.x, zero, jnp.int32(NO_CAUSE)) if has_kinks else None,
+            history=self._blank_history(_typed(state)) if self.history_rows else None,
         )
 
-    def _test(self, first_fun: Array, run: SolveState) -> SolveState:
-        state, point, scaling, idle = run.state, run.state.point, self.problem.scaling, run.progress.idle
-        stuck = idle >= MOST_IDLE_STEPS
-        if run.neighbourhood is not None:
-            stuck |= (run.neighbourhood.steps == 0) & (run.neighbourhood.kink != NO_CAUSE)
-        stalled = (run.status == Status.STALLED) | stuck
-        verdict = kkt_test(self.problem, state, self.tolerances, run.progress, stalled)
+    def _test(self, start: Point, run: SolveState) -> SolveState:
+        state, point, scaling = run.state, run.state.point, self.problem.scaling
+        verdict = kkt_test(self.problem, state, self.tolerances, run.progress.curvature)
         iterate = Iterate(point.x * scaling.x, point.fun * scaling.fun, verdict.residuals, run.n_iter)
         if self.verbose:
-            log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.stepped | (run.n_iter + idle == 0))
-        # Having seen a feasible point, a method that cannot find one again has merely stalled.
-        was_feasible = (run.status == Status.INFEASIBLE) & run.best.feasible
-        ending = stalled | was_feasible | (run.n_iter >= self.max_iter)
-        unbounded = (point.fun < first_fun) & self._diverges(point, iterate, ending)
-        unbounded &= self._nearly_feasible(point, verdict)
-        endings = [
-            (unbounded, Status.UNBOUNDED),
-            (was_feasible, Status.STALLED),
-            (run.status != RUNNING, run.status),
-            (self._asked_to_stop(run, iterate), Status.STOPPED),
-            (run.n_iter >= self.max_iter, Status.MAX_ITER),
-            (stuck, Status.STALLED),
-        ]
-        status = jnp.asarray(RUNNING, jnp.int32)
-        for happened, code in reversed(endings):
-            status = jnp.where(happened, jnp.int32(code), status)
+            is_first = (run.n_iter + run.progress.idle == 0) & ~run.overran
+            log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.stepped | is_first)
+
         settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
-        converged = (settled & state.may_stop) | (verdict.passes & (status != RUNNING))
-        converged &= run.status != Status.INVALID_INPUT
+        status = self._status(start, run, verdict, iterate, settled)
         last = Candidate(
             *point[:3], verdict.multipliers, verdict.bound_multipliers, verdict.residuals, verdict.feasible
         )
+        last = choose(run.overran, run.last, last)
+        is_best = (status == Status.CONVERGED) | _is_better(self.problem, last, run.best, status != RUNNING)
         return run._replace(
             state=state._replace(
                 feasible=verdict.feasible,
@@ -150,18 +157,52 @@ class Driver:
                 feasibility_tol=verdict.feasibility_tol,
                 complementarity_tol=verdict.complementarity_tol,
             ),
-            best=choose(converged | _is_better(self.problem, last, run.best, ending), last, run.best),
+            best=choose(is_best, last, run.best),
             last=last,
-            status=jnp.where(converged, jnp.int32(Status.CONVERGED), status),
+            status=status,
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
             history=_record(
                 run,
-                x=iterate.x,
-                fun=iterate.fun,
-                feasibility=verdict.residuals.feasibility,
-                stationarity=verdict.residuals.stationarity,
+                x=last.x * scaling.x,
+                fun=last.fun * scaling.fun,
+                feasibility=last.residuals.feasibility,
+                stationarity=last.residuals.stationarity,
             ),
         )
+
+    def _status(self, start: Point, run: SolveState, verdict: Verdict, iterate: Iterate, settled: Array) -> Array:
+        """The first ending that applies, or RUNNING."""
+        state, point = run.state, run.state.point
+        stuck = (run.progress.idle >= MOST_IDLE_STEPS) | (run.unproved >= MOST_UNPROVED_CONFLICTS)
+        if run.neighbourhood is not None:
+            stuck |= (run.neighbourhood.steps == 0) & (run.neighbourhood.kink != NO_CAUSE)
+        # Having seen a feasible point, a method that cannot find one again has merely stalled.
+        was_feasible = (run.status == Status.INFEASIBLE) & run.best.feasible
+        gave_up = (run.status == Status.STALLED) | (run.status == Status.NONFINITE)
+        cannot_move = stuck | gave_up | was_feasible
+        # At the limit, a point that passes still gets the method's last checks, which move nothing.
+        out_of_steps = (run.n_iter >= self.max_iter) & ~verdict.passes
+        wrong_units = self.may_rescale & (run.n_iter - self.first_iter >= PATIENCE) & ~verdict.passes
+        wrong_units &= endings.outgrows_units(
+            self.problem, point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
+        )
+        in_order = [
+            (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
+            (run.overran, Status.MAX_ITER),
+            (settled & state.may_stop & state.is_close, Status.CONVERGED),
+            (endings.is_unbounded(self.problem, start, point, cannot_move | out_of_steps), Status.UNBOUNDED),
+            (verdict.passes & cannot_move, Status.CONVERGED),
+            (was_feasible, Status.STALLED),
+            (run.status != RUNNING, run.status),
+            (self._asked_to_stop(run, iterate), Status.STOPPED),
+            (out_of_steps, Status.MAX_ITER),
+            (stuck, Status.STALLED),
+            (wrong_units & ~endings.runs_away(self.problem, start, point), NEEDS_UNITS),
+        ]
+        status = jnp.asarray(RUNNING, jnp.int32)
+        for applies, code in reversed(in_order):
+            status = jnp.where(applies, jnp.int32(code), status)
+        return status
 
     def _asked_to_stop(self, run: SolveState, iterate: Iterate) -> Array:
         callback = self.callback
@@ -169,43 +210,40 @@ class Driver:
             return jnp.bool_(False)
         return when(run.stepped, lambda _: callback(iterate), jnp.bool_(False))
 
-    def _diverges(self, point: Point, iterate: Iterate, ending: Array) -> Array:
-        """Whether f diverges, or x does where no bound will stop it, in both the user's units and the scaled ones."""
-        # A true minimum may be very low and very far, so only what is on its way to overflow counts.
-        eps, most = epsilon(point.x), float(jnp.finfo(point.x.dtype).max)
-        unlimited = jnp.isinf(jnp.where(point.x > 0, self.problem.upper, self.problem.lower))
-        distance = norm_inf(jnp.where(unlimited, jnp.minimum(jnp.abs(point.x), jnp.abs(iterate.x)), 0))
-        # Rounding in f can halt a run along a ray well before that. It is a failure either way.
-        halted = ending & (distance > eps**-0.6) & (point.fun < -(eps**-0.5))
-        return (iterate.fun < -(most**0.75)) | (distance > min(1e30, most**0.45)) | halted
-
-    def _nearly_feasible(self, point: Point, verdict: Verdict) -> Array:
-        """Steps that keep growing never settle on curved constraints, so judge those by their size."""
-        allowed = verdict.feasibility_tol + verdict.rounding * (1e-4 / epsilon(point.x))
-        return jnp.all(self.problem.violations(point.constraints) <= allowed)
-
-    def _step(self, run: SolveState) -> SolveState:
+    def _step(self, start: Point, run: SolveState) -> SolveState:
         state, info = self.method.step(self.problem, run.state)
-        stepped, status = info.step_size > 0, jnp.asarray(info.status, jnp.int32)
+        status, conflict = jnp.asarray(info.status, jnp.int32), run.conflict
+        overran = (info.step_size > 0) & (run.n_iter >= self.max_iter)
+        stepped = (info.step_size > 0) & ~overran
+
+        claimed = status == Status.INFEASIBLE
+        if self.problem.m and self.method.finds_conflicts:
+
+            def check(_: Conflict) -> Conflict:
+                return check_conflict(self.problem, start, state.point, self.method.conflict(self.problem, state))
+
+            conflict = when(claimed, check, conflict)
+        unproved = claimed & ~conflict.stands
+        status = jnp.where(unproved, RUNNING, status)
+
         progress = run.progress.after(self.problem, run.state, state, info, self.tolerances.optimality)
         ending = (status != RUNNING) | (progress.idle >= MOST_IDLE_STEPS) | (run.n_iter + stepped >= self.max_iter)
         return run._replace(
-            state=_typed(
-                state._replace(
-                    feasibility_tol=run.state.feasibility_tol, complementarity_tol=run.state.complementarity_tol
-                )
-            ),
+            state=_typed(state.judged_as(run.state)),
             status=status,
             n_iter=run.n_iter + stepped,
             stepped=stepped,
+            overran=overran,
             counts=run.counts.plus(info.counts),
             progress=progress,
+            conflict=conflict,
+            unproved=run.unproved + unproved,
             neighbourhood=run.neighbourhood and self._watch_for_kinks(run.neighbourhood, state.point.x, ending),
-            history=_record(run, **_step_fields(info)),
+            history=choose(overran, run.history, _record(run, **_step_fields(info))),
         )
 
     def _watch_for_kinks(self, old: Neighbourhood, x: Array, ending: Array) -> Neighbourhood:
-        stays = jnp.all(jnp.abs(x - old.centre) <= diagnosis.kink_radius(x))
+        stays = jnp.all(jnp.abs(x - old.centre) <= diagnosis.kink_radius(self.problem, x))
         look = ending | (stays & (old.steps >= MOST_STEPS_AT_A_KINK))
         kink = when(look, lambda _: diagnosis.nearest_kink(self.problem, x), jnp.int32(NO_CAUSE))
         return Neighbourhood(jnp.where(stays, old.centre, x), jnp.where(stays & ~look, old.steps + 1, 0), kink)

@@ -1,4 +1,8 @@
-"""The one test of convergence, shared by every method. docs/statuses.md states it."""
+"""The one test of success, shared by every method. docs/statuses.md states it.
+
+Each row and each variable is judged on its own:  residual ≤ tolerance · scale + rounding error.
+The scales and the errors are those of `scales.py`. The user's own units can only make a scale smaller.
+"""
 
 from typing import NamedTuple
 
@@ -6,38 +10,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import State
 from jaxsqp.result import Residuals
-from jaxsqp.solver.progress import Progress
-
-# A function may be far flatter at its solution than at the start, where its scaling factor was chosen.
-# Automatic factors therefore follow it down, by up to these ratios, for as long as steps make progress.
-FLATTEST_OBJECTIVE = 1e-6
-FLATTEST_CONSTRAINT = 1e-2
+from jaxsqp.solver.scales import Floors, relative_error, row_scales, variable_scales
 
 
 class Tolerances(NamedTuple):
-    """`follow_objective` and `follow_constraints` say whether those scaling factors were chosen automatically.
-
-    `first_cost` is the scaled cost of a fit at its start, which gives the size of the data; or else zero.
-    """
-
     optimality: Array
     feasibility: Array
-    follow_objective: bool
-    follow_constraints: bool
-    first_cost: Array | float = 0.0
+    floors: Floors
 
 
 class Verdict(NamedTuple):
     """The test's outcome, and the multipliers for which it was reached. Residuals are in the user's units.
 
     Attributes:
-        feasibility_tol: the violation that each constraint is allowed.
-        complementarity_tol: the product that a multiplier and the distance to its limit are allowed.
-        unexplained: by how much each entry of ∇L exceeds the rounding error of its terms.
-        rounding: `Point.rounding`, so that it is computed once.
+        feasibility_tol: the violation that each row is allowed, rounding apart.
+        complementarity_tol: a product of a multiplier and its gap that is small enough for every row and bound.
+        unexplained: by how much each entry of ∇L exceeds the rounding error of its terms and of the multipliers.
     """
 
     passes: Array
@@ -48,87 +40,74 @@ class Verdict(NamedTuple):
     multipliers: Array
     bound_multipliers: Array
     unexplained: Array
-    rounding: Array
 
 
-def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: Progress, stalled: Array) -> Verdict:
-    """Whether the KKT conditions hold, in the user's units and in the scaled ones.
+def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: Curvature) -> Verdict:
+    """Whether the KKT conditions hold at the state's point. It does not matter how the solve got there."""
+    point, units, tol, floors = state.point, problem.scaling, tolerances.optimality, tolerances.floors
+    eps, error, sizes = epsilon(point.x), relative_error(point.x), problem.local_sizes(point.x)
 
-    Each residual is allowed the error that rounding x would cause; for the gradient that is set by
-    `progress.curvature`, an estimate of |∇²f||x|. However large the multipliers, no threshold exceeds that for ‖∇f‖∞.
-    """
-    point, scaling, eps, tol = state.point, problem.scaling, epsilon(state.point.x), tolerances.optimality
-    magnitudes = jnp.maximum(1, jnp.abs(point.x))
-    rounding, curvature = point.rounding, progress.curvature
-
-    violations = problem.violations(point.constraints)
-    sizes: Array | float = 1.0
-    if tolerances.follow_constraints:
-        sizes = jnp.maximum(point.row_sizes(magnitudes), jnp.where(stalled, 1, FLATTEST_CONSTRAINT))
-    allowed = tolerances.feasibility * jnp.minimum(1 / scaling.constraints, sizes)
-    feasible = jnp.all(violations <= allowed + rounding)
-
+    # The multipliers, with their signs made right, and ∇L.
     multipliers = jnp.where(problem.is_equality, state.multipliers, jnp.maximum(state.multipliers, 0))
     gradient = problem.lagrangian_gradient(point, multipliers)
-    slack = jnp.where(problem.is_equality, 0, jnp.maximum(-point.constraints, 0))
-    products = norm_inf(multipliers * slack)
-    beyond_rounding = norm_inf(multipliers * jnp.maximum(slack - rounding, 0))
-    bound_multipliers = state.bound_multipliers
-    if problem.has_bounds:
-        negligible = jnp.where(stalled, tol, eps) * jnp.minimum(1, 1 / scaling.x)
-        bound_multipliers, gap = _bound_terms(problem, point.x, gradient, bound_multipliers, negligible)
-        gradient += bound_multipliers
-        products = jnp.maximum(products, norm_inf(bound_multipliers * gap))
-        gap = jnp.maximum(gap - 2 * eps * jnp.abs(point.x), 0)
-        beyond_rounding = jnp.maximum(beyond_rounding, norm_inf(bound_multipliers * gap))
+    bound_multipliers, gaps = _bound_terms(problem, point.x, gradient, state.bound_multipliers, tol * sizes)
+    gradient += bound_multipliers
+    rows = row_scales(problem, point, floors, point.rounding)
+    variables = variable_scales(problem, point, (multipliers, bound_multipliers), curvature, floors, tol)
 
-    # Each entry of ∇L is judged beside its own terms, so that a steep variable excuses no other.
-    steepest = norm_inf(point.gradient * scaling.gradient)
-    constraint_terms = problem.constraint_terms(point, multipliers)
-    terms = jnp.abs(point.gradient) + constraint_terms
-    # The subproblem may pass the rounding of one multiplier on to the others.
-    passed_on = jnp.minimum(4 * eps * norm_inf(point.gradient), 2 * constraint_terms)
-    unexplained = jnp.abs(gradient) - 8 * eps * terms - 16 * passed_on
-    terms = jnp.minimum(terms, steepest / scaling.gradient)
-    for_user = tol * jnp.maximum(1 / scaling.gradient, terms) + stalled * passed_on
-    if tolerances.follow_objective:
-        # A steep slope against a bound says nothing of how well the other variables can be found.
-        slopes = jnp.maximum(jnp.abs(point.gradient * magnitudes), curvature)
-        held = jnp.abs(bound_multipliers) > tol * jnp.abs(point.gradient)
-        local = norm_inf(jnp.where(held, jnp.minimum(slopes, 1), slopes))
-        scaled = tol * jnp.maximum(local, jnp.where(stalled, 1, FLATTEST_OBJECTIVE))
-        # Far from the start, curvature that holds x in place counts, but for no more than the slope at the start.
-        holding = jnp.maximum(curvature, jnp.where(stalled, progress.distant_secant, 0))
-        limit = jnp.maximum(scaled / magnitudes, tol * jnp.minimum(holding, 1))
-    else:
-        limit = scaled = tol * jnp.maximum(1, norm_inf(point.gradient))
-    # Far enough along an unbounded ray rounding would excuse any slope, so its allowance stops growing.
-    # The amplitudes of a fit may rightly grow until the model is as large as the data.
-    largest = jnp.maximum(jnp.maximum(1, curvature / norm_inf(magnitudes)), tolerances.first_cost / magnitudes)
-    noise = 4 * jnp.minimum(eps * curvature, eps**0.6 * largest)
-    stationary = jnp.all(jnp.abs(gradient) <= jnp.minimum(for_user, limit) + noise)
-    largest_product = jnp.minimum(tol * jnp.maximum(1, steepest) / scaling.fun, scaled)
-    complementary = beyond_rounding <= largest_product
-    # Beside a pole, such as log's, the gradient is so large that it excuses anything. But a product
-    # is also how far f would fall if its gap closed, and that must be small beside f itself.
-    fall = jnp.maximum(products, eps * norm_inf(gradient * point.x))
-    no_pole = fall <= jnp.maximum(tol, eps) ** (2 / 3) * jnp.maximum(1, jnp.abs(point.fun))
+    # Feasibility. In the user's units no scale exceeds 1.
+    violations = problem.violations(point.constraints)
+    feasibility_tol = tolerances.feasibility * jnp.minimum(rows.of_violation, 1 / units.constraints)
+    feasible = jnp.all(violations <= feasibility_tol + rows.errors)
+
+    # Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
+    users_slope = jnp.maximum(1, norm_inf(point.gradient * units.gradient))
+    users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
+    stationary = jnp.all(jnp.abs(gradient) <= tol * jnp.minimum(variables.scales, users_scales) + variables.errors)
+
+    # Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
+    slacks = jnp.where(problem.is_equality, 0, jnp.maximum(-point.constraints, 0))
+    clear_slacks = jnp.maximum(slacks - rows.errors, 0)
+    clear_gaps = jnp.maximum(gaps - 2 * eps * jnp.abs(point.x), 0)
+    unreached = jnp.abs(bound_multipliers) * jnp.minimum(clear_gaps / sizes, 1)
+    if problem.m > problem.n_eq:
+        of_rows = problem.largest_terms(point, multipliers * jnp.minimum(clear_slacks / rows.of_slack, 1))
+        unreached = jnp.maximum(unreached, of_rows)
+    allowed = tol * variables.scales + variables.errors_of_products
+    # In the user's units no product of a multiplier and its gap has a scale above the larger of 1 and ‖∇f‖∞.
+    users_product = tol * users_slope / units.fun
+    clear_products = jnp.maximum(norm_inf(multipliers * clear_slacks), norm_inf(bound_multipliers * clear_gaps))
+    complementary = jnp.all(unreached <= allowed) & (clear_products <= users_product)
+
+    # Beside a pole, such as log's, the terms are large enough to excuse anything. But there f would still change by
+    # about 1 if a gap closed or x moved by ε|x|, and elsewhere by about tol. The limit is halfway between, in digits.
+    products = jnp.maximum(norm_inf(multipliers * slacks), norm_inf(bound_multipliers * gaps))
+    change = jnp.maximum(products, eps * norm_inf(gradient * point.x))
+    no_pole = change <= jnp.sqrt(jnp.maximum(tol, error)) * jnp.maximum(floors.objective, jnp.abs(point.fun))
 
     residuals = Residuals(
-        norm_inf(gradient * scaling.gradient), norm_inf(violations * scaling.constraints), products * scaling.fun
+        stationarity=norm_inf(gradient * units.gradient),
+        feasibility=norm_inf(violations * units.constraints),
+        complementarity=products * units.fun,
     )
-    passes = feasible & stationary & complementary & no_pole & jnp.isfinite(point.fun + residuals.stationarity)
     return Verdict(
-        passes, feasible, allowed, largest_product, residuals, multipliers, bound_multipliers, unexplained, rounding
+        passes=feasible & stationary & complementary & no_pole & jnp.isfinite(point.fun + residuals.stationarity),
+        feasible=feasible,
+        feasibility_tol=feasibility_tol,
+        complementarity_tol=jnp.minimum(jnp.min(allowed * sizes) / rows.excess, users_product),
+        residuals=residuals,
+        multipliers=multipliers,
+        bound_multipliers=bound_multipliers,
+        unexplained=jnp.abs(gradient) - 2 * variables.of_multipliers,
     )
 
 
-def _bound_terms(
-    problem: Problem, x: Array, gradient: Array, estimates: Array, negligible: Array
-) -> tuple[Array, Array]:
-    """The bounds' multipliers and their gaps. On a bound, or negligibly near, the best multiplier is known exactly."""
-    at_lower, at_upper = x - problem.lower <= negligible, problem.upper - x <= negligible
+def _bound_terms(problem: Problem, x: Array, gradient: Array, estimates: Array, near: Array) -> tuple[Array, Array]:
+    """The bounds' multipliers and their gaps. On a bound, or this `near`, the best multiplier is known exactly."""
+    if not problem.has_bounds:
+        return jnp.zeros_like(x), jnp.zeros_like(x)
+    at_lower, at_upper = x - problem.lower <= near, problem.upper - x <= near
     exact = jnp.where(at_upper, jnp.maximum(-gradient, 0), 0) + jnp.where(at_lower, jnp.minimum(-gradient, 0), 0)
     multipliers = jnp.where(at_lower | at_upper, exact, estimates)
-    gap = jnp.where(multipliers > 0, problem.upper - x, x - problem.lower)
-    return jnp.where(jnp.isfinite(gap), multipliers, 0), jnp.where(jnp.isfinite(gap), gap, 0)
+    gaps = jnp.where(multipliers > 0, problem.upper - x, x - problem.lower)
+    return jnp.where(jnp.isfinite(gaps), multipliers, 0), jnp.where(jnp.isfinite(gaps), gaps, 0)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, argmax, gather, when
+from jaxsqp.backend.arrays import all_finite, argmax, choose, gather, when
 from jaxsqp.backend.deferred import deferred
 from jaxsqp.backend.layout import solver_settings
-from jaxsqp.messages import NO_CAUSE
+from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Problem
@@ -19,11 +19,15 @@ from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
-from jaxsqp.model.state import Counts, Start
-from jaxsqp.result import History, RealTimeStats, Residuals, Stats, Status
+from jaxsqp.model.state import Start
+from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
+from jaxsqp.solver import audit
 from jaxsqp.solver.diagnosis import nonfinite_entry
-from jaxsqp.solver.driver import Driver, SolveState
+from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
+from jaxsqp.solver.endings import runs_away
 from jaxsqp.solver.kkt import Tolerances
+from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, in_rounds
+from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
 
@@ -118,66 +122,96 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
 
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
-    functions, dtype = Functions(model, inputs.parameters, options.method.takes_sparse), inputs.x0.dtype
+    """One method's solve. It goes on in new units, for a few rounds, if those that it has prove wrong."""
+    functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
-    default, default_feasibility = default_tolerances(dtype)
-    tol = jnp.asarray(default if inputs.tol is None else inputs.tol, dtype)
-    # One `tol` should mean a tighter solve in every respect, but never a less feasible one.
-    feasibility_tol = inputs.feasibility_tol
-    if feasibility_tol is None:
-        feasibility_tol = jnp.minimum(tol, default_feasibility)
-    automatic = inputs.scale is not None
-    tolerances = Tolerances(tol, feasibility_tol, inputs.scale is not None and inputs.scale.fun is None, automatic)
+    one_round = functools.partial(_round, functions, options, inputs)
+    first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
+    if not _may_rescale(options, inputs):
+        return one_round(first).outputs
+    return in_rounds(one_round, first)
 
-    lower, upper = jnp.full((2, model.n), jnp.array([[-jnp.inf], [jnp.inf]]), dtype)
-    if inputs.bounds is not None:
-        usable = leaves_room(*inputs.bounds)
-        lower, upper = jnp.where(usable, inputs.bounds[0], lower), jnp.where(usable, inputs.bounds[1], upper)
-    x0 = jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0)
-    problem, point, evaluations = begin(functions, x0, lower, upper, inputs.scale, options.method.matrix_free)
-    if model.staged.fit is not None:
-        tolerances = tolerances._replace(first_cost=point.fun)
-    scaling, callback = problem.scaling, model.staged.callback
+
+def _may_rescale(options: Options, inputs: Inputs) -> bool:
+    return inputs.scale is not None and inputs.scale.fun is None and options.method.may_rescale
+
+
+def _round(functions: Functions, options: Options, inputs: Inputs, restart: Restart) -> Round:
+    """Scale, iterate and unscale."""
+    model, method, dtype = functions.model, options.method, inputs.x0.dtype
+    problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, method, restart.seen)
+    tolerances = Tolerances(*_tolerances(inputs), Floors.at_start(problem, point, inputs.scale, restart.least_unit))
+    may_rescale = _may_rescale(options, inputs) and restart.number < MOST_RESTARTS
+    callback = model.staged.callback
     driver = Driver(
-        options.method,
-        problem,
-        tolerances,
-        min(options.max_iter, options.most_steps or options.max_iter),
-        options.history * (options.max_iter + 1),
-        None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
-        options.verbose,
+        method=method,
+        problem=problem,
+        tolerances=tolerances,
+        max_iter=min(options.max_iter, options.most_steps or options.max_iter),
+        first_iter=restart.n_iter,
+        may_rescale=may_rescale,
+        history_rows=options.history * (options.max_iter + 1),
+        callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
+        verbose=options.verbose,
     )
     given_sizes = False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0
-    start = Start(point, *_warm_start(problem, inputs), tol, given_sizes, inputs.multipliers is not None)
+    estimates = _estimates(problem, inputs, restart)
+    start = Start(point, *estimates, tolerances.optimality, given_sizes, inputs.multipliers is not None)
     valid = _is_valid(inputs, tolerances)
     if model.staged.fit is not None:
         valid &= loss_scale(functions) > 0
-    run = driver.run(start, valid, Counts(n_fun=evaluations, n_grad=evaluations))
+    # A round that would repeat the last one takes no step, as for invalid input, and its outputs are dropped.
+    is_needless = restart.is_needless(problem.scaling)
+    status = jnp.where(valid & ~is_needless, RUNNING, Status.INVALID_INPUT)
+    run = driver.run(start, status, restart.counts.plus(work))
 
     stats: Any = run.stats
-    if options.method.is_real_time:
+    if method.is_real_time:
         run, stats = run._replace(best=run.last), RealTimeStats(*run.stats, jnp.asarray(run.counts.n_inner))
-    best, last, stored = run.best, run.last, run.state.hessian
+    best, last, stored, scaling = run.best, run.last, run.state.hessian, problem.scaling
+    multipliers, bound_multipliers = choose(run.status == Status.INFEASIBLE, run.conflict[:2], best[3:5])
     worst, cause = _diagnosis(problem, run)
-    signed, weights = (
+    run, cause = _audited(problem, run, cause)
+    scalars = jnp.stack([jnp.where(valid, last.fun * scaling.fun, jnp.nan), *last.residuals, cause.astype(dtype)])
+    packed = [
+        scalars,
+        jnp.where(valid, last.x * scaling.x, inputs.x0),
         last.bound_multipliers * scaling.gradient,
         model.rows.weights(last.multipliers * scaling.multipliers),
-    )
-    scalars = jnp.stack([jnp.where(valid, last.fun * scaling.fun, jnp.nan), *last.residuals, cause.astype(dtype)])
-    return Outputs(
+    ]
+    outputs = Outputs(
         x=jnp.where(valid, best.x * scaling.x, inputs.x0),
         fun=jnp.where(valid, best.fun * scaling.fun, jnp.nan),
-        multipliers=best.multipliers * scaling.multipliers,
-        bound_multipliers=best.bound_multipliers * scaling.gradient,
+        multipliers=multipliers * scaling.multipliers,
+        bound_multipliers=bound_multipliers * scaling.gradient,
         status=run.status,
         residuals=best.residuals,
         stats=stats,
         worst=worst,
-        last=jnp.concatenate([scalars, jnp.where(valid, last.x * scaling.x, inputs.x0), signed, weights]),
+        last=jnp.concatenate(packed),
         hessian=None if stored is None else stored.matrix * scaling.hessian,
         history=run.history,
     )
+    stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~runs_away(problem, point, run.state.point)
+    goes_on = (run.status == NEEDS_UNITS) | (stalled & may_rescale & (run.n_iter < driver.max_iter))
+    return Round(outputs, best.feasible, is_needless, restart.after(run, scaling), goes_on)
+
+
+def _tolerances(inputs: Inputs) -> tuple[Array, Array]:
+    default, default_feasibility = default_tolerances(inputs.x0.dtype)
+    tol = jnp.asarray(default if inputs.tol is None else inputs.tol, inputs.x0.dtype)
+    # One `tol` should mean a tighter solve in every respect, but never a less feasible one.
+    return tol, jnp.minimum(tol, default_feasibility) if inputs.feasibility_tol is None else inputs.feasibility_tol
+
+
+def _bounds(inputs: Inputs) -> tuple[Array, Array]:
+    """The bounds, less any that leave no room. Those make the input invalid."""
+    unlimited = jnp.full_like(inputs.x0, jnp.inf)
+    if inputs.bounds is None:
+        return -unlimited, unlimited
+    usable = leaves_room(*inputs.bounds)
+    return jnp.where(usable, inputs.bounds[0], -unlimited), jnp.where(usable, inputs.bounds[1], unlimited)
 
 
 def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
@@ -190,17 +224,33 @@ def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
     return functools.reduce(jnp.logical_and, checks)
 
 
-def _warm_start(problem: Problem, inputs: Inputs) -> tuple[Array, Array, Array | None]:
-    """The estimates in scaled units. Those of a failed solve may be NaN, and count as cold."""
-    scaling, dtype = problem.scaling, inputs.x0.dtype
-    multipliers, bound_multipliers = jnp.zeros(problem.m, dtype), jnp.zeros(problem.n, dtype)
+def _estimates(problem: Problem, inputs: Inputs, restart: Restart) -> tuple[Array, Array, Array | None]:
+    """Those of the warm start or of the last round, scaled. A failed solve's may be NaN, and count as cold."""
+    scaling, is_first = problem.scaling, restart.number == 0
+    multipliers, bound_multipliers = restart.multipliers, restart.bound_multipliers
     if inputs.multipliers is not None:
-        rows = problem.functions.model.rows.select(inputs.multipliers) / scaling.multipliers
-        multipliers = jnp.where(jnp.isfinite(rows) & (problem.is_equality | (rows > 0)), rows, 0)
+        multipliers = jnp.where(is_first, problem.functions.model.rows.select(inputs.multipliers), multipliers)
     if inputs.bound_multipliers is not None and problem.has_bounds:
-        bound_multipliers = inputs.bound_multipliers / scaling.gradient
-        bound_multipliers = jnp.where(jnp.isfinite(bound_multipliers), bound_multipliers, 0)
-    return multipliers, bound_multipliers, None if inputs.hessian is None else inputs.hessian / scaling.hessian
+        bound_multipliers = jnp.where(is_first, inputs.bound_multipliers, bound_multipliers)
+    multipliers, bound_multipliers = multipliers / scaling.multipliers, bound_multipliers / scaling.gradient
+    return (
+        jnp.where(jnp.isfinite(multipliers) & (problem.is_equality | (multipliers > 0)), multipliers, 0),
+        jnp.where(jnp.isfinite(bound_multipliers), bound_multipliers, 0),
+        None if inputs.hessian is None else jnp.where(is_first, inputs.hessian / scaling.hessian, 0),
+    )
+
+
+def _audited(problem: Problem, run: SolveState, cause: Array) -> tuple[SolveState, Array]:
+    """A success that rests on patterns or elements stands only if JAX's own derivatives agree."""
+    if not audit.is_needed(problem.functions, run.state.point):
+        return run, cause
+
+    def disagrees(_: Array) -> Array:
+        return audit.disagrees(problem.functions, audit.claim_of(problem, run.state.point, run.last.multipliers))
+
+    refuted = when(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
+    status = jnp.where(refuted, jnp.int32(Status.STALLED), run.status)
+    return run._replace(status=status), jnp.where(refuted, WRONG_DERIVATIVES, cause)
 
 
 def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:

@@ -9,22 +9,27 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite, oblique, pick
+from jaxsqp.methods.base import Method
+from jaxsqp.model.diagonal import objective_diagonal
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale, choose_scaling
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.sparse_problem import SparseProblem
+from jaxsqp.model.state import Counts
+from jaxsqp.model.units import Seen
 
 # How far a variable is moved, as a share of its size, if the model is not finite at the start.
 NUDGE = 1e-2
 
 
 def begin(
-    functions: Functions, x0: Array, lower: Array, upper: Array, scale: Scale | None, matrix_free: bool
-) -> tuple[Problem, Point, Array]:
-    """The problem, scaled at its start; its first point; and how many evaluations that took."""
-    if matrix_free:
+    functions: Functions, x0: Array, bounds: tuple[Array, Array], scale: Scale | None, method: Method, seen: Seen
+) -> tuple[Problem, Point, Counts]:
+    """The problem, scaled at its start; its first point; and the work that this took."""
+    lower, upper = bounds
+    if method.matrix_free:
 
         def products(x: Array) -> tuple[Array, Array]:
             values, pull_back = jax.vjp(functions.values, x)
@@ -34,19 +39,24 @@ def begin(
         staged = functions.model.staged
         reversible = all(function.allows("reverse") for function in (staged.objective, *staged.constraints))
         x0, count = _first_finite(products, x0, lower, upper, False) if reversible else (x0, jnp.int32(1))
-        return *matrix_free_start(functions, x0, lower, upper, scale), count
+        return *matrix_free_start(functions, x0, lower, upper, scale), Counts(n_fun=count, n_grad=count)
 
     def evaluate(x: Array) -> tuple[Point, Array]:
         point = Point(x, *functions.values(x), *functions.first_derivatives(x))
+        point = point._replace(jacobian=functions.model.rows.without_free_rows(point.jacobian, point.constraints))
         return point, point.is_finite
 
     point, count = _first_finite(evaluate, x0, lower, upper, functions.model.has_bounds)
-    scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq)
-    problem = Problem(functions, scaling, lower / scaling.x, upper / scaling.x)
+    is_curved = scale is not None and method.takes_hessians(functions.model)
+    if is_curved:
+        seen = seen._replace(curvature=jnp.maximum(seen.curvature, objective_diagonal(functions, point.x)))
+    scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq, seen, is_curved)
+    origin = jnp.zeros_like(x0) if scale is None else point.x / scaling.x
+    problem = Problem(functions, scaling, lower / scaling.x, upper / scaling.x, origin)
     return (
         SparseProblem.of(problem) if isinstance(functions, SparseFunctions) else problem,
         scaling.scaled(point),
-        count,
+        Counts(n_fun=count, n_grad=count, n_hess=int(is_curved)),
     )
 
 

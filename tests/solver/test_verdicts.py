@@ -90,10 +90,10 @@ def test_a_start_without_a_gradient_is_left(method):
 
 def test_what_is_not_finite_is_named():
     def solve(a, b):
-        # The branch that is not taken passes on a NaN slope.
-        guarded = lambda x: jnp.where(x["v"][1] < 5, x["v"][1], jnp.sqrt(x["v"][1] + b))
+        # With b = -9 the root is that of zero wherever x is, so its slope is infinite.
+        steep = lambda x: jnp.sqrt(x["v"][1] - jax.lax.stop_gradient(x["v"][1]) + (b + 9)) - 5
         fun = lambda x: jnp.log(x["u"] + a) ** 2 + x["v"] @ x["v"]
-        return minimize(fun, {"u": 0.0, "v": np.zeros(2)}, eq=lambda x: x["u"], ineq=lambda x: {"c": guarded(x)})
+        return minimize(fun, {"u": 0.0, "v": np.zeros(2)}, eq=lambda x: x["u"], ineq=lambda x: {"c": steep(x)})
 
     result = each(solve, [-9, 1], [9, -9])
     assert (result.status == Status.NONFINITE).all() and (result.x["v"] == 0).all()

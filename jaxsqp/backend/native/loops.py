@@ -331,4 +331,4 @@ def _is_uniform(data: np.ndarray) -> bool:
     if data.dtype == object:
         return len(set(data.flat)) == 1
     bits = data.view(f"u{data.itemsize}")
-    return bool((bits == bits.flat[0]).all())
+    return bits.size > 0 and bool((bits == bits.flat[0]).all())

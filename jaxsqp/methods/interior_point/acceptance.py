@@ -120,7 +120,7 @@ def search_line(problem: Problem, box: Box, state: State, direction: Direction, 
         restoring, jnp.abs(merit), jnp.abs(before[1]) + jnp.abs(point.fun) + norm_inf(point.gradient * point.x)
     )
     noise = 10 * epsilon(slope) * sizes + (weights * jnp.abs(rows)) @ rounding
-    length, first = norm_inf(step.values[:n] / jnp.maximum(1, jnp.abs(point.x))), longest(step)
+    length, first = norm_inf(step.values[:n] / problem.sizes(point.x)), longest(step)
     # Over so short a step the models are more exact than the functions' values.
     negligible = (length <= epsilon(slope) ** 0.6) & (norm_inf(step.duals[0, n:] - change) <= epsilon(slope) ** 0.5)
     negligible &= restoring | state.feasible | (norm_inf(rows + change) <= 0.9 * norm_inf(rows))

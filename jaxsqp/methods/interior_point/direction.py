@@ -47,10 +47,15 @@ class Direction(NamedTuple):
         return box.newton(self.factorisation, at, residual, self.barrier, self.tolerance)
 
 
+def barrier_floor(like: Array) -> float:
+    """A barrier parameter that is lost in the rounding of a scaled problem."""
+    return epsilon(like) ** 1.15
+
+
 def least_barrier(state: State) -> Array:
     """Low enough for the KKT test. A lower one would only make the KKT matrix harder to factorise."""
     eps, size = epsilon(state.point.x), state.memory.restoration.size
-    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.01 * state.complementarity_tol, eps**1.15))
+    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.01 * state.complementarity_tol, barrier_floor(size)))
 
 
 def negligible_curvature(hessian: Sparse) -> Array:
@@ -73,7 +78,7 @@ def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) ->
     system = kkt.System(hessian, point.jacobian, diagonal, memory.pairs and memory.pairs.low_rank)
     # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
     last = jnp.where(state.passes, 3 * negligible_curvature(hessian), memory.shift)
-    factorisation, shift = kkt.factor_convexified(system, norm_inf(point.x), last, sizes)
+    factorisation, shift = kkt.factor_convexified(system, norm_inf(problem.sizes(point.x)), last, sizes)
 
     least = epsilon(y) * jnp.minimum(norm_inf(objective) + restoration.is_on, 1)
     tolerance = jnp.maximum(1e-5 * jnp.minimum(jnp.maximum(error, barrier), 1), least)

@@ -1,15 +1,13 @@
 """One step of the interior-point method's line-search phase."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.backend.arrays import choose, norm_inf, when
 from jaxsqp.globalization.filter import Filter
-from jaxsqp.hessians.exact import Exact
-from jaxsqp.linalg.sparse import Pattern, Sparse
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.interior_point import restoration, saddle
 from jaxsqp.methods.interior_point.acceptance import MOST_CUT_STEPS, Line, boundary_share, search_line
 from jaxsqp.methods.interior_point.direction import Direction, find_direction, lower
@@ -32,17 +30,13 @@ LONG_STEP, SHORT_STEP, MOST_BLOCKED_STEPS, LARGEST_BARRIER = 0.3, 0.1, 3, 1e3
 FLATTER = 1e-4
 
 
-def step(problem: Problem, state: State) -> tuple[State, Info]:
+def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     state = _resized(problem, state)
     box, old, n, x = box_of(problem), state.memory, problem.n, state.point.x
     restoring, starting = old.restoration.is_on, old.task == START
-    hessian: Any = Sparse(jnp.zeros_like(x), Pattern.identity(n))
-    if old.pairs is None:
-        weight = (~restoring).astype(x.dtype)
-        hessian = Exact().matrix(problem, state._replace(multipliers=old.at.values[n:]), weight)[0]
     direction = find_direction(problem, box, state, hessian)
     if old.pairs is None:
-        direction = saddle.escape(box, state, direction)
+        direction = saddle.escape(problem, box, state, direction)
     # The filter compares values of one barrier function, so a new one starts afresh.
     afresh = (direction.barrier != old.barrier) | direction.escapes | (old.streaks.cut >= MOST_CUT_STEPS)
     filter = choose(afresh & ~restoring, Filter.empty(old.filter.scale), old.filter)
@@ -68,9 +62,11 @@ def step(problem: Problem, state: State) -> tuple[State, Info]:
         line.outcome.counts.plus(Counts(n_hess=int(old.pairs is None), n_qp=1)),
         record(shown, direction.shift, plan.corrections),
         status,
-        objective_curvature(hessian, state) * ~restoring,
+        objective_curvature(hessian, problem, state, ~restoring),
     )
-    return State(point, memory.at.values[n:], box.bound_multipliers(memory.at), None, memory, may_stop), info
+    return State(
+        point, memory.at.values[n:], box.bound_multipliers(memory.at), None, memory, may_stop, jnp.bool_(True)
+    ), info
 
 
 def _resized(problem: Problem, state: State) -> State:

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
 from jaxsqp.linalg import kkt
-from jaxsqp.linalg.matrices import row_sums
 from jaxsqp.methods.interior_point.memory import START, box_of, record
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.qp import interior
@@ -18,6 +18,8 @@ from jaxsqp.result import RUNNING, Status
 # The phase gives way to the line search after so many steps that do not halve its error, or if that grows so much.
 # Until the products are near zero, only short steps count.
 MOST_SLOW_STEPS, DIVERGED, SHORT_STEP = 30, 1e6, 0.2
+# Huge multipliers that prove nothing so many times belong to a distant solution.
+MOST_CLAIMS = 4
 
 
 class Phase(NamedTuple):
@@ -28,6 +30,7 @@ class Phase(NamedTuple):
         unit: what the program's objective has been divided by.
         added: the regularisation for the next factorisation.
         error: the least that has been reached by halving, and `slow_steps` the steps since.
+        claims: how often the multipliers have been offered as a certificate.
     """
 
     program: interior.Quadratic
@@ -39,6 +42,7 @@ class Phase(NamedTuple):
     added: Array
     error: Array
     slow_steps: Array
+    claims: Array
 
 
 def begin(problem: Problem, start: Start) -> Phase:
@@ -58,6 +62,7 @@ def begin(problem: Problem, start: Start) -> Phase:
         jnp.zeros_like(point.fun),
         jnp.full_like(point.fun, jnp.inf),
         jnp.int32(0),
+        jnp.int32(0),
     )
 
 
@@ -74,7 +79,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     error = jnp.where(phase.first, jnp.inf, jnp.maximum(jnp.maximum(norm_inf(residual), norm_inf(drift)), mean))
     halved = error <= phase.error / 2
     is_slow = (size < SHORT_STEP) | (mean <= eps**0.5)
-    slow_steps = jnp.where(halved, 0, phase.slow_steps + is_slow)
+    slow_steps = jnp.where(halved, 0, phase.slow_steps + is_slow + (mean <= eps))
     goes_on = (size > 0) & jnp.isfinite(point.fun) & (slow_steps < MOST_SLOW_STEPS)
     goes_on &= error <= DIVERGED * jnp.maximum(phase.error, 1)
     # Where rounding has ended the progress, the line search would do no better.
@@ -85,22 +90,31 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         jnp.abs(point.fun), jnp.minimum(1, 1 / problem.scaling.fun)
     )
     multipliers, of_bounds = phase.unit * at.values[box.n :], phase.unit * box.bound_multipliers(at)
-    new = State(point, multipliers, of_bounds, None, memory, is_tight, *state[6:])
+    new = State(point, multipliers, of_bounds, None, memory, jnp.bool_(True), is_tight).judged_as(state)
     again = state._replace(
         point=Point(phase.origin, phase.fun, program.constraints, phase.unit * program.gradient, program.jacobian),
         memory=memory._replace(task=jnp.int32(START)),
         may_stop=jnp.bool_(False),
     )
     new = when(~goes_on, lambda _: choose(stalled, state, again), new)
+    # On an infeasible program the multipliers grow without limit, along a Farkas certificate. The driver checks it.
+    diverges = norm_inf(at.values[box.n :]) > eps**-0.4 * jnp.maximum(1, norm_inf(program.gradient))
+    claims = goes_on & diverges & ~state.feasible & (phase.claims < MOST_CLAIMS)
+    status = jnp.where(stalled, Status.STALLED, jnp.where(claims, Status.INFEASIBLE, RUNNING))
     phase = phase._replace(
-        at=at, first=jnp.bool_(False), added=added, error=jnp.where(halved, error, phase.error), slow_steps=slow_steps
+        claims=phase.claims + claims,
+        at=at,
+        first=jnp.bool_(False),
+        added=added,
+        error=jnp.where(halved, error, phase.error),
+        slow_steps=slow_steps,
     )
     info = Info(
         size * goes_on,
         jnp.zeros_like(size),
         Counts().plus(Counts(n_fun=1, n_grad=1, n_qp=1)),
         record(memory._replace(barrier=phase.unit * mean), jnp.zeros_like(mean), 0),
-        jnp.where(stalled, Status.STALLED, RUNNING).astype(jnp.int32),
-        phase.unit * row_sums(program.hessian * point.x),
+        status.astype(jnp.int32),
+        Curvature.of(program.hessian, problem, point.x).times(phase.unit),
     )
     return new, phase, info

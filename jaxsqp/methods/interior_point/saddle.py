@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import choose, norm_inf, oblique, when
 from jaxsqp.methods.interior_point.direction import Direction, negligible_curvature
+from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import State
 from jaxsqp.qp.barrier import Box, Interior
 
@@ -13,7 +14,7 @@ MOST_ESCAPES, MOST_ITERATIONS = 4, 60
 LENGTH = 0.1
 
 
-def escape(box: Box, state: State, direction: Direction) -> Direction:
+def escape(problem: Problem, box: Box, state: State, direction: Direction) -> Direction:
     """The direction, or at a saddle one of negative curvature. Inverse iteration with the shifted matrix finds that."""
     at, x, shift = state.memory.at, state.point.x, direction.shift
     least = negligible_curvature(direction.factorisation.system.hessian)
@@ -29,7 +30,7 @@ def escape(box: Box, state: State, direction: Direction) -> Direction:
         first = direction.step._replace(values=jnp.pad(oblique(x), (0, at.values.size - box.n)))
         start = first, jnp.zeros_like(shift), jnp.int32(0)
         step, curvature, _ = lax.while_loop(lambda c: (c[1] >= -least) & (c[2] < MOST_ITERATIONS), iterate, start)
-        size = LENGTH / norm_inf(step.values[: box.n] / jnp.maximum(1, jnp.abs(x)))
+        size = LENGTH / norm_inf(step.values[: box.n] / problem.sizes(x))
         # With so small a barrier, the later steps would keep running into the limits.
         barrier = jnp.maximum(direction.barrier, jnp.minimum(-curvature, 1) * LENGTH**3)
         found = direction._replace(

@@ -9,7 +9,7 @@ from jaxsqp.model.state import Start
 from jaxsqp.qp.barrier import SIDES, Box, Interior
 
 FIRST_BARRIER = 0.02
-# A cold start keeps this share of a bound's size, or of the distance between two bounds, away from it.
+# A cold start keeps this share of a variable's unit, or of the distance between two bounds, away from it.
 MARGIN = 1e-2
 
 
@@ -28,10 +28,7 @@ def first_iterate(problem: Problem, box: Box, start: Start) -> tuple[Interior, A
         norm_inf(jnp.where(box.fixed[:n], 0, gradient)), norm_inf(problem.violations(point.constraints))
     )
     barrier = jnp.where(warm, jnp.clip(1e-3 * error, epsilon(error) ** 0.6, FIRST_BARRIER), FIRST_BARRIER)
-    margins = MARGIN * jnp.maximum(1, jnp.abs(box.limits) * box.is_variable)
-    margins = jnp.minimum(
-        margins, MARGIN * jnp.pad(problem.upper - problem.lower, (0, problem.m), constant_values=jnp.inf)
-    )
+    margins = MARGIN * jnp.pad(jnp.minimum(1, problem.upper - problem.lower), (0, problem.m), constant_values=1)
     margins = jnp.where(warm, jnp.minimum(margins, barrier / jnp.maximum(given, jnp.sqrt(barrier))), margins)
 
     inward = jnp.where(box.present, margins, 0)[:, :n]

@@ -81,7 +81,7 @@ class GaussNewton(SQP):
         settled = jnp.all(jnp.abs(move) <= old.tol**0.75 * sizes)
         radius = jnp.where(second_order, old.radius, radius)
         memory = old._replace(sizes=least_sizes, radius=radius, second_order=slow, settled=settled)
-        new = new._replace(memory=(new.memory, memory), may_stop=new.may_stop & second_order & settled)
+        new = new._replace(memory=(new.memory, memory), may_stop=new.may_stop & second_order, is_close=settled)
         return new, info._replace(record=info.record | {"damping": damping, "hessian": second_order})
 
 

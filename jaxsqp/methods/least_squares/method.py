@@ -16,6 +16,7 @@ from jaxsqp.methods.least_squares.search import Linearisation, Region, box_of, f
 from jaxsqp.methods.least_squares.sparse import Normal
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
 from jaxsqp.model.problem import Problem
+from jaxsqp.model.residuals import fit_of
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
@@ -59,6 +60,8 @@ class LevenbergMarquardt(Method):
     """
 
     hessian: str = "exact"
+
+    may_rescale: ClassVar[bool] = True
 
     def init(self, problem: Problem, start: Start) -> State:
         x, one = start.point.x, jnp.ones_like(start.point.fun)
@@ -115,9 +118,14 @@ class LevenbergMarquardt(Method):
         record = {"radius": radius, "damping": found.damping, "hessian": jnp.add(*counts[1:3]) > 0}
         record["negative_curvature"] = found.turned
         info = Info(
-            moved.astype(noise.dtype), 0 * noise, counts.plus(found.counts), record, status, linear.curvature(new.x)
+            moved.astype(noise.dtype),
+            0 * noise,
+            counts.plus(found.counts),
+            record,
+            status,
+            linear.curvature(problem, new.x),
         )
-        return state._replace(point=new, memory=memory, may_stop=settled & no_saddle), info
+        return state._replace(point=new, memory=memory, may_stop=no_saddle, is_close=settled), info
 
     def _model(self, problem: Problem, state: State, sizes: Array) -> tuple[Quadratic, Turn, Array, Counts]:
         """The model in the relative step; any negative curvature, and whether that was looked for; and the work."""
@@ -145,5 +153,9 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
     needs_sparse: ClassVar[bool] = True
 
     def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
-        pattern = structure_of(problem.functions.model).hessian
-        return Normal(Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern), zeros)
+        patterns = (
+            structure_of(problem.functions.model).hessian,
+            fit_of(problem.functions).residuals.sparsity.patterns[0],
+        )
+        matrix, jacobian = (Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern) for pattern in patterns)
+        return Normal(matrix, zeros, jacobian, zeros, jnp.zeros((), zeros.dtype))

@@ -8,12 +8,14 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
 from jaxsqp.globalization.line_search import MOST_TRIALS, vanishes
+from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.qr import triangularise
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds, Turn
-from jaxsqp.methods.least_squares.sparse import Normal, diagonal_of, gram
+from jaxsqp.methods.least_squares.sparse import Normal, gram
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Step, damped_step, next_radius
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, gradient_change, linearise
 from jaxsqp.model.sparse import structure_of
@@ -46,9 +48,11 @@ class Linearisation(NamedTuple):
         """A change in r this small moves no variable by more than about tol·√m of its standard error."""
         return tol * self.residual_norm + self.rounding(x)
 
-    def curvature(self, x: Array) -> Array:
-        """A bound on |J|'(|J||x| + |r|), the terms whose rounding errors make that of the gradient."""
-        return self.column_norms * (self.column_norms @ jnp.abs(x) + self.residual_norm)
+    def curvature(self, problem: Problem, x: Array) -> Curvature:
+        """Bounds for H = J'J. The gradient's own terms, |J|'|r|, are rounded too."""
+        norms = self.column_norms
+        over_sizes = norms * (norms @ problem.local_sizes(x))
+        return Curvature(norms**2, over_sizes, over_x=norms * (norms @ jnp.abs(x) + self.residual_norm))
 
 
 class Region(NamedTuple):
@@ -177,8 +181,9 @@ def _linearised(problem: Problem, point: Point, residuals: Array) -> tuple[Point
     if isinstance(jacobian, Sparse):
         point = point._replace(gradient=weighted @ jacobian)
         matrix = gram(jacobian, structure_of(problem.functions.model).hessian)
-        normal = Normal.of(matrix, point.gradient, free_variables(problem, point))
-        return point, Linearisation(normal, jnp.sqrt(diagonal_of(matrix)), jnp.linalg.norm(weighted))
+        normal = Normal(matrix, point.gradient, jacobian, jnp.ones_like(point.x), weighted @ weighted)
+        normal = normal.restricted(free_variables(problem, point))
+        return point, Linearisation(normal, jnp.sqrt(diagonal(matrix)), jnp.linalg.norm(weighted))
     columns = jacobian.T
     point = point._replace(gradient=columns @ weighted)
     factored = Factored(*triangularise(jnp.where(free_variables(problem, point)[:, None], columns, 0), weighted))

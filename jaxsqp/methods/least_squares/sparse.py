@@ -1,4 +1,8 @@
-"""The model of the cost for sparse residuals: J'J, in the pattern of the cost's Hessian, factorised as LDL'."""
+"""The model of the cost for sparse residuals: J'J, in the pattern of the cost's Hessian, factorised as LDL'.
+
+Forming J'J squares the condition number, and loses any direction that the data determine only weakly. Where a step
+shows that, the factors serve only to precondition conjugate gradients, whose products are with J itself.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,6 +13,7 @@ from jax import Array, lax
 
 from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
 from jaxsqp.linalg import kkt
+from jaxsqp.linalg.matrices import diagonal as diagonal_of
 from jaxsqp.linalg.matrices import row_norms, row_sums
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.linalg.tiles import pairs
@@ -17,6 +22,9 @@ from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrati
 # Forming J'J takes a product for each pair of entries in a row. Each needs three indices in the compiled solver.
 MOST_PRODUCTS = 2**25
 POWER_ITERATIONS = 200
+# The factors are good enough if their regularisation accounts for less than this share of a step's curvature.
+# Conjugate gradients end when they have cut the error's energy to its square, or after so many iterations.
+NEGLIGIBLE_SHARE, MOST_ITERATIONS = 1e-3, 50
 
 
 def count_products(jacobian: Pattern) -> int:
@@ -39,26 +47,56 @@ def gram(jacobian: Sparse, pattern: Pattern) -> Sparse:
     return Sparse(take(lower, twins), pattern)
 
 
-def diagonal_of(matrix: Sparse) -> Array:
-    return take(matrix.entries, np.flatnonzero(matrix.pattern.rows == matrix.pattern.columns))
+class Damped(NamedTuple):
+    """The factors of B + λI, for the variables that are `free`."""
+
+    factors: Any
+    damping: Array
+    free: Array
+
+
+class _Descent(NamedTuple):
+    """The state of conjugate gradients. `energy` is the residual's squared norm under the preconditioner."""
+
+    answer: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    steps: Array
 
 
 class Normal(NamedTuple):
-    """A `Quadratic` that holds B itself."""
+    """A `Quadratic` that holds B itself.
+
+    Attributes:
+        jacobian: J, whose columns count times `columns`.
+        squares: ‖r‖² if B is J'J; or infinite if it is the cost's own Hessian.
+    """
 
     matrix: Sparse
     gradient: Array
+    jacobian: Sparse
+    columns: Array
+    squares: Array
 
-    @classmethod
-    def of(cls, matrix: Sparse, gradient: Array, free: Array) -> "Normal":
-        kept = take(free, matrix.pattern.rows) & take(free, matrix.pattern.columns)
-        return cls(Sparse(jnp.where(kept, matrix.entries, 0), matrix.pattern), jnp.where(free, gradient, 0))
+    def restricted(self, free: Array) -> "Normal":
+        pattern = self.matrix.pattern
+        kept = take(free, pattern.rows) & take(free, pattern.columns)
+        return self._replace(
+            matrix=Sparse(jnp.where(kept, self.matrix.entries, 0), pattern),
+            gradient=jnp.where(free, self.gradient, 0),
+            columns=jnp.where(free, self.columns, 0),
+        )
 
     def scaled(self, sizes: Array) -> "Normal":
-        return Normal(self.matrix * sizes * sizes[:, None], self.gradient * sizes)
+        matrix = self.matrix * sizes * sizes[:, None]
+        return self._replace(matrix=matrix, gradient=self.gradient * sizes, columns=self.columns * sizes)
 
     def product(self, step: Array) -> Array:
-        return self.matrix @ step
+        return lax.cond(jnp.isfinite(self.squares), self._gram_product, self.matrix.__matmul__, step)
+
+    def _gram_product(self, step: Array) -> Array:
+        return self.columns * ((self.jacobian @ (self.columns * step)) @ self.jacobian)
 
     def fall(self, step: Array) -> Array:
         return -step @ (self.gradient + self.product(step) / 2)
@@ -80,16 +118,40 @@ class Normal(NamedTuple):
         return kkt.factor(self._system(added), jnp.zeros_like(added))
 
     def blank_factors(self) -> Any:
-        return self._system(self.gradient).plan.blank(self.gradient.dtype)
+        blank = self._system(self.gradient).plan.blank(self.gradient.dtype)
+        return Damped(blank, jnp.zeros_like(self.squares), self.gradient != 0)
 
     def minimiser(self, damping: Array, fixed: Array, current: Array) -> tuple[Any, Array]:
-        # The pivot order is fixed, so a direction that the data do not determine needs a little curvature.
-        factors = self._factor(epsilon(current) ** 0.75, damping, fixed).factors
+        free = ~fixed & (diagonal_of(self.matrix) != 0)
+        factors = Damped(self._factor(_regularisation(current), damping, fixed).factors, damping, free)
         right = jnp.where(fixed, 0, self.gradient + self.product(jnp.where(fixed, current, 0)))
-        return factors, -jnp.where(fixed | (diagonal_of(self.matrix) == 0), 0, self.solve(factors, right))
+        return factors, -jnp.where(free, self.solve(factors, right), 0)
 
     def solve(self, factors: Any, right: Array) -> Array:
-        return self._system(right).plan.solve(factors, right)
+        answer = self._system(right).plan.solve(factors.factors, right)
+        added = _regularisation(right) * (diagonal_of(self.matrix) @ (answer * answer))
+        # Along a direction that the data do not determine at all, the slope is mere rounding.
+        is_held_back = (added > NEGLIGIBLE_SHARE * (right @ answer)) & (added > epsilon(right) * self.squares)
+        return when(is_held_back, functools.partial(self._by_conjugate_gradients, factors, right), answer)
+
+    def _by_conjugate_gradients(self, damped: Damped, right: Array, first: Array) -> Array:
+        """`first` is the solution by the factors."""
+        plan, right = self._system(right).plan, jnp.where(damped.free, right, 0)
+        # This much curvature is lost even by products with J.
+        diagonal = damped.damping + _regularisation(right) ** 2 * diagonal_of(self.matrix)
+
+        def iterate(old: _Descent) -> _Descent:
+            image = jnp.where(damped.free, self._gram_product(old.direction) + diagonal * old.direction, 0)
+            size = old.energy / (old.direction @ image)
+            residual = old.residual - size * image
+            preconditioned = plan.solve(damped.factors, residual)
+            energy = residual @ preconditioned
+            direction = preconditioned + energy / old.energy * old.direction
+            return _Descent(old.answer + size * old.direction, residual, direction, energy, old.steps + 1)
+
+        start = _Descent(jnp.zeros_like(first), right, first, right @ first, jnp.int32(0))
+        enough = NEGLIGIBLE_SHARE**2 * start.energy
+        return lax.while_loop(lambda at: (at.energy > enough) & (at.steps < MOST_ITERATIONS), iterate, start).answer
 
     def inverse_norm(self, factors: Any, vector: Array) -> Array:
         return jnp.sqrt(jnp.abs(vector @ self.solve(factors, vector)))
@@ -97,7 +159,7 @@ class Normal(NamedTuple):
     def with_hessian(
         self, hessian: Any, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
     ) -> tuple["Normal", Turn]:
-        newton = Normal.of(hessian, gradient, free)
+        newton = self._replace(matrix=hessian, gradient=gradient, squares=self.squares + jnp.inf).restricted(free)
         definite = (newton._factor(-1e3 * error, 0, False).surplus == 0) & jnp.all(~free | (diagonal_of(hessian) > 0))
 
         def turn(_: Turn) -> Turn:
@@ -106,6 +168,11 @@ class Normal(NamedTuple):
             return Turn.along(vector, scales, newton.matrix, gradient, box, error)
 
         return choose(definite, newton, self), when(look & ~definite, turn, Turn.none(gradient))
+
+
+def _regularisation(like: Array) -> float:
+    """The share of its diagonal that B gets. The pivot order is fixed, so an undetermined direction needs a little."""
+    return epsilon(like) ** 0.75
 
 
 def _lowest_eigenvector(matrix: Sparse) -> Array:

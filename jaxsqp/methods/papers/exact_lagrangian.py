@@ -104,6 +104,7 @@ class ExactLagrangian(Method):
     """
 
     takes_inequalities: ClassVar[bool] = False
+    finds_conflicts: ClassVar[bool] = False
     matrix_free: ClassVar[bool] = True
 
     optimizer: optax.GradientTransformation | None = None
@@ -128,7 +129,7 @@ class ExactLagrangian(Method):
     def init(self, problem: Problem, start: Start) -> State:
         point, norm = start.point, jnp.linalg.norm
         # With rows of unit length, ‖h‖ is about the distance to the constraints.
-        max_violation = jnp.maximum(norm(point.constraints), norm(jnp.maximum(1, jnp.abs(point.x))))
+        max_violation = jnp.maximum(norm(point.constraints), norm(problem.sizes(point.x)))
         penalty = jnp.full_like(point.fun, self.penalty)
         factors = MeritScaling(jnp.ones_like(point.fun), jnp.ones_like(point.constraints))
         first_state = self._init_optimizer(_position(point.x, start.multipliers, factors))

@@ -19,6 +19,7 @@ from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.papers.retries import is_usable
 from jaxsqp.methods.subproblem import first_working_set, linearise
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.state import Counts, HessianState, Info, Start, State
 from jaxsqp.result import Status
@@ -152,7 +153,7 @@ class GarciaMangasarian(Method):
             counts=counts.plus(found.counts).plus(work),
             record=record,
             status=jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), found.status),
-            curvature=jnp.abs(matrix) @ jnp.abs(point.x) if model.measured else 0.0,
+            curvature=Curvature.of(matrix, problem, point.x) if model.measured else None,
         )
         memory = Memory(jnp.sign(solution.working_set), state.memory.has_moved | found.accepted)
         return State(found.point, multipliers, bound_multipliers, stored, memory), info
@@ -205,12 +206,12 @@ class GarciaMangasarian(Method):
             lambda size: point.x + size * step,
             accept,
             lambda size, _: size / 2,
-            confirm=lambda _, new: ~_overshoots(point, new, self.overshoot),
+            confirm=lambda _, new: ~_overshoots(problem, point, new, self.overshoot),
             begin=begin,
         )
 
 
-def _overshoots(old: Point, new: Point, fraction: float) -> Array:
+def _overshoots(problem: Problem, old: Point, new: Point, fraction: float) -> Array:
     """Whether f ends far from the value that the trapezoid rule gives from its two gradients.
 
     Departure: the paper's step never looks at f, so it can pass over a minimum and end on a plateau, where
@@ -218,7 +219,7 @@ def _overshoots(old: Point, new: Point, fraction: float) -> Array:
     """
     step = new.x - old.x
     excess = new.fun - old.fun - (old.gradient + new.gradient) @ step / 2
-    long = jnp.any(jnp.abs(step) > SHORT_STEP * jnp.maximum(1, jnp.abs(old.x)))
+    long = jnp.any(jnp.abs(step) > SHORT_STEP * problem.sizes(old.x))
     return long & (
         jnp.abs(excess) > fraction * (jnp.abs(old.gradient) @ jnp.abs(step)) + merit_rounding(old) + merit_rounding(new)
     )
@@ -230,7 +231,7 @@ def _safeguarded_program(problem: Problem, point: Point, matrix: Array) -> qp.Pr
     Where G is not positive definite along the active constraints, `radius` has curvature added.
     Where the linearised constraints are inconsistent, `penalty` lets them be violated at a large penalty.
     """
-    eps, radius = epsilon(point.x), jnp.maximum(1, norm_inf(point.x))
+    eps, radius = epsilon(point.x), norm_inf(problem.sizes(point.x))
     gradient_scale = jnp.maximum(norm_inf(point.gradient) + norm_inf(matrix) * radius, eps)
     sizes = jnp.maximum(norm_inf(point.jacobian, axis=1), 1e-2 * problem.violations(point.constraints) / radius)
     penalties = gradient_scale / (eps**0.4 * jnp.maximum(sizes, eps))

@@ -154,7 +154,7 @@ class Lucidi(Method):
         restart = self.init(problem, Start(point, 0 * multipliers, state.bound_multipliers, None))
         new = choose(failed, restart._replace(multipliers=state.multipliers), new)
         status = jnp.where(failed & state.memory.cold, found.status, RUNNING)
-        status = jnp.where(~state.feasible & _is_inconsistent(line), Status.INFEASIBLE, status)
+        status = jnp.where(~state.feasible & _is_inconsistent(problem, line), Status.INFEASIBLE, status)
 
         work = Counts(n_hess=plan.solves) if self.derivative == "autodiff" else Counts(n_grad=plan.solves)
         counts = found.counts.plus(work).plus(Counts(n_qp=1))
@@ -165,7 +165,7 @@ class Lucidi(Method):
     def _search(self, problem: Problem, line: Line, penalty: Array, begin: Array) -> tuple[Outcome, dict[str, Array]]:
         """Steps 2 to 5."""
         point, eps = line.point, epsilon(line.direction)
-        unit_length = jnp.maximum(1, norm_inf(point.x)) / norm_inf(line.direction)
+        unit_length = norm_inf(problem.sizes(point.x)) / norm_inf(line.direction)
 
         def steps_2_and_3(plan: Plan) -> Plan:
             change = self._defect_change(problem, line, plan.spacing)
@@ -260,10 +260,10 @@ def _subproblem(problem: Problem, state: State, matrix: Array) -> tuple[Line, qp
     ), solution
 
 
-def _is_inconsistent(line: Line) -> Array:
+def _is_inconsistent(problem: Problem, line: Line) -> Array:
     """Whether the step is zero at a point where dependent constraints are inconsistent."""
     point, small = line.point, epsilon(line.direction) ** 0.5
-    stationary = norm_inf(line.direction) <= small * jnp.maximum(1, norm_inf(point.x))
+    stationary = norm_inf(line.direction) <= small * norm_inf(problem.sizes(point.x))
     # Where a violated constraint has a zero gradient, its violation may also be at a maximum.
     nonzero_rows = jnp.all((point.row_sizes(jnp.ones_like(point.x)) > small) | (point.constraints == 0))
     return stationary & nonzero_rows & (norm_inf(line.removable) < small * norm_inf(point.constraints))

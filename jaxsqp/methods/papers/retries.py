@@ -20,7 +20,7 @@ Setting = TypeVar("Setting")
 # A method restarts after this many step sizes in a row below SHORT_STEP_SIZE.
 MAX_SHORT_STEPS = 5
 SHORT_STEP_SIZE = 1e-2
-# Before INFEASIBLE is reported, the constraints are probed at these distances, relative to max(1, |x|),
+# Before INFEASIBLE is reported, the constraints are probed at these distances, relative to the sizes,
 # along each axis and along this many oblique directions.
 PROBE_DISTANCES = (1e-1, -1e-1, 1e-3, -1e-3)
 OBLIQUE_PROBES = 8
@@ -83,7 +83,7 @@ def _restoring_program(problem: Problem, point: Point, program: qp.Program) -> q
         hessian=jnp.eye(problem.n, dtype=point.x.dtype),
         gradient=jnp.zeros_like(point.x),
         constraints=point.constraints,
-        penalty=jnp.maximum(1, norm_inf(point.x)) ** 2 / (total * _least_decrease(point)),
+        penalty=norm_inf(problem.sizes(point.x)) ** 2 / (total * _least_decrease(point)),
     )
 
 
@@ -209,7 +209,7 @@ def _probe(problem: Problem, point: Point, wanted: Array) -> Probes:
     def probe(seen: Probes) -> Probes:
         line, turn = jnp.divmod(seen.tried, jnp.int32(len(distances)))
         direction = jnp.where(line < n, one_hot(line, n), pick(oblique, line - n))
-        move = pick(distances, turn) * jnp.maximum(1, jnp.abs(x)) * direction
+        move = pick(distances, turn) * problem.sizes(x) * direction
         # At a bound the move is reversed. Clipping it would put an oblique probe on an axis.
         trial = problem.clip(jnp.where(problem.clip(x + move) == x, x - move, x + move))
         values = problem.values(trial)[1]

@@ -82,7 +82,7 @@ def search_arc(
     point, recovery, step = state.point, state.memory.recovery, direction.step
     # Over so short a step the models are more exact than the merit function's values. That does not hold
     # if it is short only because refused steps have shrunk the radius, as they do with a wrong gradient.
-    rounding = epsilon(step) ** 0.5 * jnp.maximum(1, norm_inf(point.x))
+    rounding = epsilon(step) ** 0.5 * norm_inf(problem.sizes(point.x))
     short = direction.length <= jnp.minimum(rounding, state.memory.radius / 100)
     untested = recovery.jumps | (~recovery.follows_curvature & short)
     linear = point.jacobian @ step

@@ -33,7 +33,6 @@ class Direction(NamedTuple):
         length: ‖d‖∞.
         scales: each constraint's local scale. Dividing by it makes violations comparable.
         objective_scale: the local size of the objective's gradient.
-        objective_share: the part of the Hessian that the objective can account for.
         penalties: the subproblem's penalty on each constraint's violation.
         violations: at the point; `reductions` is how much the linearisations lower each.
         infeasibility: the sum of the scaled violations; `reduction` is that of the scaled reductions.
@@ -47,7 +46,6 @@ class Direction(NamedTuple):
     length: Array
     scales: Array
     objective_scale: Array
-    objective_share: Array
     penalties: Array
     violations: Array
     reductions: Array
@@ -104,7 +102,6 @@ def find_direction(
         length=length,
         scales=scales,
         objective_scale=objective_scale,
-        objective_share=objective_share,
         penalties=penalties,
         violations=violations,
         reductions=reductions,

@@ -10,14 +10,15 @@ from jax import Array
 from jaxsqp.backend.arrays import epsilon, norm_inf, when
 from jaxsqp.globalization.line_search import Outcome, vanishes
 from jaxsqp.hessians import HESSIANS
-from jaxsqp.linalg.matrices import Matrix, row_sums
+from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
 from jaxsqp.methods.sqp.direction import Direction, find_direction
 from jaxsqp.methods.sqp.memory import ORDINARY, PROJECTION, RESTART, Memory, Recovery
 from jaxsqp.methods.sqp.recovery import SHORT_STEP, Event, Settings, highest_penalty, needs_attention, recover
-from jaxsqp.methods.subproblem import first_working_set
+from jaxsqp.methods.subproblem import first_working_set, objective_curvature
+from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING
@@ -48,6 +49,7 @@ class SQP(Method):
     restarts: int = 4
 
     takes_sparse: ClassVar[bool] = True
+    may_rescale: ClassVar[bool] = True
     first_penalty: ClassVar[float] = 1e2
     first_radius: ClassVar[float] = 2.0
     is_quadratic_program: ClassVar[bool] = False
@@ -56,6 +58,9 @@ class SQP(Method):
         check_choice("hessian", self.hessian, HESSIANS)
         if type(self.restarts) is not int or not 0 <= self.restarts <= 1000:
             raise ValueError(f"SQP: restarts must be a Python integer from 0 to 1000, not {self.restarts!r}.")
+
+    def takes_hessians(self, model: Model) -> bool:
+        return self.hessian == "exact"
 
     def init(self, problem: Problem, start: Start) -> State:
         point, model = start.point, HESSIANS[self.hessian]
@@ -70,6 +75,10 @@ class SQP(Method):
         penalty, radius = self.first_penalty * one, self.first_radius * one
         memory = Memory(first_working_set(problem, start), rows, penalty, radius, zero, zero, scales, recovery)
         return State(*start[:3], model.init(problem, start), memory, may_stop=not model.measured)
+
+    def conflict(self, problem: Problem, state: State) -> Array:
+        """Restoration's multipliers."""
+        return state.multipliers
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         weight = (~state.memory.recovery.restoring).astype(state.point.x.dtype)
@@ -110,8 +119,7 @@ class SQP(Method):
             "task": recovery.task,
             "radius": state.memory.radius,
         }
-        share = weight * direction.objective_share
-        curvature = share * row_sums(hessian * x) if model.measured else 0.0
+        curvature = objective_curvature(hessian, problem, state, weight) if model.measured else None
         counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
         return new, Info(size, norm_inf(merit.weights), counts, record, status, curvature)
 
@@ -188,3 +196,4 @@ class SparseSQP(SQP):
     """For a problem too large for dense matrices. Its subproblems are solved by an interior-point method."""
 
     needs_sparse: ClassVar[bool] = True
+    minds_flatness: ClassVar[bool] = True

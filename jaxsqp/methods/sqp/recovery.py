@@ -141,7 +141,7 @@ def recover(
         RESTART * change.restart + PROJECTION * change.project + RELEASE * change.release,
         NEGATIVE_CURVATURE * follow + REVERSED_CURVATURE * reverse,
     )
-    tilt, length = _curvature_step(before, hessian, solution.negative_direction)
+    tilt, length = _curvature_step(problem, before, hessian, solution.negative_direction)
     vector = jnp.where(change.happens, 0, jnp.where(follow, tilt, jnp.where(reverse, -old.vector, 0)))
     counts = [jnp.where(change.happens, 0, count).astype(jnp.int32) for count in (failures, raises, slow_steps)]
     restoring = change.enter_restoration | staying
@@ -162,7 +162,7 @@ def recover(
         warm=old.warm & ~change.enter_restoration & ~change.release,
         released=jnp.where(change.release, release, jnp.where(change.happens & (old.task != RELEASE), 0, old.released)),
     )
-    memory = _memory(settings, before, event, after.memory, failed, change)
+    memory = _memory(problem, settings, before, event, after.memory, failed, change)
     radius = jnp.where(follow, jnp.maximum(length, memory.radius), memory.radius)
 
     # Multipliers that only reflect the penalty, or a failed model, would spoil the next Hessian.
@@ -171,6 +171,7 @@ def recover(
     multipliers, bound_multipliers = choose(spoiled, before[1:3], after[1:3])
     # So would those of another phase. If a search fails twice, the old ones may be the cause.
     useless = change.leave_restoration | change.redundant | change.release | (failed & ~old.restoring & (failures > 1))
+    multipliers = jnp.where(status == Status.INFEASIBLE, solution.multipliers, multipliers)
     # In restoration the multiplier of a violated constraint is its weight.
     restoration_weights = jnp.sign(point.constraints) * (violations > 0) / direction.scales
     checked = at_minimum | (after.may_stop & ~(old.follows_curvature | event.penalty_too_small | failed))
@@ -214,7 +215,9 @@ def _change_of_phase(
     return Change(enter, leave, project, restart, redundant, jnp.bool_(False))
 
 
-def _memory(settings: Settings, before: State, event: Event, new: Memory, failed: Array, change: Change) -> Memory:
+def _memory(
+    problem: Problem, settings: Settings, before: State, event: Event, new: Memory, failed: Array, change: Change
+) -> Memory:
     old, direction, moved = before.memory, event.direction, event.outcome.accepted
     # What led to a failure, or belongs to another phase, is not kept.
     forget = change.happens | failed
@@ -228,13 +231,14 @@ def _memory(settings: Settings, before: State, event: Event, new: Memory, failed
     ordinary = ~old.recovery.restoring & ~event.stationary & direction.usable
     # An ordinary phase that needed help starts again with a higher penalty than it first had.
     resumed = change.leave_restoration | change.redundant
-    shrunk = jnp.minimum(old.radius, jnp.maximum(1, norm_inf(before.point.x))) / 10
+    shrunk = jnp.minimum(old.radius, norm_inf(problem.sizes(before.point.x))) / 10
     radius = jnp.where(moved, new.radius, jnp.where(failed, shrunk, old.radius))
+    afresh = jnp.maximum(settings.radius, norm_inf(problem.sizes(event.outcome.point.x)) / 10)
     return new._replace(
         working_set=working_set,
         weights=jnp.where(forget, 0, jnp.where(moved, new.weights, old.weights)),
         penalty=jnp.where(resumed, 10 * settings.penalty, jnp.where(ordinary, penalty, old.penalty)),
-        radius=jnp.where(change.happens, jnp.maximum(settings.radius, norm_inf(event.outcome.point.x) / 10), radius),
+        radius=jnp.where(change.happens, afresh, radius),
         phase_steps=jnp.where(change.happens, 0, new.phase_steps),
     )
 
@@ -249,13 +253,13 @@ def _relaxation(problem: Problem, before: State, event: Event) -> Array:
     return jnp.where(relax, RELAXATION * before.feasibility_tol * jnp.sign(direction.solution.multipliers), kept)
 
 
-def _curvature_step(state: State, hessian: Matrix, direction: Array) -> tuple[Array, Array]:
+def _curvature_step(problem: Problem, state: State, hessian: Matrix, direction: Array) -> tuple[Array, Array]:
     """A term for the model's gradient, under which the subproblem steps along `direction` but inside the constraints.
 
     Also that step's length, which is enough for the fall of the objective to show above its rounding.
     """
     curvature, eps = jnp.abs(direction @ (hessian @ direction)), epsilon(direction)
-    length = jnp.minimum(state.memory.radius, jnp.maximum(1, norm_inf(state.point.x)))
+    length = jnp.minimum(state.memory.radius, norm_inf(problem.sizes(state.point.x)))
     length = jnp.maximum(length, jnp.sqrt(1e3 * merit_rounding(state.point) / curvature))
     return jnp.maximum(curvature, eps**0.8 * norm_inf(nonzeros(hessian))) * length * direction, length
 
@@ -264,6 +268,6 @@ def _restart_step(problem: Problem, x: Array, done: Array, restarts: int) -> Arr
     """The step to a new start. The starts form a fixed Latin hypercube, so a solve is repeatable."""
     count = max(restarts, 1)
     strata = np.random.default_rng(0).permuted(np.tile((np.arange(count) + 0.5) / count, (x.size, 1)), axis=1)
-    spread = 2 * (1 + jnp.abs(x))
+    spread = 4 * problem.sizes(x)
     low, high = jnp.maximum(problem.lower, x - spread), jnp.minimum(problem.upper, x + spread)
     return low + pick(jnp.asarray(strata.T, x.dtype), done) * (high - low) - x

@@ -6,21 +6,23 @@ Such a problem shows that a safeguard acts, not that it helps on average: `bench
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsqp import Scale
 from tests.methods.sqp.random_problems import draw, solve
 
 # The problem's seed, and the most evaluations that it may take.
 NEEDED_BY = {
-    "second-order corrections": (5192, 72),
+    "second-order corrections": (3811, 108),
     "the limit on a weight": (4682, 56),
     "weights that fall": (4884, 46),
-    "weights that remember": (4877, 40),
+    "weights that remember": (2503, 168),
     "the limit on a convexified step": (6681, 162),
     "the limit on a Newton step": (4974, 118),
     "the allowance for rounding": (1787, 112),
-    "few trials at first": (1700, 26),
+    "few trials at first": (388, 32),
     "more trials after a failure": (3082, 108),
     "interpolation": (5529, 30),
     "the limit on a correction": (2832, 50),
@@ -41,21 +43,21 @@ NEEDED_BY = {
     "a penalty above the multipliers": (811, 42),
     "a penalty that falls": (5529, 30),
     "a radius that shrinks": (2363, 40),
-    "the limit on its shrinking": (5192, 72),
+    "the limit on its shrinking": (2050, 102),
     "a radius that grows": (5095, 16),
     "no search uphill": (4309, 222),
     "redundant equalities": (3355, 66),
     "restoration after raised penalties": (6484, 166),
     "restoration after slow steps": (6288, 72),
     "leaving restoration early": (7686, 146),
-    "restarts": (4877, 40),
+    "restarts": (2598, 38),
     "relaxing where multipliers diverge": (4331, 30),
     "accepting a tolerated violation": (5137, 54),
-    "new multipliers for a new phase": (6317, 88),
-    "new multipliers after two failures": (1742, 93),
+    "new multipliers for a new phase": (1394, 96),
+    "new multipliers after two failures": (17759, 266),
     "refusing spoiled multipliers": (1890, 54),
     "multipliers for restoration": (1297, 208),
-    "forgetting the working set": (4803, 28),
+    "forgetting the working set": (388, 32),
     "holding violated rows again": (6405, 64),
     "a higher penalty after restoration": (5128, 114),
     "a higher penalty after an elastic step": (6781, 82),
@@ -68,14 +70,20 @@ NEEDED_BY = {
 }
 
 
-def solve_all(seeds):
+def solve_in_fixed_units(row):
+    """A change in how units are chosen would otherwise change every path, and call for new seeds."""
+    start = jnp.abs(jnp.clip(row["x0"], -row["width"], row["width"]))
+    return solve(row, max_iter=150, scale=Scale(x=jnp.minimum(jnp.maximum(1, start), 2 * row["width"])))
+
+
+def solve_all(seeds, solve_one=lambda row: solve(row, max_iter=150)):
     data = jax.tree.map(lambda *rows: np.stack(rows), *map(draw, seeds))
-    return jax.device_get(jax.vmap(lambda row: solve(row, max_iter=150))(data))
+    return jax.device_get(jax.vmap(solve_one)(data))
 
 
 @pytest.fixture(scope="module")
 def results():
-    return solve_all(seed for seed, _ in NEEDED_BY.values())
+    return solve_all([seed for seed, _ in NEEDED_BY.values()], solve_in_fixed_units)
 
 
 @pytest.mark.parametrize("safeguard", NEEDED_BY)

@@ -43,6 +43,6 @@ def measure(form: StandardForm, point: Point, multipliers: Array, last: Cone, ch
     # A loop, so that the subproblem's solver is compiled once for all three.
     cones = lax.map(split, (jnp.arange(3), gradients))
     best, held, violation = (jax.tree.map(lambda leaf, index=index: leaf[index], cones) for index in range(3))
-    flat = violation.distance * jnp.maximum(1, norm_inf(point.x)) < epsilon(h) ** (1 / 3) * (h @ h)
+    flat = violation.distance * norm_inf(form.sizes(point.x)) < epsilon(h) ** (1 / 3) * (h @ h)
     # Departure: C counts the rows of A. They add only rounding, but a Constraint Step can then remove any drift.
     return Errors(jnp.linalg.norm(form.residuals(point)), best, held, check_violation & flat)

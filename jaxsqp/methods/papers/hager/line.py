@@ -70,7 +70,7 @@ def minimise_along(
     form: StandardForm, function: Lagrangian, start: Point, direction: Array, slope: Array, guess: Array, begin: Array
 ) -> Line:
     """Find a point that satisfies the strong Wolfe conditions, or stop at the first bound."""
-    span = jnp.maximum(1, norm_inf(start.x)) / norm_inf(direction)
+    span = norm_inf(form.sizes(start.x)) / norm_inf(direction)
     limit = jnp.min(form.steps_to_bounds(start.x, direction))
     # A guess from a very different direction may be too short to change even the gradient.
     guess = jnp.maximum(guess, 100 * epsilon(span) * span)

@@ -57,7 +57,7 @@ class StandardForm(Problem):
         padding, slopes = (0, slacks.size), norm_inf(point.jacobian[problem.n_eq :], axis=1)
         lower, upper = jnp.pad(problem.lower, padding), jnp.pad(problem.upper, padding, constant_values=jnp.inf)
         scales = jnp.where((slacks == 0) & (slopes > 0), jnp.minimum(1, SLACK_TO_SLOPE * slopes), 1)
-        return cls(problem.functions, problem.scaling, lower, upper, problem, scales)
+        return cls(problem.functions, problem.scaling, lower, upper, jnp.pad(problem.origin, padding), problem, scales)
 
     @property
     def n(self) -> int:

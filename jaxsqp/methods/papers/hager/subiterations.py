@@ -70,7 +70,7 @@ def conclude_round(form: StandardForm, start: Point, run: Descent) -> Move:
 
     Departure: the paper's Ω is compact. Without that, Lₚ can be unbounded below away from the constraints.
     """
-    expected = jnp.abs(form.h(start)) + jnp.maximum(1, start.row_sizes(jnp.maximum(1, jnp.abs(start.x))))
+    expected = jnp.abs(form.h(start)) + jnp.maximum(1, start.row_sizes(form.sizes(start.x)))
     diverged = norm_inf(form.h(run.point)) > DIVERGENCE * norm_inf(expected)
     moved = (run.iterations > 0) & ~diverged
     return Move(

@@ -112,7 +112,7 @@ def find_direction(problem: Problem, state: State, hessian: Array) -> Direction:
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 8)
         bisected = Bracket(jnp.where(narrow, low, middle), low, high, bracket.radius)
         indefinite = solution.convexified & jnp.isinf(bracket.radius)
-        limited = bracket._replace(radius=jnp.maximum(1, norm_inf(point.x)))
+        limited = bracket._replace(radius=norm_inf(problem.sizes(point.x)))
         return choose(indefinite, limited, bisected), indefinite | ~narrow | (share != low)
 
     one = jnp.ones_like(point.fun)

@@ -1,6 +1,6 @@
-"""The interior-point method's first phase from a warm start: Newton's method on a guess of the active set.
+"""Newton's method on a guess of the active set: the first phase from a warm start, and the steps of `finish.py`.
 
-A barrier would first push the start away from its limits, and then need several iterations to come back. So this phase
+A barrier would push a warm start away from its limits, and then need several iterations to come back. So this phase
 holds the active limits as equalities, ignores the others, and revises that guess after each full step. It is the
 primal-dual active-set method, which converges quadratically from nearby and may not converge at all from afar.
 """
@@ -33,27 +33,36 @@ class Phase(NamedTuple):
 
     Attributes:
         reached: the lower and the upper bounds that the last step crossed, or that the warm start calls active.
+        margin: a row this near to its limit counts as active in the next step, however small its multiplier.
         error: the least that has been reached by halving, and `slow_steps` the steps since.
         fallback: the task that follows if the phase gives up.
-        may_release: whether the start was warm, and there has been no release yet.
+        may_release: whether the start was warm, and there has been no release yet. None if it is surely cold.
     """
 
     reached: Array
+    margin: Array
     error: Array
     slow_steps: Array
     fallback: Array
-    may_release: Array
+    may_release: Array | None
 
 
 def begin(problem: Problem, start: Start, fallback: Array) -> Phase:
     gaps = SIDES * (start.point.x - jnp.stack([problem.lower, problem.upper]))
     reached = jnp.less(gaps, -SIDES * start.bound_multipliers)
-    return Phase(reached, jnp.full_like(start.point.fun, jnp.inf), jnp.int32(0), fallback, is_warm(start))
+    return Phase(
+        reached=reached,
+        margin=jnp.zeros_like(start.point.fun),
+        error=jnp.full_like(start.point.fun, jnp.inf),
+        slow_steps=jnp.int32(0),
+        fallback=fallback,
+        may_release=is_warm(start) if start.has_estimates else None,
+    )
 
 
 def release_if_trapped(state: State, phase: Phase) -> State:
     """Have a release take the place of the first restoration after a warm start."""
-    trapped = phase.may_release & state.memory.restoration.is_on & jnp.any(state.bound_multipliers != 0)
+    trapped = state.memory.restoration.is_on & jnp.any(state.bound_multipliers != 0) & phase.may_release
     old = state.memory
     restoration = old.restoration._replace(size=old.restoration.size * ~trapped)
     return state._replace(memory=old._replace(task=jnp.where(trapped, RELEASE, old.task), restoration=restoration))
@@ -72,13 +81,15 @@ class Guess(NamedTuple):
     targets: Array
 
 
-def _guess(problem: Problem, state: State, phase: Phase) -> Guess:
+def _guess(problem: Problem, state: State, phase: Phase, hessian: Any) -> Guess:
     point, multipliers, x = state.point, state.multipliers, state.point.x
     gradient, fixed = problem.lagrangian_gradient(point, multipliers), box_of(problem).fixed[: problem.n]
     at_lower = phase.reached[0] | ((x <= problem.lower) & (gradient > 0)) | fixed
     at_upper = phase.reached[1] | ((x >= problem.upper) & (gradient < 0))
     targets = jnp.where(at_lower, problem.lower, jnp.where(at_upper, problem.upper, x))
-    slack = (multipliers + point.constraints <= 0) & ~problem.is_equality
+    # A row is active if its multiplier outweighs the distance to its limit, both as they are for a row of unit slope.
+    slopes = point.row_sizes(jnp.ones_like(x))
+    slack = (slopes * jnp.maximum(slopes * multipliers, phase.margin) + point.constraints <= 0) & ~problem.is_equality
 
     def release(guess: Guess) -> Guess:
         """The shortest step that makes the move and keeps the equalities, whatever the inequalities say."""
@@ -87,14 +98,15 @@ def _guess(problem: Problem, state: State, phase: Phase) -> Guess:
         identity = shifted(guess.hessian * 0.0, jnp.ones((), x.dtype))
         return Guess(identity, multipliers @ point.jacobian, held, x + move)
 
-    guess = Guess(problem.hessian(x, multipliers), gradient, jnp.append(at_lower | at_upper, slack), targets)
-    return when(state.memory.task == RELEASE, release, guess) if problem.has_bounds else guess
+    guess = Guess(hessian, gradient, jnp.append(at_lower | at_upper, slack), targets)
+    may_release = problem.has_bounds and phase.may_release is not None
+    return when(state.memory.task == RELEASE, release, guess) if may_release else guess
 
 
-def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, Info]:
+def step(problem: Problem, state: State, phase: Phase, hessian: Any) -> tuple[State, Phase, Info]:
     """The rest of `state.memory` stays as it began, so that what follows a failure begins from the start again."""
     point, n, x, releasing = state.point, problem.n, state.point.x, state.memory.task == RELEASE
-    hessian, gradient, held, targets = _guess(problem, state, phase)
+    hessian, gradient, held, targets = _guess(problem, state, phase, hessian)
     known = jnp.where(held, jnp.append(targets - x, -state.multipliers), 0)
     system, residual = (
         kkt.System(hessian, point.jacobian, jnp.zeros_like(known)),
@@ -108,7 +120,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     change = jnp.where(held, known, kkt.solve(factorisation, -residual, tolerance))
 
     aim = jnp.where(held[:n], targets, x + change[:n])
-    size = jnp.minimum(1, LONGEST_STEP / norm_inf((problem.clip(aim) - x) / jnp.maximum(1, jnp.abs(x))))
+    size = jnp.minimum(1, LONGEST_STEP / norm_inf((problem.clip(aim) - x) / problem.sizes(x)))
     new = problem.point(problem.clip(jnp.where(size < 1, x + size * (problem.clip(aim) - x), aim)))
     multipliers = state.multipliers + size * change[n:]
     multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
@@ -125,7 +137,8 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         reached=jnp.stack([aim < problem.lower, aim > problem.upper]) & (size == 1),
         error=jnp.where(halved, error, phase.error),
         slow_steps=slow_steps,
-        may_release=phase.may_release & ~releasing,
+        margin=zero,
+        may_release=None if phase.may_release is None else phase.may_release & ~releasing,
     )
     # The KKT test finds the multiplier of a bound itself, where the point lies on it.
     moved = state._replace(point=new, multipliers=multipliers, bound_multipliers=jnp.zeros_like(x))
@@ -136,6 +149,6 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         Counts().plus(Counts(n_fun=1, n_grad=1, n_hess=1, n_qp=1)),
         record(state.memory._replace(barrier=zero), zero, jnp.int32(0)),
         jnp.int32(RUNNING),
-        objective_curvature(hessian, state) * ~releasing,
+        objective_curvature(hessian, problem, state, ~releasing),
     )
     return choose(going, moved, given_up), phase, info

@@ -1,0 +1,108 @@
+"""The variables' units, from the derivatives at one point. docs/precision.md explains the rule.
+
+Their ratios balance the Jacobian, the gradient, the Hessian's diagonal and the gaps to the bounds. Their common factor
+comes from the lengths that the problem shows, such as Newton's step and the distance to a constraint. None of these
+depends on the origin or on a function's weight. The work is done on logarithms to base 2.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.linalg.matrices import row_norms
+from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, mean
+from jaxsqp.model.problem import Point
+
+# One point gives the units only to within about this logarithm, a factor of 16, and the user knows the problem better.
+# So units that agree with the user's to that much, in the root mean square, give way to the user's.
+AGREEMENT = 4.0
+# A unit that has to change goes to the nearer end of the range of lengths, and at most this logarithm into it.
+INSIDE = 2.0
+
+
+class Seen(NamedTuple):
+    """What is known of each variable besides its slopes, in the user's units. Zero stands for nothing.
+
+    Attributes:
+        curvature: its entry on the Hessian's diagonal.
+        distances: how far it has moved in an earlier round.
+    """
+
+    curvature: Array
+    distances: Array
+
+
+def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_needed: Array, is_curved: bool) -> Array:
+    """Powers of two. `is_needed` marks the equalities and the violated inequalities."""
+    gaps = _nearer_gap(point.x, lower, upper)
+    # A value that is lost in rounding says nothing of a distance.
+    values = jnp.where(jnp.abs(point.constraints) > 50 * point.rounding, jnp.abs(point.constraints), 0)
+
+    guess = log2(jnp.maximum(1, seen.distances))
+    border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
+    logs = balance_columns(point.jacobian, values, border, guess)
+    logs -= mean(logs - guess, cauchy_weights(logs - guess))
+    logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs))
+    logs = _with_users_sizes(logs, guess, point.x)
+    if not is_curved:
+        logs = _by_slopes_alone(logs, guess, point)
+
+    logs = jnp.where(upper > lower, jnp.minimum(logs, log2(upper - lower)), logs)
+    # A move of one unit must keep at least half of the digits.
+    return exp2(jnp.maximum(logs, log2(epsilon(logs) ** 0.5 * point.x)))
+
+
+def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:
+    """The distance to the nearer bound that x is not on, which may be infinite."""
+    below, above = x - lower, upper - x
+    return jnp.minimum(jnp.where(below > 0, below, jnp.inf), jnp.where(above > 0, above, jnp.inf))
+
+
+def _common_factor(point: Point, curvature: Array, values: Array, is_needed: Array, gaps: Array, units: Array) -> Array:
+    """The logarithm of a factor that puts one unit among the problem's lengths. It is zero if it lies there already.
+
+    One length can be extreme by accident, or because the point is near a solution. So all must agree on a change.
+    """
+    slopes, bending = jnp.abs(point.gradient) * units, curvature * units * units
+    to_rows = values / row_norms(point.jacobian * units)
+    newton = slopes / bending
+    magnitude = jnp.abs(point.fun)
+    to_double = jnp.fmin(magnitude / norm_inf(slopes), jnp.sqrt(magnitude / norm_inf(bending)))
+
+    lengths = jnp.concatenate([newton, to_rows, gaps / units, to_double[None]])
+    is_length = (lengths > 0) & jnp.isfinite(lengths)
+    shortest = -log2(norm_inf(jnp.where(is_length, 1 / lengths, 0)))
+    longest = log2(norm_inf(jnp.where(is_length, lengths, 0)))
+    middle = (shortest + longest) / 2
+    # An inactive limit may be as distant as the user likes, and f may be mostly a constant. Neither calls for a move.
+    calls_for_a_move = is_length[: newton.size].any() | jnp.any(is_length[newton.size :][: to_rows.size] & is_needed)
+    larger = jnp.where((shortest > 0) & calls_for_a_move, jnp.minimum(shortest + INSIDE, middle), 0)
+    return jnp.where((longest < 0) & is_length.any(), jnp.maximum(longest - INSIDE, middle), larger)
+
+
+def _by_slopes_alone(logs: Array, guess: Array, point: Point) -> Array:
+    """Without curvature, a small slope may be that of a nearby stationary point, and make the others look steep.
+
+    So no unit exceeds the user's sizes, or falls below 1 unless a move of 1 would change f by more than its magnitude.
+    """
+    to_double = jnp.where(point.gradient != 0, log2(point.fun) - log2(point.gradient), -jnp.inf)
+    return jnp.clip(logs, jnp.minimum(to_double, 0), jnp.maximum(guess, log2(point.x)))
+
+
+def _with_users_sizes(logs: Array, guess: Array, x: Array) -> Array:
+    """The user's size is 1, or |x| if the derivatives agree with that. Otherwise |x| only says where the origin is."""
+    start = log2(x)
+    apart = jnp.abs(start - logs)
+    # If the start agrees as a whole, single variables may be further off.
+    allowed = jnp.where(_agree(logs, jnp.maximum(start, guess)) & (start > guess), 2 * AGREEMENT, AGREEMENT)
+    # A start below 1 may be an accident. It counts only in a problem whose units are clearly not 1.
+    is_size = (apart <= allowed) & ((start > guess) | ~_agree(logs, guess))
+    users = jnp.where(is_size, start, guess)
+    # Twice the allowed spread marks a variable that is out of line with the rest.
+    return jnp.where(_agree(logs, users) & (jnp.abs(logs - users) < 2 * AGREEMENT), users, logs)
+
+
+def _agree(logs: Array, others: Array) -> Array:
+    return jnp.mean(jnp.square(logs - others)) < AGREEMENT**2

@@ -1,0 +1,126 @@
+"""The check behind INFEASIBLE: a Farkas certificate.
+
+Take weights y for the rows, none negative for an inequality. Every feasible point x + d has y'c + (J'y)'d ≤ 0, if the
+rows are linear. So there is none if that sum is positive for every d within the bounds. A variable with no bound
+ahead must then drop out of J'y.
+
+Each variable's entry of J'y is judged beside its own terms. By the norm alone, a chain such as xₖ₊₁ ≥ 2xₖ would look
+infeasible as soon as its solution is far away.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import choose, epsilon, norm_inf, pick, when
+from jaxsqp.linalg.matrices import entrywise, row_norms
+from jaxsqp.model.problem import Point, Problem
+
+# A method's weights are not exactly zero for the rows that play no part. So those below each of these shares of the
+# largest are dropped in turn, and the first set that proves the verdict is kept.
+NEGLIGIBLE_SHARES = np.array([1e-3, 1e-1, 1e-2, 1e-5, 1e-8, 1e-14])
+# Nor do the others cancel exactly. So many iterations try to finish that job.
+MOST_ITERATIONS = 200
+# A bound has been reached if it is within this share of the variable's unit.
+REACHED = 1e-3
+# What is left of the slopes must not undo the proof within so many of the variables' sizes.
+SAFE_DISTANCE = 100.0
+
+
+class Conflict(NamedTuple):
+    """Weights for the rows and for the bounds, under which the constraints add up to one that cannot hold.
+
+    Attributes:
+        stands: whether they prove that, or else involve a nonlinear row, of which a method can only speak locally.
+    """
+
+    multipliers: Array
+    bound_multipliers: Array
+    stands: Array
+
+
+def check_conflict(problem: Problem, start: Point, point: Point, weights: Array) -> Conflict:
+    """A row counts as linear if its gradient is the same at the start and at the point."""
+    weights = jnp.where(problem.is_equality, weights, jnp.maximum(weights, 0))
+    slopes = row_norms(point.jacobian)
+    effects = jnp.abs(weights) * jnp.maximum(slopes, problem.violations(point.constraints))
+    is_nonlinear = row_norms(entrywise(jnp.subtract, point.jacobian, start.jacobian)) > epsilon(slopes) ** 0.75 * slopes
+
+    def attempt(carry: tuple[Conflict, Array]) -> tuple[Conflict, Array]:
+        best, number = carry
+        share = pick(jnp.asarray(NEGLIGIBLE_SHARES, effects.dtype), number)
+        kept = jnp.where(effects > share * norm_inf(effects), weights, 0)
+        is_local = (number == 0) & jnp.any(is_nonlinear & (kept != 0))
+        found = _certificate(problem, point, kept, is_local)
+        return choose(found.stands, found, best), number + 1
+
+    none = Conflict(weights, jnp.zeros_like(point.x), jnp.bool_(False))
+    return lax.while_loop(lambda c: ~c[0].stands & (c[1] < NEGLIGIBLE_SHARES.size), attempt, (none, jnp.int32(0)))[0]
+
+
+def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) -> Conflict:
+    # The proof is exact for a Jacobian whose entries differ from these only in the second half of their digits.
+    allowed = epsilon(rough) ** 0.5 * problem.constraint_terms(point, rough)
+    # Redundant equalities have huge weights that cancel too, but so do their values.
+    is_promising = rough @ point.constraints > NEGLIGIBLE_SHARES[0].item() * (
+        jnp.abs(rough) @ jnp.abs(point.constraints)
+    )
+    weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough, allowed), rough)
+    remainders = weights @ point.jacobian
+    slopes = jnp.where(jnp.abs(remainders) <= allowed, 0, remainders)
+    errors = jnp.abs(weights) @ point.rounding + SAFE_DISTANCE * (jnp.abs(remainders - slopes) @ problem.sizes(point.x))
+    errors += epsilon(rough) ** 0.5 * (jnp.abs(weights) @ jnp.abs(point.constraints))
+    room = _room(problem, point, slopes)
+    least = weights @ point.constraints - jnp.sum(jnp.where(slopes == 0, 0, jnp.abs(slopes) * room))
+    # Where the rows cannot cancel, polishing heads for no weights at all.
+    proves = (least > errors) & (norm_inf(weights) > norm_inf(rough) / 4)
+    # Short of a proof, only a bound that the point has reached can be said to play a part.
+    return Conflict(weights, jnp.where(proves | (room <= REACHED), -slopes, 0), proves | is_local)
+
+
+def _room(problem: Problem, point: Point, slopes: Array) -> Array:
+    """How far each variable can move against its slope."""
+    return jnp.where(slopes > 0, point.x - problem.lower, problem.upper - point.x)
+
+
+class _Descent(NamedTuple):
+    """The state of conjugate gradients. `square` is the squared norm of the last direction of steepest descent."""
+
+    shares: Array
+    direction: Array
+    square: Array
+    steps: Array
+
+
+def _polished(problem: Problem, point: Point, weights: Array, allowed: Array) -> Array:
+    """The weights after the least relative change that cancels J'y to within `allowed`, where no bound takes it up.
+
+    It is found by conjugate gradients on the least-squares problem (CGLS).
+    """
+    slopes, eps = weights @ point.jacobian, epsilon(weights)
+    room = _room(problem, point, slopes)
+    # A slope that has lost a quarter of its digits to cancellation is meant to be zero, whatever its sign.
+    must_cancel = jnp.isinf(room) | (jnp.abs(slopes) <= eps**-0.25 * allowed)
+    columns = jnp.where(must_cancel & (allowed > 0), 1 / allowed, 0)
+
+    def excess(shares: Array) -> Array:
+        return ((shares * weights) @ point.jacobian) * columns
+
+    def iterate(old: _Descent) -> _Descent:
+        residual = excess(old.shares)
+        descent = -weights * (point.jacobian @ (residual * columns))
+        square = descent @ descent
+        direction = descent + square / old.square * old.direction
+        image = excess(direction)
+        size = jnp.where((norm_inf(residual) > 100 * eps**0.5) & (square > 0), square / (image @ image), 0)
+        return _Descent(
+            old.shares + size * direction, direction, square, jnp.where(size > 0, old.steps + 1, MOST_ITERATIONS)
+        )
+
+    start = _Descent(jnp.ones_like(weights), jnp.zeros_like(weights), jnp.ones((), weights.dtype), jnp.int32(0))
+    shares = lax.while_loop(lambda at: at.steps < MOST_ITERATIONS, iterate, start).shares
+    # A weight that has all but vanished plays no part.
+    vanishes = jnp.where(problem.is_equality, jnp.abs(shares), shares) < 100 * eps
+    return jnp.where(vanishes, 0, weights * shares)

@@ -1,0 +1,124 @@
+"""Going on in new units, when those of the start have proved wrong.
+
+A method works in one set of units for one *round*. If it stalls, or is slow and has outgrown them, the units are chosen
+again at its last point, with the curvature that it has seen there, and it starts afresh.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.backend.arrays import choose, when
+from jaxsqp.model.problem import ScalingFactors
+from jaxsqp.model.state import Counts
+from jaxsqp.model.units import Seen
+from jaxsqp.result import Status
+from jaxsqp.solver.driver import SolveState
+
+MOST_RESTARTS = 3
+# After a stall, units that differ from the old ones by less than this factor would change nothing.
+LEAST_CHANGE = 8.0
+
+
+class Restart(NamedTuple):
+    """What a round starts from, in the user's units.
+
+    Attributes:
+        number: how many rounds came before.
+        stalled_in: the units in which the last one stalled, or zeros if it did not.
+        least_unit: the least that the objective has had.
+    """
+
+    number: Array
+    x: Array
+    multipliers: Array
+    bound_multipliers: Array
+    seen: Seen
+    stalled_in: ScalingFactors
+    least_unit: Array
+    n_iter: Array
+    counts: Counts
+
+    @classmethod
+    def first(cls, x0: Array, m: int) -> "Restart":
+        zeros, rows, none = jnp.zeros_like(x0), jnp.zeros(m, x0.dtype), jnp.int32(0)
+        units = ScalingFactors(zeros, jnp.zeros((), x0.dtype), rows)
+        return cls(none, x0, rows, zeros, Seen(zeros, zeros), units, units.fun + jnp.inf, none, Counts().plus(Counts()))
+
+    def after(self, run: SolveState, units: ScalingFactors) -> "Restart":
+        last, stalled = run.last, run.status == Status.STALLED
+        x, curvature = last.x * units.x, run.progress.curvature.diagonal * (units.gradient / units.x)
+        # Away from feasibility the multipliers may reflect only a penalty.
+        return Restart(
+            number=self.number + 1,
+            x=x,
+            multipliers=jnp.where(last.feasible, last.multipliers * units.multipliers, 0),
+            bound_multipliers=jnp.where(last.feasible, last.bound_multipliers * units.gradient, 0),
+            seen=Seen(curvature, jnp.maximum(self.seen.distances, jnp.abs(x - self.x))),
+            stalled_in=ScalingFactors(*(jnp.where(stalled, part, 0) for part in units)),
+            least_unit=jnp.minimum(self.least_unit, units.fun),
+            n_iter=run.n_iter,
+            counts=run.counts,
+        )
+
+    def is_needless(self, units: ScalingFactors) -> Array:
+        """Whether these are much the same units as those in which the last round stalled."""
+        ratios = jnp.concatenate([jnp.ravel(old / new) for old, new in zip(self.stalled_in, units, strict=True)])
+        return jnp.all((ratios > 1 / LEAST_CHANGE) & (ratios < LEAST_CHANGE))
+
+
+class Round(NamedTuple):
+    """What a round leaves.
+
+    Attributes:
+        outputs: its `Outputs`, and `feasible` whether their point is.
+        skipped: whether it took no step, because its units were not new.
+    """
+
+    outputs: Any
+    feasible: Array
+    skipped: Array
+    restart: Restart
+    goes_on: Array
+
+
+def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
+    """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once."""
+    traced = jax.jit(one_round)
+
+    def another(before: Round) -> Round:
+        return when(before.restart.number > 0, lambda new: _joined(before, new), traced(before.restart))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first))
+    start = blank._replace(restart=first, goes_on=jnp.bool_(True))
+    return lax.while_loop(lambda last: last.goes_on, another, start).outputs
+
+
+def _joined(before: Round, after: Round) -> Round:
+    """The later round, with the earlier one's history, and its point if that is the better."""
+    old, new = before.outputs, after.outputs
+    if new.history is not None:
+
+        def spliced(earlier: Array, later: Array) -> Array:
+            rows = lax.broadcasted_iota(jnp.int32, earlier.shape, 0)
+            return jnp.where(rows < before.restart.n_iter, earlier, later)
+
+        new = new._replace(history=jax.tree.map(spliced, old.history, new.history))
+
+    # Having seen a feasible point, a method that cannot find one again has merely stalled.
+    status = jnp.where(before.feasible & (new.status == Status.INFEASIBLE), Status.STALLED, new.status)
+    new = new._replace(status=status.astype(jnp.int32))
+    is_closer = ~after.feasible & (old.residuals.feasibility < new.residuals.feasibility)
+    old_is_better = jnp.where(before.feasible, ~after.feasible | (old.fun < new.fun), is_closer)
+    old_is_better &= status != Status.CONVERGED
+    with_old_point = new._replace(x=old.x, fun=old.fun, residuals=old.residuals, worst=old.worst)
+    certified = status == Status.INFEASIBLE
+    with_old_point = with_old_point._replace(
+        multipliers=jnp.where(certified, new.multipliers, old.multipliers),
+        bound_multipliers=jnp.where(certified, new.bound_multipliers, old.bound_multipliers),
+    )
+    outputs = choose(after.skipped, old._replace(stats=new.stats), choose(old_is_better, with_old_point, new))
+    return after._replace(outputs=outputs, feasible=before.feasible | after.feasible)

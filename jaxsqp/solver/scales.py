@@ -1,0 +1,148 @@
+"""The scale and the rounding error of each row and each variable, for the KKT test. All are in scaled units.
+
+The error model: a function and its derivatives are computed exactly at a point within ε|x| of x, from terms that each
+have a relative error of ε. Terms that cancel inside the function cannot be seen. They are taken to be as large as its
+scale, but no larger than its unit.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.model.curvature import Curvature
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.model.scaling import Scale
+
+
+def relative_error(like: Array) -> float:
+    """That of a term after 64 operations.
+
+    The errors of k operations add up to about √k·ε/2 (Higham, Accuracy and Stability of Numerical Algorithms, 2002,
+    section 2.8).
+    """
+    return 4 * epsilon(like)
+
+
+def _drift(like: Array) -> float:
+    """The factor by which a scale may follow its function away from its unit, either way.
+
+    With a tolerance of √ε the test then asks for between a quarter and three quarters of the digits.
+    """
+    return epsilon(like) ** 0.25
+
+
+class Floors(NamedTuple):
+    """The least scales. A function may flatten out altogether, as exp(−x) does, and must still be able to pass.
+
+    Attributes:
+        row: that of any row.
+        slopes: for each variable, that of the change in f over its size.
+        objective: that of f itself: the least unit that it has had.
+    """
+
+    row: Array | float
+    slopes: Array
+    objective: Array
+
+    @classmethod
+    def at_start(cls, problem: Problem, start: Point, given: Scale | None, least_unit: Array) -> Self:
+        """A unit that the user chose is a floor as it is. `least_unit` is the objective's in earlier rounds."""
+        slopes = jnp.minimum(_drift(start.x) * jnp.abs(start.gradient), 1 / problem.scaling.fun)
+        return cls(
+            row=1.0 if given is None else _drift(start.x),
+            slopes=jnp.ones_like(slopes) if given is None or given.fun is not None else slopes,
+            objective=jnp.minimum(1, least_unit / problem.scaling.fun),
+        )
+
+
+class RowScales(NamedTuple):
+    """For each row.
+
+    Attributes:
+        of_slack: the most that it changes when one variable moves by its size.
+        of_violation: the same, or less if all of x is far below its units.
+        excess: the factor, at least 1, by which the steepest row is steeper than that.
+    """
+
+    of_slack: Array
+    of_violation: Array
+    errors: Array
+    excess: Array
+
+
+def row_scales(problem: Problem, point: Point, floors: Floors, rounding: Array) -> RowScales:
+    """`rounding` is `Point.rounding`."""
+    true_slopes = point.row_sizes(problem.local_sizes(point.x))
+    # A row that has become far steeper than its unit shows only that the sizes are too long.
+    steepest = norm_inf(problem.sizes(point.x)) / _drift(point.x)
+    slopes = jnp.minimum(true_slopes, steepest)
+    return RowScales(
+        of_slack=jnp.maximum(slopes, floors.row),
+        of_violation=jnp.maximum(slopes * jnp.minimum(norm_inf(point.x), 1), floors.row),
+        errors=rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
+        excess=jnp.maximum(1, norm_inf(true_slopes) / steepest),
+    )
+
+
+class VariableScales(NamedTuple):
+    """For each entry of ∇L.
+
+    Attributes:
+        terms: the sum of the magnitudes of its terms.
+        of_multipliers: the part of its `errors` that comes from the terms and the multipliers, and not from x.
+        errors_of_products: the part that may excuse a multiplier whose limit is not reached.
+    """
+
+    scales: Array
+    terms: Array
+    errors: Array
+    of_multipliers: Array
+    errors_of_products: Array
+
+
+def variable_scales(
+    problem: Problem, point: Point, estimates: tuple[Array, Array], curvature: Curvature, floors: Floors, tol: Array
+) -> VariableScales:
+    """A scale is the size of the entry's terms, plus its change over the variables' sizes.
+
+    `estimates` are the multipliers of the rows and of the bounds.
+    """
+    error, sizes, reach = relative_error(point.x), problem.local_sizes(point.x), problem.sizes(point.x)
+    of_rows = problem.constraint_terms(point, estimates[0])
+    terms = jnp.abs(point.gradient) + of_rows
+    # Large multipliers that cancel must excuse nothing, so the terms count for no more than the steepest slope of f.
+    steepest = norm_inf(point.gradient * sizes) / sizes
+    bending = _bending(point, curvature, reach, floors)
+
+    # Far along an unbounded ray rounding x would excuse any slope, so its effect stops growing after 1/√ε units.
+    along_a_ray = jnp.minimum(norm_inf(reach), -point.fun)
+    of_x = error * curvature.over_x / jnp.maximum(1, epsilon(reach) ** 0.5 * along_a_ray)
+    of_terms = jnp.minimum(error * terms, tol * steepest)
+    of_hidden_terms = error * jnp.minimum(bending, 1)
+    own = of_x + of_terms + of_hidden_terms
+    # The multipliers solve one linear system, so each may be off by the largest error on its right side.
+    largest = error * steepest + norm_inf(own * reach) / reach
+    passed_on = jnp.minimum(largest, of_rows + jnp.abs(estimates[1]))
+    scales = jnp.minimum(terms, steepest) + bending
+    # Such a multiplier is a method's choice and no rounding error, unless the variable has next to no scale at all.
+    has_no_scale = tol * scales < error * largest
+    return VariableScales(
+        scales=scales,
+        terms=terms,
+        errors=own + passed_on,
+        of_multipliers=error * terms + passed_on,
+        errors_of_products=own + jnp.where(has_no_scale, passed_on, 0),
+    )
+
+
+def _bending(point: Point, curvature: Curvature, sizes: Array, floors: Floors) -> Array:
+    """The change in each entry of ∇L over the variables' sizes."""
+    # Curvature that would change f by more than its unit and its value shows only that the sizes are too long.
+    changes = jnp.minimum(curvature.over_sizes * sizes, jnp.maximum(1, jnp.abs(point.fun)))
+    changes = jnp.maximum(changes, floors.slopes)
+    # A variable that f does not depend on may have none. It takes the scale of the one in which f is flattest.
+    in_objective = (point.gradient != 0) | (floors.slopes > 0)
+    flattest = jnp.min(jnp.where(in_objective, changes + jnp.abs(point.gradient) * sizes, jnp.inf))
+    return jnp.maximum(changes, jnp.minimum(flattest, 1)) / sizes

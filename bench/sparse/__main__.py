@@ -15,6 +15,7 @@ from bench.sparse import runs, scale
 from bench.sparse.runs import Run
 from bench.speed.isolation import Failed, isolated
 from bench.yardstick import cutest, power, quadratic
+from bench.yardstick.restate import KINDS
 from jaxsqp.methods.sqp import SparseSQP
 
 # So many problems share a process, and so its imports.
@@ -22,8 +23,10 @@ CHUNK = 6
 _LOST = Run(False, False, False, 0, np.nan, np.nan)
 
 
-def measure(function: Callable[..., list[Run]], problems: dict[str, tuple[Any, ...]]) -> dict[str, list[Run]]:
-    """Each problem's runs. One that ends its process, or takes too long, counts as not solved."""
+def measure(
+    function: Callable[..., list[Run]], problems: dict[str, tuple[Any, ...]], width: int = 2
+) -> dict[str, list[Run]]:
+    """Each problem's runs, at most `width`. One that ends its process, or takes too long, counts as not solved."""
     found, names = {}, list(problems)
     chunks = [names[start : start + CHUNK] for start in range(0, len(names), CHUNK)]
     while chunks:
@@ -35,7 +38,7 @@ def measure(function: Callable[..., list[Run]], problems: dict[str, tuple[Any, .
             if len(chunk) > 1:
                 chunks[:0] = [[name] for name in chunk]
                 continue
-            found[chunk[0]] = [_LOST, _LOST]
+            found[chunk[0]] = [_LOST] * width
         for name in chunk:
             print(
                 name,
@@ -79,6 +82,17 @@ def large(options: argparse.Namespace) -> str:
     listed, alone = json.loads(options.large.read_text()), options.method != "auto"
     problems = {name: (name, row["sizes"], row["best"], options.method, not alone) for name, row in listed.items()}
     return summary(measure(runs.cutest_problem, problems), "IPOPT")
+
+
+def restated(options: argparse.Namespace) -> str:
+    listed = json.loads(options.large.read_text())
+    problems = {name: (name, row["sizes"], row["best"], options.method) for name, row in listed.items()}
+    found, rows = measure(runs.restated_problem, problems, len(KINDS)), []
+    for kind, column in zip(KINDS, zip(*found.values(), strict=True), strict=True):
+        missed = [name for name, run in zip(found, column, strict=True) if not run.solved]
+        solved = f"{len(column) - len(missed)} of {len(column)}"
+        rows.append([kind, ", ".join(missed), solved, sum(run.false_success for run in column)])
+    return table(["Restatement", "Not solved", "Solved", "False successes"], rows, 2)
 
 
 def networks(options: argparse.Namespace) -> str:
@@ -153,9 +167,10 @@ def choice(_: argparse.Namespace) -> str:
 
 
 SECTIONS = {
-    each.__name__: each for each in (large, networks, programs, small, first, portfolio, horizon, gradient, choice)
+    each.__name__: each
+    for each in (large, restated, networks, programs, small, first, portfolio, horizon, gradient, choice)
 }
-NEEDS = {"large": "large", "networks": "data", "programs": "data", "first": "data"}
+NEEDS = {"large": "large", "restated": "large", "networks": "data", "programs": "data", "first": "data"}
 METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}
 
 
@@ -167,7 +182,7 @@ def main() -> None:
         "--large", type=Path, help='a JSON file: for each CUTEst problem, its "sizes" and "best" objective'
     )
     parser.add_argument(
-        "--method", choices=METHODS, default="auto", help="for large and networks; others run without IPOPT"
+        "--method", choices=METHODS, default="auto", help="for large, restated and networks; others run without IPOPT"
     )
     options = parser.parse_args()
     options.method = METHODS[options.method]

@@ -11,6 +11,7 @@ import numpy as np
 import jaxsqp
 from bench.yardstick import cutest, judge, power, quadratic
 from bench.yardstick.case import Case
+from bench.yardstick.restate import KINDS, Restatement
 
 # IPOPT's limit on a CUTEst problem, in seconds.
 PEER_LIMIT = 8.0
@@ -83,6 +84,28 @@ def cutest_problem(name: str, sizes: list[int], best: float, method: Any, with_p
         return judge.solved(objective, violation, residual, best, slack)
 
     return nonlinear(cutest.load(name, *sizes), rule, method, PEER_LIMIT if with_peer else None)
+
+
+def restated_problem(name: str, sizes: list[int], best: float, method: Any) -> list[Run]:
+    """A run for each kind of restatement, judged in the published problem. They share one compiled solver."""
+    case = cutest.load(name, *sizes)
+
+    @jax.jit
+    def solve(restatement: Restatement) -> jaxsqp.Result:
+        new = restatement.of(case)
+        return jaxsqp.minimize(new.f, new.x0, eq=new.eq, ineq=new.ineq, bounds=(new.lo, new.hi), method=method)
+
+    def run(restatement: Restatement) -> Run:
+        result, seconds = timed(lambda: solve(restatement))
+        weighted = zip(result.multipliers[:2], (restatement.of_eq, restatement.of_ineq), strict=True)
+        parts = [weights * np.ravel(part) / restatement.of_objective for part, weights in weighted if part is not None]
+        measures = judge.certify(case, restatement.back(np.asarray(result.x)), np.concatenate([[], *parts]))
+        false = bool(result.success) and not judge.solved(*measures, best, judge.FALSE_SUCCESS_SLACK)
+        return Run(
+            judge.solved(*measures, best), false, bool(result.success), int(result.stats.n_iter), seconds, seconds
+        )
+
+    return [run(Restatement.seeded(case, name, kind)) for kind in KINDS]
 
 
 def network(folder: Path, name: str, method: Any, with_peer: bool) -> list[Run]:

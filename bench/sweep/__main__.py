@@ -2,6 +2,7 @@
 
 python -m bench.sweep                                   every solver on every set
 python -m bench.sweep jaxsqp --fresh --only 'HS1*'      redo some of one solver's runs
+python -m bench.sweep jaxsqp --restated                 in other units and from other origins
 python -m bench.sweep lucidi ipopt --problems HAGER1:10 BT1
 """
 
@@ -20,6 +21,7 @@ from bench.yardstick import cutest
 from bench.yardstick.hard_cases import CASES
 from bench.yardstick.judge import FAR_STARTS, SEED
 from bench.yardstick.peers import PEERS
+from bench.yardstick.restate import KINDS
 
 SOLVERS = ["jaxsqp", "jaxsqp-bfgs", runs.FLOAT32, *PEERS]
 SETS = cutest.SETS | {"hard": list(CASES)}
@@ -37,7 +39,8 @@ def command_line() -> argparse.ArgumentParser:
     add("--problems", nargs="+", default=[], metavar="NAME[:SIZE]", help="CUTEst problems of your choice")
     add("--only", nargs="+", default=["*"], metavar="PATTERN", help="keep the problems that match")
     add("--starts", choices=list(STARTS), default="all")
-    add("--seed", type=int, default=SEED, help="seed of the far starts")
+    add("--seed", type=int, default=SEED, help="seed of the far starts and of the restatements")
+    add("--restated", action="store_true", help="restate each problem in four ways, and use its published start")
     add("--jobs", type=int, default=1, help="worker processes")
     add("--time-limit", type=float, default=120.0, help="seconds for one run, compilation included")
     add("--fresh", action="store_true", help="redo the selected runs; needed after a solver changes")
@@ -80,6 +83,10 @@ def check(options: argparse.Namespace, keys: list[Key], pending: list[Key]) -> N
     if options.jobs < 1 or options.time_limit <= 0 or options.seed < 0:
         raise ValueError("--jobs and --time-limit must be positive, and --seed not negative")
     for solver in {key.solver for key in pending}:
+        if options.restated and (solver in PEERS or solver == runs.FLOAT32):
+            raise ValueError(
+                "--restated is for jaxsqp's methods in float64, as in: python -m bench.sweep jaxsqp --restated"
+            )
         check_solver(solver)
     for problem in {key.problem for key in pending} - set(CASES):
         if not cutest.exists(problem.split(":")[0]):
@@ -98,6 +105,9 @@ def main() -> None:
         for start in STARTS[options.starts]
         if start == 0 or problem not in CASES
     ]
+    if options.restated:
+        published = [key for key in keys if key.start == 0]
+        keys = [key._replace(seed=options.seed, kind=kind) for key in published for kind in KINDS]
     store = Store(options.results, solvers)
     pending = [key for key in keys if options.fresh or key not in store.records]
     try:
@@ -114,13 +124,13 @@ def main() -> None:
             bar.update()
 
     records = {solver: {key: store.records[key] for key in keys if key.solver == solver} for solver in solvers}
-    summary = report.summary(records, sets)
+    summary = report.restated(records) if options.restated else report.summary(records, sets)
     misses = {solver: f"## Misses of {solver}\n\n{report.misses(records[solver])}" for solver in solvers}
     (options.results / "sweep.md").write_text("\n\n".join([summary, *misses.values()]) + "\n")
     # The peers' misses run to hundreds of lines, so they are printed only for a peer swept alone.
     shown = [misses[solver] for solver in solvers if solver not in PEERS or len(solvers) == 1]
     print(*shown, summary, f"Every miss is listed in {options.results / 'sweep.md'}.", sep="\n\n")
-    if len(solvers) > 1:
+    if len(solvers) > 1 and not options.restated:
         report.plot_profiles(records, sets, options.output)
 
 

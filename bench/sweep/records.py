@@ -11,12 +11,16 @@ NOT_ACCEPTED = "not accepted"
 
 
 class Key(NamedTuple):
-    """One run. Start 0 is the published one, which no seed changes: its seed is always 0."""
+    """One run. Start 0 is the published one, which no seed changes: its seed is always 0.
+
+    Unless the problem is restated: `kind` is then one of `restate.KINDS`, and the seed is the restatement's.
+    """
 
     solver: str
     problem: str
     start: int
     seed: int
+    kind: str = ""
 
 
 @dataclass
@@ -46,7 +50,7 @@ class Store:
                 # An interrupted write leaves half a line; that run is simply done again.
                 with contextlib.suppress(json.JSONDecodeError):
                     fields = json.loads(line)
-                    key = Key(*(fields.pop(name) for name in Key._fields))
+                    key = Key(*(fields.pop(name) for name in Key._fields if name in fields))
                     self.records[key] = Record(**fields)
 
     def add(self, key: Key, record: Record) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 
 from bench.common import figure, save, table
 from bench.sweep.records import NOT_ACCEPTED, Key, Record
+from bench.yardstick.hard_cases import CASES
+from bench.yardstick.restate import KINDS
 
 TITLES = {"hock-schittkowski": "Hock-Schittkowski", "cutest": "CUTEst", "named": "Other CUTEst problems"}
 
@@ -53,12 +55,27 @@ def summary(runs: Runs, sets: dict[str, list[str]]) -> str:
     return table(["", *runs], rows)
 
 
+def restated(runs: Runs) -> str:
+    """Solved runs and false successes, by the kind of restatement. The hard cases are counted apart."""
+    rows = []
+    for kind in KINDS:
+        for is_hard, title in ((False, "test problems"), (True, "hard cases")):
+            columns = [
+                [record for key, record in records.items() if key.kind == kind and (key.problem in CASES) == is_hard]
+                for records in runs.values()
+            ]
+            if columns[0]:
+                cells = [f"{count(column)}; {sum(each.false_success for each in column)} false" for column in columns]
+                rows.append([f"{kind}, {title} ({len(columns[0])})", *cells])
+    return table(["", *runs], rows)
+
+
 def misses(records: dict[Key, Record]) -> str:
     """One solver's unsolved runs, apart from those that it refused."""
     rows = [
         [
             key.problem,
-            f"far {key.start}" if key.start else "published",
+            f"far {key.start}" if key.start else key.kind or "published",
             record.status.replace("|", "/") + (" (**false success**)" if record.false_success else ""),
             f"{record.objective:.8g}",
             f"{record.violation:.1e}",

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from bench.yardstick.case import Case
 from bench.yardstick.hard_cases import CASES, INFEASIBLE
 from bench.yardstick.judge import FALSE_SUCCESS_SLACK, FLOAT32_SLACK, Judge, solved, starts
 from bench.yardstick.peers import PEERS, Outcome, Run
+from bench.yardstick.restate import Restatement
 
 FLOAT32 = "jaxsqp-float32"
 HESSIANS = ("bfgs", "finite-difference", "garcia-palomares")
@@ -27,7 +29,7 @@ def run(key: Key) -> Record:
     """Solve and judge. Runs of one problem should come together, to share what is compiled."""
     judge = judge_of(key.problem)
     x0 = starts(judge.case, key.start, key.seed)[key.start]
-    solve = solver_of(key.solver, key.problem)
+    solve = restated_solver(key) if key.kind else solver_of(key.solver, key.problem)
     began = time.perf_counter()
     try:
         outcome = solve(x0)
@@ -82,6 +84,24 @@ def solver_of(solver: str, problem: str) -> Run:
     return PEERS[solver](judge) if solver in PEERS else ours(solver, judge.case)
 
 
+def restated_solver(key: Key) -> Run:
+    """A solver of the problem in the key's restatement. It takes and returns points of the published problem."""
+    case = judge_of(key.problem).case
+    restatement = Restatement.seeded(case, key.problem, key.kind, key.seed)
+    solve = _for_restatements(key.solver, key.problem)
+
+    def run_from(x0: np.ndarray) -> Outcome:
+        outcome = solve(restatement.forth(x0), restatement)
+        return outcome._replace(x=restatement.back(outcome.x))
+
+    return run_from
+
+
+@functools.lru_cache(maxsize=1)
+def _for_restatements(solver: str, problem: str) -> Callable[..., Outcome]:
+    return ours(solver, judge_of(problem).case)
+
+
 def method_of(solver: str) -> Any:
     """The `method` argument that a solver's name stands for."""
     import jaxsqp
@@ -92,22 +112,25 @@ def method_of(solver: str) -> Any:
     return jaxsqp.SQP(hessian=variant) if variant in HESSIANS else variant
 
 
-def ours(solver: str, case: Case) -> Run:
-    """jaxsqp with default options, compiled at its first start."""
+def ours(solver: str, published: Case) -> Callable[..., Outcome]:
+    """jaxsqp with default options, compiled at its first start. A `Restatement` may follow the start."""
     import jaxsqp
 
     method, double = method_of(solver), solver != FLOAT32
     dtype = np.float64 if double else np.float32
 
-    def solve(x0: jax.Array) -> tuple[jax.Array, ...]:
-        bounds = case.lo.astype(dtype), case.hi.astype(dtype)
+    def solve(x0: jax.Array, restatement: Restatement | None = None) -> tuple[jax.Array, ...]:
+        case = published if restatement is None else restatement.of(published)
+        has_bounds = np.isfinite([published.lo, published.hi]).any()
+        bounds = (case.lo.astype(dtype), case.hi.astype(dtype)) if has_bounds else None
         result = jaxsqp.minimize(case.f, x0, eq=case.eq, ineq=case.ineq, bounds=bounds, method=method)
         return result.x, result.success, result.stats.n_grad, result.status
 
-    @functools.cache
-    def compiled() -> Any:
+    executables = []
+
+    def compiled(*inputs: Any) -> Any:
         try:
-            traced = jax.jit(solve).trace(case.x0.astype(dtype))
+            traced = jax.jit(solve).trace(*inputs)
         except ValueError as error:
             raise Refused(str(error).partition("\n")[0]) from error
         # Every edit of the solver would leave hundreds of large, dead entries in the cache.
@@ -117,9 +140,11 @@ def ours(solver: str, case: Case) -> Run:
         finally:
             use_compilation_cache(True)
 
-    def run_from(x0: np.ndarray) -> Outcome:
+    def run_from(x0: np.ndarray, *restatement: Restatement) -> Outcome:
         with jax.enable_x64(double):
-            x, success, n_grad, status = compiled()(x0.astype(dtype))
+            if not executables:
+                executables.append(compiled(x0.astype(dtype), *restatement))
+            x, success, n_grad, status = executables[0](x0.astype(dtype), *restatement)
             return Outcome(np.asarray(x), bool(success), int(n_grad), jaxsqp.Status(int(status)).name)
 
     return run_from

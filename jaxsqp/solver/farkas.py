@@ -23,6 +23,8 @@ from jaxsqp.model.problem import Point, Problem
 NEGLIGIBLE_SHARES = np.array([1e-3, 1e-1, 1e-2, 1e-5, 1e-8, 1e-14])
 # Nor do the others cancel exactly. So many iterations try to finish that job.
 MOST_ITERATIONS = 200
+# They are not tried unless y'c is at least this share of its terms.
+LEAST_MARGIN = 1e-6
 # A bound has been reached if it is within this share of the variable's unit.
 REACHED = 1e-3
 # What is left of the slopes must not undo the proof within so many of the variables' sizes.
@@ -64,9 +66,7 @@ def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) 
     # The proof is exact for a Jacobian whose entries differ from these only in the second half of their digits.
     allowed = epsilon(rough) ** 0.5 * problem.constraint_terms(point, rough)
     # Redundant equalities have huge weights that cancel too, but so do their values.
-    is_promising = rough @ point.constraints > NEGLIGIBLE_SHARES[0].item() * (
-        jnp.abs(rough) @ jnp.abs(point.constraints)
-    )
+    is_promising = rough @ point.constraints > LEAST_MARGIN * (jnp.abs(rough) @ jnp.abs(point.constraints))
     weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough, allowed), rough)
     remainders = weights @ point.jacobian
     slopes = jnp.where(jnp.abs(remainders) <= allowed, 0, remainders)

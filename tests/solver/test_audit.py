@@ -38,7 +38,7 @@ def problem_of(eq, x, data, sparse=True, fun=lambda x, t: jnp.sum((x - t) ** 2),
         functions = SparseFunctions.of(model, parameters) if sparse else Functions(model, parameters, True)
         ones = jnp.ones_like(x)
         scaling = ScalingFactors(ones, ones[0], jnp.ones(model.m, x.dtype))
-        return Problem(functions, scaling, -np.inf * ones, np.inf * ones)
+        return Problem(functions, scaling, -np.inf * ones, np.inf * ones, 0 * ones)
 
     return problem, parameters
 

@@ -16,7 +16,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.state import Start, State
 from jaxsqp.qp.barrier import SIDES
 
-# The second step corrects a wrong guess, or the error that curvature left in the first.
+# The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
 MOST_STEPS = 2
 
 

@@ -127,7 +127,8 @@ class InteriorPoint(Method):
 
         is_due, was_on = phases.finish.is_due(state), phases.finish.is_on
         state, phases = when(is_due, begin, (state, phases))
-        is_on, has_failed = is_due | was_on, was_on & (phases.finish.steps >= finish.MOST_STEPS) & ~state.passes
+        is_on, most_steps = is_due | was_on, finish.MOST_STEPS + (phases.quadratic is None)
+        has_failed = was_on & (phases.finish.steps >= most_steps) & ~state.passes
         new, phases, info = self._step_of_phase(problem, state, phases, has_failed)
 
         of_barrier = state.memory.task != ACTIVE_SET

@@ -37,7 +37,7 @@ class Seen(NamedTuple):
 def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_needed: Array, is_curved: bool) -> Array:
     """Powers of two. `is_needed` marks the equalities and the violated inequalities."""
     gaps = _nearer_gap(point.x, lower, upper)
-    # A value that is lost in rounding says nothing of a distance.
+    # A value that is lost in rounding, to within two digits of ε|J||x|, says nothing of a distance.
     values = jnp.where(jnp.abs(point.constraints) > 50 * point.rounding, jnp.abs(point.constraints), 0)
 
     guess = log2(jnp.maximum(1, seen.distances))

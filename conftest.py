@@ -28,7 +28,7 @@ def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
-    from jaxsqp.backend.native import machine
+    from jaxsqp.compiler import machine
 
     # Likewise for native code. The compiler's own tests, and those that start a process, use the usual level.
     machine.LEVEL = 0

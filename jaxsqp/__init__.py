@@ -12,6 +12,7 @@ from jaxsqp.api.minimize import cold_start, minimize
 from jaxsqp.api.multistart import MultistartResult, multistart
 from jaxsqp.api.sample import Sample
 from jaxsqp.api.solve_qp import solve_qp
+from jaxsqp.frontend.constraints import Constraint, LinearConstraint
 from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.methods.papers.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.papers.garcia_mangasarian import GarciaMangasarian
@@ -20,7 +21,6 @@ from jaxsqp.methods.papers.he_diao_gao import HeDiaoGao
 from jaxsqp.methods.papers.lucidi import Lucidi
 from jaxsqp.methods.papers.tzallas_rustem import TzallasRustem
 from jaxsqp.methods.sqp import SQP
-from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import (
     FitResult,

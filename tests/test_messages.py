@@ -13,8 +13,8 @@ import pytest
 import jaxsqp
 from jaxsqp import Status, control
 from jaxsqp.api import choice
-from jaxsqp.backend.native import direct
-from jaxsqp.backend.native.ir import Unsupported
+from jaxsqp.compiler import direct
+from jaxsqp.compiler.ir import Unsupported
 
 EAGER_AND_JIT = pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp.backend import native
-from jaxsqp.backend.axes import Axis
-from jaxsqp.backend.native import LaneSettings
+from jaxsqp import compiler
+from jaxsqp.compiler import LaneSettings
+from jaxsqp.jaxpr.axes import Axis
 
 # Not a multiple of any lane width, so that a last vector has spare lanes.
 ROWS = 19
@@ -40,7 +40,7 @@ def awkward(generator: np.random.Generator, shape: tuple[int, ...], dtype: Any, 
 def natively(function: Callable[..., Any], args: Sequence[Any], settings: LaneSettings) -> list[np.ndarray]:
     """The leaves of `vmap(function)(*args)`."""
     jaxpr = jax.make_jaxpr(function)(*(arg[0] for arg in args))
-    kernel = native.kernel(jaxpr, [Axis(len(args[0]), (True,) * len(args))], settings)
+    kernel = compiler.kernel(jaxpr, [Axis(len(args[0]), (True,) * len(args))], settings)
     return jax.device_get(jax.jit(kernel)(*args))
 
 

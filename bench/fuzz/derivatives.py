@@ -13,16 +13,16 @@ from jax import Array
 
 from bench.fuzz.models import Model, random_model
 from bench.fuzz.search import search
-from jaxsqp.backend.layout import lay_out
+from jaxsqp.derivatives.colouring import Coloured
+from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.elements.terms import NotSeparable
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN
+from jaxsqp.derivatives.patterns import find_patterns
+from jaxsqp.execution.layout import lay_out
+from jaxsqp.expression.follow import graph_of
 from jaxsqp.linalg.matrices import dense
 from jaxsqp.linalg.sparse import Pattern
 from jaxsqp.model.assembly import Assembly, assemble
-from jaxsqp.model.derivatives.colouring import Coloured
-from jaxsqp.model.derivatives.elements.derivatives import Elements
-from jaxsqp.model.derivatives.elements.terms import NotSeparable
-from jaxsqp.model.derivatives.graph.follow import graph_of
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN
-from jaxsqp.model.derivatives.patterns import find_patterns
 from jaxsqp.model.functions import Functions, Parameters
 from jaxsqp.model.sparse import SparseFunctions
 

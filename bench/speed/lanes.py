@@ -18,8 +18,8 @@ from bench.yardstick.workloads import WORKLOADS, jax_ops
 def count(name: str, rows: int, replacing: bool) -> tuple[np.ndarray, float]:
     """The shares of lane-steps that are working, waiting and finished; and the share of rows solved."""
     import jaxsqp
-    from jaxsqp.backend.lockstep import machine as lockstep
-    from jaxsqp.backend.sharding import chunks
+    from jaxsqp.execution.lockstep import machine as lockstep
+    from jaxsqp.execution.sharding import chunks
 
     workload, tallies, run = WORKLOADS[name](jax_ops()), [], lockstep.run
     x0, p = workload.draw(np.random.default_rng(SEED), rows)
@@ -43,7 +43,7 @@ def count(name: str, rows: int, replacing: bool) -> tuple[np.ndarray, float]:
 
 def lane_use(options: Options, images: Path) -> str:
     """Lane-steps wasted on finished rows in lockstep, with and without replacement."""
-    from jaxsqp.backend.sharding.chunks import MOST_CPU_LANES, ROWS_A_LANE
+    from jaxsqp.execution.sharding.chunks import MOST_CPU_LANES, ROWS_A_LANE
 
     lines = []
     for name in options.workloads:

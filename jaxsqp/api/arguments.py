@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxsqp.api.choice import Choice
-from jaxsqp.backend.arrays import snapshot
-from jaxsqp.backend.jaxprs import is_traced
-from jaxsqp.backend.layout import LAYOUTS
+from jaxsqp.arrays import snapshot
+from jaxsqp.execution.layout import LAYOUTS
+from jaxsqp.frontend.trees import ARRAYS, NUMBERS, namespace
+from jaxsqp.jaxpr.walk import is_traced
 from jaxsqp.messages import check_choice
 from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale
-from jaxsqp.model.trees import ARRAYS, NUMBERS, namespace
 from jaxsqp.result import Multipliers, WarmStart
 from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Options
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsqp.backend.arrays import snapshot
-from jaxsqp.backend.jaxprs import hoist, under_trace, with_own_arrays
-from jaxsqp.backend.sharding.chunks import Chunks
-from jaxsqp.backend.sharding.devices import choose_devices, listed_devices
-from jaxsqp.model.scalars.arithmetic import Arithmetic
-from jaxsqp.model.scalars.cache import TraceCache, is_number, record
-from jaxsqp.model.traced import Traced
+from jaxsqp.arrays import snapshot
+from jaxsqp.execution.sharding.chunks import Chunks
+from jaxsqp.execution.sharding.devices import choose_devices, listed_devices
+from jaxsqp.frontend.scalars.arithmetic import Arithmetic
+from jaxsqp.frontend.scalars.cache import TraceCache, is_number, record
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.walk import hoist, under_trace, with_own_arrays
 
 CACHED_FUNCTIONS = 64
 _ARRAYS = (jax.Array, np.ndarray, np.generic)

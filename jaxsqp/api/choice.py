@@ -5,6 +5,8 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+from jaxsqp.frontend.size import fits_dense
+from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import InteriorPoint, Method, resolve
@@ -12,9 +14,7 @@ from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, Sparse
 from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.functions import Model
-from jaxsqp.model.size import fits_dense
 from jaxsqp.model.sparse import structure_of
-from jaxsqp.model.traced import Traced
 from jaxsqp.result import Status
 from jaxsqp.solver.takeover import Takeover
 

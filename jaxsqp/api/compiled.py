@@ -8,16 +8,16 @@ import jax
 from jax import Array, lax
 
 from jaxsqp.api.causes import with_causes
-from jaxsqp.backend.jaxprs import under_trace
-from jaxsqp.backend.layout import solver_settings
-from jaxsqp.backend.sharding.meshes import unvarying
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.execution.sharding.meshes import unvarying
+from jaxsqp.frontend.size import check_dense, check_residuals
+from jaxsqp.frontend.trees import ravel
+from jaxsqp.jaxpr.walk import under_trace
 from jaxsqp.methods import check_fit
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.functions import Model
-from jaxsqp.model.size import check_dense, check_residuals
 from jaxsqp.model.sparse import check_sparse
-from jaxsqp.model.trees import ravel
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
 from jaxsqp.sensitivity import PrimalDual, differentiable_solve
 from jaxsqp.sensitivity.covariance import check_covariance, estimate

@@ -11,9 +11,9 @@ import numpy as np
 from jaxsqp.api.choice import choose_method
 from jaxsqp.api.least_squares import assemble_fit, least_squares
 from jaxsqp.api.minimize import minimize
-from jaxsqp.backend import layout
-from jaxsqp.backend.jaxprs import equations
-from jaxsqp.backend.sharding.devices import choose_devices
+from jaxsqp.execution import layout
+from jaxsqp.execution.sharding.devices import choose_devices
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxsqp.api import c_header
-from jaxsqp.backend.jaxprs import is_traced
-from jaxsqp.backend.layout import solver_settings
-from jaxsqp.backend.native import Unsupported, machine, standalone
-from jaxsqp.backend.native.translate import is_supported
-from jaxsqp.model.trees import ARRAYS, NUMBERS, lists_as_arrays
+from jaxsqp.compiler import Unsupported, machine, standalone
+from jaxsqp.compiler.translate import is_supported
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.frontend.trees import ARRAYS, NUMBERS, lists_as_arrays
+from jaxsqp.jaxpr.walk import is_traced
 
 # The function would replace one of these for the whole C program, its own code included.
 _LIBRARY = re.compile(

@@ -12,9 +12,9 @@ from jaxsqp.api.arguments import options_of, scalar
 from jaxsqp.api.choice import choose_method
 from jaxsqp.api.minimize import minimize, run
 from jaxsqp.api.throw import raise_on_failure
+from jaxsqp.frontend.losses import LOSSES
 from jaxsqp.messages import check_choice, suggest
 from jaxsqp.model.assembly import Assembly, assemble
-from jaxsqp.model.losses import LOSSES
 from jaxsqp.result import FitResult
 
 _DEFAULTS = {

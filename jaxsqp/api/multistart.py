@@ -16,10 +16,10 @@ from jaxsqp.api.minima import group, spread_of
 from jaxsqp.api.minimize import check_solver, minimize
 from jaxsqp.api.sample import Sample, draw
 from jaxsqp.api.throw import raise_on_failure
-from jaxsqp.backend.arrays import snapshot
-from jaxsqp.backend.jaxprs import is_traced
+from jaxsqp.arrays import snapshot
 from jaxsqp.display import WIDTH, count_statuses
-from jaxsqp.model.trees import lists_as_arrays, namespace
+from jaxsqp.frontend.trees import lists_as_arrays, namespace
+from jaxsqp.jaxpr.walk import is_traced
 from jaxsqp.result import Result, Status
 
 # A printed result lists no more minima than this.

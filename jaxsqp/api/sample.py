@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.api.batch import positive_integer
-from jaxsqp.backend.layout import solver_settings
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.model.assembly import assemble
-from jaxsqp.model.trees import Shapes, ravel
 
 # Where a variable has no bound, its starts reach this many times max(1, |like|) from `like`.
 REACH = 2.0

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxsqp.api.choice import LEAST_VARIABLES, Automatic
 from jaxsqp.api.minimize import minimize
+from jaxsqp.frontend.matrix_inputs import matrix_of
+from jaxsqp.frontend.trees import dense_array
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.sqp import OneStep
-from jaxsqp.model.matrix_inputs import matrix_of
-from jaxsqp.model.trees import dense_array
 from jaxsqp.result import Result, WarmStart
 
 _DENSE, _SPARSE = OneStep(), Automatic(OneStep())

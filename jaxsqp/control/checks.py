@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.model.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays
-from jaxsqp.model.warn import warn
+from jaxsqp.frontend.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays
+from jaxsqp.frontend.warn import warn
 
 
 def count(name: str, value: Any) -> int:

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.api.choice import Automatic
-from jaxsqp.backend.arrays import choose
+from jaxsqp.arrays import choose
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.jumps import refitted
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
+from jaxsqp.frontend.trees import ARRAYS, Shapes
 from jaxsqp.methods.real_time import RealTime
-from jaxsqp.model.trees import ARRAYS, Shapes
 from jaxsqp.result import Result, Status, WarmStart
 
 INNER_ITERATIONS = 8

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.control import checks
-from jaxsqp.model.trees import ARRAYS, NUMBERS, lists_as_arrays
+from jaxsqp.frontend.trees import ARRAYS, NUMBERS, lists_as_arrays
+from jaxsqp.jaxpr.walk import is_traced
 
 # Up to so many substeps are written out, which makes their derivatives faster and their compilation slower.
 UNROLLED = 4

@@ -22,12 +22,13 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxsqp.api.batch import batch
-from jaxsqp.backend.arrays import all_finite, epsilon, when
-from jaxsqp.backend.jaxprs import hoist, is_traced, under_trace
-from jaxsqp.backend.layout import lay_out
+from jaxsqp.arrays import all_finite, when
 from jaxsqp.control.per_step import at_row
 from jaxsqp.control.shooting import Plan, Shooting, row
-from jaxsqp.model.trees import ravel
+from jaxsqp.execution.layout import lay_out
+from jaxsqp.frontend.trees import ravel
+from jaxsqp.jaxpr.walk import hoist, is_traced, under_trace
+from jaxsqp.tolerances import epsilon
 
 # The share of the gap at which the model is sampled between its ends. A half would be a whole number of turns for every
 # second gap that is. This is the golden section, whose multiples stay furthest from whole numbers.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.backend.jaxprs import is_traced
-from jaxsqp.model.trees import lists_as_arrays
+from jaxsqp.frontend.trees import lists_as_arrays
+from jaxsqp.jaxpr.walk import is_traced
 
 
 class PerStep(NamedTuple):

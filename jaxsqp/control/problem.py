@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.backend.jaxprs import is_traced
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.shooting import Plan, Shooting, Stages
+from jaxsqp.frontend.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays, namespace
+from jaxsqp.jaxpr.walk import is_traced
 from jaxsqp.messages import label, suggest
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.rows import leaves_room
-from jaxsqp.model.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays, namespace
 from jaxsqp.result import Result
 
 # The options of `minimize` that leave the statement of a problem alone.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, one_hot, pick, when
+from jaxsqp.arrays import one_hot, pick, when
+from jaxsqp.tolerances import epsilon
 
 
 class Gram(NamedTuple):

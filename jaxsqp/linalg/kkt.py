@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf, when
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
+from jaxsqp.tolerances import epsilon
 
 # A diagonal entry that holds its unknown at zero.
 HELD = 1e30

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import placeholder
-from jaxsqp.backend.tasks import Schedule, Tasks, run_tasks
+from jaxsqp.arrays import placeholder
+from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg.ordering import Elimination, eliminate, heights
 from jaxsqp.linalg.sparse import TooDense, add_at, take
 from jaxsqp.linalg.tiles import SIDE, Tiles, pairs

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import gather, norm_inf, pick
+from jaxsqp.arrays import gather, norm_inf, pick
 from jaxsqp.linalg.sparse import Sparse, add_at, largest_at, take
 
 # An entry that is reached through an index costs about this many that are read in order.

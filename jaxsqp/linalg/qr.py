@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, norm_inf, one_hot, pick
+from jaxsqp.arrays import argmax, norm_inf, one_hot, pick
+from jaxsqp.tolerances import epsilon
 
 # Up to this many columns the loop is unrolled, so that each pass skips the columns that are done.
 MOST_UNROLLED = 8

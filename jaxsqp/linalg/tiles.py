@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.tasks import Schedule, Tasks
+from jaxsqp.jaxpr.tasks import Schedule, Tasks
 from jaxsqp.linalg.sparse import ranges
 
 SIDE = 8

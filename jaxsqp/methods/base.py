@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from jaxsqp.messages import suggest
+from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.methods.subproblem import least_violation_weights
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Info, Start, State
 
 
 @dataclasses.dataclass(frozen=True)

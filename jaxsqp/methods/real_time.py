@@ -6,18 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
-from jaxsqp.globalization.line_search import search
+from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import search
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Counts, Info, Start, State
-from jaxsqp.qp import interior
-from jaxsqp.qp.barrier import SIDES, Box, Interior
+from jaxsqp.qp.interior import mehrotra
+from jaxsqp.qp.interior.barrier import SIDES, Box, Interior
+from jaxsqp.tolerances import epsilon
 
 # The cost of violating a linearised constraint, beside the objective's slope and curvature.
 PENALTY = 1e4
@@ -116,8 +117,8 @@ class RealTime(Method):
         """Solve it as far as the work allows, with its objective divided by `scale`."""
         point, eps, no = state.point, epsilon(scale), jnp.bool_(False)
 
-        def program(hessian: Sparse) -> interior.Quadratic:
-            return interior.Quadratic(hessian, point.gradient / scale, point.jacobian, point.constraints)
+        def program(hessian: Sparse) -> mehrotra.Quadratic:
+            return mehrotra.Quadratic(hessian, point.gradient / scale, point.jacobian, point.constraints)
 
         hessian = hessian * (1 / scale)
         values = jnp.append(jnp.zeros_like(point.x), state.multipliers / scale)
@@ -126,7 +127,7 @@ class RealTime(Method):
         at = Interior(values, box.distances(values), duals * box.present)
         first = jnp.maximum(norm_inf(program(hessian).residual(box, at)), eps)
         product = CENTRING * jnp.minimum(first, 1)
-        at = interior.centred(box, at, product)
+        at = mehrotra.centred(box, at, product)
 
         def convexified(old: Inner) -> Inner:
             own: Any = problem.hessian(point.x, jnp.zeros_like(state.multipliers)) * (1 / scale)
@@ -140,7 +141,7 @@ class RealTime(Method):
             system = kkt.System(old.hessian, point.jacobian, box.diagonal(old.at))
             # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
             factorisation = kkt.factor(system, jnp.where(system.signs > 0, eps**0.75, eps**0.5).astype(scale.dtype))
-            at, size = interior.predict_and_correct(factorisation, box, old.at, old.residual, no, MOST_REFINEMENTS)
+            at, size = mehrotra.predict_and_correct(factorisation, box, old.at, old.residual, no, MOST_REFINEMENTS)
             residual, refused = program(old.hessian).residual(box, at), factorisation.surplus != 0
             error = jnp.maximum(norm_inf(residual), norm_inf(box.distances(at.values) - at.gaps)) / first
             error = jnp.where(refused, 1, (size > 0) * jnp.maximum(error, box.mean_product(at) / product))

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.backend.deferred import deferred
+from jaxsqp.arrays import norm_inf
+from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.linalg.matrices import Matrix, row_norms
+from jaxsqp.methods.state import Start, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Start, State
+from jaxsqp.tolerances import epsilon
 
 
 def linearise(problem: Problem, point: Point, hessian: Matrix) -> qp.Program:

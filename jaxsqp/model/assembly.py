@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.backend.arrays import snapshot
+from jaxsqp.arrays import snapshot
+from jaxsqp.frontend.constraints import Constraint, LinearConstraint
+from jaxsqp.frontend.matrix_inputs import as_rows, matrix_of
+from jaxsqp.frontend.size import check_values
+from jaxsqp.frontend.staging import Source, Staged, stage
+from jaxsqp.frontend.trees import ARRAYS, Shapes, cached_on_device, lists_as_arrays, namespace
+from jaxsqp.frontend.warn import warn
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import Labels, label
-from jaxsqp.model.constraints import Constraint, LinearConstraint
 from jaxsqp.model.functions import Block, Model, Parameters
-from jaxsqp.model.matrix_inputs import as_rows, matrix_of
 from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of, leaves_room
-from jaxsqp.model.size import check_values
-from jaxsqp.model.staging import Source, Staged, stage
-from jaxsqp.model.trees import ARRAYS, Shapes, cached_on_device, lists_as_arrays, namespace
-from jaxsqp.model.warn import warn
 
 
 class Assembly(NamedTuple):

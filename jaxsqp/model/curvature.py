@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import Matrix, diagonal, row_sums
 from jaxsqp.model.problem import Problem
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxsqp.backend.jaxprs import CALLS, opened
-from jaxsqp.backend.native.folding import fold
-from jaxsqp.backend.native.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
-from jaxsqp.model.derivatives.modes import FORWARD
-from jaxsqp.model.traced import Traced
-from jaxsqp.model.trees import ravel
+from jaxsqp.compiler.folding import fold
+from jaxsqp.compiler.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
+from jaxsqp.derivatives.modes import FORWARD
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.frontend.trees import ravel
+from jaxsqp.jaxpr.walk import CALLS, opened
 
 # Each entry of their results is a copy of one entry of an operand.
 _MOVING = frozenset("broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack".split())

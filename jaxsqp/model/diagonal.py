@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.derivatives.colouring import compressed_jacobian
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.sparse import add_at, take
-from jaxsqp.model.derivatives.colouring import compressed_jacobian
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.sparse import SparseFunctions
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.derivatives.colouring import Packed, compressed_jacobian, few_colours, packed, stack
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.frontend.staging import Staged
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense
 from jaxsqp.linalg.sparse import Pattern, Sparse
-from jaxsqp.model.derivatives.colouring import Packed, compressed_jacobian, few_colours, packed, stack
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.model.rows import Rows
-from jaxsqp.model.staging import Staged
-from jaxsqp.model.traced import Traced
-from jaxsqp.model.trees import Shapes, ravel
 
 
 class Block(NamedTuple):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxsqp.backend.jaxprs import CALLS, equations, evaluate, opened
-from jaxsqp.backend.sharding.meshes import in_current_mesh
-from jaxsqp.model.traced import Traced
+from jaxsqp.execution.sharding.meshes import in_current_mesh
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.walk import CALLS, equations, evaluate, opened
 
 
 def _from_extreme(equation: Any, operands: Sequence[Array], result: Array) -> Array:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite, epsilon
-from jaxsqp.model.derivatives.modes import REVERSE
+from jaxsqp.arrays import all_finite
+from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import constraint_change
 from jaxsqp.model.scaling import Scale, choose_scaling
+from jaxsqp.tolerances import epsilon
 
 # How many products estimate the rows' lengths. The scaling is chosen once, and its errors
 # enter the condition of the exact Lagrangian to the fourth power. The KKT test needs only magnitudes.

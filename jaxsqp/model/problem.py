@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, epsilon
+from jaxsqp.arrays import all_finite
 from jaxsqp.linalg.matrices import column_norms, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
+from jaxsqp.tolerances import epsilon
 
 
 class Point(NamedTuple):

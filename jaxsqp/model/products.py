@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.frontend.traced import Traced
 from jaxsqp.model.functions import Block, Functions
-from jaxsqp.model.traced import Traced
 
 
 def along(function: Callable[[Array], Array], x: Array, direction: Array, mode: str) -> Array:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite
+from jaxsqp.arrays import all_finite
+from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.derivatives.patterns import find_patterns
+from jaxsqp.expression.follow import graph_of
+from jaxsqp.frontend import losses
+from jaxsqp.frontend.staging import Fit
+from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg.sparse import Sparse, TooDense
-from jaxsqp.model import losses
-from jaxsqp.model.derivatives.elements.derivatives import Elements
-from jaxsqp.model.derivatives.graph.follow import graph_of
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
-from jaxsqp.model.derivatives.patterns import find_patterns
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.sparse import SparseFunctions
-from jaxsqp.model.staging import Fit
-from jaxsqp.model.traced import Traced
 
 # Following the variables through more array entries than this would take longer than compiling does.
 MOST_FOLLOWED = 2**21

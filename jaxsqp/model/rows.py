@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.linalg.sparse import Sparse, take
+from jaxsqp.tolerances import epsilon
 
 # What each stacked value must satisfy. With traced limits it is BELOW_UPPER | ABOVE_LOWER.
 EQUAL, BELOW_UPPER, ABOVE_LOWER = 1, 2, 4

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
 from jaxsqp.model.units import Seen, variable_units
+from jaxsqp.tolerances import epsilon
 
 # A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
 LEAST_SHARE_OF_VALUE = 1e-2

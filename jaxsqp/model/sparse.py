@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.derivatives.colouring import Coloured
+from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.patterns import MOST_NONZEROS
+from jaxsqp.frontend.size import broadcasting_hint, check_equalities
+from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
-from jaxsqp.model.derivatives.colouring import Coloured
-from jaxsqp.model.derivatives.elements.derivatives import Elements
-from jaxsqp.model.derivatives.patterns import MOST_NONZEROS
 from jaxsqp.model.functions import Functions, Model, Parameters
-from jaxsqp.model.size import broadcasting_hint, check_equalities
-from jaxsqp.model.traced import Traced
 
 
 class Structure:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, mean
 from jaxsqp.model.problem import Point
+from jaxsqp.tolerances import epsilon
 
 # One point gives the units only to within about this logarithm, a factor of 16, and the user knows the problem better.
 # So units that agree with the user's to that much, in the root mean square, give way to the user's.

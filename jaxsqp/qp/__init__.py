@@ -3,7 +3,8 @@
 from jax import Array
 
 from jaxsqp.linalg.sparse import Sparse
-from jaxsqp.qp import dual, sparse
+from jaxsqp.qp.active_set import dual
+from jaxsqp.qp.interior import sparse
 from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Solution
 
 __all__ = ["ACTIVE", "SATURATED", "Program", "Solution", "solve"]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import gather
+from jaxsqp.arrays import gather
 from jaxsqp.linalg.matrices import Matrix
 
 # A working set has one signed code for each row, then one for each variable if there are bounds:

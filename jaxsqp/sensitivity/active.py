@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import Matrix, magnitudes, row_norms
 from jaxsqp.model.problem import Point
+from jaxsqp.tolerances import epsilon
 
 
 class Activity(NamedTuple):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.frontend.trees import ravel
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.rows import EQUAL
-from jaxsqp.model.traced import Traced
-from jaxsqp.model.trees import ravel
 from jaxsqp.sensitivity.modes import in_both_modes
 
 

@@ -12,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.backend.layout import lay_out, solver_settings
+from jaxsqp.arrays import norm_inf
+from jaxsqp.execution.layout import lay_out, solver_settings
+from jaxsqp.frontend import losses
+from jaxsqp.frontend.size import fits_dense
 from jaxsqp.linalg.qr import rank_tolerance, split_space, triangularise
-from jaxsqp.model import losses
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.model.residuals import fit_of, loss_scale, residual_jacobian
-from jaxsqp.model.size import fits_dense
 from jaxsqp.sensitivity.active import classify
 from jaxsqp.sensitivity.conditions import PrimalDual, limits_of
 from jaxsqp.sensitivity.failures import replace_failed
 from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, jvp_of, keep_custom_jvp
 from jaxsqp.solver.solve import Inputs, Options
+from jaxsqp.tolerances import epsilon
 
 # The most entries of the dense Jacobian: 2 GiB in float64.
 MOST_ENTRIES = 2**28

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite, argmax, epsilon, gather, norm_inf, one_hot, pick
+from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, one_hot, pick
 from jaxsqp.linalg.matrices import dense
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.sensitivity.active import classify
+from jaxsqp.tolerances import epsilon
 
 # Of dependent constraints, the one with the higher priority is held.
 INEQUALITY, EQUALITY, FIXED = 1, 2, 3

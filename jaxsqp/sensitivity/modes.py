@@ -10,10 +10,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from jaxsqp.backend.layout import solver_settings
-from jaxsqp.backend.work import work
-from jaxsqp.model.derivatives.modes import FORWARD, JACOBIAN, REVERSE, refusal
-from jaxsqp.model.traced import Traced
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, refusal
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.work import work
 
 # A reverse-only model's Jacobian is formed up to this many entries, as that works to any order.
 LARGEST_JACOBIAN = 2**16

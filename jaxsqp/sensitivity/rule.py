@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsqp.backend.layout import lay_out, solver_settings
+from jaxsqp.execution.layout import lay_out, solver_settings
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import Status
 from jaxsqp.sensitivity import dense, iterative, sparse

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import column_norms, row_norms
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
@@ -18,6 +18,7 @@ from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.sensitivity.active import classify
+from jaxsqp.tolerances import epsilon
 
 
 class Factors(NamedTuple):

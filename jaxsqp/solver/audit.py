@@ -21,15 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf, oblique, pick
-from jaxsqp.backend.jaxprs import equations
+from jaxsqp.arrays import norm_inf, oblique, pick
+from jaxsqp.derivatives.modes import FORWARD, REVERSE
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.linalg.matrices import Padded
-from jaxsqp.model.derivatives.modes import FORWARD, REVERSE
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import along
 from jaxsqp.model.sparse import SparseFunctions
-from jaxsqp.model.traced import Traced
+from jaxsqp.tolerances import epsilon
 
 # Rounding errors add like a random walk, so a sum of k terms is off by about √k of them. This allows for 4,096 terms.
 ROUNDINGS = 64

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, oblique, pick
+from jaxsqp.arrays import argmax, oblique, pick
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
 from jaxsqp.model.kinks import kink_gaps, kinks_of
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tolerances import epsilon
 
 
 def kink_labels(model: Model) -> Kinks:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, when
+from jaxsqp.arrays import choose, when
 from jaxsqp.messages import NO_CAUSE
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
 from jaxsqp.solver import diagnosis, endings
 from jaxsqp.solver.farkas import Conflict, check_conflict

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf, when
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tolerances import epsilon
 
 # Units have proved wrong when the objective or a variable is this factor from them. Regularisation, the barrier and
 # the first radius are set for a scaled problem, and work over about four decades either way.

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, pick, when
+from jaxsqp.arrays import choose, norm_inf, pick, when
 from jaxsqp.linalg.matrices import entrywise, row_norms
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tolerances import epsilon
 
 # A method's weights are not exactly zero for the rows that play no part. So those below each of these shares of the
 # largest are dropped in turn, and the first set that proves the verdict is kept.

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.state import State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
 from jaxsqp.result import Residuals
 from jaxsqp.solver.scales import Floors, relative_error, row_scales, variable_scales
+from jaxsqp.tolerances import epsilon
 
 
 class Tolerances(NamedTuple):

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf
+from jaxsqp.arrays import choose, norm_inf
+from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Info, State
+from jaxsqp.tolerances import epsilon
 
 # Curvature seen over a step of more than this share of the variables' sizes says nothing of the point where it ends.
 SHORT_STEP = 1e-2

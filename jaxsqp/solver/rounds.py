@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, when
+from jaxsqp.arrays import choose, when
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import ScalingFactors
-from jaxsqp.model.state import Counts
 from jaxsqp.model.units import Seen
 from jaxsqp.result import Status
 from jaxsqp.solver.driver import SolveState

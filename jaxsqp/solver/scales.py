@@ -10,10 +10,11 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale
+from jaxsqp.tolerances import epsilon
 
 
 def relative_error(like: Array) -> float:

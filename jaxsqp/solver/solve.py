@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, argmax, choose, gather, when
-from jaxsqp.backend.deferred import deferred
-from jaxsqp.backend.layout import solver_settings
+from jaxsqp.arrays import all_finite, argmax, choose, gather, when
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.state import Start
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
-from jaxsqp.model.state import Start
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
 from jaxsqp.solver import audit
 from jaxsqp.solver.diagnosis import nonfinite_entry

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite, oblique, pick
+from jaxsqp.arrays import all_finite, oblique, pick
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.diagonal import objective_diagonal
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.matrix_free import matrix_free_start
@@ -17,7 +18,6 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale, choose_scaling
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.sparse_problem import SparseProblem
-from jaxsqp.model.state import Counts
 from jaxsqp.model.units import Seen
 
 # How far a variable is moved, as a share of its size, if the model is not finite at the start.

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon
+from jaxsqp.arrays import choose
 from jaxsqp.methods.base import Method
 from jaxsqp.result import Status
+from jaxsqp.tolerances import epsilon
 
 T = TypeVar("T")
 

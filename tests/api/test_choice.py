@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxsqp
 from jaxsqp import Status
 from jaxsqp.api.choice import choose_method
-from jaxsqp.backend.native import program
+from jaxsqp.compiler import program
 from jaxsqp.model.assembly import assemble
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsqp
 import jaxsqp.scipy
-from jaxsqp.model import size
+from jaxsqp.frontend import size
 
 TIMES = np.linspace(0, 1, 10**6)
 

@@ -12,7 +12,7 @@ import scipy.optimize
 
 import jaxsqp
 from jaxsqp import Status
-from jaxsqp.model import losses
+from jaxsqp.frontend import losses
 
 T = np.linspace(0, 4, 24)
 NOISE = np.random.default_rng(0).normal(size=(40, T.size))

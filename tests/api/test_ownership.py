@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp.api import compiled as module
-from jaxsqp.backend.arrays import aligned_empty
+from jaxsqp.arrays import aligned_empty
 
 
 def buffer(values):

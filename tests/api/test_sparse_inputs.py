@@ -8,8 +8,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxsqp import LinearConstraint, minimize
+from jaxsqp.frontend.matrix_inputs import matrix_of
 from jaxsqp.linalg.sparse import Sparse
-from jaxsqp.model.matrix_inputs import matrix_of
 
 # One place is given twice, one entry is an explicit zero, and one row is empty.
 DATA, PLACES = np.array([1.0, 2, 0, 4, 5]), np.array([[2, 1], [0, 3], [0, 0], [2, 1], [2, 0]])

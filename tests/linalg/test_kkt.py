@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsqp.backend.layout import solver_settings
+from jaxsqp.execution.layout import solver_settings
 from jaxsqp.linalg import kkt, ordering
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsqp.backend.arrays import norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import matrices
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxsqp import qp
-from jaxsqp.qp import dual
+from jaxsqp.qp.active_set import dual
 
 
 def test_the_last_working_set_saves_the_pivots_and_the_response_saves_a_solve(monkeypatch):

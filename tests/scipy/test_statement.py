@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from jaxsqp.model.trees import DENSE_LIMIT
+from jaxsqp.frontend.trees import DENSE_LIMIT
 from jaxsqp.scipy import interface, minimize
 from jaxsqp.scipy.effects import watch
 from jaxsqp.scipy.statement import state

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxsqp
-from jaxsqp.backend.jaxprs import equations
+from jaxsqp.jaxpr.walk import equations
 
 
 def two_orders(function, inner, outer):

@@ -8,9 +8,9 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsqp
-from jaxsqp.backend.jaxprs import equations
-from jaxsqp.model.derivatives.modes import FORWARD, REVERSE
-from jaxsqp.model.traced import trace
+from jaxsqp.derivatives.modes import FORWARD, REVERSE
+from jaxsqp.frontend.traced import trace
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.sensitivity import iterative, modes
 
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxsqp import Constraint, LinearConstraint
-from jaxsqp.backend.layout import lay_out
+from jaxsqp.execution.layout import lay_out
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Problem, ScalingFactors

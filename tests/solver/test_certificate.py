@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxsqp import InteriorPoint, Status, least_squares, minimize
+from jaxsqp.derivatives.elements.derivatives import Elements
 from jaxsqp.model import functions
-from jaxsqp.model.derivatives.elements.derivatives import Elements
 
 
 def links(x):

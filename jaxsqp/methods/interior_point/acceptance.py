@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, epsilon, norm_inf, when
-from jaxsqp.globalization.filter import Filter, Measures
-from jaxsqp.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
+from jaxsqp.arrays import all_finite, norm_inf, when
+from jaxsqp.methods.globalization.filter import Filter, Measures
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
 from jaxsqp.methods.interior_point.direction import Direction
 from jaxsqp.methods.interior_point.memory import START
+from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
-from jaxsqp.qp.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.tolerances import epsilon
 
 MOST_CORRECTIONS = 4
 # After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, norm_inf, when
-from jaxsqp.globalization.release import release_step
+from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
+from jaxsqp.methods.globalization.release import release_step
 from jaxsqp.methods.interior_point.memory import RELEASE, box_of, record
 from jaxsqp.methods.interior_point.start import is_warm
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Counts, Info, Start, State
-from jaxsqp.qp.barrier import SIDES
+from jaxsqp.qp.interior.barrier import SIDES
 from jaxsqp.result import RUNNING
+from jaxsqp.tolerances import epsilon
 
 # The phase gives up after so many steps in a row that do not halve its least error.
 MOST_SLOW_STEPS = 4

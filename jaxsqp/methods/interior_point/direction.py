@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
-from jaxsqp.qp.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.tolerances import epsilon
 
 # A barrier problem counts as solved at an error of this many times its parameter.
 BARRIER_TOLERANCE = 10.0

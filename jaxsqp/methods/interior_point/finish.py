@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxsqp.methods.interior_point.active_set import Phase
 from jaxsqp.methods.interior_point.memory import ACTIVE_SET
+from jaxsqp.methods.state import Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Start, State
-from jaxsqp.qp.barrier import SIDES
+from jaxsqp.qp.interior.barrier import SIDES
 
 # The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
 MOST_STEPS = 2

@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import when
-from jaxsqp.globalization.filter import Filter
-from jaxsqp.hessians.exact import Exact
-from jaxsqp.hessians.limited_memory import Pairs
+from jaxsqp.arrays import when
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.filter import Filter
+from jaxsqp.methods.hessians.exact import Exact
+from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point import active_set, finish, newton, quadratic, restoration
 from jaxsqp.methods.interior_point.direction import barrier_floor
 from jaxsqp.methods.interior_point.finish import Finish
@@ -29,11 +29,11 @@ from jaxsqp.methods.interior_point.memory import (
     record,
 )
 from jaxsqp.methods.interior_point.start import first_iterate, is_warm
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.sparse import structure_of
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING
 
 

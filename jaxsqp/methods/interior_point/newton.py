@@ -5,18 +5,18 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, norm_inf, when
-from jaxsqp.globalization.filter import Filter
+from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.globalization.filter import Filter
 from jaxsqp.methods.interior_point import restoration, saddle
 from jaxsqp.methods.interior_point.acceptance import MOST_CUT_STEPS, Line, boundary_share, search_line
 from jaxsqp.methods.interior_point.direction import Direction, find_direction, lower
 from jaxsqp.methods.interior_point.memory import NEGATIVE_CURVATURE, NEWTON, START, Memory, Streaks, box_of, record
 from jaxsqp.methods.interior_point.start import consistent
+from jaxsqp.methods.state import Counts, Info, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Counts, Info, State
-from jaxsqp.qp.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING
 
 # No dual may differ by more than this factor from the one that the barrier implies.

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
+from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.methods.interior_point.memory import START, box_of, record
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
-from jaxsqp.qp import interior
-from jaxsqp.qp.barrier import Interior
+from jaxsqp.qp.interior import mehrotra
+from jaxsqp.qp.interior.barrier import Interior
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # The phase gives way to the line search after so many steps that do not halve its error, or if that grows so much.
 # Until the products are near zero, only short steps count.
@@ -33,7 +34,7 @@ class Phase(NamedTuple):
         claims: how often the multipliers have been offered as a certificate.
     """
 
-    program: interior.Quadratic
+    program: mehrotra.Quadratic
     origin: Array
     fun: Array
     unit: Array
@@ -50,8 +51,8 @@ def begin(problem: Problem, start: Start) -> Phase:
     hessian = problem.hessian(point.x, jnp.zeros_like(point.constraints))
     # The start may lie near the objective's own minimum, where the slope says nothing of its size.
     unit = jnp.maximum(1, norm_inf(hessian.entries))
-    program = interior.Quadratic(hessian / unit, point.gradient / unit, point.jacobian, point.constraints)
-    at = interior.origin(box_of(problem, point.x))
+    program = mehrotra.Quadratic(hessian / unit, point.gradient / unit, point.jacobian, point.constraints)
+    at = mehrotra.origin(box_of(problem, point.x))
     return Phase(
         program,
         point.x,
@@ -72,7 +73,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     residual = program.residual(box, phase.at)
     system = kkt.System(program.hessian, program.jacobian, box.diagonal(phase.at))
     factorisation, added = kkt.factor_convex(system, norm_inf(phase.at.values[: box.n]), phase.added)
-    at, size = interior.predict_and_correct(factorisation, box, phase.at, residual, phase.first)
+    at, size = mehrotra.predict_and_correct(factorisation, box, phase.at, residual, phase.first)
     point = problem.point(phase.origin + at.values[: box.n])._replace(jacobian=program.jacobian)
 
     drift, mean = box.distances(phase.at.values) - phase.at.gaps, box.mean_product(phase.at)

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf
-from jaxsqp.globalization.filter import Filter
+from jaxsqp.arrays import choose, norm_inf
+from jaxsqp.methods.globalization.filter import Filter
 from jaxsqp.methods.interior_point.acceptance import Line, best_slacks, row_residuals
 from jaxsqp.methods.interior_point.direction import Direction, lower
 from jaxsqp.methods.interior_point.memory import Memory, Restoration, Streaks
 from jaxsqp.methods.interior_point.start import cold_duals, consistent
-from jaxsqp.model.state import State
-from jaxsqp.qp.barrier import Box, Interior
+from jaxsqp.methods.state import State
+from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # The first restoration may end once it has cut the infeasibility to this share. Each later one must cut it further,
 # since the ordinary steps have met the same trouble again.

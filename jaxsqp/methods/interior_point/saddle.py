@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, norm_inf, oblique, when
+from jaxsqp.arrays import choose, norm_inf, oblique, when
 from jaxsqp.methods.interior_point.direction import Direction, negligible_curvature
+from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
-from jaxsqp.qp.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import Box, Interior
 
 MOST_ESCAPES, MOST_ITERATIONS = 4, 60
 # Newton's steps take over from a point this far along the direction.

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.state import Start
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Start
-from jaxsqp.qp.barrier import SIDES, Box, Interior
+from jaxsqp.qp.interior.barrier import SIDES, Box, Interior
+from jaxsqp.tolerances import epsilon
 
 FIRST_BARRIER = 0.02
 # A cold start keeps this share of a variable's unit, or of the distance between two bounds, away from it.

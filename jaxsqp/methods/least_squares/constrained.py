@@ -6,15 +6,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.hessians import HESSIANS
+from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.qr import triangularise
+from jaxsqp.methods.hessians import HESSIANS
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, damped_step, first_sizes, next_radius
 from jaxsqp.methods.sqp import SQP
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import evaluate, linearise
-from jaxsqp.model.state import Counts, Info, Start, State
+from jaxsqp.tolerances import epsilon
 
 # The Lagrangian's own Hessian follows a step that changed the cost by less than this share, if it was not damped,
 # or by less than the second, if it was.

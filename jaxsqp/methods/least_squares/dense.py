@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, choose, norm_inf, pick, when
+from jaxsqp.arrays import argmax, choose, norm_inf, pick, when
 from jaxsqp.linalg.qr import safe_norm, substitute, triangularise
 from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrating_scales
 

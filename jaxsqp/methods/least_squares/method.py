@@ -6,20 +6,21 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon, when
-from jaxsqp.hessians import HESSIANS
+from jaxsqp.arrays import choose, when
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.hessians import HESSIANS
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.quadratic import Quadratic, Turn
 from jaxsqp.methods.least_squares.search import Linearisation, Region, box_of, free_variables, search
 from jaxsqp.methods.least_squares.sparse import Normal
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import fit_of
 from jaxsqp.model.sparse import structure_of
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # The Hessian is taken when Gauss-Newton can remove less than this share of the cost, or the last step removed less
 # than the second. It is searched for negative curvature when either share is below the third.

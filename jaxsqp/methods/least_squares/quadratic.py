@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, norm_inf
+from jaxsqp.arrays import choose, norm_inf
 
 StepBounds = tuple[Array, Array]
 

@@ -6,20 +6,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
-from jaxsqp.globalization.line_search import MOST_TRIALS, vanishes
+from jaxsqp.arrays import all_finite, choose, when
 from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.qr import triangularise
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS, vanishes
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds, Turn
 from jaxsqp.methods.least_squares.sparse import Normal, gram
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Step, damped_step, next_radius
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, gradient_change, linearise
 from jaxsqp.model.sparse import structure_of
-from jaxsqp.model.state import Counts
+from jaxsqp.tolerances import epsilon
 
 LEAST_RATIO = 1e-4
 LONGEST_CORRECTION = 0.4

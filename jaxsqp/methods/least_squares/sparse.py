@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, when
+from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import diagonal as diagonal_of
 from jaxsqp.linalg.matrices import row_norms, row_sums
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.linalg.tiles import pairs
 from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrating_scales
+from jaxsqp.tolerances import epsilon
 
 # Forming J'J takes a product for each pair of entries in a row. Each needs three indices in the compiled solver.
 MOST_PRODUCTS = 2**25

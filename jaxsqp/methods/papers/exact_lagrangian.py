@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, when
-from jaxsqp.globalization.line_search import search
-from jaxsqp.globalization.merit import merit_rounding
+from jaxsqp.arrays import all_finite, choose, when
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import search
+from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.papers.exact_merit import MeritScaling, exact_merit, measure_scaling
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.matrix_free import MatrixFreeProblem
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # S counts as stationary when its gradient is below this fraction of ‖h‖.
 STATIONARY_RATIO = 0.5

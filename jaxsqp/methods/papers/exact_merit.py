@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import all_finite, choose, norm_inf
+from jaxsqp.arrays import all_finite, choose, norm_inf
 from jaxsqp.model.matrix_free import MatrixFreeProblem, matrix_free_start
 from jaxsqp.model.problem import Point
 from jaxsqp.model.scaling import Scale

@@ -8,21 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, norm_inf, when
-from jaxsqp.globalization.line_search import Outcome, Trial, search
-from jaxsqp.globalization.merit import merit_rounding
-from jaxsqp.hessians.base import HessianModel, first_state
-from jaxsqp.hessians.exact import Exact
-from jaxsqp.hessians.finite_difference import FiniteDifference
-from jaxsqp.hessians.garcia_palomares import GarciaPalomares
+from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
+from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.hessians.base import HessianModel, first_state
+from jaxsqp.methods.hessians.exact import Exact
+from jaxsqp.methods.hessians.finite_difference import FiniteDifference
+from jaxsqp.methods.hessians.garcia_palomares import GarciaPalomares
 from jaxsqp.methods.papers.retries import is_usable
+from jaxsqp.methods.state import Counts, HessianState, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, linearise
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, HessianState, Info, Start, State
 from jaxsqp.result import Status
+from jaxsqp.tolerances import epsilon
 
 # A step that moves no variable by more than this fraction of its size is exempt from the overshoot test.
 SHORT_STEP = 1e-2

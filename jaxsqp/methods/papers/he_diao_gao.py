@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf
-from jaxsqp.globalization.line_search import MOST_TRIALS, Outcome, Trial, search, vanishes
-from jaxsqp.globalization.merit import merit_rounding
-from jaxsqp.hessians.bfgs import BFGS
+from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search, vanishes
+from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.hessians.bfgs import BFGS
 from jaxsqp.methods.papers.retries import (
     Attempt,
     SearchFailures,
@@ -20,9 +20,10 @@ from jaxsqp.methods.papers.retries import (
     solve_with_retries,
     with_matrix,
 )
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, linearise
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
+from jaxsqp.tolerances import epsilon
 
 # Where the search evaluates next: at x + ᾱd, at x + d for the right side of (LS), or on the arc.
 LINE, FULL_STEP, ARC = 0, 1, 2

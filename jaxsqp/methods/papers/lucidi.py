@@ -7,20 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, norm_inf, when
-from jaxsqp.globalization.line_search import Outcome, Trial, search
-from jaxsqp.globalization.merit import merit_rounding
-from jaxsqp.hessians.base import first_state
-from jaxsqp.hessians.bfgs import powell_update, secant_pair
+from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg.gram import Gram, factorise
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
+from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.hessians.base import first_state
+from jaxsqp.methods.hessians.bfgs import powell_update, secant_pair
 from jaxsqp.methods.papers.exact_merit import exact_merit
+from jaxsqp.methods.state import Counts, HessianState, Info, Start, State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import slope_changes
-from jaxsqp.model.state import Counts, HessianState, Info, Start, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 
 class Memory(NamedTuple):

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import all_finite, choose, epsilon, norm_inf, one_hot, pick
-from jaxsqp.globalization.line_search import Outcome, search
+from jaxsqp.arrays import all_finite, choose, norm_inf, one_hot, pick
+from jaxsqp.methods.globalization.line_search import Outcome, search
+from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 Setting = TypeVar("Setting")
 

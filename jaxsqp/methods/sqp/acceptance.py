@@ -10,13 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
-from jaxsqp.globalization.merit import merit_rounding
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
+from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.sqp.direction import Direction
 from jaxsqp.methods.sqp.memory import PROJECTION, RESTART
+from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
+from jaxsqp.tolerances import epsilon
 
 ARMIJO = 1e-4
 MOST_CORRECTIONS = 2

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import all_finite, epsilon, norm_inf, when
+from jaxsqp.arrays import all_finite, norm_inf, when
 from jaxsqp.linalg.matrices import Matrix, nonzeros, row_sums, shifted
 from jaxsqp.methods.sqp.memory import PROJECTION, RELEASE, RESTART
+from jaxsqp.methods.state import State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import State
+from jaxsqp.tolerances import epsilon
 
 # Equalities that are redundant where they hold are independent elsewhere, by an angle like the infeasibility.
 # Holding them all would leave no room for a step, so rows within this multiple of it count as dependent.

@@ -7,21 +7,22 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf, when
-from jaxsqp.globalization.line_search import Outcome, vanishes
-from jaxsqp.hessians import HESSIANS
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import Outcome, vanishes
+from jaxsqp.methods.hessians import HESSIANS
 from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
 from jaxsqp.methods.sqp.direction import Direction, find_direction
 from jaxsqp.methods.sqp.memory import ORDINARY, PROJECTION, RESTART, Memory, Recovery
 from jaxsqp.methods.sqp.recovery import SHORT_STEP, Event, Settings, highest_penalty, needs_attention, recover
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, objective_curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING
+from jaxsqp.tolerances import epsilon
 
 # An elastic step must remove this share of the infeasibility, or its penalty is too low.
 LEAST_REDUCTION = 0.1

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, pick
-from jaxsqp.globalization.line_search import Outcome
-from jaxsqp.globalization.merit import merit_rounding
-from jaxsqp.globalization.release import release_step
+from jaxsqp.arrays import choose, norm_inf, pick
 from jaxsqp.linalg.matrices import Matrix, nonzeros
+from jaxsqp.methods.globalization.line_search import Outcome
+from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.globalization.release import release_step
 from jaxsqp.methods.sqp.direction import Direction
 from jaxsqp.methods.sqp.memory import (
     NEGATIVE_CURVATURE,
@@ -25,9 +25,10 @@ from jaxsqp.methods.sqp.memory import (
     REVERSED_CURVATURE,
     Memory,
 )
+from jaxsqp.methods.state import HessianState, State
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import HessianState, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # Restoration begins after more than so many failed searches, raises of the penalty, or slow steps in a row.
 MOST_FAILURES, MOST_RAISES, MOST_SLOW_STEPS = 2, 1, 5

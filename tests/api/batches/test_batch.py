@@ -11,7 +11,7 @@ from jax.experimental import io_callback
 
 import jaxsqp
 from jaxsqp import batch
-from jaxsqp.backend.sharding import devices
+from jaxsqp.execution.sharding import devices
 
 ROWS = np.random.default_rng(0).normal(size=(37, 3))
 

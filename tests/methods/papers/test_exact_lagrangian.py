@@ -8,7 +8,7 @@ from jax import lax
 import jaxsqp
 from bench.tables.exact_lagrangian import planted
 from jaxsqp import ExactLagrangian, Status
-from jaxsqp.backend.jaxprs import equations
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.problems import hs39, maratos, maratos_starts
 
 METHOD = "exact-lagrangian"

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import argmax, epsilon, norm_inf, one_hot, pick, when
+from jaxsqp.arrays import argmax, norm_inf, one_hot, pick, when
 from jaxsqp.methods.papers.hager import projection
 from jaxsqp.methods.papers.hager.line import Lagrangian, minimise_along
 from jaxsqp.methods.papers.hager.standard_form import StandardForm
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
-from jaxsqp.model.state import Counts
+from jaxsqp.tolerances import epsilon
 
 # Departure: a change of the active set restarts a round's count, up to this many iterations for each dimension.
 MAX_CYCLES = 3

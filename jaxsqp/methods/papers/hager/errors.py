@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf, when
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
 from jaxsqp.model.problem import Point
+from jaxsqp.tolerances import epsilon
 
 
 class Errors(NamedTuple):

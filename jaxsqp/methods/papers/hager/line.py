@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.globalization.line_search import Outcome, Trial, search
-from jaxsqp.globalization.merit import merit_rounding
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
+from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.papers.hager.standard_form import StandardForm
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
-from jaxsqp.model.state import Counts
+from jaxsqp.tolerances import epsilon
 
 # The two constants of the strong Wolfe conditions.
 SUFFICIENT_DECREASE, CURVATURE = 1e-4, 0.1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import choose, epsilon
+from jaxsqp.arrays import choose
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.papers.hager.conjugate_gradient import descend
@@ -15,9 +15,10 @@ from jaxsqp.methods.papers.hager.line import Lagrangian
 from jaxsqp.methods.papers.hager.projection import Metric
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
 from jaxsqp.methods.papers.hager.subiterations import Move, conclude_round, newton_armijo
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import epsilon
 
 # The paper's steps, by their numbers. Departure: it starts in Ω, so a step 0 takes any other start there.
 ENTRY, CONSTRAINT, KUHN_TUCKER, GLOBAL = range(4)

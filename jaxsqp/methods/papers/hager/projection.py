@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.backend.arrays import epsilon, one_hot, pick
+from jaxsqp.arrays import one_hot, pick
+from jaxsqp.tolerances import epsilon
 
 
 class Metric(NamedTuple):

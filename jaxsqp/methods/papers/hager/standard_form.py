@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.globalization.line_search import Trial
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.line_search import Trial
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tolerances import epsilon
 
 # The most by which an active slack's coefficient may exceed the others in its row.
 SLACK_TO_SLOPE = 100.0

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, norm_inf
-from jaxsqp.globalization.line_search import Trial, search
+from jaxsqp.arrays import choose, norm_inf
+from jaxsqp.methods.globalization.line_search import Trial, search
 from jaxsqp.methods.papers.hager.conjugate_gradient import Descent
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
+from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
-from jaxsqp.model.state import Counts
 
 # A round has diverged if it leaves |h| this many times larger than moving a variable by its own size would.
 DIVERGENCE = 10.0

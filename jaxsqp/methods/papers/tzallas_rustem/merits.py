@@ -9,12 +9,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import epsilon, norm_inf
-from jaxsqp.globalization.line_search import Trial
-from jaxsqp.globalization.merit import merit_rounding
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.line_search import Trial
+from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.papers.tzallas_rustem.subproblem import Direction
+from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import State
+from jaxsqp.tolerances import epsilon
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

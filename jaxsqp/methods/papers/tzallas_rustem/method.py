@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.backend.arrays import choose, norm_inf
-from jaxsqp.globalization.line_search import Outcome, Trial, search, vanishes
+from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import Outcome, Trial, search, vanishes
 from jaxsqp.methods.papers.retries import SearchFailures, corrects_rounding, restore, with_matrix
 from jaxsqp.methods.papers.tzallas_rustem.merits import LargestViolation, Line, Residual, SquaredViolation
 from jaxsqp.methods.papers.tzallas_rustem.subproblem import HESSIANS, find_direction
+from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.state import Counts, Info, Start, State
 
 PENALTY_RULES = ("tables", "printed")
 SHORTEST_RESIDUAL_STEP = 1e-3

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp import qp
-from jaxsqp.backend.arrays import choose, epsilon, norm_inf, one_hot, pick, when
-from jaxsqp.hessians.base import HessianModel
-from jaxsqp.hessians.bfgs import BFGS
-from jaxsqp.hessians.exact import Exact
+from jaxsqp.arrays import choose, norm_inf, one_hot, pick, when
+from jaxsqp.methods.hessians.base import HessianModel
+from jaxsqp.methods.hessians.bfgs import BFGS
+from jaxsqp.methods.hessians.exact import Exact
 from jaxsqp.methods.papers.retries import is_usable, solve_with_retries
+from jaxsqp.methods.state import Counts, State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.state import Counts, State
+from jaxsqp.tolerances import epsilon
 
 # Powell's ξ is found to within a tenth of itself, and counts as zero below this. That takes up to 16 solves,
 # and an indefinite B takes one more.

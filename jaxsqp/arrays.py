@@ -1,0 +1,104 @@
+"""Small array operations in the forms that compile to the least code."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+T = TypeVar("T")
+
+# A loop over this many entries is worth vectorising on its own. A shorter one is unrolled among its neighbours.
+LONG = 16
+# The name that marks the seeds of a derivative, whose zeros are structural.
+SEED = "jaxsqp_seed"
+# The name that marks an array whose values are never used.
+UNUSED = "jaxsqp_unused"
+# JAX uses a host array without copying it only if it starts on such a boundary.
+ALIGNMENT = 64
+# Fewer bytes than this are copied twice sooner than they are aligned.
+LEAST_ALIGNED = 2**16
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % ALIGNMENT)
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of a NumPy array, or any other value as it is.
+
+    JAX may read a NumPy array after the call has returned, when its owner is free to change it.
+    """
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.nbytes < LEAST_ALIGNED or type(value) is not np.ndarray or value.dtype.hasobject:
+        return value.copy()
+    copy = aligned_empty(value.shape, value.dtype)
+    copy[...] = value
+    return copy
+
+
+def norm_inf(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude among floats, and zero for an empty array. It has no derivative.
+
+    Without their signs, floats are ordered as their bits are, with NaN on top. Integers compare faster.
+    """
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(values, integer) & jnp.iinfo(integer).max
+    return lax.bitcast_convert_type(jnp.max(bits, axis=axis, initial=None if bits.size else 0), values.dtype)
+
+
+def all_finite(*arrays: Array) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
+
+
+def oblique(x: Array) -> np.ndarray:
+    """A fixed direction that no axis, diagonal or other likely plane contains. Its entries are from ½ to 1 in size."""
+    generator = np.random.default_rng(0)
+    return (generator.uniform(0.5, 1, x.size) * generator.choice([-1, 1], x.size)).astype(x.dtype)
+
+
+def is_key(value: Any) -> bool:
+    """Whether this is, or describes, an array of random keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def argmax(values: Array) -> Array:
+    """The first index of the largest entry, as a 32-bit integer whatever the precision setting."""
+    return lax.argmax(values, 0, jnp.int32)
+
+
+def one_hot(index: Array, size: int) -> Array:
+    """A mask that selects one entry. Selecting with it avoids a scatter."""
+    return lax.iota(jnp.int32, size) == index
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` for one index along an axis, clamped to the valid range."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def gather(array: Array, indices: Any) -> Array:
+    """`array[indices]` for a vector of indices that are known to be valid."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def placeholder(size: int, dtype: Any) -> Array:
+    """A vector for a loop to start from, if it uses none of its values. Native code leaves its memory as it is."""
+    return checkpoint_name(jnp.zeros(size, dtype), UNUSED)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Apply `change` only where the condition holds; on a CPU it costs nothing otherwise."""
+    return lax.cond(condition, change, lambda same: same, value)

@@ -1,8 +1,0 @@
-"""Primitives that are written in JAX, in terms of simpler ones. Each takes its operands and its parameters."""
-
-from collections.abc import Callable
-from typing import Any
-
-from jaxsqp.backend.native.expansions import linalg, sequences, special
-
-EXPANSIONS: dict[str, Callable[..., Any]] = {**linalg.EXPANSIONS, **sequences.EXPANSIONS, **special.EXPANSIONS}

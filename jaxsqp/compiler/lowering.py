@@ -1,0 +1,60 @@
+"""A compiled program as one operation of XLA's."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.interpreters import mlir
+
+from jaxsqp.compiler import cache, callbacks, runtime
+from jaxsqp.compiler.program import Translation
+
+# So many additions, which nothing reads, are more than XLA takes for little work.
+DECOY_WORK = 2048
+
+
+class Kernel:
+    """A program whose code is loaded. Call it on traced arrays."""
+
+    def __init__(self, program: Translation, results: Sequence[Any], effects: Any) -> None:
+        text, hosted = program.assembly
+        self.package = runtime.Package(*cache.compiled(text), list(map(callbacks.bind, hosted)))
+        self.inputs, self.constants, self.scratch = program.inputs, program.constants, program.scratch
+        self.results, self.effects = tuple(results), effects
+
+    def __call__(self, *args: Any, brief: bool = True) -> Sequence[jax.Array]:
+        """Unless the call is `brief`, it runs on one of XLA's threads, so that Ctrl-C reaches the caller."""
+        operands = [args[k] for k in self.inputs]
+        for array in itertools.islice((each for each in operands if each.size and not brief), 1):
+            # XLA counts no work for a foreign call, and runs what seems to be little on the calling thread.
+            operands = [*operands, lax.iota(np.float32, DECOY_WORK) + array.ravel()[0].astype(np.float32)]
+        return kernel_p.bind(*operands, kernel=self)
+
+
+def _lower(context: Any, *args: Any, kernel: Kernel) -> Sequence[Any]:
+    module, package = context.module_context, kernel.package
+    (module.add_host_callback if package.callbacks else module.add_keepalive)(package)
+    data = [np.frombuffer(each, np.uint8) for each in (package.tobytes(), kernel.constants)]
+    # Ordered effects are threaded through as tokens, which follow the arrays and which the code ignores.
+    ordered = [effect for effect, _ in context.tokens_in.items()]
+    tokens = list(map(context.tokens_in.get, ordered))
+    token_types = [jax.make_jaxpr(lax.create_token)().out_avals[0] for _ in ordered]
+    inner = context.replace(
+        avals_in=[*map(jax.typeof, data), *context.avals_in, *token_types],
+        avals_out=[jax.core.ShapedArray((kernel.scratch,), np.uint8), *context.avals_out, *token_types],
+    )
+    rule = jax.ffi.ffi_lowering(runtime.TARGET, has_side_effect=bool(kernel.effects))
+    _, *outputs = rule(inner, *map(mlir.ir_constant, data), *args, *tokens)
+    count = len(kernel.results)
+    context.set_tokens_out(mlir.TokenSet(dict(zip(ordered, outputs[count:], strict=True))))
+    return outputs[:count]
+
+
+kernel_p = core.Primitive("jaxsqp_kernel")
+kernel_p.multiple_results = True
+kernel_p.def_effectful_abstract_eval(lambda *_, kernel: (kernel.results, kernel.effects))
+mlir.register_lowering(kernel_p, _lower, cacheable=False)

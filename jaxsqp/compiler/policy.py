@@ -1,0 +1,75 @@
+"""Which computations are better left to XLA, and how the others use the vector unit."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsqp.compiler.expansions import EXPANSIONS, linalg
+from jaxsqp.compiler.machine import Target
+from jaxsqp.compiler.program import LaneSettings
+from jaxsqp.compiler.rules import indexing
+from jaxsqp.compiler.rules.control import CALLBACKS
+from jaxsqp.jaxpr.walk import equations
+
+# Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
+# longer than the solver's own matrices have; the multiplications in a product; and the order of a factorised matrix.
+LARGEST_DATA, LONGEST_MATRIX = 400_000, 4096
+LARGEST_PRODUCT = 2**30
+LARGEST_ORDER = 48
+# Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
+LARGEST_IN_LANES = 400
+SMALL_IN_LANES, SMALL = 64, 4
+# In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
+MOST_SCALAR_WORK = 30_000
+_LOOPING = {"scan", *indexing.RULES, *EXPANSIONS}
+
+
+def large_algebra(jaxpr: Any) -> str | None:
+    """The operation for which XLA would be faster, if there is one."""
+    # A sparse solve has long arrays, but its own loops are far slower in XLA.
+    is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in equations(jaxpr))
+    for equation in equations(jaxpr):
+        name = equation.primitive.name
+        shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+        if name == "dot_general":
+            large = _multiplications(equation) > LARGEST_PRODUCT
+        else:
+            large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
+        if name in ("mul", "dot_general", "sort") and not is_sparse:
+            large |= any(math.prod(shape) > LARGEST_DATA and max(shape) > LONGEST_MATRIX for shape in shapes)
+        if large:
+            return f"{name} of shape {max(shapes, key=math.prod)}"
+    return None
+
+
+def _multiplications(product: Any) -> int:
+    (summed, _), _ = product.params["dimension_numbers"]
+    return product.outvars[0].aval.size * math.prod(product.invars[0].aval.shape[axis] for axis in summed)
+
+
+def _scalar_work(jaxpr: Any) -> float:
+    """About how much code the arrays that are not small would take as scalars. A derivative's zeros then drop out."""
+    total = 0
+    for equation in equations(jaxpr):
+        name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+        size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
+        if size > SMALL_IN_LANES and name in _LOOPING:
+            return math.inf
+        if size > SMALL_IN_LANES:
+            total += _multiplications(equation) if name == "dot_general" else size
+    return total
+
+
+def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
+    largest, single, calls_back = 0, True, False
+    for equation in equations(jaxpr):
+        calls_back |= equation.primitive.name in CALLBACKS
+        for variable in equation.outvars:
+            largest = max(largest, math.prod(getattr(variable.aval, "shape", ())))
+            single &= getattr(variable.aval, "dtype", None) != np.float64
+    lanes = target.vector_bytes // (4 if single else 8)
+    if rows > 1 and largest <= LARGEST_IN_LANES and not calls_back:
+        small = LARGEST_IN_LANES if _scalar_work(jaxpr) <= MOST_SCALAR_WORK else SMALL_IN_LANES
+        return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small)
+    return LaneSettings(1, lanes, SMALL)

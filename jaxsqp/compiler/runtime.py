@@ -1,0 +1,174 @@
+"""Running machine code from XLA, and freeing it.
+
+XLA never forgets a handler, so one, `handler.ll`, serves all programs. Its first operand is a *package*: a program's
+hash and its object code. The handler finds the loaded code by that hash, or has Python load it. So an executable holds
+all that it needs, in JAX's persistent cache too, and code can be unloaded whenever no call is inside it.
+"""
+
+import ctypes
+import functools
+import itertools
+import re
+import string
+import struct
+import threading
+import traceback
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsqp.compiler import machine
+from jaxsqp.compiler.emit import ENTRY
+from jaxsqp.compiler.ir import Unsupported
+
+TARGET = "jaxsqp_native"
+BUCKETS = 1024
+# The hash, the number of the callbacks' owner, and the length of the code that follows.
+_HEADER = struct.Struct("16sQQ")
+
+
+class _Slot(ctypes.Structure):
+    """One program in the handler's hash table. Slots are never removed, so a search needs no lock."""
+
+    _fields_ = (
+        ("key", ctypes.c_uint8 * 16),
+        ("next", ctypes.c_void_p),
+        ("code", ctypes.c_void_p),
+        ("calls", ctypes.c_int64),
+    )
+
+
+class Package:
+    """A program's first operand. The code stays loaded, and the callbacks can be called, for as long as this lives.
+
+    A callback gets the address of the scratch memory.
+    """
+
+    _numbers = itertools.count(1)
+
+    def __init__(self, key: bytes, code: bytes, callbacks: Sequence[Callable[[int], None]]) -> None:
+        self.key, self.code, self.callbacks = key, code, callbacks
+        self.number = next(self._numbers) if callbacks else 0
+        _loader().adopt(self)
+
+    def __call__(self) -> None:
+        """JAX keeps an object alive through every call of an executable only if it takes it for a callback."""
+
+    def tobytes(self) -> bytes:
+        return _HEADER.pack(self.key, self.number, len(self.code)) + self.code
+
+
+def code_of(key: bytes) -> bytes | None:
+    """The object code of a program that is still in use."""
+    return next((package.code for package in _loader().packages() if package.key == key), None)
+
+
+def loaded_programs() -> int:
+    return len(_loader().loaded)
+
+
+class _Loader:
+    def __init__(self) -> None:
+        self.handler = machine.Loaded(
+            machine.object_code(handler_text(), machine.host()), "handler", "publish", "python", "buckets"
+        )
+        self.lock = threading.Lock()
+        self.slots: dict[bytes, _Slot] = {}
+        self.loaded: dict[bytes, machine.Loaded] = {}
+        self._packages: dict[int, weakref.ref[Package]] = {}
+        self._with_callbacks = weakref.WeakValueDictionary[int, Package]()
+        self._messages = threading.local()
+        pointer = ctypes.c_void_p
+        self._publish = ctypes.PYFUNCTYPE(ctypes.c_int64, pointer, pointer, pointer)(self.handler.addresses["publish"])
+        self._python = ctypes.CFUNCTYPE(None, pointer, pointer, ctypes.c_int64, pointer)(self._answer)
+        pointer.from_address(self.handler.addresses["python"]).value = ctypes.cast(self._python, pointer).value
+        entry = ctypes.CFUNCTYPE(pointer, pointer)(self.handler.addresses["handler"])
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(entry), platform="cpu")
+
+    def packages(self) -> list[Package]:
+        return [package for reference in list(self._packages.values()) if (package := reference()) is not None]
+
+    def adopt(self, package: Package) -> None:
+        self._packages[id(package)] = weakref.ref(package)
+        self._with_callbacks[package.number] = package
+        weakref.finalize(package, self._forget, id(package)).atexit = False
+        self.load(package.key, package.code)
+
+    def _forget(self, identity: int) -> None:
+        del self._packages[identity]
+        # The collector may run this inside `load`. The next package to go then unloads this one too.
+        if self.lock.acquire(blocking=False):
+            try:
+                for key in self.loaded.keys() - {package.key for package in self.packages()}:
+                    self._unload(key)
+            finally:
+                self.lock.release()
+
+    def _set(self, place: int, value: int | None, slot: _Slot) -> int:
+        return self._publish(place, value, ctypes.addressof(slot) + _Slot.calls.offset)
+
+    def _set_code(self, key: bytes, address: int | None) -> int:
+        return self._set(ctypes.addressof(self.slots[key]) + _Slot.code.offset, address, self.slots[key])
+
+    def _unload(self, key: bytes) -> None:
+        if self._set_code(key, None):
+            self._set_code(key, self.loaded[key].addresses[ENTRY])
+        else:
+            self.loaded.pop(key).close()
+
+    def load(self, key: bytes, code: bytes) -> None:
+        with self.lock:
+            if key not in self.slots:
+                bucket = self.handler.addresses["buckets"] + 8 * (int.from_bytes(key[:8], "little") % BUCKETS)
+                slot = self.slots[key] = _Slot((ctypes.c_uint8 * 16)(*key), ctypes.c_void_p.from_address(bucket).value)
+                self._set(bucket, ctypes.addressof(slot), slot)
+            if key not in self.loaded:
+                self.loaded[key] = machine.Loaded(code, ENTRY)
+            self._set_code(key, self.loaded[key].addresses[ENTRY])
+
+    def _answer(self, package: int, scratch: int, number: int, message: int) -> None:
+        """Run a callback, or for a negative number load the package's code."""
+        outcome = None
+        try:
+            key, owner, length = _HEADER.unpack(ctypes.string_at(package, _HEADER.size))
+            if number < 0:
+                self.load(key, ctypes.string_at(package + _HEADER.size, length))
+            else:
+                self._with_callbacks[owner].callbacks[number](scratch)
+        except BaseException as error:
+            text = "Error calling a callback: " + "".join(traceback.format_exception(error))
+            outcome = self._messages.last = ctypes.create_string_buffer(text.encode(errors="replace"))
+        ctypes.c_void_p.from_address(message).value = None if outcome is None else ctypes.addressof(outcome)
+
+
+def handler_text() -> str:
+    source = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8"))
+    return source.substitute(buckets=BUCKETS, minor=_interface_version())
+
+
+def _interface_version() -> int:
+    """A new minor version of XLA's interface only adds fields at the end, so the handler can claim jaxlib's own."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text(encoding="utf-8")
+        major, minor = map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header))
+    except (OSError, ValueError):
+        return 3
+    if major:
+        raise Unsupported(f"version {major} of XLA's foreign function interface")
+    return minor
+
+
+_creation = threading.Lock()
+
+
+def _loader() -> _Loader:
+    with _creation:
+        return _the_loader()
+
+
+@functools.cache
+def _the_loader() -> Any:
+    return _Loader()

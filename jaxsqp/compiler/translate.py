@@ -1,0 +1,105 @@
+"""Walking a jaxpr, and handing each equation to its rule."""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxsqp.compiler.arrays import Array, View
+from jaxsqp.compiler.expansions import EXPANSIONS
+from jaxsqp.compiler.ir import DTYPES, Unsupported
+from jaxsqp.compiler.loops import Loops
+from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
+from jaxsqp.jaxpr.walk import CALLS, opened
+
+
+class Opaque(Array):
+    """An array of a dtype that the compiler lacks. It does no harm until something computes with it."""
+
+    def __init__(self, aval: Any) -> None:
+        self.shape, self.dtype = getattr(aval, "shape", ()), aval.dtype
+
+
+def is_supported(aval: Any) -> bool:
+    return type(aval) is jax.core.ShapedArray and isinstance(aval.dtype, np.dtype) and aval.dtype in DTYPES
+
+
+def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
+    """Add the jaxpr's code to the function that is being built. Returns its outputs."""
+    inner = opened(jaxpr)
+    needed, uses = _needed(inner)
+    known: dict[Any, Array] = {}
+
+    def constant(value: Any, aval: Any) -> Array:
+        return loops.table(np.asarray(value, aval.dtype), aval.dtype) if is_supported(aval) else Opaque(aval)
+
+    def read(atom: Any) -> Array:
+        return constant(atom.val, atom.aval) if type(atom) is core.Literal else known[atom]
+
+    def bind(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
+        for variable, array in zip(variables, arrays, strict=True):
+            if isinstance(array, View) and uses[variable]:
+                if array.size <= loops.small:
+                    array = loops.table(loops.values(array), array.dtype)
+                elif uses[variable] > 1:
+                    array = loops.share(array)
+            known[variable] = array
+
+    pairs = zip(getattr(jaxpr, "consts", ()), inner.constvars, strict=True)
+    bind(inner.constvars, [constant(value, variable.aval) for value, variable in pairs])
+    bind(inner.invars, inputs)
+    for equation in needed:
+        bind(equation.outvars, apply(loops, equation, list(map(read, equation.invars))))
+    return list(map(read, inner.outvars))
+
+
+def _needed(jaxpr: Any) -> tuple[list[Any], collections.Counter[Any]]:
+    """The equations that an output or an effect needs, and how often each variable is read."""
+    uses, needed = collections.Counter[Any](), []
+    reads = list(jaxpr.outvars)
+    for equation in reversed(jaxpr.eqns):
+        uses.update(atom for atom in reads if type(atom) is not core.Literal)
+        reads = []
+        if equation.effects or any(variable in uses for variable in equation.outvars):
+            needed.append(equation)
+            reads = equation.invars
+    uses.update(atom for atom in reads if type(atom) is not core.Literal)
+    return needed[::-1], uses
+
+
+def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
+    """One equation's outputs."""
+    name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
+    if name not in CALLS:
+        for aval in (*outputs, *(atom.aval for atom in equation.invars)):
+            if not is_supported(aval):
+                raise Unsupported(f"the dtype {getattr(aval, 'dtype', aval)}, in {name}")
+        if not equation.effects and not any(aval.size for aval in outputs):
+            return [shapes.zeros(loops, aval.shape, aval.dtype) for aval in outputs]
+    if name in RULES:
+        found = RULES[name](loops, equation, *operands)
+        return found if equation.primitive.multiple_results else [found]
+    if name in EXPANSIONS or name == "call_hi_primitive":
+        function = EXPANSIONS.get(name) or equation.primitive.to_lojax
+        types: Hashable = tuple((array.shape, array.dtype) for array in operands)
+        return translate(loops, _traced(function, types, tuple(equation.params.items())), operands)
+    raise Unsupported(f"the operation {name}")
+
+
+@functools.lru_cache(maxsize=256)
+def _traced(function: Callable[..., Any], types: Any, params: tuple[tuple[str, Any], ...]) -> Any:
+    with jax.enable_x64(True):
+        return jax.make_jaxpr(functools.partial(function, **dict(params)))(*(jax.ShapeDtypeStruct(*t) for t in types))
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **elementwise.RULES,
+    **shapes.RULES,
+    **indexing.RULES,
+    **reductions.RULES,
+    **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
+}

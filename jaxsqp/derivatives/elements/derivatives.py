@@ -1,0 +1,204 @@
+"""A function's Jacobian and Hessian from those of its elements, by the chain rule on lists of entries."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.derivatives.elements.formula import Formula
+from jaxsqp.derivatives.elements.partition import partition
+from jaxsqp.derivatives.elements.sums import Sums
+from jaxsqp.derivatives.elements.terms import NotSeparable, evaluated, expand, times
+from jaxsqp.derivatives.patterns import MOST_NONZEROS, Patterns
+from jaxsqp.expression.nodes import Graph, distinct
+from jaxsqp.expression.tape import Tape
+from jaxsqp.linalg.sparse import Pattern, add_at, ranges, take
+
+# With more terms than this for each nonzero, whole elements are tried too.
+MOST_PRODUCTS = 4
+
+
+class Products(NamedTuple):
+    """Entry `places[k]` of a matrix gets derivative `sources[k]` of the elements, times two terms' coefficients."""
+
+    places: np.ndarray
+    sources: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+class Coefficients(NamedTuple):
+    """The numbers that depend on the parameters alone. Each is a NumPy array if it is known while tracing.
+
+    Attributes:
+        of_kinds: each kind's coefficients.
+        of_sums: the weights of each stage of `Sums`.
+        linear: the Jacobian's entries from C.
+        top: the terms of A.
+        slopes, curvatures: the multiple of each of the `Products`.
+    """
+
+    of_kinds: list[Any]
+    of_sums: list[Any]
+    linear: Any
+    top: Any
+    slopes: Any
+    curvatures: Any
+
+
+def plan_elements(graph: Graph, tape: Tape) -> "Elements":
+    """The cheaper of the two plans. Raises `NotSeparable` if there is none.
+
+    Cutting off the sums leaves the smallest elements. But where sums are used again and again, as in the stages of a
+    Runge-Kutta step, multiplying them out costs more than it saves.
+    """
+    plans: list[Elements] = []
+    for whole in False, True:
+        with contextlib.suppress(NotSeparable):
+            plans.append(Elements(graph, tape, whole))
+        if plans and plans[0].products <= MOST_PRODUCTS * sum(pattern.size for pattern in plans[0].patterns):
+            break
+    if not plans:
+        raise NotSeparable
+    return min(plans, key=lambda plan: plan.products)
+
+
+class Elements:
+    """The plan for one function. If `whole`, elements keep their sums. Raises `NotSeparable` if they are not small."""
+
+    def __init__(self, graph: Graph, tape: Tape, whole: bool) -> None:
+        n, terms = graph.n, expand(graph, graph.outputs, graph.nonlinear() if whole else None)
+        self._tape, self._linear, top = tape, terms.select(terms.nodes < n), terms.select(terms.nodes > n)
+        kinds = partition(graph, distinct(top.nodes), whole)
+        self.formulas = [Formula(graph, kind) for kind in kinds]
+
+        # Sums that are inputs are numbered after x and the constant 1, and the roots kind by kind.
+        roots = _joined([kind.roots for kind in kinds])
+        sums = distinct(_joined([kind.inputs[kind.inputs > n] for kind in kinds]))
+        self._inputs = [
+            np.where(kind.inputs < n, kind.inputs, n + 1 + np.searchsorted(sums, kind.inputs)) for kind in kinds
+        ]
+        bottom, order = expand(graph, sums), np.argsort(roots)
+        self._sums = Sums(graph, sums)
+        top = top._replace(nodes=order[np.searchsorted(roots[order], top.nodes)])
+        self._top, self._root_starts = top, np.cumsum([0, *(kind.roots.size for kind in kinds)])
+
+        # B, with a row and a term of coefficient 1 for each variable.
+        self._bottom = bottom.select(bottom.nodes < n)
+        of_sums, self._bottom_places = Pattern.of((sums.size, n), self._bottom.rows, self._bottom.nodes)
+        self._bottom_size = of_sums.size
+        self._bottom_terms = np.append(np.zeros(n, int), 1 + np.arange(of_sums.size))
+        rows, variables = np.append(np.arange(n), n + 1 + of_sums.rows), np.append(np.arange(n), of_sums.columns)
+        self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
+
+    @property
+    def products(self) -> int:
+        """How many terms the chain rule adds up."""
+        return self._slopes.places.size + self._curvatures.places.size
+
+    def _plan_jacobian(self, graph: Graph, rows: np.ndarray, variables: np.ndarray) -> Pattern:
+        outputs = zip(self.formulas, self._root_starts, strict=False)
+        roots = _joined([start + f.slopes[0, :, None] * f.copies + np.arange(f.copies) for f, start in outputs])
+        inputs = _joined([each[f.slopes[1]] for f, each in zip(self.formulas, self._inputs, strict=True)])
+        order = np.argsort(roots, kind="stable")
+        first, sources = _matches(self._top.nodes, roots[order])
+        which, second = _matches(inputs[order[sources]], rows)
+        first, sources, count = first[which], order[sources[which]], self._linear.rows.size
+        entries = np.append(self._linear.rows, self._top.rows[first]), np.append(self._linear.nodes, variables[second])
+        pattern, places = Pattern.of((graph.outputs.size, graph.n), *entries)
+        self._linear_places, self._slopes = places[:count], Products(places[count:], sources, first, second)
+        return pattern
+
+    def _plan_hessian(self, n: int, rows: np.ndarray, variables: np.ndarray) -> Pattern:
+        pairs = list(zip(self.formulas, self._inputs, strict=True))
+        left, right = (_joined([inputs[f.curvatures[side]] for f, inputs in pairs]) for side in (0, 1))
+        sources, first = _matches(left, rows)
+        which, second = _matches(right[sources], rows)
+        sources, first = sources[which], first[which]
+        # A derivative in one input gives every pair of its variables in both orders, and one in two inputs only once.
+        kept = (left != right)[sources] | (variables[first] >= variables[second])
+        sources, first, second = sources[kept], first[kept], second[kept]
+        i, j = variables[first], variables[second]
+        pattern, places = Pattern.of((n, n), np.maximum(i, j), np.minimum(i, j))
+        self._curvatures, self._twice = Products(places, sources, first, second), (left != right)[sources] & (i == j)
+        return pattern
+
+    def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Coefficients:
+        """From the function's inputs other than x."""
+        lists = [self._linear, self._top, self._bottom, *self._sums.stages]
+        wanted = [each for f in self.formulas for each in f.coefficients] + [each.multiples(dtype) for each in lists]
+        values = iter(evaluated(self._tape, parameters, wanted))
+        of_kinds = [[next(values) for _ in f.coefficients] for f in self.formulas]
+        linear, top, bottom, *of_sums = values
+
+        # A variable's terms in one sum are added first. Their products would lose twice the digits where they cancel.
+        bottom = _added(self._bottom_size, self._bottom_places, bottom)
+        xp = np if isinstance(bottom, np.ndarray) else jnp
+        of_inputs = take(xp.append(np.ones(1, dtype), bottom), self._bottom_terms)
+        slopes, curvatures = self._slopes, self._curvatures
+        doubled = times((1 + self._twice).astype(dtype), take(of_inputs, curvatures.first))
+        return Coefficients(
+            of_kinds=of_kinds,
+            of_sums=of_sums,
+            linear=_added(self.patterns.jacobian.size, self._linear_places, linear),
+            top=top,
+            slopes=times(take(top, slopes.first), take(of_inputs, slopes.second)),
+            curvatures=times(doubled, take(of_inputs, curvatures.second)),
+        )
+
+    def _inputs_at(self, coefficients: Coefficients, x: Array) -> list[Array]:
+        known = self._sums.after(x, coefficients.of_sums)
+        return [take(known, inputs) for inputs in self._inputs]
+
+    def jacobian(self, coefficients: Coefficients, x: Array) -> Array:
+        arguments = coefficients.of_kinds, self._inputs_at(coefficients, x)
+        found = list(map(Formula.first_derivatives, self.formulas, *arguments))
+        return _assembled(jnp.asarray(coefficients.linear), self._slopes, coefficients.slopes, found)
+
+    def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
+        top, starts = self._top, self._root_starts
+        weights = add_at(int(starts[-1]), top.nodes, times(coefficients.top, take(weights, top.rows)))
+        of_kinds = [
+            weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self.formulas, starts, starts[1:], strict=False)
+        ]
+        found = list(
+            map(
+                Formula.second_derivatives,
+                self.formulas,
+                coefficients.of_kinds,
+                self._inputs_at(coefficients, x),
+                of_kinds,
+            )
+        )
+        return _assembled(
+            jnp.zeros(self.patterns.hessian.size, x.dtype), self._curvatures, coefficients.curvatures, found
+        )
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
+
+
+def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of a place in `keys` and one in `ordered` that hold the same number."""
+    starts = np.searchsorted(ordered, keys)
+    counts = np.searchsorted(ordered, keys, "right") - starts
+    if counts.sum() > MOST_NONZEROS:
+        raise NotSeparable
+    return np.repeat(np.arange(keys.size), counts), ranges(starts, counts)
+
+
+def _added(size: int, places: np.ndarray, values: Any) -> Any:
+    """So many zeros, with each value added at its place. NumPy's values stay NumPy's."""
+    if isinstance(values, np.ndarray):
+        return np.bincount(places, values, size).astype(values.dtype)
+    return add_at(size, places, values)
+
+
+def _assembled(start: Array, products: Products, multiples: Any, derivatives: list[Array]) -> Array:
+    if not products.places.size:
+        return start
+    return add_at(start, products.places, times(multiples, take(jnp.concatenate(derivatives), products.sources)))

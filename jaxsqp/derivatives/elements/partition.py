@@ -1,0 +1,178 @@
+"""Cutting the nonlinear part of a graph into elements, and sorting those into kinds."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable
+from jaxsqp.expression.nodes import FIRST_OPERATION, OPAQUE, Graph, distinct, levels
+
+# An element's inputs are variables, and linear functions of more than this many variables. Shorter ones are part of it.
+SHORT_SUM = 6
+MOST_INPUTS, MOST_KINDS = 32, 48
+# The nodes of all kinds, each counted once for each input, which is about the size of their derivatives' code.
+MOST_CODE = 40_000
+# Compiling more than this for one kind does not pay, unless it has more copies.
+CODE_FOR_A_COPY = 1000
+# How an operand is written in `Kind.operands`: a node by its number, the constant 1 so, and input k as INPUT − k.
+ONE, INPUT = -1, -2
+
+
+class Kind(NamedTuple):
+    """Elements that do the same operations in the same order. The last three fields have a column for each.
+
+    Attributes:
+        kinds, types, arities: those of its nodes, each of which follows its operands.
+        operands: those of all its nodes, in a row.
+        outputs: the numbers of the nodes that the top linear layer reads.
+        inputs, edges, roots: the graph's nodes for its inputs, edges for its operands, and nodes for its outputs.
+    """
+
+    kinds: np.ndarray
+    types: np.ndarray
+    arities: np.ndarray
+    operands: np.ndarray
+    outputs: np.ndarray
+    inputs: np.ndarray
+    edges: np.ndarray
+    roots: np.ndarray
+
+
+class _Facts(NamedTuple):
+    """For each node: its level, its paths to variables, whether those end at several, and whether it is nonlinear."""
+
+    level: np.ndarray
+    paths: np.ndarray
+    several: np.ndarray
+    nonlinear: np.ndarray
+
+
+def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
+    """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are large."""
+    from scipy.sparse import csgraph
+
+    if not roots.size:
+        return []
+    inner = graph.ancestors(roots, np.ones(graph.kinds.size, bool))
+    if ((graph.kinds[inner] >= OPAQUE) & (graph.kinds[inner] < FIRST_OPERATION)).any():
+        raise NotSeparable
+    facts = _facts(graph, inner)
+    # A function of one variable, or a linear one, is copied into each element that uses it, or it would join them all.
+    joins = facts.nonlinear & facts.several
+    reads = graph.adjacency(joins)
+    reads.data *= joins[reads.indices]
+    reads.eliminate_zeros()
+    labels = csgraph.connected_components(reads, connection="weak")[1]
+    members = distinct(np.append(np.flatnonzero(joins), roots))
+    # If shared work makes the elements too large, each root becomes one, and that work is repeated.
+    cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1)]
+    for owners, nodes, short in [(labels, members, SHORT_SUM + 1)] if whole else cuts:
+        # Inputs are passed in the dtype of x, so a sum in another one is part of its element.
+        is_input = ~facts.nonlinear & (facts.paths > short) & (graph.types == 0)
+        is_input[: graph.n + 1] = True
+        with contextlib.suppress(NotSeparable):
+            elements, nodes = _closure(graph, owners[nodes], nodes, is_input, 2 * int(inner.sum()) + 2**16)
+            is_output = np.isin(nodes, roots, kind="table") & (owners[nodes] == elements)
+            order = np.lexsort((facts.level[nodes], elements))
+            return _kinds(graph, elements[order], nodes[order], is_output[order], is_input)
+    raise NotSeparable
+
+
+def _facts(graph: Graph, inner: np.ndarray) -> _Facts:
+    size, n = inner.size, graph.n
+    level, paths, nonlinear = np.zeros(size, np.int32), np.zeros(size, np.int32), graph.kinds >= FIRST_OPERATION
+    lowest, highest = np.full(size, n, np.int32), np.full(size, -1, np.int32)
+    lowest[:n] = highest[:n] = np.arange(n)
+    paths[:n] = 1
+    for depth, nodes in enumerate(levels(graph.adjacency(inner), inner)):
+        if depth > DEEPEST:
+            raise NotSeparable
+        if depth:
+            sources, counts = graph.sources[graph.edges_of(nodes)[0]], graph.arities[nodes]
+            cuts = np.cumsum(counts) - counts
+            level[nodes], paths[nodes] = depth, np.minimum(np.add.reduceat(paths[sources], cuts), SHORT_SUM + 1)
+            lowest[nodes] = np.minimum.reduceat(lowest[sources], cuts)
+            highest[nodes] = np.maximum.reduceat(highest[sources], cuts)
+            nonlinear[nodes] |= np.logical_or.reduceat(nonlinear[sources], cuts)
+    return _Facts(level, paths, lowest < highest, nonlinear & inner)
+
+
+def _closure(
+    graph: Graph, elements: np.ndarray, nodes: np.ndarray, is_input: np.ndarray, room: int
+) -> list[np.ndarray]:
+    """These pairs of an element and a node, with all else that the nodes need short of the inputs."""
+    if np.bincount(elements).max() > MOST_CODE:
+        raise NotSeparable
+    given = fresh = np.sort(elements.astype(np.int64) << 32 | nodes)
+    added = given[:0]
+    while fresh.size:
+        if (room := room - graph.arities[fresh & (2**32 - 1)].sum() // 2) < 0:
+            raise NotSeparable
+        edges, owners = graph.edges_of(fresh & (2**32 - 1))
+        sources = graph.sources[edges]
+        fresh = distinct(((fresh >> 32 << 32)[owners] | sources)[~is_input[sources]])
+        for seen in filter(np.size, (given, added)):
+            fresh = fresh[seen[np.minimum(np.searchsorted(seen, fresh), seen.size - 1)] != fresh]
+        added = np.sort(np.append(added, fresh), kind="stable")
+    keys = np.sort(np.append(given, added), kind="stable")
+    return [keys >> 32, keys & (2**32 - 1)]
+
+
+def _kinds(
+    graph: Graph, labels: np.ndarray, nodes: np.ndarray, is_output: np.ndarray, is_input: np.ndarray
+) -> list[Kind]:
+    """The pairs of an element and a node are sorted by the element, and then so that operands come first."""
+    elements = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
+    edges, owners = graph.edges_of(nodes)
+    sources, of_edge = graph.sources[edges], elements[owners]
+    first_node, first_edge = (np.searchsorted(each, np.arange(elements[-1] + 2)) for each in (elements, of_edge))
+    keys, wanted = elements << 32 | nodes, of_edge << 32 | sources
+    order = np.argsort(keys, kind="stable")
+    operands = order[np.minimum(np.searchsorted(keys[order], wanted), keys.size - 1)] - first_node[of_edge]
+
+    # Inputs are numbered in the order of their first use, which unlike their own order is the same in every copy.
+    reads = np.flatnonzero(is_input[sources] & (sources != graph.n))
+    _, firsts, which = np.unique(wanted[reads], return_index=True, return_inverse=True)
+    uses = reads[np.sort(firsts)]
+    first_input = np.searchsorted(of_edge[uses], np.arange(first_node.size))
+    operands[reads] = INPUT - (np.searchsorted(uses, reads[firsts])[which] - first_input[of_edge[reads]])
+    operands[sources == graph.n] = ONE
+
+    sizes = np.diff(first_node) << 32 | np.diff(first_edge)
+    if np.diff(first_input).max() > MOST_INPUTS or distinct(sizes).size > MOST_KINDS:
+        raise NotSeparable
+    found: list[Kind] = []
+    for size in distinct(sizes):
+        copies = np.flatnonzero(sizes == size)
+        at, edge = first_node[copies, None] + np.arange(size >> 32), first_edge[copies, None] + np.arange(size % 2**32)
+        of_nodes = [column[nodes[at]] for column in (graph.kinds, graph.types, graph.arities)]
+        table = np.hstack([*of_nodes, is_output[at], operands[edge]], dtype=np.int32)
+        groups = _equal_rows(table, MOST_KINDS - len(found))
+        for rows in groups:
+            kinds, types, arities, outputs, codes = np.split(table[rows[0]], np.arange(1, 5) * at.shape[1])
+            count = first_input[copies[rows[0]] + 1] - first_input[copies[rows[0]]]
+            inputs, outputs = (
+                sources[uses[first_input[copies[rows]] + np.arange(count)[:, None]]],
+                np.flatnonzero(outputs),
+            )
+            found.append(
+                Kind(kinds, types, arities, codes, outputs, inputs, edges[edge[rows]].T, nodes[at[rows][:, outputs]].T)
+            )
+    code = [kind.kinds.size * (1 + len(kind.inputs)) for kind in found]
+    if sum(code) > MOST_CODE or any(
+        size > CODE_FOR_A_COPY * kind.roots.shape[1] for size, kind in zip(code, found, strict=True)
+    ):
+        raise NotSeparable
+    return found
+
+
+def _equal_rows(table: np.ndarray, most: int) -> list[np.ndarray]:
+    groups, left = list[np.ndarray](), np.arange(len(table))
+    while left.size:
+        if len(groups) == most:
+            raise NotSeparable
+        same = (table[left] == table[left[0]]).all(axis=1)
+        groups.append(left[same])
+        left = left[~same]
+    return groups

@@ -1,0 +1,213 @@
+"""How a solve, or a batch of them, is laid on a device.
+
+A solve is staged as one primitive. `vmap` only notes its axes on that primitive, and the layout is
+chosen when the program is lowered, once the platform and the whole batch are known. So a user's
+plain `vmap` becomes one native function on a CPU, and rows in lockstep on a GPU, and
+only the layout that is used is ever traced.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from jaxsqp import compiler
+from jaxsqp.execution.lockstep import machine as lockstep
+from jaxsqp.execution.sharding import meshes
+from jaxsqp.jaxpr.axes import Axis
+from jaxsqp.jaxpr.deferred import expanded
+from jaxsqp.jaxpr.walk import edit, fingerprint, hoist, is_traced
+from jaxsqp.jaxpr.work import work
+
+# "lapack" is an older name for "xla".
+LAYOUTS = ("auto", "kernel", "xla", "lockstep", "lapack")
+
+# A solve with less work than this runs on the calling thread: it ends too soon for Ctrl-C to matter.
+BRIEF_WORK = 2**21
+
+Flat = Callable[..., Sequence[Array]]
+
+
+def lay_out(function: Callable[..., Any], layout: str, *, bounded: bool = True) -> Callable[..., Any]:
+    """`function`, which has no derivative of its own, run and batched in this layout.
+
+    It is `bounded` if its loops are known to take a modest number of iterations.
+    """
+
+    def call(*args: Any) -> Any:
+        types = jax.tree.map(lambda arg: meshes.plain(jax.typeof(arg)), args)
+        with _staging():
+            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
+        jaxpr, constants = hoist(jaxpr, is_traced)
+        params = {"body": jaxpr, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
+        outputs = solve_p.bind(*constants, *jax.tree.leaves(args), **params)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
+
+
+def is_lockstep(equation: Any, platform: str) -> bool:
+    """Whether this equation is a solve whose rows would run in lockstep."""
+    return equation.primitive is solve_p and (platform != "cpu" or equation.params["layout"] == "lockstep")
+
+
+def with_lanes(jaxpr: Any, lanes: int) -> Any:
+    """The jaxpr with each solve held to so many lanes in lockstep, so that waiting rows replace finished ones.
+
+    Editing a finished trace reaches solves that `jit` has cached, which a setting would not.
+    """
+    return edit(jaxpr, lambda e: e.replace(params={**e.params, "lanes": lanes}) if e.primitive is solve_p else e)
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """Keep the solver's own arithmetic independent of the user's settings, with matrix products at full precision."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _staging() -> Iterator[None]:
+    """A solve is always compiled: `disable_jit` would only unroll its loops."""
+    # Tracing and compiling make many objects and little garbage. Searching them would take a fifth of the time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with solver_settings(), jax.disable_jit(False), meshes.no_mesh():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _in_sequence(function: Flat, axes: tuple[Axis, ...]) -> Flat:
+    """Rows one after another, so that each takes only the iterations and branches it needs."""
+    if not axes:
+        return function
+    inner, mapped = _in_sequence(function, axes[1:]), axes[0].mapped
+
+    def call(*args: Array) -> Sequence[Array]:
+        def row(values: list[Any]) -> Sequence[Array]:
+            return inner(*(value if has else arg for value, has, arg in zip(values, mapped, args, strict=True)))
+
+        return lax.map(row, [arg if has else None for has, arg in zip(mapped, args, strict=True)])
+
+    return call
+
+
+def _tries_native(body: Any, layout: str) -> bool:
+    return layout == "kernel" or (layout == "auto" and compiler.large_algebra(body) is None)
+
+
+def path_of(body: Any, layout: str, platform: str) -> tuple[str, str]:
+    """The layout that this solve would get on one device, and why. It compiles nothing."""
+    if platform != "cpu":
+        return "lockstep", f"The platform is {platform}, where XLA runs the rows of a batch side by side."
+    if layout not in ("auto", "kernel"):
+        return layout.replace("lapack", "xla"), f'You asked for layout="{layout}".'
+    if not _tries_native(body, layout):
+        return "xla", f"XLA's libraries are faster for {compiler.large_algebra(body)}."
+    try:
+        with _staging():
+            return "kernel", compiler.describe(body)
+    except compiler.Unsupported as obstacle:
+        return "xla", f"Native code cannot be made because of {obstacle}."
+
+
+def _on_device(
+    *args: Array, body: Any, layout: str, bounded: bool, axes: tuple[Axis, ...], lanes: int | None
+) -> Sequence[Array]:
+    if any(axis.size == 0 for axis in axes):
+        return [jnp.zeros(tuple(axis.size for axis in axes) + out.shape, out.dtype) for out in body.out_avals]
+    if layout == "lockstep" and axes:
+        return lockstep.run(expanded(body), args, axes, lanes)[0]
+    if _tries_native(body, layout):
+        with contextlib.suppress(compiler.Unsupported):
+            brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= BRIEF_WORK
+            return compiler.kernel(body, axes)(*args, brief=brief)
+    return _in_sequence(core.jaxpr_as_fun(body), axes)(*args)
+
+
+def _lower(
+    context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes: tuple[Axis, ...], **params: Any
+) -> Any:
+    module = context.module_context
+    placing = module.axis_context
+    devices = meshes.devices_to_partition(placing)
+    spreads = (
+        devices > 1
+        and not (isinstance(placing, mlir.SPMDAxisContext) or meshes.has_mesh(body))
+        # Padding or copies of a row would repeat its effects, and one large solve may want its data left sharded.
+        and not body.effects
+        and (all(axis.size for axis in axes) if axes else not compiler.large_algebra(body))
+    )
+    # Native code suits this machine alone, and cannot hold the collectives that XLA might add between devices.
+    portable = module.lowering_parameters.for_export or len(module.platforms) > 1
+    if not on_cpu:
+        layout = "lockstep"
+    elif layout != "lockstep" and (portable or (devices > 1 and not spreads)):
+        layout = "xla"
+    function = functools.partial(_on_device, body=body, layout=layout, **params)
+
+    def call(*arrays: Array) -> Sequence[Array]:
+        return meshes.spread(function, arrays, axes, devices) if spreads else function(*arrays, axes=axes)
+
+    inner = context.replace(avals_in=list(map(meshes.plain, context.avals_in)))
+    with _staging():
+        outputs = mlir.lower_fun(call)(inner, *args)
+    context.set_tokens_out(inner.tokens_out)
+    return outputs
+
+
+def _output_types(*inputs: Any, body: Any, axes: tuple[Axis, ...], **_: Any) -> Any:
+    return [meshes.output_type(out, inputs, axes) for out in body.out_avals], body.effects
+
+
+def _note_axis(args: Sequence[Array], dims: Sequence[int | None], *, axes: tuple[Axis, ...], **params: Any) -> Any:
+    moved = [arg if dim is None else jnp.moveaxis(arg, dim, 0) for arg, dim in zip(args, dims, strict=True)]
+    mapped = tuple(dim is not None for dim in dims)
+    axis = Axis(moved[mapped.index(True)].shape[0], mapped)
+    outputs = solve_p.bind(*moved, axes=(axis, *axes), **params)
+    return outputs, [0] * len(outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Body:
+    """Under `disable_jit` every call traces anew. Comparing the traces saves compiling each of them."""
+
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+def _run_eagerly(*args: Array, body: Any, **params: Any) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return _compiled(_Body(fingerprint(body), body), **params)(*args)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(body: _Body, **params: Any) -> Flat:
+    return jax.jit(functools.partial(solve_p.bind, body=body.jaxpr, **params))
+
+
+solve_p = core.Primitive("jaxsqp_solve")
+solve_p.multiple_results = True
+# JAX would try to expand the whole solve if the model holds a composite operation, such as `jnp.searchsorted`.
+solve_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+solve_p.def_impl(_run_eagerly)
+solve_p.def_effectful_abstract_eval(_output_types)
+batching.primitive_batchers[solve_p] = _note_axis
+mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(solve_p, functools.partial(_lower, on_cpu=True), platform="cpu")

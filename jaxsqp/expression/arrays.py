@@ -1,0 +1,242 @@
+"""Operations on whole arrays, as nodes: rearranging, indexing, reducing and multiplying."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsqp.compiler.folding import fold
+from jaxsqp.compiler.rules.indexing import Windows
+from jaxsqp.expression import nodes
+from jaxsqp.expression.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, Operation
+from jaxsqp.expression.tape import Parameter
+from jaxsqp.expression.values import Context, Value, Varying
+
+# A product with more terms than this, in sums longer than that, is worth following only if it is linear in x itself.
+LARGE_PRODUCT, LONG_SUM = 2**17, 16
+
+Rule = Callable[..., Sequence[np.ndarray]]
+
+
+def _moved(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
+    """Its results are copies of entries, so applying it to their nodes gives the results' nodes."""
+    return fold(equation, list(map(context.nodes, operands)))
+
+
+def _dtype(equation: Any) -> np.dtype:
+    return equation.outvars[0].aval.dtype
+
+
+def _known(index: Value, shape: tuple[int, ...] = ()) -> np.ndarray:
+    return index if isinstance(index, np.ndarray) else np.zeros(shape, np.int32)
+
+
+def places_of(equation: Any, numbers: Any, operand: tuple[int, ...], windows: tuple[int, ...], indices: Value) -> Any:
+    """Where a gather reads or a scatter writes, as flat places or -1; and the axes along which that is not known."""
+    layout, given, valid = Windows.of(numbers, operand, windows), _known(indices, equation.invars[1].aval.shape), [True]
+
+    def start(batch: list[Any], k: int, highest: int) -> np.ndarray:
+        index = given[(*batch, k)].astype(np.int64)
+        valid[0] = valid[0] & (index >= 0) & (index <= highest)
+        return np.clip(index, 0, highest)
+
+    place = np.ravel_multi_index(layout.locate(np.indices(windows, sparse=True), start, 0), operand) if operand else 0
+    # Out of range, XLA drops a scatter that was promised to be in range, but clamps such a gather.
+    mode, modes = equation.params["mode"], lax.GatherScatterMode
+    clamps = mode == modes.CLIP or (mode != modes.FILL_OR_DROP and equation.primitive.name == "gather")
+    unknown = () if isinstance(indices, np.ndarray) else layout.indexed
+    return np.broadcast_to(np.where(clamps | valid[0], place, -1), windows), unknown
+
+
+def _anywhere(context: Context, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """The array with each entry standing for any other along these axes."""
+    return np.broadcast_to(context.merged(array, axes), array.shape) if axes else array
+
+
+def _gather(context: Context, equation: Any, operand: Value, indices: Value) -> list[np.ndarray]:
+    shape, numbers = equation.outvars[0].aval.shape, equation.params["dimension_numbers"]
+    if not (isinstance(operand, Varying) and operand.nodes.size):
+        return [np.broadcast_to(context.graph.unknown, shape)]
+    places, unknown = places_of(equation, numbers, operand.nodes.shape, shape, indices)
+    found = _anywhere(context, operand.nodes, unknown).ravel()[places]
+    if (places < 0).any():
+        found = np.where(places < 0, context.nodes(np.asarray(equation.params["fill_value"])), found)
+    return [found]
+
+
+def _scatter(context: Context, equation: Any, operand: Value, indices: Value, updates: Value) -> list[np.ndarray]:
+    name, graph, old, new = equation.primitive.name, context.graph, context.nodes(operand), context.nodes(updates)
+    places, unknown = places_of(equation, equation.params["dimension_numbers"], old.shape, new.shape, indices)
+    places, new, result = places[places >= 0], new[places >= 0], old.flatten()
+    kind = {"scatter-add": LINEAR, "scatter-sub": LINEAR, "scatter-mul": OPAQUE_NONLINEAR}.get(name, OPAQUE)
+    if name == "scatter" and equation.params["update_jaxpr"] is not None:
+        kind = OPAQUE_NONLINEAR
+    if unknown:
+        lines = graph.nodes(tuple(1 if k in unknown else n for k, n in enumerate(old.shape)), max(kind, OPAQUE))
+        graph.link(np.broadcast_to(lines, old.shape).ravel()[places], new)
+        return [graph.join(max(kind, OPAQUE), old.shape, old, lines)]
+    touched, which = np.unique(places, return_inverse=True)
+    if name == "scatter" and kind == OPAQUE and touched.size == places.size:
+        result[places] = new
+    else:
+        before, result[touched] = result[touched], graph.nodes(touched.shape, kind, _dtype(equation))
+        graph.link(result[touched], before, before != graph.zero)
+        graph.link(result[touched][which], new, -1 if name == "scatter-sub" else 1)
+    return [result.reshape(old.shape)]
+
+
+def _window(outer: tuple[int, ...], inner: tuple[int, ...], starts: Sequence[Value]) -> tuple[Any, list[int]]:
+    """A dynamic slice, and the axes along which its place is not known."""
+    firsts = [int(np.clip(_known(start), 0, n - k)) for start, n, k in zip(starts, outer, inner, strict=True)]
+    unknown = [axis for axis, s in enumerate(starts) if not isinstance(s, np.ndarray) and inner[axis] < outer[axis]]
+    return (*(slice(first, first + k) for first, k in zip(firsts, inner, strict=True)), ...), unknown
+
+
+def _dynamic_slice(context: Context, equation: Any, operand: Value, *starts: Value) -> list[np.ndarray]:
+    window, unknown = _window(equation.invars[0].aval.shape, equation.outvars[0].aval.shape, starts)
+    return [_anywhere(context, context.nodes(operand), unknown)[window]]
+
+
+def _dynamic_update(context: Context, equation: Any, operand: Value, update: Value, *starts: Value) -> list[np.ndarray]:
+    result, new = context.nodes(operand).copy(), context.nodes(update)
+    window, unknown = _window(result.shape, new.shape, starts)
+    if unknown:
+        window = tuple(slice(None) if axis in unknown else part for axis, part in enumerate(window))
+        new = context.graph.join(OPAQUE, result[window].shape, result[window], context.merged(new, unknown))
+    result[window] = new
+    return [result]
+
+
+def _reduction(kind: int) -> Rule:
+    def rule(context: Context, equation: Any, operand: Varying) -> list[np.ndarray]:
+        lines = context.merged(operand.nodes, equation.params["axes"], kind, _dtype(equation))
+        return [lines.reshape(equation.outvars[0].aval.shape)]
+
+    return rule
+
+
+def _running(kind: int) -> Rule:
+    def rule(context: Context, equation: Any, operand: Varying) -> list[np.ndarray]:
+        result = context.graph.join(kind, operand.nodes.shape, operand.nodes, dtype=_dtype(equation))
+        line = np.moveaxis(result, equation.params["axis"], 0)[:: -1 if equation.params["reverse"] else 1]
+        context.graph.link(line[1:], line[:-1])
+        return [result]
+
+    return rule
+
+
+def _sort(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
+    return [_anywhere(context, context.nodes(operand), [equation.params["dimension"]]) for operand in operands]
+
+
+def _triangular_solve(context: Context, equation: Any, matrix: Value, right: Value) -> list[np.ndarray]:
+    """Right sides are solved apart, and `vmap` puts its axis among them if all rows share the matrix."""
+    shape = equation.outvars[0].aval.shape
+    lines = context.merged(context.nodes(right), [len(shape) - 1 - bool(equation.params["left_side"])])
+    if isinstance(matrix, Varying):
+        whole = context.merged(matrix.nodes, [len(shape) - 2, len(shape) - 1], OPAQUE_NONLINEAR)
+        lines = context.graph.join(_product(context, equation), lines.shape, lines, whole)
+    return [np.broadcast_to(lines, shape)]
+
+
+def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
+    graph, shape = context.graph, equation.outvars[0].aval.shape
+
+    def arranged(array: Any, side: int) -> np.ndarray:
+        """With the axes (batch, left's own, right's own, summed)."""
+        summed, batch = (axes[side] for axes in equation.params["dimension_numbers"])
+        whole = np.broadcast_to(array, equation.invars[side].aval.shape)
+        groups = batch, [axis for axis in range(whole.ndim) if axis not in (*summed, *batch)], summed
+        sizes = [math.prod(whole.shape[axis] for axis in group) for group in groups]
+        return np.expand_dims(whole.transpose([axis for group in groups for axis in group]).reshape(sizes), 2 - side)
+
+    varying = {k: arranged(each.nodes, k) for k, each in enumerate(operands) if isinstance(each, Varying)}
+    terms = np.broadcast_shapes(*(arranged(0, side).shape for side in (0, 1)))
+    size, sums = math.prod(terms), (*terms[:3], 1)
+    for side in (k for k, each in enumerate(operands) if isinstance(each, Parameter) and each.mask is not None):
+        # Only the nonzeros get edges. Both arrays are seen as if the matrix were on the left.
+        result = graph.nodes(sums, LINEAR, _dtype(equation))
+        mask, numbers = (arranged(part, side) for part in context.weights(operands[side]))
+        mask, numbers, array, rows = (
+            np.swapaxes(each, 1, 1 + side) for each in (mask, numbers, varying[1 - side], result)
+        )
+        batch, own, _, summed = mask.nonzero()
+        graph.link(rows[batch, own, :, 0], array[batch, 0, :, summed], 1.0, numbers[batch, own, :, summed])
+        return [result.reshape(shape)]
+    is_cheap = size <= LARGE_PRODUCT or terms[3] <= LONG_SUM or any(isinstance(each, np.ndarray) for each in operands)
+    is_linear = len(varying) == 1 and all(each.max(initial=0) < graph.n for each in varying.values())
+    if 4 * size > graph.room or not (is_cheap or is_linear or size == terms[0] * terms[3]):
+        lines = [context.merged(each, [3]) for each in varying.values()]
+        found = graph.join(_product(context, equation), sums, *lines) if len(lines) == 2 else lines[0]
+        return [np.broadcast_to(found, sums).reshape(shape)]
+    if len(varying) == 2:
+        products = graph.join(_product(context, equation), terms, *varying.values())
+        return [graph.join(LINEAR, sums, products, dtype=_dtype(equation)).reshape(shape)]
+    ((side, array),) = varying.items()
+    result = graph.nodes(sums, LINEAR, _dtype(equation))
+    graph.link(result, array, *(arranged(part, 1 - side) for part in context.weights(operands[1 - side])))
+    return [result.reshape(shape)]
+
+
+def _product(context: Context, equation: Any) -> int:
+    dtypes = (_dtype(equation),) * 2
+    return context.graph.kind_of(("dot", dtypes), Operation(jnp.multiply, dtypes, nodes.PRODUCT))
+
+
+def _convolution(context: Context, equation: Any, signal: Value, kernel: Value) -> list[np.ndarray]:
+    """Each result reads a window of the signal, in every channel, and all of the kernel."""
+    params, graph, shape = equation.params, context.graph, equation.outvars[0].aval.shape
+    of_signal, of_kernel, of_result = params["dimension_numbers"]
+    mixed = [0, 1] if params["batch_group_count"] > 1 else [1]
+    spread = context.merged(context.nodes(signal).transpose(of_signal), mixed)
+    result = graph.nodes((len(spread), 1, *(shape[axis] for axis in of_result[2:])), OPAQUE)
+    sizes = [equation.invars[1].aval.shape[axis] for axis in of_kernel[2:]]
+    graph.spend(result.size * math.prod(sizes))
+    for axis, size in enumerate(sizes):
+        stride, gap, length = params["window_strides"][axis], params["lhs_dilation"][axis], spread.shape[2 + 2 * axis]
+        place = np.arange(result.shape[2 + axis])[:, None] * stride + np.arange(size) * params["rhs_dilation"][axis]
+        index, between = np.divmod(place - params["padding"][axis][0], gap)
+        padding = np.broadcast_to(graph.zero, np.take(spread, [0], 2 + 2 * axis).shape)
+        index = np.where((between == 0) & (index >= 0) & (index < length), index, length)
+        spread = np.take(np.concatenate([spread, padding], 2 + 2 * axis), index, 2 + 2 * axis)
+    graph.link(np.expand_dims(result, tuple(range(3, spread.ndim, 2))), spread)
+    if isinstance(kernel, Varying):
+        whole = context.merged(kernel.nodes.ravel(), [0])
+        result = graph.join(_product(context, equation), result.shape, result, whole)
+    return [np.broadcast_to(result.transpose(np.argsort(of_result)), shape)]
+
+
+_MOVES = "broadcast_in_dim reshape squeeze transpose rev slice pad concatenate split stack unstack tile".split()
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_MOVES, _moved),
+    **dict.fromkeys(["optimization_barrier", "pvary", "jaxsqp_retype"], lambda c, _, *each: list(map(c.nodes, each))),
+    **dict.fromkeys(["scatter", *(f"scatter-{op}" for op in ("add", "sub", "mul", "min", "max"))], _scatter),
+    "gather": _gather,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "reduce_sum": _reduction(LINEAR),
+    "reduce_prod": _reduction(OPAQUE_NONLINEAR),
+    **dict.fromkeys(["reduce_max", "reduce_min"], _reduction(OPAQUE)),
+    "cumsum": _running(LINEAR),
+    **dict.fromkeys(["cummax", "cummin"], _running(OPAQUE)),
+    **dict.fromkeys(["cumprod", "cumlogsumexp"], _running(OPAQUE_NONLINEAR)),
+    "sort": _sort,
+    "triangular_solve": _triangular_solve,
+    "dot_general": _dot,
+    "conv_general_dilated": _convolution,
+}
+# These act on each matrix of a stack by itself, or on each vector.
+STACKED = dict.fromkeys("cholesky eig eigh geqrf householder_product lu qr svd".split(), 2)
+STACKED |= dict.fromkeys(["tridiagonal_solve", "fft"], 1)
+
+
+def stacked_axes(equation: Any) -> int:
+    """How many leading axes of an operation without a rule hold independent rows."""
+    if equation.primitive.name not in STACKED:
+        return 0
+    return equation.invars[0].aval.ndim - (
+        len(equation.params.get("fft_lengths", ())) or STACKED[equation.primitive.name]
+    )

@@ -1,0 +1,1 @@
+"""Tracing and checking the user's functions, trees and matrices."""

@@ -1,0 +1,223 @@
+"""Finding the values for which a traced number would not behave as Python's own does.
+
+Python's integers never overflow and its floats have 64 bits, while a traced number has a fixed width. So the arithmetic
+that a jaxpr does on such numbers alone is recorded once, and repeated in Python for the values of each call.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsqp.jaxpr.walk import CALLS, is_traced, opened
+
+# The primitives and jitted functions that Python's operators are traced to.
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in "add sub mul neg abs pow xor lt le gt ge eq ne".split()},
+    "div": operator.truediv,
+    "floor_divide": operator.floordiv,
+    "remainder": operator.mod,
+    "shift_left": operator.lshift,
+    "shift_right_arithmetic": operator.rshift,
+    "and": operator.and_,
+    "or": operator.or_,
+}
+# These never match Python. An integer power of an integer is traced as a loop over the exponent's bits.
+_INEXACT = ("shift_right_logical", "round", "_power")
+_COPIES = ("convert_element_type", "stop_gradient", "copy", "device_put", "pvary", "broadcast_in_dim")
+
+# A float may differ from Python's by this many rounding errors: about the default `tol` in float32.
+ROUNDING_ERRORS = 1024
+# No dtype holds a larger power or shift, and Python could take minutes to compute one.
+LARGEST_EXPONENT = 2048
+
+
+class _Number(NamedTuple):
+    """A number in the record: its place there, the arguments that it depends on, and whether it is an integer."""
+
+    place: int
+    sources: frozenset[int]
+    is_integer: bool
+
+
+class _Step(NamedTuple):
+    function: Callable[..., Any]
+    operands: tuple[int, ...]
+    result: _Number
+    rounded: Callable[[Any], Any]
+    tolerance: float
+
+
+class Arithmetic:
+    """What some jaxprs do with the Python numbers among their arguments, which are known by their positions.
+
+    Attributes:
+        always: the integers that must not be traced, whatever their values.
+    """
+
+    def __init__(self) -> None:
+        self.always: set[int] = set()
+        self._values: list[Any] = []
+        self._arguments: dict[int, _Number] = {}
+        self._integers: set[int] = set()
+        self._steps: list[_Step] = []
+
+    def record(self, jaxpr: Any, numbers: Sequence[tuple[int, Any] | None]) -> None:
+        """`numbers` has, for each of the jaxpr's last inputs, a Python number's position and value, or None."""
+        inputs: list[Any] = [None] * (len(jaxpr.in_avals) - len(numbers))
+        for number, aval in zip(numbers, jaxpr.in_avals[len(inputs) :], strict=True):
+            inputs.append(number and self._argument(*number, aval))
+        self._follow(jaxpr, inputs)
+
+    def mismatches(self, arguments: Sequence[Any]) -> set[int]:
+        """The positions of the numbers that must not be traced when they have these values."""
+        found = set(self.always)
+        if not self._steps:
+            return found
+        python = self._values.copy()
+        for position, number in self._arguments.items():
+            value = arguments[position]
+            python[number.place] = value.item() if isinstance(value, np.generic) else value
+        traced = python.copy()
+        for function, operands, (place, sources, _), rounded, tolerance in self._steps:
+            try:
+                exact = python[place] = function(*[python[k] for k in operands])
+                near = rounded(function(*[rounded(traced[k]) for k in operands]) if tolerance else exact)
+            except (ArithmeticError, TypeError, ValueError):
+                # Floats go on to infinity or NaN, which the solve reports. An integer would give a wrong number.
+                found |= sources & self._integers
+                if python[place] is not None and not isinstance(python[place], complex):
+                    found |= sources
+                continue
+            traced[place] = near
+            if not (near == exact or exact != exact or (tolerance and abs(near - exact) <= tolerance * abs(exact))):
+                found |= sources
+        return found
+
+    def _new(self, value: Any, sources: frozenset[int], is_integer: bool) -> _Number:
+        self._values.append(value)
+        return _Number(len(self._values) - 1, sources, is_integer)
+
+    def _argument(self, position: int, value: Any, aval: Any) -> _Number:
+        if position not in self._arguments:
+            is_integer = isinstance(value, int | np.integer)
+            self._arguments[position] = number = self._new(None, frozenset([position]), is_integer)
+            if is_integer:
+                self._integers.add(position)
+                self._step(operator.pos, [number], aval.dtype)
+        return self._arguments[position]
+
+    def _constant(self, value: Any) -> _Number | None:
+        """An array of integers is represented by the entry that would overflow first."""
+        if is_traced(value) or not isinstance(getattr(value, "dtype", np.dtype(int)), np.dtype):
+            return None
+        if isinstance(value, float):
+            return self._new(float(value), frozenset(), False)
+        array = np.asarray(value) if np.ndim(value) == 0 or value.dtype.kind in "iu" else np.empty(0)
+        if not array.size or array.dtype.kind not in "biuf":
+            return None
+        return self._new(max(array.min().item(), array.max().item(), key=abs), frozenset(), array.dtype.kind != "f")
+
+    def _step(self, function: Callable[..., Any], operands: list[_Number], dtype: np.dtype) -> _Number:
+        is_float = bool(jnp.issubdtype(dtype, jnp.floating))
+        result = self._new(None, frozenset().union(*(each.sources for each in operands)), not is_float)
+        tolerance = ROUNDING_ERRORS * float(jnp.finfo(dtype).eps) if is_float else 0.0
+        places = tuple(each.place for each in operands)
+        self._steps.append(_Step(function, places, result, _rounding(dtype), tolerance))
+        return result
+
+    def _follow(self, jaxpr: Any, inputs: Sequence[_Number | None]) -> list[_Number | None]:
+        inner = opened(jaxpr)
+        known = dict(zip(inner.invars, inputs, strict=True))
+        known.update(zip(inner.constvars, map(self._constant, getattr(jaxpr, "consts", ())), strict=False))
+
+        def read(atom: Any) -> _Number | None:
+            return self._constant(atom.val) if isinstance(atom, core.Literal) else known.get(atom)
+
+        for equation in inner.eqns:
+            if any(not isinstance(atom, core.Literal) and known.get(atom) for atom in equation.invars):
+                found = self._apply(equation, list(map(read, equation.invars)))
+                known.update(zip(equation.outvars, found, strict=False))
+        return list(map(read, inner.outvars))
+
+    def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        primitive, params = equation.primitive.name, equation.params
+        name = params["name"] if primitive == "jit" else primitive
+        sources = frozenset().union(*(each.sources for each in operands if each))
+        if primitive in _COPIES:
+            return self._copy(operands[0], equation.invars[0].aval, equation.outvars[0].aval)
+        if not sources:
+            return []
+        if name in _INEXACT and all(operands):
+            self.always |= sources & self._integers
+        elif name == "pow" and not operands[0] and operands[1].is_integer:
+            # A constant integer power is a product, whose derivatives are finite at zero.
+            self.always |= sources & self._integers
+        elif primitive in _OPERATORS or name in ("integer_pow", "floor_divide", "remainder", "divmod"):
+            return self._operate(name, equation, operands) if all(operands) else []
+        elif primitive in CALLS:
+            return self._follow(params[CALLS[primitive]], operands)
+        else:
+            for inner, inputs in _bodies(equation, operands):
+                self._follow(inner, inputs)
+        return []
+
+    def _copy(self, number: _Number | None, before: Any, after: Any) -> list[Any]:
+        if number is None or (before.dtype == after.dtype and not after.shape):
+            return [number]
+        if jnp.issubdtype(after.dtype, jnp.floating):
+            return [] if after.shape else [number]
+        if not (jnp.issubdtype(after.dtype, jnp.integer) and number.is_integer):
+            return []
+        return [number if before.dtype == after.dtype else self._step(operator.pos, [number], after.dtype)]
+
+    def _operate(self, name: str, equation: Any, operands: list[_Number]) -> list[Any]:
+        aval = equation.outvars[0].aval
+        is_float = jnp.issubdtype(aval.dtype, jnp.floating)
+        if jnp.issubdtype(aval.dtype, jnp.complexfloating) or (aval.shape if is_float else name == "div"):
+            return []
+        if name == "divmod":
+            return [self._step(each, operands, aval.dtype) for each in (operator.floordiv, operator.mod)]
+        if name == "integer_pow":
+            name, operands = "pow", [*operands, self._new(equation.params["y"], frozenset(), True)]
+        if name == "or" and aval.dtype == bool:  # A sum of comparisons is traced to this too.
+            name = "add"
+        function = _bounded(_OPERATORS[name]) if name in ("pow", "shift_left") else _OPERATORS[name]
+        return [self._step(function, operands, aval.dtype)]
+
+
+def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:
+    """The jaxprs of a loop, a branch or a solve, each with its inputs."""
+    params = equation.params
+    if equation.primitive.name == "cond":
+        return [(branch, operands[1:]) for branch in params["branches"]]
+    if equation.primitive.name == "while":
+        first, both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = [None] * (len(operands) - both)
+        return [(params["cond_jaxpr"], operands[:first] + carry), (params["body_jaxpr"], operands[first:both] + carry)]
+    inner = [value for value in params.values() if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
+    return [(each, operands) for each in inner if len(opened(each).invars) == len(operands)]
+
+
+def _bounded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def call(base: Any, exponent: Any) -> Any:
+        if isinstance(base, int) and isinstance(exponent, int) and exponent > LARGEST_EXPONENT:
+            raise OverflowError
+        return function(base, exponent)
+
+    return call
+
+
+def _rounding(dtype: np.dtype) -> Callable[[Any], Any]:
+    """The function that gives what this dtype makes of a number. An integer that does not fit becomes None."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        low, high = (0, 1) if dtype.kind == "b" else (int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max))
+        return lambda value: value if low <= value <= high else None
+    if dtype == np.float64:
+        return float
+    tiny, largest = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
+    return lambda v: 0.0 if abs(v) < tiny else math.copysign(math.inf, v) if abs(v) > largest else float(dtype.type(v))

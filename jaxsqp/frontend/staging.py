@@ -1,0 +1,235 @@
+"""Checking and tracing the user's functions, once for each set of functions and shapes."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.arrays import is_key, snapshot
+from jaxsqp.frontend.losses import cost
+from jaxsqp.frontend.returns import aux_value, constraint_values, is_numeric, objective_value, residual_values
+from jaxsqp.frontend.scalars.arithmetic import Arithmetic
+from jaxsqp.frontend.scalars.cache import TraceCache, is_integer, record
+from jaxsqp.frontend.size import check_static
+from jaxsqp.frontend.traced import Traced, explaining, trace
+from jaxsqp.frontend.trees import Shapes
+from jaxsqp.frontend.warn import warn
+from jaxsqp.jaxpr.walk import is_traced, named_axes
+from jaxsqp.result import Iterate, Residuals
+
+Function = Callable[..., Any]
+
+CACHED_MODELS = 128
+# Any other object in `args` may have changed since the last call, so it is traced afresh.
+_IMMUTABLE = (str, bytes, bool, int, types.FunctionType)
+
+
+class Source(NamedTuple):
+    """The user's functions. `constraints` pairs each name with its function.
+
+    With a `loss`, `fun` returns residuals, and the last of the arguments is the loss's scale, which no function takes.
+    """
+
+    fun: Function
+    has_aux: bool
+    constraints: tuple[tuple[str, Function], ...]
+    callback: Function | None
+    shared: Function | None = None
+    loss: str | None = None
+
+
+class Fit(NamedTuple):
+    """The flat residuals of a least-squares problem, whose objective is their cost under this loss."""
+
+    residuals: Traced
+    loss: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """The user's functions as jaxprs of (constants, flat x, the arrays in args).
+
+    Attributes:
+        objective: returns f. With `shared` it goes on to return the values of every constraint function, so that
+            the simulation is in one jaxpr, and `constraints` is empty.
+        outputs: the name of each constraint function, and the shapes of its values.
+    """
+
+    variables: Shapes
+    dtype: np.dtype
+    objective: Traced
+    aux: Traced | None
+    constraints: tuple[Traced, ...]
+    callback: Traced | None
+    outputs: tuple[tuple[str, Shapes], ...]
+    fit: Fit | None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        """Every call of `minimize` looks this object up, so its fields are hashed only once."""
+        return hash(tuple(getattr(self, field.name) for field in dataclasses.fields(self)))
+
+
+class Entry(NamedTuple):
+    staged: Staged
+    constants: dict[str, list[Array]]
+    dynamic: tuple[int, ...]
+
+
+_cache = TraceCache[Entry](CACHED_MODELS)
+
+
+def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...]) -> tuple[Entry, list[Any]]:
+    """The traced functions, and the leaves of `args` that they take as inputs."""
+    leaves, args_tree = jax.tree.flatten(args)
+
+    def build(fixed: frozenset[int], arithmetic: Arithmetic) -> tuple[Entry, bool]:
+        dynamic = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and i not in fixed]
+        entry = _build(source, *_variables(x_leaves, x_tree), leaves, args_tree, dynamic)
+        functions = list(filter(None, (entry.staged.objective, entry.staged.aux, *entry.staged.constraints)))
+        for function in functions:
+            record(arithmetic, function.jaxpr, leaves, dynamic)
+        immutable = all(is_numeric(leaf) or isinstance(leaf, _IMMUTABLE) for leaf in leaves)
+        # A tracer or a named axis belongs to the transformation that is running now.
+        is_local = any(map(is_traced, jax.tree.leaves(entry.constants))) or any(named_axes(f.jaxpr) for f in functions)
+        return entry, immutable and not is_local
+
+    key = (source, x_tree, args_tree, *map(_kind, x_leaves), *map(_kind, leaves))
+    entry = _cache.get(
+        key, leaves, (source.fun, source.constraints, source.shared), build, lambda i: is_integer(leaves[i])
+    )
+    return entry, [snapshot(leaves[i]) for i in entry.dynamic]
+
+
+def _kind(leaf: Any) -> Any:
+    if type(leaf) in (int, float, complex):
+        return type(leaf)
+    if isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and is_numeric(leaf)):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return type(leaf) if is_numeric(leaf) else (leaf,)
+
+
+def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
+    """The shapes of x0, and the dtype of the solve."""
+    shapes = Shapes(tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+    for path, leaf in zip(shapes.paths("x0"), leaves, strict=True):
+        if not (is_numeric(leaf) or isinstance(leaf, bool)) or is_key(leaf):
+            raise TypeError(f"{path} must be a number or an array of numbers, not {leaf!r}. Put other data in args.")
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{path} is complex. Make its real and imaginary parts separate real variables.")
+        if jnp.issubdtype(jnp.result_type(leaf), bool):
+            warn(
+                f"{path} is boolean, but is treated as continuous: the solution may hold any real number there. "
+                "If that is meant, give floats, with bounds=(0, 1). Otherwise solve for each choice, passed in args."
+            )
+    check_static("x0", shapes)
+    if not shapes.size:
+        raise ValueError("x0 is empty. Give a starting value for at least one variable.")
+    floats = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    with jax.numpy_dtype_promotion("standard"):
+        return shapes, np.dtype(jnp.promote_types(jnp.result_type(*floats, float), jnp.float32))
+
+
+def _build(
+    source: Source, variables: Shapes, dtype: np.dtype, leaves: list[Any], args_tree: Any, dynamic: list[int]
+) -> Entry:
+    constants: dict[str, list[Array]] = {}
+    x = jax.ShapeDtypeStruct((variables.size,), dtype)
+    arg_types = [_abstract(leaves[i]) for i in dynamic]
+
+    def traced(name: str, function: Function, *inputs: Any) -> Traced:
+        result, constants[name] = trace(name, function, *inputs)
+        return result
+
+    def joined(*parts: _Part) -> Function:
+        """One function that runs the simulation, if there is one, and returns the values of these parts."""
+
+        def call(x: Array, values: list[Array]) -> Any:
+            given = dict(zip(dynamic, values, strict=True))
+            args = jax.tree.unflatten(args_tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args = args if source.loss is None else args[:-1]
+            if source.shared is not None:
+                args = (_call(_Part("shared", source.shared, _state), "x", variables.unravel(x), *args), *args)
+            leading = "x" if source.shared is None else "x, state"
+            outputs = [_call(part, leading, variables.unravel(x), *args) for part in parts]
+            if parts[0] is fun and source.loss is not None:
+                outputs[0] = cost(source.loss, outputs[0], values[-1].astype(dtype))
+            return outputs if len(parts) > 1 else outputs[0]
+
+        return call
+
+    def together(*parts: _Part) -> Traced:
+        *others, last = ["shared"] * (source.shared is not None) + [part.name for part in parts]
+        return traced(f"{', '.join(others)} or {last}" if others else last, joined(*parts), x, arg_types)
+
+    name, finish = ("fun", objective_value) if source.loss is None else ("residual", residual_values)
+    fun = _Part(name, source.fun, lambda output: finish(output, source.has_aux, dtype))
+    parts = [_Part(name, each, functools.partial(constraint_values, name, dtype)) for name, each in source.constraints]
+    if source.shared is None:
+        objective, constraints = together(fun), tuple(map(together, parts))
+        shapes = [each.outputs for each in constraints]
+    else:
+        objective, constraints = together(fun, *parts), ()
+        shapes = objective.outputs.children()[1:]
+    outputs = tuple((part.name, each) for part, each in zip(parts, shapes, strict=True))
+    aux = traced("aux", joined(fun._replace(finish=aux_value)), x, arg_types) if source.has_aux else None
+    # A copy of `fun` is not reduced to the cost.
+    fit = None if source.loss is None else Fit(traced("the residuals", joined(_Part(*fun)), x, arg_types), source.loss)
+    callback = None
+    if source.callback is not None:
+        scalar: Any = jax.ShapeDtypeStruct((), dtype)
+        count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+        iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
+        callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
+    return Entry(
+        Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit), constants, tuple(dynamic)
+    )
+
+
+class _Part(NamedTuple):
+    """One of the user's functions, and the check of what it returns."""
+
+    name: str
+    function: Function
+    finish: Callable[[Any], Any]
+
+
+def _call(part: _Part, leading: str, *arguments: Any) -> Any:
+    form = f"{part.name}({leading}, *args)"
+    if not callable(part.function):
+        raise TypeError(f"{part.name} must be a function called as {form}, not {type(part.function).__name__}.")
+    with explaining(part.name, f"every function, as fn({leading}, *args)" if part.name != "shared" else form):
+        return part.finish(part.function(*arguments))
+
+
+def _state(output: Any) -> Any:
+    if output is None:
+        raise TypeError("shared returned None. End it with a `return` of the state that the other functions take.")
+    return output
+
+
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(0 if type(leaf) is int else leaf)  # Its value may fit no dtype.
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _asks_to_stop(callback: Function, variables: Shapes, iterate: Iterate) -> Array:
+    if not callable(callback):
+        raise TypeError(f"callback must be a function called as callback(iterate), not {type(callback).__name__}.")
+    with explaining("callback", "callback(iterate)"):
+        answer = callback(iterate._replace(x=variables.unravel(iterate.x)))
+    stop = jnp.asarray(False if answer is None else answer, bool)
+    if stop.size != 1:
+        raise ValueError(f"callback must return None or one boolean, not shape {stop.shape}. Reduce it with any().")
+    return stop.reshape(())

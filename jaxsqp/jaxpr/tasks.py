@@ -1,0 +1,130 @@
+"""Two kinds of loop that a CPU and a GPU must run in different orders, each as a primitive.
+
+Both apply a small JAX function many times. XLA gets them as wide array operations, and native code as plain loops,
+in which the function's arrays are scalars: see `compiler/rules/tasks.py`. Neither has a derivative.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from jaxsqp.arrays import gather
+
+# XLA runs this many tasks side by side, or fewer if more than half of them would be padding.
+WIDEST_CHUNK = 4096
+
+
+def map_columns(function: Callable[..., Array], *matrices: Array) -> Array:
+    """`function` of each column of the matrices, in vector lanes. Its results are the columns of a flattened matrix.
+
+    It must return a vector, close over nothing that is traced, and hold no loop.
+    """
+    body = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(each.shape[:1], each.dtype) for each in matrices))
+    return map_p.bind(*matrices, body=body)
+
+
+def _map_columns(*matrices: Array, body: Any) -> Array:
+    return jax.vmap(core.jaxpr_as_fun(body), 1, 1)(*matrices)[0].ravel()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tasks:
+    """Many applications of one function to blocks of a vector, the *memory*.
+
+    Attributes:
+        function: takes the blocks at a task's addresses, then its entry of each stream. Its result is added to the
+            first block, or replaces it.
+        addresses: a row for each task. Block k starts at k times the size of `shape`.
+        steps: gives each task a number, such that it needs only the results of tasks with lower numbers.
+        by_column: which blocks `function` takes one column of at a time. If any, it returns a column too.
+    """
+
+    function: Callable[..., Array]
+    addresses: np.ndarray
+    steps: Callable[[], np.ndarray]
+    shape: tuple[int, ...] = ()
+    by_column: tuple[bool, ...] = ()
+    replaces: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
+    """Tasks of several kinds on blocks of one shape. The memory's last block must be spare.
+
+    Attributes:
+        ends: an order for one core. In round r, each kind k in turn runs its tasks up to number `ends[r, k]`.
+            With one kind it may be None.
+    """
+
+    kinds: tuple[Tasks, ...]
+    ends: np.ndarray | None = None
+
+    @functools.cached_property
+    def chunks(self) -> tuple[np.ndarray, np.ndarray]:
+        """An order for many cores: each chunk's kind, and the numbers of its tasks, padded with -1."""
+        keys = np.concatenate([kind.steps() * len(self.kinds) + k for k, kind in enumerate(self.kinds)])
+        numbers = np.concatenate([np.arange(len(kind.addresses), dtype=np.int32) for kind in self.kinds])
+        groups, counts = np.unique(keys, return_counts=True)
+        width = WIDEST_CHUNK
+        while width > 1 and (-(-counts // width)).sum() * width > 2 * keys.size:
+            width //= 2
+        lengths = -(-counts // width)
+        shifts = (np.cumsum(lengths) - lengths) * width - (np.cumsum(counts) - counts)
+        table = np.full(lengths.sum() * width, -1, np.int32)
+        table[np.arange(keys.size) + np.repeat(shifts, counts)] = numbers[np.argsort(keys, kind="stable")]
+        return np.repeat(groups % len(self.kinds), lengths).astype(np.int32), table.reshape(-1, width)
+
+
+def run_tasks(schedule: Schedule, memory: Array, *streams: Array) -> Array:
+    """The memory after all the tasks. A stream has one entry for each task, and needs a schedule of one kind."""
+    if not any(len(kind.addresses) for kind in schedule.kinds):
+        return memory
+    return tasks_p.bind(memory, *streams, schedule=schedule)
+
+
+def _run_tasks(memory: Array, *streams: Array, schedule: Schedule) -> Array:
+    blocks = memory.reshape(-1, *schedule.kinds[0].shape)
+
+    def run(kind: Tasks, blocks: Array, numbers: Array) -> Array:
+        if not len(kind.addresses):
+            return blocks
+        known = jnp.maximum(numbers, 0)
+        addresses = gather(jnp.asarray(kind.addresses), known).astype(jnp.int32)
+        function = kind.function
+        if any(kind.by_column):
+            function = jax.vmap(function, [1 if flag else None for flag in kind.by_column], 1)
+        found = jax.vmap(function)(*gather(blocks, addresses.T), *(gather(stream, known) for stream in streams))
+        targets = blocks.at[jnp.where(numbers < 0, len(blocks) - 1, addresses[:, 0])]
+        return (targets.set if kind.replaces else targets.add)(found, mode="promise_in_bounds")
+
+    branches = [functools.partial(run, kind) for kind in schedule.kinds]
+    blocks, _ = lax.scan(lambda blocks, c: (lax.switch(c[0], branches, blocks, c[1]), None), blocks, schedule.chunks)
+    return blocks.ravel()
+
+
+def _primitive(name: str, function: Callable[..., Array], output: Callable[..., Any]) -> core.Primitive:
+    def batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
+        return jax.vmap(functools.partial(function, **params), tuple(axes))(*args), 0
+
+    primitive = core.Primitive(name)
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(output)
+    batching.primitive_batchers[primitive] = batched
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return primitive
+
+
+def _mapped_type(first: Any, *_: Any, body: Any) -> Any:
+    return jax.core.ShapedArray((body.out_avals[0].size * first.shape[1],), body.out_avals[0].dtype)
+
+
+map_p = _primitive("jaxsqp_map", _map_columns, _mapped_type)
+tasks_p = _primitive("jaxsqp_tasks", _run_tasks, lambda memory, *_, schedule: memory)

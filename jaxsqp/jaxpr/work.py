@@ -1,0 +1,31 @@
+"""A rough measure of what a computation costs, read from its jaxpr."""
+
+import math
+from typing import Any
+
+import jax
+
+from jaxsqp.jaxpr.walk import JAXPRS, opened
+
+# A guess at the iterations of a `while`, so that deeper loops count for more.
+ITERATIONS = 3
+
+
+def work(jaxpr: Any, *, repeats: bool = True) -> int:
+    """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory."""
+    return 1 + sum(equation_work(equation, repeats=repeats) for equation in opened(jaxpr).eqns)
+
+
+def _size(shape: Any) -> int:
+    """A symbolic dimension, whose length is not known until an exported function is called, counts as one."""
+    return math.prod(length for length in shape if not jax.export.is_symbolic_dim(length))
+
+
+def equation_work(equation: Any, *, repeats: bool = True) -> int:
+    values = [item for value in equation.params.values() for item in (value if type(value) is tuple else (value,))]
+    inner = [work(value, repeats=repeats) for value in values if isinstance(value, JAXPRS)]
+    name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
+    iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
+    for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():
+        inner = [_size([axis.size]) * part for part in inner]
+    return max(own, sum(inner) * (iterations if repeats else 1))

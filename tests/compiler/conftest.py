@@ -1,0 +1,11 @@
+import pytest
+
+from jaxsqp.compiler import machine
+
+
+@pytest.fixture(autouse=True, scope="module")
+def usual_code_generator():
+    """The other tests lower its level to save time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(machine, "LEVEL", 1)
+        yield

@@ -1,0 +1,108 @@
+"""Random programs against XLA, and what the compiler promises of its code. `python -m bench.fuzz` tries many more."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from bench.fuzz.compare import ROWS, SETTINGS, WIDTHS, check, natively
+from bench.fuzz.programs import random_program
+from jaxsqp.compiler import LaneSettings, machine, policy, program, runtime
+from jaxsqp.compiler.machine import Target
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.jaxpr.axes import Axis
+from jaxsqp.problems import hs71
+
+ONE_ROW = LaneSettings(1, 4, 4)
+
+
+def built(function, *args, settings=ONE_ROW):
+    return program.build(jax.make_jaxpr(function)(*args), (), settings)
+
+
+@pytest.mark.parametrize("seed", [*range(8), 1020, 1029])
+def test_a_random_program_agrees_with_xla(seed):
+    check(*random_program(seed, 16), ulps=1)
+
+
+def newton(x, a):
+    """Its trips, and so the other lanes' masks, vary widely from row to row."""
+    step = lambda x: lax.cond(x.sum() > 3, lambda: x / 3, lambda: x - (jnp.sin(x) * x + x - a) / 2.5)
+    return lax.while_loop(
+        lambda c: (jnp.abs(c[0] - step(c[0])).max() > 1e-9) & (c[1] < 99), lambda c: (step(c[0]), c[1] + 1), (x, 0)
+    )
+
+
+@pytest.mark.parametrize("small", [1, 64])
+def test_a_row_has_the_same_bits_in_any_lane_beside_any_neighbours(small):
+    x, a = np.random.default_rng(0).normal(size=(2, ROWS, 5)) * 3
+    x[3], x[7, 0] = np.nan, 1e300
+    alone = natively(newton, (x, a), LaneSettings(1, 1, small))
+    for width in WIDTHS:
+        order = np.random.default_rng(width).permutation(ROWS)[: ROWS - width // 2]
+        for found, expected in zip(
+            natively(newton, (x[order], a[order]), LaneSettings(width, 1, small)), alone, strict=True
+        ):
+            np.testing.assert_array_equal(found, expected[order])
+
+
+def test_only_the_zeros_of_a_seed_cancel_an_infinity():
+    function = lambda x: jnp.stack([jnp.sqrt(x[0]), x[1] ** 2, 0 * jnp.log(x[1] - 5)])
+    both = lambda x: (function(x), JACOBIAN[FORWARD](function)(x), JACOBIAN[REVERSE](lambda x: function(x)[:2])(x))
+    values, forward, reverse = natively(both, [np.array([[0.0, 3.0]])], SETTINGS[0])
+    np.testing.assert_array_equal(values[0], [0, 9, np.nan])
+    np.testing.assert_array_equal(forward[0, :2], [[np.inf, 0], [0, 6]])
+    np.testing.assert_array_equal(reverse[0], [[np.inf, 0], [0, 6]])
+
+
+def relax(x, matrix, places):
+    def sweep(k, matrix):
+        row = jnp.tanh(matrix @ x).at[places].add(1.0)
+        return lax.cond(k % 2 == 0, lambda: (matrix - jnp.outer(row, x)).at[k].set(row), lambda: matrix)
+
+    return lax.fori_loop(0, places[0], sweep, matrix)
+
+
+def test_code_does_not_grow_with_the_problem():
+    lengths = [built(relax, np.ones(n), np.ones((n, n)), np.arange(n)).assembly.text.count("\n") for n in (256, 2048)]
+    assert lengths[0] == lengths[1] < 1000
+
+
+def test_a_loop_updates_its_matrix_in_place():
+    matrix = np.ones((256, 256))
+    assert built(relax, np.ones(256), matrix, np.arange(256)).scratch < 1.1 * matrix.nbytes
+
+
+def test_elementwise_work_is_fused_and_takes_no_memory():
+    def function(x):
+        y = jnp.exp(x) + x
+        return jnp.sum(y * y), jnp.max(y - 2 * x)
+
+    assert built(function, np.ones(100_000)).scratch < 2000
+
+
+def test_long_chains_and_many_branches_compile():
+    def function(x, k):
+        for _ in range(300):
+            x = x[1:][::-1]
+        return lax.switch(k, [lambda v, n=n: v[0] + n for n in range(400)], x)
+
+    check(function, [np.random.default_rng(0).normal(size=(3, 320)), np.array([0, 217, 999])], 1, [ONE_ROW])
+
+
+TARGETS = {
+    Target("aarch64-unknown-linux-gnu", "generic", "+neon"): b"\x7fELF",
+    Target("arm64-apple-macosx13.0", "apple-m1"): b"\xcf\xfa\xed\xfe",
+    Target("x86_64-apple-macosx13.0", "haswell", "+avx2"): b"\xcf\xfa\xed\xfe",
+    Target("x86_64-pc-windows-msvc", "haswell", "+avx2"): b"\x64\x86",
+    Target("x86_64-unknown-linux-gnu", "x86-64"): b"\x7fELF",
+}
+
+
+@pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.triple)
+def test_a_solve_and_the_handler_compile_for_other_machines(target):
+    jaxpr = jax.make_jaxpr(lambda x0: hs71.solve(x0).x)(hs71.x0)
+    texts = [program.build(jaxpr, [Axis(n, (True,))], policy.settings(jaxpr, n, target)).assembly.text for n in (1, 9)]
+    for text in (*texts, runtime.handler_text()):
+        assert machine.object_code(text, target, in_process=False).startswith(TARGETS[target])

@@ -1,0 +1,102 @@
+"""Loading machine code, calling it from several threads, caching it and freeing it."""
+
+import concurrent.futures
+import gc
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxsqp
+from jaxsqp import compiler
+from jaxsqp.compiler import machine, runtime
+
+
+def natively(function, *args, brief=True):
+    """A jitted function that alone holds its code."""
+    return jax.jit(lambda *a: compiler.kernel(jax.make_jaxpr(function)(*args), ())(*a, brief=brief)[0])
+
+
+def spin(trips):
+    return lax.fori_loop(0, trips, lambda _, x: jnp.sin(x) + 1, 1.0)
+
+
+def settled_count():
+    jax.clear_caches()
+    gc.collect()
+    return runtime.loaded_programs()
+
+
+def test_code_is_freed_with_its_solver():
+    before = settled_count()
+    solve = jax.jit(lambda x0: jaxsqp.minimize(lambda x: jnp.cosh(x - 0.125), x0).x).lower(0.0).compile()
+    assert settled_count() == before + 1
+    np.testing.assert_allclose(solve(0.0), 0.125, atol=1e-8)
+    del solve
+    assert settled_count() == before
+
+
+def test_calls_that_are_running_or_waiting_outlive_their_function():
+    function = natively(spin, 0, brief=False)
+    results = [function(2_000_000) for _ in range(4)]
+    del function
+    settled_count()
+    np.testing.assert_allclose(results, 1.9345632107520243)
+
+
+def test_threads_may_compile_call_and_free_at_once():
+    def work(k):
+        function = natively(lambda x: jnp.cumsum(x * (k % 3))[-1], np.ones(50))
+        found = [float(function(np.full(50, float(n)))) for n in range(20)]
+        del function
+        gc.collect(0)
+        return found
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(work, range(12))), 50 * np.outer(np.arange(12) % 3, range(20)))
+
+
+def test_code_that_cannot_be_linked_is_refused_and_aborts_nothing():
+    text = "declare void @no_such_function()\ndefine void @f() {\ncall void @no_such_function()\nret void\n}"
+    with pytest.raises(compiler.Unsupported, match="could not load"):
+        machine.Loaded(machine.object_code(text, machine.host()), "f")
+
+
+CHILD = """
+import os, signal, sys, threading
+import jax, jax.numpy as jnp, jaxsqp
+from jaxsqp.compiler import machine
+
+compile_code = machine.object_code
+machine.object_code = lambda text, *more: (print("compiled" * ("@jaxsqp_run" in text)), compile_code(text, *more))[1]
+
+def fun(x, trips):
+    return (x - 3) ** 2 * jax.lax.fori_loop(0, trips, lambda _, s: jnp.sin(s) + 1, 1.0)
+
+print(f"{jaxsqp.minimize(fun, 0.0, (jnp.int32(1),)).x:.3f}")
+threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    jaxsqp.minimize(fun, 0.0, (jnp.int32(2**31 - 1),)).x.block_until_ready()
+except KeyboardInterrupt:
+    print("interrupted", flush=True)
+os._exit(0)
+"""
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
+def test_the_persistent_cache_keeps_the_code_and_ctrl_c_ends_the_wait(tmp_path):
+    def run():
+        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        child = subprocess.run([sys.executable, "-c", CHILD], env=os.environ | cache, capture_output=True, timeout=100)
+        return child.stdout.decode().split()
+
+    assert run() == ["compiled", "3.000", "interrupted"]
+    assert run() == ["3.000", "interrupted"]
+    (path,) = (tmp_path / "jaxsqp").iterdir()
+    path.write_bytes(path.read_bytes()[:-100] + bytes(100))
+    assert run() == ["compiled", "3.000", "interrupted"]

@@ -74,6 +74,7 @@ __all__ = [
 _serialization.register([History, Iterate, Multipliers, MultistartResult, Residuals, Result, Stats, WarmStart])
 _serialization.register([FitResult, LinearConstraint, Sample, Scale])
 _serialization.register([control.Memory, control.PerStep, control.RealTimeStats])
+_serialization.register_handler()
 
 
 def __getattr__(name: str) -> object:

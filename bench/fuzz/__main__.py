@@ -2,13 +2,13 @@
 
 import sys
 
-from bench.fuzz.compare import check
+from bench.fuzz.compare import SETTINGS, check
 from bench.fuzz.programs import random_program
 from bench.fuzz.search import search
 
 
 def check_seed(seed: int, steps: int) -> None:
-    check(*random_program(seed, steps), ulps=1)
+    check(*random_program(seed, steps), ulps=1, checked=SETTINGS)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ from jaxsqp.jaxpr.axes import Axis
 # Not a multiple of any lane width, so that a last vector has spare lanes.
 ROWS = 19
 WIDTHS = (2, 4, 8, 16)
-# With `small=1` every array is a loop, and with 64 nearly none is.
+# With `small=1` every array is a loop, and with 64 nearly none is. Two have the minimum and maximum of an ARM CPU.
 SETTINGS = [
     LaneSettings(1, 1, 64),
-    *(LaneSettings(1, width, small) for width, small in zip(WIDTHS, (4, 1, 16, 1), strict=True)),
-    *(LaneSettings(width, 1, small) for width, small in zip(WIDTHS, (1, 64, 4, 16), strict=True)),
+    *(LaneSettings(1, width, small, width == 2) for width, small in zip(WIDTHS, (4, 1, 16, 1), strict=True)),
+    *(LaneSettings(width, 1, small, width == 2) for width, small in zip(WIDTHS, (1, 64, 4, 16), strict=True)),
 ]
 
 
@@ -63,10 +63,24 @@ def assert_same(found: np.ndarray, expected: np.ndarray, ulps: float, note: str)
 
 
 def check(
-    function: Callable[..., Any], args: Sequence[Any], ulps: float = 0, settings: Sequence[LaneSettings] = SETTINGS
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    ulps: float = 0,
+    settings: Sequence[LaneSettings] = SETTINGS,
+    checked: Sequence[LaneSettings] = (),
 ) -> None:
-    """Raise unless every row agrees with XLA, under each of the settings."""
+    """Raise unless every row agrees with XLA, under each of the settings.
+
+    Those in `checked` come first, with the verifier and with every access to memory checked.
+    """
     expected = by_xla(function, args)
-    for each in settings:
+
+    def compare(each: LaneSettings) -> None:
         for number, pair in enumerate(zip(natively(function, args, each), expected, strict=True)):
             assert_same(*pair, ulps, f"output {number}, {each}")
+
+    with compiler.checking():
+        for each in checked:
+            compare(each)
+    for each in settings:
+        compare(each)

@@ -13,6 +13,7 @@ from jax import Array
 
 from bench.fuzz.models import Model, random_model
 from bench.fuzz.search import search
+from jaxsqp import compiler
 from jaxsqp.derivatives.colouring import Coloured
 from jaxsqp.derivatives.elements.derivatives import Elements
 from jaxsqp.derivatives.elements.terms import NotSeparable
@@ -128,5 +129,12 @@ def check(seed: int, steps: int = 8, layout: str = "auto") -> list[str]:
     return list(ways)
 
 
+def check_twice(seed: int, steps: int) -> None:
+    """First with the verifier and with every access to memory checked, and then as users' code is compiled."""
+    with compiler.checking():
+        check(seed, steps)
+    check(seed, steps)
+
+
 if __name__ == "__main__":
-    sys.exit(search("python -m bench.fuzz.derivatives", __doc__, check, seconds=3600.0, steps=8))
+    sys.exit(search("python -m bench.fuzz.derivatives", __doc__, check_twice, seconds=3600.0, steps=8))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsqp.api import c_header
 from jaxsqp.compiler import Unsupported, machine, standalone
+from jaxsqp.compiler.ir import BackendFailure
 from jaxsqp.compiler.translate import is_supported
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, lists_as_arrays
@@ -44,7 +45,7 @@ def export(
         The paths of the object file and of the header.
 
     Raises:
-        ValueError: if `fn` holds an operation that native code does not take, or calls Python.
+        ValueError: if `fn` holds an operation that native code does not take, or calls Python; or if LLVM fails.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, called as fn(*examples), not {type(fn).__name__}.")
@@ -66,6 +67,8 @@ def export(
     try:
         with solver_settings(), jax.disable_jit(False):
             code, workspace = standalone.object_file(jaxpr, interface, cpu)
+    except BackendFailure as failure:
+        raise _without_llvm(failure) from failure
     except Unsupported as obstacle:
         raise ValueError(
             f"fn cannot be exported to C because of {obstacle}. Write the model without it, and leave out "
@@ -77,6 +80,13 @@ def export(
     files[0].write_bytes(code)
     files[1].write_text(c_header.header(stem.name, about or "", kind, inputs, outputs, workspace), encoding="utf-8")
     return files
+
+
+def _without_llvm(failure: BackendFailure, other_fix: str = "") -> ValueError:
+    return ValueError(
+        f"fn cannot be exported to C because of {failure}. Check that llvmlite is installed and up to date{other_fix}; "
+        "or save fn with jax.export, which needs JAX to run."
+    )
 
 
 def _stem(path: Any) -> Path:
@@ -98,6 +108,9 @@ def _stem(path: Any) -> Path:
 def _target(triple: Any) -> machine.Target:
     try:
         found = machine.host() if triple is None else isinstance(triple, str) and machine.target_of(triple)
+    except BackendFailure as failure:
+        # Where the system forbids executable memory, LLVM can still write for a named target.
+        raise _without_llvm(failure, ', or give a target like "x86_64-linux-gnu"' * (triple is None)) from failure
     except Unsupported as obstacle:
         raise ValueError(f'target=None cannot be used with {obstacle}. Give one like "aarch64-linux-gnu".') from None
     if not found:

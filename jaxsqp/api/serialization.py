@@ -1,4 +1,4 @@
-"""Letting `jax.export` serialise functions that take or return jaxsqp's types.
+"""Letting `jax.export` serialise functions that take or return jaxsqp's types, and letting JAX load executables.
 
 The names are written into users' files, so they must not change.
 """
@@ -8,6 +8,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+
+from jaxsqp.compiler.runtime import register_handler
+
+__all__ = ["register", "register_handler"]
 
 
 def register(types: Iterable[type]) -> None:

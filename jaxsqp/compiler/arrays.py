@@ -1,7 +1,6 @@
 """The forms that an array takes while it is compiled: a table of scalars, a formula for an entry, or a buffer."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -39,11 +38,8 @@ def row_major(shape: Shape) -> Shape:
 
 class Array:
     shape: Shape
+    size: int
     dtype: np.dtype
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
 
     def at(self, index: Index) -> Value:
         """One entry. The index must be in range."""
@@ -54,21 +50,24 @@ class Table(Array):
     """Every entry by itself, so that rearranging them costs nothing. `data` holds values, or else plain numbers."""
 
     def __init__(self, builder: Builder, data: np.ndarray, dtype: np.dtype) -> None:
-        self.builder, self.data, self.shape, self.dtype = builder, data, data.shape, dtype
+        self.builder, self.data, self.dtype = builder, data, dtype
+        self.shape, self.size, self.is_constant = data.shape, data.size, not data.dtype.hasobject
         self.in_memory: tuple[Any, View] | None = None
+        self._values = None if self.is_constant else data
 
     @property
-    def is_constant(self) -> bool:
-        return self.data.dtype != object
-
-    @functools.cached_property
     def values(self) -> np.ndarray:
-        if not self.is_constant:
-            return self.data
-        numbers = compact(self.data)
-        constants = (self.builder.constant(number, self.dtype) for number in numbers.ravel().tolist())
-        values = objects(constants, numbers.shape)
-        return values if values.shape == self.shape else np.broadcast_to(values, self.shape)
+        if self._values is None:
+            numbers = compact(self.data)
+            constants = [self.builder.constant(number, self.dtype) for number in numbers.ravel().tolist()]
+            values = objects(constants, numbers.shape)
+            self._values = values if values.shape == self.shape else np.broadcast_to(values, self.shape)
+        return self._values
+
+    def entries(self) -> list[Value]:
+        """Its values in NumPy's order."""
+        flat = self.data.ravel().tolist()
+        return [self.builder.constant(number, self.dtype) for number in flat] if self.is_constant else flat
 
     def numbers(self) -> np.ndarray | None:
         """Its entries as plain numbers, if all are constants."""
@@ -117,6 +116,9 @@ class View(Array):
     ready_in_step: Position = ()
     depth: int = 0
 
+    def __post_init__(self) -> None:
+        self.size = math.prod(self.shape)
+
     def at(self, index: Index) -> Value:
         return self.formula(index)
 
@@ -142,11 +144,18 @@ class Stored(View):
         self.ready = self.ready_in_step = max(self.buffer.ready.position, self.start.run.position)
 
     def address(self, index: Index) -> Value:
-        terms = [self.start, *(entry * stride for entry, stride in zip(index, self.strides, strict=True))]
-        known = sum(int(term.detail) for term in terms if term.op == "constant")
+        known, unknown = 0, []
+        for entry, stride in zip((self.start, *index), (1, *self.strides), strict=True):
+            if entry.op == "constant":
+                known += int(entry.detail) * stride
+            elif stride:
+                unknown.append(entry if stride == 1 else entry * stride)
+        if not unknown:
+            return self.start.builder.index(known)
         # The terms of outer loops are added first, so that their sum leaves the inner loops.
-        unknown = sorted((term for term in terms if term.op != "constant"), key=lambda term: term.run.position)
-        return sum(unknown[1:], unknown[0]) + known if unknown else self.start.builder.index(known)
+        unknown.sort(key=lambda term: term.run.position)
+        total = sum(unknown[1:], unknown[0])
+        return total + known if known else total
 
     def region(self, starts: Index, shape: Shape, steps: Shape | None = None) -> "Stored":
         """A part of it. If `shape` has fewer axes, the first ones are dropped."""

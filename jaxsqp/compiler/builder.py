@@ -82,7 +82,7 @@ class Builder:
         return found
 
     def index(self, number: int) -> Value:
-        return self.constant(number, INDEX)
+        return self._known.get((INDEX, number)) or self.constant(number, INDEX)
 
     def structural_zero(self, dtype: np.dtype) -> Value:
         """The zero of a derivative's seed. Unlike any other, its product with an infinity or a NaN is zero."""
@@ -136,7 +136,7 @@ class Builder:
             return None
         if a.op == "constant":
             return self.constant(_FOLD[op](a.detail, b.detail), result)
-        if b.detail == _NEUTRAL.get(op):
+        if op in _NEUTRAL and b.detail == _NEUTRAL[op]:
             return a
         if result is BOOL and op in ("and", "or"):
             return a if op == "and" and b.detail else b
@@ -222,10 +222,12 @@ class Builder:
         return loop.carries[-1]
 
     def close_carry(self, carry: Carry, following: Value) -> Value:
+        """Returns the value after the loop."""
         carry.following = following
         carry.current.args = (carry.first, following, *carry.current.detail.operands)
         carry.result.args = (carry.current,)
-        return carry.result
+        is_unchanged = following is carry.current or following is carry.first
+        return carry.first if is_unchanged else carry.result
 
     @contextlib.contextmanager
     def _inside(self, block: Region, after: Run) -> Iterator[None]:

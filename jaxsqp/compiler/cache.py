@@ -12,14 +12,14 @@ import jax
 from jaxsqp.compiler import machine, runtime
 
 
-def compiled(text: str) -> tuple[bytes, bytes]:
+def compiled(text: str, rows_in_lanes: bool = False) -> tuple[bytes, bytes]:
     """The hash that names this text's code for this machine, and the code."""
-    key = _digest("\n".join([*machine.host(), machine.version(), str(machine.LEVEL), text]).encode())
+    key = _digest("\n".join([*machine.host(), machine.version(), str(rows_in_lanes), text]).encode())
     path = _path(key)
     if code := runtime.code_of(key) or (path and _read(path)):
         return key, code
     began = time.perf_counter()
-    code = machine.object_code(text, machine.host())
+    code = machine.object_code(text, machine.host(), rows_in_lanes=rows_in_lanes)
     if path and time.perf_counter() - began >= _setting("jax_persistent_cache_min_compile_time_secs"):
         _write(path, code)
     return key, code

@@ -1,6 +1,7 @@
 """Compiling a deferred call when it is first reached, and running it on NumPy arrays.
 
-It is reached inside an XLA computation, which could wait for ever on another. So it runs without XLA.
+It is reached inside an XLA computation, which could wait for ever on another. So it runs without XLA, or, if LLVM
+fails, on a client of XLA's that shares no queue or thread with that computation.
 """
 
 import ctypes
@@ -9,13 +10,16 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from jaxsqp.compiler import cache, machine, policy, program
 from jaxsqp.compiler.emit import ENTRY
-from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.ir import BackendFailure, Unsupported
+from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.deferred import Call
 
 Function = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
@@ -25,14 +29,26 @@ _functions = weakref.WeakKeyDictionary[Call, Function]()
 
 
 def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """The call's results. If it has no native code, it warns, and those are the values that it was to revise."""
+    """The call's results. If native code does not take it, it warns, and those are the values that it was to revise."""
     with _compiling:
         if call not in _functions:
-            try:
-                _functions[call] = _Compiled(call)
-            except Unsupported as obstacle:
-                _functions[call] = functools.partial(_skip, call.n_results, str(obstacle))
+            _functions[call] = _function(call)
     return _functions[call](arguments)
+
+
+def _function(call: Call) -> Function:
+    try:
+        return _Compiled(call)
+    except Unsupported as obstacle:
+        if isinstance(obstacle, BackendFailure) and (device := internals.separate_cpu()) is not None:
+            obstacle.warn()
+            return functools.partial(_by_xla, jax.jit(core.jaxpr_as_fun(call.jaxpr)), call.x64, device)
+        return functools.partial(_skip, call.n_results, str(obstacle))
+
+
+def _by_xla(function: Any, x64: bool, device: Any, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    with jax.enable_x64(x64), jax.default_device(device), jax.disable_jit(False):
+        return jax.device_get(function(*jax.device_put(list(arguments), device)))
 
 
 def _skip(count: int, obstacle: str, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
@@ -53,7 +69,7 @@ class _Compiled:
             raise Unsupported("a callback")
         loaded, pointer = machine.Loaded(cache.compiled(built.assembly.text)[1], ENTRY), ctypes.c_void_p
         weakref.finalize(self, loaded.close).atexit = False
-        self._entry = ctypes.CFUNCTYPE(pointer, pointer, pointer, pointer)(loaded.addresses[ENTRY])
+        self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.addresses[ENTRY])
         self._constants, self._scratch = np.frombuffer(built.constants, np.uint8), built.scratch
         self._inputs, self._results = built.inputs, call.jaxpr.out_avals
 
@@ -61,5 +77,6 @@ class _Compiled:
         inputs = [self._constants, *(arguments[k] for k in self._inputs)]
         outputs = [np.empty(self._scratch, np.uint8), *(np.empty(each.shape, each.dtype) for each in self._results)]
         lists = [np.array([array.ctypes.data for array in arrays], np.uintp) for arrays in (inputs, outputs)]
-        self._entry(lists[0].ctypes.data, lists[1].ctypes.data, None)
+        if error := self._entry(lists[0].ctypes.data, lists[1].ctypes.data, None):
+            raise RuntimeError(error.decode())
         return outputs[1:]

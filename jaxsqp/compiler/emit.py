@@ -7,8 +7,8 @@ compute whatever they hold, but change no memory and no result, so each lane beh
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxsqp.compiler.instructions import literal, type_of
-from jaxsqp.compiler.ir import BOOL, INDEX, Callback, Carry, If, Loop, Region, Run, Store, While
+from jaxsqp.compiler.instructions import listed, literal, type_of
+from jaxsqp.compiler.ir import BOOL, INDEX, Callback, Carry, Function, If, Loop, Region, Run, Store, While
 from jaxsqp.compiler.lanes import Lanes
 
 ENTRY = "jaxsqp_run"
@@ -25,96 +25,125 @@ class ModuleText(NamedTuple):
     callbacks: list[Callback]
 
 
-def emit(body: Region, row_lanes: int) -> ModuleText:
-    emitter = _Emitter(body, row_lanes)
-    emitter.block(body)
+def emit(function: Function, *, has_minimum: bool, checked: bool) -> ModuleText:
+    """`Lanes` explains the two options."""
+    emitter = _Emitter(function, has_minimum, checked)
+    emitter.block(function.body)
     text = emitter.text
-    head = f"define ptr @{ENTRY}(ptr %inputs, ptr %outputs, ptr %host) nounwind {{\nentry:"
+    # Checked code is several times as long, and need not be fast.
+    attributes = "nounwind noinline optnone" if checked else "nounwind"
+    head = f"define ptr @{ENTRY}(ptr %inputs, ptr %outputs, ptr %host) {attributes} {{\nentry:"
     lines = [*text.extras.values(), head, *emitter.preamble, *text.lines, "ret ptr null", "}"]
     return ModuleText("\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 9999}']), emitter.callbacks)
 
 
+class _Head(NamedTuple):
+    """The start of a loop: its label, the label before it, the line for its phis, and each carry's first parts."""
+
+    label: str
+    before: str
+    line: int
+    firsts: list[list[str]]
+
+
 class _Emitter(Lanes):
-    def __init__(self, body: Region, row_lanes: int) -> None:
-        super().__init__(body, row_lanes)
+    def __init__(self, function: Function, has_minimum: bool, checked: bool) -> None:
+        super().__init__(function, has_minimum, checked)
         self.callbacks: list[Callback] = []
 
     def block(self, block: Region) -> None:
         for item in block.items:
             if type(item) is Run:
                 for value in item.values:
-                    self.names[value] = self.value(value)
+                    self.define(value)
+                    self.text.cut_if_long()
             else:
                 _STATEMENTS[type(item)](self, item)
+                self.text.cut_if_long()
 
-    def _enter(self, carries: Sequence[Carry]) -> tuple[str, str, int, list[str]]:
-        """Start a loop. Returns the labels before it and of its head, the line for its phis, and their first values."""
-        text, firsts = self.text, [self.operand(carry.first, self.width(carry.current)) for carry in carries]
-        before, head = text.label, text.name()
-        text.lines.append(f"br label %{head}")
-        text.start(head)
+    def _firsts(self, carry: Carry) -> list[str]:
+        return [self.operand(carry.first, self.width(carry.current)) for _ in self.parts(carry.current)]
+
+    def _enter(self, carries: Sequence[Carry]) -> _Head:
+        """Start a loop."""
+        text, firsts = self.text, list(map(self._firsts, carries))
+        before, label = text.label, text.name()
+        text.lines.append(f"br label %{label}")
+        text.start(label)
         text.lines.append("")
-        for carry in carries:
-            self.names[carry.current] = f"%{text.name()}"
-        return before, head, len(text.lines) - 1, firsts
+        for carry, parts in zip(carries, firsts, strict=True):
+            self.names[carry.current] = [f"%{text.name()}" for _ in parts]
+        return _Head(label=label, before=before, line=len(text.lines) - 1, firsts=firsts)
 
-    def _phis(self, carries: Sequence[Carry], before: str, firsts: list[str], followings: list[str]) -> list[str]:
+    def _phis(self, carries: Sequence[Carry], head: _Head, followings: list[list[str]]) -> list[str]:
         return [
-            f"{self.names[carry.current]} = phi {type_of(carry.current.dtype, self.width(carry.current))} "
-            f"[{first}, %{before}], [{following}, %{self.text.label}]"
-            for carry, first, following in zip(carries, firsts, followings, strict=True)
+            f"{name} = phi {type_of(carry.current.dtype, self.width(carry.current))} "
+            f"[{first}, %{head.before}], [{following}, %{self.text.label}]"
+            for carry, *parts in zip(carries, head.firsts, followings, strict=True)
+            for name, first, following in zip(self.names[carry.current], *parts, strict=True)
         ]
 
     def loop(self, loop: Loop) -> None:
-        text, outer, step = self.text, (self.lanes, self.used, self.tail), loop.lanes * loop.vectors
+        text, outer, step = self.text, (self.lanes, self.used, self.tails), loop.lanes * loop.vectors
         repeats = loop.count > step
         if step > 1:
-            self.lanes, self.used = 1 << (step - 1).bit_length(), step
+            self.lanes, self.used = 1 << (loop.lanes - 1).bit_length(), loop.lanes
+            self.tails, self.strides[loop.counter] = [None] * loop.vectors, 1
         with self.scope(self.mask):
             if repeats:
-                before, head, line, firsts = self._enter(loop.carries)
+                if loop.over_array and self.lanes > 1:
+                    self.splat_invariants(loop.blocks[0])
+                head = self._enter(loop.carries)
             else:
-                self.names.update((c.current, self.operand(c.first, self.width(c.current))) for c in loop.carries)
-            counter = self.names[loop.counter] = f"%{text.name()}" if repeats else "0"
-            if step > 1:
-                self.strides[loop.counter] = 1
-                if loop.over_array and loop.count % step:
-                    self.tail = self._lanes_left(loop.count, counter)
+                self.names.update((carry.current, self._firsts(carry)) for carry in loop.carries)
+            counter = f"%{text.name()}" if repeats else "0"
+            self.names[loop.counter] = [counter]
+            if step > 1 and loop.over_array and loop.count % step:
+                self.tails = self._lanes_left(loop, counter)
             self.block(loop.blocks[0])
-            followings = [self._following(carry, self.tail if step > 1 else None) for carry in loop.carries]
+            followings = [
+                [self._following(carry, self.tail if step > 1 else None) for _ in self.parts(carry.current)]
+                for carry in loop.carries
+            ]
         if repeats:
             # LLVM's strength reduction would take a sixth of its time, but skips a counter that it cannot follow.
             hidden = text.let(f'call i64 asm "", "=r,0"(i64 {counter}) nounwind memory(none)')
             following, done = text.let(f"add nuw nsw i64 {hidden}, {step}"), text.name()
-            text.lines.append(
-                f"br i1 {text.let(f'icmp ult i64 {following}, {loop.count}')}, label %{head}, label %{done}"
-            )
-            phis = self._phis(loop.carries, before, firsts, followings)
-            text.lines[line] = "\n".join([f"{counter} = phi i64 [0, %{before}], [{following}, %{text.label}]", *phis])
+            again = text.let(f"icmp ult i64 {following}, {loop.count}")
+            text.lines.append(f"br i1 {again}, label %{head.label}, label %{done}")
+            counting = f"{counter} = phi i64 [0, %{head.before}], [{following}, %{text.label}]"
+            text.lines[head.line] = "\n".join([counting, *self._phis(loop.carries, head, followings)])
             text.start(done)
-        for carry, result in zip(loop.carries, followings, strict=True):
+        for carry, parts in zip(loop.carries, followings, strict=True):
             if step > 1:
-                result = text.resize(result, type_of(carry.result.dtype), self.lanes, step)
-                result = text.across_lanes(str(carry.combine), result, carry.result.dtype, loop.lanes, loop.vectors)
-            self.names[carry.result] = result
-        self.lanes, self.used, self.tail = outer
+                parts = [text.across_lanes(str(carry.combine), parts, carry.result.dtype, loop.lanes)]
+            self.names[carry.result] = parts
+        self.lanes, self.used, self.tails = outer
 
-    def _lanes_left(self, count: int, counter: str) -> str:
-        if counter == "0":
-            return f"<{', '.join(f'i1 {int(lane < count)}' for lane in range(self.lanes))}>"
-        left = self.text.splat(self.text.let(f"sub i64 {count}, {counter}"), INDEX, self.lanes)
-        return self.text.compute("lt", INDEX, self.lanes, [self.ramp(1), left])
+    def _lanes_left(self, loop: Loop, counter: str) -> list[str | None]:
+        """The tails. A part that is full even in the last trip needs none."""
+        text, lanes, last = self.text, self.lanes, loop.count % (loop.lanes * loop.vectors)
+        left = None if counter == "0" else text.splat(text.let(f"sub i64 {loop.count}, {counter}"), INDEX, lanes)
+
+        def tail(first: int) -> str | None:
+            if first + lanes <= last:
+                return None
+            if left is None:
+                return listed("i1", tuple(int(first + lane < last) for lane in range(lanes)))
+            return text.compute("lt", INDEX, lanes, [listed("i64", range(first, first + lanes)), left])
+
+        return [tail(part * lanes) for part in range(loop.vectors)]
 
     def _following(self, carry: Carry, mask: str | None) -> str:
         lanes = self.width(carry.current)
         following = self.operand(carry.following, lanes)
         if mask is None or not carry.is_read_after:
             return following
-        return self.text.select(mask, following, self.names[carry.current], carry.current.dtype, lanes)
+        return self.text.select(mask, following, self.operand(carry.current, lanes), carry.current.dtype, lanes)
 
     def while_loop(self, loop: While) -> None:
         text, (test,), outer = self.text, loop.operands, self.mask
-        before, head, line, firsts = self._enter(loop.carries)
+        head = self._enter(loop.carries)
         diverges, body, done = test in self.varying, text.name(), text.name()
         going = f"%{text.name()}" if diverges else outer
         with self.scope(going):
@@ -125,13 +154,14 @@ class _Emitter(Lanes):
             text.lines.append(f"br i1 {text.any(again, self.width(test))}, label %{body}, label %{done}")
             text.start(body)
             self.block(loop.blocks[1])
-            followings = [self._following(carry, again if diverges else None) for carry in loop.carries]
-            text.lines.append(f"br label %{head}")
-        phis = self._phis(loop.carries, before, firsts, followings)
+            followings = [[self._following(carry, again if diverges else None)] for carry in loop.carries]
+            text.lines.append(f"br label %{head.label}")
+        phis = self._phis(loop.carries, head, followings)
         if diverges:
             first = outer or literal(True, BOOL, self.lanes)
-            phis.append(f"{going} = phi {type_of(BOOL, self.lanes)} [{first}, %{before}], [{again}, %{text.label}]")
-        text.lines[line] = "\n".join(phis)
+            kind = type_of(BOOL, self.lanes)
+            phis.append(f"{going} = phi {kind} [{first}, %{head.before}], [{again}, %{text.label}]")
+        text.lines[head.line] = "\n".join(phis)
         text.start(done)
         self.names.update((carry.result, self.names[carry.current]) for carry in loop.carries)
 
@@ -149,7 +179,7 @@ class _Emitter(Lanes):
             text.lines.append(f"br label %{done}")
         text.start(done)
         for phi, a, b in zip(phis, *ends, strict=True):
-            self.names[phi] = text.let(f"phi {type_of(phi.dtype, self.width(phi))} {a}, {b}")
+            self.names[phi] = [text.let(f"phi {type_of(phi.dtype, self.width(phi))} {a}, {b}")]
 
     def _both_branches(self, statement: If) -> None:
         """Each branch in turn, unless no lane takes it."""
@@ -177,17 +207,14 @@ class _Emitter(Lanes):
                 text.let(f"phi {type_of(phi.dtype, lanes)} [{a}, %{last}], [{b}, %{before}]")
                 for phi, a, b in zip(phis, new, found, strict=True)
             ]
-        self.names.update(zip(phis, found, strict=True))
+        self.names.update((phi, [name]) for phi, name in zip(phis, found, strict=True))
 
     def callback(self, callback: Callback) -> None:
         assert self.lanes == 1
-        text, failed, done = self.text, self.text.name(), self.text.name()
+        text = self.text
         error = text.let(f"call ptr %host(ptr %inputs, ptr %scratch, i64 {len(self.callbacks)})")
         self.callbacks.append(callback)
-        text.lines.append(f"br i1 {text.let(f'icmp ne ptr {error}, null')}, label %{failed}, label %{done}, !prof !0")
-        text.start(failed)
-        text.lines.append(f"ret ptr {error}")
-        text.start(done)
+        text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
 
 
 _STATEMENTS: dict[type, Any] = {

@@ -2,12 +2,16 @@
 
 import functools
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsqp.compiler.builder import COMPARISONS, ON_BOOLEANS
 from jaxsqp.compiler.ir import BOOL
+
+# Several of LLVM's passes take a time that is quadratic in the lines of a basic block.
+LONGEST_BLOCK = 1000
 
 _FLOAT_INTRINSICS = {
     "max": "maximum",
@@ -41,9 +45,17 @@ def suffix(dtype: np.dtype, lanes: int) -> str:
 def literal(number: Any, dtype: np.dtype, lanes: int = 1) -> str:
     if dtype.kind == "f":
         text = "0x" + struct.pack(">d", number).hex()
-    else:
-        text = str(bool(number)).lower() if dtype == BOOL else str(np.asarray(number, dtype).view(f"i{dtype.itemsize}"))
+    elif dtype.kind == "b":
+        text = "true" if number else "false"
+    else:  # LLVM's integers have no sign, and it reads either form.
+        text = str(int(number))
     return text if lanes == 1 else f"splat ({type_of(dtype)} {text})"
+
+
+@functools.lru_cache(maxsize=1024)
+def listed(entry: str, numbers: Sequence[int]) -> str:
+    """A constant vector of these integers."""
+    return f"<{', '.join(f'{entry} {number}' for number in numbers)}>"
 
 
 class Text:
@@ -52,7 +64,7 @@ class Text:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.extras: dict[str, str] = {}
-        self.label, self._count = "entry", 0
+        self.label, self._count, self._block_start = "entry", 0, 0
 
     def name(self) -> str:
         self._count += 1
@@ -60,17 +72,33 @@ class Text:
 
     def let(self, instruction: str) -> str:
         self._count += 1
-        self.lines.append(f"%v{self._count} = {instruction}")
-        return f"%v{self._count}"
+        name = f"%v{self._count}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
 
     def start(self, label: str) -> None:
         self.lines.append(f"{label}:")
-        self.label = label
+        self.label, self._block_start = label, len(self.lines)
+
+    def cut_if_long(self) -> None:
+        """Go on in a new basic block if this one is long."""
+        if len(self.lines) - self._block_start > LONGEST_BLOCK:
+            label = self.name()
+            self.lines.append(f"br label %{label}")
+            self.start(label)
+
+    def fail_if(self, condition: str, error: str) -> None:
+        """Return the text of this error if the condition holds, which is rare."""
+        failed, done = self.name(), self.name()
+        self.lines.append(f"br i1 {condition}, label %{failed}, label %{done}, !prof !0")
+        self.start(failed)
+        self.lines.append(f"ret ptr {error}")
+        self.start(done)
 
     def intrinsic(self, name: str, result: str, *typed: tuple[str, str]) -> str:
         if name not in self.extras:
             self.extras[name] = f"declare {result} @llvm.{name}({', '.join(kind for kind, _ in typed)})"
-        call = f"call {result} @llvm.{name}({', '.join(f'{kind} {arg}' for kind, arg in typed)})"
+        call = f"call {result} @llvm.{name}({', '.join(map(' '.join, typed))})"
         if result == "void":
             self.lines.append(call)
             return ""
@@ -89,34 +117,34 @@ class Text:
         """The first lanes of a vector, or the vector followed by zeros."""
         if old == new:
             return vector
-        kind, places = f"<{old} x {entry}>", ", ".join(f"i32 {min(lane, old)}" for lane in range(new))
-        return self.let(f"shufflevector {kind} {vector}, {kind} zeroinitializer, <{new} x i32> <{places}>")
+        kind, places = f"<{old} x {entry}>", listed("i32", tuple(min(lane, old) for lane in range(new)))
+        return self.let(f"shufflevector {kind} {vector}, {kind} zeroinitializer, <{new} x i32> {places}")
 
     def any(self, mask: str, lanes: int) -> str:
         if lanes == 1:
             return mask
         return self.let(f"icmp ne i{lanes} {self.let(f'bitcast <{lanes} x i1> {mask} to i{lanes}')}, 0")
 
-    def across_lanes(self, op: str, vector: str, dtype: np.dtype, lanes: int, vectors: int) -> str:
-        """Combine the entries of so many vectors in a row: first the vectors, in pairs, and then by halves."""
+    def across_lanes(self, op: str, vectors: list[str], dtype: np.dtype, lanes: int) -> str:
+        """Combine the entries of these vectors: first the vectors, in pairs, and then by halves."""
         if dtype == BOOL:
             op = ON_BOOLEANS.get(op, op)
-            if op == "or":
-                return self.any(vector, lanes * vectors)
-        parts = self._cut(vector, dtype, lanes, vectors)
-        while len(parts) > 1 or lanes > 1:
-            if len(parts) == 1:
+        while len(vectors) > 1 or lanes > 1:
+            if len(vectors) == 1:
+                if dtype == BOOL and op == "or":
+                    return self.any(vectors[0], lanes)
                 lanes //= 2
-                parts = self._cut(parts[0], dtype, lanes, 2)
-            parts = [*parts[2:], self.compute(op, dtype, lanes, parts[:2])]
-        return parts[0]
+                vectors = self._halves(vectors[0], dtype, lanes)
+            vectors = [*vectors[2:], self.compute(op, dtype, lanes, vectors[:2])]
+        return vectors[0]
 
-    def _cut(self, vector: str, dtype: np.dtype, lanes: int, count: int) -> list[str]:
-        kind = type_of(dtype, lanes * count)
+    def _halves(self, vector: str, dtype: np.dtype, lanes: int) -> list[str]:
+        """Each has so many lanes."""
+        kind = type_of(dtype, 2 * lanes)
         if lanes == 1:
-            return [self.let(f"extractelement {kind} {vector}, i32 {k}") for k in range(count)]
-        places = (", ".join(f"i32 {part * lanes + k}" for k in range(lanes)) for part in range(count))
-        return [self.let(f"shufflevector {kind} {vector}, {kind} poison, <{lanes} x i32> <{each}>") for each in places]
+            return [self.let(f"extractelement {kind} {vector}, i32 {half}") for half in range(2)]
+        places = (listed("i32", range(start, start + lanes)) for start in (0, lanes))
+        return [self.let(f"shufflevector {kind} {vector}, {kind} poison, <{lanes} x i32> {each}") for each in places]
 
     def compute(self, op: str, dtype: np.dtype, lanes: int, args: list[str]) -> str:
         """An arithmetic operation or a comparison, whose operands have this dtype."""
@@ -128,11 +156,31 @@ class Text:
             name = _FLOAT_INTRINSICS.get(op, "fmuladd") if real else _INTEGER_INTRINSICS[op][unsigned]
             # These two ask whether an edge case may be left undefined.
             flag = [("i1", "false")] if name in ("abs", "ctlz") else []
-            return self.intrinsic(f"{name}.{suffix(dtype, lanes)}", kind, *((kind, arg) for arg in args), *flag)
+            return self.intrinsic(f"{name}.{suffix(dtype, lanes)}", kind, *[(kind, arg) for arg in args], *flag)
         if op == "neg":
             return self.let(f"fneg {kind} {args[0]}" if real else f"sub {kind} zeroinitializer, {args[0]}")
         name = f"f{op}" if real else _INTEGER_INSTRUCTIONS.get(op, (op, op))[unsigned]
         return self.let(f"{name} {kind} {args[0]}, {args[1]}")
+
+    def extreme(self, op: str, dtype: np.dtype, lanes: int, a: str, b: str) -> str:
+        """IEEE's maximum or minimum in five or three instructions of x86-64, where LLVM's own takes about ten.
+
+        That CPU has `a < b ? a : b`. Its results for the two orders of the operands differ only if those are zeros of
+        opposite signs, or if one is NaN. The union of their bits is then −0 or NaN, which is the minimum. The maximum
+        needs +0, and gets it by subtracting the bits that differ: −0 − (−0) = +0, and otherwise x − 0 = x.
+        """
+        kind, bits = type_of(dtype, lanes), type_of(np.dtype(f"i{dtype.itemsize}"), lanes)
+
+        def chosen(first: str, second: str) -> str:
+            wins = self.let(f"fcmp {'ogt' if op == 'max' else 'olt'} {kind} {first}, {second}")
+            return self.let(f"bitcast {kind} {self.select(wins, first, second, dtype, lanes)} to {bits}")
+
+        both = f"{bits} {chosen(a, b)}, {chosen(b, a)}"
+        union = self.let(f"bitcast {bits} {self.let(f'or {both}')} to {kind}")
+        if op == "min":
+            return union
+        differing = self.let(f"bitcast {bits} {self.let(f'xor {both}')} to {kind}")
+        return self.let(f"fsub {kind} {union}, {differing}")
 
     def convert(self, arg: str, old: np.dtype, new: np.dtype, lanes: int) -> str:
         source, target, grows = type_of(old, lanes), type_of(new, lanes), new.itemsize > old.itemsize or old == BOOL

@@ -6,6 +6,7 @@ It has no vector instructions. A loop whose trips are independent is only marked
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,18 @@ Position = tuple[int, ...]
 
 class Unsupported(Exception):
     """The computation holds something that the compiler does not take. The message names it."""
+
+
+class BackendFailure(Unsupported):
+    """LLVM, or XLA's interface to foreign code, failed. Nothing in the computation is to blame."""
+
+    def warn(self) -> None:
+        warnings.warn(
+            f"This solve runs through XLA, which is slower. Native code cannot be made because of {self}. Check that "
+            'llvmlite is installed and up to date, or pass layout="xla" to choose XLA without this warning.',
+            RuntimeWarning,
+            stacklevel=1,  # The caller is JAX's lowering, or machine code.
+        )
 
 
 def _operator(op: str, *, reflected: bool = False) -> Any:
@@ -114,10 +127,12 @@ class Region:
 
     def walk(self) -> Iterator[Any]:
         """Every run and statement, those in inner blocks included."""
-        for item in self.items:
-            yield item
-            for inner in getattr(item, "blocks", ()):
-                yield from inner.walk()
+        waiting = self.items[::-1]
+        while waiting:
+            yield (item := waiting.pop())
+            if type(item) is not Run:
+                for inner in reversed(item.blocks):
+                    waiting += reversed(inner.items)
 
 
 @dataclasses.dataclass(eq=False)
@@ -205,3 +220,25 @@ class If(Statement):
     """Its blocks are the two branches. Each phi's `args` are the condition and the two branches' values."""
 
     phis: list[Value]
+
+
+@dataclasses.dataclass(eq=False)
+class Function:
+    """All that the passes work on: a function of the jaxpr's inputs whose numbers are in `inputs`.
+
+    Attributes:
+        rows: how many rows the batch has. If several, the body is a loop over them.
+        row_lanes: how many of them run at once.
+        constants: the bytes of the constant buffers.
+        scratch: the bytes that the scratch buffers take, or None until they have their places.
+    """
+
+    body: Region
+    inputs: list[int]
+    rows: int
+    row_lanes: int
+    constants: bytes
+    scratch: int | None = None
+
+    def bytes_of(self, buffer: Buffer) -> int:
+        return buffer.size * buffer.dtype.itemsize * (self.row_lanes if buffer.per_row else 1)

@@ -12,6 +12,7 @@ from jax.interpreters import mlir
 
 from jaxsqp.compiler import cache, callbacks, runtime
 from jaxsqp.compiler.program import Translation
+from jaxsqp.jaxpr import internals
 
 # So many additions, which nothing reads, are more than XLA takes for little work.
 DECOY_WORK = 2048
@@ -22,7 +23,7 @@ class Kernel:
 
     def __init__(self, program: Translation, results: Sequence[Any], effects: Any) -> None:
         text, hosted = program.assembly
-        self.package = runtime.Package(*cache.compiled(text), list(map(callbacks.bind, hosted)))
+        self.package = runtime.Package(*cache.compiled(text, program.rows_in_lanes), list(map(callbacks.bind, hosted)))
         self.inputs, self.constants, self.scratch = program.inputs, program.constants, program.scratch
         self.results, self.effects = tuple(results), effects
 
@@ -36,21 +37,21 @@ class Kernel:
 
 
 def _lower(context: Any, *args: Any, kernel: Kernel) -> Sequence[Any]:
-    module, package = context.module_context, kernel.package
-    (module.add_host_callback if package.callbacks else module.add_keepalive)(package)
+    package = kernel.package
+    internals.keep_alive(context, package, is_callback=bool(package.callbacks))
     data = [np.frombuffer(each, np.uint8) for each in (package.tobytes(), kernel.constants)]
     # Ordered effects are threaded through as tokens, which follow the arrays and which the code ignores.
-    ordered = [effect for effect, _ in context.tokens_in.items()]
-    tokens = list(map(context.tokens_in.get, ordered))
-    token_types = [jax.make_jaxpr(lax.create_token)().out_avals[0] for _ in ordered]
-    inner = context.replace(
-        avals_in=[*map(jax.typeof, data), *context.avals_in, *token_types],
-        avals_out=[jax.core.ShapedArray((kernel.scratch,), np.uint8), *context.avals_out, *token_types],
+    tokens = internals.tokens_of(context)
+    token_types = [jax.make_jaxpr(lax.create_token)().out_avals[0] for _ in tokens]
+    inner = internals.with_types(
+        context,
+        inputs=[*map(jax.typeof, data), *context.avals_in, *token_types],
+        outputs=[jax.core.ShapedArray((kernel.scratch,), np.uint8), *context.avals_out, *token_types],
     )
     rule = jax.ffi.ffi_lowering(runtime.TARGET, has_side_effect=bool(kernel.effects))
-    _, *outputs = rule(inner, *map(mlir.ir_constant, data), *args, *tokens)
+    _, *outputs = rule(inner, *map(mlir.ir_constant, data), *args, *tokens.values())
     count = len(kernel.results)
-    context.set_tokens_out(mlir.TokenSet(dict(zip(ordered, outputs[count:], strict=True))))
+    internals.set_tokens(context, dict(zip(tokens, outputs[count:], strict=True)))
     return outputs[:count]
 
 

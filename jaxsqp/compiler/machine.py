@@ -1,15 +1,41 @@
 """LLVM: what it knows of this CPU, and turning its text into machine code. Nothing else imports llvmlite."""
 
+import contextlib
 import functools
 import itertools
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.ir import BackendFailure, Unsupported
 
 ARCHITECTURES = ("x86_64", "aarch64", "arm64")
-# That of the code generator. Level 0 makes code several times slower.
-LEVEL = 1
+# That of the code generator. The tests lower it to 0, which makes code several times slower.
+USUAL_LEVEL = 1
+LEVEL = USUAL_LEVEL
+
+# Passes that take about a quarter of the code generator's time on x86-64, and gain little: the emitter places its own
+# addresses and invariants, and the CPU reorders instructions by itself. Each option has its value while our code is
+# made, and then LLVM's default.
+_OPTIONS = {
+    "enable-misched": ("false", "true"),
+    "x86-cmov-converter": ("false", "true"),
+    "x86-machine-combiner": ("false", "true"),
+    "x86-disable-avoid-SFB": ("true", "false"),
+    "disable-cgp": ("true", "false"),
+    "disable-constant-hoisting": ("true", "false"),
+    "disable-copyprop": ("true", "false"),
+    "disable-lsr": ("true", "false"),
+    "disable-machine-licm": ("true", "false"),
+    "disable-postra-machine-licm": ("true", "false"),
+    "disable-postra-machine-sink": ("true", "false"),
+    "disable-x86-domain-reassignment": ("true", "false"),
+    "disable-x86-lea-opt": ("true", "false"),
+}
+# Where a batch's rows run in lanes, most values are vectors that do not fit in the registers. These two then pay.
+_KEPT_FOR_ROWS = ("enable-misched", "disable-machine-licm")
+# LLVM ends the process at an option that it lacks, so they are set only in the major versions known to have them all.
+_VERSIONS_WITH_OPTIONS = (22,)
 
 
 class Target(NamedTuple):
@@ -24,6 +50,23 @@ class Target(NamedTuple):
         features = self.features.split(",")
         return 64 if "+avx512dq" in features else 32 if "+avx2" in features else 16
 
+    @property
+    def has_minimum(self) -> bool:
+        """Whether it has instructions for IEEE's minimum and maximum, which keep a NaN and put −0 below +0."""
+        return not self.triple.startswith("x86_64")
+
+
+@contextlib.contextmanager
+def _guarded(failure: str) -> Iterator[None]:
+    """Every use of llvmlite is within this. Another version may lack a name or refuse our text, in any way."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        detail = str(error).strip()[:300]
+        raise BackendFailure(f"LLVM, which {failure} ({type(error).__name__}: {detail})") from error
+
 
 @functools.cache
 def _llvm() -> Any:
@@ -35,26 +78,27 @@ def _llvm() -> Any:
 
 
 @functools.cache
-def _host() -> Target | str:
-    try:
+def _host() -> Target:
+    with _guarded("cannot run here"):
         llvm = _llvm()
         llvm.check_jit_execution()
-        target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
-    except (ImportError, OSError, RuntimeError) as error:
-        return f"LLVM, which cannot run here ({error})"
-    return target if target.triple.startswith(ARCHITECTURES) else f"a CPU of the kind {target.triple}"
+        return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
 def host() -> Target:
     """This machine. Raises `Unsupported` if LLVM is missing or may not make code that can be run."""
-    if isinstance(found := _host(), str):
-        raise Unsupported(found)
-    return found
+    if not (target := _host()).triple.startswith(ARCHITECTURES):
+        raise Unsupported(f"a CPU of the kind {target.triple}")
+    return target
 
 
 def target_of(triple: str) -> Target | None:
     """The plainest CPU of this kind, or None unless LLVM knows the triple and the compiler can write for it."""
-    parts = _llvm().get_triple_parts(triple)
+    with _guarded("cannot run here"):
+        return _plainest(triple, _llvm().get_triple_parts(triple))
+
+
+def _plainest(triple: str, parts: Any) -> Target | None:
     bare = parts.OS == "unknown" and not {"none", "elf"}.isdisjoint(triple.split("-"))
     # Constants are written in this machine's byte order, and addresses are taken to have 64 bits.
     if parts.Arch not in ARCHITECTURES or parts.Env.endswith("32") or (parts.OS == "unknown" and not bare):
@@ -64,7 +108,9 @@ def target_of(triple: str) -> Target | None:
 
 
 def version() -> str:
-    return ".".join(map(str, _llvm().llvm_version_info))
+    """All that decides the code for a text and a target."""
+    with _guarded("cannot run here"):
+        return f"{_llvm().llvm_version_info}, level {LEVEL}, {_OPTIONS}, {_KEPT_FOR_ROWS}"
 
 
 def _machine(target: Target, in_process: bool) -> Any:
@@ -74,15 +120,36 @@ def _machine(target: Target, in_process: bool) -> Any:
     return family.create_target_machine(target.cpu, target.features, LEVEL, "pic", model, jit=in_process)
 
 
-def object_code(text: str, target: Target, *, in_process: bool = True) -> bytes:
+@contextlib.contextmanager
+def _fewer_passes(llvm: Any, rows_in_lanes: bool) -> Iterator[None]:
+    """The options are the whole process's. So llvmlite's lock keeps its other users out until they are restored."""
+    lock = getattr(llvm.ffi.lib, "_lock", None)
+    if lock is None or llvm.llvm_version_info[0] not in _VERSIONS_WITH_OPTIONS:
+        yield
+        return
+    options = {name: pair for name, pair in _OPTIONS.items() if not (rows_in_lanes and name in _KEPT_FOR_ROWS)}
+    with lock:
+        try:
+            for name, (ours, _) in options.items():
+                llvm.set_option("jaxsqp", f"-{name}={ours}")
+            yield
+        finally:
+            for name, (_, default) in options.items():
+                llvm.set_option("jaxsqp", f"-{name}={default}")
+
+
+def object_code(text: str, target: Target, *, in_process: bool = True, rows_in_lanes: bool = False) -> bytes:
     """The text has had all the optimisation that pays, so only LLVM's code generator runs."""
-    llvm = _llvm()
-    with _machine(target, in_process) as machine:
+    with _guarded("could not compile the code"), _machine(target, in_process) as machine:
+        llvm = _llvm()
         head = f'target datalayout = "{machine.target_data}"\ntarget triple = "{machine.triple}"\n'
         # A context of its own takes the module's types and constants with it when it goes.
         with llvm.create_context() as context, llvm.parse_assembly(head + text, context) as module:
             module.verify()
-            return machine.emit_object(module)
+            # An export is compiled once and may run on any CPU of its kind, so it gets every pass.
+            is_hurried = in_process and target.triple.startswith("x86_64")
+            with _fewer_passes(llvm, rows_in_lanes) if is_hurried else contextlib.nullcontext():
+                return machine.emit_object(module)
 
 
 @functools.cache
@@ -97,14 +164,13 @@ class Loaded:
     _numbers = itertools.count()
 
     def __init__(self, code: bytes, *names: str) -> None:
-        builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
-        for name in names:
-            builder.export_symbol(name)
-        try:
+        with _guarded("could not load the code"):
+            builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+            for name in names:
+                builder.export_symbol(name)
             self._library = builder.link(_linker(), f"jaxsqp-{next(self._numbers)}")
-        except RuntimeError as error:
-            raise Unsupported(f"code that LLVM could not load ({error})") from error
-        self.addresses: dict[str, int] = {name: self._library[name] for name in names}
+            self.addresses: dict[str, int] = {name: self._library[name] for name in names}
 
     def close(self) -> None:
-        self._library.close()
+        with contextlib.suppress(BackendFailure), _guarded("could not unload the code"):  # That only costs memory.
+            self._library.close()

@@ -4,27 +4,34 @@ Two buffers conflict if one is written while the other is still needed. The two 
 become one buffer, and the copy goes. That is what lets a loop update its arrays in place.
 """
 
+import bisect
 import collections
+import operator
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, If, Loop, Region, Run, Store, Value, While
+from jaxsqp.compiler.ir import Buffer, Function, If, Loop, Region, Run, Store, Value, While
 
 # A set of buffers, as the bits of an integer.
 Bits = int
 
 
-def plan(body: Region, row_lanes: int) -> int:
-    """Set each buffer's offset, and remove needless copies. Returns the bytes of scratch memory."""
+def plan(function: Function) -> None:
+    """Set each buffer's offset and the bytes of scratch memory, and remove needless copies."""
+    body, row_lanes = function.body, function.row_lanes
     liveness = _Liveness(body)
     liveness.before(body, 0)
-    buffers, conflicts = list(liveness.bits), liveness.symmetric_conflicts()
+    buffers, conflicts = list(liveness.bits), liveness.conflicts
     group = {buffer: [buffer] for buffer in buffers}
     members = dict(liveness.bits)
 
+    def conflict(a: Buffer, b: Buffer) -> Bits:
+        """Of two groups' leaders. A conflict is noted only with the buffer that is written."""
+        return conflicts[a] & members[b] or conflicts[b] & members[a]
+
     def merge(*pair: Buffer) -> bool:
         a, b = (group[buffer][0] for buffer in pair)
-        if a is not b and a.per_row == b.per_row and not conflicts[a] & members[b]:
+        if a is not b and a.per_row == b.per_row and not conflict(a, b):
             group[a] += group[b]
             group.update(dict.fromkeys(group[b], group[a]))
             members[a] |= members[b]
@@ -40,27 +47,25 @@ def plan(body: Region, row_lanes: int) -> int:
         if not merge(*pair):
             a, b = (group[buffer][0] for buffer in pair)
             conflicts[a] |= members[b]
-            conflicts[b] |= members[a]
 
     def extent(buffer: Buffer) -> int:
         unit = max(64, 8 * row_lanes)
-        return -(-buffer.size * buffer.dtype.itemsize * (row_lanes if buffer.per_row else 1) // unit) * unit
-
-    def clash(a: Buffer, b: Buffer) -> bool:
-        # Idle lanes keep their entries, which works only if each lane's bytes are the same in both.
-        return bool(conflicts[a] & members[b]) or (row_lanes > 1 and a.dtype.itemsize != b.dtype.itemsize)
+        return -(-function.bytes_of(buffer) // unit) * unit
 
     placed: list[tuple[int, int, Buffer]] = []
     for leader in sorted((buffer for buffer in buffers if group[buffer][0] is buffer), key=lambda b: -extent(b)):
         offset, size = 0, extent(leader)
-        for start, end in sorted((start, end) for start, end, other in placed if clash(leader, other)):
+        for start, end, other in placed:
             if start >= offset + size:
                 break
-            offset = max(offset, end)
-        placed.append((offset, offset + size, leader))
+            # Idle lanes keep their entries, which works only if each lane's bytes are the same in both.
+            misaligned = row_lanes > 1 and leader.dtype.itemsize != other.dtype.itemsize
+            if end > offset and (misaligned or conflict(leader, other)):
+                offset = end
+        bisect.insort(placed, (offset, offset + size, leader), key=operator.itemgetter(0))
         for buffer in group[leader]:
             buffer.offset = offset
-    return max((end for _, end, _ in placed), default=0)
+    function.scratch = max((end for _, end, _ in placed), default=0)
 
 
 def _loads(items: Iterable[Any]) -> Iterator[Value]:
@@ -68,7 +73,7 @@ def _loads(items: Iterable[Any]) -> Iterator[Value]:
 
 
 def _within(item: Any) -> list[Any]:
-    return [item, *(inner for block in getattr(item, "blocks", ()) for inner in block.walk())]
+    return [item, *(inner for block in item.blocks for inner in block.walk())]
 
 
 def _may_overwrite(store: Any, load: Value) -> bool:
@@ -131,7 +136,9 @@ class _Liveness:
 
     def _step(self, item: Any) -> tuple[Bits, dict[Buffer, Bits]]:
         """What it reads; and for each buffer that it writes, which of its other buffers must lie elsewhere."""
-        if item not in self._steps:
+        if item not in self._steps and type(item) is Run:
+            self._steps[item] = self._set([value.detail for value in item.values if value.op == "load"]), {}
+        elif item not in self._steps:
             items = _within(item)
             loads, statements = list(_loads(items)), [each for each in items if type(each) is not Run]
             reads = self._set([*(load.detail for load in loads), *(b for each in statements for b in each.reads)])
@@ -146,13 +153,3 @@ class _Liveness:
                         writes[buffer] |= self.bits[load.detail]
             self._steps[item] = reads, writes
         return self._steps[item]
-
-    def symmetric_conflicts(self) -> dict[Buffer, Bits]:
-        buffers = list(self.bits)
-        result = {buffer: self.conflicts[buffer] & ~bit for buffer, bit in self.bits.items()}
-        for buffer, bit in self.bits.items():
-            others = self.conflicts[buffer] & ~bit
-            while others:
-                result[buffers[(others & -others).bit_length() - 1]] |= bit
-                others &= others - 1
-        return result

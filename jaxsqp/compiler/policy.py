@@ -71,5 +71,5 @@ def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
     lanes = target.vector_bytes // (4 if single else 8)
     if rows > 1 and largest <= LARGEST_IN_LANES and not calls_back:
         small = LARGEST_IN_LANES if _scalar_work(jaxpr) <= MOST_SCALAR_WORK else SMALL_IN_LANES
-        return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small)
-    return LaneSettings(1, lanes, SMALL)
+        return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small, target.has_minimum)
+    return LaneSettings(1, lanes, SMALL, target.has_minimum)

@@ -1,7 +1,8 @@
 """From a jaxpr of one row to a function over a whole batch: the compiler's passes, in order."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,30 @@ from jaxsqp.compiler import memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
 from jaxsqp.compiler.builder import Builder
 from jaxsqp.compiler.emit import ModuleText, emit
-from jaxsqp.compiler.ir import Buffer, Unsupported, Value
+from jaxsqp.compiler.ir import Buffer, Function, Unsupported, Value
 from jaxsqp.compiler.loops import ALIGNMENT, LONG_AXIS, Loops
 from jaxsqp.compiler.prune import prune
 from jaxsqp.compiler.translate import Opaque, is_supported, translate
+from jaxsqp.compiler.verifier import verify
 from jaxsqp.compiler.widen import widen
 from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.walk import opened
+
+# "translate" makes the intermediate form, and each of these changes it in place.
+PASSES: dict[str, Callable[[Function], None]] = {"prune": prune, "widen": widen, "plan": memory.plan}
+
+_checking = False
+
+
+@contextlib.contextmanager
+def checking() -> Iterator[None]:
+    """Whatever any thread compiles meanwhile is verified after each pass, and checks its every access to memory."""
+    global _checking
+    before, _checking = _checking, True
+    try:
+        yield
+    finally:
+        _checking = before
 
 
 class LaneSettings(NamedTuple):
@@ -26,11 +44,13 @@ class LaneSettings(NamedTuple):
         row_lanes: how many rows run at once.
         array_lanes: how many entries of a long array do. One of the two is 1.
         small: the most entries of an array that is held as scalars.
+        has_minimum: whether it has instructions for IEEE's minimum and maximum.
     """
 
     row_lanes: int
     array_lanes: int
     small: int
+    has_minimum: bool = False
 
 
 class Translation(NamedTuple):
@@ -40,10 +60,35 @@ class Translation(NamedTuple):
     inputs: list[int]
     constants: bytes
     scratch: int
+    rows_in_lanes: bool
 
 
 def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translation:
     """Raises `Unsupported` if the jaxpr holds something that the compiler does not take."""
+    *_, (_, function) = stages(jaxpr, axes, settings)
+    assert function.scratch is not None
+    return Translation(
+        assembly=emit(function, has_minimum=settings.has_minimum, checked=_checking),
+        inputs=function.inputs,
+        # A load may run past the last buffer, and the scratch memory has yet to be aligned.
+        constants=function.constants + bytes(ALIGNMENT),
+        scratch=function.scratch + 2 * ALIGNMENT,
+        rows_in_lanes=function.row_lanes > 1,
+    )
+
+
+def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator[tuple[str, Function]]:
+    """Each pass's name, and the intermediate form as that leaves it. The next pass changes the same object."""
+    function = _translated(jaxpr, axes, settings)
+    for name in ("translate", *PASSES):
+        if name in PASSES:
+            PASSES[name](function)
+        if _checking:
+            verify(function, name)
+        yield name, function
+
+
+def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
     builder, inner, rows = Builder(), opened(jaxpr), math.prod(axis.size for axis in axes)
     loops = Loops(builder, settings.small, settings.array_lanes)
     avals, results = ([variable.aval for variable in each] for each in (inner.invars, inner.outvars))
@@ -51,14 +96,15 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translati
         raise Unsupported(f"a result of {unusual[0].dtype}")
     inputs = [k for k, aval in enumerate(avals) if is_supported(aval)]
 
-    def external(kind: str, number: int, aval: Any, row: Value) -> Stored:
-        buffer = Buffer(aval.dtype, aval.size, kind, builder.body, builder.body.first, number)
+    def external(kind: str, number: int, aval: Any, row: Value, count: int) -> Stored:
+        buffer = Buffer(aval.dtype, count * aval.size, kind, builder.body, builder.body.first, number)
         return Stored(buffer, aval.shape, row_major(aval.shape), row * aval.size)
 
     def argument(k: int, row: Value) -> Array:
         if not is_supported(avals[k]):
             return Opaque(avals[k])
-        array, shape = external("input", inputs.index(k), avals[k], row), squeezed(avals[k].shape)
+        count = math.prod(axis.size for axis in axes if axis.mapped[k])
+        array, shape = external("input", inputs.index(k), avals[k], row, count), squeezed(avals[k].shape)
         if array.size <= loops.small:
             return loops.table(loops.values(array), array.dtype)
         # Entries that the lanes would have to gather are put in order once.
@@ -71,19 +117,14 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translati
         row, loops.per_row = counter.min(rows - 1) if rows % settings.row_lanes else counter, True
         arrays = [shared.get(k) or argument(k, _row_of(k, row, axes)) for k in range(len(avals))]
         for k, array in enumerate(translate(loops, jaxpr, arrays)):
-            loops.write(external("output", k, results[k], row), array)
+            loops.write(external("output", k, results[k], row, rows), array)
         return []
 
     with np.errstate(all="ignore"):
         zero = builder.index(0)
         shared = {k: argument(k, zero) for k in range(len(avals)) if not any(axis.mapped[k] for axis in axes)}
         builder.for_loop(rows, [], one_row, settings.row_lanes)
-    prune(builder.body)
-    widen(builder.body, -(rows > 1))
-    scratch = memory.plan(builder.body, settings.row_lanes) + 2 * ALIGNMENT
-    return Translation(
-        emit(builder.body, settings.row_lanes), inputs, bytes(loops.constants) + bytes(ALIGNMENT), scratch
-    )
+    return Function(builder.body, inputs, rows, settings.row_lanes, bytes(loops.constants))
 
 
 def _row_of(k: int, row: Value, axes: Sequence[Axis]) -> Value:

@@ -3,12 +3,12 @@
 import collections
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Callback, If, Loop, Region, Run, Statement, Value, While
+from jaxsqp.compiler.ir import Buffer, Callback, Function, If, Loop, Region, Run, Statement, Value, While
 
 
-def prune(body: Region) -> None:
-    live, uses = _mark(body)
-    _sweep(body, live, uses)
+def prune(function: Function) -> None:
+    live, uses = _mark(function.body)
+    _sweep(function.body, live, uses)
 
 
 def _mark(body: Region) -> tuple[set[Any], collections.Counter[Value]]:

@@ -5,6 +5,7 @@ hash and its object code. The handler finds the loaded code by that hash, or has
 all that it needs, in JAX's persistent cache too, and code can be unloaded whenever no call is inside it.
 """
 
+import contextlib
 import ctypes
 import functools
 import itertools
@@ -22,10 +23,12 @@ import jax
 
 from jaxsqp.compiler import machine
 from jaxsqp.compiler.emit import ENTRY
-from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.ir import BackendFailure, Unsupported
 
 TARGET = "jaxsqp_native"
 BUCKETS = 1024
+# The oldest and the newest version of XLA's foreign function interface against which `handler.ll` has been checked.
+OLDEST_INTERFACE, NEWEST_INTERFACE = (0, 3), (0, 6)
 # The hash, the number of the callbacks' owner, and the length of the code that follows.
 _HEADER = struct.Struct("16sQQ")
 
@@ -86,7 +89,10 @@ class _Loader:
         self._python = ctypes.CFUNCTYPE(None, pointer, pointer, ctypes.c_int64, pointer)(self._answer)
         pointer.from_address(self.handler.addresses["python"]).value = ctypes.cast(self._python, pointer).value
         entry = ctypes.CFUNCTYPE(pointer, pointer)(self.handler.addresses["handler"])
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(entry), platform="cpu")
+        try:
+            jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(entry), platform="cpu")
+        except RuntimeError as error:
+            raise BackendFailure(f"XLA, which refused the handler of native code ({error})") from error
 
     def packages(self) -> list[Package]:
         return [package for reference in list(self._packages.values()) if (package := reference()) is not None]
@@ -146,19 +152,32 @@ class _Loader:
 
 def handler_text() -> str:
     source = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8"))
-    return source.substitute(buckets=BUCKETS, minor=_interface_version())
+    own = _interface_of_jaxlib()
+    if own[0] != NEWEST_INTERFACE[0]:
+        raise BackendFailure(f"version {own[0]} of XLA's foreign function interface")
+    # XLA refuses a version that is newer than its own, and decides for itself whether an older one is still sound.
+    _, minor = min(own, NEWEST_INTERFACE)
+    return source.substitute(buckets=BUCKETS, minor=minor)
 
 
-def _interface_version() -> int:
-    """A new minor version of XLA's interface only adds fields at the end, so the handler can claim jaxlib's own."""
+def _interface_of_jaxlib() -> tuple[int, int]:
     try:
         header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text(encoding="utf-8")
         major, minor = map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header))
     except (OSError, ValueError):
-        return 3
-    if major:
-        raise Unsupported(f"version {major} of XLA's foreign function interface")
-    return minor
+        return OLDEST_INTERFACE
+    return major, minor
+
+
+def register_handler() -> None:
+    """Give XLA the handler now, since a deserialised executable needs it with no solve having been lowered.
+
+    Until JAX starts its backend, it only queues a handler, and a refusal would then stop the backend from starting.
+    So with an interface that might refuse this one, the first solve registers it. That also reports any failure.
+    """
+    if _interface_of_jaxlib() <= NEWEST_INTERFACE:
+        with contextlib.suppress(Unsupported):
+            _loader()
 
 
 _creation = threading.Lock()

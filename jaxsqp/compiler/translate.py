@@ -1,7 +1,7 @@
 """Walking a jaxpr, and handing each equation to its rule."""
 
-import collections
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -22,6 +22,7 @@ class Opaque(Array):
 
     def __init__(self, aval: Any) -> None:
         self.shape, self.dtype = getattr(aval, "shape", ()), aval.dtype
+        self.size = math.prod(self.shape)
 
 
 def is_supported(aval: Any) -> bool:
@@ -42,7 +43,7 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
 
     def bind(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
         for variable, array in zip(variables, arrays, strict=True):
-            if isinstance(array, View) and uses[variable]:
+            if isinstance(array, View) and variable in uses:
                 if array.size <= loops.small:
                     array = loops.table(loops.values(array), array.dtype)
                 elif uses[variable] > 1:
@@ -57,17 +58,21 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     return list(map(read, inner.outvars))
 
 
-def _needed(jaxpr: Any) -> tuple[list[Any], collections.Counter[Any]]:
-    """The equations that an output or an effect needs, and how often each variable is read."""
-    uses, needed = collections.Counter[Any](), []
-    reads = list(jaxpr.outvars)
+def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
+    """The equations that an output or an effect needs, and how often each variable is read, if at all."""
+    uses: dict[Any, int] = {}
+    needed = []
+
+    def count(atoms: Sequence[Any]) -> None:
+        for atom in atoms:
+            if type(atom) is not core.Literal:
+                uses[atom] = uses.get(atom, 0) + 1
+
+    count(jaxpr.outvars)
     for equation in reversed(jaxpr.eqns):
-        uses.update(atom for atom in reads if type(atom) is not core.Literal)
-        reads = []
-        if equation.effects or any(variable in uses for variable in equation.outvars):
+        if not uses.keys().isdisjoint(equation.outvars) or equation.effects:
             needed.append(equation)
-            reads = equation.invars
-    uses.update(atom for atom in reads if type(atom) is not core.Literal)
+            count(equation.invars)
     return needed[::-1], uses
 
 
@@ -75,10 +80,10 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
     """One equation's outputs."""
     name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
     if name not in CALLS:
-        for aval in (*outputs, *(atom.aval for atom in equation.invars)):
+        for aval in outputs + [atom.aval for atom in equation.invars]:
             if not is_supported(aval):
                 raise Unsupported(f"the dtype {getattr(aval, 'dtype', aval)}, in {name}")
-        if not equation.effects and not any(aval.size for aval in outputs):
+        if not equation.effects and all([0 in aval.shape for aval in outputs]):
             return [shapes.zeros(loops, aval.shape, aval.dtype) for aval in outputs]
     if name in RULES:
         found = RULES[name](loops, equation, *operands)

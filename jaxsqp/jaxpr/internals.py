@@ -1,14 +1,18 @@
-"""Details of JAX's equations and tracers that are no public interface. Each is skipped where JAX lacks it.
+"""Details of JAX that are no public interface.
 
-Without them a model still solves, but perhaps not under an explicit mesh, and a BCOO that is built under `jit` needs
-concrete indices. `tests/jaxpr/test_internals.py` fails then.
+Those of equations and tracers are skipped where JAX lacks them. A model then still solves, but perhaps not under an
+explicit mesh, and a BCOO that is built under `jit` needs concrete indices. `tests/jaxpr/test_internals.py` fails then.
+Native code cannot do without those of callbacks and of lowering, which `tests/compiler` exercises.
 """
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax.extend import linear_util
+from jax.interpreters import mlir
 
 
 def context_of(equation: Any) -> contextlib.AbstractContextManager[Any]:
@@ -32,3 +36,49 @@ def constant_of(value: Any) -> Any:
     """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; else the value."""
     constant = value.get_const() if hasattr(value, "get_const") else None
     return value if constant is None else constant
+
+
+def run_callback(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The flat results of the user's function in a `pure_callback` or an `io_callback`."""
+    return jax.tree.leaves(equation.params["callback"](*operands))
+
+
+def run_debug_callback(equation: Any, operands: Sequence[Any]) -> None:
+    """Do what `jax.debug.print` or `jax.debug.callback` asked for, without starting a computation."""
+    equation.primitive.impl(*operands, **equation.params)
+
+
+@functools.cache
+def separate_cpu() -> Any | None:
+    """A CPU device with a client of its own, whose computations run at once, on the calling thread."""
+    try:
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
+    except (ImportError, AttributeError, TypeError):
+        return None
+
+
+# The context that JAX gives to a lowering rule.
+
+
+def keep_alive(context: Any, value: Any, *, is_callback: bool) -> None:
+    """Have the executable hold the value. It holds a callback until the last of its calls has ended, too."""
+    module = context.module_context
+    (module.add_host_callback if is_callback else module.add_keepalive)(value)
+
+
+def with_types(context: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """The context for a rule whose operands and results have these types."""
+    return context.replace(avals_in=inputs, avals_out=outputs)
+
+
+def tokens_of(context: Any) -> dict[Any, Any]:
+    """The token of each ordered effect, before the operation."""
+    return dict(context.tokens_in.items())
+
+
+def set_tokens(context: Any, tokens: dict[Any, Any]) -> None:
+    """Give the token of each ordered effect, after the operation."""
+    context.set_tokens_out(mlir.TokenSet(tokens))

@@ -7,5 +7,5 @@ from jaxsqp.compiler import machine
 def usual_code_generator():
     """The other tests lower its level to save time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(machine, "LEVEL", 1)
+        patch.setattr(machine, "LEVEL", machine.USUAL_LEVEL)
         yield

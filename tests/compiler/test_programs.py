@@ -1,5 +1,7 @@
 """Random programs against XLA, and what the compiler promises of its code. `python -m bench.fuzz` tries many more."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax import lax
 from bench.fuzz.compare import ROWS, SETTINGS, WIDTHS, check, natively
 from bench.fuzz.programs import random_program
 from jaxsqp.compiler import LaneSettings, machine, policy, program, runtime
+from jaxsqp.compiler.instructions import LONGEST_BLOCK
 from jaxsqp.compiler.machine import Target
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.jaxpr.axes import Axis
@@ -23,7 +26,7 @@ def built(function, *args, settings=ONE_ROW):
 
 @pytest.mark.parametrize("seed", [*range(8), 1020, 1029])
 def test_a_random_program_agrees_with_xla(seed):
-    check(*random_program(seed, 16), ulps=1)
+    check(*random_program(seed, 16), ulps=1, checked=SETTINGS[seed % 3 :: 3])
 
 
 def newton(x, a):
@@ -67,6 +70,16 @@ def relax(x, matrix, places):
 def test_code_does_not_grow_with_the_problem():
     lengths = [built(relax, np.ones(n), np.ones((n, n)), np.arange(n)).assembly.text.count("\n") for n in (256, 2048)]
     assert lengths[0] == lengths[1] < 1000
+
+
+def test_no_basic_block_is_long():
+    def function(x):
+        for k in range(3000):
+            x = x * x - k
+        return x
+
+    blocks = re.split(r"(?m)^\w+:$", built(function, 1.0).assembly.text)
+    assert len(blocks) > 3 and max(block.count("\n") for block in blocks) < 1.1 * LONGEST_BLOCK
 
 
 def test_a_loop_updates_its_matrix_in_place():

@@ -3,6 +3,7 @@
 import concurrent.futures
 import gc
 import os
+import pickle
 import subprocess
 import sys
 
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.serialize_executable import serialize
 
 import jaxsqp
 from jaxsqp import compiler
-from jaxsqp.compiler import machine, runtime
+from jaxsqp.compiler import machine, program, runtime
 
 
 def natively(function, *args, brief=True):
@@ -67,13 +69,55 @@ def test_code_that_cannot_be_linked_is_refused_and_aborts_nothing():
         machine.Loaded(machine.object_code(text, machine.host()), "f")
 
 
+@pytest.mark.parametrize(("own", "claimed"), [((0, 3), 3), ((0, 6), 6), ((0, 7), 6), ((0, 40), 6)])
+def test_the_handler_claims_no_newer_interface_than_it_knows(monkeypatch, own, claimed):
+    monkeypatch.setattr(runtime, "_interface_of_jaxlib", lambda: own)
+    assert f"<i32 0, i32 {claimed}>" in runtime.handler_text()
+
+
+def test_another_major_version_of_the_interface_is_refused(monkeypatch):
+    monkeypatch.setattr(runtime, "_interface_of_jaxlib", lambda: (1, 0))
+    with pytest.raises(compiler.Unsupported, match="version 1 of XLA's"):
+        runtime.handler_text()
+
+
+FRESH = """
+import pickle, sys
+import jax, llvmlite.binding as llvm, numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load
+
+def as_another_user_of_llvm():
+    llvm.initialize_native_target(), llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=1)
+    return machine.emit_object(llvm.parse_assembly(text))
+
+serialised, text = pickle.load(sys.stdin.buffer)
+code, settings = as_another_user_of_llvm(), dict(jax.config.values)
+import jaxsqp
+assert settings.items() <= jax.config.values.items()
+assert as_another_user_of_llvm() == code
+jax.config.update("jax_num_cpu_devices", 1)  # This raises once the backend has started.
+print(deserialize_and_load(*serialised)(np.arange(50, dtype=np.float32)))
+"""
+
+
+def test_importing_lets_a_serialised_executable_run_and_changes_nothing_in_jax_or_llvm():
+    x = np.zeros(50, np.float32)
+    serialised = serialize(natively(lambda x: x @ x, x).lower(x).compile())
+    text = program.build(jax.make_jaxpr(jnp.exp)(x), (), compiler.LaneSettings(1, 4, 4)).assembly.text
+    child = subprocess.run(
+        [sys.executable, "-c", FRESH], input=pickle.dumps((serialised, text)), capture_output=True, timeout=100
+    )
+    assert child.stdout.decode().split() == ["40425.0"], child.stderr.decode()
+
+
 CHILD = """
 import os, signal, sys, threading
 import jax, jax.numpy as jnp, jaxsqp
 from jaxsqp.compiler import machine
 
 compile_code = machine.object_code
-machine.object_code = lambda text, *more: (print("compiled" * ("@jaxsqp_run" in text)), compile_code(text, *more))[1]
+machine.object_code = lambda *args, **options: print("compiled") or compile_code(*args, **options)
 
 def fun(x, trips):
     return (x - 3) ** 2 * jax.lax.fori_loop(0, trips, lambda _, s: jnp.sin(s) + 1, 1.0)

@@ -1,5 +1,7 @@
 """Which solves become native code, what `explain` says of that, and that the answer is the same."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jax.experimental import io_callback
 
 import jaxsqp
+from jaxsqp import compiler
 from jaxsqp.compiler import machine, policy
 from jaxsqp.methods import METHODS
 from jaxsqp.problems import hs71
@@ -46,6 +49,20 @@ def test_a_solve_of_hundreds_of_variables_is_one_kernel():
     lowered = jax.jit(nearest).lower(np.ones(300))
     assert kernels(lowered) == 1
     np.testing.assert_allclose(lowered.compile()(np.ones(300)).x, point / np.linalg.norm(point), atol=1e-7)
+
+
+@pytest.mark.parametrize(("checked", "pairs"), [(False, 151), (True, 131)])
+def test_a_sparse_solve_is_right_as_users_get_it_and_stays_within_its_buffers(checked, pairs):
+    """The projection of a point on x[k] + x[k + 1] = 1, whose solutions alternate between t and 1 − t."""
+    point = np.sin(np.arange(2.0 * pairs))
+    options = {"eq": lambda x: x[1:] + x[:-1] - 1, "bounds": (-5, 5), "method": "interior-point"}
+    solve = jax.jit(lambda x0: jaxsqp.minimize(lambda x: jnp.sum((x - point) ** 2), x0, **options))
+    with compiler.checking() if checked else contextlib.nullcontext():
+        lowered = solve.lower(0 * point)
+    assert kernels(lowered) == 1 and machine.LEVEL == machine.USUAL_LEVEL
+    result, t = lowered.compile()(0 * point), np.mean(point[::2] + 1 - point[1::2]) / 2
+    assert result.success
+    np.testing.assert_allclose(result.x, np.tile([t, 1 - t], pairs), atol=1e-7)
 
 
 def test_only_arrays_that_nothing_indexes_become_scalars_in_lanes():
@@ -119,17 +136,6 @@ def test_explain_gives_sizes_and_nonzeros_and_compiles_nothing(compilations):
     assert found.layout == "xla" and "You asked" in str(found) and "63 nonzeros of 900" in str(found)
     with pytest.raises(TypeError, match="Did you mean 'tol'"):
         jaxsqp.explain(fun, np.ones(30), toll=1)
-
-
-@pytest.mark.parametrize("failure", [ImportError("No module named 'llvmlite'"), OSError("no executable memory")])
-def test_without_llvm_xla_is_used(monkeypatch, failure):
-    def refuse():
-        raise failure
-
-    monkeypatch.setattr(machine, "_llvm", refuse)
-    monkeypatch.setattr(machine, "_host", machine._host.__wrapped__)
-    assert str(failure) in jaxsqp.explain(jnp.cosh, 1.0).reason
-    assert kernels(jax.jit(lambda x0: jaxsqp.minimize(jnp.cosh, x0, max_iter=17)).lower(1.0)) == 0
 
 
 def test_an_exported_solve_holds_no_native_code():

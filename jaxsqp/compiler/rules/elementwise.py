@@ -3,14 +3,14 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsqp.arrays import SEED, UNUSED
 from jaxsqp.compiler import elementary
-from jaxsqp.compiler.arrays import Array, Table, View, compact, objects
+from jaxsqp.compiler.arrays import Array, Shape, Table, View, compact, objects
 from jaxsqp.compiler.ir import BOOL, Unsupported, Value
 from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
 
@@ -172,14 +172,31 @@ WITH_PARAMETERS: dict[str, Callable[..., Callable[..., Value]]] = {
 def apply(loops: Loops, equation: Any, *operands: Array) -> Array:
     name, out = equation.primitive.name, equation.outvars[0].aval
     function = ELEMENTWISE.get(name) or WITH_PARAMETERS[name](**equation.params)
+    converts = name == "mul" and not operands[0].dtype == operands[1].dtype == out.dtype
+    if not converts and (columns := _columns(operands, out.shape, loops.small)) is not None:
+        return Table(loops.builder, objects(map(function, *columns), out.shape), out.dtype)
     arrays = [loops.broadcast(operand, out.shape) for operand in operands]
-    if name == "mul" and any(array.dtype != out.dtype for array in arrays):
+    if converts:
         arrays = [convert(loops, array, out.dtype) for array in arrays]
     if name == "add_any" and out.size > loops.small:
         arrays = [with_structural_zeros(loops, array) for array in arrays]
     if name in _FOLDED or name == "integer_pow":
         return _folded(loops, function, out.dtype, arrays) or loops.map(function, out.dtype, *arrays)
     return loops.map(function, out.dtype, *arrays)
+
+
+def _columns(operands: Sequence[Array], shape: Shape, small: int) -> list[list[Value]] | None:
+    """Each operand's entries, if all are small tables or scalars and not all constant.
+
+    Most equations are like that, and NumPy's broadcasting would take longer than their instructions do.
+    """
+    size, columns, varies = math.prod(shape), [], False
+    for operand in operands:
+        if size > small or type(operand) is not Table or operand.shape not in (shape, ()):
+            return None
+        columns.append(operand.entries() * (1 if operand.shape else size))
+        varies |= not operand.is_constant
+    return columns if varies else None
 
 
 def convert(loops: Loops, array: Array, dtype: np.dtype) -> Array:

@@ -1,12 +1,12 @@
 """The real-time iteration: full SQP steps, each for a bounded amount of work. `control.Controller` uses it."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp.arrays import choose, norm_inf, when
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
@@ -15,10 +15,10 @@ from jaxsqp.methods.globalization.line_search import search
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.functions import Model
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import SIDES, Box, Interior
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 # The cost of violating a linearised constraint, beside the objective's slope and curvature.
 PENALTY = 1e4
@@ -28,31 +28,12 @@ CENTRING = 1e-2
 ACCURACY = 1e-5
 # No scaled variable moves further in one step, so that one wild measurement cannot wreck the plan.
 LONGEST_STEP = 4.0
-# A step to where a function is not finite is cut, but only so often.
-MOST_TRIALS = 3
+# A step to where a function is not finite is cut to this share, but only so often.
+CUT, MOST_TRIALS = 0.25, 3
 # The most corrections to the solution of a linear system.
 MOST_REFINEMENTS = 1
 # If the objective itself is not convex, this multiple of the identity is added, and then ten times more each time.
 FIRST_SHIFT = 1e-2
-
-
-class Inner(NamedTuple):
-    """The state of the subproblem's solver.
-
-    Attributes:
-        refusals: how many matrices have had the wrong inertia, and `refused` whether the last one had.
-        error: the residuals, as a share of the first ones.
-        work: the factorisations so far, and `steps` those that led to a step.
-    """
-
-    hessian: Sparse
-    at: Interior
-    residual: Array
-    refusals: Array
-    refused: Array
-    error: Array
-    work: Array
-    steps: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,83 +55,109 @@ class RealTime(Method):
         return True
 
     def init(self, problem: Problem, start: Start) -> State:
-        return State(*start[:3])
+        return State.at(start)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        point, n = state.point, problem.n
-        penalties = jnp.full_like(point.constraints, min(PENALTY, epsilon(point.x) ** -0.5))
+        point = state.point
+        penalties = jnp.full_like(point.constraints, min(PENALTY, 1 / resolution(point.x)))
         box = Box.of(problem.lower - point.x, problem.upper - point.x, problem.n_eq, penalties)
         hessian = problem.hessian(point.x, state.multipliers)
         scale = jnp.maximum(norm_inf(point.gradient), norm_inf(hessian.entries))
         scale = jnp.where(scale > 0, scale, 1)
-        inner = self._subproblem(problem, state, box, hessian, scale)
+        run = self._subproblem(problem, state, box, hessian, scale)
 
-        step, multipliers = inner.at.values[:n], inner.at.values[n:]
-        # A plan that is far from where the cost wants it may also move in proportion: to the far side of that point.
-        bending = norm_inf(hessian.entries)
-        distance = 1 + jnp.where(bending > 0, 2 * norm_inf(point.gradient) / bending, 0)
+        step = box.x(run.at)
         found = search(
             problem,
             point,
-            jnp.minimum(1, LONGEST_STEP * distance / norm_inf(step)),
+            jnp.minimum(1, _longest_step(point, hessian) / norm_inf(step)),
             locate=lambda size: point.x + size * step,
             accept=lambda size, trial: jnp.bool_(True),
-            revise=lambda size, trial: size / 4,
-            begin=inner.steps > 0,
+            revise=lambda size, trial: CUT * size,
+            begin=run.steps > 0,
             most_trials=MOST_TRIALS,
         )
+
         # Multipliers that only reflect the penalty would spoil the next Hessian.
-        elastic = jnp.any(jnp.abs(multipliers) > penalties / 2)
-        multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
-        estimates = choose(elastic, state[1:3], (scale * multipliers, scale * box.bound_multipliers(inner.at)))
-        info = Info(
-            jnp.where(found.accepted, found.plan, 0),
-            scale * PENALTY,
-            found.counts.plus(Counts(n_hess=1 + (inner.refusals > 0), n_qp=1, n_inner=inner.work)),
-            {"elastic": elastic, "convexified": inner.refusals > 0, "inner_iterations": inner.work},
-            found.status,
-            objective_curvature(hessian, problem, state),
+        elastic = jnp.any(jnp.abs(box.y(run.at)) > penalties / 2)
+        multipliers = scale * problem.with_right_signs(box.y(run.at))
+        new = State(
+            point=found.point,
+            multipliers=jnp.where(elastic, state.multipliers, multipliers),
+            bound_multipliers=jnp.where(elastic, state.bound_multipliers, scale * box.bound_multipliers(run.at)),
         )
-        return State(found.point, *estimates), info
+        convexified = run.memory > 0
+        info = Info(
+            step_size=jnp.where(found.accepted, found.plan, 0),
+            penalty=scale * PENALTY,
+            counts=found.counts.plus(Counts(n_hess=1 + convexified, n_qp=1, n_inner=run.iterations)),
+            record={"elastic": elastic, "convexified": convexified, "inner_iterations": run.iterations},
+            status=found.status,
+            curvature=objective_curvature(hessian, problem, state),
+        )
+        return new, info
 
-    def _subproblem(self, problem: Problem, state: State, box: Box, hessian: Sparse, scale: Array) -> Inner:
+    def _subproblem(self, problem: Problem, state: State, box: Box, hessian: Sparse, scale: Array) -> mehrotra.Run:
         """Solve it as far as the work allows, with its objective divided by `scale`."""
-        point, eps, no = state.point, epsilon(scale), jnp.bool_(False)
+        point = state.point
+        program = mehrotra.Quadratic(hessian * (1 / scale), point.gradient / scale, point.jacobian, point.constraints)
+        at = _warm_start(problem, state, box, scale)
+        residual = jnp.maximum(norm_inf(program.residual(box, at)), epsilon(scale))
+        product = CENTRING * jnp.minimum(residual, 1)
+        # Two digits above rounding is as far as the residual can be relied on to fall.
+        share = jnp.maximum(ACCURACY, 100 * epsilon(scale) / residual)
+        strategy = _GaussNewton(problem, point, scale, mehrotra.Errors(share * residual, share * product))
+        return mehrotra.solve(
+            program,
+            box,
+            mehrotra.centred(box, at, product),
+            strategy,
+            memory=jnp.int32(0),
+            most_iterations=self.inner_iterations,
+            retries=True,
+            refinements=MOST_REFINEMENTS,
+        )
 
-        def program(hessian: Sparse) -> mehrotra.Quadratic:
-            return mehrotra.Quadratic(hessian, point.gradient / scale, point.jacobian, point.constraints)
 
-        hessian = hessian * (1 / scale)
-        values = jnp.append(jnp.zeros_like(point.x), state.multipliers / scale)
-        slacks = jnp.where((SIDES > 0) & ~problem.is_equality, -point.constraints, 0)
-        duals = jnp.maximum(jnp.append(-SIDES * state.bound_multipliers / scale, slacks, axis=1), 0)
-        at = Interior(values, box.distances(values), duals * box.present)
-        first = jnp.maximum(norm_inf(program(hessian).residual(box, at)), eps)
-        product = CENTRING * jnp.minimum(first, 1)
-        at = mehrotra.centred(box, at, product)
+def _warm_start(problem: Problem, state: State, box: Box, scale: Array) -> Interior:
+    """No step, with the state's multipliers and slacks. It may lie on its limits."""
+    point = state.point
+    values = box.for_rows(state.multipliers / scale)
+    slacks = jnp.where((SIDES > 0) & ~problem.is_equality, -point.constraints, 0)
+    duals = jnp.maximum(jnp.append(-SIDES * state.bound_multipliers / scale, slacks, axis=1), 0)
+    return Interior(values, gaps=box.distances(values), duals=duals * box.present)
 
-        def convexified(old: Inner) -> Inner:
-            own: Any = problem.hessian(point.x, jnp.zeros_like(state.multipliers)) * (1 / scale)
-            own = shifted(
-                own, jnp.where(old.refusals > 1, FIRST_SHIFT * 10.0 ** (old.refusals - 2), 0).astype(scale.dtype)
-            )
-            return old._replace(hessian=own, residual=program(own).residual(box, old.at))
 
-        def iterate(old: Inner) -> Inner:
-            old = when(old.refused, convexified, old)
-            system = kkt.System(old.hessian, point.jacobian, box.diagonal(old.at))
-            # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
-            factorisation = kkt.factor(system, jnp.where(system.signs > 0, eps**0.75, eps**0.5).astype(scale.dtype))
-            at, size = mehrotra.predict_and_correct(factorisation, box, old.at, old.residual, no, MOST_REFINEMENTS)
-            residual, refused = program(old.hessian).residual(box, at), factorisation.surplus != 0
-            error = jnp.maximum(norm_inf(residual), norm_inf(box.distances(at.values) - at.gaps)) / first
-            error = jnp.where(refused, 1, (size > 0) * jnp.maximum(error, box.mean_product(at) / product))
-            counts = old.work + 1, old.steps + (size > 0)
-            return Inner(old.hessian, at, residual, old.refusals + refused, refused, error, *counts)
+def _longest_step(point: Point, hessian: Sparse) -> Array:
+    """A plan that is far from where the cost wants it may also move in proportion: to the far side of that point."""
+    curvature = norm_inf(hessian.entries)
+    to_minimum = jnp.where(curvature > 0, norm_inf(point.gradient) / curvature, 0)
+    return LONGEST_STEP * (1 + 2 * to_minimum)
 
-        def goes_on(inner: Inner) -> Array:
-            return (inner.error > jnp.maximum(ACCURACY, 100 * eps / first)) & (inner.work < self.inner_iterations)
 
-        zero, residual = jnp.int32(0), program(hessian).residual(box, at)
-        start = Inner(hessian, at, residual, zero, no, jnp.full_like(first, jnp.inf), zero, zero)
-        return lax.while_loop(goes_on, iterate, start)
+class _GaussNewton(NamedTuple):
+    """A `mehrotra.Strategy` that factorises once in an iteration. Its memory is how often the inertia was wrong."""
+
+    problem: Problem
+    point: Point
+    scale: Array
+    goal: mehrotra.Errors
+
+    def accuracy(self, at: Interior) -> mehrotra.Errors:
+        return self.goal
+
+    def factor(self, system: kkt.System, run: mehrotra.Run) -> tuple[kkt.Factorisation, Array]:
+        # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
+        added = jnp.where(system.is_variable, noise(self.scale), resolution(self.scale)).astype(self.scale.dtype)
+        factorisation = kkt.factor(system, added)
+        return factorisation, run.memory + ~factorisation.has_right_inertia
+
+    def convexify(self, run: mehrotra.Run) -> mehrotra.Run:
+        def of_objective(_: Sparse) -> Sparse:
+            hessian = self.problem.hessian(self.point.x, jnp.zeros_like(self.point.constraints)) * (1 / self.scale)
+            shift = jnp.where(run.memory > 1, FIRST_SHIFT * 10.0 ** (run.memory - 2), 0)
+            convex = shifted(hessian, shift.astype(self.scale.dtype))
+            assert isinstance(convex, Sparse)
+            return convex
+
+        return run._replace(hessian=when(~run.factorisation.has_right_inertia, of_objective, run.hessian))

@@ -27,6 +27,20 @@ class Start(NamedTuple):
     given_sizes: Array | bool = False
     has_estimates: bool = True
 
+    @classmethod
+    def cold(cls, point: Point) -> "Start":
+        return cls(
+            point=point,
+            multipliers=jnp.zeros_like(point.constraints),
+            bound_multipliers=jnp.zeros_like(point.x),
+            hessian=None,
+            has_estimates=False,
+        )
+
+    @property
+    def is_warm(self) -> Array:
+        return jnp.any(self.multipliers != 0) | jnp.any(self.bound_multipliers != 0)
+
 
 class HessianState(NamedTuple):
     """A stored model of the Lagrangian's Hessian. `updates` is zero while the matrix is only a guess."""
@@ -62,6 +76,13 @@ class State(NamedTuple):
     feasibility_tol: Array | float = 0.0
     complementarity_tol: Array | float = 0.0
 
+    @classmethod
+    def at(cls, start: Start, **fields: Any) -> "State":
+        """The state with the start's point and estimates."""
+        return cls(
+            point=start.point, multipliers=start.multipliers, bound_multipliers=start.bound_multipliers, **fields
+        )
+
     def judged_as(self, other: "State") -> "State":
         """This state with the fields that the driver has filled in for the other."""
         return self._replace(
@@ -80,6 +101,11 @@ class Counts(NamedTuple):
     n_hess: Array | int = 0
     n_qp: Array | int = 0
     n_inner: Array | int = 0
+
+    @classmethod
+    def none(cls) -> "Counts":
+        """Zeros that a loop can carry."""
+        return cls().plus(cls())
 
     def plus(self, other: "Counts") -> "Counts":
         return Counts(*(jnp.asarray(a + b, jnp.int32) for a, b in zip(self, other, strict=True)))

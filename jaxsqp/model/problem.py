@@ -150,6 +150,10 @@ class Problem:
         """|h| and max(g, 0)."""
         return jnp.maximum(constraints, jnp.where(self.is_equality, -constraints, 0))
 
+    def with_right_signs(self, multipliers: Array) -> Array:
+        """The multipliers, with zero for an inequality's that is negative."""
+        return jnp.where(self.is_equality, multipliers, jnp.maximum(multipliers, 0))
+
     def lagrangian_gradient(self, point: Point, multipliers: Array, weight: Array | float = 1.0) -> Array:
         """∇ₓ(weight·f + multipliers'c), without the bounds' terms."""
         return weight * point.gradient + multipliers @ point.jacobian

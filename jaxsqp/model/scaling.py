@@ -11,7 +11,7 @@ from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
 from jaxsqp.model.units import Seen, variable_units
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
 LEAST_SHARE_OF_VALUE = 1e-2
@@ -53,7 +53,7 @@ def choose_scaling(
         x = jnp.where(given.x > 0, exp2(log2(given.x)), x)
 
     # The objective's value may be mostly a constant, so it counts only where the slope is lost in its rounding.
-    fun = jnp.maximum(norm_inf(start.gradient * x), epsilon(x) ** 0.5 * jnp.abs(start.fun))
+    fun = jnp.maximum(norm_inf(start.gradient * x), resolution(x) * jnp.abs(start.fun))
     fun = jnp.maximum(fun, norm_inf(seen.curvature * x * x))
     rows = jnp.maximum(row_norms(start.jacobian * x), LEAST_SHARE_OF_VALUE * jnp.abs(start.constraints))
     return ScalingFactors(x, _usable(fun) if given.fun is None else given.fun, _usable(rows))

@@ -14,7 +14,7 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, mean
 from jaxsqp.model.problem import Point
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # One point gives the units only to within about this logarithm, a factor of 16, and the user knows the problem better.
 # So units that agree with the user's to that much, in the root mean square, give way to the user's.
@@ -52,7 +52,7 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
 
     logs = jnp.where(upper > lower, jnp.minimum(logs, log2(upper - lower)), logs)
     # A move of one unit must keep at least half of the digits.
-    return exp2(jnp.maximum(logs, log2(epsilon(logs) ** 0.5 * point.x)))
+    return exp2(jnp.maximum(logs, log2(resolution(logs) * point.x)))
 
 
 def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:

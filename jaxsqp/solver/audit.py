@@ -30,7 +30,7 @@ from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import along
 from jaxsqp.model.sparse import SparseFunctions
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, resolution, vicinity
 
 # Rounding errors add like a random walk, so a sum of k terms is off by about √k of them. This allows for 4,096 terms.
 ROUNDINGS = 64
@@ -85,10 +85,10 @@ def disagrees(functions: Functions, claim: Claim) -> Array:
     """Whether JAX contradicts the claim. Where JAX's own derivative is NaN, it contradicts nothing."""
     pieces = functions.model.by_piece(jnp.asarray(claim.weight, claim.x.dtype), _weights(functions, claim))
     pieces = [(function, weights) for function, weights in pieces if claim.weight or _has_rows(functions, function)]
-    eps = max([epsilon(claim.x), *(_precision(function) for function, _ in pieces)])
+    coarsest = _coarsest_float(claim.x, [function for function, _ in pieces])
     largest = jnp.maximum(norm_inf(claim.terms * claim.units), claim.fun_unit) / claim.units
     claimed = claim.gradient - _linear_part(functions, claim)
-    allowed = eps**0.5 * claim.terms + ROUNDINGS * eps * largest
+    allowed = resolution(coarsest) * claim.terms + ROUNDINGS * epsilon(coarsest) * largest
 
     if all(function.allows(REVERSE) for function, _ in pieces):
         slopes = jax.grad(lambda x: sum(jnp.sum(w * functions.call(function, x)) for function, w in pieces))
@@ -100,16 +100,16 @@ def disagrees(functions: Functions, claim: Claim) -> Array:
         def slopes(x: Array) -> Any:
             return sum(jnp.sum(w * _change(functions, function, x, direction)) for function, w in pieces)
 
-    return _is_unexplained(slopes, claim, claimed, allowed, eps)
+    return _is_unexplained(slopes, claim, claimed, allowed, coarsest)
 
 
 def _is_unexplained(
-    slopes: Callable[[Array], Array], claim: Claim, claimed: Array, allowed: Array, eps: float
+    slopes: Callable[[Array], Array], claim: Claim, claimed: Array, allowed: Array, coarsest: Any
 ) -> Array:
     """Evaluate JAX's slopes at x and then, only while some disagree, at three points beside it."""
     # Rounding is relative to x if that is far from the origin. Large data cause it too, and the second part allows for
     # data that are ε^(−2/3) times a variable's unit: 3e10, which takes in Unix times, or 4e4 in float32.
-    reach = ROUNDINGS * eps * jnp.abs(claim.x) + eps ** (1 / 3) * claim.units
+    reach = ROUNDINGS * epsilon(coarsest) * jnp.abs(claim.x) + vicinity(coarsest) * claim.units
     # Opposite moves see both sides of a kink or a bound. The third is for an entry whose change cancels by chance.
     way = oblique(claim.x)
     moves = jnp.asarray(np.array([0 * way, way, -way, np.abs(way[::-1])]))
@@ -119,10 +119,10 @@ def _is_unexplained(
         at_x = jnp.where(state.tries == 0, found, state.at_x)
         change = jnp.abs(found - at_x)
         is_off = jnp.abs(claimed - at_x) > allowed + jnp.where(jnp.isfinite(change), change, 0)
-        return _Probes(state.tries + 1, at_x, state.is_off & is_off)
+        return _Probes(tries=state.tries + 1, at_x=at_x, is_off=state.is_off & is_off)
 
     # A loop, so that the derivative is compiled once.
-    first = _Probes(jnp.int32(0), jnp.zeros_like(claimed), jnp.ones(claimed.shape, bool))
+    first = _Probes(tries=jnp.int32(0), at_x=jnp.zeros_like(claimed), is_off=jnp.ones(claimed.shape, bool))
     return lax.while_loop(lambda state: state.is_off.any() & (state.tries < len(moves)), probe, first).is_off.any()
 
 
@@ -156,8 +156,9 @@ def _change(functions: Functions, function: Traced, x: Array, direction: Array) 
     return along(lambda x: functions.call(function, x), x, direction, function.first_mode(FORWARD))
 
 
-def _precision(function: Traced) -> float:
-    """The ε of the coarsest float in which it computes."""
-    dtypes = {getattr(v.aval, "dtype", None) for equation in equations(function.jaxpr) for v in equation.outvars}
-    inexact = [dtype for dtype in dtypes if dtype is not None and jax.dtypes.issubdtype(dtype, jnp.inexact)]
-    return max((float(jnp.finfo(dtype).eps) for dtype in inexact), default=0.0)
+def _coarsest_float(x: Array, functions: list[Traced]) -> jax.ShapeDtypeStruct:
+    """The type with the largest ε among that of x and those in which the functions compute."""
+    outputs = (variable for each in functions for equation in equations(each.jaxpr) for variable in equation.outvars)
+    dtypes = {x.dtype, *(getattr(variable.aval, "dtype", x.dtype) for variable in outputs)}
+    types = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes if jax.dtypes.issubdtype(dtype, jnp.inexact)]
+    return max(types, key=epsilon)

@@ -1,16 +1,52 @@
 """Finding why a solve cannot go on: a kink at its point, or the entry that is not finite."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, oblique, pick
+from jaxsqp.arrays import argmax, oblique, pick, when
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
 from jaxsqp.model.kinks import kink_gaps, kinks_of
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, resolution, vicinity
+
+# A solve has stalled after this many steps that stay beside one kink.
+MOST_STEPS_AT_A_KINK = 30
+# Kinks are looked for within so many times the radius in which the steps have stayed.
+SEARCH_RADII = 10
+
+
+class KinkWatch(NamedTuple):
+    """A point that the iterates have stayed near for so many steps, and the number of the kink there, if any."""
+
+    centre: Array
+    steps: Array
+    kink: Array
+
+    @classmethod
+    def at_start(cls, problem: Problem, x: Array) -> "KinkWatch | None":
+        """None if no function can have a kink."""
+        if not kink_labels(problem.functions.model):
+            return None
+        return cls(centre=x, steps=jnp.int32(0), kink=jnp.int32(NO_CAUSE))
+
+    @property
+    def has_found_one(self) -> Array:
+        return (self.steps == 0) & (self.kink != NO_CAUSE)
+
+    def after(self, problem: Problem, x: Array, is_ending: Array) -> "KinkWatch":
+        """It looks for a kink only once the steps have stayed long, or when the solve ends."""
+        stays = jnp.all(jnp.abs(x - self.centre) <= kink_radius(problem, x))
+        looks = is_ending | (stays & (self.steps >= MOST_STEPS_AT_A_KINK))
+        return KinkWatch(
+            centre=jnp.where(stays, self.centre, x),
+            steps=jnp.where(stays & ~looks, self.steps + 1, 0),
+            kink=when(looks, lambda _: nearest_kink(problem, x), jnp.int32(NO_CAUSE)),
+        )
 
 
 def kink_labels(model: Model) -> Kinks:
@@ -21,7 +57,7 @@ def kink_labels(model: Model) -> Kinks:
 
 def kink_radius(problem: Problem, x: Array) -> Array:
     """How near to x a kink must be, in each variable, to count as the reason why the steps stay there."""
-    return epsilon(x) ** (1 / 3) * problem.sizes(x) + 4 * epsilon(x) * jnp.abs(x)
+    return vicinity(x) * problem.sizes(x) + 4 * epsilon(x) * jnp.abs(x)
 
 
 def nearest_kink(problem: Problem, x: Array) -> Array:
@@ -30,7 +66,7 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
     traced, parameters = (functions.model.staged.objective, *functions.model.staged.constraints), functions.parameters
 
     def gaps(sign: Array) -> list[Array]:
-        point = problem.unscaled(x + sign * 10 * kink_radius(problem, x) * oblique(x))
+        point = problem.unscaled(x + sign * SEARCH_RADII * kink_radius(problem, x) * oblique(x))
         return [gap for f in traced for gap in kink_gaps(f, parameters.constants[f.name], point, parameters.args)]
 
     def distance(gap: Array) -> Array:
@@ -48,22 +84,22 @@ def nonfinite_entry(problem: Problem, point: Point) -> tuple[Array, Array]:
     That is the number of a variable for a derivative, THE_VALUE, or NO_CAUSE if nothing is found.
     """
 
-    def beside(sign: Array) -> Array:
-        fun, constraints = problem.values(
-            point.x + sign * epsilon(point.x) ** 0.5 * jnp.maximum(1, jnp.abs(point.x)) * oblique(point.x)
-        )
-        return jnp.append(fun, constraints)
+    has_jacobian = hasattr(point, "jacobian") and problem.m > 0
 
-    derivatives, column = jnp.zeros(problem.m, point.x.dtype), point.gradient
-    if hasattr(point, "jacobian") and problem.m:
-        derivatives = row_sums(point.jacobian * 0.0)
-    suspects = [jnp.append(point.fun, point.constraints), jnp.append(jnp.sum(point.gradient * 0), derivatives)]
-    suspects += list(lax.map(beside, np.array([1, -1], point.x.dtype)))
-    bad = ~jnp.isfinite(jnp.stack(suspects))
-    kind = argmax(bad.any(axis=1))
-    index = argmax(pick(bad, kind)) - 1
-    if hasattr(point, "jacobian") and problem.m:
-        column = jnp.where(index < 0, column, row(point.jacobian, index))
-    return index, jnp.select([~bad.any(), kind == 1], [NO_CAUSE, argmax(~jnp.isfinite(column))], THE_VALUE).astype(
-        jnp.int32
-    )
+    def beside(sign: Array) -> Array:
+        move = resolution(point.x) * jnp.maximum(1, jnp.abs(point.x)) * oblique(point.x)
+        return jnp.append(*problem.values(point.x + sign * move))
+
+    # Each suspect has an entry for f and one for each row. A product with zero is NaN if a factor is not finite.
+    values = jnp.append(point.fun, point.constraints)
+    of_rows = row_sums(point.jacobian * 0.0) if has_jacobian else jnp.zeros_like(point.constraints)
+    derivatives = jnp.append(jnp.sum(point.gradient * 0), of_rows)
+    suspects = [values, derivatives, *lax.map(beside, np.array([1, -1], point.x.dtype))]
+    is_bad = ~jnp.isfinite(jnp.stack(suspects))
+    first = argmax(is_bad.any(axis=1))
+    index = argmax(pick(is_bad, first)) - 1
+
+    gradient = jnp.where(index < 0, point.gradient, row(point.jacobian, index)) if has_jacobian else point.gradient
+    is_derivative = first == 1
+    cause = jnp.where(is_derivative, argmax(~jnp.isfinite(gradient)), THE_VALUE)
+    return index, jnp.where(is_bad.any(), cause, NO_CAUSE).astype(jnp.int32)

@@ -1,7 +1,6 @@
 """The one loop of iterations: test, record, step."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import choose, when
-from jaxsqp.messages import NO_CAUSE
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.state import Counts, Info, Start, State
+from jaxsqp.methods.state import Counts, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
-from jaxsqp.solver import diagnosis, endings
+from jaxsqp.solver import endings, history
+from jaxsqp.solver.best import Standing, is_better
+from jaxsqp.solver.diagnosis import KinkWatch
 from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
@@ -23,8 +23,6 @@ from jaxsqp.solver.progress import Progress
 
 # A solve has stalled after this many steps in a row that move x by little more than rounding.
 MOST_IDLE_STEPS = 20
-# Or after this many that stay beside one kink.
-MOST_STEPS_AT_A_KINK = 30
 # Or after its method has called it infeasible this many times without a certificate.
 MOST_UNPROVED_CONFLICTS = 12
 # A method that has not converged in so many steps is interrupted if its units have proved wrong.
@@ -44,13 +42,21 @@ class Candidate(NamedTuple):
     residuals: Residuals
     feasible: Array
 
+    @classmethod
+    def of(cls, point: Point, estimates: Start | Verdict, residuals: Residuals, feasible: Array) -> "Candidate":
+        return cls(
+            x=point.x,
+            fun=point.fun,
+            constraints=point.constraints,
+            multipliers=estimates.multipliers,
+            bound_multipliers=estimates.bound_multipliers,
+            residuals=residuals,
+            feasible=feasible,
+        )
 
-class Neighbourhood(NamedTuple):
-    """A point that the iterates have stayed near for so many steps, and the number of the kink there, if any."""
-
-    centre: Array
-    steps: Array
-    kink: Array
+    @property
+    def standing(self) -> Standing:
+        return Standing(feasible=self.feasible, violation=self.residuals.feasibility, fun=self.fun)
 
 
 class SolveState(NamedTuple):
@@ -61,7 +67,8 @@ class SolveState(NamedTuple):
         overran: whether it was one beyond `max_iter`, which is discarded.
         refinements: how many points in a row have passed the KKT test.
         conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
-        neighbourhood: None if no function can have a kink.
+        runs_away: see `endings.Descent`.
+        kink_watch: None if no function can have a kink.
     """
 
     state: State
@@ -76,12 +83,21 @@ class SolveState(NamedTuple):
     progress: Progress
     conflict: Conflict
     unproved: Array
-    neighbourhood: Neighbourhood | None
+    runs_away: Array
+    kink_watch: KinkWatch | None
     history: History | None
 
     @property
     def stats(self) -> Stats:
-        return Stats(self.n_iter, *map(jnp.asarray, self.counts[:4]))
+        counts = jax.tree.map(jnp.asarray, self.counts)
+        return Stats(
+            n_iter=self.n_iter, n_fun=counts.n_fun, n_grad=counts.n_grad, n_hess=counts.n_hess, n_qp=counts.n_qp
+        )
+
+
+class _Loop(NamedTuple):
+    run: SolveState
+    has_begun: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,6 +112,7 @@ class Driver:
 
     method: Method
     problem: Problem
+    start: Start
     tolerances: Tolerances
     max_iter: int
     first_iter: Array
@@ -104,65 +121,83 @@ class Driver:
     callback: Callable[[Iterate], Array] | None = None
     verbose: bool = False
 
-    def run(self, start: Start, status: Array, counts: Counts) -> SolveState:
+    def run(self, status: Array, counts: Counts) -> SolveState:
         """With any `status` but RUNNING, the start is tested and no step is taken."""
-        test, step = functools.partial(self._test, start.point), functools.partial(self._step, start.point)
-        first = test(self._begin(start, status, counts))
-        return lax.while_loop(lambda run: run.status == RUNNING, lambda run: test(step(run)), first)
 
-    def _begin(self, start: Start, status: Array, counts: Counts) -> SolveState:
-        point, problem, zero, no = start.point, self.problem, jnp.int32(0), jnp.bool_(False)
-        state = self.method.init(problem, start)._replace(
+        def step_and_test(loop: _Loop) -> _Loop:
+            # The start is tested inside the loop too, so that the test is compiled once.
+            run = when(loop.has_begun, self._step, loop.run)
+            return _Loop(self._test(run), has_begun=jnp.bool_(True))
+
+        def goes_on(loop: _Loop) -> Array:
+            return ~loop.has_begun | (loop.run.status == RUNNING)
+
+        first = _Loop(self._begin(status, counts), has_begun=jnp.bool_(False))
+        return lax.while_loop(goes_on, step_and_test, first).run
+
+    def _begin(self, status: Array, counts: Counts) -> SolveState:
+        problem, point = self.problem, self.start.point
+        zero, no = jnp.int32(0), jnp.bool_(False)
+        state = self.method.init(problem, self.start)._replace(
             feasibility_tol=jnp.zeros_like(point.constraints), complementarity_tol=jnp.zeros_like(point.fun)
         )
+        state = _typed(state)
         unknown = jnp.full_like(point.fun, jnp.nan)
-        best = Candidate(*point[:3], *start[1:3], Residuals(unknown, unknown, unknown), no)
-        has_kinks = diagnosis.kink_labels(problem.functions.model)
+        untested = Candidate.of(point, self.start, Residuals(unknown, unknown, unknown), feasible=no)
         return SolveState(
-            state=_typed(state),
-            best=best,
-            last=best,
+            state=state,
+            best=untested,
+            last=untested,
             status=jnp.where((status == RUNNING) & ~point.is_finite, Status.NONFINITE, status).astype(jnp.int32),
             n_iter=self.first_iter,
             stepped=no,
             overran=no,
             refinements=zero,
-            counts=Counts().plus(counts),
+            counts=Counts.none().plus(counts),
             progress=Progress.at_start(problem, self.tolerances.optimality),
-            conflict=Conflict(jnp.zeros_like(point.constraints), jnp.zeros_like(point.x), no),
+            conflict=Conflict.none(point),
             unproved=zero,
-            neighbourhood=Neighbourhood(point.x, zero, jnp.int32(NO_CAUSE)) if has_kinks else None,
-            history=self._blank_history(_typed(state)) if self.history_rows else None,
+            runs_away=no,
+            kink_watch=KinkWatch.at_start(problem, point.x),
+            history=self._blank_history(state) if self.history_rows else None,
         )
 
-    def _test(self, start: Point, run: SolveState) -> SolveState:
-        state, point, scaling = run.state, run.state.point, self.problem.scaling
-        verdict = kkt_test(self.problem, state, self.tolerances, run.progress.curvature)
+    def _blank_history(self, state: State) -> History:
+        _, info = jax.eval_shape(lambda state: self.method.step(self.problem, state), state)
+        return history.blank(self.history_rows, state.point.x, info.record)
+
+    def _test(self, run: SolveState) -> SolveState:
+        """Judge the state's point, keep it if it is the best, and decide whether the solve ends."""
+        point, scaling = run.state.point, self.problem.scaling
+        verdict = kkt_test(self.problem, run.state, self.tolerances, run.progress.curvature)
         iterate = Iterate(point.x * scaling.x, point.fun * scaling.fun, verdict.residuals, run.n_iter)
         if self.verbose:
             is_first = (run.n_iter + run.progress.idle == 0) & ~run.overran
             log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.stepped | is_first)
 
-        settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
-        status = self._status(start, run, verdict, iterate, settled)
-        last = Candidate(
-            *point[:3], verdict.multipliers, verdict.bound_multipliers, verdict.residuals, verdict.feasible
-        )
-        last = choose(run.overran, run.last, last)
-        is_best = (status == Status.CONVERGED) | _is_better(self.problem, last, run.best, status != RUNNING)
+        is_settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
+        descent = endings.descent(self.problem, self.start.point, point)
+        status = self._status(run, verdict, iterate, descent, is_settled)
+
+        last = choose(run.overran, run.last, Candidate.of(point, verdict, verdict.residuals, verdict.feasible))
+        # The final point is not passed over for what the best one gained by violations within the tolerance.
+        gained = jnp.abs(last.multipliers) @ self.problem.violations(run.best.constraints)
+        is_best = is_better(last.standing, run.best.standing, allowance=(status != RUNNING) * gained)
         return run._replace(
-            state=state._replace(
+            state=run.state._replace(
                 feasible=verdict.feasible,
-                passes=settled,
+                passes=is_settled,
                 feasibility_tol=verdict.feasibility_tol,
                 complementarity_tol=verdict.complementarity_tol,
             ),
-            best=choose(is_best, last, run.best),
+            best=choose(is_best | (status == Status.CONVERGED), last, run.best),
             last=last,
             status=status,
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
-            history=_record(
-                run,
+            runs_away=descent.runs_away,
+            history=history.written(
+                run.history,
+                run.n_iter,
                 x=last.x * scaling.x,
                 fun=last.fun * scaling.fun,
                 feasibility=last.residuals.feasibility,
@@ -170,93 +205,88 @@ class Driver:
             ),
         )
 
-    def _status(self, start: Point, run: SolveState, verdict: Verdict, iterate: Iterate, settled: Array) -> Array:
-        """The first ending that applies, or RUNNING."""
-        state, point = run.state, run.state.point
-        stuck = (run.progress.idle >= MOST_IDLE_STEPS) | (run.unproved >= MOST_UNPROVED_CONFLICTS)
-        if run.neighbourhood is not None:
-            stuck |= (run.neighbourhood.steps == 0) & (run.neighbourhood.kink != NO_CAUSE)
+    def _status(
+        self, run: SolveState, verdict: Verdict, iterate: Iterate, descent: endings.Descent, is_settled: Array
+    ) -> Array:
+        """The first ending that applies, or RUNNING. Both ways to CONVERGED need the KKT test to pass."""
+        is_stuck = (run.progress.idle >= MOST_IDLE_STEPS) | (run.unproved >= MOST_UNPROVED_CONFLICTS)
+        if run.kink_watch is not None:
+            is_stuck |= run.kink_watch.has_found_one
         # Having seen a feasible point, a method that cannot find one again has merely stalled.
-        was_feasible = (run.status == Status.INFEASIBLE) & run.best.feasible
+        lost_feasibility = (run.status == Status.INFEASIBLE) & run.best.feasible
         gave_up = (run.status == Status.STALLED) | (run.status == Status.NONFINITE)
-        cannot_move = stuck | gave_up | was_feasible
+        cannot_move = is_stuck | gave_up | lost_feasibility
         # At the limit, a point that passes still gets the method's last checks, which move nothing.
-        out_of_steps = (run.n_iter >= self.max_iter) & ~verdict.passes
-        wrong_units = self.may_rescale & (run.n_iter - self.first_iter >= PATIENCE) & ~verdict.passes
-        wrong_units &= endings.outgrows_units(
-            self.problem, point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
-        )
+        is_out_of_steps = (run.n_iter >= self.max_iter) & ~verdict.passes
         in_order = [
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
             (run.overran, Status.MAX_ITER),
-            (settled & state.may_stop & state.is_close, Status.CONVERGED),
-            (endings.is_unbounded(self.problem, start, point, cannot_move | out_of_steps), Status.UNBOUNDED),
+            (is_settled & run.state.may_stop & run.state.is_close, Status.CONVERGED),
+            (descent.diverges | (descent.is_far_along_a_ray & (cannot_move | is_out_of_steps)), Status.UNBOUNDED),
             (verdict.passes & cannot_move, Status.CONVERGED),
-            (was_feasible, Status.STALLED),
+            (lost_feasibility, Status.STALLED),
             (run.status != RUNNING, run.status),
-            (self._asked_to_stop(run, iterate), Status.STOPPED),
-            (out_of_steps, Status.MAX_ITER),
-            (stuck, Status.STALLED),
-            (wrong_units & ~endings.runs_away(self.problem, start, point), NEEDS_UNITS),
+            (self._is_asked_to_stop(run, iterate), Status.STOPPED),
+            (is_out_of_steps, Status.MAX_ITER),
+            (is_stuck, Status.STALLED),
+            (self._needs_units(run, verdict) & ~descent.runs_away, NEEDS_UNITS),
         ]
-        status = jnp.asarray(RUNNING, jnp.int32)
+        status = jnp.int32(RUNNING)
         for applies, code in reversed(in_order):
             status = jnp.where(applies, jnp.int32(code), status)
         return status
 
-    def _asked_to_stop(self, run: SolveState, iterate: Iterate) -> Array:
+    def _needs_units(self, run: SolveState, verdict: Verdict) -> Array:
+        if self.may_rescale is False:
+            return jnp.bool_(False)
+        is_slow = self.may_rescale & (run.n_iter - self.first_iter >= PATIENCE) & ~verdict.passes
+        return is_slow & endings.outgrows_units(
+            self.problem, run.state.point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
+        )
+
+    def _is_asked_to_stop(self, run: SolveState, iterate: Iterate) -> Array:
         callback = self.callback
         if callback is None:
             return jnp.bool_(False)
         return when(run.stepped, lambda _: callback(iterate), jnp.bool_(False))
 
-    def _step(self, start: Point, run: SolveState) -> SolveState:
+    def _step(self, run: SolveState) -> SolveState:
+        """One step of the method, with the check of what it claims."""
         state, info = self.method.step(self.problem, run.state)
-        status, conflict = jnp.asarray(info.status, jnp.int32), run.conflict
         overran = (info.step_size > 0) & (run.n_iter >= self.max_iter)
         stepped = (info.step_size > 0) & ~overran
+        n_iter = run.n_iter + stepped
 
-        claimed = status == Status.INFEASIBLE
-        if self.problem.m and self.method.finds_conflicts:
-
-            def check(_: Conflict) -> Conflict:
-                return check_conflict(self.problem, start, state.point, self.method.conflict(self.problem, state))
-
-            conflict = when(claimed, check, conflict)
-        unproved = claimed & ~conflict.stands
-        status = jnp.where(unproved, RUNNING, status)
+        is_claimed = jnp.asarray(info.status) == Status.INFEASIBLE
+        conflict = self._checked_conflict(state, is_claimed, run.conflict)
+        is_unproved = is_claimed & ~conflict.stands
+        status = jnp.where(is_unproved, RUNNING, jnp.asarray(info.status, jnp.int32))
 
         progress = run.progress.after(self.problem, run.state, state, info, self.tolerances.optimality)
-        ending = (status != RUNNING) | (progress.idle >= MOST_IDLE_STEPS) | (run.n_iter + stepped >= self.max_iter)
+        is_ending = (status != RUNNING) | (progress.idle >= MOST_IDLE_STEPS) | (n_iter >= self.max_iter)
         return run._replace(
             state=_typed(state.judged_as(run.state)),
             status=status,
-            n_iter=run.n_iter + stepped,
+            n_iter=n_iter,
             stepped=stepped,
             overran=overran,
             counts=run.counts.plus(info.counts),
             progress=progress,
             conflict=conflict,
-            unproved=run.unproved + unproved,
-            neighbourhood=run.neighbourhood and self._watch_for_kinks(run.neighbourhood, state.point.x, ending),
-            history=choose(overran, run.history, _record(run, **_step_fields(info))),
+            unproved=run.unproved + is_unproved,
+            kink_watch=run.kink_watch and run.kink_watch.after(self.problem, state.point.x, is_ending),
+            history=history.with_step(run.history, run.n_iter, info, counts=~overran),
         )
 
-    def _watch_for_kinks(self, old: Neighbourhood, x: Array, ending: Array) -> Neighbourhood:
-        stays = jnp.all(jnp.abs(x - old.centre) <= diagnosis.kink_radius(self.problem, x))
-        look = ending | (stays & (old.steps >= MOST_STEPS_AT_A_KINK))
-        kink = when(look, lambda _: diagnosis.nearest_kink(self.problem, x), jnp.int32(NO_CAUSE))
-        return Neighbourhood(jnp.where(stays, old.centre, x), jnp.where(stays & ~look, old.steps + 1, 0), kink)
+    def _checked_conflict(self, state: State, is_claimed: Array, last: Conflict) -> Conflict:
+        if not (self.problem.m and self.method.finds_conflicts):
+            return last
 
-    def _blank_history(self, state: State) -> History:
-        info = jax.eval_shape(lambda state: _step_fields(self.method.step(self.problem, state)[1]), state)
-        scalar = state.point.fun
+        def check(_: Conflict) -> Conflict:
+            weights = self.method.conflict(self.problem, state)
+            return check_conflict(self.problem, self.start.point, state.point, weights)
 
-        def blank(entry: Array) -> Array:
-            unknown = jnp.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
-            return jnp.full((self.history_rows, *entry.shape), unknown, entry.dtype)
-
-        return jax.tree.map(blank, History(state.point.x, scalar, scalar, scalar, scalar, scalar, info["info"]))
+        return when(is_claimed, check, last)
 
 
 def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Array:
@@ -265,35 +295,11 @@ def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Arr
     A gradient within the tolerance may still belong to a variable that is far from its minimum, if that variable
     has little curvature. So the next step must also be negligible, or the method must have found none.
     """
-    negligible = jnp.all(verdict.unexplained <= run.progress.settled_gradient)
-    return negligible | ((run.refinements > 0) & ~run.stepped) | (run.refinements >= most_refinements)
+    next_is_negligible = jnp.all(verdict.unexplained <= run.progress.settled_gradient)
+    found_no_step = (run.refinements > 0) & ~run.stepped
+    return next_is_negligible | found_no_step | (run.refinements >= most_refinements)
 
 
 def _typed(state: State) -> State:
     """A method may leave its flags as Python booleans, which a loop cannot carry."""
     return jax.tree.map(jnp.asarray, state)
-
-
-def _is_better(problem: Problem, new: Candidate, old: Candidate, ending: Array) -> Array:
-    """Feasibility first, then the objective. A tie goes to the newer, whose multipliers are better.
-
-    The last point is not passed over for what the old one gained by violations that are within the tolerance.
-    """
-    lower = new.fun <= old.fun + ending * (jnp.abs(new.multipliers) @ problem.violations(old.constraints))
-    closer = ~(new.residuals.feasibility > old.residuals.feasibility)
-    return jnp.where(old.feasible, new.feasible & lower, new.feasible | closer)
-
-
-def _step_fields(info: Info) -> dict[str, object]:
-    return {"step_size": info.step_size, "penalty": info.penalty, "info": info.record}
-
-
-def _record(run: SolveState, **fields: object) -> History | None:
-    if run.history is None:
-        return None
-
-    def write(column: Array, value: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(column, jnp.asarray(value, column.dtype), run.n_iter, 0)
-
-    written = {name: jax.tree.map(write, getattr(run.history, name), value) for name, value in fields.items()}
-    return run.history._replace(**written)

@@ -1,47 +1,67 @@
 """The signs, apart from the KKT test, that a solve should end or change its units."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # Units have proved wrong when the objective or a variable is this factor from them. Regularisation, the barrier and
 # the first radius are set for a scaled problem, and work over about four decades either way.
 WRONG_BY = 1e4
+# Steps that keep growing never settle on curved constraints, so along a ray those need hold only to this share.
+RAY_FEASIBILITY = 1e-4
+# Beyond this a distance counts as infinite, as a bound does in most solvers' interfaces.
+INFINITE_DISTANCE = 1e30
 
 
-def is_unbounded(problem: Problem, start: Point, point: Point, ending: Array) -> Array:
-    """Whether f falls without limit at nearly feasible points. `ending` is whether the solve cannot go on anyway."""
-    if problem.functions.model.staged.fit is not None:
-        return jnp.bool_(False)
-    eps, most = epsilon(point.x), float(jnp.finfo(point.x.dtype).max)
+class Descent(NamedTuple):
+    """How far f has fallen, at a point that is nearly feasible. Elsewhere all are False.
+
+    Attributes:
+        diverges: f or x is on its way to overflow. Nothing less will do, as a true minimum may be very low and far.
+        is_far_along_a_ray: so far that rounding in f could be what halts a solve that cannot go on.
+        runs_away: f has fallen by so many units that new ones would only hide a divergence.
+    """
+
+    diverges: Array
+    is_far_along_a_ray: Array
+    runs_away: Array
+
+
+def descent(problem: Problem, start: Point, point: Point) -> Descent:
+    if problem.functions.model.staged.fit is not None:  # A sum of losses is not negative.
+        no = jnp.bool_(False)
+        return Descent(diverges=no, is_far_along_a_ray=no, runs_away=no)
+    largest, half_digits = float(jnp.finfo(point.x.dtype).max), resolution(point.x)
     sizes = problem.sizes(point.x)
-    unlimited = jnp.isinf(jnp.where(point.x > problem.origin, problem.upper, problem.lower))
-    distance = norm_inf(jnp.where(unlimited, sizes * jnp.minimum(1, problem.scaling.x), 0))
-    # A true minimum may be very low and very far, so only what is on its way to overflow counts.
-    overflows = point.fun * problem.scaling.fun < -(most**0.75)
+    is_unlimited = jnp.isinf(jnp.where(point.x > problem.origin, problem.upper, problem.lower))
+    distance = norm_inf(jnp.where(is_unlimited, sizes * jnp.minimum(1, problem.scaling.x), 0))
+
+    # The powers leave room for a product of f with a distance, and for the square of a distance.
+    fun_overflows = point.fun * problem.scaling.fun < -(largest**0.75)
+    x_overflows = distance > min(INFINITE_DISTANCE, largest**0.45)
     # An f that has levelled off is bounded, however far x has gone.
-    still_falls = norm_inf(point.gradient * sizes) > eps**0.5
-    diverges = (distance > min(1e30, most**0.45)) & still_falls
-    # Rounding in f can halt a run along a ray well before that. It is a failure either way.
-    halted = ending & (distance > eps**-0.6) & (point.fun < -(eps**-0.5))
-    falls = (point.fun < start.fun) & (overflows | diverges | halted)
-    return when(falls, lambda _: _nearly_feasible(problem, point), falls)
+    still_falls = norm_inf(point.gradient * sizes) > half_digits
+    has_fallen = point.fun < start.fun
+    found = Descent(
+        diverges=has_fallen & (fun_overflows | (x_overflows & still_falls)),
+        is_far_along_a_ray=has_fallen & (distance > 10 / half_digits) & (point.fun < -1 / half_digits),
+        runs_away=point.fun < -WRONG_BY * jnp.maximum(1, jnp.abs(start.fun)),
+    )
+
+    is_suspect = found.diverges | found.is_far_along_a_ray | found.runs_away
+    is_nearly_feasible = when(is_suspect, lambda _: _is_nearly_feasible(problem, point), is_suspect)
+    return Descent(*(sign & is_nearly_feasible for sign in found))
 
 
-def _nearly_feasible(problem: Problem, point: Point) -> Array:
-    """Steps that keep growing never settle on curved constraints, so those need hold only to four digits."""
-    allowed = 1e-4 * point.row_sizes(jnp.maximum(problem.local_sizes(point.x), jnp.abs(point.x - problem.origin)))
-    return jnp.all(problem.violations(point.constraints) <= allowed)
-
-
-def runs_away(problem: Problem, start: Point, point: Point) -> Array:
-    """Whether f has fallen by so many units that new ones would only hide a divergence."""
-    has_fallen = point.fun < -WRONG_BY * jnp.maximum(1, jnp.abs(start.fun))
-    return when(has_fallen, lambda _: _nearly_feasible(problem, point), has_fallen)
+def _is_nearly_feasible(problem: Problem, point: Point) -> Array:
+    reach = jnp.maximum(problem.local_sizes(point.x), jnp.abs(point.x - problem.origin))
+    return jnp.all(problem.violations(point.constraints) <= RAY_FEASIBILITY * point.row_sizes(reach))
 
 
 def outgrows_units(
@@ -51,5 +71,6 @@ def outgrows_units(
     sizes = problem.sizes(point.x)
     change = jnp.maximum(norm_inf(point.gradient * sizes), norm_inf(curvature.diagonal * sizes * sizes))
     # Restoration sets f aside, and may lead to where it is huge.
-    is_steeper, is_flatter = feasible & (change > WRONG_BY), (change > 0) & (change < 1 / WRONG_BY)
+    is_steeper = feasible & (change > WRONG_BY)
+    is_flatter = (change > 0) & (change < 1 / WRONG_BY)
     return (norm_inf(sizes) > WRONG_BY) | is_steeper | (is_flatter & minds_flatness)

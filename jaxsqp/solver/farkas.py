@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxsqp.arrays import choose, norm_inf, pick, when
 from jaxsqp.linalg.matrices import entrywise, row_norms
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import coarse, epsilon, noise, resolution
 
 # A method's weights are not exactly zero for the rows that play no part. So those below each of these shares of the
 # largest are dropped in turn, and the first set that proves the verdict is kept.
@@ -30,6 +30,8 @@ LEAST_MARGIN = 1e-6
 REACHED = 1e-3
 # What is left of the slopes must not undo the proof within so many of the variables' sizes.
 SAFE_DISTANCE = 100.0
+# Where the rows cannot cancel, polishing heads for no weights at all. So it must leave this share of the largest.
+LEAST_KEPT = 0.25
 
 
 class Conflict(NamedTuple):
@@ -43,42 +45,58 @@ class Conflict(NamedTuple):
     bound_multipliers: Array
     stands: Array
 
+    @classmethod
+    def none(cls, point: Point) -> "Conflict":
+        return cls(jnp.zeros_like(point.constraints), jnp.zeros_like(point.x), stands=jnp.bool_(False))
+
+
+class _Search(NamedTuple):
+    conflict: Conflict
+    tries: Array
+
 
 def check_conflict(problem: Problem, start: Point, point: Point, weights: Array) -> Conflict:
     """A row counts as linear if its gradient is the same at the start and at the point."""
-    weights = jnp.where(problem.is_equality, weights, jnp.maximum(weights, 0))
+    weights = problem.with_right_signs(weights)
     slopes = row_norms(point.jacobian)
     effects = jnp.abs(weights) * jnp.maximum(slopes, problem.violations(point.constraints))
-    is_nonlinear = row_norms(entrywise(jnp.subtract, point.jacobian, start.jacobian)) > epsilon(slopes) ** 0.75 * slopes
+    is_nonlinear = row_norms(entrywise(jnp.subtract, point.jacobian, start.jacobian)) > noise(slopes) * slopes
 
-    def attempt(carry: tuple[Conflict, Array]) -> tuple[Conflict, Array]:
-        best, number = carry
-        share = pick(jnp.asarray(NEGLIGIBLE_SHARES, effects.dtype), number)
+    def attempt(last: _Search) -> _Search:
+        share = pick(jnp.asarray(NEGLIGIBLE_SHARES, effects.dtype), last.tries)
         kept = jnp.where(effects > share * norm_inf(effects), weights, 0)
-        is_local = (number == 0) & jnp.any(is_nonlinear & (kept != 0))
+        is_local = (last.tries == 0) & jnp.any(is_nonlinear & (kept != 0))
         found = _certificate(problem, point, kept, is_local)
-        return choose(found.stands, found, best), number + 1
+        return _Search(choose(found.stands, found, last.conflict), tries=last.tries + 1)
 
-    none = Conflict(weights, jnp.zeros_like(point.x), jnp.bool_(False))
-    return lax.while_loop(lambda c: ~c[0].stands & (c[1] < NEGLIGIBLE_SHARES.size), attempt, (none, jnp.int32(0)))[0]
+    def goes_on(last: _Search) -> Array:
+        return ~last.conflict.stands & (last.tries < NEGLIGIBLE_SHARES.size)
+
+    unproved = Conflict.none(point)._replace(multipliers=weights)
+    return lax.while_loop(goes_on, attempt, _Search(unproved, tries=jnp.int32(0))).conflict
 
 
 def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) -> Conflict:
     # The proof is exact for a Jacobian whose entries differ from these only in the second half of their digits.
-    allowed = epsilon(rough) ** 0.5 * problem.constraint_terms(point, rough)
+    allowed = resolution(rough) * problem.constraint_terms(point, rough)
     # Redundant equalities have huge weights that cancel too, but so do their values.
     is_promising = rough @ point.constraints > LEAST_MARGIN * (jnp.abs(rough) @ jnp.abs(point.constraints))
     weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough, allowed), rough)
+
+    # The least of y'c + (J'y)'d within the bounds.
     remainders = weights @ point.jacobian
     slopes = jnp.where(jnp.abs(remainders) <= allowed, 0, remainders)
-    errors = jnp.abs(weights) @ point.rounding + SAFE_DISTANCE * (jnp.abs(remainders - slopes) @ problem.sizes(point.x))
-    errors += epsilon(rough) ** 0.5 * (jnp.abs(weights) @ jnp.abs(point.constraints))
     room = _room(problem, point, slopes)
     least = weights @ point.constraints - jnp.sum(jnp.where(slopes == 0, 0, jnp.abs(slopes) * room))
-    # Where the rows cannot cancel, polishing heads for no weights at all.
-    proves = (least > errors) & (norm_inf(weights) > norm_inf(rough) / 4)
+
+    # It must exceed the errors in c, and what the slopes that were called zero could make up.
+    of_values = jnp.abs(weights) @ (point.rounding + resolution(rough) * jnp.abs(point.constraints))
+    of_slopes = SAFE_DISTANCE * (jnp.abs(remainders - slopes) @ problem.sizes(point.x))
+    proves = (least > of_values + of_slopes) & (norm_inf(weights) > LEAST_KEPT * norm_inf(rough))
+
     # Short of a proof, only a bound that the point has reached can be said to play a part.
-    return Conflict(weights, jnp.where(proves | (room <= REACHED), -slopes, 0), proves | is_local)
+    bound_multipliers = jnp.where(proves | (room <= REACHED), -slopes, 0)
+    return Conflict(multipliers=weights, bound_multipliers=bound_multipliers, stands=proves | is_local)
 
 
 def _room(problem: Problem, point: Point, slopes: Array) -> Array:
@@ -100,11 +118,14 @@ def _polished(problem: Problem, point: Point, weights: Array, allowed: Array) ->
 
     It is found by conjugate gradients on the least-squares problem (CGLS).
     """
-    slopes, eps = weights @ point.jacobian, epsilon(weights)
+    slopes = weights @ point.jacobian
     room = _room(problem, point, slopes)
     # A slope that has lost a quarter of its digits to cancellation is meant to be zero, whatever its sign.
-    must_cancel = jnp.isinf(room) | (jnp.abs(slopes) <= eps**-0.25 * allowed)
+    must_cancel = jnp.isinf(room) | (jnp.abs(slopes) <= allowed / coarse(weights))
     columns = jnp.where(must_cancel & (allowed > 0), 1 / allowed, 0)
+
+    # A share of a weight, or of an entry's terms, that is within two digits of rounding.
+    rounding = 100 * epsilon(weights)
 
     def excess(shares: Array) -> Array:
         return ((shares * weights) @ point.jacobian) * columns
@@ -115,13 +136,23 @@ def _polished(problem: Problem, point: Point, weights: Array, allowed: Array) ->
         square = descent @ descent
         direction = descent + square / old.square * old.direction
         image = excess(direction)
-        size = jnp.where((norm_inf(residual) > 100 * eps**0.5) & (square > 0), square / (image @ image), 0)
+        # The residual is in units of `allowed`, which is the terms times the resolution.
+        may_gain = (norm_inf(residual) * resolution(weights) > rounding) & (square > 0)
+        size = jnp.where(may_gain, square / (image @ image), 0)
         return _Descent(
-            old.shares + size * direction, direction, square, jnp.where(size > 0, old.steps + 1, MOST_ITERATIONS)
+            shares=old.shares + size * direction,
+            direction=direction,
+            square=square,
+            steps=jnp.where(size > 0, old.steps + 1, MOST_ITERATIONS),
         )
 
-    start = _Descent(jnp.ones_like(weights), jnp.zeros_like(weights), jnp.ones((), weights.dtype), jnp.int32(0))
+    start = _Descent(
+        shares=jnp.ones_like(weights),
+        direction=jnp.zeros_like(weights),
+        square=jnp.ones((), weights.dtype),
+        steps=jnp.int32(0),
+    )
     shares = lax.while_loop(lambda at: at.steps < MOST_ITERATIONS, iterate, start).shares
     # A weight that has all but vanished plays no part.
-    vanishes = jnp.where(problem.is_equality, jnp.abs(shares), shares) < 100 * eps
+    vanishes = jnp.where(problem.is_equality, jnp.abs(shares), shares) < rounding
     return jnp.where(vanishes, 0, weights * shares)

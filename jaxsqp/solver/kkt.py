@@ -12,9 +12,9 @@ from jax import Array
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.state import State
 from jaxsqp.model.curvature import Curvature
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Residuals
-from jaxsqp.solver.scales import Floors, relative_error, row_scales, variable_scales
+from jaxsqp.solver.scales import Floors, RowScales, relative_error, row_scales, variable_scales
 from jaxsqp.tolerances import epsilon
 
 
@@ -43,72 +43,111 @@ class Verdict(NamedTuple):
     unexplained: Array
 
 
+class _Limits(NamedTuple):
+    """The rows or the bounds: each one's multiplier, and the distance to the limit that it belongs to."""
+
+    multipliers: Array
+    gaps: Array
+
+    @property
+    def largest_product(self) -> Array:
+        return norm_inf(self.multipliers * self.gaps)
+
+    def beyond(self, errors: Array) -> "_Limits":
+        """With only the part of each gap that rounding cannot explain."""
+        return self._replace(gaps=jnp.maximum(self.gaps - errors, 0))
+
+
 def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: Curvature) -> Verdict:
     """Whether the KKT conditions hold at the state's point. It does not matter how the solve got there."""
-    point, units, tol, floors = state.point, problem.scaling, tolerances.optimality, tolerances.floors
-    eps, error, sizes = epsilon(point.x), relative_error(point.x), problem.local_sizes(point.x)
+    point, units, tol = state.point, problem.scaling, tolerances.optimality
+    sizes = problem.local_sizes(point.x)
 
-    # The multipliers, with their signs made right, and ∇L.
-    multipliers = jnp.where(problem.is_equality, state.multipliers, jnp.maximum(state.multipliers, 0))
-    gradient = problem.lagrangian_gradient(point, multipliers)
-    bound_multipliers, gaps = _bound_terms(problem, point.x, gradient, state.bound_multipliers, tol * sizes)
-    gradient += bound_multipliers
-    rows = row_scales(problem, point, floors, point.rounding)
-    variables = variable_scales(problem, point, (multipliers, bound_multipliers), curvature, floors, tol)
+    # The multipliers, ∇L = ∇f + J'y + z, and the scales.
+    slacks = jnp.where(problem.is_equality, 0, jnp.maximum(-point.constraints, 0))
+    of_rows = _Limits(multipliers=problem.with_right_signs(state.multipliers), gaps=slacks)
+    gradient = problem.lagrangian_gradient(point, of_rows.multipliers)
+    of_bounds = _bounds(problem, point.x, gradient, state.bound_multipliers, near=tol * sizes)
+    gradient += of_bounds.multipliers
+    rows = row_scales(problem, point, tolerances.floors)
+    variables = variable_scales(
+        problem, point, of_rows.multipliers, of_bounds.multipliers, curvature, tolerances.floors, tol
+    )
+    users_slope = jnp.maximum(1, norm_inf(point.gradient * units.gradient))
 
-    # Feasibility. In the user's units no scale exceeds 1.
+    # 1. Feasibility. In the user's units no scale exceeds 1.
     violations = problem.violations(point.constraints)
     feasibility_tol = tolerances.feasibility * jnp.minimum(rows.of_violation, 1 / units.constraints)
-    feasible = jnp.all(violations <= feasibility_tol + rows.errors)
+    is_feasible = jnp.all(violations <= feasibility_tol + rows.errors)
 
-    # Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
-    users_slope = jnp.maximum(1, norm_inf(point.gradient * units.gradient))
+    # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
     users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
-    stationary = jnp.all(jnp.abs(gradient) <= tol * jnp.minimum(variables.scales, users_scales) + variables.errors)
+    is_stationary = jnp.all(jnp.abs(gradient) <= tol * jnp.minimum(variables.scales, users_scales) + variables.errors)
 
-    # Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
-    slacks = jnp.where(problem.is_equality, 0, jnp.maximum(-point.constraints, 0))
-    clear_slacks = jnp.maximum(slacks - rows.errors, 0)
-    clear_gaps = jnp.maximum(gaps - 2 * eps * jnp.abs(point.x), 0)
-    unreached = jnp.abs(bound_multipliers) * jnp.minimum(clear_gaps / sizes, 1)
-    if problem.m > problem.n_eq:
-        of_rows = problem.largest_terms(point, multipliers * jnp.minimum(clear_slacks / rows.of_slack, 1))
-        unreached = jnp.maximum(unreached, of_rows)
-    allowed = tol * variables.scales + variables.errors_of_products
+    # 3. Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
     # In the user's units no product of a multiplier and its gap has a scale above the larger of 1 and ‖∇f‖∞.
-    users_product = tol * users_slope / units.fun
-    clear_products = jnp.maximum(norm_inf(multipliers * clear_slacks), norm_inf(bound_multipliers * clear_gaps))
-    complementary = jnp.all(unreached <= allowed) & (clear_products <= users_product)
+    clear_of_rows = of_rows.beyond(rows.errors)
+    clear_of_bounds = of_bounds.beyond(2 * epsilon(point.x) * jnp.abs(point.x))
+    allowed_terms = tol * variables.scales + variables.errors_of_products
+    allowed_product = tol * users_slope / units.fun
+    is_complementary = (
+        jnp.all(_unreached_terms(problem, point, clear_of_rows, clear_of_bounds, rows, sizes) <= allowed_terms)
+        & (clear_of_rows.largest_product <= allowed_product)
+        & (clear_of_bounds.largest_product <= allowed_product)
+    )
 
-    # Beside a pole, such as log's, the terms are large enough to excuse anything. But there f would still change by
-    # about 1 if a gap closed or x moved by ε|x|, and elsewhere by about tol. The limit is halfway between, in digits.
-    products = jnp.maximum(norm_inf(multipliers * slacks), norm_inf(bound_multipliers * gaps))
-    change = jnp.maximum(products, eps * norm_inf(gradient * point.x))
-    no_pole = change <= jnp.sqrt(jnp.maximum(tol, error)) * jnp.maximum(floors.objective, jnp.abs(point.fun))
+    # 4. No pole.
+    product = jnp.maximum(of_rows.largest_product, of_bounds.largest_product)
+    is_regular = _is_clear_of_poles(point, gradient, product, tolerances)
 
     residuals = Residuals(
         stationarity=norm_inf(gradient * units.gradient),
         feasibility=norm_inf(violations * units.constraints),
-        complementarity=products * units.fun,
+        complementarity=product * units.fun,
     )
+    is_finite = jnp.isfinite(point.fun + residuals.stationarity)
     return Verdict(
-        passes=feasible & stationary & complementary & no_pole & jnp.isfinite(point.fun + residuals.stationarity),
-        feasible=feasible,
+        passes=is_feasible & is_stationary & is_complementary & is_regular & is_finite,
+        feasible=is_feasible,
         feasibility_tol=feasibility_tol,
-        complementarity_tol=jnp.minimum(jnp.min(allowed * sizes) / rows.excess, users_product),
+        complementarity_tol=jnp.minimum(jnp.min(allowed_terms * sizes) / rows.excess, allowed_product),
         residuals=residuals,
-        multipliers=multipliers,
-        bound_multipliers=bound_multipliers,
+        multipliers=of_rows.multipliers,
+        bound_multipliers=of_bounds.multipliers,
         unexplained=jnp.abs(gradient) - 2 * variables.of_multipliers,
     )
 
 
-def _bound_terms(problem: Problem, x: Array, gradient: Array, estimates: Array, near: Array) -> tuple[Array, Array]:
-    """The bounds' multipliers and their gaps. On a bound, or this `near`, the best multiplier is known exactly."""
+def _bounds(problem: Problem, x: Array, gradient: Array, estimates: Array, near: Array) -> _Limits:
+    """On a bound, or this `near`, the best multiplier is known exactly: it cancels ∇f + J'y, if its sign is right."""
     if not problem.has_bounds:
-        return jnp.zeros_like(x), jnp.zeros_like(x)
-    at_lower, at_upper = x - problem.lower <= near, problem.upper - x <= near
+        return _Limits(multipliers=jnp.zeros_like(x), gaps=jnp.zeros_like(x))
+    below, above = x - problem.lower, problem.upper - x
+    at_lower, at_upper = below <= near, above <= near
     exact = jnp.where(at_upper, jnp.maximum(-gradient, 0), 0) + jnp.where(at_lower, jnp.minimum(-gradient, 0), 0)
     multipliers = jnp.where(at_lower | at_upper, exact, estimates)
-    gaps = jnp.where(multipliers > 0, problem.upper - x, x - problem.lower)
-    return jnp.where(jnp.isfinite(gaps), multipliers, 0), jnp.where(jnp.isfinite(gaps), gaps, 0)
+    gaps = jnp.where(multipliers > 0, above, below)
+    exists = jnp.isfinite(gaps)
+    return _Limits(multipliers=jnp.where(exists, multipliers, 0), gaps=jnp.where(exists, gaps, 0))
+
+
+def _unreached_terms(
+    problem: Problem, point: Point, of_rows: _Limits, of_bounds: _Limits, rows: RowScales, sizes: Array
+) -> Array:
+    """For each entry of ∇L, the largest of its multipliers' terms, each times min(1, its gap over that gap's scale)."""
+    terms = jnp.abs(of_bounds.multipliers) * jnp.minimum(of_bounds.gaps / sizes, 1)
+    if problem.m == problem.n_eq:
+        return terms
+    unreached = of_rows.multipliers * jnp.minimum(of_rows.gaps / rows.of_slack, 1)
+    return jnp.maximum(terms, problem.largest_terms(point, unreached))
+
+
+def _is_clear_of_poles(point: Point, gradient: Array, product: Array, tolerances: Tolerances) -> Array:
+    """Beside a pole, such as log's, the terms are large enough to excuse anything.
+
+    But there f would still change by about 1 if a gap closed or x moved by ε|x|, and elsewhere by about tol. The limit
+    is halfway between, in digits.
+    """
+    change = jnp.maximum(product, epsilon(point.x) * norm_inf(gradient * point.x))
+    share = jnp.sqrt(jnp.maximum(tolerances.optimality, relative_error(point.x)))
+    return change <= share * jnp.maximum(tolerances.floors.objective, jnp.abs(point.fun))

@@ -9,8 +9,9 @@ from jax import Array
 from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
-from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.solver.scales import relative_error
+from jaxsqp.tolerances import epsilon, noise
 
 # Curvature seen over a step of more than this share of the variables' sizes says nothing of the point where it ends.
 SHORT_STEP = 1e-2
@@ -18,6 +19,10 @@ SHORT_STEP = 1e-2
 LARGEST_SECANT = 1e3
 # A step shows no curvature in a variable that it hardly moves, so each secant keeps this share of the one before.
 SECANT_MEMORY = 0.1
+# A variable has moved if it has changed by more than so many roundings.
+LEAST_MOVE = 100
+# A step leaves a variable in place if it moves it by less than this share of what it moves another.
+IN_PLACE = 1e-3
 
 
 class Progress(NamedTuple):
@@ -37,35 +42,51 @@ class Progress(NamedTuple):
     @classmethod
     def at_start(cls, problem: Problem, tol: Array) -> "Progress":
         unknown = Curvature.unknown(problem.origin)
-        return cls(jnp.int32(0), unknown, unknown, tol / problem.scaling.gradient)
+        return cls(
+            idle=jnp.int32(0), curvature=unknown, secant=unknown, settled_gradient=tol / problem.scaling.gradient
+        )
 
     def after(self, problem: Problem, before: State, state: State, info: Info, tol: Array) -> "Progress":
-        old, new, eps = before.point, state.point, epsilon(state.point.x)
-        move, unknown = jnp.abs(new.x - old.x), Curvature.unknown(new.x)
-        moves = move / problem.local_sizes(new.x)
+        old, new = before.point, state.point
+        moves = jnp.abs(new.x - old.x) / problem.local_sizes(new.x)
         length = norm_inf(moves)
 
-        seen = Curvature.of_secant(new.gradient - old.gradient, move, problem, new.x)
-        largest = LARGEST_SECANT * jnp.maximum(1, norm_inf(new.x))
-        kept = self.secant.times(jnp.where(length > 0, SECANT_MEMORY, 1).astype(move.dtype))
-        secant = jax.tree.map(lambda now, earlier: jnp.maximum(jnp.minimum(now, largest), earlier), seen, kept)
+        unknown = Curvature.unknown(new.x)
         measured = unknown if info.curvature is None else info.curvature
+        secant = self._next_secant(problem, old, new, length)
         is_short = length <= SHORT_STEP
         curvature = choose(is_short, jax.tree.map(jnp.maximum, measured, secant), unknown)
-
-        # Steps that pass only by their allowance for rounding, as with a wrong gradient, could go on for ever.
-        creeping = before.feasible & (length <= eps**0.7) & (new.fun > old.fun)
-        moved = jnp.any(move > 100 * eps * jnp.abs(new.x)) & ~creeping
-
-        negligible = jnp.maximum(tol, eps) ** (2 / 3)
-        first, second = (problem.lagrangian_gradient(point, state.multipliers) for point in (old, new))
-        settled = negligible / length * jnp.abs(second - first) + 8 * eps * measured.over_x
-        # A step says nothing new of a variable that it left in place.
-        in_place = moves <= jnp.minimum(negligible, 1e-3 * length)
-        settled = jnp.where(in_place, jnp.maximum(settled, self.settled_gradient), settled)
         return Progress(
-            idle=jnp.where(moved, 0, self.idle + 1),
+            idle=jnp.where(_gets_somewhere(before, new, length), 0, self.idle + 1),
             curvature=curvature._replace(diagonal=measured.diagonal),
             secant=choose(is_short, secant, unknown),
-            settled_gradient=jnp.where(length > 0, settled, self.settled_gradient),
+            settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured, tol),
         )
+
+    def _next_secant(self, problem: Problem, old: Point, new: Point, length: Array) -> Curvature:
+        seen = Curvature.of_secant(new.gradient - old.gradient, jnp.abs(new.x - old.x), problem, new.x)
+        largest = LARGEST_SECANT * jnp.maximum(1, norm_inf(new.x))
+        kept = self.secant.times(jnp.where(length > 0, SECANT_MEMORY, 1).astype(length.dtype))
+        return jax.tree.map(lambda now, earlier: jnp.maximum(jnp.minimum(now, largest), earlier), seen, kept)
+
+    def _next_settled_gradient(
+        self, problem: Problem, old: Point, state: State, moves: Array, measured: Curvature, tol: Array
+    ) -> Array:
+        """The change in ∇L over the last step, scaled to a step of negligible length, plus what rounding x causes."""
+        length, eps = norm_inf(moves), epsilon(moves)
+        # Between tol, which a step on an ill-conditioned problem never gets below, and √tol, which f cannot see.
+        negligible = jnp.maximum(tol, eps) ** (2 / 3)
+        change = problem.lagrangian_gradient(state.point, state.multipliers)
+        change -= problem.lagrangian_gradient(old, state.multipliers)
+        settled = negligible / length * jnp.abs(change) + 2 * relative_error(moves) * measured.over_x
+        # A step says nothing new of a variable that it left in place.
+        is_in_place = moves <= jnp.minimum(negligible, IN_PLACE * length)
+        settled = jnp.where(is_in_place, jnp.maximum(settled, self.settled_gradient), settled)
+        return jnp.where(length > 0, settled, self.settled_gradient)
+
+
+def _gets_somewhere(before: State, new: Point, length: Array) -> Array:
+    has_moved = jnp.any(jnp.abs(new.x - before.point.x) > LEAST_MOVE * epsilon(length) * jnp.abs(new.x))
+    # Steps that pass only by their allowance for rounding, as with a wrong gradient, could go on for ever.
+    creeps_uphill = before.feasible & (length <= 10 * noise(length)) & (new.fun > before.point.fun)
+    return has_moved & ~creeps_uphill

@@ -16,8 +16,11 @@ from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import ScalingFactors
 from jaxsqp.model.units import Seen
 from jaxsqp.result import Status
+from jaxsqp.solver import history
+from jaxsqp.solver.best import Standing, is_better
 from jaxsqp.solver.driver import SolveState
 
+# Each new set of units can make up for four decades or more, so these span all that float64 can tell apart.
 MOST_RESTARTS = 3
 # After a stall, units that differ from the old ones by less than this factor would change nothing.
 LEAST_CHANGE = 8.0
@@ -44,20 +47,30 @@ class Restart(NamedTuple):
 
     @classmethod
     def first(cls, x0: Array, m: int) -> "Restart":
-        zeros, rows, none = jnp.zeros_like(x0), jnp.zeros(m, x0.dtype), jnp.int32(0)
-        units = ScalingFactors(zeros, jnp.zeros((), x0.dtype), rows)
-        return cls(none, x0, rows, zeros, Seen(zeros, zeros), units, units.fun + jnp.inf, none, Counts().plus(Counts()))
+        zeros, rows, zero = jnp.zeros_like(x0), jnp.zeros(m, x0.dtype), jnp.zeros((), x0.dtype)
+        return cls(
+            number=jnp.int32(0),
+            x=x0,
+            multipliers=rows,
+            bound_multipliers=zeros,
+            seen=Seen(curvature=zeros, distances=zeros),
+            stalled_in=ScalingFactors(x=zeros, fun=zero, constraints=rows),
+            least_unit=zero + jnp.inf,
+            n_iter=jnp.int32(0),
+            counts=Counts.none(),
+        )
 
     def after(self, run: SolveState, units: ScalingFactors) -> "Restart":
         last, stalled = run.last, run.status == Status.STALLED
-        x, curvature = last.x * units.x, run.progress.curvature.diagonal * (units.gradient / units.x)
+        x = last.x * units.x
+        curvature = run.progress.curvature.diagonal * (units.gradient / units.x)
         # Away from feasibility the multipliers may reflect only a penalty.
         return Restart(
             number=self.number + 1,
             x=x,
             multipliers=jnp.where(last.feasible, last.multipliers * units.multipliers, 0),
             bound_multipliers=jnp.where(last.feasible, last.bound_multipliers * units.gradient, 0),
-            seen=Seen(curvature, jnp.maximum(self.seen.distances, jnp.abs(x - self.x))),
+            seen=Seen(curvature=curvature, distances=jnp.maximum(self.seen.distances, jnp.abs(x - self.x))),
             stalled_in=ScalingFactors(*(jnp.where(stalled, part, 0) for part in units)),
             least_unit=jnp.minimum(self.least_unit, units.fun),
             n_iter=run.n_iter,
@@ -84,6 +97,10 @@ class Round(NamedTuple):
     restart: Restart
     goes_on: Array
 
+    @property
+    def standing(self) -> Standing:
+        return Standing(feasible=self.feasible, violation=self.outputs.residuals.feasibility, fun=self.outputs.fun)
+
 
 def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
     """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once."""
@@ -101,24 +118,23 @@ def _joined(before: Round, after: Round) -> Round:
     """The later round, with the earlier one's history, and its point if that is the better."""
     old, new = before.outputs, after.outputs
     if new.history is not None:
-
-        def spliced(earlier: Array, later: Array) -> Array:
-            rows = lax.broadcasted_iota(jnp.int32, earlier.shape, 0)
-            return jnp.where(rows < before.restart.n_iter, earlier, later)
-
-        new = new._replace(history=jax.tree.map(spliced, old.history, new.history))
+        new = new._replace(history=history.spliced(old.history, new.history, before.restart.n_iter))
 
     # Having seen a feasible point, a method that cannot find one again has merely stalled.
-    status = jnp.where(before.feasible & (new.status == Status.INFEASIBLE), Status.STALLED, new.status)
-    new = new._replace(status=status.astype(jnp.int32))
-    is_closer = ~after.feasible & (old.residuals.feasibility < new.residuals.feasibility)
-    old_is_better = jnp.where(before.feasible, ~after.feasible | (old.fun < new.fun), is_closer)
-    old_is_better &= status != Status.CONVERGED
-    with_old_point = new._replace(x=old.x, fun=old.fun, residuals=old.residuals, worst=old.worst)
-    certified = status == Status.INFEASIBLE
-    with_old_point = with_old_point._replace(
-        multipliers=jnp.where(certified, new.multipliers, old.multipliers),
-        bound_multipliers=jnp.where(certified, new.bound_multipliers, old.bound_multipliers),
+    status = jnp.where(before.feasible & (new.status == Status.INFEASIBLE), jnp.int32(Status.STALLED), new.status)
+    new = new._replace(status=status)
+
+    # The multipliers of an infeasible result are its certificate, whichever point it has.
+    is_certified = status == Status.INFEASIBLE
+    with_old_point = new._replace(
+        x=old.x,
+        fun=old.fun,
+        residuals=old.residuals,
+        worst=old.worst,
+        multipliers=jnp.where(is_certified, new.multipliers, old.multipliers),
+        bound_multipliers=jnp.where(is_certified, new.bound_multipliers, old.bound_multipliers),
     )
-    outputs = choose(after.skipped, old._replace(stats=new.stats), choose(old_is_better, with_old_point, new))
+    keeps_new_point = (status == Status.CONVERGED) | is_better(after.standing, before.standing)
+    outputs = choose(keeps_new_point, new, with_old_point)
+    outputs = choose(after.skipped, old._replace(stats=new.stats), outputs)
     return after._replace(outputs=outputs, feasible=before.feasible | after.feasible)

@@ -14,7 +14,7 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import coarse, epsilon, resolution
 
 
 def relative_error(like: Array) -> float:
@@ -31,7 +31,7 @@ def _drift(like: Array) -> float:
 
     With a tolerance of √ε the test then asks for between a quarter and three quarters of the digits.
     """
-    return epsilon(like) ** 0.25
+    return coarse(like)
 
 
 class Floors(NamedTuple):
@@ -73,8 +73,7 @@ class RowScales(NamedTuple):
     excess: Array
 
 
-def row_scales(problem: Problem, point: Point, floors: Floors, rounding: Array) -> RowScales:
-    """`rounding` is `Point.rounding`."""
+def row_scales(problem: Problem, point: Point, floors: Floors) -> RowScales:
     true_slopes = point.row_sizes(problem.local_sizes(point.x))
     # A row that has become far steeper than its unit shows only that the sizes are too long.
     steepest = norm_inf(problem.sizes(point.x)) / _drift(point.x)
@@ -82,7 +81,7 @@ def row_scales(problem: Problem, point: Point, floors: Floors, rounding: Array) 
     return RowScales(
         of_slack=jnp.maximum(slopes, floors.row),
         of_violation=jnp.maximum(slopes * jnp.minimum(norm_inf(point.x), 1), floors.row),
-        errors=rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
+        errors=point.rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
         excess=jnp.maximum(1, norm_inf(true_slopes) / steepest),
     )
 
@@ -104,29 +103,37 @@ class VariableScales(NamedTuple):
 
 
 def variable_scales(
-    problem: Problem, point: Point, estimates: tuple[Array, Array], curvature: Curvature, floors: Floors, tol: Array
+    problem: Problem,
+    point: Point,
+    multipliers: Array,
+    bound_multipliers: Array,
+    curvature: Curvature,
+    floors: Floors,
+    tol: Array,
 ) -> VariableScales:
-    """A scale is the size of the entry's terms, plus its change over the variables' sizes.
+    """A scale is the size of the entry's terms, plus its change over the variables' sizes."""
+    error = relative_error(point.x)
+    sizes, reach = problem.local_sizes(point.x), problem.sizes(point.x)
 
-    `estimates` are the multipliers of the rows and of the bounds.
-    """
-    error, sizes, reach = relative_error(point.x), problem.local_sizes(point.x), problem.sizes(point.x)
-    of_rows = problem.constraint_terms(point, estimates[0])
+    # The scale.
+    of_rows = problem.constraint_terms(point, multipliers)
     terms = jnp.abs(point.gradient) + of_rows
     # Large multipliers that cancel must excuse nothing, so the terms count for no more than the steepest slope of f.
     steepest = norm_inf(point.gradient * sizes) / sizes
-    bending = _bending(point, curvature, reach, floors)
+    changes = _gradient_changes(point, curvature, reach, floors)
+    scales = jnp.minimum(terms, steepest) + changes
 
+    # The entry's own errors: from x, from its terms, and from terms that cancel unseen.
     # Far along an unbounded ray rounding x would excuse any slope, so its effect stops growing after 1/√ε units.
     along_a_ray = jnp.minimum(norm_inf(reach), -point.fun)
-    of_x = error * curvature.over_x / jnp.maximum(1, epsilon(reach) ** 0.5 * along_a_ray)
+    of_x = error * curvature.over_x / jnp.maximum(1, resolution(reach) * along_a_ray)
     of_terms = jnp.minimum(error * terms, tol * steepest)
-    of_hidden_terms = error * jnp.minimum(bending, 1)
+    of_hidden_terms = error * jnp.minimum(changes, 1)
     own = of_x + of_terms + of_hidden_terms
+
     # The multipliers solve one linear system, so each may be off by the largest error on its right side.
     largest = error * steepest + norm_inf(own * reach) / reach
-    passed_on = jnp.minimum(largest, of_rows + jnp.abs(estimates[1]))
-    scales = jnp.minimum(terms, steepest) + bending
+    passed_on = jnp.minimum(largest, of_rows + jnp.abs(bound_multipliers))
     # Such a multiplier is a method's choice and no rounding error, unless the variable has next to no scale at all.
     has_no_scale = tol * scales < error * largest
     return VariableScales(
@@ -138,7 +145,7 @@ def variable_scales(
     )
 
 
-def _bending(point: Point, curvature: Curvature, sizes: Array, floors: Floors) -> Array:
+def _gradient_changes(point: Point, curvature: Curvature, sizes: Array, floors: Floors) -> Array:
     """The change in each entry of ∇L over the variables' sizes."""
     # Curvature that would change f by more than its unit and its value shows only that the sizes are too long.
     changes = jnp.minimum(curvature.over_sizes * sizes, jnp.maximum(1, jnp.abs(point.fun)))

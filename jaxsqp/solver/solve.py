@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, choose, gather, when
+from jaxsqp.arrays import all_finite, argmax, gather, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
 from jaxsqp.model.functions import Functions, Model, Parameters
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
@@ -24,7 +24,6 @@ from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Sta
 from jaxsqp.solver import audit
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
-from jaxsqp.solver.endings import runs_away
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, in_rounds
 from jaxsqp.solver.scales import Floors
@@ -138,64 +137,81 @@ def _may_rescale(options: Options, inputs: Inputs) -> bool:
 
 
 def _round(functions: Functions, options: Options, inputs: Inputs, restart: Restart) -> Round:
-    """Scale, iterate and unscale."""
-    model, method, dtype = functions.model, options.method, inputs.x0.dtype
-    problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, method, restart.seen)
-    tolerances = Tolerances(*_tolerances(inputs), Floors.at_start(problem, point, inputs.scale, restart.least_unit))
-    may_rescale = _may_rescale(options, inputs) and restart.number < MOST_RESTARTS
-    callback = model.staged.callback
-    driver = Driver(
-        method=method,
+    """Scale, iterate, check and unscale."""
+    problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
+    driver = _driver(problem, point, options, inputs, restart)
+
+    is_valid = _is_valid(inputs, driver.tolerances)
+    if functions.model.staged.fit is not None:
+        is_valid &= loss_scale(functions) > 0
+    # A round that would repeat the last one takes no step, as for invalid input, and its outputs are dropped.
+    is_needless = restart.is_needless(problem.scaling)
+    run = driver.run(jnp.where(is_valid & ~is_needless, RUNNING, Status.INVALID_INPUT), restart.counts.plus(work))
+    if options.method.is_real_time:
+        run = run._replace(best=run.last)
+
+    worst, cause = _diagnosis(problem, run)
+    run, cause = _audited(problem, run, cause)
+    outputs = _outputs(problem, run, inputs, is_valid, worst, cause)
+    if options.method.is_real_time:
+        stats: Any = RealTimeStats(*run.stats, jnp.asarray(run.counts.n_inner))
+        outputs = outputs._replace(stats=stats)
+
+    has_merely_stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~run.runs_away
+    may_go_on = driver.may_rescale & (run.n_iter < driver.max_iter)
+    return Round(
+        outputs=outputs,
+        feasible=run.best.feasible,
+        skipped=is_needless,
+        restart=restart.after(run, problem.scaling),
+        goes_on=(run.status == NEEDS_UNITS) | (has_merely_stalled & may_go_on),
+    )
+
+
+def _driver(problem: Problem, point: Point, options: Options, inputs: Inputs, restart: Restart) -> Driver:
+    optimality, feasibility = _tolerances(inputs)
+    floors = Floors.at_start(problem, point, inputs.scale, restart.least_unit)
+    callback = problem.functions.model.staged.callback
+    return Driver(
+        method=options.method,
         problem=problem,
-        tolerances=tolerances,
+        start=_start(problem, point, inputs, restart, optimality),
+        tolerances=Tolerances(optimality=optimality, feasibility=feasibility, floors=floors),
         max_iter=min(options.max_iter, options.most_steps or options.max_iter),
         first_iter=restart.n_iter,
-        may_rescale=may_rescale,
+        may_rescale=_may_rescale(options, inputs) and restart.number < MOST_RESTARTS,
         history_rows=options.history * (options.max_iter + 1),
         callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         verbose=options.verbose,
     )
-    given_sizes = False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0
-    estimates = _estimates(problem, inputs, restart)
-    start = Start(point, *estimates, tolerances.optimality, given_sizes, inputs.multipliers is not None)
-    valid = _is_valid(inputs, tolerances)
-    if model.staged.fit is not None:
-        valid &= loss_scale(functions) > 0
-    # A round that would repeat the last one takes no step, as for invalid input, and its outputs are dropped.
-    is_needless = restart.is_needless(problem.scaling)
-    status = jnp.where(valid & ~is_needless, RUNNING, Status.INVALID_INPUT)
-    run = driver.run(start, status, restart.counts.plus(work))
 
-    stats: Any = run.stats
-    if method.is_real_time:
-        run, stats = run._replace(best=run.last), RealTimeStats(*run.stats, jnp.asarray(run.counts.n_inner))
-    best, last, stored, scaling = run.best, run.last, run.state.hessian, problem.scaling
-    multipliers, bound_multipliers = choose(run.status == Status.INFEASIBLE, run.conflict[:2], best[3:5])
-    worst, cause = _diagnosis(problem, run)
-    run, cause = _audited(problem, run, cause)
-    scalars = jnp.stack([jnp.where(valid, last.fun * scaling.fun, jnp.nan), *last.residuals, cause.astype(dtype)])
-    packed = [
-        scalars,
-        jnp.where(valid, last.x * scaling.x, inputs.x0),
+
+def _outputs(problem: Problem, run: SolveState, inputs: Inputs, is_valid: Array, worst: Array, cause: Array) -> Outputs:
+    """In the user's units. Invalid input gives back its own start."""
+    best, last, scaling = run.best, run.last, problem.scaling
+    is_certified = run.status == Status.INFEASIBLE
+    multipliers = jnp.where(is_certified, run.conflict.multipliers, best.multipliers)
+    bound_multipliers = jnp.where(is_certified, run.conflict.bound_multipliers, best.bound_multipliers)
+    last_fun = jnp.where(is_valid, last.fun * scaling.fun, jnp.nan)
+    packed_last = [
+        jnp.stack([last_fun, *last.residuals, cause.astype(last_fun.dtype)]),
+        jnp.where(is_valid, last.x * scaling.x, inputs.x0),
         last.bound_multipliers * scaling.gradient,
-        model.rows.weights(last.multipliers * scaling.multipliers),
+        problem.functions.model.rows.weights(last.multipliers * scaling.multipliers),
     ]
-    outputs = Outputs(
-        x=jnp.where(valid, best.x * scaling.x, inputs.x0),
-        fun=jnp.where(valid, best.fun * scaling.fun, jnp.nan),
+    return Outputs(
+        x=jnp.where(is_valid, best.x * scaling.x, inputs.x0),
+        fun=jnp.where(is_valid, best.fun * scaling.fun, jnp.nan),
         multipliers=multipliers * scaling.multipliers,
         bound_multipliers=bound_multipliers * scaling.gradient,
         status=run.status,
         residuals=best.residuals,
-        stats=stats,
+        stats=run.stats,
         worst=worst,
-        last=jnp.concatenate(packed),
-        hessian=None if stored is None else stored.matrix * scaling.hessian,
+        last=jnp.concatenate(packed_last),
+        hessian=None if run.state.hessian is None else run.state.hessian.matrix * scaling.hessian,
         history=run.history,
     )
-    stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~runs_away(problem, point, run.state.point)
-    goes_on = (run.status == NEEDS_UNITS) | (stalled & may_rescale & (run.n_iter < driver.max_iter))
-    return Round(outputs, best.feasible, is_needless, restart.after(run, scaling), goes_on)
 
 
 def _tolerances(inputs: Inputs) -> tuple[Array, Array]:
@@ -224,8 +240,8 @@ def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
     return functools.reduce(jnp.logical_and, checks)
 
 
-def _estimates(problem: Problem, inputs: Inputs, restart: Restart) -> tuple[Array, Array, Array | None]:
-    """Those of the warm start or of the last round, scaled. A failed solve's may be NaN, and count as cold."""
+def _start(problem: Problem, point: Point, inputs: Inputs, restart: Restart, tol: Array) -> Start:
+    """With the estimates of the warm start or of the last round. A failed solve's may be NaN, and count as cold."""
     scaling, is_first = problem.scaling, restart.number == 0
     multipliers, bound_multipliers = restart.multipliers, restart.bound_multipliers
     if inputs.multipliers is not None:
@@ -233,10 +249,14 @@ def _estimates(problem: Problem, inputs: Inputs, restart: Restart) -> tuple[Arra
     if inputs.bound_multipliers is not None and problem.has_bounds:
         bound_multipliers = jnp.where(is_first, inputs.bound_multipliers, bound_multipliers)
     multipliers, bound_multipliers = multipliers / scaling.multipliers, bound_multipliers / scaling.gradient
-    return (
-        jnp.where(jnp.isfinite(multipliers) & (problem.is_equality | (multipliers > 0)), multipliers, 0),
-        jnp.where(jnp.isfinite(bound_multipliers), bound_multipliers, 0),
-        None if inputs.hessian is None else jnp.where(is_first, inputs.hessian / scaling.hessian, 0),
+    return Start(
+        point=point,
+        multipliers=jnp.where(jnp.isfinite(multipliers), problem.with_right_signs(multipliers), 0),
+        bound_multipliers=jnp.where(jnp.isfinite(bound_multipliers), bound_multipliers, 0),
+        hessian=None if inputs.hessian is None else jnp.where(is_first, inputs.hessian / scaling.hessian, 0),
+        tol=tol,
+        given_sizes=False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0,
+        has_estimates=inputs.multipliers is not None,
     )
 
 
@@ -259,10 +279,9 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
     if problem.m:
         signed = jnp.where(problem.is_equality, jnp.abs(constraints), constraints) * problem.scaling.constraints
         row = argmax(jnp.where(jnp.isfinite(signed), signed, jnp.inf))
-    if run.neighbourhood is not None:
-        cause = jnp.where(
-            (run.status == Status.STALLED) | (run.status == Status.MAX_ITER), run.neighbourhood.kink, cause
-        )
+    if run.kink_watch is not None:
+        was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
+        cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
     row, cause = when(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))

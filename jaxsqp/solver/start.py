@@ -1,7 +1,7 @@
 """From the user's start to the first point and the scaled problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,12 @@ from jaxsqp.model.units import Seen
 NUDGE = 1e-2
 
 
+class _Try(NamedTuple):
+    found: Any
+    is_finite: Array
+    tries: Array
+
+
 def begin(
     functions: Functions, x0: Array, bounds: tuple[Array, Array], scale: Scale | None, method: Method, seen: Seen
 ) -> tuple[Problem, Point, Counts]:
@@ -42,8 +48,10 @@ def begin(
         return *matrix_free_start(functions, x0, lower, upper, scale), Counts(n_fun=count, n_grad=count)
 
     def evaluate(x: Array) -> tuple[Point, Array]:
-        point = Point(x, *functions.values(x), *functions.first_derivatives(x))
-        point = point._replace(jacobian=functions.model.rows.without_free_rows(point.jacobian, point.constraints))
+        fun, constraints = functions.values(x)
+        gradient, jacobian = functions.first_derivatives(x)
+        jacobian = functions.model.rows.without_free_rows(jacobian, constraints)
+        point = Point(x=x, fun=fun, constraints=constraints, gradient=gradient, jacobian=jacobian)
         return point, point.is_finite
 
     point, count = _first_finite(evaluate, x0, lower, upper, functions.model.has_bounds)
@@ -53,11 +61,9 @@ def begin(
     scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq, seen, is_curved)
     origin = jnp.zeros_like(x0) if scale is None else point.x / scaling.x
     problem = Problem(functions, scaling, lower / scaling.x, upper / scaling.x, origin)
-    return (
-        SparseProblem.of(problem) if isinstance(functions, SparseFunctions) else problem,
-        scaling.scaled(point),
-        Counts(n_fun=count, n_grad=count, n_hess=int(is_curved)),
-    )
+    if isinstance(functions, SparseFunctions):
+        problem = SparseProblem.of(problem)
+    return problem, scaling.scaled(point), Counts(n_fun=count, n_grad=count, n_hess=int(is_curved))
 
 
 def _first_finite(
@@ -72,16 +78,17 @@ def _first_finite(
     margin = NUDGE * jnp.minimum(jnp.maximum(1, jnp.abs(x0)), upper - lower)
     inward = jnp.where(x0 == lower, margin, jnp.where(x0 == upper, -margin, 0))
     aside = jnp.where(inward != 0, 0, NUDGE * jnp.minimum(jnp.where(x0 == 0, 1, jnp.abs(x0)), upper - lower))
-    directions = np.array([0 * (way := oblique(x0)), 0 * way, np.abs(way), -np.abs(way), way, 0 * way])
+    none, mixed = np.zeros(x0.size, x0.dtype), oblique(x0)
+    directions = np.array([none, none, np.abs(mixed), -np.abs(mixed), mixed, none])
 
-    def attempt(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        count = carry[2]
-        moved = x0 + inward + aside * pick(jnp.asarray(directions), count)
-        x = jnp.where((count == 0) | (count == len(directions) - 1), x0, jnp.clip(moved, lower, upper))
-        return *evaluate(x), count + 1
+    def attempt(last: _Try) -> _Try:
+        moved = x0 + inward + aside * pick(jnp.asarray(directions), last.tries)
+        is_start = (last.tries == 0) | (last.tries == len(directions) - 1)
+        found, is_finite = evaluate(jnp.where(is_start, x0, jnp.clip(moved, lower, upper)))
+        return _Try(found=found, is_finite=is_finite, tries=last.tries + 1)
 
     # A loop, so that the functions are compiled once for all the tries.
-    blank, finite = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x0))
-    first: tuple[Any, Array, Array] = (blank, finite, jnp.int32(0))
-    found, _, count = lax.while_loop(lambda c: ~c[1] & (c[2] < len(directions)), attempt, first)
-    return found, count
+    blank, no = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x0))
+    untried = _Try(found=blank, is_finite=no, tries=jnp.int32(0))
+    last = lax.while_loop(lambda last: ~last.is_finite & (last.tries < len(directions)), attempt, untried)
+    return last.found, last.tries

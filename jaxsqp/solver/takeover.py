@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxsqp.arrays import choose
 from jaxsqp.methods.base import Method
 from jaxsqp.result import Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.solver import history
+from jaxsqp.solver.best import Standing, is_better
+from jaxsqp.tolerances import resolution, vicinity
 
 T = TypeVar("T")
 
@@ -39,9 +40,9 @@ class Takeover(NamedTuple):
         """Its first point. `before` is the `Outputs` or the `Result` so far."""
         if not self.resumes:
             return x0
-        goes_on = (before.status == Status.MAX_ITER) | (before.status == Status.STALLED)
-        goes_on &= before.residuals.feasibility <= _negligible(before)
-        return choose(goes_on, jax.tree.unflatten(jax.tree.structure(x0), jax.tree.leaves(before.x)), x0)
+        was_cut_short = (before.status == Status.MAX_ITER) | (before.status == Status.STALLED)
+        reached = jax.tree.unflatten(jax.tree.structure(x0), jax.tree.leaves(before.x))
+        return choose(was_cut_short & _standing(before).feasible, reached, x0)
 
 
 def _failed(status: Any, *final: Status) -> Any:
@@ -49,28 +50,28 @@ def _failed(status: Any, *final: Status) -> Any:
     return functools.reduce(operator.and_, (status != each for each in others))
 
 
-def _negligible(result: Any) -> float:
-    """A violation that is too small to choose between results by."""
-    return epsilon(result.fun) ** 0.5
+def _standing(result: Any) -> Standing:
+    """A result does not keep the KKT test's verdict, so a violation near the default tolerance counts as none."""
+    violation = result.residuals.feasibility
+    return Standing(feasible=violation <= resolution(violation), violation=violation, fun=result.fun)
 
 
 def merged(first: T, second: T) -> T:
     """Of two `Outputs` or two `Result`s, the better, with the work of both. `n_iter` goes with its own history."""
-    a: Any = first
-    b: Any = second
-    if a.history is not None:
+    old: Any = first
+    new: Any = second
+    if old.history is not None:
+        missing = jax.tree.map(lambda column: history.unknown(column.shape, column.dtype), old.history.info)
+        new = _replace(new, history=new.history._replace(info=missing | new.history.info))
 
-        def unknown(column: Array) -> Array:
-            return jnp.full_like(column, jnp.nan if jnp.issubdtype(column.dtype, jnp.floating) else 0)
+    # Violations that count as none can account for a small difference in the objective. Stationarity then decides.
+    small_difference = vicinity(old.fun) * jnp.abs(old.fun)
+    is_less_stationary = new.residuals.stationarity > old.residuals.stationarity
+    allowance = jnp.where(is_less_stationary, -small_difference, small_difference)
+    chosen = choose(_failed(new.status) & ~is_better(_standing(new), _standing(old), allowance), old, new)
 
-        b = _replace(b, history=b.history._replace(info=jax.tree.map(unknown, a.history.info) | b.history.info))
-    violations = [jnp.maximum(each.residuals.feasibility, _negligible(each)) for each in (a, b)]
-    # Such violations can account for a small difference in the objective.
-    is_level = jnp.abs(a.fun - b.fun) <= epsilon(a.fun) ** (1 / 3) * jnp.abs(a.fun)
-    is_lower = jnp.where(is_level, a.residuals.stationarity < b.residuals.stationarity, a.fun < b.fun)
-    first_is_better = jnp.where(violations[0] == violations[1], is_lower, violations[0] < violations[1])
-    chosen = choose(_failed(b.status) & first_is_better, a, b)
-    return _replace(chosen, stats=jax.tree.map(jnp.add, a.stats, b.stats)._replace(n_iter=chosen.stats.n_iter))
+    work = jax.tree.map(jnp.add, old.stats, new.stats)
+    return _replace(chosen, stats=work._replace(n_iter=chosen.stats.n_iter))
 
 
 def _replace(value: Any, **fields: Any) -> Any:

@@ -1,4 +1,8 @@
-"""The filter of Wächter and Biegler (2006): pairs of infeasibility and objective that no later point may match."""
+"""The filter of Wächter and Biegler (2006), section 2.3: pairs (θ, φ) that no later point may match in both.
+
+θ is the infeasibility and φ the objective, which for them is the barrier function. Numbers are those of their
+equations.
+"""
 
 from typing import NamedTuple
 
@@ -7,57 +11,118 @@ from jax import Array
 
 from jaxsqp.arrays import argmax, one_hot
 
+# The filter is emptied whenever the barrier parameter changes, so it seldom fills.
 CAPACITY = 64
-# The paper's constants: γ_θ and γ_φ, the exponents of the switching condition, and η_φ.
+# γ_θ and γ_φ of (18).
 INFEASIBILITY_MARGIN, OBJECTIVE_MARGIN = 1e-5, 1e-8
+# s_θ and s_φ of (19), whose δ is 1.
 INFEASIBILITY_POWER, OBJECTIVE_POWER = 1.1, 2.3
+# η_φ of (20).
 ARMIJO = 1e-8
+# θ_min and θ_max, as multiples of `Filter.scale`.
+SMALL_INFEASIBILITY, LARGEST_INFEASIBILITY = 1e-4, 1e4
+# γ_α of (23).
+LEAST_SIZE_SHARE = 0.05
 
 
 class Measures(NamedTuple):
+    """θ and φ."""
+
     infeasibility: Array
     objective: Array
 
     @property
     def with_margin(self) -> "Measures":
-        """What a point must improve on, in one measure or the other."""
-        return Measures((1 - INFEASIBILITY_MARGIN) * self[0], self[1] - OBJECTIVE_MARGIN * self[0])
+        """The right sides of (18)."""
+        return Measures(
+            infeasibility=(1 - INFEASIBILITY_MARGIN) * self.infeasibility,
+            objective=self.objective - OBJECTIVE_MARGIN * self.infeasibility,
+        )
+
+
+class Step(NamedTuple):
+    """A trial of the line search.
+
+    Attributes:
+        slope: ∇φ'd, for the full step.
+        size: α.
+    """
+
+    old: Measures
+    new: Measures
+    slope: Array
+    size: Array
+
+    @property
+    def decreases_enough(self) -> Array:
+        """(18): θ or φ falls by a share of θ."""
+        margin = self.old.with_margin
+        return (self.new.infeasibility <= margin.infeasibility) | (self.new.objective <= margin.objective)
+
+    @property
+    def switches(self) -> Array:
+        """The switching condition (19): the fall that the slope predicts in φ outweighs θ."""
+        predicted = self.size * jnp.maximum(-self.slope, 0) ** OBJECTIVE_POWER
+        return predicted >= self.old.infeasibility**INFEASIBILITY_POWER
+
+    @property
+    def meets_armijo(self) -> Array:
+        """(20)."""
+        return self.new.objective <= self.old.objective + ARMIJO * self.size * self.slope
+
+    @property
+    def augments_filter(self) -> Array:
+        """Step A-7: whether the filter must keep the old point once this step is taken."""
+        return ~(self.switches & self.meets_armijo)
 
 
 class Filter(NamedTuple):
-    """`scale` is the infeasibility at the start, or 1 if that is more."""
+    """`scale` is the infeasibility at the start, or 1 if that is more. A free place holds infinities."""
 
     entries: Measures
     scale: Array
 
     @classmethod
     def empty(cls, scale: Array) -> "Filter":
+        """(21)."""
         return cls(Measures(*jnp.full((2, CAPACITY), jnp.inf, scale.dtype)), scale)
 
+    def emptied(self, condition: Array) -> "Filter":
+        return self._replace(entries=Measures(*(jnp.where(condition, jnp.inf, column) for column in self.entries)))
+
+    def is_within_limit(self, new: Measures) -> Array:
+        """θ ≤ θ_max."""
+        return new.infeasibility <= LARGEST_INFEASIBILITY * self.scale
+
+    def is_nearly_feasible(self, point: Measures) -> Array:
+        """θ ≤ θ_min."""
+        return point.infeasibility <= SMALL_INFEASIBILITY * self.scale
+
     def admits(self, new: Measures) -> Array:
-        return (new[0] <= 1e4 * self.scale) & jnp.all((new[0] < self.entries[0]) | (new[1] < self.entries[1]))
+        """Step A-5.3: whether the point is better than each entry, in one measure or the other."""
+        is_better = (new.infeasibility < self.entries.infeasibility) | (new.objective < self.entries.objective)
+        return self.is_within_limit(new) & jnp.all(is_better)
 
-    def add(self, point: Measures, needed: Array) -> "Filter":
-        """The new entry takes the place of one that it makes needless, or else of the least feasible."""
+    def accepts(self, step: Step) -> Array:
+        """Steps A-5.3 and A-5.4."""
+        is_case_one = self.is_nearly_feasible(step.old) & step.switches
+        return self.admits(step.new) & jnp.where(is_case_one, step.meets_armijo, step.decreases_enough)
+
+    def add(self, point: Measures, condition: Array) -> "Filter":
+        """(22). The new entry takes the place of one that it makes needless, or else of the least feasible."""
         new, old = point.with_margin, self.entries
-        place = needed & one_hot(argmax(jnp.where((new[0] <= old[0]) & (new[1] <= old[1]), jnp.inf, old[0])), CAPACITY)
-        return self._replace(entries=Measures(jnp.where(place, new[0], old[0]), jnp.where(place, new[1], old[1])))
-
-    def judge(self, old: Measures, new: Measures, slope: Array, size: Array, noise: Array) -> tuple[Array, Array]:
-        """Whether to accept a step of this size, and whether the filter must then keep the old point.
-
-        `slope` is the objective's along the full step, and `noise` its rounding error.
-        """
-        switches = size * jnp.maximum(-slope, 0) ** OBJECTIVE_POWER >= old[0] ** INFEASIBILITY_POWER
-        new, margin = new._replace(objective=new[1] - noise), old.with_margin
-        armijo = new[1] <= old[1] + ARMIJO * size * slope
-        improves = jnp.where(
-            switches & (old[0] <= 1e-4 * self.scale), armijo, (new[0] <= margin[0]) | (new[1] <= margin[1])
+        is_needless = (new.infeasibility <= old.infeasibility) & (new.objective <= old.objective)
+        place = condition & one_hot(argmax(jnp.where(is_needless, jnp.inf, old.infeasibility)), CAPACITY)
+        entries = Measures(
+            infeasibility=jnp.where(place, new.infeasibility, old.infeasibility),
+            objective=jnp.where(place, new.objective, old.objective),
         )
-        return improves & self.admits(new), ~(switches & armijo)
+        return self._replace(entries=entries)
 
     def least_size(self, old: Measures, slope: Array) -> Array:
-        """The step size below which, by the linear models, no point would be accepted."""
+        """α_min of (23): below it, by the linear models, no point would be accepted."""
+        # The floor stands for the paper's case without descent, and its power of s_φ does not underflow.
         descent = jnp.maximum(-slope, jnp.finfo(slope.dtype).tiny ** 0.1)
-        switching = jnp.where(old[0] <= 1e-4 * self.scale, old[0] ** INFEASIBILITY_POWER / descent**OBJECTIVE_POWER, 1)
-        return 0.05 * jnp.minimum(jnp.minimum(INFEASIBILITY_MARGIN, OBJECTIVE_MARGIN * old[0] / descent), switching)
+        for_decrease = jnp.minimum(INFEASIBILITY_MARGIN, OBJECTIVE_MARGIN * old.infeasibility / descent)
+        for_switching = old.infeasibility**INFEASIBILITY_POWER / descent**OBJECTIVE_POWER
+        return LEAST_SIZE_SHARE * jnp.minimum(for_decrease, jnp.where(self.is_nearly_feasible(old), for_switching, 1))

@@ -14,8 +14,9 @@ from jaxsqp.tolerances import epsilon
 
 Plan = TypeVar("Plan")
 
+# So many halvings take a step below the rounding of float64.
 MOST_TRIALS = 60
-# With so few variables, revising a plan needlessly costs less than a branch.
+# Up to so many variables fill a few of the CPU's vectors.
 SHORT = 64
 
 
@@ -48,6 +49,11 @@ class Outcome(NamedTuple):
         return jnp.where(self.accepted, jnp.int32(RUNNING), failure)
 
 
+class _Search(NamedTuple):
+    outcome: Outcome
+    goes_on: Array
+
+
 def vanishes(step: Array, point: Point) -> Array:
     """Whether the step is zero, as far as rounding can tell."""
     eps = epsilon(step)
@@ -74,27 +80,32 @@ def search(
     `prepare` may complete a plan just before it is tried.
     `confirm` is a second test, for a merit function that needs those derivatives.
     """
+    # With few variables, doing work needlessly costs less than a branch around it.
+    is_short = start.x.size <= SHORT
 
-    def attempt(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        _, plan, _, _, counts = carry[0]
-        plan = prepare(plan)
+    def attempt(last: _Search) -> _Search:
+        plan = prepare(last.outcome.plan)
         x = problem.clip(locate(plan))
-        values = problem.values(x)
-        trial = Trial(x, *values, all_finite(*values))
+        fun, constraints = problem.values(x)
+        trial = Trial(x=x, fun=fun, constraints=constraints, finite=all_finite(fun, constraints))
+
         promising = trial.finite & accept(plan, trial)
-        point = when(promising, lambda _: problem.point(x, values), start)
+        point = when(promising, lambda _: problem.point(x, (fun, constraints)), start)
         accepted = promising & point.is_finite & confirm(plan, point)
         trial = trial._replace(finite=jnp.where(promising, point.is_finite, trial.finite))
-        counts = counts.plus(Counts(n_fun=1, n_grad=promising))
-        if x.size <= SHORT:
+        counts = last.outcome.counts.plus(Counts(n_fun=1, n_grad=promising))
+
+        if is_short:
             plan = choose(accepted, plan, revise(plan, trial))
         else:
             plan = when(~accepted, lambda plan: revise(plan, trial), plan)
-        outcome = Outcome(point, plan, accepted, trial.finite, counts)
-        return outcome, ~accepted & ~vanishes(x - start.x, start) & (counts.n_fun < most_trials)
+        return _Search(
+            outcome=Outcome(point=point, plan=plan, accepted=accepted, finite=trial.finite, counts=counts),
+            goes_on=~accepted & ~vanishes(x - start.x, start) & (counts.n_fun < most_trials),
+        )
 
-    first = Outcome(start, plan, jnp.bool_(False), jnp.bool_(True), Counts().plus(Counts()))
-    outcome, _ = lax.while_loop(lambda carry: carry[1], attempt, (first, jnp.asarray(begin)))
-    if start.x.size <= SHORT:
+    none = Outcome(point=start, plan=plan, accepted=jnp.bool_(False), finite=jnp.bool_(True), counts=Counts.none())
+    outcome = lax.while_loop(lambda last: last.goes_on, attempt, _Search(none, goes_on=jnp.asarray(begin))).outcome
+    if is_short:
         return outcome._replace(point=choose(outcome.accepted, outcome.point, start))
     return outcome._replace(point=when(~outcome.accepted, lambda _: start, outcome.point))

@@ -1,42 +1,55 @@
-"""How far the interior-point method goes along its direction: a filter line search with second-order corrections."""
+"""Step A-5: the backtracking line search, with second-order corrections.
 
+Three kinds of step use it, so that the functions are compiled once: an ordinary one, which the filter judges; one in
+restoration, which must meet Armijo's condition; and the move inside the bounds at the start, which need only be finite.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, norm_inf, when
-from jaxsqp.methods.globalization.filter import Filter, Measures
+from jaxsqp.methods.globalization.filter import Measures, Step
 from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
+from jaxsqp.methods.globalization.merit import ROUNDINGS, objective_rounding, row_rounding
+from jaxsqp.methods.interior_point import safeguards
+from jaxsqp.methods.interior_point.barrier_parameter import fraction_to_boundary
 from jaxsqp.methods.interior_point.direction import Direction
-from jaxsqp.methods.interior_point.memory import START
+from jaxsqp.methods.interior_point.memory import Memory
+from jaxsqp.methods.interior_point.merits import Merits, best_slacks, merits_at, row_residuals, row_weights
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.qp.interior.barrier import Box, Interior
-from jaxsqp.tolerances import epsilon
+from jaxsqp.qp.interior.barrier import LOWER, Box, Interior, StepSizes
+from jaxsqp.tolerances import epsilon, noise, resolution
 
-MOST_CORRECTIONS = 4
-# After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
-MOST_CUT_STEPS = 10
-# However much it lowers the infeasibility, no step may raise the barrier function by more than this multiple of it.
-LARGEST_RISE = 1e3
+# p^max and κ_soc.
+MOST_CORRECTIONS, CORRECTION_GAIN = 4, 0.99
+# The constant of Armijo's condition in restoration.
+ARMIJO = 1e-4
+# A step that is too short to be measured must still promise to cut the rows' residuals to this share.
+NEGLIGIBLE_STEP_GAIN = 0.9
+# A distance of so many roundings of its bound still has three digits.
+CLEAR_DISTANCE = 1e3
 
 
 class Plan(NamedTuple):
-    """A trial along `step`, which is the direction's or a correction of it.
+    """A trial of this `size` along `step`, which is the direction's or a correction of it.
 
     Attributes:
-        rows: the constraints' residual that a correction removes.
-        infeasibility: that of the last trial. Corrections go on only while they lower it.
-        corrects: whether this trial is for a correction.
+        rows: c^soc, the rows' residual that a correction removes.
+        infeasibility: that of the last trial.
+        is_correction: whether this trial is for one.
+        corrections, cuts: how many of each there have been.
     """
 
     size: Array
     step: Interior
     rows: Array
     infeasibility: Array
+    is_correction: Array
     corrections: Array
-    corrects: Array
     cuts: Array
 
 
@@ -45,143 +58,239 @@ class Line(NamedTuple):
 
     Attributes:
         at: the new iterate, with the old multipliers.
-        before, after: the infeasibility and the barrier function, at the old point and the new.
-        augments: whether the filter must keep the old point.
-        negligible: whether the step was too short for its effect to be measured.
-        slope: that of the barrier function along the direction, or in restoration of its merit function.
+        before, after: θ and φ at the old point and the new.
+        augments_filter: whether the filter must keep the old point.
+        is_negligible: whether the step was too short for its effect to be measured.
+        slope: that of φ along the direction, or in restoration of its merit function.
     """
 
     outcome: Outcome
     at: Interior
     before: Measures
     after: Measures
-    augments: Array
-    negligible: Array
+    augments_filter: Array
+    is_negligible: Array
     slope: Array
 
 
-def boundary_share(barrier: Array) -> Array:
-    """How far a step may go towards the nearest limit."""
-    return 1 - jnp.clip(barrier, epsilon(barrier) ** 0.5, 1e-2)
-
-
-def row_residuals(at: Interior, constraints: Array) -> Array:
-    """c + s."""
-    return constraints + at.duals[0, at.values.size - constraints.size :]
-
-
-def best_slacks(constraints: Array, product: Array) -> Array:
-    """The slacks that minimise (c + s)²/2 − product·log s."""
-    larger = (jnp.abs(constraints) + jnp.sqrt(constraints**2 + 4 * product)) / 2
-    return jnp.where(constraints < 0, larger, product / larger)
-
-
-def _logarithms(box: Box, at: Interior) -> Array:
-    return jnp.log(jnp.where(box.present, box.primal(at), 1).prod(axis=0)).sum()
-
-
-def search_line(problem: Problem, box: Box, state: State, direction: Direction, filter: Filter) -> Line:
-    point, memory, n, barrier = state.point, state.memory, problem.n, direction.barrier
-    at, restoring, starting = memory.at, memory.restoration.is_on, memory.task == START
-    pull, rounding = direction.gradient - point.gradient * ~restoring, 5 * direction.rounding
-    weights = jnp.where(restoring, 1 / (memory.restoration.size * memory.sizes**2), 0)
-
-    def measure(at: Interior, x: Array, fun: Array, constraints: Array) -> tuple[Measures, Array]:
-        """The filter's measures, and the merit function of restoration."""
-        rows, logarithms = row_residuals(at, constraints), _logarithms(box, at)
-        of_barrier = (
-            pull @ (x - point.x)
-            - jnp.array([jnp.where(restoring, memory.restoration.barrier, barrier), barrier]) * logarithms
-        )
-        infeasibility = jnp.sum(jnp.maximum(jnp.abs(rows) - rounding, 0) / memory.sizes)
-        return Measures(infeasibility, fun + of_barrier[0]), weights @ rows**2 / 2 + of_barrier[1]
-
-    def longest(step: Interior) -> Array:
-        # In restoration the slacks are not stepped, but chosen anew at each point.
-        step = step._replace(duals=step.duals * ~restoring)
-        return jnp.minimum(1, boundary_share(barrier) * box.reach(at, step)[0])
-
-    def iterate(plan: Plan, x: Array, constraints: Array) -> Interior:
-        moved = box.moved(at, plan.step, jnp.where(starting, 0, plan.size), jnp.zeros_like(plan.size))
-        # A gap is tracked by itself only where x is too near its bound to show it.
-        distances, slacks = box.distances(jnp.append(x, moved.values[n:])), jnp.pad(-constraints, (n, 0))
-        gaps = jnp.where(box.is_variable & (distances > 1e3 * epsilon(x) * jnp.abs(box.limits)), distances, moved.gaps)
-        # A row that holds with room to spare is not violated, however much it has curved.
-        slacks = jnp.where(slacks > 0.1 * moved.duals[0], slacks, moved.duals[0])
-        slacks = when(restoring, lambda _: jnp.pad(best_slacks(constraints, barrier / weights), (n, 0)), slacks)
-        return Interior(
-            jnp.append(x, moved.values[n:]), gaps, jnp.where(box.present & ~box.is_variable, slacks, moved.duals)
-        )
-
-    (before, merit), step, rows = measure(at, *point[:3]), direction.step, row_residuals(at, point.constraints)
-    relative = jnp.where(box.present, box.primal(step) / box.primal(at), 0)
-    change = point.jacobian @ step.values[:n] + step.duals[0, n:]
-    slope = direction.gradient @ step.values[:n] - barrier * relative.sum() + (weights * rows) @ change
-    sizes = jnp.where(
-        restoring, jnp.abs(merit), jnp.abs(before[1]) + jnp.abs(point.fun) + norm_inf(point.gradient * point.x)
-    )
-    noise = 10 * epsilon(slope) * sizes + (weights * jnp.abs(rows)) @ rounding
-    length, first = norm_inf(step.values[:n] / problem.sizes(point.x)), longest(step)
-    # Over so short a step the models are more exact than the functions' values.
-    negligible = (length <= epsilon(slope) ** 0.6) & (norm_inf(step.duals[0, n:] - change) <= epsilon(slope) ** 0.5)
-    negligible &= restoring | state.feasible | (norm_inf(rows + change) <= 0.9 * norm_inf(rows))
-    trusted = ~restoring & (memory.streaks.cut >= MOST_CUT_STEPS)
-
-    def judge(plan: Plan, trial: Trial) -> tuple[Array, Array, Measures]:
-        after, new_merit = measure(iterate(plan, trial.x, trial.constraints), *trial[:3])
-        size = jnp.where(plan.corrects, first, plan.size)
-        accepted, augments = filter.judge(before, after, slope, size, noise * (state.feasible | (before[0] == 0)))
-        accepted |= trusted & (after[0] <= 1e4 * filter.scale)
-        accepted &= after[1] - before[1] <= LARGEST_RISE * jnp.maximum(1, jnp.abs(before[1]))
-        accepted = jnp.where(restoring, new_merit <= merit + 1e-4 * size * slope + noise, accepted)
-        return accepted | negligible | starting | direction.escapes, augments, after
-
-    def prepare(plan: Plan) -> Plan:
-        def correct(plan: Plan) -> Plan:
-            corrected = direction.newton(box, at, jnp.append(direction.residual[:n], -plan.rows))
-            return plan._replace(size=longest(corrected), step=corrected)
-
-        return when(plan.corrects, correct, plan)
-
-    def revise(plan: Plan, trial: Trial) -> Plan:
-        new_rows = row_residuals(iterate(plan, trial.x, trial.constraints), trial.constraints)
-        infeasibility = jnp.sum(jnp.abs(new_rows) / memory.sizes)
-        helps = jnp.where(plan.corrects, infeasibility < 0.99 * plan.infeasibility, infeasibility >= before[0])
-        corrects = trial.finite & ~(restoring | starting) & (plan.cuts == 0) & helps & (infeasibility > 0)
-        corrects &= plan.corrections < MOST_CORRECTIONS
-        size = jnp.where(plan.corrects, first, plan.size) / 2
-        rows = plan.size * plan.rows + new_rows
-        return Plan(size, step, rows, infeasibility, plan.corrections + corrects, corrects, plan.cuts + ~corrects)
-
-    def locate(plan: Plan) -> Array:
-        # If the model is not finite where the start was to be moved, a point nearer to the given one is tried.
-        return point.x + plan.size * jnp.where(starting, at.values[:n] - point.x, plan.step.values[:n])
-
-    least = jnp.where(
-        restoring | starting, epsilon(slope) ** 0.75, jnp.maximum(filter.least_size(before, slope), epsilon(slope))
-    )
-    trials = jnp.clip(jnp.log2(jnp.where(starting, 1, first) / least) + 1, 1, MOST_TRIALS).astype(jnp.int32)
-    usable = all_finite(*step) & (direction.factorisation.surplus == 0)
-    begin = jnp.where(starting, jnp.any(at.values[:n] != point.x), usable & (direction.escapes | ~state.passes))
-    plan = Plan(jnp.where(starting, 1, first), step, rows, before[0], jnp.int32(0), jnp.bool_(False), jnp.int32(0))
+def search_line(problem: Problem, box: Box, state: State, direction: Direction) -> Line:
+    line = _LineSearch.of(problem, box, state, direction)
     outcome = search(
         problem,
-        point,
-        plan,
-        locate,
-        lambda *pair: judge(*pair)[0],
-        revise,
-        begin=begin,
-        most_trials=trials,
-        prepare=prepare,
+        state.point,
+        line.first_plan(),
+        locate=line.locate,
+        accept=line.accepts,
+        revise=line.revise,
+        prepare=line.prepare,
+        begin=line.is_worth_trying(),
+        most_trials=line.most_trials(),
     )
-    _, augments, after = judge(outcome.plan, Trial(*outcome.point[:3], outcome.finite))
+    point = outcome.point
+    trial = Trial(x=point.x, fun=point.fun, constraints=point.constraints, finite=outcome.finite)
+    at = line.iterate_at(outcome.plan, trial)
+    after = line.merits_of(at, trial).for_filter
     return Line(
-        outcome,
-        iterate(outcome.plan, outcome.point.x, outcome.point.constraints),
-        before,
-        after,
-        augments,
-        negligible,
-        slope,
+        outcome=outcome,
+        at=at,
+        before=line.start.for_filter,
+        after=after,
+        augments_filter=line.filter_step(outcome.plan, after).augments_filter,
+        is_negligible=line.is_negligible,
+        slope=line.slope,
     )
+
+
+def largest_size(box: Box, memory: Memory, direction: Direction, step: Interior) -> Array:
+    """α^max of (15a). In restoration the slacks do not limit it, since they are chosen anew at each point."""
+    step = step._replace(duals=step.duals * ~memory.is_restoring)
+    return box.step_sizes(memory.at, step, fraction_to_boundary(direction.barrier)).primal
+
+
+def is_negligible(problem: Problem, box: Box, state: State, step: Interior, rows: Array, row_change: Array) -> Array:
+    """Section 3.9: whether the step is so short that the models are more exact than the functions' values.
+
+    `rows` is c + s, and `row_change` is J·d + Δs.
+    """
+    length = norm_inf(box.x(step) / problem.sizes(state.point.x))
+    is_short = (length <= resolution(length) / 30) & (norm_inf(box.slacks(step) - row_change) <= resolution(length))
+    gains = norm_inf(rows + row_change) <= NEGLIGIBLE_STEP_GAIN * norm_inf(rows)
+    return is_short & (state.memory.is_restoring | state.feasible | gains)
+
+
+def may_correct(plan: Plan) -> Array:
+    """Steps A-5.5 and A-5.9: corrections come before any cut, and are few."""
+    return (plan.cuts == 0) & (plan.corrections < MOST_CORRECTIONS)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _LineSearch:
+    """What all the trials share.
+
+    Attributes:
+        start, rows: the merits and c + s at the line's start.
+        slope: that of φ, or of restoration's merit function; and `rounding` is that function's rounding error.
+        largest: α^max for the direction.
+    """
+
+    problem: Problem
+    box: Box
+    state: State
+    direction: Direction
+    start: Merits
+    rows: Array
+    slope: Array
+    rounding: Array
+    largest: Array
+    is_negligible: Array
+
+    @classmethod
+    def of(cls, problem: Problem, box: Box, state: State, direction: Direction) -> "_LineSearch":
+        point, memory, step = state.point, state.memory, direction.step
+        start = merits_at(box, memory, direction, memory.at, jnp.zeros_like(point.x), point.fun, point.constraints)
+        rows = row_residuals(box, memory.at, point.constraints)
+        row_change = point.jacobian @ box.x(step) + box.slacks(step)
+        weighted_rows = row_weights(memory) * rows
+
+        of_logarithms = jnp.where(box.present, box.primal(step) / box.primal(memory.at), 0).sum()
+        slope = direction.gradient @ box.x(step) - direction.barrier * of_logarithms + weighted_rows @ row_change
+
+        value = jnp.where(memory.is_restoring, start.of_restoration, start.for_filter.objective)
+        of_rows = jnp.abs(weighted_rows) @ row_rounding(direction.rounding)
+        of_terms = jnp.where(memory.is_restoring, of_rows, objective_rounding(point))
+        return cls(
+            problem=problem,
+            box=box,
+            state=state,
+            direction=direction,
+            start=start,
+            rows=rows,
+            slope=slope,
+            rounding=ROUNDINGS * epsilon(slope) * jnp.abs(value) + of_terms,
+            largest=largest_size(box, memory, direction, step),
+            is_negligible=is_negligible(problem, box, state, step, rows, row_change),
+        )
+
+    @property
+    def memory(self) -> Memory:
+        return self.state.memory
+
+    @property
+    def is_ordinary(self) -> Array:
+        return ~(self.memory.is_restoring | self.memory.is_starting)
+
+    @property
+    def first_size(self) -> Array:
+        return jnp.where(self.memory.is_starting, 1, self.largest)
+
+    def is_worth_trying(self) -> Array:
+        """From a point that passes the KKT test, only the escape from a saddle is."""
+        direction = self.direction
+        is_usable = all_finite(*direction.step) & direction.factorisation.has_right_inertia
+        must_move_inside = jnp.any(self.box.x(self.memory.at) != self.state.point.x)
+        is_needed = direction.escapes | ~self.state.passes
+        return jnp.where(self.memory.is_starting, must_move_inside, is_usable & is_needed)
+
+    def first_plan(self) -> Plan:
+        """Step A-5.1."""
+        return Plan(
+            size=self.first_size,
+            step=self.direction.step,
+            rows=self.rows,
+            infeasibility=self.start.for_filter.infeasibility,
+            is_correction=jnp.bool_(False),
+            corrections=jnp.int32(0),
+            cuts=jnp.int32(0),
+        )
+
+    def most_trials(self) -> Array:
+        """Step A-5.10: as many as halving takes to reach α^min."""
+        least = jnp.maximum(self.memory.filter.least_size(self.start.for_filter, self.slope), epsilon(self.slope))
+        least = jnp.where(self.is_ordinary, least, noise(self.slope))
+        return jnp.clip(jnp.log2(self.first_size / least) + 1, 1, MOST_TRIALS).astype(jnp.int32)
+
+    def prepare(self, plan: Plan) -> Plan:
+        """Step A-5.6: the corrected step (26), with its size (28)."""
+
+        def correct(plan: Plan) -> Plan:
+            step = self.direction.corrected(self.box, self.memory.at, plan.rows)
+            return plan._replace(size=largest_size(self.box, self.memory, self.direction, step), step=step)
+
+        return when(plan.is_correction, correct, plan)
+
+    def locate(self, plan: Plan) -> Array:
+        """Step A-5.2. If the model is not finite where the start was to be moved, a nearer point is tried."""
+        x = self.state.point.x
+        return x + plan.size * jnp.where(self.memory.is_starting, self.box.x(self.memory.at) - x, self.box.x(plan.step))
+
+    def iterate_at(self, plan: Plan, trial: Trial) -> Interior:
+        """The trial's x with its gaps and slacks, and the old multipliers."""
+        box, memory = self.box, self.memory
+        sizes = StepSizes(primal=jnp.where(memory.is_starting, 0, plan.size), dual=jnp.zeros_like(plan.size))
+        moved = box.moved(memory.at, plan.step, sizes)
+        values = jnp.append(trial.x, box.y(moved))
+
+        # A gap is tracked by itself only where x is too near its bound to show it.
+        distances = box.distances(values)
+        is_clear = box.is_variable & (distances > CLEAR_DISTANCE * epsilon(values) * jnp.abs(box.limits))
+
+        def of_restoration(_: Array) -> Array:
+            return box.for_rows(best_slacks(trial.constraints, self.direction.barrier * memory.softness))
+
+        room, stepped = box.for_rows(-trial.constraints), moved.duals[LOWER]
+        slacks = jnp.where(safeguards.slack_follows_row(room, stepped), room, stepped)
+        slacks = when(memory.is_restoring, of_restoration, slacks)
+        return Interior(
+            values=values,
+            gaps=jnp.where(is_clear, distances, moved.gaps),
+            duals=jnp.where(box.present & ~box.is_variable, slacks, moved.duals),
+        )
+
+    def merits_of(self, at: Interior, trial: Trial) -> Merits:
+        move = trial.x - self.state.point.x
+        return merits_at(self.box, self.memory, self.direction, at, move, trial.fun, trial.constraints)
+
+    def nominal_size(self, plan: Plan) -> Array:
+        """Step A-5.8: a correction is judged as the step that it corrects."""
+        return jnp.where(plan.is_correction, self.largest, plan.size)
+
+    def filter_step(self, plan: Plan, new: Measures) -> Step:
+        """Section 3.10: φ is compared only up to rounding. That must not let a step that keeps θ as it is go on."""
+        old = self.start.for_filter
+        allowance = self.rounding * (self.state.feasible | (old.infeasibility == 0))
+        new = new._replace(objective=new.objective - allowance)
+        return Step(old=old, new=new, slope=self.slope, size=self.nominal_size(plan))
+
+    def accepts(self, plan: Plan, trial: Trial) -> Array:
+        memory = self.memory
+        new = self.merits_of(self.iterate_at(plan, trial), trial)
+
+        # Steps A-5.3 and A-5.4, or A-5.7 and A-5.8 for a correction.
+        by_filter = memory.filter.accepts(self.filter_step(plan, new.for_filter))
+        on_trust = safeguards.trusts_full_step(memory) & memory.filter.is_within_limit(new.for_filter)
+        ordinary = (by_filter | on_trust) & ~safeguards.rises_too_far(self.start.for_filter, new.for_filter)
+
+        predicted = ARMIJO * self.nominal_size(plan) * self.slope
+        in_restoration = new.of_restoration <= self.start.of_restoration + predicted + self.rounding
+
+        needs_no_test = self.is_negligible | memory.is_starting | self.direction.escapes
+        return needs_no_test | jnp.where(memory.is_restoring, in_restoration, ordinary)
+
+    def revise(self, plan: Plan, trial: Trial) -> Plan:
+        """After a refusal: a correction, or else half the step."""
+        rows = row_residuals(self.box, self.iterate_at(plan, trial), trial.constraints)
+        infeasibility = jnp.sum(jnp.abs(rows) / self.memory.row_sizes)
+        # Step A-5.5 corrects a step that has not lowered θ, and step A-5.9 goes on while the corrections do.
+        has_not_lowered = infeasibility >= self.start.for_filter.infeasibility
+        still_gains = infeasibility < CORRECTION_GAIN * plan.infeasibility
+        is_promising = jnp.where(plan.is_correction, still_gains, has_not_lowered) & (infeasibility > 0)
+        corrects = trial.finite & self.is_ordinary & may_correct(plan) & is_promising
+        return Plan(
+            size=self.nominal_size(plan) / 2,  # Step A-5.10.
+            step=self.direction.step,
+            rows=plan.size * plan.rows + rows,  # Equation (27).
+            infeasibility=infeasibility,
+            is_correction=corrects,
+            corrections=plan.corrections + corrects,
+            cuts=plan.cuts + ~corrects,
+        )

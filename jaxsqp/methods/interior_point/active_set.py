@@ -5,7 +5,7 @@ holds the active limits as equalities, ignores the others, and revises that gues
 primal-dual active-set method, which converges quadratically from nearby and may not converge at all from afar.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,13 +13,13 @@ from jax import Array
 from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.release import release_step
+from jaxsqp.methods.interior_point.direction import LINEAR_ACCURACY
 from jaxsqp.methods.interior_point.memory import RELEASE, box_of, record
-from jaxsqp.methods.interior_point.start import is_warm
 from jaxsqp.methods.state import Counts, Info, Start, State
-from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.problem import Problem
-from jaxsqp.qp.interior.barrier import SIDES
+from jaxsqp.qp.interior.barrier import LOWER, SIDES, UPPER
 from jaxsqp.result import RUNNING
 from jaxsqp.tolerances import epsilon
 
@@ -27,6 +27,9 @@ from jaxsqp.tolerances import epsilon
 MOST_SLOW_STEPS = 4
 # No variable moves by more than so many times its size in one step.
 LONGEST_STEP = 4.0
+# Below an error of this size the linear system is solved more exactly still, by up to this factor, so that the
+# convergence stays quadratic.
+SMALL_ERROR = 1e-3
 
 
 class Phase(NamedTuple):
@@ -48,108 +51,142 @@ class Phase(NamedTuple):
     may_release: Array | None
 
 
+def bound_gaps(problem: Problem, x: Array) -> Array:
+    """The distances to the lower bounds, above those to the upper."""
+    return jnp.stack([x - problem.lower, problem.upper - x])
+
+
 def begin(problem: Problem, start: Start, fallback: Array) -> Phase:
-    gaps = SIDES * (start.point.x - jnp.stack([problem.lower, problem.upper]))
-    reached = jnp.less(gaps, -SIDES * start.bound_multipliers)
     return Phase(
-        reached=reached,
+        reached=jnp.less(bound_gaps(problem, start.point.x), -SIDES * start.bound_multipliers),
         margin=jnp.zeros_like(start.point.fun),
         error=jnp.full_like(start.point.fun, jnp.inf),
         slow_steps=jnp.int32(0),
         fallback=fallback,
-        may_release=is_warm(start) if start.has_estimates else None,
+        may_release=start.is_warm if start.has_estimates else None,
     )
 
 
 def release_if_trapped(state: State, phase: Phase) -> State:
     """Have a release take the place of the first restoration after a warm start."""
-    trapped = state.memory.restoration.is_on & jnp.any(state.bound_multipliers != 0) & phase.may_release
     old = state.memory
-    restoration = old.restoration._replace(size=old.restoration.size * ~trapped)
-    return state._replace(memory=old._replace(task=jnp.where(trapped, RELEASE, old.task), restoration=restoration))
+    is_trapped = old.is_restoring & jnp.any(state.bound_multipliers != 0) & phase.may_release
+    memory = old._replace(
+        task=jnp.where(is_trapped, RELEASE, old.task),
+        restoration=old.restoration._replace(size=old.restoration.size * ~is_trapped),
+    )
+    return state._replace(memory=memory)
 
 
-class Guess(NamedTuple):
+class Subproblem(NamedTuple):
     """The equality-constrained subproblem of one step.
 
     Attributes:
         held: the variables that go straight to their `targets`, and the rows whose multipliers go to zero.
     """
 
-    hessian: Any
+    hessian: Sparse
     gradient: Array
     held: Array
     targets: Array
 
 
-def _guess(problem: Problem, state: State, phase: Phase, hessian: Any) -> Guess:
+def _subproblem(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> Subproblem:
     point, multipliers, x = state.point, state.multipliers, state.point.x
-    gradient, fixed = problem.lagrangian_gradient(point, multipliers), box_of(problem).fixed[: problem.n]
-    at_lower = phase.reached[0] | ((x <= problem.lower) & (gradient > 0)) | fixed
-    at_upper = phase.reached[1] | ((x >= problem.upper) & (gradient < 0))
-    targets = jnp.where(at_lower, problem.lower, jnp.where(at_upper, problem.upper, x))
+    gradient = problem.lagrangian_gradient(point, multipliers)
+    is_fixed = box_of(problem).fixed[: problem.n]
+    at_lower = phase.reached[LOWER] | ((x <= problem.lower) & (gradient > 0)) | is_fixed
+    at_upper = phase.reached[UPPER] | ((x >= problem.upper) & (gradient < 0))
     # A row is active if its multiplier outweighs the distance to its limit, both as they are for a row of unit slope.
     slopes = point.row_sizes(jnp.ones_like(x))
-    slack = (slopes * jnp.maximum(slopes * multipliers, phase.margin) + point.constraints <= 0) & ~problem.is_equality
+    is_slack = slopes * jnp.maximum(slopes * multipliers, phase.margin) + point.constraints <= 0
+    ordinary = Subproblem(
+        hessian=hessian,
+        gradient=gradient,
+        held=jnp.append(at_lower | at_upper, is_slack & ~problem.is_equality),
+        targets=jnp.where(at_lower, problem.lower, jnp.where(at_upper, problem.upper, x)),
+    )
+    if not problem.has_bounds or phase.may_release is None:
+        return ordinary
 
-    def release(guess: Guess) -> Guess:
+    def release(_: Subproblem) -> Subproblem:
         """The shortest step that makes the move and keeps the equalities, whatever the inequalities say."""
         move = release_step(problem, x, state.bound_multipliers)
-        held = jnp.append((move != 0) | fixed, ~problem.is_equality)
-        identity = shifted(guess.hessian * 0.0, jnp.ones((), x.dtype))
-        return Guess(identity, multipliers @ point.jacobian, held, x + move)
+        identity = shifted(hessian * 0.0, jnp.ones((), x.dtype))
+        assert isinstance(identity, Sparse)
+        return Subproblem(
+            hessian=identity,
+            gradient=multipliers @ point.jacobian,
+            held=jnp.append((move != 0) | is_fixed, ~problem.is_equality),
+            targets=x + move,
+        )
 
-    guess = Guess(hessian, gradient, jnp.append(at_lower | at_upper, slack), targets)
-    may_release = problem.has_bounds and phase.may_release is not None
-    return when(state.memory.task == RELEASE, release, guess) if may_release else guess
+    return when(state.memory.task == RELEASE, release, ordinary)
 
 
-def step(problem: Problem, state: State, phase: Phase, hessian: Any) -> tuple[State, Phase, Info]:
-    """The rest of `state.memory` stays as it began, so that what follows a failure begins from the start again."""
-    point, n, x, releasing = state.point, problem.n, state.point.x, state.memory.task == RELEASE
-    hessian, gradient, held, targets = _guess(problem, state, phase, hessian)
-    known = jnp.where(held, jnp.append(targets - x, -state.multipliers), 0)
-    system, residual = (
-        kkt.System(hessian, point.jacobian, jnp.zeros_like(known)),
-        jnp.append(gradient, point.constraints),
-    )
-    residual = jnp.where(held, 0, when(jnp.any(known != 0), lambda old: old + system @ known, residual))
+class Solution(NamedTuple):
+    """The `change` in x and the multipliers, the `error` that it removes, and whether it leads to a minimum."""
+
+    change: Array
+    error: Array
+    is_minimum: Array
+
+
+def _solve(state: State, subproblem: Subproblem) -> Solution:
+    """The held entries' changes are known, so they move to the right side."""
+    point, held = state.point, subproblem.held
+    known = jnp.where(held, jnp.append(subproblem.targets - point.x, -state.multipliers), 0)
+    system = kkt.System(subproblem.hessian, point.jacobian, diagonal=jnp.zeros_like(known))
+    residual = jnp.append(subproblem.gradient, point.constraints)
+    residual = when(jnp.any(known != 0), lambda old: old + system @ known, residual)
+    residual = jnp.where(held, 0, residual)
     error = jnp.maximum(norm_inf(residual), norm_inf(known))
+
     system = system._replace(diagonal=jnp.where(held, kkt.HELD, system.diagonal))
     factorisation = kkt.factor(system, kkt.regularisation(system))
-    tolerance = jnp.maximum(1e-5 * jnp.minimum(error, 1) * jnp.clip(1e3 * error, 1e-3, 1), epsilon(x))
+    share = LINEAR_ACCURACY * jnp.clip(error / SMALL_ERROR, SMALL_ERROR, 1)
+    tolerance = jnp.maximum(share * jnp.minimum(error, 1), epsilon(error))
     change = jnp.where(held, known, kkt.solve(factorisation, -residual, tolerance))
+    return Solution(change=change, error=error, is_minimum=factorisation.has_right_inertia)
 
-    aim = jnp.where(held[:n], targets, x + change[:n])
-    size = jnp.minimum(1, LONGEST_STEP / norm_inf((problem.clip(aim) - x) / problem.sizes(x)))
-    new = problem.point(problem.clip(jnp.where(size < 1, x + size * (problem.clip(aim) - x), aim)))
-    multipliers = state.multipliers + size * change[n:]
-    multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
 
-    halved, zero = error <= phase.error / 2, jnp.zeros_like(size)
-    slow_steps = jnp.where(halved, 0, phase.slow_steps + 1)
-    # With the wrong inertia the step would lead to a saddle point or a maximum.
-    going = (
-        new.is_finite
-        & all_finite(change)
-        & (releasing | ((factorisation.surplus == 0) & (slow_steps <= MOST_SLOW_STEPS)))
+def step(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> tuple[State, Phase, Info]:
+    """The rest of `state.memory` stays as it began, so that what follows a failure begins from the start again."""
+    n, x, is_release = problem.n, state.point.x, state.memory.task == RELEASE
+    subproblem = _subproblem(problem, state, phase, hessian)
+    solution = _solve(state, subproblem)
+
+    aim = jnp.where(subproblem.held[:n], subproblem.targets, x + solution.change[:n])
+    move = problem.clip(aim) - x
+    size = jnp.minimum(1, LONGEST_STEP / norm_inf(move / problem.sizes(x)))
+    # A full step must land on its bounds exactly.
+    point = problem.point(problem.clip(jnp.where(size < 1, x + size * move, aim)))
+    # The KKT test finds the multiplier of a bound itself, where the point lies on it.
+    moved = state._replace(
+        point=point,
+        multipliers=problem.with_right_signs(state.multipliers + size * solution.change[n:]),
+        bound_multipliers=jnp.zeros_like(x),
     )
+
+    has_halved = solution.error <= phase.error / 2
+    slow_steps = jnp.where(has_halved, 0, phase.slow_steps + 1)
+    converges = solution.is_minimum & (slow_steps <= MOST_SLOW_STEPS)
+    goes_on = point.is_finite & all_finite(solution.change) & (converges | is_release)
+    given_up = state._replace(memory=state.memory._replace(task=phase.fallback), may_stop=solution.is_minimum)
+
+    zero = jnp.zeros_like(size)
     phase = phase._replace(
         reached=jnp.stack([aim < problem.lower, aim > problem.upper]) & (size == 1),
-        error=jnp.where(halved, error, phase.error),
+        error=jnp.where(has_halved, solution.error, phase.error),
         slow_steps=slow_steps,
         margin=zero,
-        may_release=None if phase.may_release is None else phase.may_release & ~releasing,
+        may_release=None if phase.may_release is None else phase.may_release & ~is_release,
     )
-    # The KKT test finds the multiplier of a bound itself, where the point lies on it.
-    moved = state._replace(point=new, multipliers=multipliers, bound_multipliers=jnp.zeros_like(x))
-    given_up = state._replace(memory=state.memory._replace(task=phase.fallback), may_stop=factorisation.surplus == 0)
     info = Info(
-        jnp.where(going, size, 0),
-        zero,
-        Counts().plus(Counts(n_fun=1, n_grad=1, n_hess=1, n_qp=1)),
-        record(state.memory._replace(barrier=zero), zero, jnp.int32(0)),
-        jnp.int32(RUNNING),
-        objective_curvature(hessian, problem, state, ~releasing),
+        step_size=jnp.where(goes_on, size, 0),
+        penalty=zero,
+        counts=Counts.none().plus(Counts(n_fun=1, n_grad=1, n_hess=1, n_qp=1)),
+        record=record(state.memory._replace(barrier=zero)),
+        status=jnp.int32(RUNNING),
     )
-    return choose(going, moved, given_up), phase, info
+    return choose(goes_on, moved, given_up), phase, info

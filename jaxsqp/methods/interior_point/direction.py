@@ -1,23 +1,28 @@
-"""The barrier parameter and the Newton step of one iteration."""
+"""Steps A-3 and A-4: the barrier parameter, and Newton's step for it.
 
-import functools
+In restoration the same system serves. Its problem, ‖c + s‖²/(2·size) under the barrier, has the multipliers
+y = (c + s)/size. So ∇f drops out, and the rows' equations become c + s − size·y = 0.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.interior_point.barrier_parameter import BarrierError, update_barrier
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.qp.interior.barrier import Box, Interior
-from jaxsqp.tolerances import epsilon
+from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
+from jaxsqp.tolerances import epsilon, resolution
 
-# A barrier problem counts as solved at an error of this many times its parameter.
-BARRIER_TOLERANCE = 10.0
-# With one bound alone, the barrier would push a variable off for ever. This share of μ pulls it back.
-PULL = 1e-5
+# κ_d of section 3.7. With one bound alone the barrier would push a variable off for ever, so φ gets κ_d·μ times its
+# gap.
+LINEAR_DAMPING = 1e-5
+# The linear system is solved to this share of the barrier problem's error, as in an inexact Newton method.
+LINEAR_ACCURACY = 1e-5
 
 
 class Direction(NamedTuple):
@@ -25,10 +30,12 @@ class Direction(NamedTuple):
 
     Attributes:
         barrier: the barrier parameter that it is for.
-        gradient: that of the objective, or zero in restoration, with the pull towards lone bounds.
+        gradient: that of the objective, or zero in restoration, plus `linear_damping`.
+        linear_damping: the gradient of the term for lone bounds.
         residual: that of the KKT conditions.
-        error: that of the barrier problem.
+        error: E_μ.
         tolerance: the residual to which the linear system is solved.
+        shift: δ_w.
         rounding: `Point.rounding`.
         escapes: whether the step is one of negative curvature, away from a saddle.
     """
@@ -36,6 +43,7 @@ class Direction(NamedTuple):
     step: Interior
     barrier: Array
     gradient: Array
+    linear_damping: Array
     residual: Array
     error: Array
     factorisation: kkt.Factorisation
@@ -44,78 +52,65 @@ class Direction(NamedTuple):
     rounding: Array
     escapes: Array
 
-    def newton(self, box: Box, at: Interior, residual: Array) -> Interior:
+    def corrected(self, box: Box, at: Interior, rows: Array) -> Interior:
+        """(26): the step with this residual of the rows in place of c + s."""
+        residual = jnp.append(self.residual[: box.n], -rows)
         return box.newton(self.factorisation, at, residual, self.barrier, self.tolerance)
-
-
-def barrier_floor(like: Array) -> float:
-    """A barrier parameter that is lost in the rounding of a scaled problem."""
-    return epsilon(like) ** 1.15
-
-
-def least_barrier(state: State) -> Array:
-    """Low enough for the KKT test. A lower one would only make the KKT matrix harder to factorise."""
-    eps, size = epsilon(state.point.x), state.memory.restoration.size
-    return jnp.where(size > 0, eps**0.6 * size, jnp.maximum(0.01 * state.complementarity_tol, barrier_floor(size)))
 
 
 def negligible_curvature(hessian: Sparse) -> Array:
     """Negative curvature below this may be the result of rounding, or of the tolerance."""
-    return epsilon(hessian.entries) ** 0.5 * norm_inf(hessian.entries)
+    return resolution(hessian.entries) * norm_inf(hessian.entries)
+
+
+def linear_damping(box: Box, barrier: Array) -> Array:
+    has_lower, has_upper = (box.present[side, : box.n].astype(barrier.dtype) for side in (LOWER, UPPER))
+    return LINEAR_DAMPING * barrier * (has_lower - has_upper)
 
 
 def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) -> Direction:
-    point, memory, n = state.point, state.memory, problem.n
-    at, restoration = memory.at, memory.restoration
-    sizes, softness = jnp.pad(memory.sizes, (n, 0), constant_values=1), restoration.size * memory.sizes**2
-    objective, y = point.gradient * ~restoration.is_on, at.values[n:]
-    residual = box.residual(at, objective + y @ point.jacobian, point.constraints - softness * y)
-    barrier, error = _lowered(box, state, residual, rounding := point.rounding)
-    pull = PULL * barrier * (box.present[0, :n].astype(y.dtype) - box.present[1, :n])
-    residual += jnp.pad(pull, (0, problem.m))
+    point, memory = state.point, state.memory
+    y, rounding = box.y(memory.at), point.rounding
+    objective = point.gradient * ~memory.is_restoring
+    residual = box.residual(memory.at, objective + y @ point.jacobian, point.constraints - memory.softness * y)
 
-    added = memory.damping + (0 if memory.pairs is None else memory.pairs.scale)
-    diagonal = box.diagonal(at) + jnp.where(box.is_variable, added, restoration.size * sizes**2)
-    system = kkt.System(hessian, point.jacobian, diagonal, memory.pairs and memory.pairs.low_rank)
-    # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
-    last = jnp.where(state.passes, 3 * negligible_curvature(hessian), memory.shift)
-    factorisation, shift = kkt.factor_convexified(system, norm_inf(problem.sizes(point.x)), last, sizes)
+    # Step A-3.
+    barrier_error = BarrierError.of(box, state, residual, rounding)
+    barrier = update_barrier(state, barrier_error)
+    error = barrier_error.at(barrier)
+    damping = linear_damping(box, barrier)
+    residual += box.for_variables(damping)
 
-    least = epsilon(y) * jnp.minimum(norm_inf(objective) + restoration.is_on, 1)
-    tolerance = jnp.maximum(1e-5 * jnp.minimum(jnp.maximum(error, barrier), 1), least)
-    step, gradient = box.newton(factorisation, at, residual, barrier, tolerance), objective + pull
+    # Step A-4.
+    factorisation, shift = _factorise(problem, box, state, hessian)
+    rounding_of_residual = epsilon(y) * jnp.minimum(norm_inf(objective) + memory.is_restoring, 1)
+    tolerance = jnp.maximum(LINEAR_ACCURACY * jnp.minimum(jnp.maximum(error, barrier), 1), rounding_of_residual)
     return Direction(
-        step, barrier, gradient, residual, error, factorisation, tolerance, shift, rounding, jnp.bool_(False)
+        step=box.newton(factorisation, memory.at, residual, barrier, tolerance),
+        barrier=barrier,
+        gradient=objective + damping,
+        linear_damping=damping,
+        residual=residual,
+        error=error,
+        factorisation=factorisation,
+        tolerance=tolerance,
+        shift=shift,
+        rounding=rounding,
+        escapes=jnp.bool_(False),
     )
 
 
-def _lowered(box: Box, state: State, residual: Array, rounding: Array) -> tuple[Array, Array]:
-    """The barrier parameter, lowered for as long as the iterate solves its problem; and the error in that."""
-    at, n, eps = state.memory.at, box.n, epsilon(residual)
-    products, duals = at.gaps * at.duals, box.present * box.dual(at)
-    count = jnp.maximum(1, box.present.sum() + (box.fixed.size - n)).astype(residual.dtype)
-    # As in the paper, large multipliers excuse a larger error.
-    size = jnp.maximum(1, (duals.sum() + jnp.abs(at.values[n:]).sum()) / (100 * count))
-    noise = jnp.append(64 * eps * (jnp.abs(state.point.gradient) + duals[:, :n].sum(axis=0)), 4 * rounding)
-    excess = jnp.maximum(jnp.abs(residual) - noise, 0)
-    first = norm_inf(
-        jnp.where(box.is_variable, excess / size, excess / jnp.pad(state.memory.sizes, (n, 0), constant_values=1))
+def _factorise(problem: Problem, box: Box, state: State, hessian: Sparse) -> tuple[kkt.Factorisation, Array]:
+    """The matrix of (13), with its δ_w."""
+    memory, pairs = state.memory, state.memory.pairs
+    of_variables = memory.damping + (0 if pairs is None else pairs.scale)
+    system = kkt.System(
+        hessian=hessian,
+        jacobian=state.point.jacobian,
+        diagonal=box.diagonal(memory.at) + jnp.where(box.is_variable, of_variables, box.for_rows(memory.softness)),
+        low_rank=None if pairs is None else pairs.low_rank,
     )
-    least, most = jnp.min(jnp.where(box.present, products, jnp.inf)), norm_inf(products)
-
-    def error(barrier: Array) -> Array:
-        return jnp.maximum(first, jnp.maximum(most - barrier, barrier - least) / size)
-
-    def is_solved(barrier: Array) -> Array:
-        may_fall = (barrier > least_barrier(state)) & ~state.memory.holds_barrier
-        return may_fall & (error(barrier) <= BARRIER_TOLERANCE * barrier)
-
-    barrier = lax.while_loop(is_solved, functools.partial(lower, state), state.memory.barrier)
-    return barrier, error(barrier)
-
-
-def lower(state: State, barrier: Array) -> Array:
-    """Superlinearly. One that could be the last goes to the least, since the answer's error is in proportion to it."""
-    lowered, least = jnp.clip(jnp.sqrt(barrier), 1e-3, 0.2) * barrier, least_barrier(state)
-    is_last = (lowered <= state.complementarity_tol) & ~state.memory.restoration.is_on
-    return jnp.minimum(barrier, jnp.where(is_last, least, jnp.maximum(lowered, least)))
+    # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
+    last_shift = jnp.where(state.passes, negligible_curvature(hessian) / kkt.SHIFT_DECREASE, memory.shift)
+    size = norm_inf(problem.sizes(state.point.x))
+    return kkt.factor_convexified(system, size, last_shift, box.for_rows(memory.row_sizes, rest=1))

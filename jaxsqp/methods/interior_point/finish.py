@@ -2,7 +2,7 @@
 
 A point that passes the KKT test is still a little inside its limits: by μ, or by √μ where a limit is reached with a
 zero multiplier. Steps that hold the active limits and drop the others remove that error. If they do not pass the test
-in their turn, the method goes back to the barrier's point.
+in their turn, the method goes back to the barrier's point. Until then it may not stop.
 """
 
 from typing import NamedTuple
@@ -10,14 +10,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.methods.interior_point.active_set import Phase
+from jaxsqp.arrays import when
+from jaxsqp.methods.interior_point.active_set import Phase, bound_gaps
 from jaxsqp.methods.interior_point.memory import ACTIVE_SET
-from jaxsqp.methods.state import Start, State
+from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.qp.interior.barrier import SIDES
+from jaxsqp.qp.interior.barrier import SIDES, least_product
 
 # The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
-MOST_STEPS = 2
+MOST_QUADRATIC_STEPS, MOST_STEPS = 2, 3
+# After a step of this size the iterate has all but solved its barrier problem.
+NEARLY_FULL_STEP = 0.9
+
+
+class Saved(NamedTuple):
+    """What to go back to."""
+
+    point: Point
+    multipliers: Array
+    bound_multipliers: Array
+    task: Array
 
 
 class Finish(NamedTuple):
@@ -25,61 +37,72 @@ class Finish(NamedTuple):
 
     Attributes:
         is_ready: whether the barrier's phases would stop at a point that passes.
-        is_spent: whether their barrier parameter is below rounding, so that they may not get any further.
+        barrier_is_least: whether μ is below rounding, so that they may not get any further.
         steps: how many have been tried.
         near: a limit that is nearer than this counts as active.
-        point, multipliers, bound_multipliers, task: what to go back to.
     """
 
     is_ready: Array
-    is_spent: Array
+    barrier_is_least: Array
     steps: Array
     is_over: Array
     near: Array
-    point: Point
-    multipliers: Array
-    bound_multipliers: Array
-    task: Array
+    saved: Saved
 
     @classmethod
     def at_start(cls, start: Start) -> "Finish":
         no, none = jnp.bool_(False), jnp.int32(0)
         # At a point that passes, an active limit is about tol away, and one with a zero multiplier about √tol.
         near = jnp.asarray(start.tol, start.point.x.dtype) ** (2 / 3)
-        return cls(no, no, none, no, near, start.point, start.multipliers, start.bound_multipliers, none)
+        saved = Saved(start.point, start.multipliers, start.bound_multipliers, task=none)
+        return cls(is_ready=no, barrier_is_least=no, steps=none, is_over=no, near=near, saved=saved)
 
-    @property
-    def is_on(self) -> Array:
-        return (self.steps > 0) & ~self.is_over
+    def has_failed(self, state: State, is_quadratic: bool) -> Array:
+        most_steps = MOST_QUADRATIC_STEPS if is_quadratic else MOST_STEPS
+        return ~self.is_over & (self.steps >= most_steps) & ~state.passes
 
-    def is_due(self, state: State) -> Array:
-        return self.is_ready & (state.passes | (self.is_spent & state.feasible)) & (self.steps == 0)
+
+def is_due(finish: Finish, state: State) -> Array:
+    is_at_end = state.passes | (finish.barrier_is_least & state.feasible)
+    return finish.is_ready & is_at_end & (finish.steps == 0)
 
 
 def begin(problem: Problem, state: State, phase: Phase, finish: Finish) -> tuple[State, Phase, Finish]:
-    """Keep the point, and guess its active set."""
-    point, task = state.point, state.memory.task
-    gaps = SIDES * (point.x - jnp.stack([problem.lower, problem.upper]))
-    pushes = -SIDES * state.bound_multipliers
+    """Keep the point, and guess its active set: the limits whose multipliers exceed their gaps."""
+    task = state.memory.task
+    multipliers = -SIDES * state.bound_multipliers
+    is_near = bound_gaps(problem, state.point.x) < jnp.maximum(multipliers, finish.near)
     phase = phase._replace(
-        reached=jnp.greater(pushes, 0) & (gaps < jnp.maximum(pushes, finish.near)),
+        reached=jnp.greater(multipliers, 0) & is_near,
         margin=finish.near,
         error=jnp.full_like(phase.error, jnp.inf),
         slow_steps=jnp.int32(0),
         fallback=task,
     )
-    finish = finish._replace(
-        point=point, multipliers=state.multipliers, bound_multipliers=state.bound_multipliers, task=task
-    )
+    finish = finish._replace(saved=Saved(state.point, state.multipliers, state.bound_multipliers, task=task))
     return state._replace(memory=state.memory._replace(task=jnp.int32(ACTIVE_SET))), phase, finish
 
 
-def go_back(state: State, finish: Finish) -> tuple[State, Finish]:
+def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Array) -> tuple[State, Finish]:
+    """Note what a step of any phase has reached. `is_on` is whether it was one of this phase."""
+    of_barrier = before.memory.task != ACTIVE_SET
+    barrier = info.record["barrier"]
+    finish = finish._replace(
+        is_ready=of_barrier & new.may_stop & new.is_close,
+        barrier_is_least=(barrier <= 2 * least_product(barrier)) & (info.step_size > NEARLY_FULL_STEP),
+        steps=finish.steps + is_on,
+    )
+    new = new._replace(may_stop=jnp.where(of_barrier, new.may_stop & finish.is_over, new.may_stop | is_on))
+    return when(is_on & (info.step_size == 0), lambda pair: _go_back(*pair), (new, finish))
+
+
+def _go_back(state: State, finish: Finish) -> tuple[State, Finish]:
+    saved = finish.saved
     state = state._replace(
-        point=finish.point,
-        multipliers=finish.multipliers,
-        bound_multipliers=finish.bound_multipliers,
-        memory=state.memory._replace(task=finish.task),
+        point=saved.point,
+        multipliers=saved.multipliers,
+        bound_multipliers=saved.bound_multipliers,
+        memory=state.memory._replace(task=saved.task),
         may_stop=jnp.bool_(True),
     )
     return state, finish._replace(is_over=jnp.bool_(True))

@@ -43,15 +43,15 @@ class Streaks(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The method's own state.
+    """The state of Algorithm A.
 
     Attributes:
         at: the iterate with its gaps and duals.
         barrier: the barrier parameter μ.
         holds_barrier: whether it must not fall yet, because no long step has been taken with it.
-        shift: the last nonzero multiple of the identity that the Hessian needed.
+        shift: δ_w^last, the last nonzero multiple of the identity that the Hessian needed.
         damping: a further multiple, which shortens the steps in restoration and after a failure.
-        sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
+        row_sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
         escapes: how many saddles have been left.
         pairs: those of limited-memory BFGS, if it is used.
     """
@@ -62,12 +62,26 @@ class Memory(NamedTuple):
     holds_barrier: Array
     shift: Array
     damping: Array
-    sizes: Array
+    row_sizes: Array
     streaks: Streaks
     escapes: Array
     filter: Filter
     restoration: Restoration
     pairs: Pairs | None
+
+    @property
+    def is_starting(self) -> Array:
+        """Whether the next step only moves x inside its bounds, to where `at` is."""
+        return self.task == START
+
+    @property
+    def is_restoring(self) -> Array:
+        return self.restoration.is_on
+
+    @property
+    def softness(self) -> Array:
+        """For each row, (c + s)/y at the solution of restoration's problem. It is zero outside that phase."""
+        return self.restoration.size * self.row_sizes**2
 
 
 def box_of(problem: Problem, origin: Array | float = 0.0) -> Box:
@@ -75,16 +89,17 @@ def box_of(problem: Problem, origin: Array | float = 0.0) -> Box:
     return Box.of(problem.lower - origin, problem.upper - origin, problem.n_eq, penalties)
 
 
-def record(memory: Memory, shift: Array, corrections: Array | int) -> dict[str, Array]:
+def record(memory: Memory, shift: Array | float = 0.0, corrections: Array | int = 0) -> dict[str, Array]:
     """`history.info`. It has all of SQP's keys, since `method="auto"` may stand for either method."""
+    shift = jnp.asarray(shift, memory.barrier.dtype)
     return {
         "barrier": memory.barrier,
         "shift": shift,
         "convexified": shift > 0,
         "corrections": jnp.asarray(corrections, jnp.int32),
-        "restoring": memory.restoration.is_on,
+        "restoring": memory.is_restoring,
         "task": memory.task,
-        "elastic": memory.restoration.is_on,
+        "elastic": memory.is_restoring,
         "restarts": jnp.int32(0),
         "radius": jnp.full_like(shift, jnp.inf),
     }

@@ -1,6 +1,7 @@
 """The interior-point method: its options, and one step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -10,27 +11,14 @@ from jaxsqp.arrays import when
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.globalization.filter import Filter
 from jaxsqp.methods.hessians.exact import Exact
 from jaxsqp.methods.hessians.limited_memory import Pairs
-from jaxsqp.methods.interior_point import active_set, finish, newton, quadratic, restoration
-from jaxsqp.methods.interior_point.direction import barrier_floor
-from jaxsqp.methods.interior_point.finish import Finish
-from jaxsqp.methods.interior_point.memory import (
-    ACTIVE_SET,
-    NEWTON,
-    PREDICTOR_CORRECTOR,
-    RELEASE,
-    START,
-    Memory,
-    Restoration,
-    Streaks,
-    box_of,
-    record,
-)
-from jaxsqp.methods.interior_point.start import first_iterate, is_warm
+from jaxsqp.methods.interior_point import active_set, finish, newton, quadratic
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET, PREDICTOR_CORRECTOR, RELEASE, START, Memory, record
+from jaxsqp.methods.interior_point.start import first_memory
 from jaxsqp.methods.state import Counts, Info, Start, State
-from jaxsqp.methods.subproblem import objective_curvature
+from jaxsqp.methods.subproblem import objective_share
+from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.sparse import structure_of
@@ -38,11 +26,26 @@ from jaxsqp.result import RUNNING
 
 
 class Phases(NamedTuple):
-    """The states of the phases besides the line search. One that cannot be reached is None, and is not compiled."""
+    """The states of the phases besides Algorithm A. One that cannot be reached is None, and is not compiled."""
 
-    quadratic: Any
-    active_set: Any
-    finish: Any
+    quadratic: Any = None
+    active_set: Any = None
+    finish: Any = None
+
+
+class Kept(NamedTuple):
+    """`State.memory` between steps. Within a step it is the `Memory` alone."""
+
+    memory: Memory
+    phases: Phases
+
+
+class Taken(NamedTuple):
+    """A step of any phase."""
+
+    state: State
+    phases: Phases
+    info: Info
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,131 +75,115 @@ class InteriorPoint(Method):
         return self.hessian == "exact" or (self.hessian == "auto" and has_second_derivatives)
 
     def init(self, problem: Problem, start: Start) -> State:
-        model, x = problem.functions.model, start.point.x
-        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
-        at, barrier = first_iterate(problem, box_of(problem), start)
-        filter = Filter.empty(jnp.maximum(1, problem.violations(start.point.constraints).sum()))
-        pairs = None if self.takes_hessians(model) else Pairs.none(x)
-        task = jnp.where(jnp.any(at.values[: x.size] != x), START, NEWTON).astype(jnp.int32)
-        memory = Memory(
-            task=task,
-            at=at,
-            barrier=barrier,
-            holds_barrier=~is_warm(start),
-            shift=zero,
-            damping=zero,
-            sizes=jnp.ones_like(start.multipliers),
-            streaks=Streaks(none, none, none),
-            escapes=none,
-            filter=filter,
-            restoration=Restoration(zero, zero, zero, zero + restoration.FIRST_SHARE),
-            pairs=pairs,
-        )
-        first, has_limits = task, problem.has_bounds or problem.m > problem.n_eq
-        phases = Phases(None, None, None)
-        if pairs is None and structure_of(model).is_quadratic:
-            task, phases = jnp.int32(PREDICTOR_CORRECTOR), phases._replace(quadratic=quadratic.begin(problem, start))
-        if pairs is None and (start.has_estimates or has_limits):
-            # The phase moves x, so the line search has to go back to its own first point.
-            fallback = jnp.where(task == first, START, task)
-            phases = phases._replace(active_set=active_set.begin(problem, start, fallback))
-            task = jnp.where(is_warm(start), ACTIVE_SET, task)
-        if pairs is None and has_limits:
-            phases = phases._replace(finish=Finish.at_start(start))
-        return State(*start[:3], None, (memory._replace(task=task), phases), may_stop=is_warm(start))
+        if not self.takes_hessians(problem.functions.model):
+            kept = Kept(first_memory(problem, start, Pairs.none(start.point.x)), Phases())
+        else:
+            kept = _with_phases(problem, start, first_memory(problem, start, pairs=None))
+        return State.at(start, memory=kept, may_stop=start.is_warm)
 
     def conflict(self, problem: Problem, state: State) -> Array:
         """Restoration's multipliers."""
         return state.multipliers
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        memory, phases = state.memory
-        state = state._replace(memory=memory)
-        if phases.finish is None:
-            new, phases, info = self._step_of_phase(problem, state, phases)
-        else:
-            new, phases, info = self._step_or_finish(problem, state, phases)
-        return new._replace(memory=(new.memory, phases)), info
+        phases, state = state.memory.phases, state._replace(memory=state.memory.memory)
+        taken = (_step_of_phase if phases.finish is None else _step_or_finish)(problem, state, phases)
+        return taken.state._replace(memory=Kept(taken.state.memory, taken.phases)), taken.info
 
-    def _step_or_finish(self, problem: Problem, state: State, phases: Phases) -> tuple[State, Phases, Info]:
-        """The barrier's phases may not stop until the last phase has been tried."""
 
-        def begin(pair: tuple[State, Phases]) -> tuple[State, Phases]:
-            state, phase, last = finish.begin(problem, pair[0], pair[1].active_set, pair[1].finish)
-            return state, pair[1]._replace(active_set=phase, finish=last)
+def _with_phases(problem: Problem, start: Start, memory: Memory) -> Kept:
+    """A warm start begins on its active set, and then a quadratic program with Mehrotra's steps."""
+    has_limits = problem.has_bounds or problem.m > problem.n_eq
+    task, phases = memory.task, Phases()
+    # Those phases move x, so Algorithm A has to go back to its own first point after them.
+    fallback = jnp.int32(START)
+    if structure_of(problem.functions.model).is_quadratic:
+        task = fallback = jnp.int32(PREDICTOR_CORRECTOR)
+        phases = phases._replace(quadratic=quadratic.begin(problem, start))
+    if start.has_estimates or has_limits:
+        task = jnp.where(start.is_warm, ACTIVE_SET, task)
+        phases = phases._replace(active_set=active_set.begin(problem, start, fallback))
+    if has_limits:
+        phases = phases._replace(finish=finish.Finish.at_start(start))
+    return Kept(memory._replace(task=task), phases)
 
-        is_due, was_on = phases.finish.is_due(state), phases.finish.is_on
-        state, phases = when(is_due, begin, (state, phases))
-        is_on, most_steps = is_due | was_on, finish.MOST_STEPS + (phases.quadratic is None)
-        has_failed = was_on & (phases.finish.steps >= most_steps) & ~state.passes
-        new, phases, info = self._step_of_phase(problem, state, phases, has_failed)
 
-        of_barrier = state.memory.task != ACTIVE_SET
-        last = phases.finish._replace(
-            is_ready=of_barrier & new.may_stop & new.is_close,
-            is_spent=(info.record["barrier"] <= 2 * barrier_floor(info.step_size)) & (info.step_size > 0.9),
-            steps=phases.finish.steps + is_on,
-        )
-        new = new._replace(may_stop=jnp.where(of_barrier, new.may_stop & last.is_over, new.may_stop | is_on))
-        new, last = when(is_on & (info.step_size == 0), lambda pair: finish.go_back(*pair), (new, last))
-        return new, phases._replace(finish=last), info
+def _step_or_finish(problem: Problem, state: State, phases: Phases) -> Taken:
+    def begin(_: tuple[State, Phases]) -> tuple[State, Phases]:
+        finishing, phase, last = finish.begin(problem, state, phases.active_set, phases.finish)
+        return finishing, phases._replace(active_set=phase, finish=last)
 
-    def _step_of_phase(
-        self, problem: Problem, state: State, phases: Phases, stays: Array | bool = False
-    ) -> tuple[State, Phases, Info]:
-        """The step of the phase that the task belongs to, or none at all if it `stays`."""
-        task, one = state.memory.task, jnp.ones_like(state.point.fun)
-        on_active_set = (task == ACTIVE_SET) | (task == RELEASE)
-        # The phases share one evaluation of the Hessian, so that it is compiled once.
-        weight = jnp.where(on_active_set | ~state.memory.restoration.is_on, one, 0)
-        multipliers = jnp.where(on_active_set, state.multipliers, state.memory.at.values[problem.n :])
-        hessian: Any = None
-        if state.memory.pairs is not None:
-            hessian = Sparse(jnp.zeros_like(state.point.x), Pattern.identity(problem.n))
-        elif phases.quadratic is None:
-            hessian = Exact().matrix(problem, state._replace(multipliers=multipliers), weight)[0]
+    is_due = finish.is_due(phases.finish, state)
+    is_on = is_due | ((phases.finish.steps > 0) & ~phases.finish.is_over)
+    has_failed = phases.finish.has_failed(state, is_quadratic=phases.quadratic is not None)
+    before, begun = when(is_due, begin, (state, phases))
+    taken = _step_of_phase(problem, before, begun, stays=has_failed)
+    new, last = finish.after_step(before, taken.state, taken.info, taken.phases.finish, is_on)
+    return Taken(new, taken.phases._replace(finish=last), taken.info)
 
-        def matrix() -> Sparse:
-            return phases.quadratic.program.hessian * (weight * phases.quadratic.unit) if hessian is None else hessian
 
-        # With linear constraints, the violation has no local minimum that is not global.
-        may_release = phases.quadratic is None and problem.has_bounds
-        may_release = may_release and phases.active_set is not None and phases.active_set.may_release is not None
+def _step_of_phase(problem: Problem, state: State, phases: Phases, stays: Array | bool = False) -> Taken:
+    """The step of the phase that the task belongs to, or none at all if it `stays`."""
+    task = state.memory.task
+    on_active_set = (task == ACTIVE_SET) | (task == RELEASE)
+    weight = (on_active_set | ~state.memory.is_restoring).astype(state.point.x.dtype)
+    hessian = _hessian(problem, state, phases, on_active_set, weight)
+    # With linear constraints, the violation has no local minimum that is not global.
+    is_warm = phases.active_set is not None and phases.active_set.may_release is not None
+    may_release = is_warm and problem.has_bounds and phases.quadratic is None
 
-        def line_search() -> tuple[State, Phases, Info]:
-            new, info = newton.step(problem, state, matrix())
-            if may_release:
-                new = active_set.release_if_trapped(new, phases.active_set)
-            return new.judged_as(state), phases, info
+    def algorithm_a() -> Taken:
+        new, info = newton.step(problem, state, hessian)
+        if may_release:
+            new = active_set.release_if_trapped(new, phases.active_set)
+        return Taken(new, phases, info)
 
-        def predictor_corrector() -> tuple[State, Phases, Info]:
-            new, phase, info = quadratic.step(problem, state, phases.quadratic)
-            return new, phases._replace(quadratic=phase), info
+    def predictor_corrector() -> Taken:
+        new, phase, info = quadratic.step(problem, state, phases.quadratic)
+        return Taken(new, phases._replace(quadratic=phase), info)
 
-        def held() -> tuple[State, Phases, Info]:
-            new, phase, info = active_set.step(problem, state, phases.active_set, matrix())
-            if may_release:
-                new = when(task == RELEASE, cold, new)
-            return new, phases._replace(active_set=phase), info
+    def active_set_step() -> Taken:
+        new, phase, info = active_set.step(problem, state, phases.active_set, hessian)
+        if may_release:
+            new = when(task == RELEASE, lambda new: _cold_start(problem, new), new)
+        return Taken(new, phases._replace(active_set=phase), info)
 
-        def cold(new: State) -> State:
-            zeros = jnp.zeros_like(new.multipliers), jnp.zeros_like(new.bound_multipliers)
-            start = Start(new.point, *zeros, None, has_estimates=False)
-            memory = self.init(problem, start).memory[0]
-            return State(*start[:3], None, memory, jnp.bool_(False), jnp.bool_(True)).judged_as(state)
+    def no_step() -> Taken:
+        zero, status = jnp.zeros_like(weight), jnp.int32(RUNNING)
+        info = Info(step_size=zero, penalty=zero, counts=Counts.none(), record=record(state.memory), status=status)
+        return Taken(state, phases, info)
 
-        def stay() -> tuple[State, Phases, Info]:
-            counts, shown = Counts().plus(Counts()), record(state.memory, 0 * one, 0)
-            curvature = objective_curvature(matrix(), problem, state)
-            return state, phases, Info(0 * one, 0 * one, counts, shown, jnp.int32(RUNNING), curvature)
+    branches: list[Callable[[], Taken]] = [algorithm_a]
+    which = jnp.int32(0)
+    for phase, branch, applies in (
+        (phases.quadratic, predictor_corrector, task == PREDICTOR_CORRECTOR),
+        (phases.active_set, active_set_step, on_active_set),
+        (phases.finish, no_step, stays),
+    ):
+        if phase is not None:
+            which = jnp.where(applies, len(branches), which)
+            branches.append(branch)
+    taken = lax.switch(which, branches)
 
-        branches, which = [line_search], jnp.int32(0)
-        for phase, branch, applies in (
-            (phases.quadratic, predictor_corrector, task == PREDICTOR_CORRECTOR),
-            (phases.active_set, held, on_active_set),
-            (phases.finish, stay, stays),
-        ):
-            if phase is not None:
-                which = jnp.where(applies, len(branches), which)
-                branches.append(branch)
-        return lax.switch(which, branches)
+    # All of a quadratic program's curvature is the objective's.
+    share = objective_share(state) if phases.quadratic is None else 1
+    curvature = Curvature.of(hessian, problem, state.point.x).times(weight * share)
+    return taken._replace(info=taken.info._replace(curvature=curvature))
+
+
+def _hessian(problem: Problem, state: State, phases: Phases, on_active_set: Array, weight: Array) -> Any:
+    """∇²(weight·f + y'c). The phases share one evaluation, so that it is compiled once."""
+    if state.memory.pairs is not None:
+        return Sparse(jnp.zeros_like(state.point.x), Pattern.identity(problem.n))
+    if phases.quadratic is not None:
+        return phases.quadratic.hessian * weight
+    multipliers = jnp.where(on_active_set, state.multipliers, state.memory.at.values[problem.n :])
+    hessian, _ = Exact().matrix(problem, state._replace(multipliers=multipliers), weight)
+    return hessian
+
+
+def _cold_start(problem: Problem, state: State) -> State:
+    """What follows a release."""
+    start = Start.cold(state.point)
+    memory = first_memory(problem, start, pairs=None)
+    return State.at(start, memory=memory, may_stop=jnp.bool_(False), is_close=jnp.bool_(True)).judged_as(state)

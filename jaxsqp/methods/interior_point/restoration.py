@@ -1,87 +1,108 @@
-"""What the interior-point method does when its line search fails, and how it returns from restoration."""
+"""Step A-9 and section 3.3: what follows a failed line search, and the return from restoration.
+
+The paper minimises ‖c‖₁, with two new variables for each row. This phase minimises the squares, which needs none, so
+its steps are those of `newton.py` with other data. Here is only what it does between the steps.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.arrays import choose, norm_inf
-from jaxsqp.methods.globalization.filter import Filter
-from jaxsqp.methods.interior_point.acceptance import Line, best_slacks, row_residuals
-from jaxsqp.methods.interior_point.direction import Direction, lower
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.merit import row_rounding
+from jaxsqp.methods.interior_point import safeguards
+from jaxsqp.methods.interior_point.acceptance import Line
+from jaxsqp.methods.interior_point.barrier_parameter import next_barrier
+from jaxsqp.methods.interior_point.direction import Direction
 from jaxsqp.methods.interior_point.memory import Memory, Restoration, Streaks
-from jaxsqp.methods.interior_point.start import cold_duals, consistent
+from jaxsqp.methods.interior_point.merits import best_slacks, row_residuals
+from jaxsqp.methods.interior_point.start import cold_duals, iterate_of
 from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import coarse, resolution
 
-# The first restoration may end once it has cut the infeasibility to this share. Each later one must cut it further,
-# since the ordinary steps have met the same trouble again.
-FIRST_SHARE, LEAST_SHARE = 0.9, 1e-3
-# Its barrier parameter is at most this share of the largest violation.
+# Restoration's barrier parameter is at most this share of the largest violation.
 BARRIER_SHARE = 1e-3
 # The constraints count as infeasible when Newton's model could lower their squares by no more than this share.
 LEAST_GAIN = 1e-4
+# The method gives up after more than so many failed searches in a row.
 MOST_FAILURES = 4
-FIRST_DAMPING = 1e-4
+# As in Levenberg and Marquardt's method, damping grows by this factor after a poor step, and falls after a good one.
+FIRST_DAMPING, DAMPING_FACTOR = 1e-4, 10
 
 
 def amend(box: Box, before: State, direction: Direction, line: Line, memory: Memory) -> tuple[Memory, Array]:
     """Amend `memory`, which an ordinary step would leave, after a failure or in restoration. Returns the status too."""
-    old, moved, point = before.memory.restoration, line.outcome.accepted, line.outcome.point
-    rows, failures = row_residuals(memory.at, point.constraints), jnp.where(moved, 0, memory.streaks.failed + 1)
-    nearly_feasible = jnp.all(jnp.abs(rows) <= before.feasibility_tol + 5 * direction.rounding)
-    enter = ~old.is_on & ~nearly_feasible
-    restored = moved & (line.after[0] <= old.target) & memory.filter.admits(line.after)
-    leave = old.is_on & (restored | nearly_feasible)
-    stays = enter | (old.is_on & ~leave)
+    old, outcome = before.memory.restoration, line.outcome
+    rows = row_residuals(box, memory.at, outcome.point.constraints)
+    failures = jnp.where(outcome.accepted, 0, memory.streaks.failed + 1)
+    is_out_of_tries = failures > MOST_FAILURES
 
-    status = jnp.where(failures > MOST_FAILURES, line.outcome.status, RUNNING)
-    infeasible = old.is_on & ~leave & _is_least(box, before, direction, line, failures > MOST_FAILURES)
-    status = jnp.where(infeasible & ~before.feasible, jnp.int32(Status.INFEASIBLE), status)
+    # The phase ends, as in the paper, at a point that has cut θ by κ_resto and that the filter admits.
+    is_feasible = jnp.all(jnp.abs(rows) <= before.feasibility_tol + row_rounding(direction.rounding))
+    is_restored = outcome.accepted & (line.after.infeasibility <= old.target) & memory.filter.admits(line.after)
+    enters = ~old.is_on & ~is_feasible
+    leaves = old.is_on & (is_restored | is_feasible)
+    continues = old.is_on & ~leaves
+    is_on, changes = enters | continues, enters | leaves
 
-    size = jnp.minimum(norm_inf(rows / memory.sizes), jnp.where(enter, jnp.inf, old.size))
+    is_infeasible = continues & ~before.feasible & _is_least_violation(box, before, direction, line, is_out_of_tries)
+    status = jnp.where(is_out_of_tries, outcome.status, RUNNING)
+    status = jnp.where(is_infeasible, jnp.int32(Status.INFEASIBLE), status)
+
+    size = jnp.minimum(norm_inf(rows / memory.row_sizes), jnp.where(enters, jnp.inf, old.size))
     restoration = Restoration(
-        jnp.where(stays, size, 0),
-        jnp.where(enter, old.share * line.before[0], old.target),
-        jnp.where(enter, memory.barrier, old.barrier),
-        jnp.where(enter, jnp.maximum(old.share**3, LEAST_SHARE), old.share),
+        size=jnp.where(is_on, size, 0),
+        target=jnp.where(enters, old.share * line.before.infeasibility, old.target),
+        barrier=jnp.where(enters, memory.barrier, old.barrier),
+        share=jnp.where(enters, safeguards.next_restored_share(old.share), old.share),
     )
-    barrier = jnp.minimum(BARRIER_SHARE * size, jnp.where(enter, jnp.inf, memory.barrier))
+
+    barrier_inside = jnp.minimum(BARRIER_SHARE * size, jnp.where(enters, jnp.inf, memory.barrier))
     # After a failure at a feasible point, the barrier problem may be solved as well as rounding allows.
-    barrier = jnp.where(stays, barrier, jnp.where(leave, old.barrier, lower(before, memory.barrier)))
-    cut = ~moved | (line.outcome.plan.cuts > 1)
-    damping = jnp.where(cut, jnp.maximum(10 * before.memory.damping, FIRST_DAMPING), memory.damping)
-    emptied, zero = nearly_feasible & ~restored, jnp.int32(0)
+    barrier_outside = jnp.where(leaves, old.barrier, next_barrier(before, memory.barrier))
+
+    was_poor = ~outcome.accepted | (outcome.plan.cuts > 1)
+    damping = jnp.where(was_poor, jnp.maximum(DAMPING_FACTOR * before.memory.damping, FIRST_DAMPING), memory.damping)
+
     memory = memory._replace(
-        at=_iterate(box, memory, point.constraints, barrier, restoration.size, enter | leave),
-        barrier=barrier,
-        holds_barrier=leave,
-        shift=jnp.where(enter | leave, 0, memory.shift),
-        damping=jnp.where(enter, FIRST_DAMPING, jnp.where(leave, 0, damping)),
-        streaks=Streaks(jnp.where(enter | leave, 0, failures), zero, zero),
-        filter=choose(emptied, Filter.empty(memory.filter.scale), memory.filter.add(line.before, enter)),
+        barrier=jnp.where(is_on, barrier_inside, barrier_outside),
+        holds_barrier=leaves,
+        shift=jnp.where(changes, 0, memory.shift),
+        damping=jnp.where(enters, FIRST_DAMPING, jnp.where(leaves, 0, damping)),
+        streaks=Streaks(failed=jnp.where(changes, 0, failures), cut=jnp.int32(0), blocked=jnp.int32(0)),
+        # The filter keeps the point at which the search failed. At a feasible point it may itself be the obstacle.
+        filter=memory.filter.add(line.before, enters).emptied(is_feasible & ~is_restored),
         restoration=restoration,
     )
-    return memory, status
+    return memory._replace(at=_iterate_for_phase(box, memory, outcome.point.constraints, changes)), status
 
 
-def _is_least(box: Box, before: State, direction: Direction, line: Line, out_of_tries: Array) -> Array:
+def _is_least_violation(box: Box, before: State, direction: Direction, line: Line, is_out_of_tries: Array) -> Array:
     """Whether the violation is at a local minimum. The rows' residuals, whose gradients then cancel, certify that."""
-    memory, eps = before.memory, epsilon(line.slope)
-    size, tolerance = memory.restoration.size, jnp.where(out_of_tries, eps**0.25, eps**0.5)
-    stationary = (direction.error <= tolerance) & (direction.barrier <= tolerance * size)
-    squares = jnp.sum(jnp.square(row_residuals(memory.at, before.point.constraints) / memory.sizes)) / (2 * size)
-    gain = jnp.abs(line.slope) + jnp.sum(memory.at.gaps * memory.at.duals)
-    is_newton = (direction.shift == 0) & (memory.damping <= eps**0.5) & (direction.error <= eps**0.25)
-    return stationary | (is_newton & (gain <= LEAST_GAIN * squares))
+    tolerance = jnp.where(is_out_of_tries, coarse(line.slope), resolution(line.slope))
+    is_stationary = (direction.error <= tolerance) & (direction.barrier <= tolerance * before.memory.restoration.size)
+    return is_stationary | model_gains_little(box, before, direction, line)
 
 
-def _iterate(box: Box, memory: Memory, constraints: Array, barrier: Array, size: Array, changes: Array) -> Interior:
-    """The iterate with the slacks and the multipliers that suit its next phase. `changes` is whether that is new."""
-    at, softness, restoring = memory.at, size * memory.sizes**2, size > 0
-    slacks = jnp.pad(best_slacks(constraints, barrier * softness), (box.n, 0))
-    primal = jnp.where(restoring & ~box.is_variable, slacks, box.primal(at))
-    dual = jnp.where(changes, cold_duals(primal, barrier), box.dual(at))
-    dual = jnp.where(restoring & ~box.is_variable, barrier / primal, dual)
-    y = jnp.where(restoring, constraints / softness, jnp.where(changes, 0, at.values[box.n :]))
-    return consistent(box, box.paired(jnp.append(at.values[: box.n], y), primal, dual))
+def model_gains_little(box: Box, before: State, direction: Direction, line: Line) -> Array:
+    """Whether Newton's own model, undamped and near its minimum, could lower the squares only by a tiny share."""
+    memory = before.memory
+    rows = row_residuals(box, memory.at, before.point.constraints) / memory.row_sizes
+    squares = jnp.sum(jnp.square(rows)) / (2 * memory.restoration.size)
+    gain = jnp.abs(line.slope) + jnp.sum(memory.at.products)
+    is_undamped = (direction.shift == 0) & (memory.damping <= resolution(gain))
+    return is_undamped & (direction.error <= coarse(gain)) & (gain <= LEAST_GAIN * squares)
+
+
+def _iterate_for_phase(box: Box, memory: Memory, constraints: Array, is_new: Array) -> Interior:
+    """The iterate with the slacks and the multipliers that suit the memory's phase, which may be new."""
+    at, barrier = memory.at, memory.barrier
+    is_chosen = memory.is_restoring & ~box.is_variable
+    slacks = box.for_rows(best_slacks(constraints, barrier * memory.softness))
+    primal = jnp.where(is_chosen, slacks, box.primal(at))
+    dual = jnp.where(is_new, cold_duals(primal, barrier), box.dual(at))
+    dual = jnp.where(is_chosen, barrier / primal, dual)
+    y = jnp.where(is_new, 0, box.y(at))
+    y = jnp.where(memory.is_restoring, constraints / memory.softness, y)
+    return iterate_of(box, jnp.append(box.x(at), y), primal, dual)

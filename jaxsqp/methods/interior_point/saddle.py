@@ -1,5 +1,8 @@
 """Leaving a point that passes the KKT test, but at which the Lagrangian curves downwards."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,28 +17,42 @@ MOST_ESCAPES, MOST_ITERATIONS = 4, 60
 LENGTH = 0.1
 
 
+class _Eigenvector(NamedTuple):
+    """An estimate of the direction of least curvature that keeps the constraints, and Rayleigh's quotient for it."""
+
+    step: Interior
+    curvature: Array
+    iterations: Array
+
+
+def may_be_saddle(state: State, direction: Direction) -> Array:
+    least = negligible_curvature(direction.factorisation.system.hessian)
+    return state.passes & (direction.shift > 2 * least) & (state.memory.escapes < MOST_ESCAPES)
+
+
 def escape(problem: Problem, box: Box, state: State, direction: Direction) -> Direction:
     """The direction, or at a saddle one of negative curvature. Inverse iteration with the shifted matrix finds that."""
     at, x, shift = state.memory.at, state.point.x, direction.shift
     least = negligible_curvature(direction.factorisation.system.hessian)
+    zero = jnp.zeros_like(shift)
 
-    def iterate(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
-        old = carry[0].values[: box.n] / norm_inf(carry[0].values[: box.n])
-        force = jnp.pad(-old, (0, at.values.size - box.n))
-        step = box.newton(direction.factorisation, at, force, at.gaps * at.duals, jnp.zeros_like(shift), refinements=0)
-        new = step.values[: box.n]
-        return step, (new @ old) / (new @ new) - shift, carry[2] + 1
+    def iterate(last: _Eigenvector) -> _Eigenvector:
+        old = box.x(last.step) / norm_inf(box.x(last.step))
+        step = box.newton(direction.factorisation, at, box.for_variables(-old), at.products, zero, refinements=0)
+        new = box.x(step)
+        return _Eigenvector(step, curvature=(new @ old) / (new @ new) - shift, iterations=last.iterations + 1)
+
+    def goes_on(last: _Eigenvector) -> Array:
+        return (last.curvature >= -least) & (last.iterations < MOST_ITERATIONS)
 
     def search(direction: Direction) -> Direction:
-        first = direction.step._replace(values=jnp.pad(oblique(x), (0, at.values.size - box.n)))
-        start = first, jnp.zeros_like(shift), jnp.int32(0)
-        step, curvature, _ = lax.while_loop(lambda c: (c[1] >= -least) & (c[2] < MOST_ITERATIONS), iterate, start)
-        size = LENGTH / norm_inf(step.values[: box.n] / problem.sizes(x))
-        # With so small a barrier, the later steps would keep running into the limits.
-        barrier = jnp.maximum(direction.barrier, jnp.minimum(-curvature, 1) * LENGTH**3)
-        found = direction._replace(
-            step=Interior(*(size * part for part in step)), barrier=barrier, escapes=jnp.bool_(True)
-        )
-        return choose(curvature < -least, found, direction)
+        guess = direction.step._replace(values=box.for_variables(jnp.asarray(oblique(x))))
+        found = lax.while_loop(goes_on, iterate, _Eigenvector(guess, curvature=zero, iterations=jnp.int32(0)))
+        size = LENGTH / norm_inf(box.x(found.step) / problem.sizes(x))
+        # With a barrier far below the fall in f, the later steps would keep running into the limits.
+        barrier = jnp.maximum(direction.barrier, jnp.minimum(-found.curvature, 1) * LENGTH**3)
+        step = jax.tree.map(lambda part: size * part, found.step)
+        escaping = direction._replace(step=step, barrier=barrier, escapes=jnp.bool_(True))
+        return choose(found.curvature < -least, escaping, direction)
 
-    return when(state.passes & (shift > 2 * least) & (state.memory.escapes < MOST_ESCAPES), search, direction)
+    return when(may_be_saddle(state, direction), search, direction)

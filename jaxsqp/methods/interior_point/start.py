@@ -1,50 +1,84 @@
-"""The first iterate strictly inside the limits, from a cold start or a warm one."""
+"""Step A-1 and section 3.6: the first iterate, strictly inside the limits, from a cold start or a warm one."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.filter import Filter
+from jaxsqp.methods.hessians.limited_memory import Pairs
+from jaxsqp.methods.interior_point.memory import NEWTON, START, Memory, Restoration, Streaks, box_of
 from jaxsqp.methods.state import Start
 from jaxsqp.model.problem import Problem
-from jaxsqp.qp.interior.barrier import SIDES, Box, Interior
-from jaxsqp.tolerances import epsilon
+from jaxsqp.qp.interior.barrier import LOWER, SIDES, UPPER, Box, Interior
+from jaxsqp.tolerances import resolution
 
+# μ₀. The paper's is 0.1, for gradients of up to 100, and a scaled problem's are at most 1.
 FIRST_BARRIER = 0.02
-# A cold start keeps this share of a variable's unit, or of the distance between two bounds, away from it.
+# A warm start's is this share of its error, so that the barrier moves it by much less than the change in the problem.
+WARM_BARRIER_SHARE = 1e-3
+# κ₁ and κ₂: a cold start keeps this share of a variable's unit, or of the distance between two bounds, away from them.
 MARGIN = 1e-2
+# κ_resto: the first restoration may end once it has cut the infeasibility to this share.
+FIRST_RESTORED_SHARE = 0.9
 
 
-def is_warm(start: Start) -> Array:
-    return jnp.any(start.multipliers != 0) | jnp.any(start.bound_multipliers != 0)
-
-
-def first_iterate(problem: Problem, box: Box, start: Start) -> tuple[Interior, Array]:
-    """The iterate, to which the first step moves x; and the barrier parameter."""
-    point, warm, n = start.point, is_warm(start), problem.n
-    given = jnp.maximum(jnp.append(-SIDES * start.bound_multipliers, SIDES * start.multipliers, axis=1), 0)
-
-    # A warm start needs a barrier only as wide as the change in the problem, which its residuals measure.
-    gradient = problem.lagrangian_gradient(point, start.multipliers) + start.bound_multipliers
-    error = jnp.maximum(
-        norm_inf(jnp.where(box.fixed[:n], 0, gradient)), norm_inf(problem.violations(point.constraints))
+def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
+    box, point = box_of(problem), start.point
+    zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
+    barrier = _first_barrier(problem, box, start)
+    at = _first_iterate(problem, box, start, barrier)
+    return Memory(
+        task=jnp.where(jnp.any(box.x(at) != point.x), jnp.int32(START), jnp.int32(NEWTON)),
+        at=at,
+        barrier=barrier,
+        holds_barrier=~start.is_warm,
+        shift=zero,
+        damping=zero,
+        row_sizes=jnp.ones_like(point.constraints),
+        streaks=Streaks(failed=none, cut=none, blocked=none),
+        escapes=none,
+        filter=Filter.empty(jnp.maximum(1, problem.violations(point.constraints).sum())),
+        restoration=Restoration(size=zero, target=zero, barrier=zero, share=zero + FIRST_RESTORED_SHARE),
+        pairs=pairs,
     )
-    barrier = jnp.where(warm, jnp.clip(1e-3 * error, epsilon(error) ** 0.6, FIRST_BARRIER), FIRST_BARRIER)
-    margins = MARGIN * jnp.pad(jnp.minimum(1, problem.upper - problem.lower), (0, problem.m), constant_values=1)
-    margins = jnp.where(warm, jnp.minimum(margins, barrier / jnp.maximum(given, jnp.sqrt(barrier))), margins)
 
-    inward = jnp.where(box.present, margins, 0)[:, :n]
-    x = jnp.clip(point.x, problem.lower + inward[0], problem.upper - inward[1])
+
+def _first_barrier(problem: Problem, box: Box, start: Start) -> Array:
+    if not start.has_estimates:
+        return jnp.full_like(start.point.fun, FIRST_BARRIER)
+    gradient = problem.lagrangian_gradient(start.point, start.multipliers) + start.bound_multipliers
+    dual_error = norm_inf(jnp.where(box.fixed[: box.n], 0, gradient))
+    error = jnp.maximum(dual_error, norm_inf(problem.violations(start.point.constraints)))
+    # The least is about where a solve to the default tolerance ends.
+    warm = jnp.clip(WARM_BARRIER_SHARE * error, resolution(error) / 100, FIRST_BARRIER)
+    return jnp.where(start.is_warm, warm, FIRST_BARRIER)
+
+
+def _first_iterate(problem: Problem, box: Box, start: Start, barrier: Array) -> Interior:
+    """The iterate to which the first step moves x."""
+    point = start.point
+    given = jnp.maximum(jnp.append(-SIDES * start.bound_multipliers, SIDES * start.multipliers, axis=1), 0)
+    margins = MARGIN * box.for_variables(jnp.minimum(1, problem.upper - problem.lower), rest=1)
+    # On the central path a gap is μ over its multiplier, or √μ if both are small.
+    central = barrier / jnp.maximum(given, jnp.sqrt(barrier))
+    margins = jnp.where(start.is_warm, jnp.minimum(margins, central), margins)
+
+    inward = jnp.where(box.present, margins, 0)[:, : box.n]
+    x = jnp.clip(point.x, problem.lower + inward[LOWER], problem.upper - inward[UPPER])
     values = jnp.append(x, start.multipliers)
-    slacks = jnp.pad(-point.constraints, (n, 0))
-    primal = jnp.maximum(jnp.where(box.is_variable, box.distances(values), slacks), margins)
-    dual = jnp.where(warm, jnp.maximum(given, barrier / primal), cold_duals(primal, barrier))
-    return consistent(box, box.paired(values, primal, dual)), barrier
+    primal = jnp.where(box.is_variable, box.distances(values), box.for_rows(-point.constraints))
+    primal = jnp.maximum(primal, margins)
+    dual = jnp.where(start.is_warm, jnp.maximum(given, barrier / primal), cold_duals(primal, barrier))
+    return iterate_of(box, values, primal, dual)
 
 
 def cold_duals(primal: Array, barrier: Array) -> Array:
+    """Those of the central path, but no more than the paper's 1."""
     return jnp.minimum(barrier / primal, 1)
 
 
-def consistent(box: Box, at: Interior) -> Interior:
-    """The iterate with each inequality's multiplier equal to its gap."""
-    return at._replace(values=jnp.where(box.present[0] & ~box.is_variable, at.gaps[0], at.values))
+def iterate_of(box: Box, values: Array, primal: Array, dual: Array) -> Interior:
+    """As `Box.paired`, with each inequality's multiplier in `values` replaced by the one in `dual`."""
+    at = box.paired(values, primal, dual)
+    is_inequality = box.present[LOWER] & ~box.is_variable
+    return at._replace(values=jnp.where(is_inequality, at.gaps[LOWER], at.values))

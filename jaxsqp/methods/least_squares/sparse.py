@@ -161,7 +161,9 @@ class Normal(NamedTuple):
         self, hessian: Any, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
     ) -> tuple["Normal", Turn]:
         newton = self._replace(matrix=hessian, gradient=gradient, squares=self.squares + jnp.inf).restricted(free)
-        definite = (newton._factor(-1e3 * error, 0, False).surplus == 0) & jnp.all(~free | (diagonal_of(hessian) > 0))
+        definite = newton._factor(-1e3 * error, 0, False).has_right_inertia & jnp.all(
+            ~free | (diagonal_of(hessian) > 0)
+        )
 
         def turn(_: Turn) -> Turn:
             scales = equilibrating_scales(row_norms(newton.matrix))

@@ -17,10 +17,23 @@ from jaxsqp.methods.sqp.direction import Direction
 from jaxsqp.methods.sqp.memory import PROJECTION, RESTART
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
-ARMIJO = 1e-4
+# The usual constant of Armijo's condition, and that for a fall of second order: a tenth of the model's d'Hd/2.
+ARMIJO, CURVATURE_ARMIJO = 1e-4, 0.05
 MOST_CORRECTIONS = 2
+# A correction that changes the trial by less than this share of the step would waste an evaluation.
+LEAST_CORRECTION = 1e-8
+# Interpolation cuts the step by a factor between the first two. Where it cannot be used, the third does.
+LEAST_CUT, LARGEST_CUT, BLIND_CUT = 0.1, 0.5, 0.25
+# A direction that needs more trials is a poor one, and after a failure a safer model gives a better one.
+FEW_TRIALS = 10
+# A step of less than this share of the radius was not kept short by it.
+WELL_INSIDE = 100
+# Each weight exceeds its multiplier by this factor.
+WEIGHT_MARGIN = 1.1
+# The model of the merit function may use up at most this share of the fall in its violations' terms.
+MOST_SPENT = 0.9
 # No weight is less than this share of the objective's slope, so that a step never ignores a constraint.
 LEAST_WEIGHT = 0.1
 # A weight left from an early, huge multiplier would refuse good steps, so none is more than this many times
@@ -55,38 +68,52 @@ class Arc(NamedTuple):
 
 def choose_merit(state: State, direction: Direction, weight: Array) -> Merit:
     """Powell's (1978) weights: above the multipliers, so that d is a descent direction, but able to fall again."""
-    scales, needed = direction.scales, 1.1 * jnp.abs(direction.solution.multipliers)
-    steepest = norm_inf(state.point.gradient)
+    scales, steepest = direction.scales, norm_inf(state.point.gradient)
+    needed = WEIGHT_MARGIN * jnp.abs(direction.solution.multipliers)
     largest = LARGEST_WEIGHT_RATIO * jnp.maximum(norm_inf(needed * scales), steepest) / scales
-    weights = jnp.maximum(needed, jnp.minimum((state.memory.weights + needed) / 2, largest))
+    remembered = jnp.minimum((state.memory.weights + needed) / 2, largest)
+    weights = jnp.maximum(needed, remembered)
     weights = jnp.minimum(jnp.maximum(weights, LEAST_WEIGHT * steepest / scales), direction.penalties)
-    # The quadratic model of the merit function must fall by a tenth of what the violations' terms do.
-    # Otherwise a step that mainly restores feasibility would be cut short.
-    excess = direction.slope + jnp.maximum(direction.curvature, 0) / 2 - 0.9 * (weights @ direction.reductions)
-    weights += jnp.where((excess > 0) & (direction.reduction > 0), excess / (0.9 * direction.reduction), 0) / scales
+
+    # Nocedal and Wright's (18.36). Without it, a step that mainly restores feasibility would be cut short.
+    excess = direction.slope + jnp.maximum(direction.curvature, 0) / 2 - MOST_SPENT * (weights @ direction.reductions)
+    must_rise = (excess > 0) & (direction.reduction > 0)
+    weights += jnp.where(must_rise, excess / (MOST_SPENT * direction.reduction), 0) / scales
     # A constraint that the subproblem leaves violated must weigh what it weighs there, or d may not descend.
     weights = jnp.where(weight > 0, jnp.minimum(weights, direction.penalties), direction.penalties)
-    value = weight * state.point.fun + weights @ direction.violations
-    predicted = weights @ direction.reductions - direction.slope - jnp.minimum(direction.curvature, 0) / 2
-    return Merit(weights, value, predicted, merit_rounding(state.point, weights, weight))
+    return Merit(
+        weights=weights,
+        value=weight * state.point.fun + weights @ direction.violations,
+        predicted=weights @ direction.reductions - direction.slope - jnp.minimum(direction.curvature, 0) / 2,
+        noise=merit_rounding(state.point, weights, weight),
+    )
 
 
-def first_size(state: State, direction: Direction) -> Array:
+def first_arc(state: State, direction: Direction) -> Arc:
     radius, recovery = state.memory.radius, state.memory.recovery
     longest = jnp.where(direction.solution.convexified, LONGEST_CONVEXIFIED_STEP * radius, LONGEST_NEWTON_STEP * radius)
-    return jnp.where(recovery.jumps | (recovery.task == PROJECTION), 1, jnp.minimum(1, longest / direction.length))
+    must_be_full = recovery.jumps | (recovery.task == PROJECTION)
+    size = jnp.where(must_be_full, 1, jnp.minimum(1, longest / direction.length))
+    return Arc(size=size, correction=jnp.zeros_like(direction.step), corrections=jnp.int32(0))
+
+
+def _needs_no_test(problem: Problem, state: State, direction: Direction) -> Array:
+    """Over a very short step the models are more exact than the merit function's values.
+
+    That does not hold if it is short only because refused steps have shrunk the radius, as with a wrong gradient.
+    """
+    recovery = state.memory.recovery
+    unresolved = resolution(direction.step) * norm_inf(problem.sizes(state.point.x))
+    is_short = direction.length <= jnp.minimum(unresolved, state.memory.radius / WELL_INSIDE)
+    return recovery.jumps | (~recovery.follows_curvature & is_short)
 
 
 def search_arc(
     problem: Problem, state: State, direction: Direction, merit: Merit, weight: Array, first: Arc, begin: Array
 ) -> Outcome:
     point, recovery, step = state.point, state.memory.recovery, direction.step
-    # Over so short a step the models are more exact than the merit function's values. That does not hold
-    # if it is short only because refused steps have shrunk the radius, as they do with a wrong gradient.
-    rounding = epsilon(step) ** 0.5 * norm_inf(problem.sizes(point.x))
-    short = direction.length <= jnp.minimum(rounding, state.memory.radius / 100)
-    untested = recovery.jumps | (~recovery.follows_curvature & short)
-    linear = point.jacobian @ step
+    needs_no_test = _needs_no_test(problem, state, direction)
+    linear_change = point.jacobian @ step
 
     def locate(arc: Arc) -> Array:
         return point.x + arc.size * (step + arc.size * arc.correction)
@@ -96,29 +123,33 @@ def search_arc(
         return weight * trial.fun + merit.weights @ violations - merit.value
 
     def accept(arc: Arc, trial: Trial) -> Array:
+        armijo = ARMIJO * arc.size * merit.predicted - merit.noise
         # A step of negative curvature starts where the slope is zero, so it must show a fall of second order.
-        second_order = merit.noise - 0.05 * arc.size**2 * direction.curvature
-        demand = jnp.where(recovery.follows_curvature, second_order, ARMIJO * arc.size * merit.predicted - merit.noise)
+        second_order = merit.noise - CURVATURE_ARMIJO * arc.size**2 * direction.curvature
+        least_fall = jnp.where(recovery.follows_curvature, second_order, armijo)
         # In restoration the merit function is the infeasibility, which a projection must halve.
-        demand = jnp.where(recovery.task == PROJECTION, merit.value / 2, demand)
-        return untested | (rise(trial) <= -demand)
+        least_fall = jnp.where(recovery.task == PROJECTION, merit.value / 2, least_fall)
+        return needs_no_test | (rise(trial) <= -least_fall)
 
-    def revise(arc: Arc, trial: Trial) -> Arc:
-        error = trial.constraints - point.constraints - arc.size * linear
-        correction = arc.correction - (error @ direction.solution.response) / arc.size**2
-        # A correction longer than the step is not of second order. One of rounding's size would waste an evaluation.
-        small = arc.size * norm_inf(correction) <= direction.length
-        useful = arc.size * norm_inf(correction - arc.correction) > 1e-8 * direction.length
-        correct = trial.finite & (arc.corrections < MOST_CORRECTIONS) & small & useful
-        # Backtracking by safeguarded quadratic interpolation.
+    def cut(arc: Arc, trial: Trial) -> Array:
+        """The factor for the size, by safeguarded quadratic interpolation."""
         predicted = arc.size * merit.predicted
         interpolated = predicted / (2 * (rise(trial) + predicted))
-        factor = jnp.where(interpolated > 0, jnp.clip(interpolated, 0.1, 0.5), 0.5)
-        factor = jnp.where(recovery.follows_curvature | ~trial.finite, 0.25, factor)
-        size = jnp.where(correct, arc.size, factor * arc.size)
-        return Arc(size, jnp.where(correct, correction, arc.correction), arc.corrections + correct)
+        factor = jnp.where(interpolated > 0, jnp.clip(interpolated, LEAST_CUT, LARGEST_CUT), LARGEST_CUT)
+        return jnp.where(recovery.follows_curvature | ~trial.finite, BLIND_CUT, factor)
 
-    # A direction that needs many cuts is a poor one, and after a failure a safer model gives a better one.
-    trials = jnp.where((recovery.failures > 0) | (recovery.task == RESTART), MOST_TRIALS, 10)
+    def revise(arc: Arc, trial: Trial) -> Arc:
+        error = trial.constraints - point.constraints - arc.size * linear_change
+        correction = arc.correction - (error @ direction.solution.response) / arc.size**2
+        is_second_order = arc.size * norm_inf(correction) <= direction.length
+        is_useful = arc.size * norm_inf(correction - arc.correction) > LEAST_CORRECTION * direction.length
+        corrects = trial.finite & (arc.corrections < MOST_CORRECTIONS) & is_second_order & is_useful
+        return Arc(
+            size=jnp.where(corrects, arc.size, cut(arc, trial) * arc.size),
+            correction=jnp.where(corrects, correction, arc.correction),
+            corrections=arc.corrections + corrects,
+        )
+
+    trials = jnp.where((recovery.failures > 0) | (recovery.task == RESTART), MOST_TRIALS, FEW_TRIALS)
     trials = jnp.where(recovery.task == PROJECTION, 1, trials)
     return search(problem, point, first, locate, accept, revise, begin=begin, most_trials=trials)

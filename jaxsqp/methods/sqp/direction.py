@@ -1,4 +1,7 @@
-"""SQP's direction: one elastic, convexified quadratic subproblem."""
+"""SQP's direction: one elastic, convexified quadratic subproblem, as in Fletcher's Sℓ₁QP.
+
+minimise  ∇f'd + d'Hd/2 + Σᵢ penaltyᵢ·violation of (cᵢ + ∇cᵢ'd)      with x + d within the bounds
+"""
 
 from typing import NamedTuple
 
@@ -11,8 +14,8 @@ from jaxsqp.linalg.matrices import Matrix, nonzeros, row_sums, shifted
 from jaxsqp.methods.sqp.memory import PROJECTION, RELEASE, RESTART
 from jaxsqp.methods.state import State
 from jaxsqp.methods.subproblem import linearise
-from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tolerances import epsilon, noise
 
 # Equalities that are redundant where they hold are independent elsewhere, by an angle like the infeasibility.
 # Holding them all would leave no room for a step, so rows within this multiple of it count as dependent.
@@ -25,6 +28,8 @@ MOST_PROXIMAL_ITERATIONS = 8
 SINGULAR_STEP = 1e6
 # One long step could undo a release, so for this many steps the bounds that blocked are approached by halves.
 CAUTIOUS_STEPS = 6
+# Where a row's gradient vanishes, its scale is this share of its violation, so that the scaled violation stays finite.
+LEAST_SHARE_OF_VIOLATION = 1e-2
 
 
 class Direction(NamedTuple):
@@ -63,40 +68,31 @@ def find_direction(
     """Solve the subproblem for weight·f, whose weight is zero in restoration and otherwise one."""
     memory, recovery = state.memory, state.memory.recovery
     point = state.point._replace(constraints=state.point.constraints - recovery.relaxation)
-    violations, row_sizes = problem.violations(point.constraints), point.row_sizes(jnp.ones_like(point.x))
-    # The floors keep the scaled violation finite where a constraint's gradient vanishes.
-    scales = jnp.maximum(jnp.maximum(row_sizes, 1e-2 * violations), epsilon(point.x) ** 0.75 * memory.first_scales)
+    violations = problem.violations(point.constraints)
+    slopes = point.row_sizes(jnp.ones_like(point.x))
+
+    scales = jnp.maximum(slopes, LEAST_SHARE_OF_VIOLATION * violations)
+    scales = jnp.maximum(scales, noise(point.x) * memory.first_scales)
     scales = jnp.where(recovery.restoring, recovery.scales, scales)
     infeasibility = jnp.sum(violations / scales)
-
-    # Penalties follow the objective. If they followed the multipliers' part of the Hessian, each would raise the other.
-    objective_term = norm_inf(point.gradient)
-    constraint_term = norm_inf(state.multipliers * jnp.maximum(row_sizes, memory.first_scales))
-    objective_share = jnp.where(constraint_term > objective_term, objective_term / constraint_term, 1)
-    objective_scale = jnp.maximum(objective_term, objective_share * norm_inf(nonzeros(hessian)))
-    objective_scale = jnp.where(objective_scale > 0, objective_scale, 1)
+    objective_scale = _objective_scale(state, hessian, slopes)
     penalties = jnp.where(recovery.restoring, 1, memory.penalty * objective_scale) / scales
 
-    restarting, projecting, last_try = recovery.task == RESTART, recovery.task == PROJECTION, recovery.failures > 1
-    releasing = recovery.task == RELEASE
-    shortest = projecting | releasing
-    model = when(last_try | shortest, lambda matrix: _diagonally_dominant(matrix, shortest), hessian)
-    redundant = recovery.redundant & (memory.phase_steps < MOST_REDUNDANT_STEPS)
-    program = linearise(problem, point, model)._replace(
-        gradient=weight * point.gradient + jnp.where(restarting, 0, recovery.vector),
-        penalty=jnp.where(projecting, jnp.inf, penalties),
-        radius=memory.radius,
-        dependence=jnp.where(redundant, jnp.minimum(DEPENDENCE_FACTOR * infeasibility, LARGEST_DEPENDENCE), 0),
-        proximal_iterations=jnp.minimum(2 * (memory.convexified_steps - 1), MOST_PROXIMAL_ITERATIONS),
+    is_last_try = recovery.failures > 1
+    program = _program(problem, state, point, hessian, weight, is_last_try)._replace(
+        penalty=jnp.where(recovery.task == PROJECTION, jnp.inf, penalties),
+        dependence=_dependence(state, infeasibility),
         least_multipliers=least_multipliers,
     )
     if problem.has_bounds:
-        program = _released(program, releasing, jnp.where(memory.phase_steps < CAUTIOUS_STEPS, recovery.released, 0))
+        move = jnp.where(memory.phase_steps < CAUTIOUS_STEPS, recovery.released, 0)
+        program = _released(program, recovery.task == RELEASE, move)
     solution = qp.solve(program, memory.working_set)
-    step = jnp.where(restarting, recovery.vector, solution.step)
+
+    step = jnp.where(recovery.task == RESTART, recovery.vector, solution.step)
     length = norm_inf(step)
     reductions = violations - problem.violations(point.constraints + point.jacobian @ step)
-    singular = solution.convexified & ~last_try & (length > SINGULAR_STEP * jnp.maximum(memory.radius, 1))
+    is_singular = solution.convexified & ~is_last_try & (length > SINGULAR_STEP * jnp.maximum(memory.radius, 1))
     return Direction(
         solution=solution,
         step=step,
@@ -110,8 +106,37 @@ def find_direction(
         reduction=jnp.sum(reductions / scales),
         slope=weight * (point.gradient @ step),
         curvature=step @ (hessian @ step),
-        usable=all_finite(solution.step, solution.multipliers, solution.bound_multipliers) & ~singular,
+        usable=all_finite(solution.step, solution.multipliers, solution.bound_multipliers) & ~is_singular,
     )
+
+
+def _objective_scale(state: State, hessian: Matrix, slopes: Array) -> Array:
+    """Penalties follow this. If they followed the multipliers' part of the Hessian, each would raise the other."""
+    of_objective = norm_inf(state.point.gradient)
+    of_constraints = norm_inf(state.multipliers * jnp.maximum(slopes, state.memory.first_scales))
+    share = jnp.where(of_constraints > of_objective, of_objective / of_constraints, 1)
+    scale = jnp.maximum(of_objective, share * norm_inf(nonzeros(hessian)))
+    return jnp.where(scale > 0, scale, 1)
+
+
+def _program(
+    problem: Problem, state: State, point: Point, hessian: Matrix, weight: Array, is_last_try: Array
+) -> qp.Program:
+    """The subproblem with the model that the task calls for, and as yet hard constraints."""
+    memory, recovery = state.memory, state.memory.recovery
+    wants_shortest = (recovery.task == PROJECTION) | (recovery.task == RELEASE)
+    model = when(is_last_try | wants_shortest, lambda matrix: _diagonally_dominant(matrix, wants_shortest), hessian)
+    return linearise(problem, point, model)._replace(
+        gradient=weight * point.gradient + jnp.where(recovery.task == RESTART, 0, recovery.vector),
+        radius=memory.radius,
+        proximal_iterations=jnp.minimum(2 * (memory.convexified_steps - 1), MOST_PROXIMAL_ITERATIONS),
+    )
+
+
+def _dependence(state: State, infeasibility: Array) -> Array:
+    """`Program.dependence`."""
+    seem_redundant = state.memory.recovery.redundant & (state.memory.phase_steps < MOST_REDUNDANT_STEPS)
+    return jnp.where(seem_redundant, jnp.minimum(DEPENDENCE_FACTOR * infeasibility, LARGEST_DEPENDENCE), 0)
 
 
 def _released(program: qp.Program, releasing: Array, move: Array) -> qp.Program:
@@ -119,7 +144,8 @@ def _released(program: qp.Program, releasing: Array, move: Array) -> qp.Program:
 
     The steps after it may go only half of the way back to those bounds.
     """
-    moved, is_equality = releasing & (move != 0), jnp.arange(program.constraints.size) < program.n_eq
+    moved = releasing & (move != 0)
+    is_equality = jnp.arange(program.constraints.size) < program.n_eq
     assert program.lower is not None and program.upper is not None
     return program._replace(
         gradient=jnp.where(releasing, 0, program.gradient),

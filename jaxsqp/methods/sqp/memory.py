@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+
+from jaxsqp.methods.state import Start
 
 # What the next step is for. Users see these numbers in `history.info["task"]`.
 ORDINARY, NEGATIVE_CURVATURE, REVERSED_CURVATURE, RESTART, PROJECTION, RELEASE = range(6)
@@ -42,6 +45,28 @@ class Recovery(NamedTuple):
     pending: Array
     warm: Array
     released: Array
+
+    @classmethod
+    def at_start(cls, start: Start) -> "Recovery":
+        no, none = jnp.bool_(False), jnp.int32(0)
+        for_variables, for_rows = jnp.zeros_like(start.point.x), jnp.zeros_like(start.point.constraints)
+        return cls(
+            task=jnp.int32(ORDINARY),
+            vector=for_variables,
+            restoring=no,
+            target=jnp.ones_like(start.point.fun),
+            scales=for_rows,
+            relaxation=for_rows,
+            redundant=no,
+            failures=none,
+            raises=none,
+            slow_steps=none,
+            restarts=none,
+            projected=no,
+            pending=no,
+            warm=start.is_warm,
+            released=for_variables,
+        )
 
     @property
     def jumps(self) -> Array:

@@ -1,7 +1,10 @@
-"""SQP: its options, and one step."""
+"""SQP: its options, and one step.
+
+A step solves the subproblem of `direction.py`, searches along it in `acceptance.py`, and updates the multipliers. What
+goes wrong is left to `recovery.py`. docs/methods/sqp.md describes the whole.
+"""
 
 import dataclasses
-import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -13,10 +16,18 @@ from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.globalization.line_search import Outcome, vanishes
 from jaxsqp.methods.hessians import HESSIANS
-from jaxsqp.methods.sqp.acceptance import Arc, Merit, choose_merit, first_size, search_arc
+from jaxsqp.methods.sqp.acceptance import Merit, choose_merit, first_arc, search_arc
 from jaxsqp.methods.sqp.direction import Direction, find_direction
 from jaxsqp.methods.sqp.memory import ORDINARY, PROJECTION, RESTART, Memory, Recovery
-from jaxsqp.methods.sqp.recovery import SHORT_STEP, Event, Settings, highest_penalty, needs_attention, recover
+from jaxsqp.methods.sqp.recovery import (
+    SHORT_STEP,
+    Event,
+    Obstacles,
+    Settings,
+    highest_penalty,
+    needs_attention,
+    recover,
+)
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, objective_curvature
 from jaxsqp.model.functions import Model
@@ -32,6 +43,13 @@ RADIUS_GROWTH = 4.0
 LARGEST_MULTIPLIER_RATIO = 3.0
 # A change in the multipliers counts as small if it is less than this share of them.
 SMALL_CHANGE = 0.3
+# Beside the objective's slope, multipliers below this share are too small for their change to matter.
+SMALL_MULTIPLIER = 1e-3
+# One very short step must not make all the later ones short, so the radius shrinks by at most this factor.
+RADIUS_SHRINKAGE = 10
+# The penalty stays this many times above the multipliers, so that the step is the usual one. It falls when they do, by
+# at most the second factor in a step.
+PENALTY_MARGIN, PENALTY_DECAY = 10, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,17 +83,19 @@ class SQP(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         point, model = start.point, HESSIANS[self.hessian]
-        one, rows, still = jnp.ones_like(point.fun), jnp.zeros_like(point.constraints), jnp.zeros_like(point.x)
-        zero, no = jnp.int32(0), jnp.bool_(False)
-        warm = jnp.any(start.multipliers != 0) | jnp.any(start.bound_multipliers != 0)
-        recovery = Recovery(
-            jnp.int32(ORDINARY), still, no, one, rows, rows, no, zero, zero, zero, zero, no, no, warm, still
+        slopes = point.row_sizes(jnp.ones_like(point.x))
+        has_slope = slopes > jnp.finfo(slopes.dtype).tiny ** 0.5
+        memory = Memory(
+            working_set=first_working_set(problem, start),
+            weights=jnp.zeros_like(point.constraints),
+            penalty=jnp.full_like(point.fun, self.first_penalty),
+            radius=jnp.full_like(point.fun, self.first_radius),
+            convexified_steps=jnp.int32(0),
+            phase_steps=jnp.int32(0),
+            first_scales=jnp.where(has_slope, jnp.minimum(slopes, 1), 1),
+            recovery=Recovery.at_start(start),
         )
-        scales = point.row_sizes(jnp.ones_like(point.x))
-        scales = jnp.where(scales > jnp.finfo(scales.dtype).tiny ** 0.5, jnp.minimum(scales, 1), 1)
-        penalty, radius = self.first_penalty * one, self.first_radius * one
-        memory = Memory(first_working_set(problem, start), rows, penalty, radius, zero, zero, scales, recovery)
-        return State(*start[:3], model.init(problem, start), memory, may_stop=not model.measured)
+        return State.at(start, hessian=model.init(problem, start), memory=memory, may_stop=not model.measured)
 
     def conflict(self, problem: Problem, state: State) -> Array:
         """Restoration's multipliers."""
@@ -87,29 +107,43 @@ class SQP(Method):
 
     def step_with(self, problem: Problem, state: State, hessian: Matrix, counts: Counts) -> tuple[State, Info]:
         """The step for this matrix, which took so much work."""
-        model, recovery, x = HESSIANS[self.hessian], state.memory.recovery, state.point.x
-        weight = (~recovery.restoring).astype(x.dtype)
+        model, recovery = HESSIANS[self.hessian], state.memory.recovery
+        weight = (~recovery.restoring).astype(state.point.x.dtype)
+
+        # The subproblem and the line search.
         direction = find_direction(problem, state, hessian, weight, self.is_quadratic_program)
         merit = choose_merit(state, direction, weight)
-        begin, *reasons = _worth_trying(state, direction, merit)
-        first = Arc(first_size(state, direction), jnp.zeros_like(x), jnp.int32(0))
+        obstacles = _obstacles(state, direction, merit)
+        first = first_arc(state, direction)
+        begin = _is_worth_trying(state, direction, merit, obstacles)
         outcome = search_arc(problem, state, direction, merit, weight, first, begin)
         size = jnp.where(outcome.accepted, outcome.plan.size, 0)
 
+        # The state that follows if all has gone well.
         multipliers = _multipliers(problem, state, direction, outcome, weight)
         ordinary = State(
-            outcome.point,
-            multipliers,
-            direction.solution.bound_multipliers,
-            model.update(problem, state, outcome.point, direction.solution.multipliers, weight),
-            self._memory(state.memory, direction, merit, size, first.size),
+            point=outcome.point,
+            multipliers=multipliers,
+            bound_multipliers=direction.solution.bound_multipliers,
+            hessian=model.update(problem, state, outcome.point, direction.solution.multipliers, weight),
+            memory=self._next_memory(state.memory, direction, merit, size, first.size),
             may_stop=self._is_no_saddle(state, direction, multipliers) | (not model.measured),
         )
-        event = Event(direction, outcome, *reasons)
-        blank = model.init(problem, Start(*ordinary[:3], None))
-        settings = Settings(self.first_penalty, self.first_radius, self.restarts, model.measured, blank)
-        amend = functools.partial(recover, problem, settings, state, event, hessian)
-        new, status = when(needs_attention(state, event), lambda pair: amend(pair[0]), (ordinary, jnp.int32(RUNNING)))
+
+        # Recovery, if it has not.
+        event = Event(direction=direction, outcome=outcome, obstacles=obstacles)
+        settings = Settings(
+            penalty=self.first_penalty,
+            radius=self.first_radius,
+            restarts=self.restarts,
+            sees_curvature=model.measured,
+            hessian=model.init(problem, Start.cold(outcome.point)._replace(multipliers=multipliers)),
+        )
+
+        def recovered(_: tuple[State, Array]) -> tuple[State, Array]:
+            return recover(problem, settings, state, event, hessian, ordinary)
+
+        new, status = when(needs_attention(state, event), recovered, (ordinary, jnp.int32(RUNNING)))
 
         record = {
             "convexified": direction.solution.convexified,
@@ -120,65 +154,77 @@ class SQP(Method):
             "task": recovery.task,
             "radius": state.memory.radius,
         }
-        curvature = objective_curvature(hessian, problem, state, weight) if model.measured else None
-        counts = counts.plus(outcome.counts).plus(Counts(n_qp=1))
-        return new, Info(size, norm_inf(merit.weights), counts, record, status, curvature)
+        return new, Info(
+            step_size=size,
+            penalty=norm_inf(merit.weights),
+            counts=counts.plus(outcome.counts).plus(Counts(n_qp=1)),
+            record=record,
+            status=status,
+            curvature=objective_curvature(hessian, problem, state, weight) if model.measured else None,
+        )
 
     def _is_no_saddle(self, state: State, direction: Direction, multipliers: Array) -> Array:
         """Whether the Hessian needed no added curvature, and was formed with nearly the right multipliers."""
         change = norm_inf((multipliers - state.multipliers) * direction.scales)
-        size = jnp.maximum(norm_inf(multipliers * direction.scales), 1e-3 * direction.objective_scale)
+        size = jnp.maximum(norm_inf(multipliers * direction.scales), SMALL_MULTIPLIER * direction.objective_scale)
         return ~direction.solution.convexified & ((change <= SMALL_CHANGE * size) | self.is_quadratic_program)
 
-    def _memory(self, old: Memory, direction: Direction, merit: Merit, size: Array, first: Array) -> Memory:
-        solution, taken = direction.solution, size * direction.length
-        # One very short step must not make all the later ones short.
-        shrunk, grown = jnp.maximum(taken, old.radius / 10), jnp.maximum(old.radius, RADIUS_GROWTH * taken)
-        # The penalty stays well above the multipliers, so that the step is the usual one, and falls when they do.
-        needed = norm_inf(solution.multipliers * direction.scales) / direction.objective_scale
+    def _next_memory(self, old: Memory, direction: Direction, merit: Merit, size: Array, first_size: Array) -> Memory:
+        solution, length = direction.solution, size * direction.length
+        shrunk = jnp.maximum(length, old.radius / RADIUS_SHRINKAGE)
+        grown = jnp.maximum(old.radius, RADIUS_GROWTH * length)
+        largest_multiplier = norm_inf(solution.multipliers * direction.scales) / direction.objective_scale
+        penalty = jnp.maximum(PENALTY_MARGIN * largest_multiplier, old.penalty / PENALTY_DECAY)
         return old._replace(
             working_set=solution.working_set,
             weights=merit.weights,
-            penalty=jnp.clip(jnp.maximum(10 * needed, old.penalty / 3), self.first_penalty, highest_penalty(size)),
-            radius=jnp.where(size < first, shrunk, grown),
+            penalty=jnp.clip(penalty, self.first_penalty, highest_penalty(size)),
+            radius=jnp.where(size < first_size, shrunk, grown),
             convexified_steps=jnp.where(solution.convexified & (size == 1), old.convexified_steps + 1, 0),
             phase_steps=old.phase_steps + 1,
         )
 
 
-def _worth_trying(state: State, direction: Direction, merit: Merit) -> tuple[Array, Array, Array, Array]:
-    """Whether to search at all, then the three reasons not to that `Event` holds."""
-    recovery, solution = state.memory.recovery, direction.solution
-    ordinary, vanished = recovery.task == ORDINARY, vanishes(direction.step, state.point)
-    stuck = direction.usable & (vanished | (jnp.abs(merit.predicted) <= merit.noise))
-    stationary = ordinary & jnp.where(recovery.restoring, stuck, state.passes)
-    weak = direction.usable & solution.elastic & (direction.reduction < LEAST_REDUCTION * direction.infeasibility)
-    may_raise = ordinary & ~recovery.restoring & (state.memory.penalty < highest_penalty(direction.step))
-    penalty_too_small = weak & may_raise & ~stationary
-    descends = ~stationary & ~penalty_too_small & (merit.predicted > -merit.noise)
-    promising = jnp.where(
-        ordinary, descends, jnp.where(recovery.task == PROJECTION, solution.solved, direction.curvature < 0)
-    )
-    begin = (recovery.task == RESTART) | (direction.usable & ~vanished & (promising | recovery.jumps))
-    return begin, stationary, penalty_too_small, vanished
+def _obstacles(state: State, direction: Direction, merit: Merit) -> Obstacles:
+    recovery = state.memory.recovery
+    is_ordinary = recovery.task == ORDINARY
+    vanished = vanishes(direction.step, state.point)
+    promises_nothing = direction.usable & (vanished | (jnp.abs(merit.predicted) <= merit.noise))
+    stationary = is_ordinary & jnp.where(recovery.restoring, promises_nothing, state.passes)
+
+    reduces_little = direction.reduction < LEAST_REDUCTION * direction.infeasibility
+    is_too_elastic = direction.usable & direction.solution.elastic & reduces_little
+    may_raise = is_ordinary & ~recovery.restoring & (state.memory.penalty < highest_penalty(direction.step))
+    penalty_too_small = is_too_elastic & may_raise & ~stationary
+    return Obstacles(stationary=stationary, penalty_too_small=penalty_too_small, vanished=vanished)
+
+
+def _is_worth_trying(state: State, direction: Direction, merit: Merit, obstacles: Obstacles) -> Array:
+    """Whether to search along the direction at all. Each task has its own sign of promise."""
+    recovery = state.memory.recovery
+    descends = ~obstacles.stationary & ~obstacles.penalty_too_small & (merit.predicted > -merit.noise)
+    of_other_tasks = jnp.where(recovery.task == PROJECTION, direction.solution.solved, direction.curvature < 0)
+    is_promising = jnp.where(recovery.task == ORDINARY, descends, of_other_tasks) | recovery.jumps
+    return (recovery.task == RESTART) | (direction.usable & ~obstacles.vanished & is_promising)
 
 
 def _multipliers(problem: Problem, state: State, direction: Direction, outcome: Outcome, weight: Array) -> Array:
-    """The subproblem's multipliers, or else those that fit the gradient at the new point."""
+    """λ + α(λ_QP − λ), or else the multipliers that fit the gradient at the new point."""
     solution, scales = direction.solution, direction.scales
     size = jnp.where(outcome.accepted, outcome.plan.size, 1)
     blended = state.multipliers + size * (solution.multipliers - state.multipliers)
     correction = solution.response @ problem.lagrangian_gradient(outcome.point, blended, weight)
-    fitted, largest = blended - correction, norm_inf(blended * scales)
+    fitted = blended - correction
+
+    largest = norm_inf(blended * scales)
     # After a full step the fit is a Newton correction, which often saves the last iteration.
-    close = (size == 1) & (norm_inf(correction * scales) < SMALL_CHANGE * largest)
+    is_close = (size == 1) & (norm_inf(correction * scales) < SMALL_CHANGE * largest)
     # Large multipliers need more added curvature, which makes them larger still.
-    inflated = solution.convexified & (largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales))
+    is_inflated = solution.convexified & (largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales))
     # After a very short step the blend would be the old multipliers, which may be why it was short.
-    refit = outcome.accepted & (close | inflated | (size < SHORT_STEP))
-    negligible = direction.length <= epsilon(size) * jnp.maximum(1, norm_inf(state.point.x))
-    chosen = jnp.where(negligible | refit, fitted, blended)
-    return jnp.where(problem.is_equality, chosen, jnp.maximum(chosen, 0))
+    refits = outcome.accepted & (is_close | is_inflated | (size < SHORT_STEP))
+    is_negligible = direction.length <= epsilon(size) * jnp.maximum(1, norm_inf(state.point.x))
+    return problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
 
 
 @dataclasses.dataclass(frozen=True)

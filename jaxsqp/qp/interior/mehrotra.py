@@ -1,19 +1,33 @@
-"""Mehrotra's (1992) predictor-corrector method for sparse quadratic programs."""
+"""Mehrotra's (1992) predictor-corrector method for sparse quadratic programs.
 
-from typing import NamedTuple
+`advance` is one iteration, and `solve` the loop around it. SQP's subproblems and the real-time iteration's use `solve`.
+A program that is the user's whole problem uses `advance` alone, since the driver must see each of its iterates.
+"""
 
+from typing import Any, NamedTuple, Protocol
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
-from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import Box, Interior, StepSizes, least_product, with_product
 from jaxsqp.tolerances import epsilon
 
-# How far a step may go towards the nearest limit.
-BOUNDARY_SHARE = 0.99
+# τ: how far a step may go towards the nearest limit.
+FRACTION_TO_BOUNDARY = 0.99
+# The centring parameter is at least the cube of this, so that no product outruns the residuals by far.
+LEAST_RATIO = 1e-2
+# The corrector's system is solved to this share of the error, and the predictor's, which only estimates, to the second.
+CORRECTOR_ACCURACY, PREDICTOR_ACCURACY = 1e-3, 1e-1
+# A limit that is this many units away does not take part in choosing the start.
 FAR = 1e6
+# Nor does a gap count for more there than this many times the worst violation.
+LARGEST_GAP_RATIO = 1e3
+# The products at the start are at least this, so that a start that happens to be complementary is still inside.
+LEAST_FIRST_PRODUCT = 1e-2
 
 
 class Quadratic(NamedTuple):
@@ -25,80 +39,174 @@ class Quadratic(NamedTuple):
     constraints: Array
 
     def residual(self, box: Box, at: Interior) -> Array:
-        d, y = at.values[: box.n], at.values[box.n :]
-        return box.residual(
-            at, self.gradient + self.hessian @ d + y @ self.jacobian, self.constraints + self.jacobian @ d
-        )
+        gradient = self.gradient + self.hessian @ box.x(at) + box.y(at) @ self.jacobian
+        return box.residual(at, gradient, self.constraints + self.jacobian @ box.x(at))
+
+    def system(self, box: Box, at: Interior) -> kkt.System:
+        return kkt.System(self.hessian, self.jacobian, box.diagonal(at))
 
 
-class Advance(NamedTuple):
-    """An iteration's outcome.
+class Errors(NamedTuple):
+    """How far an iterate is from a solution: in the linear equations, and in the mean product of a gap and its dual."""
 
-    Attributes:
-        size: the shorter of the primal and the dual step size, or zero if there was no finite step.
-        shift: what had to be added to H's diagonal.
-    """
+    residual: Array
+    product: Array
 
-    at: Interior
-    size: Array
-    shift: Array
-    factorisation: kkt.Factorisation
+    @classmethod
+    def of(cls, box: Box, at: Interior, residual: Array) -> "Errors":
+        drift = box.drift(at) / jnp.maximum(1, jnp.abs(box.limits))
+        return cls(residual=jnp.maximum(norm_inf(residual), norm_inf(drift)), product=box.mean_product(at))
+
+    def are_within(self, accuracy: "Errors") -> Array:
+        return (self.residual <= accuracy.residual) & (self.product <= accuracy.product)
 
 
 def origin(box: Box) -> Interior:
     """Where a cold start's first iteration is taken from. A limit far beyond the others must not draw x towards it."""
     values = jnp.zeros(box.fixed.size, box.limits.dtype)
-    gaps = jnp.where(box.distances(values) > FAR, box.distances(values), 1)
-    return Interior(values, gaps, box.present / gaps)
-
-
-def advance(program: Quadratic, box: Box, at: Interior, residual: Array, first: Array, last_shift: Array) -> Advance:
-    """One iteration. The `first`, from the `origin`, ignores the limits and then moves inside them."""
-    system = kkt.System(program.hessian, program.jacobian, box.diagonal(at))
-    factorisation, shift = kkt.factor_convexified(system, norm_inf(at.values[: box.n]), last_shift)
-    return Advance(*predict_and_correct(factorisation, box, at, residual, first), shift, factorisation)
-
-
-def predict_and_correct(
-    factorisation: kkt.Factorisation,
-    box: Box,
-    at: Interior,
-    residual: Array,
-    first: Array,
-    refinements: int = kkt.MOST_REFINEMENTS,
-) -> tuple[Interior, Array]:
-    """The rest of `advance`, once the matrix is factorised: the next iterate, and the step size."""
-    mean, drift, eps = box.mean_product(at), box.distances(at.values) - at.gaps, epsilon(residual)
-    tolerance = jnp.maximum(1e-3 * jnp.minimum(jnp.maximum(norm_inf(residual), mean), 1), 10 * eps)
-
-    def solve(number: Array, before: Interior) -> Interior:
-        # The predictor aims at products of zero. How near it can get says how much the corrector must centre.
-        predicted = box.moved(at, before, *(jnp.minimum(1, size) for size in box.reach(at, before)))
-        centre = jnp.maximum(mean * jnp.clip(box.mean_product(predicted) / mean, 1e-2, 1) ** 3, eps**1.3)
-        products = jnp.where(number > 0, centre - before.gaps * before.duals, 0)
-        accuracy = jnp.where(number < last, 100, 1) * tolerance
-        return box.newton(factorisation, at, residual, products, accuracy, drift, refinements)
-
-    last = (~first & box.present.any()).astype(jnp.int32)
-    step = lax.fori_loop(jnp.int32(0), last + 1, solve, Interior(*map(jnp.zeros_like, at)))
-    primal, dual = (jnp.where(first, 1, jnp.minimum(1, BOUNDARY_SHARE * size)) for size in box.reach(at, step))
-    new = when(first, lambda new: _centred(box, new), box.moved(at, step, primal, dual))
-    finite = all_finite(*new) & (factorisation.surplus == 0)
-    return choose(finite, new, at), jnp.where(finite, jnp.minimum(primal, dual), 0)
-
-
-def _centred(box: Box, at: Interior) -> Interior:
-    """The iterate centred on the mean product that it would have with its gaps and duals shifted to be positive."""
-    primal, dual = (box.present * part(at) for part in (box.primal, box.dual))
-    shifts = [norm_inf(jnp.minimum(part, 0)) for part in (primal, dual)]
-    near = jnp.minimum(primal, 1e3 * jnp.maximum(shifts[0], 1))
-    mean = box.mean_product(box.paired(at.values, near + shifts[0], dual + shifts[1]))
-    return centred(box, at, jnp.maximum(mean, 1e-2))
+    distances = box.distances(values)
+    gaps = jnp.where(distances > FAR, distances, 1)
+    return Interior(values, gaps=gaps, duals=box.present / gaps)
 
 
 def centred(box: Box, at: Interior, product: Array) -> Interior:
     """The gaps and duals with this product and the same differences."""
-    difference = at.gaps - at.duals
-    larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
-    gaps = jnp.where(box.present, jnp.where(difference > 0, larger, product / larger), 1)
-    return Interior(at.values, gaps, box.present * product / gaps)
+    gaps = jnp.where(box.present, with_product(at.gaps - at.duals, product), 1)
+    return at._replace(gaps=gaps, duals=box.present * product / gaps)
+
+
+def _starting_point(box: Box, at: Interior) -> Interior:
+    """The iterate centred on the mean product that it would have with its gaps and duals shifted to be positive.
+
+    Mehrotra keeps the shifted values. Centring leaves x at its distance from the limits that it does not violate.
+    """
+    primal, dual = box.present * box.primal(at), box.present * box.dual(at)
+    primal_shift, dual_shift = norm_inf(jnp.minimum(primal, 0)), norm_inf(jnp.minimum(dual, 0))
+    primal = jnp.minimum(primal, LARGEST_GAP_RATIO * jnp.maximum(primal_shift, 1))
+    mean = box.mean_product(box.paired(at.values, primal + primal_shift, dual + dual_shift))
+    return centred(box, at, jnp.maximum(mean, LEAST_FIRST_PRODUCT))
+
+
+def _corrector_products(box: Box, at: Interior, affine: Interior) -> Array:
+    """σμ − Δg·Δz, with the centring parameter σ = (μ_aff/μ)³. μ_aff is the mean product after the affine step."""
+    mean = box.mean_product(at)
+    affine_mean = box.mean_product(box.moved(at, affine, box.step_sizes(at, affine, fraction=1.0)))
+    centring = jnp.clip(affine_mean / mean, LEAST_RATIO, 1) ** 3
+    return jnp.maximum(centring * mean, least_product(mean)) - affine.products
+
+
+def advance(
+    factorisation: kkt.Factorisation,
+    box: Box,
+    at: Interior,
+    residual: Array,
+    is_first: Array,
+    refinements: int = kkt.MOST_REFINEMENTS,
+) -> tuple[Interior, Array]:
+    """One iteration: the next iterate and the shorter step size, which is zero if there was no finite step.
+
+    The first one from the `origin` finds the starting point: it ignores the limits, and then moves inside them.
+    """
+    error = jnp.minimum(jnp.maximum(norm_inf(residual), box.mean_product(at)), 1)
+    tolerance = jnp.maximum(CORRECTOR_ACCURACY * error, 10 * epsilon(residual))
+    drift = box.drift(at)
+    n_solves = jnp.where(~is_first & box.present.any(), jnp.int32(2), jnp.int32(1))
+
+    def newton(number: Array, affine: Interior) -> Interior:
+        """First the affine step, which aims at products of zero; then the combined step."""
+        products = jnp.where(number == 0, 0, _corrector_products(box, at, affine))
+        looseness = jnp.where(number == n_solves - 1, 1, PREDICTOR_ACCURACY / CORRECTOR_ACCURACY)
+        return box.newton(factorisation, at, residual, products, looseness * tolerance, drift, refinements)
+
+    # A loop, so that the two solves are compiled once.
+    step = lax.fori_loop(jnp.int32(0), n_solves, newton, jax.tree.map(jnp.zeros_like, at))
+
+    sizes = StepSizes(*(jnp.where(is_first, 1, size) for size in box.step_sizes(at, step, FRACTION_TO_BOUNDARY)))
+    new = when(is_first, lambda new: _starting_point(box, new), box.moved(at, step, sizes))
+    is_usable = all_finite(*new) & factorisation.has_right_inertia
+    return choose(is_usable, new, at), jnp.where(is_usable, jnp.minimum(sizes.primal, sizes.dual), 0)
+
+
+class Run(NamedTuple):
+    """A solve so far.
+
+    Attributes:
+        hessian: that of the program, as it has been convexified.
+        factorisation, size: those of the last iteration.
+        steps: how many of the iterations have moved.
+        memory: the strategy's own.
+    """
+
+    hessian: Sparse
+    at: Interior
+    residual: Array
+    factorisation: kkt.Factorisation
+    size: Array
+    iterations: Array
+    steps: Array
+    solved: Array
+    memory: Any
+
+
+class Strategy(Protocol):
+    """What a caller decides: how exact the solution must be, and what to do if H is not convex."""
+
+    def accuracy(self, at: Interior) -> Errors:
+        """The errors at which this iterate counts as a solution."""
+
+    def factor(self, system: kkt.System, run: Run) -> tuple[kkt.Factorisation, Any]:
+        """The factorisation for the next iteration, and the new `memory`."""
+
+    def convexify(self, run: Run) -> Run:
+        """After an iteration, the run with the `hessian` and the `memory` for the next."""
+
+
+def solve(
+    program: Quadratic,
+    box: Box,
+    start: Interior | None,
+    strategy: Strategy,
+    memory: Any,
+    most_iterations: int,
+    *,
+    retries: bool = False,
+    refinements: int = kkt.MOST_REFINEMENTS,
+) -> Run:
+    """Iterate until the errors are within the strategy's accuracy, or there is no step. A `start` of None is cold.
+
+    With `retries`, a matrix that has the wrong inertia is no reason to stop, as the strategy will convexify it.
+    """
+
+    def iterate(run: Run) -> Run:
+        system = program._replace(hessian=run.hessian).system(box, run.at)
+        factorisation, memory = strategy.factor(system, run)
+        is_first = (run.iterations == 0) & (start is None)
+        at, size = advance(factorisation, box, run.at, run.residual, is_first, refinements)
+        run = run._replace(at=at, factorisation=factorisation, size=size, memory=memory)
+        run = strategy.convexify(run)
+
+        residual = program._replace(hessian=run.hessian).residual(box, at)
+        return run._replace(
+            residual=residual,
+            iterations=run.iterations + 1,
+            steps=run.steps + (size > 0),
+            solved=(size > 0) & Errors.of(box, at, residual).are_within(strategy.accuracy(at)),
+        )
+
+    def goes_on(run: Run) -> Array:
+        may_step = (run.size > 0) | (retries & ~run.factorisation.has_right_inertia)
+        return ~run.solved & may_step & (run.iterations < most_iterations)
+
+    at = origin(box) if start is None else start
+    first = Run(
+        hessian=program.hessian,
+        at=at,
+        residual=program.residual(box, at),
+        factorisation=kkt.Factorisation.blank(program.system(box, at)),
+        size=jnp.ones((), at.values.dtype),
+        iterations=jnp.int32(0),
+        steps=jnp.int32(0),
+        solved=jnp.bool_(False),
+        memory=memory,
+    )
+    return lax.while_loop(goes_on, iterate, first)

@@ -2,22 +2,28 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.qp.interior import mehrotra
-from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
 from jaxsqp.qp.program import Program, Solution
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 MOST_ITERATIONS = 100
-# A step of more than this many radii shows that H needs more curvature.
-LONGEST_STEP = 100.0
+# The step must be right to this share of its own length, or it would not descend near a solution.
+RELATIVE_ACCURACY = 1e-5
+# A step of more than this many radii shows that H needs more curvature, once so many iterations have shortened it.
+LONGEST_STEP, SETTLING_ITERATIONS = 100.0, 3
+# A shift δ alone would give a step of ‖g‖/δ. So ‖g‖/longest is about the shift that a long step needs. The shift starts
+# below that by this factor, and stops growing above it by the same.
+SHIFT_RANGE = 100.0
+# A row is at its penalty if its multiplier is at least this share of it.
+AT_PENALTY = 0.9
 
 
 class Response(NamedTuple):
@@ -27,75 +33,73 @@ class Response(NamedTuple):
 
     def _solve(self, vector: Array, before: int) -> Array:
         right = jnp.pad(vector, (before, self.factorisation.system.diagonal.size - before - vector.size))
-        return kkt.solve(self.factorisation, right, epsilon(right) ** 0.5 * norm_inf(right))
+        return kkt.solve(self.factorisation, right, resolution(right) * norm_inf(right))
 
     def __matmul__(self, vector: Array) -> Array:
         return self._solve(vector, 0)[vector.size :]
 
     def __rmatmul__(self, vector: Array) -> Array:
-        return self._solve(vector, self.factorisation.system.n)[: self.factorisation.system.n]
+        n = self.factorisation.system.n
+        return self._solve(vector, n)[:n]
 
 
-class _State(NamedTuple):
-    """`shift` is the multiple of the identity that has become part of the program."""
+class _Shifting(NamedTuple):
+    """A `mehrotra.Strategy` that adds a multiple of the identity to H for good. Its memory is that multiple."""
 
-    last: mehrotra.Advance
-    residual: Array
-    shift: Array
-    iterations: Array
-    solved: Array
+    program: mehrotra.Quadratic
+    box: Box
+    radius: Array | float
+
+    def accuracy(self, at: Interior) -> mehrotra.Errors:
+        length = norm_inf(self.box.x(at))
+        accuracy = jnp.clip(RELATIVE_ACCURACY * length, noise(length) / 10, resolution(length) / 4)
+        return mehrotra.Errors(
+            residual=accuracy * jnp.maximum(1, norm_inf(at.values)),
+            product=jnp.clip(accuracy * length, epsilon(length), accuracy),
+        )
+
+    def factor(self, system: kkt.System, run: mehrotra.Run) -> tuple[kkt.Factorisation, Array]:
+        factorisation, more = kkt.factor_convexified(system, norm_inf(self.box.x(run.at)), last_shift=run.memory)
+        return factorisation, run.memory + more
+
+    def convexify(self, run: mehrotra.Run) -> mehrotra.Run:
+        shift, longest = run.memory, LONGEST_STEP * self.radius
+        needed = norm_inf(self.program.gradient) / longest
+        is_too_long = (norm_inf(self.box.x(run.at)) > longest) & (run.iterations >= SETTLING_ITERATIONS)
+        raised = jnp.maximum(kkt.SHIFT_INCREASE * shift, needed / SHIFT_RANGE)
+        shift = jnp.where(is_too_long & (shift < SHIFT_RANGE * needed), raised, shift)
+        hessian = shifted(self.program.hessian, shift)
+        assert isinstance(hessian, Sparse)
+        return run._replace(hessian=hessian, memory=shift)
 
 
 def solve(program: Program, working_set: Array | None) -> Solution:
     """Solve the program, convexified by a multiple of the identity. The working set is only handed on."""
-    hessian, gradient, jacobian, constraints = program[:4]
-    assert isinstance(hessian, Sparse) and isinstance(jacobian, Sparse)
-    n, eps, far = gradient.size, epsilon(gradient), jnp.full_like(gradient, jnp.inf)
-    lower, upper = (-far, far) if program.lower is None or program.upper is None else (program.lower, program.upper)
+    assert isinstance(program.hessian, Sparse) and isinstance(program.jacobian, Sparse)
+    gradient = program.gradient
+    quadratic = mehrotra.Quadratic(program.hessian, gradient, program.jacobian, program.constraints)
+    lower = jnp.full_like(gradient, -jnp.inf) if program.lower is None else program.lower
+    upper = jnp.full_like(gradient, jnp.inf) if program.upper is None else program.upper
     # Hard rows that conflict would leave the iterates nothing to converge to.
-    penalties = jnp.minimum(program.penalty, jnp.full_like(constraints, eps**-0.5) * jnp.maximum(1, norm_inf(gradient)))
+    highest = jnp.maximum(1, norm_inf(gradient)) / resolution(gradient)
+    penalties = jnp.minimum(program.penalty, jnp.full_like(program.constraints, highest))
     box = Box.of(lower, upper, program.n_eq, penalties)
 
-    def quadratic(shift: Array) -> mehrotra.Quadratic:
-        return mehrotra.Quadratic(shifted(hessian, shift), gradient, jacobian, constraints)  # type: ignore[arg-type]
+    no_shift = jnp.zeros((), gradient.dtype)
+    run = mehrotra.solve(quadratic, box, None, _Shifting(quadratic, box, program.radius), no_shift, MOST_ITERATIONS)
 
-    def iterate(old: _State) -> _State:
-        last = mehrotra.advance(quadratic(old.shift), box, old.last.at, old.residual, old.iterations == 0, old.shift)
-        length = norm_inf(last.at.values[:n])
-        longest = LONGEST_STEP * program.radius
-        too_long = (length > longest) & (old.iterations > 2) & (old.shift * longest < 100 * norm_inf(gradient))
-        shift = old.shift + last.shift
-        shift = jnp.where(too_long, jnp.maximum(4 * shift, 0.01 * norm_inf(gradient) / longest), shift)
-        residual = quadratic(shift).residual(box, last.at)
-        # The step must be right in proportion to its own length, or it would not descend near a solution.
-        accuracy, size = jnp.clip(1e-5 * length, eps**0.85, eps**0.55), jnp.maximum(1, norm_inf(last.at.values))
-        error = jnp.maximum(norm_inf(residual) / size, norm_inf(_drift(box, last.at)))
-        solved = (error <= accuracy) & (box.mean_product(last.at) <= jnp.clip(accuracy * length, eps, accuracy))
-        return _State(last, residual, shift, old.iterations + 1, solved)
-
-    def goes_on(state: _State) -> Array:
-        return ~state.solved & (state.last.size > 0) & (state.iterations < MOST_ITERATIONS)
-
-    zero, at = jnp.zeros((), gradient.dtype), mehrotra.origin(box)
-    system = kkt.System(hessian, jacobian, jnp.zeros_like(at.values))
-    blank = kkt.Factorisation(system, system.plan.blank(zero.dtype), jnp.int32(0))
-    start = _State(
-        mehrotra.Advance(at, zero + 1, zero, blank),
-        quadratic(zero).residual(box, at),
-        zero,
-        jnp.int32(0),
-        jnp.bool_(False),
-    )
-    end = lax.while_loop(goes_on, iterate, jax.tree.map(jnp.asarray, start))
-    at = end.last.at
-    step, multipliers = jnp.clip(at.values[:n], lower, upper), at.values[n:]
-    elastic = jnp.any((jnp.abs(multipliers) > 0.9 * penalties) & (jnp.abs(at.duals[0] - at.duals[1])[n:] > eps**0.7))
-    solved = end.solved & ~(elastic & jnp.isinf(jnp.asarray(program.penalty)).all())
-    response = Response(end.last.factorisation)
+    step, multipliers = jnp.clip(box.x(run.at), lower, upper), box.y(run.at)
+    violations = jnp.abs(run.at.duals[LOWER] - run.at.duals[UPPER])[box.n :]
+    elastic = jnp.any((jnp.abs(multipliers) > AT_PENALTY * penalties) & (violations > 10 * noise(step)))
+    is_hard = jnp.isinf(jnp.asarray(program.penalty)).all()
     return Solution(
-        step, multipliers, box.bound_multipliers(at), working_set, solved, elastic, end.shift > 0, 0 * step, response
+        step=step,
+        multipliers=multipliers,
+        bound_multipliers=box.bound_multipliers(run.at),
+        working_set=working_set,
+        solved=run.solved & ~(elastic & is_hard),
+        elastic=elastic,
+        convexified=run.memory > 0,
+        negative_direction=jnp.zeros_like(step),
+        response=Response(run.factorisation),
     )
-
-
-def _drift(box: Box, at: Interior) -> Array:
-    return (box.distances(at.values) - at.gaps) / jnp.maximum(1, jnp.abs(box.limits))

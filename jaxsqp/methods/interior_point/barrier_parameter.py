@@ -1,0 +1,98 @@
+"""Step A-3: when the barrier parameter μ falls, and how far."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.state import State
+from jaxsqp.qp.interior.barrier import Box, least_product
+from jaxsqp.tolerances import epsilon, resolution
+
+# κ_ε: a barrier problem counts as solved at an error of this many times its parameter.
+BARRIER_TOLERANCE = 10.0
+# κ_μ of (7), whose θ_μ is 1.5. The second is the least factor, so that Newton's method can follow the central path.
+LINEAR_DECREASE, STRONGEST_DECREASE = 0.2, 1e-3
+# The least μ is this share of the products that the KKT test allows. The paper's is a tenth of its tolerance.
+LEAST_SHARE = 0.01
+# s_max of (5).
+LARGE_MULTIPLIER = 100.0
+# τ_min of (8).
+LEAST_FRACTION = 0.99
+# A residual is known only to so many roundings of its terms, since it comes from a solve as well as a sum.
+ROUNDINGS = 64
+
+
+class BarrierError(NamedTuple):
+    """The parts of E_μ, the error (5) in the barrier problem, that do not depend on μ.
+
+    Attributes:
+        residual: the larger of its first two terms.
+        divisor: s_d and s_c, by which large multipliers excuse a larger error.
+    """
+
+    residual: Array
+    least_product: Array
+    largest_product: Array
+    divisor: Array
+
+    @classmethod
+    def of(cls, box: Box, state: State, residual: Array, rounding: Array) -> "BarrierError":
+        """What rounding can explain is no error. `rounding` is `Point.rounding`."""
+        at = state.memory.at
+        duals = box.present * box.dual(at)
+        count = jnp.maximum(1, box.present.sum() + rounding.size).astype(residual.dtype)
+        mean_multiplier = (duals.sum() + jnp.abs(box.y(at)).sum()) / count
+        divisor = jnp.maximum(1, mean_multiplier / LARGE_MULTIPLIER)
+
+        terms = jnp.abs(state.point.gradient) + duals[:, : box.n].sum(axis=0)
+        explained = jnp.append(ROUNDINGS * epsilon(residual) * terms, 4 * rounding)
+        excess = jnp.maximum(jnp.abs(residual) - explained, 0)
+        divisors = jnp.where(box.is_variable, divisor, box.for_rows(state.memory.row_sizes, rest=1))
+        return cls(
+            residual=norm_inf(excess / divisors),
+            least_product=jnp.min(jnp.where(box.present, at.products, jnp.inf)),
+            largest_product=norm_inf(at.products),
+            divisor=divisor,
+        )
+
+    def at(self, barrier: Array) -> Array:
+        """E_μ."""
+        complementarity = jnp.maximum(self.largest_product - barrier, barrier - self.least_product)
+        return jnp.maximum(self.residual, complementarity / self.divisor)
+
+
+def update_barrier(state: State, error: BarrierError) -> Array:
+    """μ, lowered for as long as the iterate solves its barrier problem."""
+    least = least_barrier(state)
+
+    def is_solved(barrier: Array) -> Array:
+        may_fall = (barrier > least) & ~state.memory.holds_barrier
+        return may_fall & (error.at(barrier) <= BARRIER_TOLERANCE * barrier)
+
+    return lax.while_loop(is_solved, lambda barrier: next_barrier(state, barrier), state.memory.barrier)
+
+
+def next_barrier(state: State, barrier: Array) -> Array:
+    """(7): max(least, min(κ_μ·μ, μ^1.5))."""
+    lowered = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE) * barrier
+    least = least_barrier(state)
+    return jnp.minimum(barrier, jnp.where(could_be_last(state, lowered), least, jnp.maximum(lowered, least)))
+
+
+def could_be_last(state: State, barrier: Array) -> Array:
+    """Such a μ goes to the least at once, since the answer's error is in proportion to it."""
+    return (barrier <= state.complementarity_tol) & ~state.memory.is_restoring
+
+
+def least_barrier(state: State) -> Array:
+    """Low enough for the KKT test, or for restoration's. A lower one would only make the KKT matrix worse."""
+    size = state.memory.restoration.size
+    ordinary = jnp.maximum(LEAST_SHARE * state.complementarity_tol, least_product(size))
+    return jnp.where(state.memory.is_restoring, LEAST_SHARE * resolution(size) * size, ordinary)
+
+
+def fraction_to_boundary(barrier: Array) -> Array:
+    """τ of (8): max(τ_min, 1 − μ). The gap that it leaves must keep half of its digits."""
+    return 1 - jnp.clip(barrier, resolution(barrier), 1 - LEAST_FRACTION)

@@ -1,0 +1,53 @@
+"""What the line search compares: θ and φ for the filter, and restoration's own merit function.
+
+θ = ‖c + s‖₁,      φ_μ = f − μ·Σ log(gaps and slacks),      restoration's = ‖c + s‖²/(2·size) − μ·Σ log(the same).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.methods.globalization.filter import Measures
+from jaxsqp.methods.globalization.merit import row_rounding
+from jaxsqp.methods.interior_point.direction import Direction
+from jaxsqp.methods.interior_point.memory import Memory
+from jaxsqp.qp.interior.barrier import Box, Interior, with_product
+
+
+class Merits(NamedTuple):
+    for_filter: Measures
+    of_restoration: Array
+
+
+def row_residuals(box: Box, at: Interior, constraints: Array) -> Array:
+    """c + s."""
+    return constraints + box.slacks(at)
+
+
+def row_weights(memory: Memory) -> Array:
+    """Those of the rows' squares in restoration's merit function, and zeros outside that phase."""
+    return jnp.where(memory.is_restoring, 1 / memory.softness, 0)
+
+
+def best_slacks(constraints: Array, product: Array) -> Array:
+    """The slacks that minimise (c + s)²/2 − product·log s."""
+    return with_product(-constraints, product)
+
+
+def merits_at(
+    box: Box, memory: Memory, direction: Direction, at: Interior, move: Array, fun: Array, constraints: Array
+) -> Merits:
+    """Those of an iterate that lies this `move` from the line's start, and has these values."""
+    rows = row_residuals(box, at, constraints)
+    logarithms = jnp.log(jnp.where(box.present, box.primal(at), 1).prod(axis=0)).sum()
+    damping = direction.linear_damping @ move
+    # In restoration the filter goes on judging by the barrier function that it will return to.
+    barrier = jnp.where(memory.is_restoring, memory.restoration.barrier, direction.barrier)
+    violations = jnp.maximum(jnp.abs(rows) - row_rounding(direction.rounding), 0)
+    return Merits(
+        for_filter=Measures(
+            infeasibility=jnp.sum(violations / memory.row_sizes), objective=fun + (damping - barrier * logarithms)
+        ),
+        of_restoration=row_weights(memory) @ rows**2 / 2 + (damping - direction.barrier * logarithms),
+    )

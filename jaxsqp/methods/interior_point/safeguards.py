@@ -1,0 +1,83 @@
+"""What this method adds to Algorithm A. `python -m bench.ablation` switches each function here off in turn."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.arrays import norm_inf, when
+from jaxsqp.methods.globalization.filter import Measures
+from jaxsqp.methods.interior_point.memory import Memory
+from jaxsqp.methods.state import State
+from jaxsqp.model.problem import Problem
+
+# Steps that keep running into limits show that μ is too small for the distance still to go. So it may not fall after
+# one shorter than LONG_STEP, and after so many shorter than SHORT_STEP it rises tenfold, up to a limit.
+LONG_STEP, SHORT_STEP = 0.3, 0.1
+MOST_BLOCKED_STEPS, BARRIER_INCREASE, LARGEST_BARRIER = 3, 10, 1e3
+# After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
+# The paper's watchdog, in section 3.2, waits as long, but can go back.
+MOST_CUT_STEPS = 10
+# However much it lowers θ, no step may raise φ by more than this multiple of it.
+LARGEST_RISE = 1e3
+# Multipliers count as inflated beyond this many times the objective's slope.
+LARGEST_MULTIPLIER = 1e2
+# A slack follows its row as long as that leaves it this share of what the step would give it.
+LEAST_SLACK_SHARE = 0.1
+# A row gets a new size when it has become this much flatter.
+FLATTER = 1e-4
+# Each restoration must cut the infeasibility to the cube of the last one's share, down to this.
+LEAST_RESTORED_SHARE = 1e-3
+
+
+def holds_barrier(was_blocked: Array, size: Array) -> Array:
+    """Whether μ must stay for another step. `was_blocked` is whether only the limits set the last step's `size`."""
+    return was_blocked & (size < LONG_STEP)
+
+
+def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:
+    return (blocked_steps > 0) & (blocked_steps % MOST_BLOCKED_STEPS == 0) & (barrier < LARGEST_BARRIER)
+
+
+def trusts_full_step(memory: Memory) -> Array:
+    return ~memory.is_restoring & (memory.streaks.cut >= MOST_CUT_STEPS)
+
+
+def rises_too_far(old: Measures, new: Measures) -> Array:
+    return ~(new.objective - old.objective <= LARGEST_RISE * jnp.maximum(1, jnp.abs(old.objective)))
+
+
+def slack_follows_row(room: Array, stepped: Array) -> Array:
+    """Where s is to be −c, its `room`. A row that holds with room to spare is not violated, however it has curved."""
+    return room > LEAST_SLACK_SHARE * stepped
+
+
+def largest_multiplier(gradient: Array) -> Array:
+    return LARGEST_MULTIPLIER * jnp.maximum(1, norm_inf(gradient))
+
+
+def drops_multipliers(y: Array, gradient: Array, shift: Array, size: Array) -> Array:
+    """Large multipliers make the Hessian need a large shift, which makes the steps short and them larger still."""
+    return (shift > 0) & (size < SHORT_STEP) & (norm_inf(y) > largest_multiplier(gradient))
+
+
+def next_restored_share(share: Array) -> Array:
+    """A later restoration must cut the infeasibility further, since the ordinary steps met the same trouble again."""
+    return jnp.maximum(share**3, LEAST_RESTORED_SHARE)
+
+
+def with_new_row_sizes(problem: Problem, state: State) -> State:
+    """A row that was steep at the start, as near a pole, would otherwise be lost in the others' rounding later.
+
+    No row is made larger than in the user's units, since one whose gradient vanishes at the solution must stay flat.
+    """
+    memory = state.memory
+    least = jnp.minimum(1, 1 / problem.scaling.constraints)
+
+    def resize(old: Memory) -> Memory:
+        sizes = jnp.maximum(state.point.row_sizes(jnp.ones_like(state.point.x)), least)
+        is_flatter = sizes < FLATTER * old.row_sizes
+        return old._replace(
+            row_sizes=jnp.where(is_flatter, sizes, old.row_sizes), filter=old.filter.emptied(is_flatter.any())
+        )
+
+    may_change = jnp.any(least < FLATTER * memory.row_sizes) & ~memory.is_restoring
+    return state._replace(memory=when(may_change, resize, memory))

@@ -7,15 +7,15 @@ from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.state import State
-from jaxsqp.qp.interior.barrier import Box, least_product
+from jaxsqp.qp.interior.barrier import Box
 from jaxsqp.tolerances import epsilon, resolution
 
 # κ_ε: a barrier problem counts as solved at an error of this many times its parameter.
 BARRIER_TOLERANCE = 10.0
 # κ_μ of (7), whose θ_μ is 1.5. The second is the least factor, so that Newton's method can follow the central path.
 LINEAR_DECREASE, STRONGEST_DECREASE = 0.2, 1e-3
-# The least μ is this share of the products that the KKT test allows. The paper's is a tenth of its tolerance.
-LEAST_SHARE = 0.01
+# The least μ is this share of the products that the KKT test allows, as in (7).
+LEAST_SHARE = 0.1
 # s_max of (5).
 LARGE_MULTIPLIER = 100.0
 # τ_min of (8).
@@ -89,8 +89,13 @@ def could_be_last(state: State, barrier: Array) -> Array:
 def least_barrier(state: State) -> Array:
     """Low enough for the KKT test, or for restoration's. A lower one would only make the KKT matrix worse."""
     size = state.memory.restoration.size
-    ordinary = jnp.maximum(LEAST_SHARE * state.complementarity_tol, least_product(size))
-    return jnp.where(state.memory.is_restoring, LEAST_SHARE * resolution(size) * size, ordinary)
+    ordinary = jnp.maximum(LEAST_SHARE * state.complementarity_tol, barrier_floor(size))
+    return jnp.where(state.memory.is_restoring, resolution(size) / 100 * size, ordinary)
+
+
+def barrier_floor(like: Array) -> float:
+    """A μ that is lost in the rounding of a scaled problem, with two digits to spare."""
+    return epsilon(like) / 100
 
 
 def fraction_to_boundary(barrier: Array) -> Array:

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxsqp.arrays import when
 from jaxsqp.methods.interior_point.active_set import Phase, bound_gaps
+from jaxsqp.methods.interior_point.barrier_parameter import barrier_floor
 from jaxsqp.methods.interior_point.memory import ACTIVE_SET
 from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.qp.interior.barrier import SIDES, least_product
+from jaxsqp.qp.interior.barrier import SIDES
 
 # The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
 MOST_QUADRATIC_STEPS, MOST_STEPS = 2, 3
@@ -89,7 +90,7 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
     barrier = info.record["barrier"]
     finish = finish._replace(
         is_ready=of_barrier & new.may_stop & new.is_close,
-        barrier_is_least=(barrier <= 2 * least_product(barrier)) & (info.step_size > NEARLY_FULL_STEP),
+        barrier_is_least=(barrier <= 2 * barrier_floor(barrier)) & (info.step_size > NEARLY_FULL_STEP),
         steps=finish.steps + is_on,
     )
     new = new._replace(may_stop=jnp.where(of_barrier, new.may_stop & finish.is_over, new.may_stop | is_on))

@@ -38,11 +38,6 @@ LOWER, UPPER = 0, 1
 SIDES = np.array([[1], [-1]], np.int8)
 
 
-def least_product(like: Array) -> float:
-    """A product of a gap and a dual that is lost in the rounding of a scaled problem, with two digits to spare."""
-    return epsilon(like) / 100
-
-
 def with_product(difference: Array, product: Array) -> Array:
     """The positive a for which a·(a − difference) = product, without cancellation."""
     larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2

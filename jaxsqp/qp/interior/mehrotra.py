@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
-from jaxsqp.qp.interior.barrier import Box, Interior, StepSizes, least_product, with_product
-from jaxsqp.tolerances import epsilon
+from jaxsqp.qp.interior.barrier import Box, Interior, StepSizes, with_product
+from jaxsqp.tolerances import epsilon, vicinity
 
 # τ: how far a step may go towards the nearest limit.
 FRACTION_TO_BOUNDARY = 0.99
@@ -92,7 +92,9 @@ def _corrector_products(box: Box, at: Interior, affine: Interior) -> Array:
     mean = box.mean_product(at)
     affine_mean = box.mean_product(box.moved(at, affine, box.step_sizes(at, affine, fraction=1.0)))
     centring = jnp.clip(affine_mean / mean, LEAST_RATIO, 1) ** 3
-    return jnp.maximum(centring * mean, least_product(mean)) - affine.products
+    # Nothing is gained below the product of a gap that is lost in rounding and a dual that is only just not zero.
+    least = epsilon(mean) * vicinity(mean)
+    return jnp.maximum(centring * mean, least) - affine.products
 
 
 def advance(

@@ -88,6 +88,11 @@ def test_no_file_uses_private_jax_modules():
     assert not [path for path in code if re.search(r"\b_src\b", read(path))]
 
 
+def test_powers_of_epsilon_come_from_one_module():
+    power = re.compile(r"\b(eps\w*|epsilon\([^*\n]*\))\s*\*\*|sqrt\((eps|epsilon)\b", re.IGNORECASE)
+    assert [module for module, path in MODULES.items() if power.search(read(path))] == ["jaxsqp.tolerances"]
+
+
 def test_the_reference_lists_exactly_what_is_exported():
     public = [jaxsqp, *(importlib.import_module(f"jaxsqp.{name}") for name in (*ADAPTERS, "control"))]
     exported = [f"{module.__name__}.{name}" for module in public for name in module.__all__]

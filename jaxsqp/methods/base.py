@@ -34,6 +34,8 @@ class Method:
     is_real_time: ClassVar[bool] = False
     # Whether it may start afresh in new units: see solver/rounds.py.
     may_rescale: ClassVar[bool] = False
+    # Whether starting afresh costs it only a step or two.
+    restarts_cheaply: ClassVar[bool] = False
     # Whether it needs new units when the objective has flattened out, because it has parameters in that one's unit.
     minds_flatness: ClassVar[bool] = False
     # Whether it can end with INFEASIBLE.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite
+from jaxsqp.arrays import all_finite, norm_inf
 from jaxsqp.linalg.matrices import column_norms, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
 from jaxsqp.tolerances import epsilon
@@ -149,6 +149,10 @@ class Problem:
     def violations(self, constraints: Array) -> Array:
         """|h| and max(g, 0)."""
         return jnp.maximum(constraints, jnp.where(self.is_equality, -constraints, 0))
+
+    def largest_violation(self, constraints: Array) -> Array:
+        """In the user's units."""
+        return norm_inf(self.violations(constraints) * self.scaling.constraints)
 
     def with_right_signs(self, multipliers: Array) -> Array:
         """The multipliers, with zero for an inequality's that is negative."""

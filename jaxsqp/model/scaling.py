@@ -46,7 +46,7 @@ def choose_scaling(
     """
     if given is None:
         return ScalingFactors(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
-    seen = seen or Seen(jnp.zeros_like(start.x), jnp.zeros_like(start.x))
+    seen = seen or Seen.nothing(start.x)
     is_needed = (start.constraints > 0) | (np.arange(start.constraints.size) < n_eq)
     x = variable_units(start, seen, lower, upper, is_needed, is_curved)
     if given.x is not None:

@@ -29,10 +29,16 @@ class Seen(NamedTuple):
     Attributes:
         curvature: its entry on the Hessian's diagonal.
         distances: how far it has moved in an earlier round.
+        units: its unit in the last round.
     """
 
     curvature: Array
     distances: Array
+    units: Array
+
+    @classmethod
+    def nothing(cls, x: Array) -> "Seen":
+        return cls(curvature=jnp.zeros_like(x), distances=jnp.zeros_like(x), units=jnp.zeros_like(x))
 
 
 def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_needed: Array, is_curved: bool) -> Array:
@@ -50,6 +56,10 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
     if not is_curved:
         logs = _by_slopes_alone(logs, guess, point)
 
+    # A column may all but vanish at the end of a round, as that of a factor whose partner has gone to zero does.
+    # So a unit may not grow far beyond both the last one and the distance that the variable has come.
+    largest = jnp.maximum(log2(seen.distances) + AGREEMENT, log2(seen.units) + 2 * AGREEMENT)
+    logs = jnp.where(seen.units > 0, jnp.minimum(logs, largest), logs)
     logs = jnp.where(upper > lower, jnp.minimum(logs, log2(upper - lower)), logs)
     # A move of one unit must keep at least half of the digits.
     return exp2(jnp.maximum(logs, log2(resolution(logs) * point.x)))

@@ -27,6 +27,8 @@ MOST_IDLE_STEPS = 20
 MOST_UNPROVED_CONFLICTS = 12
 # A method that has not converged in so many steps is interrupted if its units have proved wrong.
 PATIENCE = 40
+# After so many it is interrupted anyway, if that costs it little: a valley may have narrowed without any other sign.
+LONG_ROUND = 200
 # The status with which it is interrupted. No result has it.
 NEEDS_UNITS = -2
 
@@ -239,10 +241,12 @@ class Driver:
     def _needs_units(self, run: SolveState, verdict: Verdict) -> Array:
         if self.may_rescale is False:
             return jnp.bool_(False)
-        is_slow = self.may_rescale & (run.n_iter - self.first_iter >= PATIENCE) & ~verdict.passes
-        return is_slow & endings.outgrows_units(
+        steps = run.n_iter - self.first_iter
+        has_outgrown = endings.outgrows_units(
             self.problem, run.state.point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
         )
+        is_long = (steps >= LONG_ROUND) & self.method.restarts_cheaply
+        return self.may_rescale & ~verdict.passes & ((has_outgrown & (steps >= PATIENCE)) | is_long)
 
     def _is_asked_to_stop(self, run: SolveState, iterate: Iterate) -> Array:
         callback = self.callback

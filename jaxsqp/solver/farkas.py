@@ -38,16 +38,23 @@ class Conflict(NamedTuple):
     """Weights for the rows and for the bounds, under which the constraints add up to one that cannot hold.
 
     Attributes:
-        stands: whether they prove that, or else involve a nonlinear row, of which a method can only speak locally.
+        is_proof: whether they prove that.
+        is_local: whether they involve a nonlinear row, of which a method can only speak locally.
     """
 
     multipliers: Array
     bound_multipliers: Array
-    stands: Array
+    is_proof: Array
+    is_local: Array
 
     @classmethod
     def none(cls, point: Point) -> "Conflict":
-        return cls(jnp.zeros_like(point.constraints), jnp.zeros_like(point.x), stands=jnp.bool_(False))
+        no = jnp.bool_(False)
+        return cls(jnp.zeros_like(point.constraints), jnp.zeros_like(point.x), is_proof=no, is_local=no)
+
+    @property
+    def stands(self) -> Array:
+        return self.is_proof | self.is_local
 
 
 class _Search(NamedTuple):
@@ -96,7 +103,7 @@ def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) 
 
     # Short of a proof, only a bound that the point has reached can be said to play a part.
     bound_multipliers = jnp.where(proves | (room <= REACHED), -slopes, 0)
-    return Conflict(multipliers=weights, bound_multipliers=bound_multipliers, stands=proves | is_local)
+    return Conflict(multipliers=weights, bound_multipliers=bound_multipliers, is_proof=proves, is_local=is_local)
 
 
 def _room(problem: Problem, point: Point, slopes: Array) -> Array:

@@ -102,7 +102,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
 
     residuals = Residuals(
         stationarity=norm_inf(gradient * units.gradient),
-        feasibility=norm_inf(violations * units.constraints),
+        feasibility=problem.largest_violation(point.constraints),
         complementarity=product * units.fun,
     )
     is_finite = jnp.isfinite(point.fun + residuals.stationarity)

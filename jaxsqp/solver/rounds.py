@@ -1,7 +1,8 @@
 """Going on in new units, when those of the start have proved wrong.
 
 A method works in one set of units for one *round*. If it stalls, or is slow and has outgrown them, the units are chosen
-again at its last point, with the curvature that it has seen there, and it starts afresh.
+again at its last point, with the curvature that it has seen there, and it starts afresh. If it has failed far from
+the best point that it saw, it starts from that one.
 """
 
 from collections.abc import Callable
@@ -18,12 +19,26 @@ from jaxsqp.model.units import Seen
 from jaxsqp.result import Status
 from jaxsqp.solver import history
 from jaxsqp.solver.best import Standing, is_better
-from jaxsqp.solver.driver import SolveState
+from jaxsqp.solver.driver import NEEDS_UNITS, SolveState
 
 # Each new set of units can make up for four decades or more, so these span all that float64 can tell apart.
 MOST_RESTARTS = 3
 # After a stall, units that differ from the old ones by less than this factor would change nothing.
 LEAST_CHANGE = 8.0
+# A method has strayed if it had cut its first violation to the first share, and is back above the second.
+GAINED, LOST = 0.1, 0.5
+
+
+def has_strayed(run: SolveState, first_violation: Array) -> Array:
+    """Whether its last point says nothing of its best one, as at a poor local minimum of the violation.
+
+    That happens where f falls without limit at a bounded violation, so that no merit function can hold the steps back.
+    """
+    is_unproved = (run.status == Status.INFEASIBLE) & run.conflict.is_local
+    is_open = is_unproved | (run.status == Status.STALLED) | (run.status == NEEDS_UNITS)
+    had_gained = run.best.residuals.feasibility < GAINED * first_violation
+    has_lost_it = ~run.last.feasible & (run.last.residuals.feasibility > LOST * first_violation)
+    return is_open & had_gained & has_lost_it
 
 
 class Restart(NamedTuple):
@@ -31,7 +46,7 @@ class Restart(NamedTuple):
 
     Attributes:
         number: how many rounds came before.
-        stalled_in: the units in which the last one stalled, or zeros if it did not.
+        stalled_in: the units in which the last one gave up, or zeros if it was interrupted.
         least_unit: the least that the objective has had.
     """
 
@@ -53,25 +68,29 @@ class Restart(NamedTuple):
             x=x0,
             multipliers=rows,
             bound_multipliers=zeros,
-            seen=Seen(curvature=zeros, distances=zeros),
+            seen=Seen.nothing(x0),
             stalled_in=ScalingFactors(x=zeros, fun=zero, constraints=rows),
             least_unit=zero + jnp.inf,
             n_iter=jnp.int32(0),
             counts=Counts.none(),
         )
 
-    def after(self, run: SolveState, units: ScalingFactors) -> "Restart":
-        last, stalled = run.last, run.status == Status.STALLED
+    def after(self, run: SolveState, units: ScalingFactors, first_violation: Array) -> "Restart":
+        """From the last point, or from the best one if the method has strayed."""
+        goes_back, gave_up = has_strayed(run, first_violation), run.status != NEEDS_UNITS
+        last = choose(goes_back, run.best, run.last)
         x = last.x * units.x
-        curvature = run.progress.curvature.diagonal * (units.gradient / units.x)
+        curvature = jnp.where(goes_back, 0, run.progress.curvature.diagonal * (units.gradient / units.x))
         # Away from feasibility the multipliers may reflect only a penalty.
         return Restart(
             number=self.number + 1,
             x=x,
             multipliers=jnp.where(last.feasible, last.multipliers * units.multipliers, 0),
             bound_multipliers=jnp.where(last.feasible, last.bound_multipliers * units.gradient, 0),
-            seen=Seen(curvature=curvature, distances=jnp.maximum(self.seen.distances, jnp.abs(x - self.x))),
-            stalled_in=ScalingFactors(*(jnp.where(stalled, part, 0) for part in units)),
+            seen=Seen(
+                curvature=curvature, distances=jnp.maximum(self.seen.distances, jnp.abs(x - self.x)), units=units.x
+            ),
+            stalled_in=ScalingFactors(*(jnp.where(gave_up, part, 0) for part in units)),
             least_unit=jnp.minimum(self.least_unit, units.fun),
             n_iter=run.n_iter,
             counts=run.counts,

@@ -25,7 +25,7 @@ from jaxsqp.solver import audit
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
-from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, in_rounds
+from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_rounds
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
@@ -158,13 +158,14 @@ def _round(functions: Functions, options: Options, inputs: Inputs, restart: Rest
         outputs = outputs._replace(stats=stats)
 
     has_merely_stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~run.runs_away
+    first_violation = problem.largest_violation(point.constraints)
     may_go_on = driver.may_rescale & (run.n_iter < driver.max_iter)
     return Round(
         outputs=outputs,
         feasible=run.best.feasible,
         skipped=is_needless,
-        restart=restart.after(run, problem.scaling),
-        goes_on=(run.status == NEEDS_UNITS) | (has_merely_stalled & may_go_on),
+        restart=restart.after(run, problem.scaling, first_violation),
+        goes_on=(run.status == NEEDS_UNITS) | ((has_merely_stalled | has_strayed(run, first_violation)) & may_go_on),
     )
 
 

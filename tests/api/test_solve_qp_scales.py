@@ -3,9 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
+import jaxsqp.api.solve_qp
 from jaxsqp import solve_qp
+from jaxsqp.api.choice import Automatic
 
 N, ROWS = 4, 5
 solve_all = jax.jit(jax.vmap(lambda P, q, A, b, G, h: solve_qp(P, q, eq=(A, b), ineq=(G, h))))
@@ -55,3 +58,27 @@ def test_a_feasible_set_far_from_the_origin():
     result = solve_qp(np.eye(2), np.zeros(2), ineq=([[-1, -1.0]], [-1e10]))
     assert result.success
     assert_allclose(result.x, 5e9, rtol=1e-12)
+
+
+def test_sparse_programs_in_units_from_1e_minus_6_to_1e6_need_no_takeover(monkeypatch):
+    monkeypatch.setattr(jaxsqp.api.solve_qp, "_SPARSE", Automatic(takeover=False))
+    random, n, m, count = np.random.default_rng(0), 150, 60, 20
+    rows, columns = np.nonzero((random.random((2 * m, n)) < 0.03) | np.eye(2 * m, n, dtype=bool))
+
+    def solve(curvatures, q, entries, limits, upper):
+        P = BCOO((curvatures, np.c_[np.arange(n), np.arange(n)]), shape=(n, n))
+        A, G = (BCOO((entries[part], np.c_[rows % m, columns][part]), shape=(m, n)) for part in (rows < m, rows >= m))
+        return solve_qp(P, q, eq=(A, limits[:m]), ineq=(G, limits[m:]), bounds=(0, upper))
+
+    def restated(units, weights):
+        random = np.random.default_rng(1)
+        entries, inside = random.normal(size=rows.size), random.uniform(0, 1, n)
+        limits = np.bincount(rows, entries * inside[columns]) + (np.arange(2 * m) >= m) * random.uniform(0, 1, 2 * m)
+        curvatures, q = random.uniform(0, 1, n) * (random.random(n) < 0.5), random.normal(size=n)
+        return curvatures / units**2, q / units, entries * weights[rows] / units[columns], limits * weights, 3 * units
+
+    # The first statement is the plain one.
+    units, weights = (10 ** (random.uniform(-6, 6, (count, k)) * (np.arange(count) > 0)[:, None]) for k in (n, 2 * m))
+    result = jax.vmap(solve)(*map(np.stack, zip(*map(restated, units, weights), strict=True)))
+    assert result.success.all(), result.status
+    assert_allclose(result.fun, result.fun[0], rtol=1e-7)

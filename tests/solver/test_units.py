@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsqp
+from bench.yardstick import cutest
 from jaxsqp import Status, control, least_squares, minimize
 
 TARGETS = np.linspace(-1, 2, 120)
@@ -130,3 +131,13 @@ def test_a_plant_that_cannot_be_held_has_its_best_plan():
     result = problem.solve(5.0)
     assert result.success
     assert_allclose(result.fun, np.sum((3 * 1.5 ** np.arange(50) + 2) ** 2) + 49, rtol=1e-8)
+
+
+def test_a_solve_that_strays_from_a_nearly_feasible_point_goes_back_to_it():
+    """CUTEst's TRO6X2, a truss. Where its bars vanish, f falls without limit at a violation of 1."""
+    case = cutest.load("TRO6X2")
+    solve = jax.jit(lambda x0: minimize(case.f, x0, eq=case.eq, ineq=case.ineq, bounds=(case.lo, case.hi)))
+    for size in 0, 1e-12, 1e-10, 1e-8:
+        result = solve(case.x0 * (1 + size * np.cos(np.arange(case.x0.size))))
+        assert result.success and result.stats.n_iter < 100
+        assert_allclose(result.fun, 1225, rtol=1e-6)

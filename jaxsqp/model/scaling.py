@@ -11,7 +11,7 @@ from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
 from jaxsqp.model.units import Seen, variable_units
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
 LEAST_SHARE_OF_VALUE = 1e-2
@@ -46,14 +46,14 @@ def choose_scaling(
     """
     if given is None:
         return ScalingFactors(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
-    seen = seen or Seen(jnp.zeros_like(start.x), jnp.zeros_like(start.x))
+    seen = seen or Seen.nothing(start.x)
     is_needed = (start.constraints > 0) | (np.arange(start.constraints.size) < n_eq)
     x = variable_units(start, seen, lower, upper, is_needed, is_curved)
     if given.x is not None:
         x = jnp.where(given.x > 0, exp2(log2(given.x)), x)
 
     # The objective's value may be mostly a constant, so it counts only where the slope is lost in its rounding.
-    fun = jnp.maximum(norm_inf(start.gradient * x), epsilon(x) ** 0.5 * jnp.abs(start.fun))
+    fun = jnp.maximum(norm_inf(start.gradient * x), resolution(x) * jnp.abs(start.fun))
     fun = jnp.maximum(fun, norm_inf(seen.curvature * x * x))
     rows = jnp.maximum(row_norms(start.jacobian * x), LEAST_SHARE_OF_VALUE * jnp.abs(start.constraints))
     return ScalingFactors(x, _usable(fun) if given.fun is None else given.fun, _usable(rows))

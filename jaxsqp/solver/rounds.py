@@ -1,7 +1,8 @@
 """Going on in new units, when those of the start have proved wrong.
 
 A method works in one set of units for one *round*. If it stalls, or is slow and has outgrown them, the units are chosen
-again at its last point, with the curvature that it has seen there, and it starts afresh.
+again at its last point, with the curvature that it has seen there, and it starts afresh. If it has failed far from
+the best point that it saw, it starts from that one.
 """
 
 from collections.abc import Callable
@@ -16,11 +17,28 @@ from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import ScalingFactors
 from jaxsqp.model.units import Seen
 from jaxsqp.result import Status
-from jaxsqp.solver.driver import SolveState
+from jaxsqp.solver import history
+from jaxsqp.solver.best import Standing, is_better
+from jaxsqp.solver.driver import NEEDS_UNITS, SolveState
 
+# Each new set of units can make up for four decades or more, so these span all that float64 can tell apart.
 MOST_RESTARTS = 3
 # After a stall, units that differ from the old ones by less than this factor would change nothing.
 LEAST_CHANGE = 8.0
+# A method has strayed if it had cut its first violation to the first share, and is back above the second.
+GAINED, LOST = 0.1, 0.5
+
+
+def has_strayed(run: SolveState, first_violation: Array) -> Array:
+    """Whether its last point says nothing of its best one, as at a poor local minimum of the violation.
+
+    That happens where f falls without limit at a bounded violation, so that no merit function can hold the steps back.
+    """
+    is_unproved = (run.status == Status.INFEASIBLE) & run.conflict.is_local
+    is_open = is_unproved | (run.status == Status.STALLED) | (run.status == NEEDS_UNITS)
+    had_gained = run.best.residuals.feasibility < GAINED * first_violation
+    has_lost_it = ~run.last.feasible & (run.last.residuals.feasibility > LOST * first_violation)
+    return is_open & had_gained & has_lost_it
 
 
 class Restart(NamedTuple):
@@ -28,7 +46,7 @@ class Restart(NamedTuple):
 
     Attributes:
         number: how many rounds came before.
-        stalled_in: the units in which the last one stalled, or zeros if it did not.
+        stalled_in: the units in which the last one gave up, or zeros if it was interrupted.
         least_unit: the least that the objective has had.
     """
 
@@ -44,21 +62,35 @@ class Restart(NamedTuple):
 
     @classmethod
     def first(cls, x0: Array, m: int) -> "Restart":
-        zeros, rows, none = jnp.zeros_like(x0), jnp.zeros(m, x0.dtype), jnp.int32(0)
-        units = ScalingFactors(zeros, jnp.zeros((), x0.dtype), rows)
-        return cls(none, x0, rows, zeros, Seen(zeros, zeros), units, units.fun + jnp.inf, none, Counts().plus(Counts()))
+        zeros, rows, zero = jnp.zeros_like(x0), jnp.zeros(m, x0.dtype), jnp.zeros((), x0.dtype)
+        return cls(
+            number=jnp.int32(0),
+            x=x0,
+            multipliers=rows,
+            bound_multipliers=zeros,
+            seen=Seen.nothing(x0),
+            stalled_in=ScalingFactors(x=zeros, fun=zero, constraints=rows),
+            least_unit=zero + jnp.inf,
+            n_iter=jnp.int32(0),
+            counts=Counts.none(),
+        )
 
-    def after(self, run: SolveState, units: ScalingFactors) -> "Restart":
-        last, stalled = run.last, run.status == Status.STALLED
-        x, curvature = last.x * units.x, run.progress.curvature.diagonal * (units.gradient / units.x)
+    def after(self, run: SolveState, units: ScalingFactors, first_violation: Array) -> "Restart":
+        """From the last point, or from the best one if the method has strayed."""
+        goes_back, gave_up = has_strayed(run, first_violation), run.status != NEEDS_UNITS
+        last = choose(goes_back, run.best, run.last)
+        x = last.x * units.x
+        curvature = jnp.where(goes_back, 0, run.progress.curvature.diagonal * (units.gradient / units.x))
         # Away from feasibility the multipliers may reflect only a penalty.
         return Restart(
             number=self.number + 1,
             x=x,
             multipliers=jnp.where(last.feasible, last.multipliers * units.multipliers, 0),
             bound_multipliers=jnp.where(last.feasible, last.bound_multipliers * units.gradient, 0),
-            seen=Seen(curvature, jnp.maximum(self.seen.distances, jnp.abs(x - self.x))),
-            stalled_in=ScalingFactors(*(jnp.where(stalled, part, 0) for part in units)),
+            seen=Seen(
+                curvature=curvature, distances=jnp.maximum(self.seen.distances, jnp.abs(x - self.x)), units=units.x
+            ),
+            stalled_in=ScalingFactors(*(jnp.where(gave_up, part, 0) for part in units)),
             least_unit=jnp.minimum(self.least_unit, units.fun),
             n_iter=run.n_iter,
             counts=run.counts,
@@ -84,6 +116,10 @@ class Round(NamedTuple):
     restart: Restart
     goes_on: Array
 
+    @property
+    def standing(self) -> Standing:
+        return Standing(feasible=self.feasible, violation=self.outputs.residuals.feasibility, fun=self.outputs.fun)
+
 
 def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
     """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once."""
@@ -101,24 +137,23 @@ def _joined(before: Round, after: Round) -> Round:
     """The later round, with the earlier one's history, and its point if that is the better."""
     old, new = before.outputs, after.outputs
     if new.history is not None:
-
-        def spliced(earlier: Array, later: Array) -> Array:
-            rows = lax.broadcasted_iota(jnp.int32, earlier.shape, 0)
-            return jnp.where(rows < before.restart.n_iter, earlier, later)
-
-        new = new._replace(history=jax.tree.map(spliced, old.history, new.history))
+        new = new._replace(history=history.spliced(old.history, new.history, before.restart.n_iter))
 
     # Having seen a feasible point, a method that cannot find one again has merely stalled.
-    status = jnp.where(before.feasible & (new.status == Status.INFEASIBLE), Status.STALLED, new.status)
-    new = new._replace(status=status.astype(jnp.int32))
-    is_closer = ~after.feasible & (old.residuals.feasibility < new.residuals.feasibility)
-    old_is_better = jnp.where(before.feasible, ~after.feasible | (old.fun < new.fun), is_closer)
-    old_is_better &= status != Status.CONVERGED
-    with_old_point = new._replace(x=old.x, fun=old.fun, residuals=old.residuals, worst=old.worst)
-    certified = status == Status.INFEASIBLE
-    with_old_point = with_old_point._replace(
-        multipliers=jnp.where(certified, new.multipliers, old.multipliers),
-        bound_multipliers=jnp.where(certified, new.bound_multipliers, old.bound_multipliers),
+    status = jnp.where(before.feasible & (new.status == Status.INFEASIBLE), jnp.int32(Status.STALLED), new.status)
+    new = new._replace(status=status)
+
+    # The multipliers of an infeasible result are its certificate, whichever point it has.
+    is_certified = status == Status.INFEASIBLE
+    with_old_point = new._replace(
+        x=old.x,
+        fun=old.fun,
+        residuals=old.residuals,
+        worst=old.worst,
+        multipliers=jnp.where(is_certified, new.multipliers, old.multipliers),
+        bound_multipliers=jnp.where(is_certified, new.bound_multipliers, old.bound_multipliers),
     )
-    outputs = choose(after.skipped, old._replace(stats=new.stats), choose(old_is_better, with_old_point, new))
+    keeps_new_point = (status == Status.CONVERGED) | is_better(after.standing, before.standing)
+    outputs = choose(keeps_new_point, new, with_old_point)
+    outputs = choose(after.skipped, old._replace(stats=new.stats), outputs)
     return after._replace(outputs=outputs, feasible=before.feasible | after.feasible)

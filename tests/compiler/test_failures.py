@@ -65,7 +65,8 @@ def test_xla_is_used_with_a_warning(monkeypatch, name):
 def test_a_deferred_call_that_fails_to_compile_runs_through_xla(monkeypatch, name, brief):
     (plant, words), number = FAILURES[name], next(NUMBERS)
     # The product is large enough for XLA to run it on its threads, for which the outer calls might be waiting.
-    revise = lambda x: (jnp.full((300, 300), x) @ jnp.ones((300, 300))).mean() + number
+    matrix = np.roll(np.eye(300), 1, axis=0)
+    revise = lambda x: jnp.trace((x * matrix) @ matrix.T) + number
     compiled = jax.jit(lay_out(lambda x: deferred(revise, x), "auto", bounded=brief)).lower(2.0).compile()
     plant(monkeypatch)
     with pytest.warns(RuntimeWarning, match=f"(?s)runs through XLA.*{words}"):

@@ -17,6 +17,7 @@ nav:
       - control.md
       - watching.md
       - statuses.md
+      - debugging.md
       - precision.md
       - scipy.md
       - deployment.md

@@ -22,7 +22,8 @@ from bench.speed.isolation import isolated
 from bench.yardstick import cutest, judge, power
 from bench.yardstick.case import Case
 from jaxsqp.arrays import choose
-from jaxsqp.methods.interior_point import acceptance, barrier_parameter, direction, newton, saddle, safeguards
+from jaxsqp.compiler import machine
+from jaxsqp.methods.interior_point import acceptance, direction, newton, saddle, safeguards
 
 MAX_ITER = 300
 # An objective is higher than another if by more than this share.
@@ -38,7 +39,6 @@ def never(*_: Any) -> Any:
 # Each heuristic's module and function, and what stands for it when it is off.
 HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "holds_barrier", never),
-    (safeguards, "waits_for_convexity", never),
     (safeguards, "raises_barrier", never),
     (safeguards, "trusts_full_step", never),
     (safeguards, "rises_too_far", never),
@@ -46,7 +46,6 @@ HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "drops_multipliers", never),
     (safeguards, "next_restored_share", lambda share: share),
     (safeguards, "with_new_row_sizes", lambda problem, state: state),
-    (barrier_parameter, "could_be_last", never),
     (saddle, "may_be_saddle", never),
     # These are the paper's own.
     (acceptance, "may_correct", never),
@@ -100,6 +99,8 @@ def runs_of(case: Case, starts: np.ndarray) -> list[list[Run]]:
 
 def measure(section: str, problems: list[tuple[Any, ...]]) -> list[list[Run]]:
     make_switchable()
+    if section == "small":
+        machine.LEVEL = 0  # Nearly all of their time is compiling.
     found = []
     for problem in problems:
         case = power.load(*problem) if section == "networks" else cutest.load(*problem)

@@ -77,13 +77,7 @@ def update_barrier(state: State, error: BarrierError) -> Array:
 def next_barrier(state: State, barrier: Array) -> Array:
     """(7): max(least, min(κ_μ·μ, μ^1.5))."""
     lowered = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE) * barrier
-    least = least_barrier(state)
-    return jnp.minimum(barrier, jnp.where(could_be_last(state, lowered), least, jnp.maximum(lowered, least)))
-
-
-def could_be_last(state: State, barrier: Array) -> Array:
-    """Such a μ goes to the least at once, since the answer's error is in proportion to it."""
-    return (barrier <= state.complementarity_tol) & ~state.memory.is_restoring
+    return jnp.minimum(barrier, jnp.maximum(lowered, least_barrier(state)))
 
 
 def least_barrier(state: State) -> Array:

@@ -89,15 +89,12 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
     is_solved = is_newtons & line.is_negligible & (plan.size == 1) & (direction.shift == 0)
     barrier = jnp.where(is_solved, next_barrier(state, direction.barrier), barrier)
 
-    holds = safeguards.holds_barrier(was_blocked, plan.size)
-    holds |= is_ordinary & ~line.is_negligible & safeguards.waits_for_convexity(barrier, direction.shift)
-
     filter = old.filter.add(line.before, is_ordinary & line.augments_filter)
     return old._replace(
         task=jnp.int32(NEWTON),
         at=_next_iterate(box, old, direction, line),
         barrier=barrier,
-        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
+        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, safeguards.holds_barrier(was_blocked, plan.size)),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
         damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
         streaks=streaks,

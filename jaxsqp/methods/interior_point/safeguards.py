@@ -13,8 +13,6 @@ from jaxsqp.model.problem import Problem
 # one shorter than LONG_STEP, and after so many shorter than SHORT_STEP it rises tenfold, up to a limit.
 LONG_STEP, SHORT_STEP = 0.3, 0.1
 MOST_BLOCKED_STEPS, BARRIER_INCREASE, LARGEST_BARRIER = 3, 10, 1e3
-# Nor may it fall while it is below this many times the Hessian's shift.
-BARRIER_OVER_SHIFT = 10
 # After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
 # The paper's watchdog, in section 3.2, waits as long, but can go back.
 MOST_CUT_STEPS = 10
@@ -33,14 +31,6 @@ LEAST_RESTORED_SHARE = 1e-3
 def holds_barrier(was_blocked: Array, size: Array) -> Array:
     """Whether μ must stay for another step. `was_blocked` is whether only the limits set the last step's `size`."""
     return was_blocked & (size < LONG_STEP)
-
-
-def waits_for_convexity(barrier: Array, shift: Array) -> Array:
-    """Whether μ must stay, because a small error may belong to a saddle of the barrier problem, far from its minimum.
-
-    Negative curvature of δ could lower φ by about δ over one unit. So it matters unless μ is well above that.
-    """
-    return barrier <= BARRIER_OVER_SHIFT * shift
 
 
 def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 from jaxsqp.arrays import snapshot
 from jaxsqp.execution.sharding.chunks import Chunks
 from jaxsqp.execution.sharding.devices import choose_devices, listed_devices
-from jaxsqp.frontend.scalars.arithmetic import Arithmetic
-from jaxsqp.frontend.scalars.cache import TraceCache, is_number, record
+from jaxsqp.frontend.scalars.arithmetic import is_number
+from jaxsqp.frontend.scalars.cache import Built, TraceCache, Tracing
+from jaxsqp.frontend.scalars.type_tests import Outline
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.walk import hoist, under_trace, with_own_arrays
 
@@ -139,24 +140,28 @@ def _row(fn: Callable[..., Any], tree: Any, leaves: list[Any], axes: list[int | 
     traceable = [i for i, slot in enumerate(slots) if axes[i] is None and not isinstance(slot, _Fixed)]
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
 
-    def build(fixed: frozenset[int], arithmetic: Arithmetic) -> tuple[_Row, bool]:
-        shared = [i for i in traceable if i not in fixed]
-        inputs = [*shared, *mapped]
+    def outline(arguments: Sequence[Any], fixed: frozenset[int]) -> tuple[Outline, Any]:
+        inputs = [i for i in traceable if i not in fixed] + mapped
 
         def call(values: Sequence[Any]) -> Any:
             given = dict(zip(inputs, values, strict=True))
-            args, kwargs = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(arguments)])
             return fn(*args, **kwargs)
 
         jaxpr, outputs = jax.make_jaxpr(call, return_shape=True)([slots[i] for i in inputs])
-        record(arithmetic, jaxpr, leaves, inputs)
-        jaxpr, constants = hoist(with_own_arrays(jaxpr), lambda _: True)
-        immutable = all(isinstance(slot.value, _IMMUTABLE) for slot in slots if isinstance(slot, _Fixed))
-        row = _Row(Traced("fn", jaxpr, outputs, [None] * len(constants)), constants, shared)
-        return row, immutable and all(is_number(leaves[i]) for i in fixed)
+        return Outline(jaxpr, inputs), outputs
 
+    def build(fixed: frozenset[int]) -> Built[_Row]:
+        traced, outputs = outline(leaves, fixed)
+        jaxpr, constants = hoist(with_own_arrays(traced.jaxpr), lambda _: True)
+        immutable = all(isinstance(slot.value, _IMMUTABLE) for slot in slots if isinstance(slot, _Fixed))
+        shared = [i for i in traceable if i not in fixed]
+        row = _Row(Traced("fn", jaxpr, outputs, [None] * len(constants)), constants, shared)
+        return Built(row, immutable and all(is_number(leaves[i]) for i in fixed), [traced])
+
+    tracing = Tracing(build, lambda arguments, fixed: [outline(arguments, fixed)[0]], lambda i, _: i in traceable)
     key = (fn, tree, slots, tuple(mapped), tuple(map(is_number, leaves)))
-    row = _rows.get(key, leaves, fn, build, traceable.__contains__)
+    row = _rows.get(key, leaves, tracing)
     return row.function, [*row.constants, *(leaves[i] for i in row.shared)]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +16,9 @@ from jax import Array
 from jaxsqp.arrays import is_key, snapshot
 from jaxsqp.frontend.losses import cost
 from jaxsqp.frontend.returns import aux_value, constraint_values, is_numeric, objective_value, residual_values
-from jaxsqp.frontend.scalars.arithmetic import Arithmetic
-from jaxsqp.frontend.scalars.cache import TraceCache, is_integer, record
+from jaxsqp.frontend.scalars.arithmetic import is_integer, is_number
+from jaxsqp.frontend.scalars.cache import Built, TraceCache, Tracing
+from jaxsqp.frontend.scalars.type_tests import Model, Outline, announce
 from jaxsqp.frontend.size import check_static
 from jaxsqp.frontend.traced import Traced, explaining, trace
 from jaxsqp.frontend.trees import Shapes
@@ -93,22 +94,31 @@ _cache = TraceCache[Entry](CACHED_MODELS)
 def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...]) -> tuple[Entry, list[Any]]:
     """The traced functions, and the leaves of `args` that they take as inputs."""
     leaves, args_tree = jax.tree.flatten(args)
+    checked: list[tuple[Shapes, np.dtype]] = []
+    outlines: list[Outline] = []
 
-    def build(fixed: frozenset[int], arithmetic: Arithmetic) -> tuple[Entry, bool]:
+    def program(arguments: Sequence[Any], fixed: frozenset[int]) -> _Program:
         dynamic = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and i not in fixed]
-        entry = _build(source, *_variables(x_leaves, x_tree), leaves, args_tree, dynamic)
-        functions = list(filter(None, (entry.staged.objective, entry.staged.aux, *entry.staged.constraints)))
-        for function in functions:
-            record(arithmetic, function.jaxpr, leaves, dynamic)
+        return _program(source, *checked[0], arguments, args_tree, dynamic)
+
+    def build(fixed: frozenset[int]) -> Built[Entry]:
+        checked[:] = checked or [_variables(x_leaves, x_tree)]
+        stated = program(leaves, fixed)
+        entry = _build(source, *checked[0], stated)
+        outlines[:] = stated.outlines()  # JAX has kept the traces that were just made.
+        functions = filter(None, (entry.staged.objective, entry.staged.aux, *entry.staged.constraints))
         immutable = all(is_numeric(leaf) or isinstance(leaf, _IMMUTABLE) for leaf in leaves)
         # A tracer or a named axis belongs to the transformation that is running now.
         is_local = any(map(is_traced, jax.tree.leaves(entry.constants))) or any(named_axes(f.jaxpr) for f in functions)
-        return entry, immutable and not is_local
+        return Built(entry, immutable and not is_local, outlines)
+
+    def may_fix(i: int, error: Exception) -> bool:
+        # A float that went to `math` or to an `if` would compile for each value. The error says what to write instead.
+        return is_integer(leaves[i]) or (is_number(leaves[i]) and not isinstance(error.__cause__, jax.errors.JAXTypeError))
 
     key = (source, x_tree, args_tree, *map(_kind, x_leaves), *map(_kind, leaves))
-    entry = _cache.get(
-        key, leaves, (source.fun, source.constraints, source.shared), build, lambda i: is_integer(leaves[i])
-    )
+    entry = _cache.get(key, leaves, Tracing(build, lambda *given: program(*given).outlines(), may_fix))
+    announce(Model(entry.staged, outlines, leaves))
     return entry, [snapshot(leaves[i]) for i in entry.dynamic]
 
 
@@ -141,17 +151,24 @@ def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
         return shapes, np.dtype(jnp.promote_types(jnp.result_type(*floats, float), jnp.float32))
 
 
-def _build(
-    source: Source, variables: Shapes, dtype: np.dtype, leaves: list[Any], args_tree: Any, dynamic: list[int]
-) -> Entry:
-    constants: dict[str, list[Array]] = {}
-    x = jax.ShapeDtypeStruct((variables.size,), dtype)
-    arg_types = [_abstract(leaves[i]) for i in dynamic]
+class _Program(NamedTuple):
+    """The user's functions as functions of (flat x, the leaves of `args` at the positions `dynamic`), with names."""
 
-    def traced(name: str, function: Function, *inputs: Any) -> Traced:
-        result, constants[name] = trace(name, function, *inputs)
-        return result
+    objective: tuple[str, Function]
+    constraints: list[tuple[str, Function]]
+    aux: Function | None
+    residuals: Function | None
+    input_types: tuple[Any, ...]
+    dynamic: list[int]
 
+    def outlines(self) -> list[Outline]:
+        functions = filter(None, (*dict([self.objective, *self.constraints]).values(), self.aux))
+        return [Outline(jax.make_jaxpr(function)(*self.input_types), self.dynamic) for function in functions]
+
+
+def _program(
+    source: Source, variables: Shapes, dtype: np.dtype, leaves: Sequence[Any], args_tree: Any, dynamic: list[int]
+) -> _Program:
     def joined(*parts: _Part) -> Function:
         """One function that runs the simulation, if there is one, and returns the values of these parts."""
 
@@ -169,23 +186,40 @@ def _build(
 
         return call
 
-    def together(*parts: _Part) -> Traced:
+    def together(*parts: _Part) -> tuple[str, Function]:
         *others, last = ["shared"] * (source.shared is not None) + [part.name for part in parts]
-        return traced(f"{', '.join(others)} or {last}" if others else last, joined(*parts), x, arg_types)
+        return f"{', '.join(others)} or {last}" if others else last, joined(*parts)
 
     name, finish = ("fun", objective_value) if source.loss is None else ("residual", residual_values)
     fun = _Part(name, source.fun, lambda output: finish(output, source.has_aux, dtype))
     parts = [_Part(name, each, functools.partial(constraint_values, name, dtype)) for name, each in source.constraints]
-    if source.shared is None:
-        objective, constraints = together(fun), tuple(map(together, parts))
-        shapes = [each.outputs for each in constraints]
-    else:
-        objective, constraints = together(fun, *parts), ()
-        shapes = objective.outputs.children()[1:]
-    outputs = tuple((part.name, each) for part, each in zip(parts, shapes, strict=True))
-    aux = traced("aux", joined(fun._replace(finish=aux_value)), x, arg_types) if source.has_aux else None
-    # A copy of `fun` is not reduced to the cost.
-    fit = None if source.loss is None else Fit(traced("the residuals", joined(_Part(*fun)), x, arg_types), source.loss)
+    return _Program(
+        objective=together(fun) if source.shared is None else together(fun, *parts),
+        constraints=list(map(together, parts)) if source.shared is None else [],
+        aux=joined(fun._replace(finish=aux_value)) if source.has_aux else None,
+        # A copy of `fun` is not reduced to the cost.
+        residuals=None if source.loss is None else joined(_Part(*fun)),
+        input_types=(jax.ShapeDtypeStruct((variables.size,), dtype), [_abstract(leaves[i]) for i in dynamic]),
+        dynamic=dynamic,
+    )
+
+
+def _build(source: Source, variables: Shapes, dtype: np.dtype, program: _Program) -> Entry:
+    constants: dict[str, list[Array]] = {}
+    x, arg_types = program.input_types
+
+    def traced(name: str, function: Function, *inputs: Any) -> Traced:
+        result, constants[name] = trace(name, function, *inputs)
+        return result
+
+    objective = traced(*program.objective, x, arg_types)
+    constraints = tuple(traced(name, function, x, arg_types) for name, function in program.constraints)
+    shapes = [each.outputs for each in constraints] if source.shared is None else objective.outputs.children()[1:]
+    outputs = tuple((name, each) for (name, _), each in zip(source.constraints, shapes, strict=True))
+    aux = None if program.aux is None else traced("aux", program.aux, x, arg_types)
+    fit = None
+    if program.residuals is not None and source.loss is not None:
+        fit = Fit(traced("the residuals", program.residuals, x, arg_types), source.loss)
     callback = None
     if source.callback is not None:
         scalar: Any = jax.ShapeDtypeStruct((), dtype)
@@ -193,7 +227,7 @@ def _build(
         iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
         callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
     return Entry(
-        Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit), constants, tuple(dynamic)
+        Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit), constants, tuple(program.dynamic)
     )
 
 

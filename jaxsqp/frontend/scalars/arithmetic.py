@@ -36,6 +36,30 @@ ROUNDING_ERRORS = 1024
 LARGEST_EXPONENT = 2048
 
 
+def is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or isinstance(leaf, np.integer)
+
+
+def is_number(leaf: Any) -> bool:
+    """Whether its arithmetic is done by Python or NumPy when a function is called directly."""
+    return type(leaf) is float or isinstance(leaf, np.floating) or is_integer(leaf)
+
+
+def python_operator(equation: Any) -> Callable[..., Any] | None:
+    """The operator of Python that is traced to this equation, if there is one."""
+    primitive, dtype = equation.primitive.name, getattr(equation.outvars[0].aval, "dtype", None)
+    name = equation.params["name"] if primitive == "jit" else primitive
+    if primitive == "integer_pow":
+        return lambda base: _bounded(operator.pow)(base, equation.params["y"])
+    if primitive not in _OPERATORS and name not in ("floor_divide", "remainder"):
+        return None
+    if name == "div" and not jnp.issubdtype(dtype, jnp.floating):  # It rounds towards zero, as no operator does.
+        return None
+    if name == "or" and dtype == np.bool_:  # A sum of comparisons is traced to this too.
+        return operator.add
+    return _bounded(_OPERATORS[name]) if name in ("pow", "shift_left") else _OPERATORS[name]
+
+
 class _Number(NamedTuple):
     """A number in the record: its place there, the arguments that it depends on, and whether it is an integer."""
 
@@ -66,12 +90,13 @@ class Arithmetic:
         self._integers: set[int] = set()
         self._steps: list[_Step] = []
 
-    def record(self, jaxpr: Any, numbers: Sequence[tuple[int, Any] | None]) -> None:
-        """`numbers` has, for each of the jaxpr's last inputs, a Python number's position and value, or None."""
-        inputs: list[Any] = [None] * (len(jaxpr.in_avals) - len(numbers))
-        for number, aval in zip(numbers, jaxpr.in_avals[len(inputs) :], strict=True):
-            inputs.append(number and self._argument(*number, aval))
-        self._follow(jaxpr, inputs)
+    def record(self, jaxpr: Any, positions: Sequence[int], arguments: Sequence[Any]) -> None:
+        """Note what the jaxpr does with its last inputs, which are the arguments at these positions."""
+        inputs: list[_Number | None] = [None] * (len(jaxpr.in_avals) - len(positions))
+        for i, aval in zip(positions, jaxpr.in_avals[len(inputs) :], strict=True):
+            inputs.append(self._argument(i, arguments[i], aval) if is_number(arguments[i]) else None)
+        if any(inputs):
+            self._follow(jaxpr, inputs)
 
     def mismatches(self, arguments: Sequence[Any]) -> set[int]:
         """The positions of the numbers that must not be traced when they have these values."""
@@ -104,9 +129,8 @@ class Arithmetic:
 
     def _argument(self, position: int, value: Any, aval: Any) -> _Number:
         if position not in self._arguments:
-            is_integer = isinstance(value, int | np.integer)
-            self._arguments[position] = number = self._new(None, frozenset([position]), is_integer)
-            if is_integer:
+            self._arguments[position] = number = self._new(None, frozenset([position]), is_integer(value))
+            if number.is_integer:
                 self._integers.add(position)
                 self._step(operator.pos, [number], aval.dtype)
         return self._arguments[position]
@@ -178,16 +202,12 @@ class Arithmetic:
     def _operate(self, name: str, equation: Any, operands: list[_Number]) -> list[Any]:
         aval = equation.outvars[0].aval
         is_float = jnp.issubdtype(aval.dtype, jnp.floating)
-        if jnp.issubdtype(aval.dtype, jnp.complexfloating) or (aval.shape if is_float else name == "div"):
+        if jnp.issubdtype(aval.dtype, jnp.complexfloating) or (is_float and aval.shape):
             return []
         if name == "divmod":
             return [self._step(each, operands, aval.dtype) for each in (operator.floordiv, operator.mod)]
-        if name == "integer_pow":
-            name, operands = "pow", [*operands, self._new(equation.params["y"], frozenset(), True)]
-        if name == "or" and aval.dtype == bool:  # A sum of comparisons is traced to this too.
-            name = "add"
-        function = _bounded(_OPERATORS[name]) if name in ("pow", "shift_left") else _OPERATORS[name]
-        return [self._step(function, operands, aval.dtype)]
+        function = python_operator(equation)
+        return [] if function is None else [self._step(function, operands, aval.dtype)]
 
 
 def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:

@@ -2,14 +2,13 @@
 
 import operator
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 
-from jaxsqp.frontend.scalars.arithmetic import Arithmetic
-from jaxsqp.frontend.scalars.type_checks import checked_types
+from jaxsqp.frontend.scalars.arithmetic import Arithmetic, is_integer, is_number
+from jaxsqp.frontend.scalars.type_tests import FirstTrace, Model, Outline, Retrace, listening
 
 T = TypeVar("T")
 
@@ -22,20 +21,26 @@ _SETTINGS = [
 _read_settings = operator.attrgetter(*(name for name in _SETTINGS if hasattr(jax.config, name)))
 
 
-def is_integer(leaf: Any) -> bool:
-    return type(leaf) is int or isinstance(leaf, np.integer)
+class Built(NamedTuple, Generic[T]):
+    """A trace, whether it may be kept, and the jaxprs that it was made from."""
+
+    trace: T
+    may_keep: bool
+    outlines: Sequence[Outline]
 
 
-def is_number(leaf: Any) -> bool:
-    """Whether its arithmetic is done by Python or NumPy when a function is called directly."""
-    return type(leaf) is float or isinstance(leaf, np.floating) or is_integer(leaf)
+class Tracing(NamedTuple, Generic[T]):
+    """How to trace some functions.
 
+    Attributes:
+        build: traces them with the arguments at the given positions as constants.
+        retrace: does so for other arguments too, and makes nothing of the jaxprs.
+        may_fix: whether to make the argument at a position constant, now that tracing has raised this error.
+    """
 
-def record(arithmetic: Arithmetic, jaxpr: Any, leaves: Sequence[Any], positions: Iterable[int | None]) -> None:
-    """Note what the jaxpr does with its last inputs, which are the leaves at these positions."""
-    numbers = [(i, leaves[i]) if i is not None and is_number(leaves[i]) else None for i in positions]
-    if any(numbers):
-        arithmetic.record(jaxpr, numbers)
+    build: Callable[[frozenset[int]], Built[T]]
+    retrace: Retrace
+    may_fix: Callable[[int, Exception], bool]
 
 
 class TraceCache(Generic[T]):
@@ -45,24 +50,8 @@ class TraceCache(Generic[T]):
         self._size, self._lock = size, threading.Lock()
         self._entries: dict[Hashable, tuple[T | None, Arithmetic]] = {}
 
-    def get(
-        self,
-        key: Hashable,
-        leaves: Sequence[Any],
-        functions: Any,
-        build: Callable[[frozenset[int], Arithmetic], tuple[T, bool]],
-        may_fix: Callable[[int], bool],
-    ) -> T:
-        """The trace for these arguments.
-
-        Args:
-            key: all that the trace depends on, except JAX's settings and the values of numbers.
-            leaves: the arguments.
-            functions: the code that is traced.
-            build: traces with the leaves at the given positions as constants, and records the arithmetic on the
-                other numbers. It returns the trace, and whether that may be kept.
-            may_fix: whether to make the leaf at a position constant if tracing raises.
-        """
+    def get(self, key: Hashable, leaves: Sequence[Any], tracing: Tracing[T]) -> T:
+        """The trace for these arguments. `key` is all that it depends on, but JAX's settings and the numbers' values."""
         key = (key, _read_settings(jax.config))
         full_key: Hashable = key
         fixed: frozenset[int] = frozenset()
@@ -73,7 +62,7 @@ class TraceCache(Generic[T]):
             except TypeError:  # An unhashable function or object.
                 entry, key = None, None
             if entry is None:
-                entry, keep = _trace(leaves, functions, build, may_fix, fixed)
+                entry, keep = _trace(leaves, tracing, fixed)
                 if entry[0] is None:
                     failed.append((full_key, entry))
                 elif keep and key is not None:
@@ -100,27 +89,22 @@ def _identity(leaf: Any) -> Hashable:
 
 
 def _trace(
-    leaves: Sequence[Any],
-    functions: Any,
-    build: Callable[[frozenset[int], Arithmetic], tuple[T, bool]],
-    may_fix: Callable[[int], bool],
-    fixed: frozenset[int],
+    leaves: Sequence[Any], tracing: Tracing[T], fixed: frozenset[int]
 ) -> tuple[tuple[T | None, Arithmetic], bool]:
-    """A trace; or None, with the positions that must be constant first."""
-    arithmetic, free = Arithmetic(), [i for i in range(len(leaves)) if i not in fixed]
-    if numbers := [i for i in free if is_number(leaves[i])]:
-        checked = checked_types([functions, *filter(callable, leaves)])
-        arithmetic.always = {i for i in numbers if (int if is_integer(leaves[i]) else float) in checked}
+    """A trace, and whether it may be kept; or None, with the positions that must be constant first."""
+    arithmetic, models = Arithmetic(), list[Model]()
+    try:
+        with listening(models.append):
+            built = tracing.build(fixed)
+    except Exception as error:
+        candidates = {i for i in range(len(leaves)) if i not in fixed and tracing.may_fix(i, error)}
+        # Integers first, since the usual cause is one that sets a shape.
+        arithmetic.always = {i for i in candidates if is_integer(leaves[i])} or candidates
+        if not arithmetic.always:
+            raise
+        return (None, arithmetic), False
+    for outline in built.outlines:
+        arithmetic.record(outline.jaxpr, outline.positions, leaves)
     if not arithmetic.always:
-        try:
-            trace, keep = build(fixed, arithmetic)
-        except Exception:
-            arithmetic = Arithmetic()
-            # Integers first, since the usual cause is one that sets a shape.
-            candidates = set(filter(may_fix, free))
-            arithmetic.always = {i for i in candidates if is_integer(leaves[i])} or candidates
-            if not arithmetic.always:
-                raise
-        else:
-            return (trace, arithmetic), keep
-    return (None, arithmetic), False
+        arithmetic.always = FirstTrace(built.outlines, models, leaves, fixed, tracing.retrace).tested_numbers()
+    return (None if arithmetic.always else built.trace, arithmetic), built.may_keep

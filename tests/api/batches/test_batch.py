@@ -106,10 +106,10 @@ def test_under_a_trace_it_is_vmap():
     assert jax.jit(closing)(1.0) == pytest.approx(ROWS.sum())
 
 
-def test_one_trace_and_one_compilation_serve_every_length_and_value(compilations):
+def test_the_first_traces_and_one_compilation_serve_every_length_and_value(compilations):
     chex.clear_trace_counter()
 
-    @chex.assert_max_traces(n=1)
+    @chex.assert_max_traces(n=2)  # With the first numbers traced, and with them constant.
     def function(row, scale, count):
         return row * scale + count
 

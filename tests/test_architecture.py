@@ -62,7 +62,8 @@ def test_no_files_import_each_other_in_a_cycle():
 
 
 def is_public(target, user):
-    return target in ("jaxsqp", "jaxsqp.control") or layer(target) == layer(user)
+    """The tolerances are constants, which say nothing of how the solver works."""
+    return target in ("jaxsqp", "jaxsqp.control", "jaxsqp.tolerances") or layer(target) == layer(user)
 
 
 def test_adapters_use_the_public_interface_alone():

@@ -114,7 +114,8 @@ def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...
 
     def may_fix(i: int, error: Exception) -> bool:
         # A float that went to `math` or to an `if` would compile for each value. The error says what to write instead.
-        return is_integer(leaves[i]) or (is_number(leaves[i]) and not isinstance(error.__cause__, jax.errors.JAXTypeError))
+        needed_a_value = isinstance(error.__cause__, jax.errors.JAXTypeError)
+        return is_integer(leaves[i]) or (is_number(leaves[i]) and not needed_a_value)
 
     key = (source, x_tree, args_tree, *map(_kind, x_leaves), *map(_kind, leaves))
     entry = _cache.get(key, leaves, Tracing(build, lambda *given: program(*given).outlines(), may_fix))

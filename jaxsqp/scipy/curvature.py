@@ -12,6 +12,7 @@ import jaxsqp
 from jaxsqp.scipy.outcome import Ending
 from jaxsqp.scipy.statement import Statement
 from jaxsqp.scipy.tracing import TracedFunction, trace
+from jaxsqp.tolerances import coarse, vicinity
 
 # With more variables, n² further calls would cost more than the solve did, so the BFGS matrix is used.
 MOST_DIFFERENCED = 50
@@ -81,7 +82,7 @@ def _has_room(statement: Statement, x: np.ndarray) -> bool:
 
 def _differenced(statement: Statement, x: np.ndarray) -> np.ndarray:
     objective = statement.objective
-    steps = objective.precision ** (1 / 3 if objective.has_jac else 1 / 4) * statement.sizes.at(x)
+    steps = (vicinity if objective.has_jac else coarse)(objective) * statement.sizes.at(x)
     # The centre keeps a step from each bound, and a little more, so that rounding takes no difference across one.
     steps = np.minimum(steps, (statement.upper - statement.lower) / 4)
     margins = steps + 4 * np.spacing(np.abs(x) + steps)

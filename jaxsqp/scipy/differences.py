@@ -1,10 +1,12 @@
-"""Finite differences that stay inside the bounds, and estimate their own error."""
+"""The Jacobian of one function by finite differences, with steps that are tuned against their own error."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsqp.scipy.probes import Evaluate, Sizes, moved, noise
+from jaxsqp.scipy.probes import EPS, Evaluate, Sizes, noise
+from jaxsqp.scipy.stencil import difference
+from jaxsqp.tolerances import epsilon, resolution, vicinity
 
 # The error of a difference is judged against another with a step this much longer.
 COMPARISON_RATIO = 2.5
@@ -26,14 +28,14 @@ class Differences:
     """The Jacobian of one function, by forward differences while `forward` and to second order after that.
 
     Attributes:
-        precision: the relative rounding error of the function's values.
+        dtype: that in which the function computes its values.
         noise: that of each value, as last measured.
         revision: grows whenever the scheme or a step changes.
         rounding: the largest error that rounding and noise can have caused in the last Jacobian.
     """
 
-    def __init__(self, evaluate: Evaluate, steps: Steps, precision: float, forward: bool) -> None:
-        self.evaluate, self.steps, self.precision, self.forward = evaluate, steps, precision, forward
+    def __init__(self, evaluate: Evaluate, steps: Steps, dtype: np.dtype, forward: bool) -> None:
+        self.evaluate, self.steps, self.dtype, self.forward = evaluate, steps, dtype, forward
         self.factors = np.ones(steps.lower.size)
         self.revision, self.rounding = 0, 0.0
         self.noise = np.zeros(1)
@@ -81,11 +83,14 @@ class Differences:
         return errors
 
     def _steps(self, x: np.ndarray) -> np.ndarray:
-        *_, sizes, absolute, relative = self.steps
-        if absolute is not None and relative is None:
-            return absolute
-        share = self.precision ** (1 / 2 if self.forward else 1 / 3) if relative is None else relative
-        return share * sizes.at(x)
+        if self.steps.absolute is not None and self.steps.relative is None:
+            return self.steps.absolute
+        sizes = self.steps.sizes.at(x)
+        if self.steps.relative is not None:
+            return self.steps.relative * sizes
+        # Rounding x errs by ε|x|, which far from the origin is so many times ε·size. The best step grows with the root.
+        excess = np.maximum(1, EPS * np.abs(x) / (epsilon(self) * sizes))
+        return sizes * (resolution(self) * np.sqrt(excess) if self.forward else vicinity(self) * np.cbrt(excess))
 
     def _error(
         self, x: np.ndarray, value: np.ndarray, i: int, step: float, column: np.ndarray, multipliers: np.ndarray
@@ -96,25 +101,7 @@ class Differences:
         return float(error) if np.isfinite(error) else np.inf
 
     def _column(self, x: np.ndarray, value: np.ndarray, i: int, step: float) -> tuple[np.ndarray, np.ndarray]:
-        """One column of the Jacobian and its rounding error, from the first stencil that is finite."""
-        lower, upper = self.steps[:2]
-        below, above = x[i] - lower[i], upper[i] - x[i]
-        step = min(max(step, 4 * np.spacing(abs(x[i]))), max(below, above) / 2)
-        column = rounding = np.zeros_like(value)
-        for stencil in ((1,), (-1,)) if self.forward else ((1, -1), (1, 2), (-1, -2)):
-            if not all(-below <= k * step <= above for k in stencil):
-                continue
-            points = [moved(x, i, k * step, lower, upper) for k in stencil]
-            offsets = [point[i] - x[i] for point in points]
-            if len({0.0, *offsets}) <= len(offsets):
-                continue  # The bounds leave this variable no room to move.
-            values = [self.evaluate(point) for point in points]
-            with np.errstate(all="ignore"):
-                quotients = [(other - value) / offset for other, offset in zip(values, offsets, strict=True)]
-                a, b = offsets[0], offsets[-1]
-                # The derivative at x of the parabola through the three points.
-                column = quotients[0] if self.forward else (b * quotients[0] - a * quotients[1]) / (b - a)
-                rounding = np.maximum(self.precision * np.abs(value), 2 * self.noise) / step
-            if np.isfinite(column).all():
-                break
-        return column, rounding
+        """One column of the Jacobian, and its rounding error."""
+        found = difference(self.evaluate, x, value, i, step, (self.steps.lower, self.steps.upper), self.forward)
+        with np.errstate(all="ignore"):
+            return found.derivative, np.maximum(epsilon(self) * np.abs(value), 2 * self.noise) / found.step

@@ -38,6 +38,7 @@ class Function:
         jac: a function, True if `fun` returns its gradient too, or the name of a difference scheme, or None.
         start: the value at x0.
         effect: what the first call was seen to do besides returning a value, if anything.
+        dtype: that in which it computes, which sets its rounding error.
         differences: how the Jacobian is estimated, or None if it is exact.
     """
 
@@ -46,18 +47,18 @@ class Function:
     ) -> None:
         self.name, self.fun, self.args, self.jac, self._steps = name, fun, args, jac, steps
         self.n_calls, self.n_jacobians = 0, 0
-        effect = watch(fun, args)
-        first, self._given = self._call(x0)
-        self.effect, self.size = effect(), first.size
+        with watch(fun, args) as seen:
+            first, self._given = self._call(x0)
+        self.effect, self.size = seen.effect, first.size
         self.start = first.astype(float)
         self._at, self._value = x0.copy(), self.start
         self._limits: tuple[np.ndarray, np.ndarray] | None = None
         self._is_free = np.zeros(self.size, bool)
         self._jacobian: tuple[Any, np.ndarray] | None = None
-        self.precision = float(np.finfo(np.float32 if first.dtype == np.float32 else float).eps)
+        self.dtype = np.dtype(np.float32 if first.dtype == np.float32 else float)
         self.differences = None
         if not (self.has_jac or jac == "cs"):
-            self.differences = Differences(self.evaluate, steps, self.precision, forward=jac != "3-point")
+            self.differences = Differences(self.evaluate, steps, self.dtype, forward=jac != "3-point")
 
     @property
     def has_jac(self) -> bool:
@@ -86,7 +87,7 @@ class Function:
         """How far the user's jac is from `reference`, or else from finite differences; zero if they agree roughly."""
         value, jacobian, free = self.value(x), self.jacobian(x), self._steps.lower < self._steps.upper
         if reference is None:
-            reference = Differences(self.evaluate, self._steps, self.precision, forward=False).jacobian(x, value)
+            reference = Differences(self.evaluate, self._steps, self.dtype, forward=False).jacobian(x, value)
         if not (np.isfinite(jacobian).all() and np.isfinite(reference).all()):
             return 0.0
         gap = np.abs(jacobian - reference)[:, free].max(initial=0)

@@ -12,13 +12,11 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from jaxsqp.scipy.curvature import inverse_hessian, inverse_operator
 from jaxsqp.scipy.defaults import options_for
 from jaxsqp.scipy.outcome import optimize_result, print_summary
-from jaxsqp.scipy.statement import Settings, state, warn
+from jaxsqp.scipy.statement import NO_LIMIT, Settings, state, warn
 from jaxsqp.scipy.strategy import solve
 from jaxsqp.scipy.tracing import refuse_if_tracing
 
 DEFAULT_MAXITER = 1000
-# The solver counts in 32 bits, so a larger limit is the same as none.
-NO_LIMIT = 2**31 - 1
 
 
 def minimize(

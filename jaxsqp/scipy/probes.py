@@ -5,7 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsqp.tolerances import epsilon
+
 Evaluate = Callable[[np.ndarray], np.ndarray]
+
+# The tolerances take something with a dtype. Every solve here is in float64.
+DOUBLE = np.float64(0)
+EPS = epsilon(DOUBLE)
 
 # The move, as a share of a variable's size, over which a function shows its curvature through any noise.
 WIDE = 0.02
@@ -19,16 +25,26 @@ class Sizes:
     Attributes:
         default: the size of a variable near zero when nothing else is known.
         floor: that size as last measured.
+        ceiling: the size of a variable that is far from its origin. For others it is infinite.
         all_known: False if some variable had no effect where the sizes were last measured.
     """
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.lower, self.upper = lower, upper
+    def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.x0, self.lower, self.upper = x0, lower, upper
         self.default = self.floor = np.where(lower < upper, np.minimum(1, upper - lower), 1)
+        self.ceiling = np.full(lower.size, np.inf)
         self.all_known = True
 
+    def limit(self, x: np.ndarray) -> np.ndarray:
+        """The ceiling, or as in the solver the distance that the variable has come, if that is greater."""
+        return np.maximum(self.ceiling, np.abs(x - self.x0))
+
+    def magnitude(self, x: np.ndarray) -> np.ndarray:
+        """|x|, in so far as that says something of the size."""
+        return np.minimum(np.abs(x), self.limit(x))
+
     def at(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(x), self.floor)
+        return np.minimum(np.maximum(np.abs(x), self.floor), self.limit(x))
 
 
 def moved(x: np.ndarray, i: int, step: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -57,6 +73,8 @@ def noise(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, sizes: Sizes) ->
     kink shows on one side only, so the side with less noise counts.
     """
 
+    is_far = sizes.at(x) < np.abs(x)
+
     def fits(step: np.ndarray) -> np.ndarray:
         return (sizes.lower <= x + SAMPLES * step) & (x + SAMPLES * step <= sizes.upper)
 
@@ -64,8 +82,9 @@ def noise(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, sizes: Sizes) ->
         # Unequal multipliers, so that a function of differences between variables changes too.
         direction = sign * np.sqrt(np.linspace(0.3, 1, x.size))
         was_flat = False
-        for spacing in (1e-7 * np.abs(x), *(share * sizes.at(x) for share in (1e-6, 1e-4, 3e-3, 2e-2))):
-            step = direction * spacing
+        for spacing in (1e-7 * sizes.magnitude(x), *(share * sizes.at(x) for share in (1e-6, 1e-4, 3e-3, 2e-2))):
+            # Whole units in the last place, or the rounding of the points would count as noise.
+            step = np.where(is_far, (x + direction * spacing) - x, direction * spacing)
             step = np.where(fits(step), step, np.where(fits(-step), -step, 0))
             samples = np.array([value, *(evaluate(x + k * step) if step.any() else value for k in range(1, SAMPLES))])
             if not np.isfinite(samples).all():

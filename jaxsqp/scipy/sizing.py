@@ -2,11 +2,16 @@
 
 The start does not tell. A variable at 0 or at 1e-9 may be a time in nanoseconds, a mass in the billions,
 or an ordinary number. So each is moved by a geometric sequence of steps, and the functions are watched.
+Nor does a large start make a large variable: see `lengths`.
 """
 
 import numpy as np
 
+from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.lengths import MISS, own_length
+from jaxsqp.scipy.probes import DOUBLE, EPS, moved
 from jaxsqp.scipy.statement import Statement
+from jaxsqp.tolerances import resolution
 
 # Each step of the sequence is this many times the one before.
 RATIO = 256.0
@@ -15,7 +20,9 @@ FIRST, SHORTEST, LONGEST = RATIO**-3, RATIO**-16, RATIO**9
 # A measured size replaces the present one only if they differ by more than this factor.
 SIGNIFICANT = 64.0
 # A change of less than this share of a value may be rounding error.
-ROUNDING = 1e3 * float(np.finfo(float).eps)
+ROUNDING = 1e3 * EPS
+# One of more than this share, which is the root of that, is clear.
+CLEAR = 1e3**0.5 * resolution(DOUBLE)
 
 
 def measure_sizes(statement: Statement, x: np.ndarray, objective_scale: float = 0.0) -> bool:
@@ -30,6 +37,10 @@ def measure_sizes(statement: Statement, x: np.ndarray, objective_scale: float = 
     lower, upper = statement.limits
     limits = np.abs([lower, upper])
     magnitudes = np.maximum(np.abs(values), [objective_scale, *np.where(np.isfinite(limits), limits, 0).max(axis=0)])
+    lowered = _lower_ceilings(statement, x, lines, np.maximum(np.abs(values), _magnitudes_at_start(statement)))
+    lines |= {i: _Line(statement, x, values, i) for i in lowered}
+    if lowered:  # The objective's scale came from sizes that were too large.
+        magnitudes[0] = abs(values[0])
     measured = np.full(x.size, np.nan)
 
     def measure(known: np.ndarray) -> None:
@@ -41,7 +52,7 @@ def measure_sizes(statement: Statement, x: np.ndarray, objective_scale: float = 
             if np.isnan(measured[i]):
                 measured[i] = line.size(magnitudes)
 
-    measure(np.abs(x))
+    measure(sizes.magnitude(x))
     measure(measured)
     # If the objective still has no magnitude, take the one nearest to 1 that some variable would give it.
     changes = np.array([line.change_over(line.default)[0] for line in lines.values()])
@@ -51,9 +62,9 @@ def measure_sizes(statement: Statement, x: np.ndarray, objective_scale: float = 
         measure(measured)
     sizes.all_known = not np.isnan(measured[list(lines)]).any()
     measured = np.minimum(measured, sizes.upper - sizes.lower)
-    ratio = np.maximum(np.abs(x), measured) / sizes.at(x)
+    ratio = np.minimum(np.maximum(np.abs(x), measured), sizes.limit(x)) / sizes.at(x)
     changed = (ratio > SIGNIFICANT) | (ratio < 1 / SIGNIFICANT)
-    if not changed.any():
+    if not (changed.any() or lowered):
         return False
     sizes.floor = np.where(changed, measured, sizes.floor)
     for function in statement.functions:
@@ -62,17 +73,48 @@ def measure_sizes(statement: Statement, x: np.ndarray, objective_scale: float = 
     return True
 
 
+def _magnitudes_at_start(statement: Statement) -> np.ndarray:
+    starts = [each.start if isinstance(each, Function) else each @ statement.x0 for each in statement.sources]
+    return np.nan_to_num(np.abs(np.concatenate(starts)), posinf=0)
+
+
+def _lower_ceilings(
+    statement: Statement, x: np.ndarray, lines: dict[int, "_Line"], magnitudes: np.ndarray
+) -> list[int]:
+    """Find the variables that are far smaller than their magnitude, and limit their sizes.
+
+    As in the solver, no size is below √ε·|x|.
+    """
+    sizes, lowered = statement.sizes, []
+    thresholds = sizes.magnitude(x) / SIGNIFICANT
+    for i, line in lines.items():
+        travel, least = abs(x[i] - statement.x0[i]), resolution(x) * abs(x[i])
+        if travel >= thresholds[i]:
+            continue
+        # A variable moves no further than the width of its bounds.
+        length = max(sizes.upper[i] - sizes.lower[i], least)
+        if line.step(0) > least and line.may_be_far(magnitudes, has_moved=travel > 0):
+            step, is_two_sided = line.sign * line.step(0), line.step(0) <= line.room_behind
+            length = min(length, own_length(line.probe, step, least, is_two_sided, magnitudes))
+        if length < thresholds[i]:
+            sizes.ceiling[i] = length
+            lowered.append(i)
+    return lowered
+
+
 class _Line:
     """The change in every function as one variable moves. Step k has the length `first` · RATIO**k."""
 
     def __init__(self, statement: Statement, x: np.ndarray, values: np.ndarray, i: int) -> None:
         self.statement, self.x, self.values, self.i = statement, x, values, i
-        self.default = max(abs(x[i]), statement.sizes.default[i])
+        limit = max(statement.sizes.ceiling[i], abs(x[i] - statement.x0[i]))
+        self.magnitude = min(abs(x[i]), limit)
+        self.default = min(max(self.magnitude, statement.sizes.default[i]), limit)
         below, above = x[i] - statement.lower[i], statement.upper[i] - x[i]
         # Away from zero if there is room, because many functions are defined for one sign only.
         upwards = above >= min(below, self.default) if x[i] >= 0 else below < min(above, self.default)
-        self.sign, self.room = (1, above) if upwards else (-1, below)
-        self.first = min(max(abs(x[i]) / RATIO, SHORTEST) if x[i] else FIRST * self.default, self.room)
+        self.sign, self.room, self.room_behind = (1, above, below) if upwards else (-1, below, above)
+        self.first = min(max(self.magnitude / RATIO, SHORTEST) if x[i] else FIRST * self.default, self.room)
         self.changes: dict[int, np.ndarray] = {}
 
     def step(self, k: int) -> float:
@@ -83,11 +125,33 @@ class _Line:
             self.changes[k] = self._change_at(self.step(k))
         return self.changes[k]
 
+    def may_be_far(self, magnitudes: np.ndarray, has_moved: bool) -> bool:
+        """Whether the first step, though a small share of the variable, may be long beside its size.
+
+        One side cannot show that, so this only saves calls: at the start, and where a change is too small to judge.
+        """
+        long = self.change(0)
+        is_clear = np.abs(long) > resolution(long) * magnitudes
+        if has_moved or not is_clear.any():
+            return bool(is_clear.any())
+        with np.errstate(invalid="ignore"):
+            is_linear = np.abs(long - RATIO * self.change(-1)) <= MISS * np.abs(long)
+        return bool((is_clear & ~(is_linear & (np.abs(long) <= magnitudes))).any())
+
+    def probe(self, move: float) -> tuple[float, np.ndarray]:
+        """The move as it is rounded, and the change over it. A point outside a function's domain is no error here."""
+        point = moved(self.x, self.i, move, self.statement.lower, self.statement.upper)
+        rounded = point[self.i] - self.x[self.i]
+        if move == self.sign * self.step(0):
+            return rounded, self.change(0)
+        values = self._distant_values(point)
+        return rounded, np.where(np.isfinite(values), values - self.values, np.inf)
+
     def _change_at(self, step: float) -> np.ndarray:
         point = self.x.copy()
         point[self.i] += self.sign * step
         point = np.clip(point, self.statement.lower, self.statement.upper)
-        is_distant = abs(step) > max(abs(self.x[self.i]), FIRST)
+        is_distant = abs(step) > max(self.magnitude, FIRST)
         try:
             values = self._distant_values(point) if is_distant else self.statement.values(point)
         except OverflowError:
@@ -130,7 +194,7 @@ class _Line:
         return (np.abs(self.change(k)) >= magnitudes / RATIO) & (magnitudes > 0)
 
     def _may_shorten(self, k: int) -> bool:
-        return self.step(k - 1) >= max(SHORTEST, abs(self.x[self.i]) / RATIO**3)
+        return self.step(k - 1) >= max(SHORTEST, self.magnitude / RATIO**3, RATIO * EPS * abs(self.x[self.i]))
 
     def _may_lengthen(self, k: int, magnitudes: np.ndarray) -> bool:
         change = np.abs(self.change(k))
@@ -140,13 +204,13 @@ class _Line:
             reached = self._reached(k, magnitudes)
             return not (reached.any() and (reached & self._lengths(magnitudes, k)[1]).any())
         # Steps beyond the default size are taken only while no function shows a clear change.
-        return not (change > ROUNDING**0.5 * magnitudes).any()
+        return not (change > CLEAR * magnitudes).any()
 
     def _is_smooth(self, k: int, magnitudes: np.ndarray) -> bool:
         """Whether the change over a long step is that of a huge variable, and not of a kink or of rounding error."""
         long, short = self.change(k), self.change(k - 1)
         # A function with a kink may be flat on this side only.
-        if (np.abs(self._change_at(-self.first)) > ROUNDING**0.5 * magnitudes + 4 * np.abs(self.change(0))).any():
+        if (np.abs(self._change_at(-self.first)) > CLEAR * magnitudes + 4 * np.abs(self.change(0))).any():
             return False
         with np.errstate(all="ignore"):
             second = (long - RATIO * short) / (1 - 1 / RATIO)

@@ -11,11 +11,14 @@ from scipy.sparse import issparse
 
 from jaxsqp.scipy.differences import Steps
 from jaxsqp.scipy.function import Function, as_numbers, dense
-from jaxsqp.scipy.probes import Sizes
+from jaxsqp.scipy.probes import DOUBLE, Sizes
+from jaxsqp.tolerances import vicinity
 
 SCHEMES = ("2-point", "3-point", "cs")
 # That of `jaxsqp.minimize` on dense matrices. Past it, no Jacobian is differenced and no matrix made dense.
 SIZE_LIMIT = 2**24
+# The solver counts in 32 bits, so a larger limit on iterations is the same as none.
+NO_LIMIT = 2**31 - 1
 
 
 class Settings(NamedTuple):
@@ -97,7 +100,7 @@ def state(
     x0 = _start(x0)
     lower, upper = _bounds(bounds, x0.size)
     x0 = np.clip(x0, lower, upper)
-    sizes = Sizes(lower, upper)
+    sizes = Sizes(x0, lower, upper)
     scheme = jac if isinstance(jac, str) and jac in SCHEMES else None
     absolute = checked_step("eps", eps, x0.size)
     relative = checked_share("finite_diff_rel_step", relative_step, x0.size)
@@ -145,7 +148,7 @@ def checked_share(name: str, given: Any, n: int) -> np.ndarray | None:
     """A relative step. As in SciPy a zero asks for the default, which for second order is the cube root of epsilon."""
     if given is None or not np.any(given):
         return None
-    return checked_step(name, np.where(np.equal(given, 0), np.finfo(float).eps ** (1 / 3), given), n)
+    return checked_step(name, np.where(np.equal(given, 0), vicinity(DOUBLE), given), n)
 
 
 def _bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

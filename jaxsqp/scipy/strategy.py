@@ -8,8 +8,9 @@ from scipy.optimize import OptimizeWarning
 
 from jaxsqp import Status
 from jaxsqp.scipy.bridge import Bridge, NoDerivative
-from jaxsqp.scipy.driver import solve_compiled, solve_on_host
+from jaxsqp.scipy.driver import solve_compiled
 from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.host import solve_on_host
 from jaxsqp.scipy.outcome import Ending
 from jaxsqp.scipy.statement import SIZE_LIMIT, Settings, Statement, warn
 from jaxsqp.scipy.tracing import TracedFunction, trace

@@ -164,6 +164,7 @@ def traced_positions(fun, *args):
 
 
 TIMES = np.array([0.0, 0.5, 2.0])
+CALLS = itertools.count()
 TRACEABLE = {
     "arithmetic": lambda x, a, k: (1 - a) ** 2 * x / (a + k) + a // 2 + abs(a) % 3 + (a > 0) * x**a,
     "comparisons": lambda x, a, k: jnp.where((a < x) | (a == x) | (k >= x), a, x) + jnp.where(a > 1, x, 0),
@@ -181,7 +182,7 @@ TRACEABLE = {
     "random": lambda x, a, k: a * x * jax.random.normal(jax.random.key(k), (3,)),
     "methods of arrays": lambda x, a, k: a.astype(x.dtype) * x,
     "a test without effect": lambda x, a, k: x * (float(a) if isinstance(a, float) else a),
-    "a function that differs from itself": lambda x, a, k, count=itertools.count(): a * x + next(count),
+    "a function that differs from itself": lambda x, a, k: a * x + next(CALLS),
 }
 
 

@@ -107,3 +107,56 @@ def test_probabilities_that_span_many_decades(spacing):
     result = plain(lambda p: p @ (np.log(p) + energies), np.full(6, 1 / 6), bounds=[(1e-12, 1)] * 6, constraints=total)
     assert result.success, result.message
     assert_allclose(result.x, np.exp(-energies) / np.exp(-energies).sum(), atol=1e-6)
+
+
+# The unit and the origin of each variable.
+FRAMES = [([1, 1], [1e6, 1e6]), ([1, 1], [1e6, 0]), ([1e-6, 1], [1, 0]), ([1e-6, 1], [0, 1e6])]
+FAR_SHAPES = SHAPES | {"exponential": lambda u, v: math.exp(min(u - 1, 700)) - u + (v - 2) ** 2}
+
+
+@pytest.mark.parametrize("factor", [1, 1e-6])
+@pytest.mark.parametrize(("units", "origin"), FRAMES)
+@pytest.mark.parametrize("shape", FAR_SHAPES)
+def test_the_answer_does_not_depend_on_the_origin(shape, units, origin, factor):
+    fun = lambda x: factor * FAR_SHAPES[shape](*(x - origin) / units)
+    result = plain(fun, np.multiply(units, [0.4, 0.1]) + origin, method="SLSQP")
+    assert result.success, result.message
+    assert_allclose((result.x - origin) / units, [1, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize(("units", "origin"), FRAMES)
+def test_a_rounded_kink_far_from_the_origin_is_smooth(units, origin):
+    shape = lambda u, v: math.hypot(1, u - 1) + math.hypot(1, v - 2) + u / 2
+    result = plain(lambda x: shape(*(x - origin) / units), np.multiply(units, [0.4, 0.1]) + origin, method="SLSQP")
+    assert result.success and "kink" not in result.message, result.message
+    assert_allclose((result.x - origin) / units, [1 - 3**-0.5, 2], atol=1e-3)
+
+
+def test_a_steep_kink_excuses_no_other_variable():
+    result = plain(lambda x: abs(x[0] - 1 - 1e-6) + (x[0] - 1) / 2 + 1e-6 * (x[1] - 2) ** 2, [1 + 4e-7, 0.1])
+    assert not result.success or abs(result.x[1] - 2) < 1e-2
+
+
+def test_a_wrong_point_on_a_kink_far_from_the_origin_is_no_success():
+    result = plain(lambda x: 10 * abs(x[0] / 1e-6 - x[1] + 1e6 + 1) + (x[0] / 1e-6 + x[1] - 1e6 - 3) ** 2, [4e-7, 1e6])
+    assert not result.success or result.fun < 1e-3
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_a_steep_variable_excuses_no_other(has_jac):
+    weights, solution = np.array([1e-12, 1e-6]), np.array([1001.0, -998.0])
+    jac = (lambda x: 2 * weights * (x - solution)) if has_jac else None
+    result = plain(lambda x: weights @ (x - solution) ** 2, [1000.4, -999.9], jac=jac, method="SLSQP")
+    assert result.success, result.message
+    assert_allclose(result.x, solution, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("miss", [0, 1e-7, 1e-4])
+@pytest.mark.parametrize(
+    "shape", [lambda u, v: math.cosh(u - 1) - math.cos(v - 2), lambda u, v: 3 + abs(u - 1) + u / 2 + (v - 2) ** 2]
+)
+def test_a_start_beside_the_solution_is_not_taken_for_a_distant_origin(shape, miss, unit):
+    result = plain(lambda x: shape(*x / unit), unit * np.array([1 + miss, 2 - miss]), method="SLSQP")
+    assert result.success, result.message
+    assert_allclose(result.x / unit, [1, 2], atol=1e-4)

@@ -166,13 +166,16 @@ def closure():
         (Model().writing, (), True),
         (Model().pure, (), False),
         (lambda x, model: model.pure(x) + len(LOG), (Model(),), False),
+        (lambda x: sys.stdout.write("x"), (), True),
+        (lambda x: globals()["LOG"].append(x), (), True),
+        (lambda x, verbose: verbose and print(x), (False,), False),
         (scipy.optimize.rosen, (), False),
     ],
 )
 def test_side_effects_are_noticed(fun, args, has_effect):
-    effect = watch(fun, args)
-    fun(np.ones(2), *args)
-    assert (effect() is not None) == has_effect
+    with watch(fun, args) as seen:
+        fun(np.ones(2), *args)
+    assert (seen.effect is not None) == has_effect
 
 
 def test_extras_load_on_first_use_and_say_what_is_missing():

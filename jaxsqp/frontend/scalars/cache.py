@@ -51,7 +51,7 @@ class TraceCache(Generic[T]):
         self._entries: dict[Hashable, tuple[T | None, Arithmetic]] = {}
 
     def get(self, key: Hashable, leaves: Sequence[Any], tracing: Tracing[T]) -> T:
-        """The trace for these arguments. `key` is all that it depends on, but JAX's settings and the numbers' values."""
+        """The trace for these arguments. `key` is all that it depends on but JAX's settings and the numbers."""
         key = (key, _read_settings(jax.config))
         full_key: Hashable = key
         fixed: frozenset[int] = frozenset()

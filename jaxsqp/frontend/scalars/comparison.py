@@ -1,8 +1,8 @@
 """Whether a function computes the same with its numbers traced as with them constant.
 
 The two traces are followed side by side, from their outputs back to their inputs. They may differ in what Python or
-NumPy has worked out beforehand, and in the form that JAX gives to an index or a count. The function is never run, so the
-answer holds at every x. Only constants are evaluated, and only where the two traces state them differently.
+NumPy has worked out beforehand, and in the form that JAX gives to an index or a count. The function is never run, so
+the answer holds at every x. Only constants are evaluated, and only where the two traces state them differently.
 """
 
 import enum
@@ -40,7 +40,7 @@ def agree(traced: Sequence[Term], constant: Sequence[Term]) -> bool:
 
 def _conditions(a: Term, b: Term) -> Pairs | None:
     """The pairs that must be equal for the traced term a to equal the constant term b; None if it cannot."""
-    if _is_same_operation(a, b) and not _is_leaf_constant(a):
+    if _is_same_operation(a, b) and a.name != "constant":
         if not _holds_other_code(a, b):
             return zip(a.operands, b.operands, strict=True)
     elif a.kind == b.kind == Kind.KNOWN:
@@ -49,15 +49,11 @@ def _conditions(a: Term, b: Term) -> Pairs | None:
         return [(_opened(a), _opened(b))]
     if a.name == b.name and _holds_other_code(a, b):
         return _paired_operands(a, b)
-    if Kind.HIDDEN in (a.kind, b.kind) and _may_be_hidden(a, b):
+    if max(a.kind, b.kind) == Kind.HIDDEN:  # Both are constant, and there is no telling their values.
         return ()
     if a.name == "after while" and b.name == "after scan":  # A `fori_loop`, whose count is traced and then constant.
         return [(a.operands[0], b.operands[0])]
     return _same_selection(a, b)
-
-
-def _is_leaf_constant(term: Term) -> bool:
-    return term.name == "constant"
 
 
 def _is_same_operation(a: Term, b: Term) -> bool:
@@ -94,10 +90,6 @@ def _paired_operands(a: Term, b: Term) -> Pairs:
         return zip(a.operands, b.operands, strict=True)
     of_a, of_b = ([each for each in term.operands if each.kind == Kind.VARYING] for term in (a, b))
     return zip(of_a, of_b, strict=True) if len(of_a) == len(of_b) else ()
-
-
-def _may_be_hidden(a: Term, b: Term) -> bool:
-    return max(a.kind, b.kind) == Kind.HIDDEN
 
 
 def _are_close(a: Term, b: Term) -> bool:

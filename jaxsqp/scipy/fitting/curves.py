@@ -10,7 +10,9 @@ import scipy.linalg
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxsqp.scipy.fitting.interface import bounds_of, least_squares
+from jaxsqp.scipy.probes import DOUBLE, EPS
 from jaxsqp.scipy.statement import warn
+from jaxsqp.tolerances import resolution
 
 
 def curve_fit(
@@ -75,7 +77,7 @@ def curve_fit(
         if kwargs.pop("col_deriv", False) and callable(jac):
             jac = functools.partial(_transposed, jac)
         if step := kwargs.pop("epsfcn", None):
-            kwargs["diff_step"] = max(step, np.finfo(float).eps) ** 0.5
+            kwargs["diff_step"] = max(max(step, 0) ** 0.5, resolution(DOUBLE))
         tolerances = {name: max(kwargs[name], 1e-15) for name in ("ftol", "xtol", "gtol") if kwargs.get(name)}
         kwargs = {
             name: value for name, value in kwargs.items() if name not in ("ftol", "xtol", "gtol", "factor", "diag")
@@ -170,7 +172,7 @@ def _covariance(fit: OptimizeResult, method: str, absolute: bool) -> np.ndarray:
     # Columns of equal norm, so that the rank does not depend on the parameters' units.
     norms = np.where(norms > 0, norms, 1)
     _, singular, directions = scipy.linalg.svd(jacobian / norms, full_matrices=False)
-    kept = singular > np.finfo(float).eps * max(m, n) * singular[0]
+    kept = singular > EPS * max(m, n) * singular[0]
     if (kept.sum() < n and method == "lm") or (m <= n and not absolute):
         warn("Covariance of the parameters could not be estimated", OptimizeWarning)
         return np.full((n, n), np.inf)

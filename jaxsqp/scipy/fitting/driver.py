@@ -17,8 +17,10 @@ from jaxsqp.scipy import relay
 from jaxsqp.scipy.fitting.residuals import Loss, Residuals, loss_terms
 from jaxsqp.scipy.interface import DEFAULT_MAXITER, minimize
 from jaxsqp.scipy.monitor import takes_result
+from jaxsqp.scipy.statement import NO_LIMIT
 from jaxsqp.scipy.strategy import note
 from jaxsqp.scipy.tracing import TracedFunction, trace
+from jaxsqp.tolerances import epsilon
 
 # After a stall, the cosine of the angle between the residuals and each column of the Jacobian may be this large.
 ACCEPTABLE_COSINE = 1e-5
@@ -63,7 +65,7 @@ class Fitter:
         length = min(length, MOST_ENTRIES // self.x.size)
         max_iter = DEFAULT_MAXITER
         if settings.max_nfev is not None:  # On the host it is `_answer` that counts, so that no limit compiles again.
-            max_iter = 2**31 - 1 if program is None else settings.max_nfev - 1
+            max_iter = NO_LIMIT if program is None else settings.max_nfev - 1
 
         def values(x: Array, numbers: Any, handle: Array) -> Array:
             return _host_function(length)(x, handle) if program is None else program(x, numbers)
@@ -113,7 +115,7 @@ class Fitter:
             return self.show(x)
         if question == "values" and self._is_spent and not self.residuals.knows(x):
             return np.full(length, np.nan)  # This refuses every further step.
-        values, (loss, scale, *_) = self.residuals.value(x), self.settings
+        values, loss, scale = self.residuals.value(x), self.settings.loss, self.settings.loss_scale
         found = values if question == "values" else self.residuals.jacobian(x)
         if callable(loss):  # Residuals whose squares are the user's loss.
             costs, slopes, _ = loss_terms(loss, scale, values)
@@ -138,7 +140,7 @@ class Fitter:
         return False
 
     def cost(self, x: np.ndarray) -> float:
-        return float(loss_terms(*self.settings[:2], self.residuals.value(x))[0].sum() / 2)
+        return float(loss_terms(self.settings.loss, self.settings.loss_scale, self.residuals.value(x))[0].sum() / 2)
 
     def linearised(self) -> tuple[np.ndarray, np.ndarray]:
         """The residuals at x, from the user's own function, and their Jacobian."""
@@ -172,16 +174,25 @@ def _solve_traced(fit: Fitter) -> str:
     if fit.status == Status.NONFINITE:
         return "its automatic derivative is not finite"
     # The terms of a residual may cancel, so its rounding error follows them.
-    slack = 1e4 * fit.residuals.function.precision * (np.abs(jacobian) @ np.abs(fit.x) + np.abs(values) + start)
+    slack = 1e4 * epsilon(fit.residuals.function) * (np.abs(jacobian) @ np.abs(fit.x) + np.abs(values) + start)
     return "" if (np.abs(values - fit.values) <= slack).all() else "it gives another value when traced"
 
 
 def _finished(fit: Fitter) -> Fitter:
-    """Inexact derivatives, noise and kinks all end in a stall, so such a point is tested in two more ways."""
-    if fit.status != Status.STALLED:
-        return fit
-    (values, jacobian), precision = fit.linearised(), fit.residuals.function.precision
-    roots = np.sqrt(np.maximum(loss_terms(*fit.settings[:2], values)[1], 0))
+    """Inexact derivatives, noise and kinks all end in a stall. Each stage is tried while the fit is still stalled.
+
+    Neither has a test of its own: the first leaves the verdict to the solver, and the second to `minimize`.
+    """
+    for stage in (_loosen_tolerance, _minimize_cost):
+        if fit.status == Status.STALLED:
+            stage(fit)
+    return fit
+
+
+def _loosen_tolerance(fit: Fitter) -> None:
+    """Ask only that the residuals be nearly orthogonal to each column of the Jacobian."""
+    (values, jacobian), precision = fit.linearised(), epsilon(fit.residuals.function)
+    roots = np.sqrt(np.maximum(loss_terms(fit.settings.loss, fit.settings.loss_scale, values)[1], 0))
     norms, tol = np.linalg.norm(jacobian * roots[:, None], axis=0), max(fit.settings.tol, ACCEPTABLE_COSINE)
     # In these units an entry of the gradient is a cosine, unless the residuals are mostly rounding.
     unit = _power_of_two(np.linalg.norm(values * roots) + precision / tol * (norms @ np.abs(fit.x)))
@@ -190,8 +201,10 @@ def _finished(fit: Fitter) -> Fitter:
     fit.run(tol, units, float(unit))
     if fit.status == Status.CONVERGED:
         fit.note = f"The accuracy of the residuals or their derivatives limited the tolerance to {tol:.0e}."
-    if fit.status != Status.STALLED:
-        return fit
+
+
+def _minimize_cost(fit: Fitter) -> None:
+    """Go on with `minimize`, which measures noise and moves along kinks. After a failure it returns its best point."""
 
     def watch(x: np.ndarray) -> None:
         if fit.show(x):
@@ -207,11 +220,9 @@ def _finished(fit: Fitter) -> Fitter:
         callback=watch,
         options=options,
     )
-    if found.fun <= 1 or found.success:
-        fit.x, fit.values, fit.jacobian = found.x, None, None
+    fit.x, fit.values, fit.jacobian = found.x, None, None
     fit.status = {0: Status.CONVERGED, 9: Status.MAX_ITER, 99: Status.STOPPED}.get(found.status, Status.STALLED)
     fit.note = found.message.partition(". ")[2]
-    return fit
 
 
 def _power_of_two(sizes: Any) -> np.ndarray:

@@ -16,13 +16,13 @@ from jaxsqp.scipy.driver import DEFAULT_TOL, TIGHTEST_TOL
 from jaxsqp.scipy.fitting.driver import MOST_ENTRIES, Fitter, Settings, solve
 from jaxsqp.scipy.fitting.residuals import LOSSES, Residuals, loss_terms
 from jaxsqp.scipy.function import as_numbers
+from jaxsqp.scipy.probes import EPS
 from jaxsqp.scipy.statement import SCHEMES, checked_share, warn
 from jaxsqp.scipy.tracing import refuse_if_tracing
 
 METHODS = ("trf", "dogbox", "lm")
 # With more variables than this, a call that declares a sparse Jacobian is handed to SciPy.
 MOST_DENSE = 500
-_EPS = float(np.finfo(float).eps)
 # SciPy has no code for a failure other than the limit, so those share −1.
 _EXITS = {
     Status.CONVERGED: (1, "`gtol` termination condition is satisfied."),
@@ -144,10 +144,10 @@ def least_squares(
 
 def _result(fit: Fitter, kind: str) -> OptimizeResult:
     x, (values, jacobian), (lower, upper) = np.array(fit.x), fit.linearised(), fit.residuals.bounds
-    costs, slopes, curvatures = loss_terms(*fit.settings[:2], values)
+    costs, slopes, curvatures = loss_terms(fit.settings.loss, fit.settings.loss_scale, values)
     gradient = (slopes * values) @ jacobian
     held = ((x == lower) & (gradient > 0)) | ((x == upper) & (gradient < 0))
-    modified: Any = jacobian * np.sqrt(np.maximum(curvatures, _EPS))[:, None]
+    modified: Any = jacobian * np.sqrt(np.maximum(curvatures, EPS))[:, None]
     if kind != "dense":
         modified = (scipy.sparse.csr_array if kind == "sparse" else scipy.sparse.linalg.aslinearoperator)(modified)
     code, message = _EXITS[fit.status]
@@ -203,11 +203,11 @@ def _start(given: Any) -> np.ndarray:
 
 
 def _tolerance(method: str, *given: float | None) -> float:
-    usable = [float(tol) for tol in given if tol is not None and tol >= _EPS]
+    usable = [float(tol) for tol in given if tol is not None and tol >= EPS]
     if not usable or (method == "lm" and len(usable) < len(given)):
         count = "With method 'lm', all" if method == "lm" else "At least one"
         raise ValueError(
-            f"{count} of the tolerances ftol, xtol and gtol must be higher than machine epsilon ({_EPS:.2e})."
+            f"{count} of the tolerances ftol, xtol and gtol must be higher than machine epsilon ({EPS:.2e})."
         )
     # An infinite tolerance says nothing of the accuracy that is wanted.
     return max(*([tol for tol in usable if tol < np.inf] or [DEFAULT_TOL]), TIGHTEST_TOL)

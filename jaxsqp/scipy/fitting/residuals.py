@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxsqp.scipy.differences import Steps
-from jaxsqp.scipy.fitting.differences import AdaptiveDifferences
+from jaxsqp.scipy.fitting.steps import AdaptiveSteps
 from jaxsqp.scipy.function import Function
 from jaxsqp.scipy.probes import Sizes
 
@@ -55,9 +55,9 @@ class Residuals:
         self._jac, self._arguments = jac, arguments
         # A `partial`, because the search for side effects looks inside those.
         vector = functools.partial(_vector, fun, *arguments)
-        steps = Steps(*bounds, Sizes(*bounds), None, None)
+        steps = Steps(*bounds, Sizes(x0, *bounds), None, None)
         self.function = Function("the residual function", vector, (), "cs" if jac == "cs" else "3-point", x0, steps)
-        self._differences = AdaptiveDifferences(self.function.evaluate, x0, bounds, self.function.precision, step)
+        self._differences = AdaptiveSteps(self.function, x0, bounds, step)
         self._values = {x0.tobytes(): self.function.start}
         self._last: tuple[bytes, np.ndarray] | None = None
         self._given = self._call_jac(x0) if callable(jac) else None

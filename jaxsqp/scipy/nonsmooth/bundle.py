@@ -13,7 +13,8 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from jaxsqp.scipy.nonsmooth.oracle import LARGEST_ERROR, Oracle, Sample
-from jaxsqp.scipy.optimality import EPS
+from jaxsqp.scipy.probes import DOUBLE, EPS
+from jaxsqp.tolerances import noise
 
 # A serious step achieves this share of the decrease that the model predicts.
 SUFFICIENT_DECREASE = 0.05
@@ -182,7 +183,7 @@ def _subproblem(oracle: Oracle, x: np.ndarray, slack: np.ndarray, cuts: Cuts, he
         weights = nnls(np.vstack([matrix, right]), np.append(np.zeros(n + 1), 1), maxiter=30 * len(normals))[0]
     except RuntimeError:  # It reached its limit on iterations.
         return None
-    if (remainder := 1 - right @ weights) <= EPS**0.75:
+    if (remainder := 1 - right @ weights) <= noise(DOUBLE):
         return None
     weights *= c**0.5 / remainder
     # The move is recomputed from the active constraints, which it must satisfy to rounding error.

@@ -1,14 +1,16 @@
 """The KKT test at a kink: zero must be in the convex hull of the Lagrangian's gradients around the point.
 
 This is the stopping test of gradient sampling (Burke, Lewis and Overton, 2005). Each sample is taken
-in the direction of steepest descent for the hull so far, so that few are needed.
+in the direction of steepest descent for the hull so far, so that few are needed. The solver's own test has only
+the gradient at the point, which on a kink need not be small.
 """
 
 import numpy as np
 from scipy.optimize import nnls
 
 from jaxsqp.scipy.nonsmooth.oracle import Oracle, Sample
-from jaxsqp.scipy.optimality import ACCEPTABLE_TOL, EPS, LOOSEST_TOL
+from jaxsqp.scipy.optimality import ACCEPTABLE_TOL, LOOSEST_TOL
+from jaxsqp.scipy.probes import EPS
 
 # A row whose gradients differ by more than this share, within the sampling radius, has a kink there.
 JUMP = 1e-3
@@ -36,9 +38,10 @@ def certify(
             return None
         # As for a smooth problem, the tolerance is absolute unless the objective is small.
         allowed = ACCEPTABLE_TOL * min(1, 1 / oracle.scales[0])
-        if (np.abs(gradient) <= allowed + error).all():
-            # Each variable's error must be small beside that variable's own effect.
-            rates = np.minimum(np.abs(multipliers) @ oracle.rates, 0.1)
+        # A steep variable must excuse no other, so each entry must also be small beside its variable's own effect.
+        rates = np.minimum(np.abs(multipliers) @ oracle.rates, 0.1)
+        own_allowed = np.where(rates > 0, np.minimum(allowed, LOOSEST_TOL * rates), allowed)
+        if (np.abs(gradient) <= own_allowed + error).all():
             reliable = (error <= allowed + LOOSEST_TOL * rates)[rates > 0].all()
             return multipliers if reliable and not _can_descend(oracle, x, values, multipliers, radius) else None
         residuals.append(np.linalg.norm(gradient))

@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxsqp.scipy.bridge import Bridge
 from jaxsqp.scipy.function import Function, dense
-from jaxsqp.scipy.optimality import EPS, is_feasible
-from jaxsqp.scipy.probes import moved, noise
+from jaxsqp.scipy.optimality import is_feasible
+from jaxsqp.scipy.probes import EPS, noise
+from jaxsqp.scipy.stencil import difference
+from jaxsqp.tolerances import epsilon
 
 # A gradient is taken this many difference steps from a given point, so that few differences cross a kink.
 CLEARANCE = 250.0
@@ -15,6 +17,9 @@ MOST_TRIES = 8
 # A difference with an error of this share of its row's scale has crossed a kink, or is noise.
 LARGEST_ERROR = 1e-5
 SCALING_STEP = 1e-2
+# Far from the origin the differences, of 1e-8 sizes, would be lost in the rounding of x. So a size is raised towards
+# this share of |x|, but only so far that the test's radius of 1e-5 stays about 0.2% of the true size.
+LEAST_SHARE_OF_X, MOST_STRETCH = 2.0**-11, 2.0**8
 
 
 class Sample(NamedTuple):
@@ -40,8 +45,10 @@ class Oracle:
 
     def __init__(self, bridge: Bridge, x: np.ndarray) -> None:
         self.bridge, self.statement = bridge, bridge.statement
+        sizes = self.statement.sizes.at(x)
+        sizes = np.clip(LEAST_SHARE_OF_X * np.abs(x), sizes, MOST_STRETCH * sizes)
         # Powers of two, so that a scaled variable on its bound is exactly on it when unscaled.
-        self.sizes = 2.0 ** np.round(np.log2(self.statement.sizes.at(x)))
+        self.sizes = 2.0 ** np.round(np.log2(sizes))
         self.lower, self.upper = self.statement.lower / self.sizes, self.statement.upper / self.sizes
         lower, upper = self.statement.limits
         self.row_lower, self.row_upper = np.append(-np.inf, lower), np.append(np.inf, upper)
@@ -115,20 +122,14 @@ class Oracle:
 
         def column(i: int, step: float) -> tuple[np.ndarray, np.ndarray]:
             """The derivative, and how far the two first-order differences behind it disagree."""
-            h = min(max(step * self.sizes[i], 4 * np.spacing(abs(x[i]))), (upper[i] - lower[i]) / 4)
-            sides = (1, 2) if x[i] - h < lower[i] else (-1, -2) if x[i] + h > upper[i] else (1, -1)
-            points = [moved(x, i, side * h, lower, upper) for side in sides]
-            a, b = (point[i] - x[i] for point in points)
-            if not (a and b and a != b):  # The bounds leave this variable no room to move.
-                return np.zeros_like(value), np.zeros_like(value)
-            first, second = ((function.evaluate(point) - value) * self.sizes[i] for point in points)
-            return (b * first / a - a * second / b) / (b - a), np.abs(first / a - second / b)
+            found = difference(function.evaluate, x, value, i, step * self.sizes[i], (lower, upper))
+            return found.derivative * self.sizes[i], np.abs(found.first - found.second) * self.sizes[i]
 
         function.n_jacobians += 1
         jacobian, mismatch = np.transpose([column(i, step) for i in range(x.size)], (1, 2, 0))
         if not np.isfinite(jacobian).all():
             return None
-        rounding = function.precision * (np.abs(value) + np.abs(jacobian * x / self.sizes).max(axis=1)) / step
+        rounding = epsilon(function) * (np.abs(value) + np.abs(jacobian * x / self.sizes).max(axis=1)) / step
         errors = np.maximum(mismatch / 2, rounding[:, None])
         for i in np.flatnonzero((mismatch > 8 * rounding[:, None]).any(axis=0)).tolist():
             # Curvature separates the two differences in proportion to the step. A kink or noise does not.

@@ -1,8 +1,10 @@
-"""The Jacobian of residuals by differences of second order, whose steps adapt to each variable."""
+"""The Jacobian of residuals by differences of second order, with a step that adapts to each variable."""
 
 import numpy as np
 
-from jaxsqp.scipy.probes import Evaluate, moved
+from jaxsqp.scipy.function import Function
+from jaxsqp.scipy.stencil import difference
+from jaxsqp.tolerances import vicinity
 
 # A step is kept if the slopes to its two points agree to this many times its own share of the variable's size.
 AGREEMENT = 30.0
@@ -10,18 +12,18 @@ AGREEMENT = 30.0
 STEP_RATIO, MOST_CHANGES = 30.0, 6
 
 
-class AdaptiveDifferences:
+class AdaptiveSteps:
     """Two slopes differ through curvature if the step is too long, and through rounding if it is too short.
 
     No rule of thumb knows which: the centre of a narrow peak may be 10⁶, and an offset may start at 10⁻¹².
     """
 
     def __init__(
-        self, evaluate: Evaluate, x0: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], precision: float, share: object
+        self, function: Function, x0: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], share: object
     ) -> None:
         """`share` is the user's relative step, which is meant to get over noise and so is never shortened, or None."""
-        self.evaluate, self.bounds, self.chosen = evaluate, bounds, share is not None
-        self.shares = np.broadcast_to(precision ** (1 / 3) if share is None else np.asarray(share), x0.shape)
+        self.evaluate, self.bounds, self.chosen = function.evaluate, bounds, share is not None
+        self.shares = np.broadcast_to(vicinity(function) if share is None else np.asarray(share), x0.shape)
         self.first_sizes = self.floors = np.where(x0 == 0, 1, np.abs(x0))
         self.factors = np.ones(x0.size)
 
@@ -54,20 +56,9 @@ class AdaptiveDifferences:
         return column
 
     def _column(self, x: np.ndarray, value: np.ndarray, i: int, step: float) -> tuple[np.ndarray, float]:
-        """One column, from the first stencil that is finite, and the relative gap between its two slopes."""
-        lower, upper = self.bounds
-        below, above = x[i] - lower[i], upper[i] - x[i]
-        step, column = min(max(step, 4 * np.spacing(abs(x[i]))), max(below, above) / 2), np.zeros_like(value)
-        for stencil in ((1, -1), (1, 2), (-1, -2)):
-            points = [moved(x, i, k * step, lower, upper) for k in stencil]
-            a, b = (point[i] - x[i] for point in points)
-            if not all(-below <= k * step <= above for k in stencil) or len({0.0, a, b}) < 3:
-                continue
-            values = [self.evaluate(point) for point in points]
-            with np.errstate(all="ignore"):
-                first, second = (values[0] - value) / a, (values[1] - value) / b
-                column = (b * first - a * second) / (b - a)
-                if np.isfinite(column).all():
-                    size = np.linalg.norm(first) + np.linalg.norm(second)
-                    return column, float(np.linalg.norm(first - second) / size) if size > 0 else np.inf
-        return column, np.inf
+        """One column, and the relative gap between its two slopes."""
+        found = difference(self.evaluate, x, value, i, step, self.bounds)
+        with np.errstate(all="ignore"):
+            size, gap = np.linalg.norm(found.first) + np.linalg.norm(found.second), found.first - found.second
+            is_informative = size > 0 and np.isfinite(found.derivative).all()
+            return found.derivative, float(np.linalg.norm(gap) / size) if is_informative else np.inf

@@ -13,6 +13,7 @@ import operator
 import sys
 import threading
 import types
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -95,6 +96,8 @@ def _snapshots(fun: Callable[..., Any], args: tuple[Any, ...]) -> list[_Snapshot
         if type(item) in _ATOMS or id(item) in visited:
             continue
         visited[id(item)] = item
+        if _is_proxy(item):
+            continue
         if isinstance(item, np.ndarray):
             if item.nbytes <= max(SMALL_ARRAY, MOST_BYTES - n_bytes):
                 n_bytes += item.nbytes
@@ -129,6 +132,12 @@ def _given(*items: Any) -> Iterator[Any]:
             yield from _given(item.func, *item.args, *item.keywords.values())
         else:
             yield item
+
+
+def _is_proxy(item: Any) -> bool:
+    """Whether merely looking at it would run code, as for a lazy object. Any global is met, used or not."""
+    kind = type(item)
+    return kind in weakref.ProxyTypes or any("__class__" in vars(owner) for owner in kind.__mro__[:-1])
 
 
 def _module(item: Any) -> str:

@@ -143,6 +143,12 @@ class Model:
         return np.sum(self.data * x) + square(x)
 
 
+class Lazy:
+    @property
+    def __class__(self):
+        raise RuntimeError("Not ready.")
+
+
 def closure():
     count = 0
 
@@ -169,6 +175,7 @@ def closure():
         (lambda x: sys.stdout.write("x"), (), True),
         (lambda x: globals()["LOG"].append(x), (), True),
         (lambda x, verbose: verbose and print(x), (False,), False),
+        (lambda x, settings: x, ({"lazy": Lazy()},), False),
         (scipy.optimize.rosen, (), False),
     ],
 )

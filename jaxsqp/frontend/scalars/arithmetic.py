@@ -47,15 +47,15 @@ def is_number(leaf: Any) -> bool:
 
 def python_operator(equation: Any) -> Callable[..., Any] | None:
     """The operator of Python that is traced to this equation, if there is one."""
-    primitive, dtype = equation.primitive.name, getattr(equation.outvars[0].aval, "dtype", None)
+    primitive, result = equation.primitive.name, equation.outvars[0].aval
     name = equation.params["name"] if primitive == "jit" else primitive
     if primitive == "integer_pow":
         return lambda base: _bounded(operator.pow)(base, equation.params["y"])
     if primitive not in _OPERATORS and name not in ("floor_divide", "remainder"):
         return None
-    if name == "div" and not jnp.issubdtype(dtype, jnp.floating):  # It rounds towards zero, as no operator does.
+    if name == "div" and not jnp.issubdtype(result.dtype, jnp.floating):  # It rounds towards zero, as no operator does.
         return None
-    if name == "or" and dtype == np.bool_:  # A sum of comparisons is traced to this too.
+    if name == "or" and result.dtype == np.bool_:  # A sum of comparisons is traced to this too.
         return operator.add
     return _bounded(_OPERATORS[name]) if name in ("pow", "shift_left") else _OPERATORS[name]
 

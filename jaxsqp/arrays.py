@@ -18,6 +18,8 @@ LONG = 16
 SEED = "jaxsqp_seed"
 # The name that marks an array whose values are never used.
 UNUSED = "jaxsqp_unused"
+# The name that marks the test of a loop that seldom repeats.
+SELDOM = "jaxsqp_seldom"
 # JAX uses a host array without copying it only if it starts on such a boundary.
 ALIGNMENT = 64
 # Fewer bytes than this are copied twice sooner than they are aligned.
@@ -92,6 +94,11 @@ def gather(array: Array, indices: Any) -> Array:
 def placeholder(size: int, dtype: Any) -> Array:
     """A vector for a loop to start from, if it uses none of its values. Native code leaves its memory as it is."""
     return checkpoint_name(jnp.zeros(size, dtype), UNUSED)
+
+
+def seldom(goes_on: Array) -> Array:
+    """The test of a loop that mostly runs once. Native code does not spend code on it as on other inner loops."""
+    return checkpoint_name(goes_on, SELDOM)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -13,6 +13,7 @@ from jaxsqp.compiler.policy import large_algebra
 from jaxsqp.compiler.printer import printed
 from jaxsqp.compiler.program import LaneSettings, checking
 from jaxsqp.jaxpr.axes import Axis
+from jaxsqp.jaxpr.deferred import expanded
 
 __all__ = ["Kernel", "LaneSettings", "Unsupported", "checking", "describe", "kernel", "large_algebra", "listing"]
 
@@ -22,7 +23,8 @@ def kernel(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings | None = Non
     sizes = tuple(axis.size for axis in axes)
     results = [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in jaxpr.out_avals]
     try:
-        built = program.build(jaxpr, axes, settings or policy.settings(jaxpr, math.prod(sizes), machine.host()))
+        settings = settings or policy.settings(jaxpr, math.prod(sizes), machine.host())
+        built = program.build(expanded(jaxpr) if settings.row_lanes > 1 else jaxpr, axes, settings)
         return Kernel(built, results, jaxpr.effects)
     except BackendFailure as failure:
         failure.warn()

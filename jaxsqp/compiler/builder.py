@@ -245,8 +245,11 @@ class Builder:
             followings = step(loop.counter, [carry.current for carry in carries])
         return list(itertools.starmap(self.close_carry, zip(carries, followings, strict=True)))
 
-    def while_loop(self, firsts: Sequence[Value], test: Callable[..., Value], step: Step) -> Sequence[Value]:
+    def while_loop(
+        self, firsts: Sequence[Value], test: Callable[..., Value], step: Step, is_seldom: bool = False
+    ) -> Sequence[Value]:
         loop = While()
+        loop.is_seldom = is_seldom
         loop.carries, after = [], self.append(loop, self.block, 2)
         currents = [self.new_carry(loop, first, after).current for first in firsts]
         with self._inside(loop.blocks[0], after):

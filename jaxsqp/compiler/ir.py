@@ -211,9 +211,10 @@ class Loop(Statement):
 
 
 class While(Statement):
-    """Its blocks are the test and the body, and its operand is the test's outcome."""
+    """Its blocks are the test and the body, and its operand is the test's outcome. See `arrays.seldom`."""
 
     carries: list[Carry]
+    is_seldom = False
 
 
 class If(Statement):

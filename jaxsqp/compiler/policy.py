@@ -10,6 +10,7 @@ from jaxsqp.compiler.machine import Target
 from jaxsqp.compiler.program import LaneSettings
 from jaxsqp.compiler.rules import indexing
 from jaxsqp.compiler.rules.control import CALLBACKS
+from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.walk import equations
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
@@ -62,9 +63,10 @@ def _scalar_work(jaxpr: Any) -> float:
 
 
 def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
+    """Rows in lanes cannot call Python, so their deferred calls must then be written out."""
     largest, single, calls_back = 0, True, False
     for equation in equations(jaxpr):
-        calls_back |= equation.primitive.name in CALLBACKS
+        calls_back |= equation.primitive.name in CALLBACKS and equation.primitive is not deferred_p
         for variable in equation.outvars:
             largest = max(largest, math.prod(getattr(variable.aval, "shape", ())))
             single &= getattr(variable.aval, "dtype", None) != np.float64

@@ -34,7 +34,12 @@ def _widen(block: Region, depth: int, in_nest: bool) -> None:
             elif item.count >= LONG or depth + 2 * is_matrix >= HOT_DEPTH:
                 item.vectors = _vectors(item, is_matrix)
         for body in getattr(item, "blocks", ()):
-            _widen(body, depth + (isinstance(item, While | Loop) and not over_array), over_array)
+            _widen(body, depth + _repeats(item), over_array)
+
+
+def _repeats(item: object) -> bool:
+    """Whether it is a loop of the program's own that runs its body many times."""
+    return (isinstance(item, Loop) and not item.over_array) or (isinstance(item, While) and not item.is_seldom)
 
 
 def _mostly_gathers(loop: Loop) -> bool:

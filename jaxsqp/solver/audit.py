@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import norm_inf, oblique, pick
+from jaxsqp.arrays import norm_inf, oblique, pick, seldom
 from jaxsqp.derivatives.modes import FORWARD, REVERSE
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.walk import equations
@@ -123,7 +123,9 @@ def _is_unexplained(
 
     # A loop, so that the derivative is compiled once.
     first = _Probes(tries=jnp.int32(0), at_x=jnp.zeros_like(claimed), is_off=jnp.ones(claimed.shape, bool))
-    return lax.while_loop(lambda state: state.is_off.any() & (state.tries < len(moves)), probe, first).is_off.any()
+    return lax.while_loop(
+        lambda state: seldom(state.is_off.any() & (state.tries < len(moves))), probe, first
+    ).is_off.any()
 
 
 class _Probes(NamedTuple):

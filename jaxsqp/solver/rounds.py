@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.arrays import choose, when
+from jaxsqp.arrays import choose, seldom, when
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import ScalingFactors
 from jaxsqp.model.units import Seen
@@ -130,7 +130,7 @@ def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first))
     start = blank._replace(restart=first, goes_on=jnp.bool_(True))
-    return lax.while_loop(lambda last: last.goes_on, another, start).outputs
+    return lax.while_loop(lambda last: seldom(last.goes_on), another, start).outputs
 
 
 def _joined(before: Round, after: Round) -> Round:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import all_finite, oblique, pick
+from jaxsqp.arrays import all_finite, oblique, pick, seldom
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.diagonal import objective_diagonal
@@ -90,5 +90,5 @@ def _first_finite(
     # A loop, so that the functions are compiled once for all the tries.
     blank, no = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x0))
     untried = _Try(found=blank, is_finite=no, tries=jnp.int32(0))
-    last = lax.while_loop(lambda last: ~last.is_finite & (last.tries < len(directions)), attempt, untried)
+    last = lax.while_loop(lambda last: seldom(~last.is_finite & (last.tries < len(directions))), attempt, untried)
     return last.found, last.tries

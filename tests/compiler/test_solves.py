@@ -10,7 +10,10 @@ from jax.experimental import io_callback
 
 import jaxsqp
 from jaxsqp import compiler
+from jaxsqp.arrays import when
 from jaxsqp.compiler import machine, policy
+from jaxsqp.jaxpr.axes import Axis
+from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.methods import METHODS
 from jaxsqp.problems import hs71
 
@@ -114,6 +117,16 @@ def test_explain_names_what_keeps_a_model_from_native_code(name):
     detour, obstacle = DETOURS[name]
     found = jaxsqp.explain(through(detour), START)
     assert found.layout == ("xla" if obstacle else "kernel") and (obstacle or "native") in found.reason
+
+
+def test_a_deferred_call_does_not_keep_rows_from_the_lanes():
+    def halved_if_large(x):
+        return when(x > 1, lambda x: deferred(lambda x: x / 2, x), x)
+
+    jaxpr, rows = jax.make_jaxpr(halved_if_large)(1.0), np.arange(4.0)
+    kernel = compiler.kernel(jaxpr, [Axis(4, (True,))])
+    assert not kernel.package.callbacks
+    assert jax.jit(kernel)(rows)[0].tolist() == [0, 1, 1, 1.5]
 
 
 @pytest.mark.parametrize("native", [True, False])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsqp.arrays import SELDOM
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -82,7 +83,8 @@ def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
             ]
         return carry.assign(new)
 
-    return carry.read(loops.builder.while_loop(carry.assign(operands[end:]), test, step))
+    is_seldom = any(each.params.get("name") == SELDOM for each in opened(params["cond_jaxpr"]).eqns)
+    return carry.read(loops.builder.while_loop(carry.assign(operands[end:]), test, step, is_seldom))
 
 
 def repeat(

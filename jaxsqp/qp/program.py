@@ -10,15 +10,19 @@ from jaxsqp.linalg.matrices import Matrix
 
 # A working set has one signed code for each row, then one for each variable if there are bounds:
 # zero for a slack constraint, positive at the upper limit and negative at the lower.
+# A saturated row is an elastic one that is left violated, with its multiplier at its penalty.
 ACTIVE = 1
 SATURATED = 2
 
 
 class Program(NamedTuple):
-    """Minimise g'd + d'Hd/2 subject to c + Ad = 0 in the first `n_eq` rows, c + Ad ≤ 0 in the rest,
-    and lower ≤ d ≤ upper.
+    """A quadratic program in the step d.
+
+        minimise    g'd + d'Hd/2
+        subject to  c + Ad = 0 in the first `n_eq` rows,  c + Ad ≤ 0 in the rest,  lower ≤ d ≤ upper
 
     Attributes:
+        hessian, gradient, jacobian, constraints: H, g, A and c.
         lower, upper: both None if no variable has a bound.
         penalty: the cost of a unit of violation in any row. A finite one makes the program
             elastic, so that it always has a solution; it is also the largest multiplier.

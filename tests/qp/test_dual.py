@@ -8,8 +8,8 @@ from jaxsqp.qp.active_set import dual
 
 
 def test_the_last_working_set_saves_the_pivots_and_the_response_saves_a_solve(monkeypatch):
-    pivots, pivot = [], dual._pivot
-    monkeypatch.setattr(dual, "_pivot", lambda *args: (jax.debug.callback(lambda: pivots.append(1)), pivot(*args))[1])
+    pivots, pivot = [], dual.pivot
+    monkeypatch.setattr(dual, "pivot", lambda *args: (jax.debug.callback(lambda: pivots.append(1)), pivot(*args))[1])
     random = np.random.default_rng(0)
     root, jacobian, gradient = random.normal(size=(20, 10)), random.normal(size=(15, 10)), 30 * random.normal(size=10)
 

@@ -1,8 +1,8 @@
 """A dual active-set method for dense quadratic programs, after Goldfarb and Idnani (1983).
 
-It starts from the minimiser on a given working set and moves the multipliers, never out of their
-intervals, until no constraint is violated. An elastic row is one whose interval is finite, so
-elasticity needs no extra variables.
+It starts from the minimiser on a given working set, where theirs starts from the unconstrained one. It then moves the
+multipliers, never out of their intervals, until no constraint is violated. An elastic row is one whose interval is
+finite, so elasticity needs no extra variables.
 """
 
 from typing import NamedTuple
@@ -11,69 +11,38 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, gather, norm_inf, one_hot, pick, when
-from jaxsqp.linalg.matrices import Matrix, dense, nonzeros
-from jaxsqp.qp.active_set import basis
+from jaxsqp.arrays import norm_inf, when
+from jaxsqp.linalg.matrices import dense
+from jaxsqp.linalg.null_space import Basis, eliminate
+from jaxsqp.qp.active_set.convexify import ShiftedHessian, convexify
 from jaxsqp.qp.active_set.limits import Limits, limits_of
+from jaxsqp.qp.active_set.pivot import Choice, choose_constraint, pivot
+from jaxsqp.qp.active_set.state import DualState
 from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Response, Solution
-from jaxsqp.tolerances import epsilon
 
-SETTLED = 1e-2
-
-
-class Working(NamedTuple):
-    """The basis, and which constraint holds which of its columns."""
-
-    columns: Array
-    owner: Array
-    slot: Array
-
-    @property
-    def free(self) -> Array:
-        return self.owner < 0
-
-    @property
-    def active(self) -> Array:
-        return self.slot >= 0
-
-    def by_constraint(self, by_slot: Array) -> Array:
-        return jnp.where(self.active, gather(by_slot, jnp.maximum(self.slot, 0)), 0)
-
-    def add(self, index: Array, way: basis.Approach) -> "Working":
-        columns, slot = basis.hold(self.columns, self.free, way)
-        owner = jnp.where(one_hot(slot, self.owner.size), index, self.owner)
-        return Working(columns, owner, jnp.where(one_hot(index, self.slot.size), slot, self.slot))
+# Proximal iterations end once one changes the step by less than this share of its length.
+PROXIMAL_TOL = 1e-2
+# A pass that pivots is followed by one that refines its answer and checks it, up to this many passes in all.
+MOST_PASSES = 3
 
 
-class Curvature(NamedTuple):
-    """The Hessian, the sums of its absolute rows, and the multiple of the identity that is added to it."""
+class _Guess(NamedTuple):
+    """What a working set says of each constraint. The multipliers are those of the saturated ones."""
 
-    hessian: Matrix
-    row_sums: Array
-    shift: Array
-
-    def __matmul__(self, vector: Array) -> Array:
-        return self.hessian @ vector + self.shift * vector
-
-
-class DualState(NamedTuple):
-    """The solution so far.
-
-    Attributes:
-        added: the curvature that has been added along each constraint's normal.
-        gradient: with the terms that centre all added curvature.
-        excused: the violation that counts as none.
-    """
-
-    working: Working
-    added: Array
-    gradient: Array
-    step: Array
-    multipliers: Array
     side: Array
-    excused: Array
-    convexified: Array
-    pivots_left: Array
+    active: Array
+    multipliers: Array
+
+
+class _Pivoting(NamedTuple):
+    iterate: DualState
+    choice: Choice
+
+
+class _Passes(NamedTuple):
+    iterate: DualState
+    passes_left: Array
+    proximal_iterations_left: Array
 
 
 def solve(program: Program, working_set: Array | None = None) -> Solution:
@@ -82,201 +51,129 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     (m, n), count = limits.rows.shape, limits.low.size
     chex.assert_shape([program.hessian, program.gradient, program.constraints], [(n, n), (n,), (m,)])
     dtype = program.gradient.dtype
-    codes = jnp.zeros(count, jnp.int32) if working_set is None or not working_set.size else working_set
-    side = jnp.where(codes < 0, -1, 1).astype(dtype)
-    reachable = jnp.isfinite(jnp.where(side > 0, limits.high, limits.low))
-    saturated = (jnp.abs(codes) == SATURATED) & jnp.isfinite(limits.penalty) & reachable
-    wanted = (((codes != 0) & reachable) | (limits.low == limits.high)) & ~saturated
-    multipliers = jnp.where(saturated, side * limits.penalty, 0)
-
     radius = jnp.asarray(program.radius, dtype)
-    working = _factorise(limits, wanted, program.dependence)
-    limits = limits._replace(looseness=jnp.where(wanted & ~working.active, program.dependence, 0).astype(dtype))
-    force = program.gradient + multipliers[:m] @ limits.rows
-    row_sums = jnp.abs(nonzeros(program.hessian)).sum(axis=1)
-    columns, shift, negative_direction, _ = basis.conjugate(
-        working.columns, working.free, program.hessian, row_sums, force, radius
-    )
-    curvature = Curvature(program.hessian, row_sums, shift)
-    budget = jnp.int32(10 + 5 * (n + count))
+
+    # Step 0: factorise for the first working set.
+    guess = _read_working_set(limits, working_set)
+    basis = _first_basis(limits, guess.active, program.dependence)
+    left_out = guess.active & ~basis.active
+    limits = limits._replace(dependence=jnp.where(left_out, program.dependence, 0).astype(dtype))
+    elastic_gradient = program.gradient + guess.multipliers[:m] @ limits.rows
+    convex = convexify(basis, program.hessian, elastic_gradient, radius)
     start = DualState(
-        working._replace(columns=columns),
-        jnp.zeros(count, dtype),
-        program.gradient,
-        jnp.zeros(n, dtype),
-        multipliers,
-        side,
-        limits.rounding,
-        shift > 0,
-        budget,
+        basis=convex.basis,
+        added_curvature=jnp.zeros(count, dtype),
+        gradient=program.gradient,
+        step=jnp.zeros(n, dtype),
+        multipliers=guess.multipliers,
+        side=guess.side,
+        allowance=limits.rounding,
+        convexified=convex.hessian.shift > 0,
+        # Only a solve that cycles adds and drops each constraint this often.
+        pivots_left=jnp.int32(10 + 5 * (n + count)),
     )
-    solution = _solution(limits, _optimise(program, limits, curvature, start, radius), negative_direction)
+
+    end = _optimise(program, limits, convex.hessian, start, radius)
+    solution = _solution(limits, end, convex.negative_direction)
+    # `limits_of` may have added bounds that the program does not have.
     return solution._replace(working_set=solution.working_set[: m if program.lower is None else count])
 
 
-def _factorise(limits: Limits, wanted: Array, dependence: Array | float) -> Working:
+def _read_working_set(limits: Limits, codes: Array | None) -> _Guess:
+    if codes is None or not codes.size:
+        codes = jnp.zeros(limits.low.size, jnp.int32)
+    side = jnp.where(codes < 0, -1, 1).astype(limits.low.dtype)
+    has_limit = jnp.isfinite(limits.at(side))
+    saturated = (jnp.abs(codes) == SATURATED) & jnp.isfinite(limits.penalty) & has_limit
+    active = (((codes != 0) & has_limit) | limits.is_equality) & ~saturated
+    return _Guess(side=side, active=active, multipliers=jnp.where(saturated, side * limits.penalty, 0))
+
+
+def _first_basis(limits: Limits, active: Array, dependence: Array | float) -> Basis:
     m, n = limits.rows.shape
-    fixed = wanted[m:] if limits.has_bounds else jnp.zeros(n, bool)
-    columns, owner = basis.eliminate(dense(limits.rows), wanted[:m], fixed, dependence)
-    slots = lax.iota(jnp.int32, n)
-    slot = jnp.max(jnp.where(owner == lax.iota(jnp.int32, m)[:, None], slots, -1), axis=1)
-    return Working(columns, owner, jnp.concatenate([slot, jnp.where(owner >= m, slots, -1)])[: wanted.size])
+    fixed = active[m:] if limits.has_bounds else jnp.zeros(n, bool)
+    basis = eliminate(dense(limits.rows), active[:m], fixed, dependence)
+    return basis._replace(slot=basis.slot[: active.size])
 
 
-def _settle(limits: Limits, curvature: Curvature, iterate: DualState) -> DualState:
-    """Move to the minimiser on the working set. From a point already there, this is iterative refinement."""
-    working = iterate.working
-    error = jnp.where(iterate.side > 0, limits.high, limits.low) - limits.values(iterate.step)
-    step = iterate.step + working.columns @ jnp.where(working.free, 0, gather(error, jnp.maximum(working.owner, 0)))
-    fixed = jnp.where(working.active, 0, iterate.multipliers)
-    forces = limits.combine(fixed + iterate.added * limits.values(step))
-    slopes = (curvature @ step + iterate.gradient + forces) @ working.columns
-    step -= working.columns @ jnp.where(working.free, slopes, 0)
-    return iterate._replace(step=step, multipliers=fixed - working.by_constraint(slopes))
+def _minimise_on_working_set(limits: Limits, hessian: ShiftedHessian, iterate: DualState) -> DualState:
+    """One solve by the null-space method. From a point that is there already, it is iterative refinement.
 
+    With q for the objective, in which each inactive constraint counts with its multiplier,
 
-class Choice(NamedTuple):
-    """The next constraint to work on. An active one has a multiplier outside its interval.
-
-    `errors` is how far each active constraint is from its limit, by rounding.
+        d ← d + Y(b − Nd),    then    d ← d − ZZ'∇q(d)    and    u = −Y'∇q(d).
     """
+    basis = iterate.basis
+    residuals = limits.at(iterate.side) - limits.values(iterate.step)
+    step = iterate.step + basis.columns @ basis.by_slot(residuals)
 
-    number: Array
-    gap: Array
-    errors: Array
-    needed: Array
-
-
-def _choose(limits: Limits, iterate: DualState, least_multipliers: bool) -> Choice:
-    u, values, eps = iterate.multipliers, limits.values(iterate.step), epsilon(iterate.step)
-    above = jnp.where(u < limits.penalty, values - jnp.where(u < 0, limits.low, limits.high), 0)
-    below = jnp.where(u > -limits.penalty, values - jnp.where(u > 0, limits.high, limits.low), 0)
-    gap = jnp.maximum(above, 0) + jnp.minimum(below, 0)
-    active = iterate.working.active
-    distances = jnp.abs(values - jnp.where(jnp.where(active, iterate.side, u) > 0, limits.high, limits.low))
-    errors = jnp.where(active, distances, 0)
-    allowed = iterate.excused + (limits.looseness + 16 * eps) * norm_inf(iterate.step)
-    needless = least_multipliers & ~active & (u != 0) & (distances <= allowed + norm_inf(errors))
-    gap = jnp.where(needless, -jnp.sign(u) * jnp.finfo(u.dtype).tiny ** 0.5, gap)
-    violation = jnp.abs(gap) - allowed
-    # A multiplier caught between the ends of its interval must finish its move before any other starts.
-    entering = (u != 0) & (jnp.abs(u) < limits.penalty)
-    least, most = limits.interval(iterate.side)
-    excess = jnp.maximum(u - most, least - u) - 16 * eps * norm_inf(u)
-    urgent = jnp.where(active, excess, jnp.where(entering | needless, jnp.inf, 0))
-    score = jnp.where((urgent > 0).any(), urgent, jnp.where(active, 0, violation))
-    index = argmax(score)
-    return Choice(index, pick(gap, index), errors, (pick(score, index) > 0) & (iterate.pivots_left > 0))
+    of_inactive = jnp.where(basis.active, 0, iterate.multipliers)
+    penalty_gradient = limits.combine(of_inactive + iterate.added_curvature * limits.values(step))
+    slopes = (hessian @ step + iterate.gradient + penalty_gradient) @ basis.columns
+    step -= basis.columns @ jnp.where(basis.free, slopes, 0)
+    return iterate._replace(step=step, multipliers=of_inactive - basis.by_constraint(slopes))
 
 
-def _optimise(program: Program, limits: Limits, curvature: Curvature, start: DualState, radius: Array) -> DualState:
-    """Pivot to the solution; if that changed anything, refine it and check it once more."""
+def _optimise(program: Program, limits: Limits, hessian: ShiftedHessian, start: DualState, radius: Array) -> DualState:
+    """Pivot to the solution, in passes that each begin by solving on the working set."""
 
-    def pivot(carry: tuple[DualState, Choice]) -> tuple[DualState, Choice]:
-        iterate = _pivot(limits, curvature, *carry, radius)
-        return iterate, _choose(limits, iterate, program.least_multipliers)
+    def with_choice(iterate: DualState) -> _Pivoting:
+        return _Pivoting(iterate=iterate, choice=choose_constraint(limits, iterate, program.least_multipliers))
 
-    def sweep(carry: tuple[DualState, Array, Array]) -> tuple[DualState, Array, Array]:
-        previous, refinements, proximal_iterations = carry
-        settled = _settle(limits, curvature, previous)
-        first = _choose(limits, settled, program.least_multipliers)
-        iterate, _ = lax.while_loop(lambda inner: inner[1].needed, pivot, (settled, first))
+    def pivot_once(last: _Pivoting) -> _Pivoting:
+        return with_choice(pivot(limits, hessian, last.iterate, last.choice, radius))
+
+    def one_pass(last: _Passes) -> _Passes:
+        first = with_choice(_minimise_on_working_set(limits, hessian, last.iterate))
+        iterate = lax.while_loop(lambda state: state.choice.is_needed, pivot_once, first).iterate
+        passes_left = jnp.where(first.choice.is_needed, last.passes_left - 1, 0)
+
+        # The proximal point method: added curvature is centred on the step so far, and the program is solved again.
         length = norm_inf(iterate.step)
-        moving = norm_inf(iterate.step - previous.step) > SETTLED * length
-        proximal = iterate.convexified & (proximal_iterations > 0) & moving & (2 * length < radius)
+        is_moving = norm_inf(iterate.step - last.iterate.step) > PROXIMAL_TOL * length
+        has_room = 2 * length < radius
+        recentres = iterate.convexified & (last.proximal_iterations_left > 0) & is_moving & has_room
+        gradient = when(recentres, lambda _: _centred_gradient(program, limits, hessian, iterate), iterate.gradient)
+        return _Passes(
+            iterate=iterate._replace(gradient=gradient),
+            passes_left=jnp.where(recentres, MOST_PASSES - 1, passes_left),
+            proximal_iterations_left=last.proximal_iterations_left - 1,
+        )
 
-        def centred(_: Array) -> Array:
-            step = iterate.step
-            return program.gradient - curvature.shift * step - limits.combine(iterate.added * limits.values(step))
-
-        iterate = iterate._replace(gradient=when(proximal, centred, iterate.gradient))
-        return iterate, jnp.where(proximal, 2, jnp.where(first.needed, refinements - 1, 0)), proximal_iterations - 1
-
-    budgets = jnp.int32(3), jnp.asarray(program.proximal_iterations, jnp.int32)
-    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (start, *budgets))[0]
-
-
-def _pivot(limits: Limits, curvature: Curvature, iterate: DualState, choice: Choice, radius: Array) -> DualState:
-    """Move the chosen multiplier until its constraint holds, or until some multiplier meets a limit."""
-    working, u = iterate.working, iterate.multipliers
-    chosen, misplaced = one_hot(choice.number, u.size), pick(working.active, choice.number)
-    sign = jnp.where(choice.gap < 0, -1, 1).astype(u.dtype)
-    side = jnp.where(chosen & ~misplaced, jnp.where(u == 0, sign, jnp.sign(u)), iterate.side)
-    way = basis.approach(working.columns, working.free, limits.normal(choice.number))
-    change = sign * jnp.where(chosen, 1, -working.by_constraint(way.coordinates))
-    least, most = limits.interval(side)
-    end = jnp.where(change > 0, most, least)
-    matters = chosen | (jnp.abs(change) > epsilon(u) ** (3 / 4) * norm_inf(change))
-    room = jnp.where(matters, jnp.maximum((end - u) / change, 0), jnp.inf)
-    blocker = jnp.where(misplaced, choice.number, argmax(-room))
-    full = jnp.where(way.independent, jnp.abs(choice.gap) / way.rate, jnp.inf)
-    # A constraint that depends on the active ones inherits their rounding. Chasing that would inflate the multipliers.
-    inherited = jnp.abs(change) @ (limits.rounding + choice.errors + 16 * epsilon(u) * norm_inf(iterate.step))
-    idle = ~misplaced & ~way.independent & (pick(u, choice.number) == 0) & (jnp.abs(choice.gap) <= inherited)
-    length = jnp.where(misplaced | idle, 0, jnp.minimum(full, pick(room, blocker)))
-    possible = jnp.isfinite(length)
-    length = jnp.where(possible, length, 0)
-    adding = ~misplaced & possible & (length == full)
-    moved = u + length * change
-    blocked = one_hot(blocker, u.size) & ~adding & ~idle & possible
-    multipliers = jnp.where(blocked, jnp.where(misplaced, jnp.clip(u, least, most), end), moved)
-    excess = jnp.where(misplaced, pick(u - multipliers, blocker), 0)
-    iterate = iterate._replace(
-        step=iterate.step - jnp.where(way.independent, sign * length, 0) * way.direction,
-        multipliers=multipliers,
-        side=side,
-        excused=jnp.where(chosen & idle, 2 * inherited, iterate.excused),
-        pivots_left=jnp.where(possible, iterate.pivots_left - 1, 0),
+    passes = _Passes(
+        iterate=start,
+        passes_left=jnp.int32(MOST_PASSES),
+        proximal_iterations_left=jnp.asarray(program.proximal_iterations, jnp.int32),
     )
-    iterate = iterate._replace(working=when(adding, lambda w: w.add(choice.number, way), working))
-    dropping = (blocked & working.active).any()
-    return when(dropping, lambda current: _drop(limits, curvature, current, blocker, excess, radius), iterate)
+    return lax.while_loop(lambda state: state.passes_left > 0, one_pass, passes).iterate
 
 
-def _drop(
-    limits: Limits, model: Curvature, iterate: DualState, index: Array, excess: Array, radius: Array
-) -> DualState:
-    """Free an active constraint whose multiplier has just lost `excess`, and restore stationarity."""
-    working = iterate.working
-    slot = pick(working.slot, index)
-    vector = basis.column(working.columns, slot)
-    pushed = model @ vector + limits.combine(iterate.added * limits.values(vector))
-    coupling, found, size = pushed @ working.columns, vector @ pushed, norm_inf(vector)
-    # Missing curvature is supplied by a penalty on leaving this constraint. Its gradient is zero here.
-    noise = basis.curvature_noise(vector, model.row_sums + model.shift)
-    radius = jnp.maximum(radius, norm_inf(iterate.step))
-    force = jnp.maximum(jnp.abs(excess), norm_inf(iterate.gradient) * size)
-    force = jnp.where(force > 0, force, norm_inf(iterate.multipliers))
-    # The second term keeps the other columns, which are made conjugate to this one, from growing.
-    floor = jnp.maximum(jnp.maximum(force / radius, norm_inf(pushed)) * size, 4 * noise)
-    enough = found > jnp.maximum(noise, jnp.abs(excess) * size / (basis.OVERSHOOT * radius))
-    curvature = jnp.where(enough, found, jnp.maximum(-found, jnp.where(floor > 0, floor, epsilon(vector) ** 0.5)))
-    normal = limits.normal(index)
-    released = Working(
-        basis.release(working.columns, slot, vector, coupling, curvature),
-        jnp.where(working.owner == index, -1, working.owner),
-        jnp.where(working.slot == slot, -1, working.slot),
-    )
-    return iterate._replace(
-        working=released,
-        added=iterate.added + jnp.where(one_hot(index, iterate.added.size), curvature - found, 0),
-        gradient=iterate.gradient - (curvature - found) * (normal @ iterate.step) * normal,
-        step=iterate.step + excess / curvature * vector,
-        multipliers=iterate.multipliers - excess / curvature * released.by_constraint(coupling),
-        convexified=iterate.convexified | ~enough,
-    )
+def _centred_gradient(program: Program, limits: Limits, hessian: ShiftedHessian, iterate: DualState) -> Array:
+    """g − Ed, for the added curvature E. With it, E changes nothing of the objective's slope at this step d."""
+    along_normals = limits.combine(iterate.added_curvature * limits.values(iterate.step))
+    return program.gradient - hessian.shift * iterate.step - along_normals
 
 
 def _solution(limits: Limits, iterate: DualState, negative_direction: Array) -> Solution:
-    m, working, step = limits.m, iterate.working, iterate.step
+    """The iterate in the program's own terms. A variable on its bound lies on it exactly."""
+    m, basis, step = limits.m, iterate.basis, iterate.step
     u = jnp.clip(iterate.multipliers, *limits.interval(iterate.side))
-    saturated = ~working.active & (u != 0)
+    saturated = ~basis.active & (u != 0)
     codes = jnp.sign(u).astype(jnp.int32) * jnp.where(saturated, jnp.int32(SATURATED), jnp.int32(ACTIVE))
+
     bound_multipliers = jnp.zeros_like(step)
     if limits.has_bounds:
-        low, high, bound_multipliers = limits.low[m:], limits.high[m:], u[m:]
-        step = jnp.where(working.active[m:], jnp.where(iterate.side[m:] > 0, high, low), jnp.clip(step, low, high))
-    weights = jnp.where(working.active[:m], 1 / limits.lengths, 0)
+        bound_multipliers = u[m:]
+        low, high = limits.low[m:], limits.high[m:]
+        on_bound = jnp.where(iterate.side[m:] > 0, high, low)
+        step = jnp.where(basis.active[m:], on_bound, jnp.clip(step, low, high))
+
+    response = Response(
+        columns=basis.columns,
+        slot=basis.slot[:m],
+        owner=jnp.where(basis.owner < m, basis.owner, -1),
+        weights=jnp.where(basis.active[:m], 1 / limits.lengths, 0),
+    )
     return Solution(
         step=step,
         multipliers=u[:m] / limits.lengths,
@@ -286,5 +183,5 @@ def _solution(limits: Limits, iterate: DualState, negative_direction: Array) -> 
         elastic=saturated.any(),
         convexified=iterate.convexified,
         negative_direction=negative_direction,
-        response=Response(working.columns, working.slot[:m], jnp.where(working.owner < m, working.owner, -1), weights),
+        response=response,
     )

@@ -11,7 +11,13 @@ from jaxsqp.qp.program import Program
 
 
 class Limits(NamedTuple):
-    """All constraints as low ≤ normal'd ≤ high with unit normals: the rows, then the bounds."""
+    """All constraints as low ≤ normal'd ≤ high with unit normals: the m rows, then the bounds.
+
+    Attributes:
+        rows: the program's Jacobian, with each row divided by its entry of `lengths`.
+        penalty, rounding: the program's, for the unit normals. A bound's are ∞ and 0.
+        dependence: the program's, for each row that the first working set left out as dependent; else zero.
+    """
 
     rows: Matrix
     lengths: Array
@@ -19,7 +25,7 @@ class Limits(NamedTuple):
     high: Array
     penalty: Array
     rounding: Array
-    looseness: Array | float = 0.0
+    dependence: Array | float = 0.0
 
     @property
     def m(self) -> int:
@@ -29,25 +35,37 @@ class Limits(NamedTuple):
     def has_bounds(self) -> bool:
         return self.low.size > self.m
 
+    @property
+    def is_equality(self) -> Array:
+        return self.low == self.high
+
+    def at(self, side: Array) -> Array:
+        """The upper limit where `side` is positive, and the lower one elsewhere."""
+        return jnp.where(side > 0, self.high, self.low)
+
     def values(self, step: Array) -> Array:
+        """Ad, where A holds all the normals."""
         return jnp.concatenate([self.rows @ step, step]) if self.has_bounds else self.rows @ step
 
     def combine(self, weights: Array) -> Array:
-        """The weighted sum of the normals."""
+        """A'w, the weighted sum of the normals."""
         of_rows = weights[: self.m] @ self.rows
         return of_rows + weights[self.m :] if self.has_bounds else of_rows
 
     def normal(self, index: Array) -> Array:
         m, n = self.rows.shape
-        unit = one_hot(index - m, n).astype(self.low.dtype)
-        if m and self.has_bounds:
-            return jnp.where(index < m, row(self.rows, index), unit)
-        return row(self.rows, index) if m else unit
+        of_bound = one_hot(index - m, n).astype(self.low.dtype)
+        if not m:
+            return of_bound
+        of_row = row(self.rows, index)
+        return jnp.where(index < m, of_row, of_bound) if self.has_bounds else of_row
 
     def interval(self, side: Array) -> tuple[Array, Array]:
-        """Where each multiplier may lie while its constraint is at this side."""
-        equal = self.low == self.high
-        return jnp.where(equal | (side < 0), -self.penalty, 0), jnp.where(equal | (side > 0), self.penalty, 0)
+        """The least and the greatest value of each multiplier, while its constraint is at this side."""
+        is_equality = self.is_equality
+        least = jnp.where(is_equality | (side < 0), -self.penalty, 0)
+        most = jnp.where(is_equality | (side > 0), self.penalty, 0)
+        return least, most
 
 
 def limits_of(program: Program) -> Limits:
@@ -58,10 +76,19 @@ def limits_of(program: Program) -> Limits:
     squares = jnp.square(nonzeros(program.jacobian)).sum(axis=1)
     lengths = jnp.where(squares > jnp.finfo(squares.dtype).tiny, jnp.sqrt(squares), 1)
     high = -program.constraints / lengths
-    low = jnp.where(jnp.arange(high.size) < program.n_eq, high, -jnp.inf)
-    parts = [low, high, program.penalty * lengths, program.rounding / lengths]
-    if program.lower is not None and program.upper is not None:
-        zeros = jnp.zeros_like(program.lower)
-        bounds = (program.lower, program.upper, zeros + jnp.inf, zeros)
-        parts = [jnp.concatenate(pair) for pair in zip(parts, bounds, strict=True)]
-    return Limits(program.jacobian / lengths[:, None], lengths, *parts)
+    of_rows = Limits(
+        rows=program.jacobian / lengths[:, None],
+        lengths=lengths,
+        low=jnp.where(jnp.arange(high.size) < program.n_eq, high, -jnp.inf),
+        high=high,
+        penalty=program.penalty * lengths,
+        rounding=program.rounding / lengths,
+    )
+    if program.lower is None or program.upper is None:
+        return of_rows
+    return of_rows._replace(
+        low=jnp.concatenate([of_rows.low, program.lower]),
+        high=jnp.concatenate([of_rows.high, program.upper]),
+        penalty=jnp.concatenate([of_rows.penalty, jnp.full_like(program.lower, jnp.inf)]),
+        rounding=jnp.concatenate([of_rows.rounding, jnp.zeros_like(program.lower)]),
+    )

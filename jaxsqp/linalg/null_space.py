@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import LONG, argmax, gather, norm_inf, one_hot, pick
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import rank_tolerance
 
 # A large tableau is limited by its stores, so one pass over it makes this many exchanges.
 EXCHANGES = 3
@@ -151,7 +151,7 @@ def _exchange(
     pivot = pick(pivot_row, slot)
     pivot_column = sum((update.left * pick(update.right, slot) for update in pending), column(tableau, slot))
 
-    least_pivot = jnp.maximum(dependence, epsilon(pivot_row) ** (2 / 3) * jnp.maximum(1, norm_inf(pivot_row)))
+    least_pivot = jnp.maximum(dependence, rank_tolerance(pivot_row) * jnp.maximum(1, norm_inf(pivot_row)))
     is_independent = (index < m) & (pick(owner, slot) < 0) & (jnp.abs(pivot) > least_pivot)
     taken = one_hot(jnp.where(is_independent, slot, -1), n)
     # With the two ones added, a single outer product also gives the pivot's own row and column their new values.

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsqp.arrays import argmax, norm_inf, one_hot, pick
 from jaxsqp.linalg.null_space import Basis, column, make_conjugate, with_column
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import rank_tolerance
 
 
 class Direction(NamedTuple):
@@ -36,7 +36,7 @@ def direction_for(basis: Basis, normal: Array) -> Direction:
     of_free = jnp.where(basis.free, coordinates, 0)
     primal = basis.columns @ of_free
     rate = of_free @ of_free
-    is_independent = rate > epsilon(normal) ** (2 / 3) * norm_inf(primal)
+    is_independent = rate > rank_tolerance(normal) * norm_inf(primal)
     return Direction(coordinates=coordinates, primal=primal, rate=rate, is_independent=is_independent)
 
 

@@ -14,7 +14,7 @@ from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import Matrix, row_sums
 from jaxsqp.linalg.null_space import Basis, Queue, column
 from jaxsqp.qp.active_set.basis import normalise_column
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 # Each shift is at least three times the last, so these span 28 orders of magnitude.
 MOST_SHIFTS = 60
@@ -138,8 +138,8 @@ def _least_shift(basis: Basis, hessian: ShiftedHessian, gradient: Array, radius:
     """The τ that alone gives a step as long as the radius, and is not lost in the rounding of H. It is never zero."""
     slopes = (gradient @ basis.columns) / norm_inf(basis.columns, axis=0)
     steepest = norm_inf(jnp.where(basis.free, slopes, 0))
-    least = jnp.maximum(steepest / radius, epsilon(gradient) ** 0.8 * norm_inf(hessian.row_sums))
-    return jnp.where(least > 0, least, epsilon(gradient) ** 0.5)
+    least = jnp.maximum(steepest / radius, noise(gradient) * norm_inf(hessian.row_sums))
+    return jnp.where(least > 0, least, resolution(gradient))
 
 
 def _raise_shift(old: _Shift, failed: _Cholesky, hessian: ShiftedHessian, least: Array) -> _Shift:
@@ -148,7 +148,7 @@ def _raise_shift(old: _Shift, failed: _Cholesky, hessian: ShiftedHessian, least:
     square = vector @ vector
     rayleigh_quotient = failed.curvature / square - old.size
     # Callers follow this direction, so it must have v'Hv < −√ε|v|'|H||v|, far beyond rounding.
-    margin = curvature_rounding(vector, hessian.row_sums) * epsilon(vector) ** -0.5 / 8
+    margin = curvature_rounding(vector, hessian.row_sums) / (8 * resolution(vector))
     is_most_negative = (rayleigh_quotient < old.least_curvature) & (rayleigh_quotient * square < -margin)
     return _Shift(
         size=jnp.maximum(jnp.maximum(-2 * rayleigh_quotient, 3 * old.size), least),

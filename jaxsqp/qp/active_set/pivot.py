@@ -15,7 +15,7 @@ from jaxsqp.qp.active_set.basis import add_constraint, direction_for, drop_const
 from jaxsqp.qp.active_set.convexify import OVERSHOOT, ShiftedHessian, curvature_rounding
 from jaxsqp.qp.active_set.limits import Limits
 from jaxsqp.qp.active_set.state import DualState
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 # The error of a value or a multiplier, in units of ε times the largest one. Each is a sum that several pivots changed.
 ROUNDINGS = 16
@@ -93,7 +93,7 @@ def pivot(limits: Limits, hessian: ShiftedHessian, iterate: DualState, choice: C
     # (b) The partial step length t₁, by a ratio test; the full step length t₂; and t = min(t₁, t₂).
     least, most = limits.interval(side)
     ends = jnp.where(dual_direction > 0, most, least)
-    moves = chosen | (jnp.abs(dual_direction) > epsilon(u) ** (3 / 4) * norm_inf(dual_direction))
+    moves = chosen | (jnp.abs(dual_direction) > noise(u) * norm_inf(dual_direction))
     ratios = jnp.where(moves, jnp.maximum((ends - u) / dual_direction, 0), jnp.inf)
     blocking = jnp.where(is_dual_infeasible, choice.number, argmax(-ratios))
     partial_length = pick(ratios, blocking)
@@ -153,7 +153,7 @@ def _drop(
     slope = jnp.where(slope > 0, slope, norm_inf(iterate.multipliers))
     # With at least ‖Hv‖‖v‖, the other columns do not grow when they are made conjugate to v.
     least = jnp.maximum(jnp.maximum(slope / radius, norm_inf(product)) * length, 4 * rounding)
-    least = jnp.where(least > 0, least, epsilon(vector) ** 0.5)
+    least = jnp.where(least > 0, least, resolution(vector))
     modified = jnp.where(is_convex, curvature, jnp.maximum(-curvature, least))
 
     added, normal = modified - curvature, limits.normal(index)

@@ -1,10 +1,15 @@
 """LDL' factorisation of a sparse symmetric matrix in one fixed pivot order.
 
+It is the right-looking method. For each column k in turn, and each pair of rows i ≥ j below its diagonal,
+
+    aᵢⱼ ← aᵢⱼ − aᵢₖ·aⱼₖ/aₖₖ,    after which    dₖ = aₖₖ    and    lᵢₖ = aᵢₖ/dₖ.
+
 Every operation is listed while tracing. Short columns are eliminated entry by entry. Long ones, which lie at the top
 of the elimination tree, are left to `tiles.py`.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +23,10 @@ from jaxsqp.linalg.sparse import TooDense, add_at, take
 from jaxsqp.linalg.tiles import SIDE, Tiles, pairs
 
 # The time of a tile's update, and of clearing and finishing a tile, in updates of one entry.
-UPDATE_COST, TILE_COST = 16, 60
+UPDATE_COST = 16
+TILE_COST = 60
+# The lengths of column from which tiling is tried. The first tiles nothing.
+TILED_LENGTHS = (np.inf, 64, 32, 16, 8)
 # The most tasks in a factorisation. Each takes 16 bytes, and about 100 while compiling.
 MOST_TASKS = 2**24
 
@@ -32,109 +40,173 @@ class Factors(NamedTuple):
 
 
 def _update(_: Array, first: Array, second: Array, pivot: Array) -> Array:
+    """What column k adds to aᵢⱼ, from aᵢₖ, aⱼₖ and aₖₖ."""
     return -(first * (second / pivot))
 
 
 def _substitute(_: Array, known: Array, entry: Array) -> Array:
+    """What a solved unknown adds to another's right side, through an entry of L."""
     return -(entry * known)
 
 
 class LDL:
     """The plan for a symmetric matrix with a diagonal, and with these entries and their mirror images beside it.
 
+    The rows in `zero_diagonal` may have nothing on the diagonal, as a KKT matrix's constraints do.
+
     Attributes:
         fill: the entries of L.
         work: the time of a factorisation, in updates of one entry.
     """
 
-    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, hollow: range = range(0)) -> None:
-        self.size, self._entries = size, (rows, columns)
-        found = eliminate(size, rows, columns, hollow)
-        self.work, is_tiled = _split(found)
-        self._tree = found.reordered(np.argsort(is_tiled, kind="stable")) if is_tiled.any() else found
-        self._short, self.fill = size - int(is_tiled.sum()), size + found.rows.size
+    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range = range(0)) -> None:
+        tree = eliminate(size, rows, columns, zero_diagonal)
+        tiling = _cheapest_tiling(tree)
+        if tiling.is_tiled.any():
+            tree = tree.reordered(np.argsort(tiling.is_tiled, kind="stable"))
+        self.size = size
+        self.fill = size + tree.rows.size
+        self.work = tiling.work
+        self._tree = tree
+        self._n_short = size - int(tiling.is_tiled.sum())
+        self._rows, self._columns = rows, columns
 
     @functools.cached_property
     def _plan(self) -> "_Plan":
-        return _Plan(self._tree, self._short, *self._entries)
+        return _Plan(self._tree, self._n_short, self._rows, self._columns)
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
+        below = self.fill - self.size
         return Factors(
-            *(placeholder(size, dtype) for size in (self.fill - self.size, self.fill - self.size, self.size))
+            by_column=placeholder(below, dtype),
+            by_row=placeholder(below, dtype),
+            reciprocals=placeholder(self.size, dtype),
         )
 
     def factor(self, diagonal: Array, *entries: Array) -> Factors:
         """The factors of the matrix with these values, which may come in several parts."""
-        plan, start = self._plan, 0
+        plan = self._plan
         memory = add_at(plan.length, plan.diagonal[plan.place], diagonal)
         memory = add_at(memory, plan.padding, jnp.ones(plan.padding.size, diagonal.dtype))
+        start = 0
         for part in entries:
-            memory, start = add_at(memory, plan.entries[start:][: part.size], part), start + part.size
-        memory = run_tasks(plan.by_tiles, run_tasks(plan.by_entries, memory))
+            memory = add_at(memory, plan.entries[start : start + part.size], part)
+            start += part.size
+
+        memory = run_tasks(plan.by_entries, memory)
+        memory = run_tasks(plan.by_tiles, memory)
         reciprocals = 1 / take(memory, plan.diagonal)
         lower = take(memory, plan.lower) * take(reciprocals, plan.columns)
-        return Factors(lower, take(lower, plan.by_row), reciprocals)
+        return Factors(by_column=lower, by_row=take(lower, plan.by_row), reciprocals=reciprocals)
 
     def solve(self, factors: Factors, right: Array) -> Array:
+        """Permute, solve with L, D and L', and permute back. The tasks need one spare entry at the end."""
         plan = self._plan
-        forward = run_tasks(plan.forward, take(right, plan.order), factors.by_column)
-        return take(run_tasks(plan.backward, forward * jnp.append(factors.reciprocals, 0), factors.by_row), plan.place)
+        vector = take(right, plan.order)
+        vector = run_tasks(plan.forward, vector, factors.by_column)
+        vector = vector * jnp.append(factors.reciprocals, 0)
+        vector = run_tasks(plan.backward, vector, factors.by_row)
+        return take(vector, plan.place)
 
 
-def _split(tree: Elimination) -> tuple[int, np.ndarray]:
-    """The least work, and the columns to put in tiles for that: those of some length, and all above them."""
-    longest, updates, columns = [*tree.counts.tolist(), 0], tree.counts * (tree.counts + 1) // 2, tree.columns
+class _Tiling(NamedTuple):
+    """Which columns go in tiles, and the `LDL.work` that follows."""
+
+    is_tiled: np.ndarray
+    work: int
+    has_too_many_tasks: bool
+
+
+def _cheapest_tiling(tree: Elimination) -> _Tiling:
+    """Of those that tile each column of some length, and all above it in the tree."""
+    # The longest column of each subtree. The extra entry is the roots' parent.
+    longest = [*tree.counts.tolist(), 0]
     for column, parent in enumerate(tree.parents.tolist()):
         longest[parent] = max(longest[parent], longest[column])
-    lengths, choices = np.array(longest[:-1]), list[tuple[bool, int, np.ndarray]]()
-    for least in (np.inf, 64, 32, 16, 8):
+    lengths = np.array(longest[:-1])
+    updates = tree.counts * (tree.counts + 1) // 2
+    columns = tree.columns
+
+    tilings: list[_Tiling] = []
+    for least in TILED_LENGTHS:
         is_tiled = lengths >= least
-        if choices and (is_tiled == choices[-1][2]).all():
+        if tilings and (is_tiled == tilings[-1].is_tiled).all():
             continue
-        numbers, entries = np.cumsum(is_tiled) - 1, is_tiled[columns]
-        tiles = Tiles(int(is_tiled.sum()), numbers[tree.rows[entries]], numbers[columns[entries]])
-        short = int(updates[~is_tiled].sum())
-        work = short + UPDATE_COST * tiles.updates + TILE_COST * tiles.keys.size
-        choices.append((short + tiles.updates + SIDE * tiles.keys.size > MOST_TASKS, work, is_tiled))
-    too_many, work, is_tiled = min(choices, key=lambda choice: choice[:2])
-    if too_many:
+        renumbered = np.cumsum(is_tiled) - 1
+        in_tiles = is_tiled[columns]
+        tiles = Tiles(int(is_tiled.sum()), renumbered[tree.rows[in_tiles]], renumbered[columns[in_tiles]])
+        single_updates = int(updates[~is_tiled].sum())
+        work = single_updates + UPDATE_COST * tiles.updates + TILE_COST * tiles.keys.size
+        tasks = single_updates + tiles.updates + SIDE * tiles.keys.size
+        tilings.append(_Tiling(is_tiled=is_tiled, work=work, has_too_many_tasks=tasks > MOST_TASKS))
+
+    best = min(tilings, key=lambda tiling: (tiling.has_too_many_tasks, tiling.work))
+    if best.has_too_many_tasks:
         raise TooDense(f"factorising its KKT matrix would take {int(updates.sum()):,} multiplications")
-    return work, is_tiled
+    return best
+
+
+class _Layout:
+    """The memory holds the tiles, then the short columns' pivots, then their other entries, then a spare tile."""
+
+    def __init__(self, tree: Elimination, columns: np.ndarray, n_short: int) -> None:
+        self._size, self._n_short = tree.order.size, n_short
+        n_entries = int(tree.counts[:n_short].sum())
+        self.tiles = Tiles(self._size - n_short, tree.rows[n_entries:] - n_short, columns[n_entries:] - n_short)
+        self.first_pivot = self.tiles.keys.size * SIDE**2
+        self.length = self.first_pivot + (math.ceil((n_short + n_entries) / SIDE**2) + 1) * SIDE**2
+        self._keys = columns[:n_entries] * self._size + tree.rows[:n_entries]
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The addresses of these entries of the lower triangle."""
+        addresses = (self.first_pivot + columns).astype(np.int32)
+        tiled = columns >= self._n_short
+        addresses[tiled] = self.tiles.locate(rows[tiled] - self._n_short, columns[tiled] - self._n_short)
+        listed = ~tiled & (rows != columns)
+        keys = columns[listed] * self._size + rows[listed]
+        addresses[listed] = self.first_pivot + self._n_short + np.searchsorted(self._keys, keys)
+        return addresses
 
 
 class _Plan:
-    """The index tables. The memory holds the tiles, then the short columns' pivots and entries, then a spare tile."""
+    """The index tables and the schedules.
 
-    def __init__(self, tree: Elimination, short: int, rows: np.ndarray, columns: np.ndarray) -> None:
-        size, self.columns, self.place = tree.order.size, tree.columns, np.argsort(tree.order)
-        count = int(tree.counts[:short].sum())
-        tiles = Tiles(size - short, tree.rows[count:] - short, self.columns[count:] - short)
-        pivots, keys = tiles.keys.size * SIDE**2, self.columns[:count] * size + tree.rows[:count]
-        self.length = pivots + (-(-(short + count) // SIDE**2) + 1) * SIDE**2
+    Attributes:
+        order, place: the matrix's row for each pivot, with a spare one at the end; and the pivot for each row.
+        columns, by_row: the column of each entry of L, and the order in which the solve with L' reads them.
+        entries, diagonal, lower: the addresses of the matrix's given entries, of the pivots, and of L's entries.
+        padding: the addresses of the pivots that only fill the last tile.
+    """
 
-        def locate(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            found, tiled = (pivots + columns).astype(np.int32), columns >= short
-            found[tiled] = tiles.locate(rows[tiled] - short, columns[tiled] - short)
-            listed = ~tiled & (rows != columns)
-            found[listed] = pivots + short + np.searchsorted(keys, columns[listed] * size + rows[listed])
-            return found
+    def __init__(self, tree: Elimination, n_short: int, rows: np.ndarray, columns: np.ndarray) -> None:
+        size = tree.order.size
+        self.order = np.append(tree.order, 0)
+        self.place = np.argsort(tree.order)
+        self.columns = tree.columns
+        self.by_row = np.argsort(-tree.rows, kind="stable")
 
-        rows, columns, padding = self.place[rows], self.place[columns], np.arange(size - short, tiles.across * SIDE)
-        self.entries = locate(np.maximum(rows, columns), np.minimum(rows, columns))
-        self.diagonal, self.lower = locate(np.arange(size), np.arange(size)), locate(tree.rows, self.columns)
-        self.padding, self.order = tiles.locate(padding, padding), np.append(tree.order, 0)
+        layout = _Layout(tree, self.columns, n_short)
+        rows, columns = self.place[rows], self.place[columns]
+        self.length = layout.length
+        self.entries = layout.locate(np.maximum(rows, columns), np.minimum(rows, columns))
+        self.diagonal = layout.locate(np.arange(size), np.arange(size))
+        self.lower = layout.locate(tree.rows, self.columns)
+        padding = np.arange(size - n_short, layout.tiles.across * SIDE)
+        self.padding = layout.tiles.locate(padding, padding)
 
+        # Only a schedule for many cores needs the heights, so they are found on demand.
         height = functools.cache(lambda: heights(tree.parents))
-        first, second = pairs(tree.starts[:short], tree.counts[:short])
-        target = locate(tree.rows[first], tree.rows[second])
-        table = np.stack([target, self.lower[first], self.lower[second], self.diagonal[self.columns[first]]], axis=1)
-        self.by_entries = Schedule((Tasks(_update, table, lambda: height()[table[:, 3] - pivots]),))
-        self.by_tiles = tiles.schedule()
+        first, second = pairs(tree.starts[:n_short], tree.counts[:n_short])
+        targets = layout.locate(tree.rows[first], tree.rows[second])
+        updates = np.stack([targets, self.lower[first], self.lower[second], self.diagonal[self.columns[first]]], axis=1)
+        first_pivot = layout.first_pivot
+        self.by_entries = Schedule((Tasks(_update, updates, steps=lambda: height()[updates[:, -1] - first_pivot]),))
+        self.by_tiles = layout.tiles.schedule()
 
         # Each solved entry is subtracted from all that need it, so that no task waits for the one before.
-        self.by_row = np.argsort(-tree.rows, kind="stable")
+        # A task's addresses are its target, then the solved entry.
         down = np.stack([tree.rows, self.columns], axis=1, dtype=np.int32)
         up = down[self.by_row, ::-1]
-        self.forward = Schedule((Tasks(_substitute, down, lambda: height()[down[:, 1]]),))
-        self.backward = Schedule((Tasks(_substitute, up, lambda: size - height()[up[:, 1]]),))
+        self.forward = Schedule((Tasks(_substitute, down, steps=lambda: height()[down[:, 1]]),))
+        self.backward = Schedule((Tasks(_substitute, up, steps=lambda: size - height()[up[:, 1]]),))

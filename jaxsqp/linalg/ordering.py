@@ -1,6 +1,10 @@
-"""A pivot order that keeps the fill of a symmetric matrix low, and the pattern of its factor."""
+"""A pivot order that keeps the fill of a symmetric matrix low, and the pattern of its factor.
+
+The terms are those of Davis, Direct Methods for Sparse Linear Systems (2006), chapters 4 and 7.
+"""
 
 import array
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +16,10 @@ MOST_FILL = 2**24
 
 
 class Elimination(NamedTuple):
-    """The pattern of L below its diagonal, by columns. Column k belongs to row `order[k]` of the matrix."""
+    """The pattern of L below its diagonal, by columns. Column k belongs to row `order[k]` of the matrix.
+
+    Its `counts[k]` entries are in the rows that `rows` lists from `starts[k]` on, in ascending order.
+    """
 
     order: np.ndarray
     counts: np.ndarray
@@ -28,23 +35,26 @@ class Elimination(NamedTuple):
 
     @property
     def parents(self) -> np.ndarray:
-        """The elimination tree. A root's parent is the number of columns."""
+        """The elimination tree: a column's parent is the row of its first entry. A root's is the number of columns."""
         return np.where(self.counts > 0, np.append(self.rows, 0)[self.starts], self.order.size)
 
     def reordered(self, columns: np.ndarray) -> "Elimination":
         """The same elimination in another order, in which every column still comes before its parent."""
-        rows = np.argsort(columns)[self.rows[ranges(self.starts[columns], self.counts[columns])]]
-        return Elimination(self.order[columns], self.counts[columns], rows)
+        entries = ranges(self.starts[columns], self.counts[columns])
+        renumbered = np.argsort(columns)
+        return Elimination(order=self.order[columns], counts=self.counts[columns], rows=renumbered[self.rows[entries]])
 
 
-def eliminate(size: int, rows: np.ndarray, columns: np.ndarray, hollow: range) -> Elimination:
+def eliminate(size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> Elimination:
     """That of the symmetric matrix with these entries below its diagonal. Raises `TooDense` at too much fill.
 
-    The rows in `hollow` may have nothing on the diagonal.
+    The rows in `zero_diagonal` may have nothing on the diagonal.
     """
-    order = _postponed(_minimum_degree(size, rows, columns), rows, columns, hollow)
+    order = _minimum_degree(size, rows, columns)
+    order = _delay_zero_pivots(order, rows, columns, zero_diagonal)
     place = np.argsort(order)
-    found = _fill(order, np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns]))
+    rows, columns = place[rows], place[columns]
+    found = _symbolic_factorisation(order, np.maximum(rows, columns), np.minimum(rows, columns))
     return found.reordered(_postorder(found.parents.tolist()))
 
 
@@ -53,47 +63,66 @@ def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndar
     import scipy.sparse
     from scipy.sparse.linalg import spilu
 
-    # A dense row goes last in any good order, and would make finding one take quadratic time.
-    is_dense = np.bincount(np.r_[rows, columns], minlength=size) > max(16, 10 * size**0.5)
-    kept, diagonal = ~(is_dense[rows] | is_dense[columns]), np.arange(size)
-    places = np.r_[diagonal, rows[kept], columns[kept]], np.r_[diagonal, columns[kept], rows[kept]]
-    matrix = scipy.sparse.csc_array(
-        (np.where(places[0] == places[1], 1, 1e-30), np.array(places, np.int32)), (size, size)
-    )
+    # A dense row goes last in any good order, and would make finding one take quadratic time. The limit is AMD's.
+    degrees = np.bincount(np.r_[rows, columns], minlength=size)
+    is_dense = degrees > max(16, 10 * size**0.5)
+    kept = ~(is_dense[rows] | is_dense[columns])
+    all_rows = np.r_[np.arange(size), rows[kept], columns[kept]]
+    all_columns = np.r_[np.arange(size), columns[kept], rows[kept]]
+
+    # The identity, with entries so small that the incomplete factorisation drops them all.
+    values = np.where(all_rows == all_columns, 1, 1e-30)
+    matrix = scipy.sparse.csc_array((values, np.array([all_rows, all_columns], np.int32)), (size, size))
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return np.argsort(spilu(matrix, drop_tol=1, fill_factor=1, **options).perm_c + size * is_dense)
+    place = spilu(matrix, drop_tol=1, fill_factor=1, **options).perm_c
+    return np.argsort(place + size * is_dense)
 
 
-def _postponed(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, hollow: range) -> np.ndarray:
-    """The order with each hollow row after a neighbour of its own, whose elimination gives the row a pivot."""
-    place, kept = np.argsort(order), (rows >= hollow.start) & (rows < hollow.stop)
-    keys = np.sort(place[rows[kept]] * order.size + place[columns[kept]])
-    ranks, taken, last = list(range(0, 2 * order.size, 2)), bytearray(order.size), -1
-    for row, neighbour in zip(*(part.tolist() for part in np.divmod(keys, order.size)), strict=True):
-        if row != last and not taken[neighbour]:
-            ranks[row], taken[neighbour], last = max(2 * row, 2 * neighbour + 1), 1, row
+def _delay_zero_pivots(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
+    """The order with each row of zero diagonal after a neighbour, whose elimination gives the row a pivot.
+
+    Each such row is matched greedily to its earliest neighbour that no other has taken.
+    """
+    size, place = order.size, np.argsort(order)
+    kept = (rows >= zero_diagonal.start) & (rows < zero_diagonal.stop)
+    sorted_rows, neighbours = np.divmod(np.sort(place[rows[kept]] * size + place[columns[kept]]), size)
+    # The ranks are even, which leaves room for a row just after its neighbour.
+    ranks = list(range(0, 2 * size, 2))
+    is_taken = bytearray(size)
+    last_matched = -1
+    for row, neighbour in zip(sorted_rows.tolist(), neighbours.tolist(), strict=True):
+        if row != last_matched and not is_taken[neighbour]:
+            ranks[row] = max(2 * row, 2 * neighbour + 1)
+            is_taken[neighbour] = True
+            last_matched = row
     return order[np.argsort(ranks)]
 
 
-def _fill(order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Elimination:
-    """A column of L holds that of the matrix, and those of its children in the tree."""
+def _symbolic_factorisation(order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Elimination:
+    """The pattern of a column of L is the union of the matrix's own, and those of its children in the tree."""
     by_column = rows[np.argsort(columns, kind="stable")].tolist()
     ends = np.cumsum(np.bincount(columns, minlength=order.size)).tolist()
-    inherited: dict[int, set[int]] = {}
-    counts, found, start = [], array.array("i"), 0
-    for column, end in enumerate(ends):
-        entries = inherited.pop(column, None) or set()
-        entries.discard(column)
-        entries.update(by_column[start:end])
-        listed, start = sorted(entries), end
+    from_children: dict[int, set[int]] = {}
+    counts = []
+    all_rows = array.array("i")
+    for column, (start, end) in enumerate(itertools.pairwise([0, *ends])):
+        pattern = from_children.pop(column, None) or set()
+        pattern.discard(column)
+        pattern.update(by_column[start:end])
+        listed = sorted(pattern)
         counts.append(len(listed))
-        found.fromlist(listed)
+        all_rows.fromlist(listed)
         # The entries of one column form a full triangle in the later ones.
-        if len(found) + len(listed) * (len(listed) - 1) // 2 > MOST_FILL:
+        if len(all_rows) + len(listed) * (len(listed) - 1) // 2 > MOST_FILL:
             raise TooDense(f"the factor of its KKT matrix would have over {MOST_FILL:,} entries")
-        if listed and (other := inherited.setdefault(listed[0], entries)) is not entries:
-            other |= entries
-    return Elimination(order, np.array(counts), np.frombuffer(found, np.intc))
+        if not listed:
+            continue
+        parent = listed[0]
+        if parent in from_children:
+            from_children[parent] |= pattern
+        else:
+            from_children[parent] = pattern
+    return Elimination(order=order, counts=np.array(counts), rows=np.frombuffer(all_rows, np.intc))
 
 
 def _postorder(parents: list[int]) -> np.ndarray:
@@ -102,7 +131,8 @@ def _postorder(parents: list[int]) -> np.ndarray:
     for column, parent in enumerate(parents):
         sizes[parent] += sizes[column]
     # Going down from the roots, each subtree takes the end of the room that its parent has left.
-    ends, places = [len(parents)] * len(sizes), [0] * len(parents)
+    ends = [len(parents)] * len(sizes)
+    places = [0] * len(parents)
     for column in reversed(range(len(parents))):
         parent = parents[column]
         ends[column] = places[column] = ends[parent] - 1

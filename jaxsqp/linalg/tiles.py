@@ -1,9 +1,16 @@
 """The dense part of a sparse LDL' factorisation, in square tiles that fill the vector unit.
 
-A tile is stored transposed, so its first index is the column. It holds LD, not L.
+It is the block form of the method in `ldl.py`. For each column k of tiles, and tiles i ≥ j below its diagonal:
+
+    factor        Aₖₖ = LₖₖDₖLₖₖ'
+    substitute    Aᵢₖ ← AᵢₖLₖₖ'⁻¹
+    update        Aᵢⱼ ← Aᵢⱼ − AᵢₖDₖ⁻¹Aⱼₖ'
+
+So a finished tile holds LD, not L. A tile is stored transposed: its first index is the column.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -19,7 +26,9 @@ _RECIPROCALS = [(SIDE - 1, k) for k in range(SIDE - 1)] + [(1, 0)]
 
 
 def _factor(tile: Array) -> Array:
-    columns, reciprocals = list(tile), []
+    """LD of a diagonal tile, with 1/D beside it."""
+    columns = list(tile)
+    reciprocals = []
     for k in range(SIDE):
         reciprocals.append(1 / columns[k][k])
         multiples = columns[k] * reciprocals[k]
@@ -29,6 +38,7 @@ def _factor(tile: Array) -> Array:
 
 
 def _substitute(row: Array, diagonal: Array) -> Array:
+    """One row of AᵢₖLₖₖ'⁻¹, by forward substitution with the finished `diagonal` tile."""
     entries = list(row)
     for k in range(SIDE - 1):
         multiple = entries[k] * diagonal[_RECIPROCALS[k]]
@@ -37,6 +47,7 @@ def _substitute(row: Array, diagonal: Array) -> Array:
 
 
 def _update(_: Array, row: Array, other: Array, diagonal: Array) -> Array:
+    """One row of −AᵢₖDₖ⁻¹Aⱼₖ', where `other` is Aⱼₖ."""
     return -functools.reduce(jnp.add, (row[k] * diagonal[_RECIPROCALS[k]] * other[k] for k in range(SIDE)))
 
 
@@ -48,13 +59,23 @@ def pairs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 class Tiles:
-    """The tiles that hold these entries of a lower triangle, and its diagonal. They are numbered by columns."""
+    """The tiles that hold these entries of a lower triangle, and its diagonal. They are numbered by columns.
+
+    Attributes:
+        across: how many tiles span the matrix.
+        keys: for each tile, its column times `across` plus its row.
+        below: for each column of tiles, how many are below the diagonal.
+        updates: how many updates a factorisation takes, at most.
+    """
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
-        self.across = -(-size // SIDE)
+        self.across = math.ceil(size / SIDE)
         keys = self._key(rows, columns)
-        keys = keys[np.append(True, keys[1:] != keys[:-1])] if keys.size else keys
-        self.keys = np.union1d(keys, np.arange(self.across) * (self.across + 1))
+        if keys.size:
+            # Most entries share a tile with the one before. Dropping those first makes the sort short.
+            keys = keys[np.append(True, keys[1:] != keys[:-1])]
+        diagonal_keys = np.arange(self.across) * (self.across + 1)
+        self.keys = np.union1d(keys, diagonal_keys)
         self.below = np.bincount(self.keys // max(self.across, 1), minlength=self.across) - 1
         self.updates = int((self.below * (self.below + 1) // 2).sum())
 
@@ -63,20 +84,24 @@ class Tiles:
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these entries are in memory."""
-        return (np.searchsorted(self.keys, self._key(rows, columns)) * SIDE + columns % SIDE) * SIDE + rows % SIDE
+        tiles = np.searchsorted(self.keys, self._key(rows, columns))
+        return (tiles * SIDE + columns % SIDE) * SIDE + rows % SIDE
 
     def schedule(self) -> Schedule:
         """Each column of tiles in turn is factorised, and updates the later ones."""
         column, row = np.divmod(self.keys, max(self.across, 1))
-        diagonal, lower = np.flatnonzero(row == column), np.flatnonzero(row != column)
+        diagonal = np.flatnonzero(row == column)
+        lower = np.flatnonzero(row != column)
         first, second = pairs(diagonal + 1, self.below)
         wanted = row[second] * self.across + row[first]
         target = np.searchsorted(self.keys, wanted)
         # If no tile is there, no column has entries in both tiles, and their product is zero.
-        target, first, second = (part[self.keys[target] == wanted] for part in (target, first, second))
+        exists = self.keys[target] == wanted
+        target, first, second = target[exists], first[exists], second[exists]
 
         @functools.cache
         def levels() -> np.ndarray:
+            """For each column of tiles, the length of the longest chain of columns that must come before it."""
             found = np.zeros(self.across, int)
             for k, start in enumerate(diagonal):
                 later = row[start + 1 :][: self.below[k]]
@@ -84,17 +109,23 @@ class Tiles:
             return found
 
         def tasks(
-            k: int, function: Callable[..., Array], addresses: list[np.ndarray], by_column: tuple[bool, ...]
+            stage: int, function: Callable[..., Array], operands: list[np.ndarray], by_column: tuple[bool, ...]
         ) -> Tasks:
-            table = np.stack(addresses, axis=1, dtype=np.int32)
+            """The last operand is always the diagonal tile of the column that is being eliminated."""
+            addresses = np.stack(operands, axis=1, dtype=np.int32)
             return Tasks(
-                function, table, lambda: 3 * levels()[column[table[:, -1]]] + k, (SIDE, SIDE), by_column, k < 2
+                function=function,
+                addresses=addresses,
+                steps=lambda: 3 * levels()[column[addresses[:, -1]]] + stage,
+                shape=(SIDE, SIDE),
+                by_column=by_column,
+                replaces=function is not _update,
             )
 
         kinds = (
-            tasks(0, _factor, [diagonal], ()),
-            tasks(1, _substitute, [lower, diagonal[column[lower]]], (True, False)),
-            tasks(2, _update, [target, first, second, diagonal[column[first]]], (True, True, False, False)),
+            tasks(0, _factor, [diagonal], by_column=()),
+            tasks(1, _substitute, [lower, diagonal[column[lower]]], by_column=(True, False)),
+            tasks(2, _update, [target, first, second, diagonal[column[first]]], by_column=(True, True, False, False)),
         )
         counts = [np.bincount(column[kind.addresses[:, -1]], minlength=self.across) for kind in kinds]
-        return Schedule(kinds, np.cumsum(counts, axis=1).T)
+        return Schedule(kinds=kinds, ends=np.cumsum(counts, axis=1).T)

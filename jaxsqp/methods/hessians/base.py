@@ -40,6 +40,6 @@ class HessianModel:
 def first_state(start: Start, guess: Array) -> HessianState:
     """The warm start's matrix if it has one, and otherwise the guess."""
     if start.hessian is None:
-        return HessianState(guess, jnp.int32(0))
-    warm = (norm_inf(start.hessian) > 0) & all_finite(start.hessian)
-    return HessianState(jnp.where(warm, start.hessian, guess), warm.astype(jnp.int32))
+        return HessianState(matrix=guess, updates=jnp.int32(0))
+    is_warm = (norm_inf(start.hessian) > 0) & all_finite(start.hessian)
+    return HessianState(matrix=jnp.where(is_warm, start.hessian, guess), updates=is_warm.astype(jnp.int32))

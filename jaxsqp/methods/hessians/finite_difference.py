@@ -33,7 +33,8 @@ class FiniteDifference(HessianModel):
     def matrix(self, problem: Problem, state: State, weight: Array | float = 1.0) -> tuple[Array, Counts]:
         point = state.point
         gradient = problem.lagrangian_gradient(point, state.multipliers, weight)
-        targets = _targets(problem, point.x, self.spacing * jnp.linalg.norm(gradient + state.bound_multipliers))
+        theta = self.spacing * jnp.linalg.norm(gradient + state.bound_multipliers)
+        targets = _targets(problem, point.x, theta)
 
         def column(index: Array) -> Array:
             x = jnp.where(one_hot(index, problem.n), targets, point.x)
@@ -57,5 +58,6 @@ def _targets(problem: Problem, x: Array, theta: Array) -> Array:
     least = jnp.sqrt(epsilon(x) * size * jnp.maximum(size, jnp.abs(x)))
     theta = jnp.maximum(jnp.minimum(theta, MAX_SPACING * size), least)
     # Departure: near an upper bound the difference goes backwards, if there is more room that way.
-    above, below = problem.upper - x, x - problem.lower
-    return problem.clip(x + jnp.where((above >= theta) | (above >= below), theta, -theta))
+    room_above, room_below = problem.upper - x, x - problem.lower
+    goes_forwards = (room_above >= theta) | (room_above >= room_below)
+    return problem.clip(x + jnp.where(goes_forwards, theta, -theta))

@@ -49,40 +49,50 @@ class GarciaPalomares(HessianModel):
     first_curvature: float = FIRST_CURVATURE
 
     def init(self, problem: Problem, start: Start) -> HessianState:
-        n, identity = problem.n, jnp.eye(problem.n + problem.m, dtype=start.point.x.dtype)
-        memory = Memory(identity[n:], identity, jnp.int32(0), jnp.bool_(False))
+        n = problem.n
+        identity = jnp.eye(n + problem.m, dtype=start.point.x.dtype)
+        memory = Memory(border=identity[n:], weighting=identity, age=jnp.int32(0), second_phase=jnp.bool_(False))
         return first_state(start, self.first_curvature * identity[:n, :n])._replace(memory=memory)
 
     def update(
         self, problem: Problem, state: State, new: Point, multipliers: Array, weight: Array | float = 1.0
     ) -> HessianState:
         assert state.hessian is not None
-        old, n, m = state.point, problem.n, problem.m
-        corner, updates, (border, weighting, age, was_second) = state.hessian
-        identity = jnp.eye(n + m, dtype=corner.dtype)
-        second = was_second | (jnp.linalg.norm(new.x - old.x) <= self.switch_length)
-        switching = second & ~was_second
-        weighting, age = jnp.where(switching, identity, weighting), jnp.where(switching, 0, age)
-        matrix = jnp.concatenate([jnp.concatenate([corner, border[:, :n].T], axis=1), border])
+        old, stored, memory = state.point, state.hessian, state.hessian.memory
+        n, m = problem.n, problem.m
+        identity = jnp.eye(n + m, dtype=old.x.dtype)
+        top = jnp.concatenate([stored.matrix, memory.border[:, :n].T], axis=1)
+        matrix = jnp.concatenate([top, memory.border])
+
+        # The first short step begins the second phase, with C = I.
+        second_phase = memory.second_phase | (jnp.linalg.norm(new.x - old.x) <= self.switch_length)
+        is_switching = second_phase & ~memory.second_phase
+        weighting = jnp.where(is_switching, identity, memory.weighting)
+        age = jnp.where(is_switching, 0, memory.age) + 1
 
         def gradient(point: Point, u: Array) -> Array:
+            """∇L in z = (x, u)."""
             return jnp.concatenate([problem.lagrangian_gradient(point, u, weight), point.constraints])
 
-        # In the first phase u is held at its new value, and the rows of H beyond G are left alone.
-        before = jnp.where(second, state.multipliers, multipliers)
-        step = jnp.concatenate([new.x - old.x, multipliers - before])
-        error = gradient(new, multipliers) - gradient(old, before) - matrix @ step
-        error = jnp.where(second | (jnp.arange(n + m) < n), error, 0)
+        # s and w = y − Hs. In the first phase u is held at its new value, and the rows of H beyond G are left alone.
+        old_multipliers = jnp.where(second_phase, state.multipliers, multipliers)
+        step = jnp.concatenate([new.x - old.x, multipliers - old_multipliers])
+        error = gradient(new, multipliers) - gradient(old, old_multipliers) - matrix @ step
+        error = jnp.where(second_phase | (jnp.arange(n + m) < n), error, 0)
         matrix, weighting = rank_two_update(matrix, weighting, step, error, self.relaxation)
 
         # The paper gives C's period, n + m, for the whole of H. For G alone it is taken to be n.
-        reset = age + 1 >= jnp.where(second, n + m, n)
-        memory = Memory(matrix[n:], jnp.where(reset, identity, weighting), jnp.where(reset, 0, age + 1), second)
-        # Departure: over a step of a few roundings the change in the gradient is noise, and updates nothing.
-        moved = jnp.any(jnp.abs(new.x - old.x) > 100 * epsilon(old.x) * jnp.abs(old.x))
-        return choose(
-            moved & all_finite(matrix, weighting), HessianState(matrix[:n, :n], updates + 1, memory), state.hessian
+        resets = age >= jnp.where(second_phase, n + m, n)
+        memory = Memory(
+            border=matrix[n:],
+            weighting=jnp.where(resets, identity, weighting),
+            age=jnp.where(resets, 0, age),
+            second_phase=second_phase,
         )
+        updated = HessianState(matrix=matrix[:n, :n], updates=stored.updates + 1, memory=memory)
+        # Departure: over a step of a few roundings the change in the gradient is noise, and updates nothing.
+        has_moved = jnp.any(jnp.abs(new.x - old.x) > 100 * epsilon(old.x) * jnp.abs(old.x))
+        return choose(has_moved & all_finite(matrix, weighting), updated, stored)
 
 
 def rank_two_update(matrix: Array, weighting: Array, step: Array, error: Array, t: float) -> tuple[Array, Array]:

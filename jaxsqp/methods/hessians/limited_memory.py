@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, choose, one_hot, pick
+from jaxsqp.methods.hessians.bfgs import damped_change
 
+# How many pairs are kept. Nocedal and Wright advise 3 to 20.
 KEPT = 10
 
 
@@ -24,27 +26,34 @@ class Pairs(NamedTuple):
     @classmethod
     def none(cls, x: Array) -> "Pairs":
         blank = jnp.zeros((KEPT, x.size), x.dtype)
-        return cls(blank, blank, jnp.ones((), x.dtype), jnp.concatenate([blank, blank]))
+        return cls(steps=blank, changes=blank, scale=jnp.ones((), x.dtype), low_rank=jnp.concatenate([blank, blank]))
 
     def updated(self, step: Array, change: Array) -> "Pairs":
-        """With one more pair, damped by Powell's rule so that the model stays positive definite."""
-        image = _product(self.scale, self.low_rank, step)
-        expected, seen = step @ image, step @ change
-        share = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
-        change = share * change + (1 - share) * image
-        steps, changes = (jnp.vstack([old[1:], new]) for old, new in ((self.steps, step), (self.changes, change)))
+        """With one more pair (s, y), damped by Powell's rule so that the model stays positive definite.
+
+        The model is built again from B = (s'y/s's)·I, by the unrolled BFGS formula: each pair in turn adds
+        bb' − aa', where b = y/√(s'y) and a = Bs/√(s'Bs).
+        """
+        change = damped_change(step, change, _product(self.scale, self.low_rank, step))
+        steps = jnp.vstack([self.steps[1:], step])
+        changes = jnp.vstack([self.changes[1:], change])
         scale = (step @ change) / (step @ step)
 
-        def add(k: Array, low_rank: Array) -> Array:
+        def add_pair(k: Array, low_rank: Array) -> Array:
             s, y = pick(steps, k), pick(changes, k)
-            image = _product(scale, low_rank, s)
-            rows = [jnp.where(s @ y > 0, u * lax.rsqrt(s @ u), 0) for u in (y, image)]
-            return low_rank + sum(one_hot(k + half * KEPT, 2 * KEPT)[:, None] * row for half, row in enumerate(rows))
+            product = _product(scale, low_rank, s)
+            exists = s @ y > 0
+            b = jnp.where(exists, y * lax.rsqrt(s @ y), 0)
+            a = jnp.where(exists, product * lax.rsqrt(s @ product), 0)
+            return low_rank + one_hot(k, 2 * KEPT)[:, None] * b + one_hot(KEPT + k, 2 * KEPT)[:, None] * a
 
-        low_rank = lax.fori_loop(jnp.int32(0), jnp.int32(KEPT), add, jnp.zeros_like(self.low_rank))
-        return choose(all_finite(scale, low_rank) & (scale > 0), Pairs(steps, changes, scale, low_rank), self)
+        low_rank = lax.fori_loop(jnp.int32(0), jnp.int32(KEPT), add_pair, jnp.zeros_like(self.low_rank))
+        new = Pairs(steps=steps, changes=changes, scale=scale, low_rank=low_rank)
+        return choose(all_finite(scale, low_rank) & (scale > 0), new, self)
 
 
 def _product(scale: Array, low_rank: Array, vector: Array) -> Array:
+    """Bv, for the model of `Pairs`."""
     weights = low_rank @ vector
-    return scale * vector + jnp.where(jnp.arange(2 * KEPT) < KEPT, weights, -weights) @ low_rank
+    signed = jnp.where(jnp.arange(2 * KEPT) < KEPT, weights, -weights)
+    return scale * vector + signed @ low_rank

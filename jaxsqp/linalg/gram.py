@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp.arrays import one_hot, pick, when
-from jaxsqp.tolerances import epsilon
+from jaxsqp.arrays import when
+from jaxsqp.linalg.gram_schmidt import orthonormalise
+from jaxsqp.tolerances import rank_tolerance
 
 
 class Gram(NamedTuple):
@@ -27,33 +28,20 @@ class Gram(NamedTuple):
         return values - (self.left_null_space @ values) @ self.left_null_space
 
     def solve(self, right: Array) -> Array:
-        """The shortest u that brings JJ'u nearest to `right`."""
+        """The shortest u that brings JJ'u nearest to `right`: PT'TP·right, where P is `project`."""
         return self.project((self.transform @ self.project(right)) @ self.transform)
 
 
 def factorise(jacobian: Array) -> Gram:
+    """Gram-Schmidt on the rows of [J I]. Each ends as (t'J, t'), and for a dependent row t'J = 0."""
     m, n = jacobian.shape
-    # The same row operations, applied to the identity, give T.
-    rows, independent = _orthonormalise(jnp.concatenate([jacobian, jnp.eye(m, dtype=jacobian.dtype)], axis=1), n)
-    transform, left_null_space = (jnp.where(kept[:, None], rows[:, n:], 0) for kept in (independent, ~independent))
+    augmented = jnp.concatenate([jacobian, jnp.eye(m, dtype=jacobian.dtype)], axis=1)
+    least_squares = rank_tolerance(jacobian) ** 2 * jnp.sum(jacobian * jacobian, axis=1)
+    found = orthonormalise(augmented, least_squares, width=n)
+    combinations, independent = found.rows[:, n:], found.independent
+    null_vectors = jnp.where(independent[:, None], 0, combinations)
     return Gram(
-        transform, when(~independent.all(), lambda raw: _orthonormalise(raw, m)[0], left_null_space), independent
+        transform=jnp.where(independent[:, None], combinations, 0),
+        left_null_space=when(~independent.all(), lambda rows: orthonormalise(rows, 0.0).rows, null_vectors),
+        independent=independent,
     )
-
-
-def _orthonormalise(rows: Array, width: int) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt on the first `width` columns. A row of which only rounding is left is skipped."""
-    count = len(rows)
-    tolerances = epsilon(rows) ** 0.6 * jnp.linalg.norm(rows[:, :width], axis=1)
-
-    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        current, independent = carry
-        row, chosen = pick(current, index), one_hot(index, count)
-        length = jnp.linalg.norm(row[:width])
-        new = length > pick(tolerances, index)
-        unit = row / jnp.where(new, length, 1)
-        projections = jnp.where(new & (lax.iota(jnp.int32, count) > index), current[:, :width] @ unit[:width], 0)
-        return jnp.where(chosen[:, None], unit, current - projections[:, None] * unit), independent | (chosen & new)
-
-    start = (rows, jnp.zeros(count, bool))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), eliminate, start) if count else start

@@ -1,115 +1,127 @@
 """QR factorisations of matrices whose columns may be dependent. A matrix is passed as its columns, one in each row."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, norm_inf, one_hot, pick
-from jaxsqp.tolerances import epsilon
+from jaxsqp.arrays import norm_inf
+from jaxsqp.linalg.gram_schmidt import orthonormalise
+from jaxsqp.tolerances import epsilon, noise
 
-# Up to this many columns the loop is unrolled, so that each pass skips the columns that are done.
+# Up to this many columns the loops are unrolled, so that each pass skips the columns that are done.
 MOST_UNROLLED = 8
 # Beyond either size LAPACK is faster, and the solve runs through XLA anyway.
-MOST_COLUMNS, MOST_ENTRIES = 48, 400_000
+MOST_COLUMNS = 48
+MOST_ENTRIES = 400_000
 # A tall matrix is factorised in blocks of about this many entries, which stay in the cache.
 BLOCK_ENTRIES = 2**15
 
 
-def rank_tolerance(like: Array) -> float:
-    """A column depends on others if no more than this share of it is left outside their span."""
-    return epsilon(like) ** 0.8
+class Triangular(NamedTuple):
+    """R and Q'b, for A = QR. Then ‖Ax + b‖² and ‖Rx + Q'b‖² differ by a constant."""
+
+    factor: Array
+    right: Array
+
+
+def column_tolerance(like: Array) -> float:
+    """The rank tolerance for the columns of a fit's Jacobian, which is tighter than the `rank_tolerance` of rows.
+
+    To leave out a constraint that is nearly dependent costs only that much feasibility. To leave out a column can
+    raise the cost by any amount, because its coefficient may be huge. A cubic in t from 2,000 to 2,001 has a last
+    pivot of 3e-12: with `rank_tolerance` its fit ends at 1,500 times the least cost, and with the whole `noise` it
+    has no standard errors. The floor, which acts in float32, is above the rounding of the elimination itself.
+    """
+    return max(noise(like) / 6, 24 * epsilon(like))
 
 
 def safe_norm(vector: Array) -> Array:
     """The Euclidean norm. Behind a small pivot, a solution can be so long that its square overflows."""
-    largest = jnp.maximum(norm_inf(vector), epsilon(vector) ** 4)
+    largest = jnp.maximum(norm_inf(vector), jnp.finfo(vector.dtype).tiny)
     return largest * jnp.linalg.norm(vector * (1 / largest))
 
 
-def triangularise(columns: Array, right: Array) -> tuple[Array, Array]:
-    """R and Q'b, for A = QR, by modified Gram-Schmidt. A column that depends on earlier ones gets zeros in both."""
+def triangularise(columns: Array, right: Array) -> Triangular:
+    """By modified Gram-Schmidt on [A b]. A column that depends on earlier ones gets zeros in R's row and in Q'b."""
     n = len(columns)
     is_large = n > MOST_COLUMNS or columns.size > MOST_ENTRIES
-    rest = _householder(columns, right) if is_large else jnp.concatenate([columns, right[None]])
-    least = rank_tolerance(rest) ** 2 * jnp.sum(rest[:n] * rest[:n], axis=1) + jnp.finfo(rest.dtype).tiny
-    if n > MOST_COLUMNS:
-        # Householder's factor is kept unless a column is dependent, for which its reflection is arbitrary.
-        top = jnp.pad(rest.T, ((0, n + 1 - rest.shape[1]), (0, 0)))[:n]
-        factor = lax.cond(jnp.all(jnp.diagonal(top) ** 2 > least), lambda: top, lambda: _rolled(rest, least))
+    augmented = _householder(columns, right) if is_large else jnp.concatenate([columns, right[None]])
+    squares = jnp.sum(augmented[:n] * augmented[:n], axis=1)
+    least_squares = column_tolerance(columns) ** 2 * squares + jnp.finfo(squares.dtype).tiny
+
+    def by_gram_schmidt() -> Array:
+        found = orthonormalise(augmented, jnp.pad(least_squares, (0, 1)), steps=n, with_coefficients=True)
+        assert found.coefficients is not None
+        return found.coefficients[:n]
+
+    if n <= MOST_UNROLLED:
+        factor = _unrolled_gram_schmidt(augmented, least_squares)
+    elif n <= MOST_COLUMNS:
+        factor = by_gram_schmidt()
     else:
-        factor = (_unrolled if n <= MOST_UNROLLED else _rolled)(rest, least)
-    return factor[:, :n], factor[:, n]
+        # Householder's factor is kept unless a column is dependent, for which its reflection is arbitrary.
+        by_householder = jnp.pad(augmented.T, ((0, n + 1 - augmented.shape[1]), (0, 0)))[:n]
+        has_full_rank = jnp.all(jnp.diagonal(by_householder) ** 2 > least_squares)
+        factor = lax.cond(has_full_rank, lambda: by_householder, by_gram_schmidt)
+    return Triangular(factor=factor[:, :n], right=factor[:, n])
 
 
 def _householder(columns: Array, right: Array) -> Array:
-    """The triangular factor of [A b], as columns. Of a tall matrix only one block at a time is copied."""
+    """The triangular factor of [A b], as columns. A tall matrix's is that of its blocks' factors, stacked."""
     n, m = columns.shape
     height = max(BLOCK_ENTRIES // n, 8 * n)
 
-    def rows(start: Array | int, count: int) -> Array:
-        return jnp.concatenate([lax.dynamic_slice_in_dim(part, start, count, 1) for part in (columns, right[None])]).T
+    def block(start: Array | int, count: int) -> Array:
+        parts = [lax.dynamic_slice_in_dim(part, start, count, 1) for part in (columns, right[None])]
+        return jnp.concatenate(parts).T
 
     if m < 2 * height:
-        return jnp.linalg.qr(rows(0, m), mode="r").T
-    blocks = lax.map(lambda start: jnp.linalg.qr(rows(start, height), mode="r"), height * np.arange(m // height))
-    stacked = jnp.concatenate([blocks.reshape(-1, n + 1), rows(m - m % height, m % height)])
+        return jnp.linalg.qr(block(0, m), mode="r").T
+    whole_blocks, left_over = divmod(m, height)
+    factors = lax.map(lambda start: jnp.linalg.qr(block(start, height), mode="r"), height * np.arange(whole_blocks))
+    stacked = jnp.concatenate([factors.reshape(-1, n + 1), block(m - left_over, left_over)])
     return jnp.linalg.qr(stacked, mode="r").T
 
 
-def _unrolled(rest: Array, least: Array) -> Array:
+def _unrolled_gram_schmidt(remainders: Array, least_squares: Array) -> Array:
+    """The coefficients of `orthonormalise`, with its loop unrolled. MEASURED"""
     rows = []
-    for k in range(least.size):
-        products = rest @ rest[0]
-        inverse = jnp.where(products[0] > least[k], lax.rsqrt(products[0]), 0)
-        rows.append(jnp.pad(products * inverse, (k, 0)))
-        rest = rest[1:] - (products[1:] * inverse * inverse)[:, None] * rest[0]
+    for k in range(least_squares.size):
+        pivot_column = remainders[0]
+        products = remainders @ pivot_column
+        inverse_norm = jnp.where(products[0] > least_squares[k], lax.rsqrt(products[0]), 0)
+        rows.append(jnp.pad(products * inverse_norm, (k, 0)))
+        remainders = remainders[1:] - (products[1:] * inverse_norm * inverse_norm)[:, None] * pivot_column
     return jnp.stack(rows)
-
-
-def _rolled(rest: Array, least: Array) -> Array:
-    places = lax.iota(jnp.int32, len(rest))
-
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        column = pick(rest, k)
-        products = rest @ column
-        inverse = jnp.where(pick(products, k) > pick(least, k), lax.rsqrt(pick(products, k)), 0)
-        row = jnp.where(places >= k, products * inverse, 0)
-        return rest - (row * inverse)[:, None] * column, row
-
-    return lax.scan(eliminate, rest, places[:-1])[1]
 
 
 def substitute(factor: Array, right: Array, *, transposed: bool = False) -> Array:
     """The solution of Ru = b, or of R'u = b, with zero for each unknown whose pivot is zero."""
-    n, pivots = right.size, jnp.sum(jnp.where(np.eye(right.size, dtype=bool), factor, 0), axis=1)
+    n = right.size
+    on_diagonal = np.eye(n, dtype=bool)
+    pivots = jnp.sum(jnp.where(on_diagonal, factor, 0), axis=1)
     if n > MOST_UNROLLED:
-        regular = jnp.where(np.eye(n, dtype=bool) & (pivots == 0), 1, factor)
-        found = lax.linalg.triangular_solve(regular, right[:, None], left_side=True, transpose_a=transposed)[:, 0]
-        return jnp.where(pivots == 0, 0, found)
-    inverses, entries = jnp.where(pivots == 0, 0, 1 / pivots), []
+        regular = jnp.where(on_diagonal & (pivots == 0), 1, factor)
+        found = lax.linalg.triangular_solve(regular, right[:, None], left_side=True, transpose_a=transposed)
+        return jnp.where(pivots == 0, 0, found[:, 0])
+    reciprocals = jnp.where(pivots == 0, 0, 1 / pivots)
+    unknowns = {}
     for k in range(n) if transposed else reversed(range(n)):
-        entries.append(right[k] * inverses[k])
-        right = right - entries[-1] * (factor[k] if transposed else factor[:, k])
-    return jnp.stack(entries if transposed else entries[::-1])
+        unknowns[k] = right[k] * reciprocals[k]
+        right = right - unknowns[k] * (factor[k] if transposed else factor[:, k])
+    return jnp.stack([unknowns[k] for k in range(n)])
 
 
 def split_space(matrix: Array, directions: Array, tolerance: float) -> tuple[Array, Array]:
     """Combine the rows of `directions` into those that `matrix` maps to orthonormal vectors, and those it maps to zero.
 
-    This is Gram-Schmidt with column pivoting, so it reveals the rank. Each answer has the shape of `directions`,
-    with zeros in the rows that belong to the other.
+    This is QR with column pivoting, on their images. Each answer has the shape of `directions`, with zeros in the
+    rows that belong to the other.
     """
-    count, width = len(directions), len(matrix)
-
-    def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, taken = carry
-        squares = jnp.where(taken, 0, jnp.sum(rows[:, :width] ** 2, axis=1))
-        index = argmax(squares)
-        new = pick(squares, index) > tolerance**2
-        unit = jnp.where(new, pick(rows, index) * lax.rsqrt(pick(squares, index)), 0)
-        chosen, shares = one_hot(index, count) & new, jnp.where(taken, 0, rows[:, :width] @ unit[:width])
-        return jnp.where(chosen[:, None], unit, rows - shares[:, None] * unit), taken | chosen
-
-    first = jnp.concatenate([directions @ matrix.T, directions], axis=1), jnp.zeros(count, bool)
-    rows, taken = lax.fori_loop(jnp.int32(0), jnp.int32(min(count, width)), eliminate, first)
-    return jnp.where(taken[:, None], rows[:, width:], 0), jnp.where(taken[:, None], 0, rows[:, width:])
+    width = len(matrix)
+    with_images = jnp.concatenate([directions @ matrix.T, directions], axis=1)
+    found = orthonormalise(with_images, tolerance**2, width=width, steps=min(len(directions), width), pivoting=True)
+    combined, independent = found.rows[:, width:], found.independent[:, None]
+    return jnp.where(independent, combined, 0), jnp.where(independent, 0, combined)

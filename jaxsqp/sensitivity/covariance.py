@@ -16,7 +16,7 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.execution.layout import lay_out, solver_settings
 from jaxsqp.frontend import losses
 from jaxsqp.frontend.size import fits_dense
-from jaxsqp.linalg.qr import rank_tolerance, split_space, triangularise
+from jaxsqp.linalg.qr import column_tolerance as rank_tolerance, split_space, triangularise
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.problem import Point
 from jaxsqp.model.residuals import fit_of, loss_scale, residual_jacobian

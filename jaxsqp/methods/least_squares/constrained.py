@@ -1,44 +1,57 @@
 """SQP for a fit with constraints: its Hessian is the damped Gauss-Newton matrix for as long as that makes progress."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
-from jaxsqp.linalg.qr import triangularise
 from jaxsqp.methods.hessians import HESSIANS
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, damped_step, first_sizes, next_radius
 from jaxsqp.methods.sqp import SQP
 from jaxsqp.methods.state import Counts, Info, Start, State
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, linearise
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import coarse
 
-# The Lagrangian's own Hessian follows a step that changed the cost by less than this share, if it was not damped,
-# or by less than the second, if it was.
-LARGE_RESIDUAL, SLOW_CHANGE = 0.2, 1e-3
+# The Lagrangian's own Hessian follows an undamped step that changed the cost by less than this share, as in the
+# hybrid method of Fletcher and Xu (1987),
+LARGE_RESIDUAL = 0.2
+# or a damped one that changed it by less than this.
+SLOW_CHANGE = 1e-3
 # The line search makes steps shorter still. More damping would pass for curvature in the KKT test.
 LEAST_RADIUS = 1e-3
+# The ρ with which a step that the line search shortened counts. It halves the radius.
+SHORTENED_RATIO = 0.1
 
 
-class Damping(NamedTuple):
-    """What the method keeps besides SQP's memory.
+class Memory(NamedTuple):
+    """SQP's memory, and what this method keeps besides.
 
     Attributes:
         sizes: the least size of each variable, or zero before the first step. One that is `given` stays at one.
         second_order: whether the next step takes the Lagrangian's own Hessian.
-        settled: whether the last step was negligible. A close fit has a small gradient well before that.
+        is_close: whether the last step was negligible. A close fit has a small gradient well before that.
     """
 
+    sqp: Any
     sizes: Array
     given: Array
     radius: Array
     second_order: Array
-    settled: Array
+    is_close: Array
     tol: Array
+
+
+class LocalModel(NamedTuple):
+    """B and λ for the subproblem's matrix B + λ·diag(sizes)⁻²; the next `Memory.sizes`; and the work."""
+
+    matrix: Array
+    damping: Array
+    least_sizes: Array
+    counts: Counts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,56 +62,88 @@ class GaussNewton(SQP):
 
     def init(self, problem: Problem, start: Start) -> State:
         state, x = super().init(problem, start), start.point.x
-        given, radius = jnp.broadcast_to(start.given_sizes, x.shape), jnp.full((), FIRST_RADIUS, x.dtype)
-        no, tol = jnp.bool_(False), jnp.asarray(start.tol, x.dtype)
-        return state._replace(memory=(state.memory, Damping(jnp.zeros_like(x), given, radius, no, no, tol)))
+        memory = Memory(
+            sqp=state.memory,
+            sizes=jnp.zeros_like(x),
+            given=jnp.broadcast_to(start.given_sizes, x.shape),
+            radius=jnp.full((), FIRST_RADIUS, x.dtype),
+            second_order=jnp.bool_(False),
+            is_close=jnp.bool_(False),
+            tol=jnp.asarray(start.tol, x.dtype),
+        )
+        return state._replace(memory=memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        inner, old = state.memory
-        state = state._replace(memory=inner, passes=state.passes & old.settled)
-        point, recovery, nothing = state.point, state.memory.recovery, Counts().plus(Counts())
-        weight = (~recovery.restoring).astype(point.x.dtype)
+        old, point = state.memory, state.point
+        state = state._replace(memory=old.sqp, passes=state.passes & old.is_close)
+        recovery = old.sqp.recovery
+
+        def exact() -> LocalModel:
+            objective_weight = (~recovery.restoring).astype(point.x.dtype)
+            hessian, counts = HESSIANS[self.hessian].matrix(problem, state, objective_weight)
+            undamped = jnp.zeros_like(point.fun)
+            return LocalModel(matrix=hessian, damping=undamped, least_sizes=old.sizes, counts=Counts().plus(counts))
+
         # Recovery and the search for negative curvature need the constraints' curvature too.
         second_order = old.second_order | state.passes | recovery.restoring | recovery.follows_curvature
+        model = lax.cond(second_order, exact, lambda: _gauss_newton(problem, state, old))
+        sizes = current_sizes(problem, point.x, jnp.where(model.least_sizes > 0, model.least_sizes, 1), old.given)
+        new, info = self.step_with(problem, state, model.matrix + jnp.diag(model.damping / sizes**2), model.counts)
 
-        def measured() -> tuple[Array, Array, Array, Counts]:
-            hessian, counts = HESSIANS[self.hessian].matrix(problem, state, weight)
-            return hessian, jnp.zeros_like(point.fun), old.sizes, nothing.plus(counts)
-
-        def gauss_newton() -> tuple[Array, Array, Array, Counts]:
-            return *_gauss_newton(problem, state, old), nothing.plus(Counts(n_grad=1))
-
-        matrix, damping, least_sizes, counts = lax.cond(second_order, measured, gauss_newton)
-        sizes = current_sizes(problem, point.x, jnp.where(least_sizes > 0, least_sizes, 1), old.given)
-        new, info = self.step_with(problem, state, matrix + jnp.diag(damping / sizes**2), counts)
-
-        move, change = new.point.x - point.x, new.point.fun - point.fun
-        slope, curvature = point.gradient @ move, move @ (matrix @ move) / 2
-        # The constraints may raise the cost, so the model is judged by its error and not by the fall.
-        ratio = 1 - (change - slope - curvature) / jnp.maximum(jnp.abs(slope + curvature), curvature)
-        radius = next_radius(old.radius, jnp.linalg.norm(move / sizes), jnp.where(info.step_size < 1, 0.1, ratio))
+        move = new.point.x - point.x
+        ratio = jnp.where(info.step_size < 1, SHORTENED_RATIO, _agreement(point, new.point, model.matrix))
+        radius = next_radius(old.radius, jnp.linalg.norm(move / sizes), ratio)
         radius = jnp.maximum(radius, jnp.maximum(old.radius / 4, LEAST_RADIUS))
-        slow = jnp.abs(change) <= jnp.where(damping > 0, SLOW_CHANGE, LARGE_RESIDUAL) * point.fun
-        settled = jnp.all(jnp.abs(move) <= old.tol**0.75 * sizes)
-        radius = jnp.where(second_order, old.radius, radius)
-        memory = old._replace(sizes=least_sizes, radius=radius, second_order=slow, settled=settled)
-        new = new._replace(memory=(new.memory, memory), may_stop=new.may_stop & second_order, is_close=settled)
-        return new, info._replace(record=info.record | {"damping": damping, "hessian": second_order})
+        least_change = jnp.where(model.damping > 0, SLOW_CHANGE, LARGE_RESIDUAL) * point.fun
+        is_close = jnp.all(jnp.abs(move) <= old.tol**0.75 * sizes)
+        memory = old._replace(
+            sqp=new.memory,
+            sizes=model.least_sizes,
+            radius=jnp.where(second_order, old.radius, radius),
+            second_order=jnp.abs(new.point.fun - point.fun) <= least_change,
+            is_close=is_close,
+        )
+        new = new._replace(memory=memory, may_stop=new.may_stop & second_order, is_close=is_close)
+        return new, info._replace(record=info.record | {"damping": model.damping, "hessian": second_order})
 
 
-def _gauss_newton(problem: Problem, state: State, old: Damping) -> tuple[Array, Array, Array]:
-    """J'J; the damping that keeps a step along the active constraints within the radius; and the least sizes."""
-    point = state.point
-    jacobian, residuals = linearise(problem, point.x, evaluate(problem, point.x)[1])
+def _agreement(old: Point, new: Point, matrix: Array) -> Array:
+    """ρ = 1 − (the model's error)/(the change that it predicted).
+
+    That is the usual ratio where the model falls. But the constraints may raise the cost, or leave it level.
+    """
+    move = new.x - old.x
+    linear_term = old.gradient @ move
+    quadratic_term = move @ (matrix @ move) / 2
+    error = new.fun - old.fun - linear_term - quadratic_term
+    return 1 - error / jnp.maximum(jnp.abs(linear_term + quadratic_term), quadratic_term)
+
+
+def _gauss_newton(problem: Problem, state: State, memory: Memory) -> LocalModel:
+    """J'J, with the damping that keeps a step along the active constraints within the radius."""
+    x = state.point.x
+    _, residuals = evaluate(problem, x)
+    jacobian, residuals = linearise(problem, x, residuals)
     columns = jacobian.T
-    first = first_sizes(point.x, jnp.linalg.norm(columns, axis=1), jnp.linalg.norm(residuals))
-    old = old._replace(sizes=jnp.where(old.sizes > 0, old.sizes, first))
-    sizes, (factor, right) = current_sizes(problem, point.x, old.sizes, old.given), triangularise(columns, residuals)
-    # The active constraints enter as heavily weighted residuals, which is accurate enough to choose the damping.
-    normals, active = point.jacobian * sizes, problem.is_equality | (state.multipliers > 0)
-    lengths, heavy = norm_inf(normals, axis=1), norm_inf(factor * sizes) * epsilon(sizes) ** -0.2
-    rows = jnp.concatenate(
-        [jnp.where((active & (lengths > 0))[:, None], normals * (heavy / lengths)[:, None], 0), factor * sizes]
+    first = first_sizes(x, jnp.linalg.norm(columns, axis=1), jnp.linalg.norm(residuals))
+    least_sizes = jnp.where(memory.sizes > 0, memory.sizes, first)
+    sizes = current_sizes(problem, x, least_sizes, memory.given)
+    model = Factored.of(columns, residuals)
+    return LocalModel(
+        matrix=model.factor.T @ model.factor,
+        damping=damped_step(_along_constraints(problem, state, model.scaled(sizes), sizes), memory.radius).damping,
+        least_sizes=least_sizes,
+        counts=Counts().plus(Counts(n_grad=1)),
     )
-    along = triangularise(jnp.where((state.bound_multipliers == 0)[:, None], rows.T, 0), jnp.pad(right, (problem.m, 0)))
-    return factor.T @ factor, damped_step(Factored(*along), old.radius).damping, old.sizes
+
+
+def _along_constraints(problem: Problem, state: State, model: Factored, sizes: Array) -> Factored:
+    """The method of weighting: active constraints enter as heavy residuals. That suffices to choose the damping."""
+    normals = state.point.jacobian * sizes
+    lengths = norm_inf(normals, axis=1)
+    is_active = (problem.is_equality | (state.multipliers > 0)) & (lengths > 0)
+    weight = norm_inf(model.factor) / coarse(sizes)
+    heavy_rows = jnp.where(is_active[:, None], normals * (weight / lengths)[:, None], 0)
+    is_free = state.bound_multipliers == 0
+    columns = jnp.where(is_free[:, None], jnp.concatenate([heavy_rows, model.factor]).T, 0)
+    return Factored.of(columns, jnp.pad(model.right, (problem.m, 0)))

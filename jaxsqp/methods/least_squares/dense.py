@@ -6,48 +6,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, choose, norm_inf, pick, when
+from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.qr import safe_norm, substitute, triangularise
-from jaxsqp.methods.least_squares.quadratic import StepBounds, Turn, equilibrating_scales
-
-# After so many squarings, eigenvalues that differ by a billionth of the largest have been told apart.
-SQUARINGS = 34
+from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
 
 
 class Factored(NamedTuple):
-    """The `Quadratic` ‖Ru + c‖²/2."""
+    """The `Quadratic` ‖Ru + c‖²/2, in which B = R'R and g = R'c. `factor` is R, and `right` is c."""
 
     factor: Array
     right: Array
+
+    @classmethod
+    def of(cls, columns: Array, residuals: Array) -> "Factored":
+        """That of ‖Ju + r‖²/2, from the columns of J."""
+        found = triangularise(columns, residuals)
+        return cls(factor=found.factor, right=found.right)
 
     @property
     def gradient(self) -> Array:
         return self.right @ self.factor
 
     def scaled(self, sizes: Array) -> "Factored":
-        return Factored(self.factor * sizes, self.right)
+        return self._replace(factor=self.factor * sizes)
 
     def product(self, step: Array) -> Array:
         return (self.factor @ step) @ self.factor
 
-    def fall(self, step: Array) -> Array:
+    def decrease(self, step: Array) -> Array:
         change = self.factor @ step
         return -change @ (self.right + change / 2)
 
-    def removable(self) -> tuple[Array, Array]:
-        squares = self.right @ self.right
-        return squares, squares
+    def decrement(self) -> Decrement:
+        exact = self.right @ self.right
+        return Decrement(estimate=exact, upper_bound=exact)
 
     def blank_factors(self) -> Array:
         return self.factor
 
     def minimiser(self, damping: Array, fixed: Array, current: Array) -> tuple[Array, Array]:
-        """By the QR factors of R stacked on √λ·I."""
-        diagonal = jnp.where(np.eye(fixed.size, dtype=bool), jnp.sqrt(damping), 0)
-        columns = jnp.where(fixed[:, None], 0, jnp.concatenate([self.factor.T, diagonal], axis=1))
-        right = jnp.pad(self.right + self.factor @ jnp.where(fixed, current, 0), (0, fixed.size))
-        damped, projected = triangularise(columns, right)
-        return damped, -substitute(damped, projected)
+        """By the QR factors of R stacked on √λ·I (Nocedal and Wright, 2006, section 10.3)."""
+        root = jnp.where(np.eye(fixed.size, dtype=bool), jnp.sqrt(damping), 0)
+        columns = jnp.where(fixed[:, None], 0, jnp.concatenate([self.factor.T, root], axis=1))
+        residuals = self.right + self.factor @ jnp.where(fixed, current, 0)
+        damped = triangularise(columns, jnp.pad(residuals, (0, fixed.size)))
+        return damped.factor, -substitute(damped.factor, damped.right)
 
     def solve(self, factors: Array, right: Array) -> Array:
         return substitute(factors, substitute(factors, right, transposed=True))
@@ -55,34 +58,12 @@ class Factored(NamedTuple):
     def inverse_norm(self, factors: Array, vector: Array) -> Array:
         return safe_norm(substitute(factors, vector, transposed=True))
 
-    def with_hessian(
-        self, hessian: Array, gradient: Array, free: Array, box: StepBounds, look: Array, error: float
-    ) -> tuple["Factored", Turn]:
-        identity = np.eye(free.size, dtype=bool)
+    def newton(self, hessian: Array, gradient: Array, free: Array, error: float) -> Newton:
+        """R is the Hessian's Cholesky factor, and c solves R'c = g."""
         hessian = jnp.where(free[:, None] & free, hessian, 0)
-        factor = lax.linalg.cholesky(jnp.where(identity & ~free, 1, hessian), symmetrize_input=False).T
-        pivots, diagonal = (jnp.sum(jnp.where(identity, matrix, 0), axis=1) for matrix in (factor, hessian))
-        # Where a pivot is not well above the Hessian's error, the Jacobian's factor is the more accurate model.
-        definite = jnp.all(pivots * pivots > 1e3 * error * diagonal)
+        padded = jnp.where(np.eye(free.size, dtype=bool) & ~free, 1, hessian)
+        factor = lax.linalg.cholesky(padded, symmetrize_input=False).T
+        is_definite = jnp.all(jnp.square(diagonal(factor)) > LEAST_PIVOT * error * diagonal(hessian))
         factor = jnp.where(free[:, None], factor, 0)
-        newton = Factored(factor, substitute(factor, gradient, transposed=True))
-
-        def turn(_: Turn) -> Turn:
-            scales = equilibrating_scales(norm_inf(hessian, axis=1))
-            return Turn.along(
-                _lowest_eigenvector(hessian * scales[:, None] * scales), scales, hessian, gradient, box, error
-            )
-
-        return choose(definite, newton, self), when(look & ~definite, turn, Turn.none(gradient))
-
-
-def _lowest_eigenvector(matrix: Array) -> Array:
-    """By repeated squaring, which native code can do."""
-    shifted = jnp.where(np.eye(len(matrix), dtype=bool), jnp.abs(matrix).sum(axis=1).max() + 1, 0) - matrix
-
-    def square(_: Array, power: Array) -> Array:
-        power = power @ power
-        return power * (1 / norm_inf(power))
-
-    power = lax.fori_loop(0, SQUARINGS, square, shifted)
-    return pick(power, argmax(norm_inf(power, axis=1)))
+        model = Factored(factor=factor, right=substitute(factor, gradient, transposed=True))
+        return Newton(model=model, hessian=hessian, is_definite=is_definite)

@@ -7,26 +7,56 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, when
-from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.base import Method
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS
 from jaxsqp.methods.hessians import HESSIANS
 from jaxsqp.methods.least_squares.dense import Factored
-from jaxsqp.methods.least_squares.quadratic import Quadratic, Turn
-from jaxsqp.methods.least_squares.search import Linearisation, Region, box_of, free_variables, search
+from jaxsqp.methods.least_squares.linearisation import Linearisation, free_variables
+from jaxsqp.methods.least_squares.negative_curvature import CurvatureStep, StepBounds, curvature_step
+from jaxsqp.methods.least_squares.quadratic import Quadratic
+from jaxsqp.methods.least_squares.search import MEASURABLE, Outcome, Search, step_bounds
 from jaxsqp.methods.least_squares.sparse import Normal
 from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
 from jaxsqp.methods.state import Counts, Info, Start, State
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import fit_of
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.result import RUNNING, Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, resolution
 
-# The Hessian is taken when Gauss-Newton can remove less than this share of the cost, or the last step removed less
-# than the second. It is searched for negative curvature when either share is below the third.
-LARGE_RESIDUAL, SLOW_FALL, NEARLY_STATIONARY = 1e-2, 1e-3, 1e-5
+# The Hessian is taken when Gauss-Newton can remove less than this share of the cost,
+LARGE_RESIDUAL = 1e-2
+# or the last step removed less than this.
+SLOW_DECREASE = 1e-3
+# It is searched for negative curvature when either share is below this.
+NEARLY_STATIONARY = 1e-5
 # The solve has stalled after so many steps in a row, too short to show in the cost, that were no shorter than before.
 MOST_NOISY_STEPS = 3
+# Each refusal quarters the radius, so a search can come back from this one with a few trials to spare.
+LARGEST_RADIUS = 4.0 ** (MOST_TRIALS - 8)
+
+
+class Progress(NamedTuple):
+    """Whether the steps still get anywhere, once the cost's values are too coarse to say.
+
+    Attributes:
+        last_cost: the cost when it last fell by a measurable amount.
+        least_predicted: the least decrease that has been predicted since then.
+        noisy_steps: how many steps in a row have improved on neither.
+    """
+
+    last_cost: Array
+    least_predicted: Array
+    noisy_steps: Array
+
+    def after(self, found: Outcome, cost_rounding: Array) -> "Progress":
+        has_fallen = found.point.fun < self.last_cost - MEASURABLE * cost_rounding
+        is_shorter = found.predicted < 0.9 * self.least_predicted
+        return Progress(
+            last_cost=jnp.where(has_fallen, found.point.fun, self.last_cost),
+            least_predicted=jnp.where(has_fallen, jnp.inf, jnp.minimum(found.predicted, self.least_predicted)),
+            noisy_steps=jnp.where(has_fallen | is_shorter, 0, self.noisy_steps + 1),
+        )
 
 
 class Memory(NamedTuple):
@@ -35,9 +65,7 @@ class Memory(NamedTuple):
     Attributes:
         linear: the residuals' linearisation at the point. The first step does nothing but find it.
         sizes: the least size of each variable. One that the user has `given` does not grow with the variable.
-        fall: the share of the cost that the last step removed.
-        last_cost: the cost when it last fell by well over its rounding error.
-        least_predicted: the least fall that has been predicted since then.
+        decrease: the share of the cost that the last step removed.
     """
 
     linear: Linearisation
@@ -46,15 +74,22 @@ class Memory(NamedTuple):
     given: Array
     tol: Array
     radius: Array
-    fall: Array
-    last_cost: Array
-    least_predicted: Array
-    noisy_steps: Array
+    decrease: Array
+    progress: Progress
+
+
+class LocalModel(NamedTuple):
+    """The model in the relative step; any negative curvature, and whether that was looked for; and the work."""
+
+    quadratic: Quadratic
+    curvature_step: CurvatureStep
+    is_examined: Array
+    counts: Counts
 
 
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt(Method):
-    """A trust-region method for a fit whose only constraints are bounds.
+    """A trust-region method for a fit whose only constraints are bounds (Nocedal and Wright, 2006, section 10.3).
 
     Attributes:
         hessian: where second derivatives come from: `"exact"` or `"finite-difference"`.
@@ -65,86 +100,126 @@ class LevenbergMarquardt(Method):
     may_rescale: ClassVar[bool] = True
 
     def init(self, problem: Problem, start: Start) -> State:
-        x, one = start.point.x, jnp.ones_like(start.point.fun)
-        linear = Linearisation(self._blank(problem, jnp.zeros_like(x)), jnp.zeros_like(x), jnp.zeros_like(one))
-        given = jnp.broadcast_to(start.given_sizes, x.shape)
-        sizes, tol = jnp.ones_like(x), start.tol * one
-        radius, unknown = FIRST_RADIUS * one, jnp.inf * one
+        point = start.point
+        zeros, one = jnp.zeros_like(point.x), jnp.ones_like(point.fun)
         memory = Memory(
-            linear, jnp.bool_(False), sizes, given, tol, radius, one, start.point.fun, unknown, jnp.int32(0)
+            linear=Linearisation(model=self._blank(problem, zeros), column_norms=zeros, residual_norm=0 * one),
+            started=jnp.bool_(False),
+            sizes=jnp.ones_like(point.x),
+            given=jnp.broadcast_to(start.given_sizes, point.x.shape),
+            tol=start.tol * one,
+            radius=FIRST_RADIUS * one,
+            decrease=one,
+            progress=Progress(last_cost=point.fun, least_predicted=jnp.inf * one, noisy_steps=jnp.int32(0)),
         )
-        return State(start.point, start.multipliers, jnp.zeros_like(x), memory=memory, may_stop=False)
+        return State(point=point, multipliers=start.multipliers, bound_multipliers=zeros, memory=memory, may_stop=False)
 
     def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
-        return Factored(jnp.outer(zeros, zeros), zeros)
+        return Factored(factor=jnp.outer(zeros, zeros), right=zeros)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         old, point = state.memory, state.point
         sizes = current_sizes(problem, point.x, old.sizes, old.given)
-        model, turn, examined, counts = self._model(problem, state, sizes)
-        noise = old.linear.cost_rounding(point)
-        # A step must be long enough to show in the cost, even if the start is far too small.
-        shortest = 100 * noise / jnp.linalg.norm(model.gradient)
-        radius = jnp.where(shortest > old.radius, jnp.minimum(shortest, epsilon(noise) ** -2), old.radius)
-        negligible = jnp.where(state.passes, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0)
-        found = search(problem, point, model, turn, Region(sizes, radius, noise, negligible), old.linear, ~old.started)
-        new, linear, moved = found.point, found.linear, found.accepted & old.started
+        box = step_bounds(problem, point.x, sizes)
+        model = self._model(problem, state, sizes, box)
+        cost_rounding = old.linear.cost_rounding(point)
+        radius = _measurable_radius(old.radius, model.quadratic, cost_rounding)
+        found = Search(
+            problem=problem,
+            start=point,
+            linear=old.linear,
+            model=model.quadratic,
+            curvature_step=model.curvature_step,
+            box=box,
+            sizes=sizes,
+            cost_rounding=cost_rounding,
+            negligible=jnp.where(state.passes, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0),
+            stays=~old.started,
+        ).run(radius)
+        new, linear = found.point, found.linear
 
-        measured = new.fun < old.last_cost - 10 * noise
-        shorter = measured | (found.predicted < 0.9 * old.least_predicted)
-        memory = old._replace(
-            linear=linear,
+        after_first = old._replace(
+            started=jnp.bool_(True), sizes=first_sizes(point.x, linear.column_norms, linear.residual_norm)
+        )
+        after_later = old._replace(
             radius=jnp.where(found.radius == radius, old.radius, found.radius),
-            fall=(point.fun - new.fun) / point.fun,
-            last_cost=jnp.where(measured, new.fun, old.last_cost),
-            least_predicted=jnp.where(measured, jnp.inf, jnp.minimum(found.predicted, old.least_predicted)),
-            noisy_steps=jnp.where(shorter, 0, old.noisy_steps + 1),
+            decrease=(point.fun - new.fun) / point.fun,
+            progress=old.progress.after(found, cost_rounding),
         )
-        first = old._replace(
-            linear=linear,
-            started=jnp.bool_(True),
-            sizes=first_sizes(point.x, linear.column_norms, linear.residual_norm),
-        )
-        memory = choose(old.started, memory, first)
-        status = jnp.where(found.finite, jnp.int32(Status.STALLED), jnp.int32(Status.NONFINITE))
-        status = jnp.where(found.accepted & (memory.noisy_steps < MOST_NOISY_STEPS), RUNNING, status)
+        memory = choose(old.started, after_later, after_first)._replace(linear=linear)
 
+        has_moved = found.accepted & old.started
+        was_tiny = has_moved & _is_tiny_step(point, new, sizes, old.tol)
+        is_stationary = linear.model.decrement().upper_bound <= linear.negligible(new.x, old.tol) ** 2
         # Where the Jacobian is singular at the solution, only the steps show convergence.
-        tiny = jnp.all(jnp.abs(new.x - point.x) <= old.tol * jnp.maximum(jnp.abs(new.x), old.tol**0.5 * sizes))
-        settled = linear.model.removable()[1] <= linear.negligible(new.x, old.tol) ** 2
-        settled |= moved & tiny & (found.damping == 0)
-        settled |= moved & (found.predicted <= old.tol**2 * point.fun)
+        promised_nothing = has_moved & (found.predicted <= old.tol**2 * point.fun)
+        is_close = is_stationary | (was_tiny & (found.damping == 0)) | promised_nothing
         # A fit that leaves nothing but rounding, or whose last step removed most of the cost, is at no saddle.
-        no_saddle = (examined & ~found.turned) | linear.is_exact(new.x) | (moved & tiny & (memory.fall > 0.5))
-        record = {"radius": radius, "damping": found.damping, "hessian": jnp.add(*counts[1:3]) > 0}
-        record["negative_curvature"] = found.turned
+        is_exact = linear.is_exact(new.x) | (was_tiny & (memory.decrease > 0.5))
+        is_no_saddle = is_exact | (model.is_examined & ~found.follows_curvature)
+
+        goes_on = found.accepted & (memory.progress.noisy_steps < MOST_NOISY_STEPS)
+        failure = jnp.where(found.finite, jnp.int32(Status.STALLED), jnp.int32(Status.NONFINITE))
         info = Info(
-            moved.astype(noise.dtype),
-            0 * noise,
-            counts.plus(found.counts),
-            record,
-            status,
-            linear.curvature(problem, new.x),
+            step_size=has_moved.astype(radius.dtype),
+            penalty=0 * cost_rounding,
+            counts=model.counts.plus(found.counts),
+            record={
+                "radius": radius,
+                "damping": found.damping,
+                "hessian": jnp.add(model.counts.n_grad, model.counts.n_hess) > 0,
+                "negative_curvature": found.follows_curvature,
+            },
+            status=jnp.where(goes_on, RUNNING, failure),
+            curvature=linear.curvature(problem, new.x),
         )
-        return state._replace(point=new, memory=memory, may_stop=no_saddle, is_close=settled), info
+        return state._replace(point=new, memory=memory, may_stop=is_no_saddle, is_close=is_close), info
 
-    def _model(self, problem: Problem, state: State, sizes: Array) -> tuple[Quadratic, Turn, Array, Counts]:
-        """The model in the relative step; any negative curvature, and whether that was looked for; and the work."""
+    def _model(self, problem: Problem, state: State, sizes: Array, box: StepBounds) -> LocalModel:
+        """Gauss-Newton's; or where that is slow, Newton's if the Hessian is clearly positive definite."""
         old, point = state.memory, state.point
-        linear, error = old.linear, epsilon(sizes) ** (1 if self.hessian == "exact" else 0.5)
-        removable = linear.model.removable()[0] / linear.residual_norm**2
-        wanted = old.started & ((removable < LARGE_RESIDUAL) | (old.fall < SLOW_FALL)) & ~linear.is_exact(point.x)
-        look = jnp.minimum(removable, old.fall) < NEARLY_STATIONARY
+        removable_share = old.linear.model.decrement().estimate / old.linear.residual_norm**2
+        is_slow = (removable_share < LARGE_RESIDUAL) | (old.decrease < SLOW_DECREASE)
+        takes_hessian = old.started & is_slow & ~old.linear.is_exact(point.x)
+        may_be_saddle = jnp.minimum(removable_share, old.decrease) < NEARLY_STATIONARY
+        error = epsilon(sizes) if self.hessian == "exact" else resolution(sizes)
 
-        def improve(plain: tuple[Quadratic, Turn, Counts]) -> tuple[Quadratic, Turn, Counts]:
+        def with_hessian(plain: LocalModel) -> LocalModel:
             hessian, counts = HESSIANS[self.hessian].matrix(problem, state)
-            hessian, gradient = hessian * sizes[:, None] * sizes, point.gradient * sizes
-            free, box = free_variables(problem, point), box_of(problem, point.x, sizes)
-            return *plain[0].with_hessian(hessian, gradient, free, box, look, error), plain[2].plus(counts)
+            gradient = point.gradient * sizes
+            free = free_variables(problem, point)
+            newton = plain.quadratic.newton(hessian * sizes[:, None] * sizes, gradient, free, error)
+            return LocalModel(
+                quadratic=choose(newton.is_definite, newton.model, plain.quadratic),
+                curvature_step=when(
+                    may_be_saddle & ~newton.is_definite,
+                    lambda _: curvature_step(newton.hessian, gradient, box, error),
+                    plain.curvature_step,
+                ),
+                is_examined=may_be_saddle,
+                counts=plain.counts.plus(counts),
+            )
 
-        plain = linear.model.scaled(sizes), Turn.none(sizes), Counts().plus(Counts())
-        model, turn, counts = when(wanted, improve, plain)
-        return model, turn, wanted & look, counts
+        gauss_newton = LocalModel(
+            quadratic=old.linear.model.scaled(sizes),
+            curvature_step=CurvatureStep.none(sizes),
+            is_examined=jnp.bool_(False),
+            counts=Counts().plus(Counts()),
+        )
+        return when(takes_hessian, with_hessian, gauss_newton)
+
+
+def _measurable_radius(radius: Array, model: Quadratic, cost_rounding: Array) -> Array:
+    """The radius, raised until a step can show clearly in the cost. A start may be far too small for that."""
+    shortest = 10 * MEASURABLE * cost_rounding / jnp.linalg.norm(model.gradient)
+    # The square of a step must stay far from overflow.
+    largest = min(LARGEST_RADIUS, float(jnp.finfo(radius.dtype).max) ** (1 / 3))
+    return jnp.where(shortest > radius, jnp.minimum(shortest, largest), radius)
+
+
+def _is_tiny_step(old: Point, new: Point, sizes: Array, tol: Array) -> Array:
+    """Whether no variable moved by more than tol of itself. One near zero counts as √tol of its size."""
+    return jnp.all(jnp.abs(new.x - old.x) <= tol * jnp.maximum(jnp.abs(new.x), tol**0.5 * sizes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,9 +229,5 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
     needs_sparse: ClassVar[bool] = True
 
     def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
-        patterns = (
-            structure_of(problem.functions.model).hessian,
-            fit_of(problem.functions).residuals.sparsity.patterns[0],
-        )
-        matrix, jacobian = (Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern) for pattern in patterns)
-        return Normal(matrix, zeros, jacobian, zeros, jnp.zeros((), zeros.dtype))
+        jacobian = fit_of(problem.functions).residuals.sparsity.patterns.jacobian
+        return Normal.blank(jacobian, structure_of(problem.functions.model).hessian, zeros)

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.qr import safe_norm
-from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds
+from jaxsqp.methods.least_squares.negative_curvature import StepBounds
+from jaxsqp.methods.least_squares.quadratic import Quadratic
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import fit_of, linear_variables
 
 FIRST_RADIUS = 0.3
-# The region grows after a step that gains this share of what the model predicted.
+# The region grows after a step that gains over the first share of what the model predicted, and shrinks after one that
+# gains under the second (Nocedal and Wright, 2006, Algorithm 4.1).
 GOOD_RATIO = 0.75
+POOR_RATIO = 0.25
 # It grows faster if the prediction was right to this share.
 EXACT_MODEL = 1e-3
 # A step may exceed the radius by this factor, which saves factorisations.
@@ -32,12 +35,23 @@ MOST_CAREFUL_PASSES = 16
 
 
 class Step(NamedTuple):
-    """A step u, the damping λ that gave it, the model's fall, and the factors of B + λI where u is free."""
+    """A step u, the damping λ that gave it, the model's decrease, and the factors of B + λI where u is free."""
 
     relative: Array
     damping: Array
     predicted: Array
     factors: Any
+
+
+class _Pass(NamedTuple):
+    """The state of `damped_step`. `step` is within the box, and the `fixed` variables are on its faces."""
+
+    step: Array
+    damping: Array
+    fixed: Array
+    factors: Any
+    count: Array
+    goes_on: Array
 
 
 def first_sizes(x: Array, column_norms: Array, residual_norm: Array) -> Array:
@@ -54,36 +68,64 @@ def current_sizes(problem: Problem, x: Array, first: Array, given: Array) -> Arr
 
 
 def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
-    """From the length of a step, and the ratio of the cost's fall to the model's, which may be NaN."""
+    """From the length of a step, and the ratio ρ of the cost's decrease to the model's, which may be NaN."""
     # Faster growth than doubling costs convergence from far starts, unless the model is all but exact.
-    grown = jnp.maximum(radius, jnp.where(jnp.abs(ratio - 1) < EXACT_MODEL, 10, 2) * length)
-    return jnp.where(ratio > GOOD_RATIO, grown, jnp.where(ratio > 0.25, radius, length / jnp.where(ratio > 0, 2, 4)))
+    growth = jnp.where(jnp.abs(ratio - 1) < EXACT_MODEL, 10, 2)
+    grown = jnp.maximum(radius, growth * length)
+    shrunk = length / jnp.where(ratio > 0, 2, 4)
+    return jnp.where(ratio > GOOD_RATIO, grown, jnp.where(ratio > POOR_RATIO, radius, shrunk))
 
 
 def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None) -> Step:
-    """Raise λ by Newton's method on 1/‖u(λ)‖ until the step fits the radius, then fix what leaves the box."""
+    """Raise λ from zero until u = −(B + λI)⁻¹g fits the radius Δ, then fix what leaves the box.
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        current, damping, fixed, count, *_ = carry
-        damped, free = model.minimiser(damping, fixed, current)
-        length = safe_norm(free)
-        too_long = length > RADIUS_SLACK * radius
-        slope = model.inverse_norm(damped, free / length)
-        damping = jnp.where(too_long, damping + (length / radius - 1) / slope / slope, damping)
-        target = jnp.where(fixed, current, free * jnp.where(too_long, radius / length, 1))
-        again = too_long & (count < MOST_PASSES)
-        if box is None:
-            return target, damping, fixed, count + 1, damped, again
-        inside = jnp.clip(target, *box)
-        outside = (inside != target) & ~again
-        shares = jnp.where(outside, (inside - current) / (target - current), 1)
-        share = jnp.where(count < MOST_CAREFUL_PASSES, jnp.min(shares), 1)
-        blocked = outside & (shares <= share)
-        moved = jnp.where(blocked | (share == 1), inside, current + share * (target - current))
-        again, moved = again | (outside.any() & (count < MOST_PASSES)), jnp.where(again, current, moved)
-        return moved, damping, fixed | blocked, count + 1, damped, again
+    λ follows Newton's method on 1/‖u(λ)‖ = 1/Δ (Nocedal and Wright, 2006, Algorithm 4.3):
 
-    zeros = jnp.zeros_like(model.gradient)
-    first = zeros, jnp.zeros_like(radius), zeros != 0, jnp.int32(0), model.blank_factors(), jnp.bool_(True)
-    relative, damping, _, _, damped, _ = lax.while_loop(lambda carry: carry[-1], improve, first)
-    return Step(relative, damping, model.fall(relative), damped)
+        λ ← λ + (‖u‖/Δ − 1) · u'u / u'(B + λI)⁻¹u
+    """
+
+    def one_pass(last: _Pass) -> _Pass:
+        factors, free_step = model.minimiser(last.damping, last.fixed, last.step)
+        length = safe_norm(free_step)
+        is_too_long = length > RADIUS_SLACK * radius
+        inverse_norm = model.inverse_norm(factors, free_step / length)
+        raised = last.damping + (length / radius - 1) / inverse_norm / inverse_norm
+        # If the passes run out, a step that is still too long is cut to the radius.
+        shortened = free_step * jnp.where(is_too_long, radius / length, 1)
+        unbounded = _Pass(
+            step=jnp.where(last.fixed, last.step, shortened),
+            damping=jnp.where(is_too_long, raised, last.damping),
+            fixed=last.fixed,
+            factors=factors,
+            count=last.count + 1,
+            goes_on=is_too_long & (last.count < MOST_PASSES),
+        )
+        return unbounded if box is None else _stop_at_bounds(last, unbounded, box)
+
+    first = _Pass(
+        step=jnp.zeros_like(model.gradient),
+        damping=jnp.zeros_like(radius),
+        fixed=jnp.zeros(model.gradient.shape, bool),
+        factors=model.blank_factors(),
+        count=jnp.int32(0),
+        goes_on=jnp.bool_(True),
+    )
+    last = lax.while_loop(lambda state: state.goes_on, one_pass, first)
+    return Step(relative=last.step, damping=last.damping, predicted=model.decrease(last.step), factors=last.factors)
+
+
+def _stop_at_bounds(last: _Pass, unbounded: _Pass, box: StepBounds) -> _Pass:
+    """Once λ is found, go from the last step towards the new one as far as the first bound, and fix that variable."""
+    current, target = last.step, unbounded.step
+    is_too_long = unbounded.goes_on
+    clipped = box.clip(target)
+    outside = (clipped != target) & ~is_too_long
+    fractions = jnp.where(outside, (clipped - current) / (target - current), 1)
+    fraction = jnp.where(last.count < MOST_CAREFUL_PASSES, jnp.min(fractions), 1)
+    blocking = outside & (fractions <= fraction)
+    moved = jnp.where(blocking | (fraction == 1), clipped, current + fraction * (target - current))
+    return unbounded._replace(
+        step=jnp.where(is_too_long, current, moved),
+        fixed=last.fixed | blocking,
+        goes_on=is_too_long | (outside.any() & (last.count < MOST_PASSES)),
+    )

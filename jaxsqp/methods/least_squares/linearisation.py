@@ -1,0 +1,76 @@
+"""The Gauss-Newton model ‖Jd + r‖²/2 at a point, and what it says of rounding errors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.linalg.matrices import diagonal
+from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.least_squares.dense import Factored
+from jaxsqp.methods.least_squares.quadratic import Quadratic
+from jaxsqp.methods.least_squares.sparse import Normal
+from jaxsqp.model.curvature import Curvature
+from jaxsqp.model.problem import Point, Problem
+from jaxsqp.model.residuals import linearise
+from jaxsqp.model.sparse import structure_of
+from jaxsqp.tolerances import epsilon
+
+
+class Linearisation(NamedTuple):
+    """The model in the free variables, and the norms of all the Jacobian's columns and of r."""
+
+    model: Quadratic
+    column_norms: Array
+    residual_norm: Array
+
+    def rounding(self, x: Array) -> Array:
+        """εΣ‖Jⱼ‖|xⱼ|: the error in r, in norm, that rounding x can cause."""
+        return epsilon(x) * (self.column_norms @ jnp.abs(x))
+
+    def cost_rounding(self, point: Point) -> Array:
+        """The error of the sum itself, and the r'δr that an error δr in the residuals adds, each with a margin."""
+        return 10 * epsilon(point.x) * point.fun + 4 * self.rounding(point.x) * self.residual_norm
+
+    def is_exact(self, x: Array) -> Array:
+        """Whether the residuals are hardly more than rounding."""
+        return self.residual_norm <= 100 * self.rounding(x)
+
+    def negligible(self, x: Array, tol: Array) -> Array:
+        """A change in r this small moves no variable by more than about tol·√m of its standard error."""
+        return tol * self.residual_norm + self.rounding(x)
+
+    def curvature(self, problem: Problem, x: Array) -> Curvature:
+        """Bounds for H = J'J, from |Hᵢⱼ| ≤ ‖Jᵢ‖‖Jⱼ‖. The gradient's own terms, |J|'|r|, are rounded too."""
+        norms = self.column_norms
+        return Curvature(
+            diagonal=norms**2,
+            over_sizes=norms * (norms @ problem.local_sizes(x)),
+            over_x=norms * (norms @ jnp.abs(x) + self.residual_norm),
+        )
+
+
+def free_variables(problem: Problem, point: Point) -> Array:
+    """All but those that the gradient holds against a bound, and those whose bounds are equal."""
+    if not problem.has_bounds:
+        return jnp.ones(problem.n, bool)
+    at_lower, at_upper = point.x <= problem.lower, point.x >= problem.upper
+    is_held = (at_lower & (point.gradient > 0)) | (at_upper & (point.gradient < 0))
+    return ~(is_held | (at_lower & at_upper))
+
+
+def linearise_at(problem: Problem, point: Point, residuals: Array) -> tuple[Point, Linearisation]:
+    """The point with its gradient J'r, and the model there."""
+    jacobian, weighted = linearise(problem, point.x, residuals)
+    model: Quadratic
+    if isinstance(jacobian, Sparse):
+        point = point._replace(gradient=weighted @ jacobian)
+        whole = Normal.of(jacobian, weighted, point.gradient, structure_of(problem.functions.model).hessian)
+        model = whole.restricted(free_variables(problem, point))
+        column_norms = jnp.sqrt(diagonal(whole.matrix))
+    else:
+        columns = jacobian.T
+        point = point._replace(gradient=columns @ weighted)
+        model = Factored.of(jnp.where(free_variables(problem, point)[:, None], columns, 0), weighted)
+        column_norms = jnp.linalg.norm(columns, axis=1)
+    return point, Linearisation(model=model, column_norms=column_norms, residual_norm=jnp.linalg.norm(weighted))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, when
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.globalization.line_search import search
+from jaxsqp.methods.globalization.line_search import Outcome, search
 from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.papers.exact_merit import MeritScaling, exact_merit, measure_scaling
 from jaxsqp.methods.state import Counts, Info, Start, State
@@ -69,6 +69,16 @@ class Revision(NamedTuple):
     reviewed: Array
     rescaled: Array
     pinned: Array
+
+
+class Update(NamedTuple):
+    """The optimizer's step, its new state, S and ∇S where it began, and how often S was evaluated."""
+
+    step: Array
+    optimizer: Any
+    value: Array
+    gradient: Array
+    evaluations: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,17 +139,22 @@ class ExactLagrangian(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         point, norm = start.point, jnp.linalg.norm
-        # With rows of unit length, ‖h‖ is about the distance to the constraints.
-        max_violation = jnp.maximum(norm(point.constraints), norm(problem.sizes(point.x)))
         penalty = jnp.full_like(point.fun, self.penalty)
-        factors = MeritScaling(jnp.ones_like(point.fun), jnp.ones_like(point.constraints))
-        first_state = self._init_optimizer(_position(point.x, start.multipliers, factors))
-        # A first c that is below the default may rise further before it counts as large.
-        reset_penalty = PINNED_RISE * jnp.maximum(penalty, ExactLagrangian.penalty)
+        factors = MeritScaling(fun=jnp.ones_like(point.fun), constraints=jnp.ones_like(point.constraints))
         memory = Memory(
-            first_state, penalty, factors, max_violation, reset_penalty, jnp.int32(RESCALING_PERIOD), jnp.int32(0)
+            optimizer=self._init_optimizer(_position(point.x, start.multipliers, factors)),
+            penalty=penalty,
+            factors=factors,
+            # With rows of unit length, ‖h‖ is about the distance to the constraints.
+            max_violation=jnp.maximum(norm(point.constraints), norm(problem.sizes(point.x))),
+            # A first c that is below the default may rise further before it counts as large.
+            reset_penalty=PINNED_RISE * jnp.maximum(penalty, ExactLagrangian.penalty),
+            period=jnp.int32(RESCALING_PERIOD),
+            age=jnp.int32(0),
         )
-        return State(point, start.multipliers, start.bound_multipliers, None, memory)
+        return State(
+            point=point, multipliers=start.multipliers, bound_multipliers=start.bound_multipliers, memory=memory
+        )
 
     def _init_optimizer(self, position: Array) -> Any:
         """The optimizer's first state, with no weak types, which a loop cannot carry."""
@@ -148,51 +163,67 @@ class ExactLagrangian(Method):
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         assert isinstance(problem, MatrixFreeProblem)
-        point, (old_state, penalty, factors, *_) = state.point, state.memory
-        merit = jax.jit(functools.partial(self._merit, problem, penalty, factors))
-        position = _position(point.x, state.multipliers, factors)
-        last = _line_search_state(old_state)
-        value, gradient = (last.value, last.grad) if last else (jnp.full((), jnp.inf, position.dtype), position)
-        unknown = ~jnp.isfinite(value)
-        value, gradient = when(unknown, lambda _: jax.value_and_grad(merit)(position), (value, gradient))
-        update, new_state = self._optimizer.update(
-            gradient, old_state, position, value=value, grad=gradient, value_fn=merit
-        )
-        new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, old_state)
-        trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(new_state, "num_linesearch_steps"))
-        move, multiplier_move = jnp.split(update.astype(penalty.dtype), [problem.n])
+        point, old = state.point, state.memory
+        update = self._update(problem, state)
+        move, multiplier_move = jnp.split(update.step.astype(point.x.dtype), [problem.n])
+        rounding = merit_rounding(point, jnp.abs(state.multipliers)) / old.factors.fun
+        has_risen = _failed_above(update.optimizer, update.value + rounding)
+        usable = all_finite(update.value, update.gradient, update.step) & ~has_risen
+        found = _stay_in_domain(problem, point, move, begin=usable)
 
-        # The optimizer has chosen the step. This search only shortens one that leaves the functions' domain.
-        noise = merit_rounding(point, jnp.abs(state.multipliers)) / factors.fun
-        usable = all_finite(value, gradient, update) & ~_failed_above(new_state, value + noise)
-        found = search(
-            problem,
-            point,
-            jnp.ones_like(penalty),
-            lambda size: point.x + size * move,
-            lambda *_: jnp.bool_(True),
-            lambda size, _: size / 2,
-            begin=usable,
-        )
-
-        tests = self._test_penalty(problem, state, found.point, gradient)
+        # Take the step, unless it shows S to be unbounded.
+        tests = self._test_penalty(problem, state, found.point, update.gradient)
         moved = found.accepted & ~tests.escaped
-        new, size = choose(moved, found.point, point), jnp.where(moved, found.plan, 0)
-        multipliers = state.multipliers + jnp.where(moved, size * multiplier_move * factors.multipliers, 0)
-        memory, revision = self._revise(problem, state.memory, new, multipliers, tests)
-        # The optimizer's state is invalid if S has changed, or its step was not taken in full.
-        unchanged = jnp.all(new.x == point.x) & jnp.all(multipliers == state.multipliers)
-        invalid = revision.rescaled | (memory.penalty != penalty) | (size < 1) | unchanged
-        new_state = when(
-            invalid, lambda _: self._init_optimizer(_position(new.x, multipliers, memory.factors)), new_state
-        )
-        status = jnp.where(all_finite(value, gradient), jnp.where(usable, found.status, RUNNING), Status.NONFINITE)
-        status = jnp.where(memory.penalty * epsilon(penalty) > self.penalty, Status.STALLED, status)
+        new = choose(moved, found.point, point)
+        size = jnp.where(moved, found.plan, 0)
+        multipliers = state.multipliers + jnp.where(moved, size * multiplier_move * old.factors.multipliers, 0)
+        memory, revision = self._revise(problem, old, new, multipliers, tests)
 
-        counts = found.counts.plus(Counts(*[jnp.int32(trials) + unknown + revision.reviewed] * 3))
-        record = {"merit": value.astype(size.dtype), "merit_gradient": jnp.linalg.norm(gradient).astype(size.dtype)}
-        info = Info(size, penalty, counts, record | tests._asdict() | revision._asdict(), status)
-        return State(new, multipliers, state.bound_multipliers, None, memory._replace(optimizer=new_state)), info
+        # The optimizer's state is invalid if S has changed, or its step was not taken in full.
+        has_new_merit = revision.rescaled | (memory.penalty != old.penalty)
+        is_unchanged = jnp.all(new.x == point.x) & jnp.all(multipliers == state.multipliers)
+        optimizer = when(
+            has_new_merit | (size < 1) | is_unchanged,
+            lambda _: self._init_optimizer(_position(new.x, multipliers, memory.factors)),
+            update.optimizer,
+        )
+        memory = memory._replace(optimizer=optimizer)
+
+        status = jnp.where(usable, found.status, RUNNING)
+        status = jnp.where(all_finite(update.value, update.gradient), status, Status.NONFINITE)
+        is_penalty_exhausted = memory.penalty * epsilon(point.x) > self.penalty
+        # Each evaluation of ∇S takes the values, a gradient and a product with the Hessian.
+        evaluations = update.evaluations + revision.reviewed
+        record = {
+            "merit": update.value.astype(size.dtype),
+            "merit_gradient": jnp.linalg.norm(update.gradient).astype(size.dtype),
+        }
+        info = Info(
+            step_size=size,
+            penalty=old.penalty,
+            counts=found.counts.plus(Counts(n_fun=evaluations, n_grad=evaluations, n_hess=evaluations)),
+            record=record | tests._asdict() | revision._asdict(),
+            status=jnp.where(is_penalty_exhausted, Status.STALLED, status),
+        )
+        return State(point=new, multipliers=multipliers, bound_multipliers=state.bound_multipliers, memory=memory), info
+
+    def _update(self, problem: MatrixFreeProblem, state: State) -> Update:
+        """One update of the optimizer on S. Its last line search may have left S and ∇S at this position."""
+        old = state.memory
+        merit = jax.jit(functools.partial(self._merit, problem, old.penalty, old.factors))
+        position = _position(state.point.x, state.multipliers, old.factors)
+        last = _line_search_state(old.optimizer)
+        value, gradient = (last.value, last.grad) if last else (jnp.full((), jnp.inf, position.dtype), position)
+        is_unknown = ~jnp.isfinite(value)
+        value, gradient = when(is_unknown, lambda _: jax.value_and_grad(merit)(position), (value, gradient))
+
+        step, optimizer = self._optimizer.update(
+            gradient, old.optimizer, position, value=value, grad=gradient, value_fn=merit
+        )
+        optimizer = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), optimizer, old.optimizer)
+        trials = sum(count for _, count in optax.tree_utils.tree_get_all_with_path(optimizer, "num_linesearch_steps"))
+        evaluations = jnp.int32(trials) + is_unknown
+        return Update(step=step, optimizer=optimizer, value=value, gradient=gradient, evaluations=evaluations)
 
     def _revise(
         self, problem: MatrixFreeProblem, memory: Memory, point: Point, multipliers: Array, tests: PenaltyTests
@@ -202,7 +233,8 @@ class ExactLagrangian(Method):
         The c that S needs, and its condition, depend on the fourth power of the norms of J's rows. With the start's
         scaling S can decrease without limit as λ grows, whatever c later becomes. So the scaling is updated.
         """
-        norm, raising = jnp.linalg.norm, jnp.any(jnp.stack(tests))
+        norm = jnp.linalg.norm
+        raising = tests.escaped | tests.levelled | tests.outweighed
         reviewed = raising | (memory.age + 1 >= memory.period)
         measured = when(reviewed, functools.partial(measure_scaling, problem, point, multipliers), memory.factors)
         # Rescaling resets the optimizer, so it is put off unless raising c resets it anyway.
@@ -210,11 +242,10 @@ class ExactLagrangian(Method):
         penalty = jnp.where(raising, self.penalty_growth * memory.penalty, memory.penalty)
 
         # Near dependent constraints no c is large enough, and a large c allows only tiny steps away from them.
-        suspect = reviewed & (penalty > memory.reset_penalty)
-        suspect &= norm(point.constraints / memory.factors.constraints) < PINNED_VIOLATION
-        pinned = suspect & (
-            norm(problem.lagrangian_gradient(point, multipliers)) > PINNED_GRADIENT * norm(point.gradient)
-        )
+        has_risen_far = reviewed & (penalty > memory.reset_penalty)
+        is_nearly_feasible = norm(point.constraints / memory.factors.constraints) < PINNED_VIOLATION
+        is_unbalanced = norm(problem.lagrangian_gradient(point, multipliers)) > PINNED_GRADIENT * norm(point.gradient)
+        pinned = has_risen_far & is_nearly_feasible & is_unbalanced
         revised = memory._replace(
             penalty=jnp.where(pinned, self.penalty, penalty),
             factors=choose(rescaled, measured, memory.factors),
@@ -224,7 +255,7 @@ class ExactLagrangian(Method):
             period=jnp.where(rescaled & ~raising, 2 * memory.period, memory.period),
             age=jnp.where(reviewed, 0, memory.age + 1),
         )
-        return revised, Revision(reviewed, rescaled, pinned)
+        return revised, Revision(reviewed=reviewed, rescaled=rescaled, pinned=pinned)
 
     def _eta(self, penalty: Array) -> Array:
         """η is proportional to c. Their product must be large, and S is best conditioned if both grow."""
@@ -242,11 +273,33 @@ class ExactLagrangian(Method):
         )
 
     def _merit(self, problem: MatrixFreeProblem, penalty: Array, factors: MeritScaling, position: Array) -> Array:
+        """S at the optimizer's vector, for the functions divided by these factors."""
         x, multipliers = jnp.split(position.astype(penalty.dtype), [problem.n])
         (fun, constraints), pull_back = jax.vjp(problem.values, x)
-        defect = problem.constraint_change(x, *pull_back((1 / factors.fun, multipliers / factors.constraints)))
-        fun, constraints, defect = fun / factors.fun, constraints / factors.constraints, defect / factors.constraints
-        return exact_merit(fun, constraints, multipliers, defect, penalty, self._eta(penalty)).astype(position.dtype)
+        (lagrangian_gradient,) = pull_back((1 / factors.fun, multipliers / factors.constraints))
+        defect = problem.constraint_change(x, lagrangian_gradient)
+        value = exact_merit(
+            fun=fun / factors.fun,
+            constraints=constraints / factors.constraints,
+            multipliers=multipliers,
+            defect=defect / factors.constraints,
+            c=penalty,
+            eta=self._eta(penalty),
+        )
+        return value.astype(position.dtype)
+
+
+def _stay_in_domain(problem: Problem, point: Point, move: Array, begin: Array) -> Outcome:
+    """The optimizer has chosen the step. This search only shortens one that leaves the functions' domain."""
+    return search(
+        problem,
+        point,
+        jnp.ones_like(point.fun),
+        locate=lambda size: point.x + size * move,
+        accept=lambda *_: jnp.bool_(True),
+        revise=lambda size, _: size / 2,
+        begin=begin,
+    )
 
 
 def _position(x: Array, multipliers: Array, factors: MeritScaling) -> Array:

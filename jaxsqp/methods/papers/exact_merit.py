@@ -57,9 +57,12 @@ def measure_scaling(problem: MatrixFreeProblem, point: Point, multipliers: Array
     normal /= jnp.maximum(jnp.linalg.norm(normal), jnp.finfo(normal.dtype).tiny)
 
     def normal_derivative(x: Array) -> Array:
-        return jax.vjp(problem.values, x)[1]((jnp.ones_like(point.fun), multipliers))[0] @ normal
+        _, pull_back = jax.vjp(problem.values, x)
+        (lagrangian_gradient,) = pull_back((jnp.ones_like(point.fun), multipliers))
+        return lagrangian_gradient @ normal
 
+    curvature = jnp.linalg.norm(jax.grad(normal_derivative)(point.x))
     # The objective's scale never falls below the start's. If f is flat, that would only magnify the error in λ.
-    fun = jnp.maximum(1, jnp.maximum(norm_inf(point.gradient), jnp.linalg.norm(jax.grad(normal_derivative)(point.x))))
-    new = MeritScaling(fun, row_norms)
+    fun = jnp.maximum(1, jnp.maximum(norm_inf(point.gradient), curvature))
+    new = MeritScaling(fun=fun, constraints=row_norms)
     return choose(all_finite(new.multipliers, row_norms), new, old)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp import qp
-from jaxsqp.arrays import all_finite, choose, norm_inf, when
+from jaxsqp.arrays import all_finite, norm_inf, when
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
@@ -17,13 +17,14 @@ from jaxsqp.methods.hessians.base import HessianModel, first_state
 from jaxsqp.methods.hessians.exact import Exact
 from jaxsqp.methods.hessians.finite_difference import FiniteDifference
 from jaxsqp.methods.hessians.garcia_palomares import GarciaPalomares
-from jaxsqp.methods.papers.retries import is_usable
+from jaxsqp.methods.papers.infeasibility import rounding_along
+from jaxsqp.methods.papers.retries import blank_result, is_usable
 from jaxsqp.methods.state import Counts, HessianState, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, linearise
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, vicinity
 
 # A step that moves no variable by more than this fraction of its size is exempt from the overshoot test.
 SHORT_STEP = 1e-2
@@ -37,12 +38,16 @@ class Memory(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The last solution of Q(z), and the safeguards for the next solve, if there is one."""
+    """The last solution of Q(z), and the safeguards for the next solve, if there is one.
+
+    Attributes:
+        limited, elastic: whether that has the `radius`, and the `penalty`, of the safeguarded program.
+    """
 
     solution: qp.Solution
     limited: Array
     elastic: Array
-    again: Array
+    goes_on: Array
     counts: Counts
 
 
@@ -111,9 +116,13 @@ class GarciaMangasarian(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         """Step 1."""
-        stored = self._models[self.hessian].init(problem, start)
-        memory = Memory(first_working_set(problem, start), jnp.bool_(False))
-        return State(start.point, start.multipliers, start.bound_multipliers, stored, memory)
+        return State(
+            point=start.point,
+            multipliers=start.multipliers,
+            bound_multipliers=start.bound_multipliers,
+            hessian=self._models[self.hessian].init(problem, start),
+            memory=Memory(working_set=first_working_set(problem, start), has_moved=jnp.bool_(False)),
+        )
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """Step 2, then the step size and the update of section 4. Step 3 is the driver's KKT test."""
@@ -122,18 +131,15 @@ class GarciaMangasarian(Method):
         program = _safeguarded_program(problem, point, matrix)
         solution, work = self._subproblem(problem, state, program)
         finite = all_finite(solution.step, solution.multipliers, solution.bound_multipliers)
-        least_violation = (
-            finite & solution.elastic & ~state.feasible & _violation_is_stationary(problem, program, solution.step)
-        )
+        is_inconsistent = finite & solution.elastic & ~state.feasible
+        least_violation = is_inconsistent & _violation_is_stationary(problem, program, solution.step)
 
         found = self._heuristic_step(problem, point, solution.step, finite & ~least_violation)
         # The paper's λ shortens the step in x alone, so u takes its whole step.
         # Departure: the multipliers of an elastic subproblem only reflect its penalty parameters, so they are not used.
-        multipliers, bound_multipliers = choose(
-            finite & ~solution.elastic,
-            (solution.multipliers, solution.bound_multipliers),
-            (state.multipliers, state.bound_multipliers),
-        )
+        has_multipliers = finite & ~solution.elastic
+        multipliers = jnp.where(has_multipliers, solution.multipliers, state.multipliers)
+        bound_multipliers = jnp.where(has_multipliers, solution.bound_multipliers, state.bound_multipliers)
         stored = model.update(problem, state, found.point, multipliers)
 
         record = {
@@ -156,8 +162,16 @@ class GarciaMangasarian(Method):
             status=jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), found.status),
             curvature=Curvature.of(matrix, problem, point.x) if model.measured else None,
         )
-        memory = Memory(jnp.sign(solution.working_set), state.memory.has_moved | found.accepted)
-        return State(found.point, multipliers, bound_multipliers, stored, memory), info
+        new = State(
+            point=found.point,
+            multipliers=multipliers,
+            bound_multipliers=bound_multipliers,
+            hessian=stored,
+            memory=Memory(
+                working_set=jnp.sign(solution.working_set), has_moved=state.memory.has_moved | found.accepted
+            ),
+        )
+        return new, info
 
     def _subproblem(self, problem: Problem, state: State, safeguarded: qp.Program) -> tuple[qp.Solution, Counts]:
         """Solve the paper's Q(z), and again with each safeguard that its solution shows to be needed."""
@@ -171,22 +185,31 @@ class GarciaMangasarian(Method):
 
         def attempt(last: Attempt) -> Attempt:
             solution = solve(last.limited, last.elastic)
-            indefinite, hard = solution.convexified & ~last.limited, ~last.elastic & is_usable(solution)
+            needs_radius = solution.convexified & ~last.limited
+            is_consistent = ~last.elastic & is_usable(solution)
+
             # Huge multipliers mean a nearly inconsistent linearisation, or only a distant constraint.
             # The violation after the full step tells which.
-            suspect = hard & ~indefinite & jnp.any(jnp.abs(solution.multipliers) > safeguarded.penalty)
-            after = when(suspect, lambda _: problem.values(point.x + solution.step)[1], point.constraints)
-            rounding = 4 * point._replace(x=jnp.abs(point.x) + jnp.abs(solution.step)).rounding
-            holds = jnp.all(problem.violations(after) <= self._infeasibility(problem, point.constraints) + rounding)
-            relax = ~last.elastic & ~indefinite & ~(hard & holds)
-            counts = last.counts.plus(Counts(n_fun=suspect, n_qp=1))
+            has_huge_multipliers = jnp.any(jnp.abs(solution.multipliers) > safeguarded.penalty)
+            is_suspect = is_consistent & ~needs_radius & has_huge_multipliers
+            after = when(is_suspect, lambda _: problem.values(point.x + solution.step)[1], point.constraints)
+            allowed = self._infeasibility(problem, point.constraints) + rounding_along(point, solution.step)
+            is_sound = is_consistent & jnp.all(problem.violations(after) <= allowed)
+
+            needs_penalty = ~last.elastic & ~needs_radius & ~is_sound
             return Attempt(
-                solution, last.limited | indefinite | relax, last.elastic | relax, indefinite | relax, counts
+                solution=solution,
+                limited=last.limited | needs_radius | needs_penalty,
+                elastic=last.elastic | needs_penalty,
+                goes_on=needs_radius | needs_penalty,
+                counts=last.counts.plus(Counts(n_fun=is_suspect, n_qp=1)),
             )
 
         no = jnp.bool_(False)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, no, no))
-        last = lax.while_loop(lambda last: last.again, attempt, Attempt(blank, no, no, ~no, Counts().plus(Counts())))
+        first = Attempt(
+            solution=blank_result(solve, no, no), limited=no, elastic=no, goes_on=~no, counts=Counts().plus(Counts())
+        )
+        last = lax.while_loop(lambda last: last.goes_on, attempt, first)
         return last.solution, last.counts
 
     def _infeasibility(self, problem: Problem, constraints: Array) -> Array:
@@ -204,9 +227,9 @@ class GarciaMangasarian(Method):
             problem,
             point,
             jnp.ones_like(point.fun),
-            lambda size: point.x + size * step,
-            accept,
-            lambda size, _: size / 2,
+            locate=lambda size: point.x + size * step,
+            accept=accept,
+            revise=lambda size, _: size / 2,
             confirm=lambda _, new: ~_overshoots(problem, point, new, self.overshoot),
             begin=begin,
         )
@@ -220,10 +243,10 @@ def _overshoots(problem: Problem, old: Point, new: Point, fraction: float) -> Ar
     """
     step = new.x - old.x
     excess = new.fun - old.fun - (old.gradient + new.gradient) @ step / 2
-    long = jnp.any(jnp.abs(step) > SHORT_STEP * problem.sizes(old.x))
-    return long & (
-        jnp.abs(excess) > fraction * (jnp.abs(old.gradient) @ jnp.abs(step)) + merit_rounding(old) + merit_rounding(new)
-    )
+    first_order_change = jnp.abs(old.gradient) @ jnp.abs(step)
+    allowed = fraction * first_order_change + merit_rounding(old) + merit_rounding(new)
+    is_long = jnp.any(jnp.abs(step) > SHORT_STEP * problem.sizes(old.x))
+    return is_long & (jnp.abs(excess) > allowed)
 
 
 def _safeguarded_program(problem: Problem, point: Point, matrix: Array) -> qp.Program:
@@ -233,14 +256,24 @@ def _safeguarded_program(problem: Problem, point: Point, matrix: Array) -> qp.Pr
     Where the linearised constraints are inconsistent, `penalty` lets them be violated at a large penalty.
     """
     eps, radius = epsilon(point.x), norm_inf(problem.sizes(point.x))
-    gradient_scale = jnp.maximum(norm_inf(point.gradient) + norm_inf(matrix) * radius, eps)
-    sizes = jnp.maximum(norm_inf(point.jacobian, axis=1), 1e-2 * problem.violations(point.constraints) / radius)
-    penalties = gradient_scale / (eps**0.4 * jnp.maximum(sizes, eps))
+    # A multiplier is about the ratio of these slopes. A row that would take 100 radii to satisfy counts as steeper.
+    objective_slope = jnp.maximum(norm_inf(point.gradient) + norm_inf(matrix) * radius, eps)
+    row_slopes = jnp.maximum(norm_inf(point.jacobian, axis=1), 1e-2 * problem.violations(point.constraints) / radius)
+    penalties = objective_slope / (_least_share(point.x) * jnp.maximum(row_slopes, eps))
     return linearise(problem, point, matrix)._replace(penalty=penalties, radius=radius)
+
+
+def _least_share(like: Array) -> float:
+    """The objective's weight beside the violation in an elastic subproblem, which can see no smaller change in that.
+
+    The tenth leaves one more digit for the multipliers of a constraint that is only distant.
+    """
+    return vicinity(like) / 10
 
 
 def _violation_is_stationary(problem: Problem, program: qp.Program, step: Array) -> Array:
     """Whether the step, over the length of one radius, leaves the weighted linearised violation as it is."""
     before = jnp.sum(program.penalty * problem.violations(program.constraints))
     after = jnp.sum(program.penalty * problem.violations(program.constraints + program.jacobian @ step))
-    return before - after <= epsilon(step) ** 0.4 * before * jnp.clip(norm_inf(step) / program.radius, 1, 1e3)
+    radii = jnp.clip(norm_inf(step) / program.radius, 1, 1e3)
+    return before - after <= _least_share(step) * before * radii

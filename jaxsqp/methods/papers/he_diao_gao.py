@@ -9,24 +9,39 @@ from jax import Array
 from jaxsqp import qp
 from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search, vanishes
+from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
 from jaxsqp.methods.globalization.merit import merit_rounding
 from jaxsqp.methods.hessians.bfgs import BFGS
 from jaxsqp.methods.papers.retries import (
     Attempt,
     SearchFailures,
-    corrects_rounding,
     is_usable,
+    is_worth_searching,
+    restarted_matrix,
     solve_with_retries,
     with_matrix,
 )
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, linearise
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # Where the search evaluates next: at x + ᾱd, at x + d for the right side of (LS), or on the arc.
 LINE, FULL_STEP, ARC = 0, 1, 2
+
+
+class Past(NamedTuple):
+    """f and the ℓ₁ violation at the last iterates, newest first. They are kept apart so that Φₖ follows r."""
+
+    fun: Array
+    violation: Array
+
+    def after(self, problem: Problem, new: Point) -> "Past":
+        violation = problem.violations(new.constraints).sum()
+        return Past(
+            fun=jnp.concatenate([new.fun[None], self.fun[:-1]]),
+            violation=jnp.concatenate([violation[None], self.violation[:-1]]),
+        )
 
 
 class Memory(NamedTuple):
@@ -35,15 +50,12 @@ class Memory(NamedTuple):
     Attributes:
         size: ᾱ, the first step size to try.
         penalty: r.
-        past_fun, past_violation: f and the ℓ₁ violation at the last iterates, newest first. They are
-            stored separately so that Φₖ follows a change in r.
         elastic: whether the last step was that of an elastic program.
     """
 
     size: Array
     penalty: Array
-    past_fun: Array
-    past_violation: Array
+    past: Past
     working_set: Array
     failures: SearchFailures
     elastic: Array
@@ -67,7 +79,7 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Merit:
-    """The penalty function Φ of (1.1) and its model Ψ of (2.2), along the direction d from one iterate."""
+    """The penalty function Φ of (1.1) and its model Ψ of (2.2), along the direction d, whose `curvature` is d'Hd."""
 
     problem: Problem
     point: Point
@@ -76,23 +88,21 @@ class Merit:
     curvature: Array
 
     def value(self, at: Point | Trial) -> Array:
-        """Φ."""
+        """Φ = f + r·‖violations‖₁."""
         return at.fun + self.memory.penalty * self.problem.violations(at.constraints).sum()
 
     @property
     def reference(self) -> Array:
         """Φₖ, the largest value at the remembered iterates."""
-        return jnp.max(self.memory.past_fun + self.memory.penalty * self.memory.past_violation)
+        return jnp.max(self.memory.past.fun + self.memory.penalty * self.memory.past.violation)
 
     def predicted(self, size: Array) -> Array:
         """Ψ(x) − Ψ(x + ᾱd)."""
         point, violations = self.point, self.problem.violations
-        reduction = violations(point.constraints) - violations(
-            point.constraints + size * (point.jacobian @ self.direction)
-        )
-        return self.memory.penalty * reduction.sum() - size * (
-            point.gradient @ self.direction + size * self.curvature / 2
-        )
+        linearised = point.constraints + size * (point.jacobian @ self.direction)
+        in_violation = (violations(point.constraints) - violations(linearised)).sum()
+        in_objective = -size * (point.gradient @ self.direction + size * self.curvature / 2)
+        return self.memory.penalty * in_violation + in_objective
 
     def ratio(self, size: Array, at: Point | Trial) -> Array:
         """ρ⁽¹⁾ at a point on the line and ρ⁽²⁾ at one on the arc. Rounding errors count as a decrease."""
@@ -144,44 +154,68 @@ class HeDiaoGao(Method):
     def init(self, problem: Problem, start: Start) -> State:
         """Step 0. Repeating the start leaves the same maximum as dropping the negative indices."""
         point, one = start.point, jnp.ones_like(start.point.fun)
-        past = [jnp.full(self.memory, value) for value in (point.fun, problem.violations(point.constraints).sum())]
-        working_set = first_working_set(problem, start)
-        memory = Memory(one, self.penalty * one, past[0], past[1], working_set, SearchFailures.none(), jnp.bool_(False))
-        return State(point, start.multipliers, start.bound_multipliers, BFGS().init(problem, start), memory)
+        violation = problem.violations(point.constraints).sum()
+        memory = Memory(
+            size=one,
+            penalty=self.penalty * one,
+            past=Past(fun=jnp.full(self.memory, point.fun), violation=jnp.full(self.memory, violation)),
+            working_set=first_working_set(problem, start),
+            failures=SearchFailures.none(),
+            elastic=jnp.bool_(False),
+        )
+        return State(
+            point=point,
+            multipliers=start.multipliers,
+            bound_multipliers=start.bound_multipliers,
+            hessian=BFGS().init(problem, start),
+            memory=memory,
+        )
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
-        # Step 1.
-        point, (hessian, _) = state.point, BFGS().matrix(problem, state)
-        solution, (penalty, restart), n_qp, restoring_step = self._subproblem(problem, state, hessian)
-        state, hessian = with_matrix(state, hessian, restart)
-        memory = choose(restart, state.memory._replace(size=1.0, penalty=self.penalty), state.memory)
-        direction, usable, elastic = solution.step, is_usable(solution), jnp.isfinite(penalty)
-        multipliers, bound_multipliers = choose(
-            usable, (solution.multipliers, solution.bound_multipliers), (state.multipliers, state.bound_multipliers)
+        # Step 1: solve QP₀.
+        point = state.point
+        hessian, _ = BFGS().matrix(problem, state)
+        attempt = self._subproblem(problem, state, hessian)
+        solution, setting = attempt.solution, attempt.setting
+        direction = solution.step
+        usable = is_usable(solution)
+        elastic = jnp.isfinite(setting.penalty)
+        multipliers = jnp.where(usable, solution.multipliers, state.multipliers)
+        bound_multipliers = jnp.where(usable, solution.bound_multipliers, state.bound_multipliers)
+
+        # H, ᾱ and r for this iteration.
+        hessian = restarted_matrix(hessian, setting.restart)
+        memory = choose(setting.restart, state.memory._replace(size=1.0, penalty=self.penalty), state.memory)
+        penalty = jnp.where(elastic, setting.penalty, self._penalty(memory.penalty, multipliers))
+        memory = memory._replace(penalty=penalty)
+
+        # Steps 2 to 5: the search, and the next ᾱ.
+        curvature = direction @ hessian @ direction
+        merit = Merit(problem=problem, point=point, memory=memory, direction=direction, curvature=curvature)
+        found = self._search(merit, solution, begin=usable & is_worth_searching(direction, state))
+        size = found.plan.size
+        ratio = merit.ratio(size, found.point)
+        doubles = (ratio >= self.line_ratio) & (2 * size <= 1)
+        next_size = jnp.where(doubles, 2 * size, size)
+
+        # Step 6: the updates.
+        new = State(
+            point=found.point,
+            multipliers=multipliers,
+            bound_multipliers=bound_multipliers,
+            hessian=BFGS().update(problem, with_matrix(state, hessian), found.point, multipliers),
+            memory=Memory(
+                size=next_size,
+                penalty=penalty,
+                past=choose(found.accepted, memory.past.after(problem, found.point), memory.past),
+                working_set=jnp.where(usable & ~elastic, solution.working_set, 0),
+                failures=memory.failures.after(found, next_size),
+                elastic=elastic,
+            ),
         )
-        memory = memory._replace(penalty=jnp.where(elastic, penalty, self._penalty(memory.penalty, multipliers)))
 
-        # Steps 2 to 5.
-        merit = Merit(problem, point, memory, direction, direction @ hessian @ direction)
-        begin = usable & (~vanishes(direction, point) | corrects_rounding(direction, state))
-        found = self._search(merit, solution, begin)
-        new, size, moved = found.point, found.plan.size, found.accepted
-        ratio = merit.ratio(size, new)
-        next_size = jnp.where((ratio >= self.line_ratio) & (2 * size <= 1), 2 * size, size)
-
-        # Step 6.
-        model = BFGS().update(problem, state, new, multipliers)
-        latest = new.fun, problem.violations(new.constraints).sum()
-        past = [
-            jnp.where(moved, jnp.concatenate([value[None], values[:-1]]), values)
-            for value, values in zip(latest, (memory.past_fun, memory.past_violation), strict=True)
-        ]
-        working_set = jnp.where(usable & ~elastic, solution.working_set, 0)
-        failures = memory.failures.after(found, next_size)
-        following = Memory(next_size, memory.penalty, past[0], past[1], working_set, failures, elastic)
-        status, probes = memory.failures.status(problem, state, found, restoring_step, elastic)
-        counts = found.counts.plus(probes).plus(Counts(n_qp=n_qp))
-
+        status, probes = memory.failures.status(problem, state, found, attempt.restoring_step, elastic)
+        counts = found.counts.plus(probes).plus(Counts(n_qp=attempt.n_qp))
         record = {
             "direction_norm": jnp.linalg.norm(direction),
             "gradient_norm": jnp.linalg.norm(problem.lagrangian_gradient(point, multipliers) + bound_multipliers),
@@ -189,10 +223,10 @@ class HeDiaoGao(Method):
             "evaluations": jnp.asarray(counts.n_fun),
             "ratio": ratio,
             "elastic": elastic,
-            "restarted": restart,
+            "restarted": setting.restart,
         }
-        info = Info(jnp.where(moved, size, 0), memory.penalty, counts, record, status)
-        return State(new, multipliers, bound_multipliers, model, following), info
+        step_size = jnp.where(found.accepted, size, 0)
+        return new, Info(step_size=step_size, penalty=penalty, counts=counts, record=record, status=status)
 
     def _subproblem(self, problem: Problem, state: State, hessian: Array) -> Attempt:
         """Solve QP₀.
@@ -203,27 +237,27 @@ class HeDiaoGao(Method):
 
         Departure: they are also reset after a failed search or a run of very short steps.
         """
-        point, memory, restart = state.point, state.memory, state.memory.failures.restart
-        penalty, gradient_norm = (
-            jnp.where(restart, self.penalty, memory.penalty),
-            jnp.maximum(1, norm_inf(point.gradient)),
-        )
-        highest = gradient_norm / epsilon(point.x) ** 0.5
-        raised = jnp.where(
-            memory.failures.last_failed, highest, jnp.minimum(10 * jnp.maximum(penalty, gradient_norm), highest)
-        )
+        point, memory = state.point, state.memory
+        # The elastic r rises tenfold, but not so far that f is lost beside it. After a failure it goes there at once.
+        penalty = jnp.where(memory.failures.restart, self.penalty, memory.penalty)
+        gradient_norm = jnp.maximum(1, norm_inf(point.gradient))
+        highest = gradient_norm / resolution(point.x)
+        raised = jnp.minimum(10 * jnp.maximum(penalty, gradient_norm), highest)
+        elastic_penalty = jnp.maximum(jnp.where(memory.failures.last_failed, highest, raised), penalty)
 
         def program(setting: Setting) -> qp.Program:
-            matrix = with_matrix(state, hessian, setting.restart)[1]
+            matrix = restarted_matrix(hessian, setting.restart)
             return linearise(problem, point, matrix)._replace(penalty=setting.penalty)
 
         def revise(setting: Setting, solution: qp.Solution) -> tuple[Setting, Array]:
-            consistent = is_usable(solution)
-            elastic = setting._replace(penalty=jnp.maximum(raised, penalty))
-            revised = choose(consistent, setting._replace(restart=jnp.bool_(True)), elastic)
-            return revised, jnp.isinf(setting.penalty) & (~consistent | (memory.elastic & ~setting.restart))
+            is_consistent = is_usable(solution)
+            restarted = setting._replace(restart=jnp.bool_(True))
+            elastic = setting._replace(penalty=elastic_penalty)
+            needs_restart = memory.elastic & ~setting.restart
+            solves_again = jnp.isinf(setting.penalty) & (~is_consistent | needs_restart)
+            return choose(is_consistent, restarted, elastic), solves_again
 
-        first = Setting(jnp.full_like(point.fun, jnp.inf), restart)
+        first = Setting(penalty=jnp.full_like(point.fun, jnp.inf), restart=memory.failures.restart)
         return solve_with_retries(problem, state, program, first, revise, most=3)
 
     def _penalty(self, penalty: Array, multipliers: Array) -> Array:
@@ -237,15 +271,18 @@ class HeDiaoGao(Method):
         return jnp.maximum(jnp.where(within, penalty, 1.5 * needed), self.penalty)
 
     def _search(self, merit: Merit, solution: qp.Solution, begin: Array) -> Outcome:
+        """Steps 2 to 5."""
         problem, point, direction = merit.problem, merit.point, merit.direction
 
         def locate(plan: Plan) -> Array:
+            """x + ᾱd, and on the arc x + ᾱd + ᾱ²(d̂ − d)."""
             size = jnp.where(plan.stage == FULL_STEP, 1, plan.size)
             return point.x + size * (direction + jnp.where(plan.stage == ARC, size * plan.correction, 0))
 
         def is_on_arc(plan: Plan) -> Array:
             """Where d̂ = d the line is the arc, and one evaluation serves both tests."""
-            return (plan.stage == ARC) | ((plan.solved | (problem.m == 0)) & (norm_inf(plan.correction) == 0))
+            is_correction_known = plan.solved | (problem.m == 0)
+            return (plan.stage == ARC) | (is_correction_known & (norm_inf(plan.correction) == 0))
 
         def accept(plan: Plan, trial: Trial) -> Array:
             """The tests of steps 3 and 5."""
@@ -254,14 +291,20 @@ class HeDiaoGao(Method):
 
         def revise(plan: Plan, trial: Trial) -> Plan:
             """Step 4 after a refusal on the line; after one on the arc, back to step 2 with half of ᾱ."""
-            at_full_step = ~plan.solved & ((plan.stage == FULL_STEP) | (plan.size == 1)) & (problem.m > 0)
-            correction = jnp.where(at_full_step, self._correction(solution, trial), plan.correction)
-            revised = Plan(plan.size, plan.stage, correction, plan.solved | at_full_step)
-            halve = (plan.stage != FULL_STEP) & is_on_arc(revised) & (is_on_arc(plan) | ~accept(revised, trial))
-            stage = jnp.where(halve, LINE, jnp.where(revised.solved, ARC, FULL_STEP)).astype(jnp.int32)
-            return revised._replace(size=jnp.where(halve, plan.size / 2, plan.size), stage=stage)
+            is_full_step = (plan.stage == FULL_STEP) | (plan.size == 1)
+            solves_ls = is_full_step & ~plan.solved & (problem.m > 0)
+            correction = jnp.where(solves_ls, self._correction(solution, trial), plan.correction)
+            revised = plan._replace(correction=correction, solved=plan.solved | solves_ls)
 
-        first = Plan(merit.memory.size, jnp.int32(LINE), jnp.zeros_like(direction), jnp.bool_(False))
+            # If d̂ has only now proved equal to d, this trial was on the arc, and may yet pass the arc's test.
+            was_on_arc = (plan.stage != FULL_STEP) & is_on_arc(revised)
+            fails_step_5 = was_on_arc & (is_on_arc(plan) | ~accept(revised, trial))
+            stage = jnp.where(fails_step_5, LINE, jnp.where(revised.solved, ARC, FULL_STEP)).astype(jnp.int32)
+            return revised._replace(size=jnp.where(fails_step_5, plan.size / 2, plan.size), stage=stage)
+
+        first = Plan(
+            size=merit.memory.size, stage=jnp.int32(LINE), correction=jnp.zeros_like(direction), solved=jnp.bool_(False)
+        )
         return search(problem, point, first, locate, accept, revise, begin=begin, most_trials=2 * MOST_TRIALS)
 
     def _correction(self, solution: qp.Solution, full_step: Trial) -> Array:

@@ -21,7 +21,7 @@ from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import slope_changes
 from jaxsqp.result import RUNNING, Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 
 class Memory(NamedTuple):
@@ -126,95 +126,139 @@ class Lucidi(Method):
         self.check_range("respacing", 0, 1, closed=True)
 
     def init(self, problem: Problem, start: Start) -> State:
-        model = first_state(start, self.curvature * jnp.eye(problem.n, dtype=start.point.x.dtype))
-        unknown = norm_inf(start.multipliers) == 0
-        memory = Memory(jnp.full_like(start.point.fun, self.penalty), unknown, unknown & (model.updates == 0))
-        return State(start.point, start.multipliers, start.bound_multipliers, model, memory)
+        """Step 0."""
+        hessian = first_state(start, self.curvature * jnp.eye(problem.n, dtype=start.point.x.dtype))
+        needs_multipliers = norm_inf(start.multipliers) == 0
+        memory = Memory(
+            penalty=jnp.full_like(start.point.fun, self.penalty),
+            needs_multipliers=needs_multipliers,
+            cold=needs_multipliers & (hessian.updates == 0),
+        )
+        return State(
+            point=start.point,
+            multipliers=start.multipliers,
+            bound_multipliers=start.bound_multipliers,
+            hessian=hessian,
+            memory=memory,
+        )
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         assert state.hessian is not None
-        point, (matrix, updates, _) = state.point, state.hessian
-        line, solution = _subproblem(problem, state, matrix)
+        point, stored = state.point, state.hessian
+
+        # Step 1. It stops at Δx = 0, and the subproblem's multipliers are then the ones for the KKT test.
+        line, solution = _subproblem(problem, state, stored.matrix)
         finite = all_finite(line.direction, line.defect)
-        # Step 1 stops at Δx = 0. The subproblem's multipliers are then the ones for the KKT test.
-        zero_step = finite & jnp.all(jnp.abs(line.direction) <= 2 * epsilon(point.x) * jnp.abs(point.x))
-        found, record = self._search(problem, line, state.memory.penalty, finite & ~zero_step)
-        plan, size = found.plan, jnp.where(found.accepted, found.plan.size, 0)
+        is_zero_step = finite & jnp.all(jnp.abs(line.direction) <= 2 * epsilon(point.x) * jnp.abs(point.x))
+        multipliers = jnp.where(is_zero_step, solution.multipliers, line.multipliers)
+
+        # Steps 2 to 5.
+        found = self._search(problem, line, state.memory.penalty, begin=finite & ~is_zero_step)
+        plan = found.plan
+        size = jnp.where(found.accepted, plan.size, 0)
 
         # Step 6.
-        multipliers = jnp.where(zero_step, solution.multipliers, line.multipliers)
         multipliers = jnp.where(found.accepted, multipliers + size * plan.multiplier_step, multipliers)
-        pair = secant_pair(problem, point, found.point, multipliers)
-        model = HessianState(powell_update(matrix, *pair), updates + found.accepted)
-        memory = Memory(plan.penalty, jnp.bool_(False), state.memory.cold & ~found.accepted)
-        new = State(found.point, multipliers, state.bound_multipliers, model, memory)
+        matrix = powell_update(stored.matrix, *secant_pair(problem, point, found.point, multipliers))
+        cold = state.memory.cold & ~found.accepted
+        new = State(
+            point=found.point,
+            multipliers=multipliers,
+            bound_multipliers=state.bound_multipliers,
+            hessian=HessianState(matrix=matrix, updates=stored.updates + found.accepted),
+            memory=Memory(penalty=plan.penalty, needs_multipliers=jnp.bool_(False), cold=cold),
+        )
 
         # Departure: under the paper's assumptions a search cannot fail. If one does, the method restarts
         # from this point, and gives up only if it has just done so.
-        failed = ~found.accepted & ~(zero_step & state.feasible)
-        restart = self.init(problem, Start(point, 0 * multipliers, state.bound_multipliers, None))
-        new = choose(failed, restart._replace(multipliers=state.multipliers), new)
+        failed = ~found.accepted & ~(is_zero_step & state.feasible)
+        start = Start(point=point, multipliers=0 * multipliers, bound_multipliers=state.bound_multipliers, hessian=None)
+        new = choose(failed, self.init(problem, start)._replace(multipliers=state.multipliers), new)
         status = jnp.where(failed & state.memory.cold, found.status, RUNNING)
         status = jnp.where(~state.feasible & _is_inconsistent(problem, line), Status.INFEASIBLE, status)
 
         work = Counts(n_hess=plan.solves) if self.derivative == "autodiff" else Counts(n_grad=plan.solves)
         counts = found.counts.plus(work).plus(Counts(n_qp=1))
-        record |= _table_entries(problem, line)
-        record |= {"n_fun": jnp.asarray(counts.n_fun), "n_grad": jnp.asarray(counts.n_grad)}
-        return new, Info(size, plan.penalty, counts, record, status)
+        record = _table_entries(problem, line) | {
+            "merit": self._merit_at_start(line, plan),
+            "slope": plan.slope,
+            "multiplier_solves": plan.solves,
+            "n_fun": jnp.asarray(counts.n_fun),
+            "n_grad": jnp.asarray(counts.n_grad),
+        }
+        return new, Info(step_size=size, penalty=plan.penalty, counts=counts, record=record, status=status)
 
-    def _search(self, problem: Problem, line: Line, penalty: Array, begin: Array) -> tuple[Outcome, dict[str, Array]]:
+    def _merit_at_start(self, line: Line, plan: Plan) -> Array:
+        """S(x, λ; c)."""
+        point = line.point
+        return exact_merit(point.fun, point.constraints, line.multipliers, line.defect, plan.penalty, self.eta)
+
+    def _search(self, problem: Problem, line: Line, penalty: Array, begin: Array) -> Outcome:
         """Steps 2 to 5."""
-        point, eps = line.point, epsilon(line.direction)
-        unit_length = norm_inf(problem.sizes(point.x)) / norm_inf(line.direction)
+        point = line.point
+        no_defect = 0 * line.defect
+        # The α at which the step is as long as x is large.
+        unit_size = norm_inf(problem.sizes(point.x)) / norm_inf(line.direction)
 
         def steps_2_and_3(plan: Plan) -> Plan:
+            """Δλ from (11), ∇h'∇h·Δλ = −∇h'∇ₓL − y(t); then c."""
             change = self._defect_change(problem, line, plan.spacing)
             # A change that is not finite is left out. A shorter t may yet find one.
-            multiplier_step = -line.gram.solve(line.defect + jnp.where(all_finite(change), change, 0))  # (11)
-            raised, slope = self._penalty_rule(line, multiplier_step, plan.penalty)
-            return Plan(plan.size, plan.spacing, multiplier_step, raised, slope, jnp.bool_(False), plan.solves + 1)
+            multiplier_step = -line.gram.solve(line.defect + jnp.where(all_finite(change), change, 0))
+            penalty, slope = self._penalty_rule(line, multiplier_step, plan.penalty)
+            return plan._replace(
+                multiplier_step=multiplier_step,
+                penalty=penalty,
+                slope=slope,
+                stale=jnp.bool_(False),
+                solves=plan.solves + 1,
+            )
 
         def multipliers(plan: Plan) -> Array:
             return line.multipliers + plan.size * plan.multiplier_step
 
-        def merit(plan: Plan) -> Array:
-            return exact_merit(point.fun, point.constraints, line.multipliers, line.defect, plan.penalty, self.eta)
-
         def rise(plan: Plan, trial: Trial | Point, defect: Array) -> Array:
-            return exact_merit(trial.fun, trial.constraints, multipliers(plan), defect, plan.penalty, self.eta) - merit(
-                plan
-            )
+            """S(x + αΔx, λ + αΔλ; c) − S(x, λ; c)."""
+            at_trial = exact_merit(trial.fun, trial.constraints, multipliers(plan), defect, plan.penalty, self.eta)
+            return at_trial - self._merit_at_start(line, plan)
 
         def step_4(plan: Plan, trial: Trial | Point, defect: Array) -> Array:
-            noise = merit_rounding(point, jnp.abs(line.multipliers) + plan.penalty * jnp.abs(point.constraints))
-            noise += 10 * eps * self.eta * jnp.abs(line.defect) @ (jnp.abs(point.jacobian) @ jnp.abs(point.gradient))
-            return (rise(plan, trial, defect) <= self.armijo * plan.size * plan.slope + noise) | (
-                unit_length > eps**-0.75
-            )
+            """(14), up to the rounding of S. That cannot judge a step which is itself no more than noise."""
+            rounding = merit_rounding(point, jnp.abs(line.multipliers) + plan.penalty * jnp.abs(point.constraints))
+            defect_terms = jnp.abs(point.jacobian) @ jnp.abs(point.gradient)
+            rounding += 10 * epsilon(point.x) * self.eta * jnp.abs(line.defect) @ defect_terms
+            decreases = rise(plan, trial, defect) <= self.armijo * plan.size * plan.slope + rounding
+            return decreases | (unit_size > 1 / noise(point.x))
 
         def step_5(plan: Plan, trial: Trial) -> Plan:
-            above_tangent = rise(plan, trial, 0 * line.defect) - plan.size * plan.slope
-            best = jnp.where(above_tangent > 0, -plan.size * plan.slope / (2 * above_tangent), 1)
-            size = plan.size * jnp.clip(jnp.where(trial.finite, best, 0), self.least_shrink, self.most_shrink)
+            """α shrinks towards the minimum of the interpolating parabola, by a factor between δ₁ and δ₂."""
+            above_tangent = rise(plan, trial, no_defect) - plan.size * plan.slope
+            to_minimum = jnp.where(above_tangent > 0, -plan.size * plan.slope / (2 * above_tangent), 1)
+            size = plan.size * jnp.clip(jnp.where(trial.finite, to_minimum, 0), self.least_shrink, self.most_shrink)
             stale = (size < self.respacing * plan.spacing) & (self.derivative == "finite-difference")
             return plan._replace(size=size, spacing=jnp.where(stale, size, plan.spacing), stale=stale)
 
-        one, spacing = jnp.ones_like(penalty), jnp.minimum(self.spacing, eps**0.5 * unit_length)
-        found = search(
+        first = Plan(
+            size=jnp.ones_like(penalty),
+            spacing=jnp.minimum(self.spacing, resolution(point.x) * unit_size),
+            multiplier_step=no_defect,
+            penalty=penalty,
+            slope=jnp.zeros_like(penalty),
+            stale=jnp.bool_(True),
+            solves=jnp.int32(0),
+        )
+        return search(
             problem,
             point,
-            Plan(one, spacing, 0 * line.defect, penalty, 0 * one, jnp.bool_(True), jnp.int32(0)),
-            lambda plan: point.x + plan.size * line.direction,
-            # S is at least its value without the defect, so most refusals need no derivative.
-            lambda plan, trial: step_4(plan, trial, 0 * line.defect),
-            step_5,
+            first,
             prepare=lambda plan: when(plan.stale, steps_2_and_3, plan),
+            locate=lambda plan: point.x + plan.size * line.direction,
+            # S is at least its value without the defect, so most refusals need no derivative.
+            accept=lambda plan, trial: step_4(plan, trial, no_defect),
             confirm=lambda plan, new: step_4(plan, new, _defect(problem, new, multipliers(plan))),
+            revise=step_5,
             begin=begin,
         )
-        plan = found.plan
-        return found, {"merit": merit(plan), "slope": plan.slope, "multiplier_solves": plan.solves}
 
     def _defect_change(self, problem: Problem, line: Line, t: Array) -> Array:
         """G'Δx, the derivative of ∇h'∇ₓL along Δx, or its estimate (10)."""
@@ -223,51 +267,71 @@ class Lucidi(Method):
             # Only the derivatives are needed, so the functions are not evaluated again.
             neighbour = problem.point(point.x + t * line.direction, (point.fun, point.constraints))
             return (_defect(problem, neighbour, line.multipliers) - line.defect) / t
-        changes = slope_changes(problem.functions, point.x * scaling.x, line.direction * scaling.x)
-        change = scaling.scaled(Point(*point[:3], *changes))
+        of_gradient, of_jacobian = slope_changes(problem.functions, point.x * scaling.x, line.direction * scaling.x)
+        change = scaling.scaled(point._replace(gradient=of_gradient, jacobian=of_jacobian))
         return change.jacobian @ line.gradient + point.jacobian @ problem.lagrangian_gradient(change, line.multipliers)
 
     def _penalty_rule(self, line: Line, multiplier_step: Array, c: Array) -> tuple[Array, Array]:
-        """Step 3: c, raised by (13) unless it satisfies (12), and the slope DS of (9) for that c."""
-        gamma, violation, defect = self.descent, line.removable @ line.removable, self.eta * (line.defect @ line.defect)
-        slope = line.gradient @ line.direction + line.point.constraints @ multiplier_step
+        """Step 3: c, raised by (13) unless it satisfies (12); and for that c the slope of (9),
+
+        DS = ∇ₓL'Δx + h'Δλ − c‖h‖² − η‖∇h'∇ₓL‖².
+        """
+        gamma = self.descent
+        violation = line.removable @ line.removable
+        defect_term = self.eta * (line.defect @ line.defect)
+        lagrangian_slope = line.gradient @ line.direction + line.point.constraints @ multiplier_step
+
         # Each inequality of (12) asks that c‖h‖² be at least some number.
-        first = (gamma * line.curvature + 2 * slope) / (2 - gamma) - defect
-        needed = jnp.maximum(first, -2 * line.curvature - defect)
+        for_first = (gamma * line.curvature + 2 * lagrangian_slope) / (2 - gamma) - defect_term
+        for_second = -2 * line.curvature - defect_term
+        needed = jnp.maximum(for_first, for_second)
         raised = jnp.maximum(self.penalty_growth * c, needed / violation)
         # By Lemma 3.1, only rounding can break (12) where h = 0.
-        violated = jnp.any(jnp.abs(line.removable) > line.point.rounding) & jnp.isfinite(raised)
-        c = jnp.where((c * violation < needed) & violated, raised, c)
-        return c, slope - c * violation - defect
+        is_violated = jnp.any(jnp.abs(line.removable) > line.point.rounding) & jnp.isfinite(raised)
+        c = jnp.where((c * violation < needed) & is_violated, raised, c)
+        return c, lagrangian_slope - c * violation - defect_term
 
 
 def _defect(problem: Problem, point: Point, multipliers: Array) -> Array:
+    """∇h'∇ₓL."""
     return point.jacobian @ problem.lagrangian_gradient(point, multipliers)
 
 
 def _subproblem(problem: Problem, state: State, matrix: Array) -> tuple[Line, qp.Solution]:
-    """Step 1, and λ₁ as in section 6."""
-    point, gram = state.point, factorise(state.point.jacobian)
+    """Step 1: the program (6)–(7). And λ₁, as in section 6."""
+    point = state.point
     # Departure: the paper assumes independent rows. Without them, (7) and (11) hold in the least-squares sense.
-    removable, kept = gram.project(point.constraints), gram.independent
-    reduced = point._replace(constraints=jnp.where(kept, removable, 0), jacobian=kept[:, None] * point.jacobian)
-    solution = qp.solve(linearise(problem, reduced, matrix))
-    adopt = state.memory.needs_multipliers & all_finite(solution.multipliers)
-    multipliers, direction = jnp.where(adopt, solution.multipliers, state.multipliers), solution.step
+    gram = factorise(point.jacobian)
+    removable = gram.project(point.constraints)
+    independent_rows = point._replace(
+        constraints=jnp.where(gram.independent, removable, 0), jacobian=gram.independent[:, None] * point.jacobian
+    )
+    solution = qp.solve(linearise(problem, independent_rows, matrix))
+
+    takes_multipliers = state.memory.needs_multipliers & all_finite(solution.multipliers)
+    multipliers = jnp.where(takes_multipliers, solution.multipliers, state.multipliers)
     gradient = problem.lagrangian_gradient(point, multipliers)
-    curvature = direction @ matrix @ direction
-    return Line(
-        point, multipliers, direction, curvature, gradient, point.jacobian @ gradient, removable, gram
-    ), solution
+    line = Line(
+        point=point,
+        multipliers=multipliers,
+        direction=solution.step,
+        curvature=solution.step @ matrix @ solution.step,
+        gradient=gradient,
+        defect=point.jacobian @ gradient,
+        removable=removable,
+        gram=gram,
+    )
+    return line, solution
 
 
 def _is_inconsistent(problem: Problem, line: Line) -> Array:
     """Whether the step is zero at a point where dependent constraints are inconsistent."""
-    point, small = line.point, epsilon(line.direction) ** 0.5
-    stationary = norm_inf(line.direction) <= small * norm_inf(problem.sizes(point.x))
+    point, small = line.point, resolution(line.direction)
+    is_stationary = norm_inf(line.direction) <= small * norm_inf(problem.sizes(point.x))
+    is_irremovable = norm_inf(line.removable) < small * norm_inf(point.constraints)
     # Where a violated constraint has a zero gradient, its violation may also be at a maximum.
-    nonzero_rows = jnp.all((point.row_sizes(jnp.ones_like(point.x)) > small) | (point.constraints == 0))
-    return stationary & nonzero_rows & (norm_inf(line.removable) < small * norm_inf(point.constraints))
+    has_slopes = jnp.all((point.row_sizes(jnp.ones_like(point.x)) > small) | (point.constraints == 0))
+    return is_stationary & is_irremovable & has_slopes
 
 
 def _table_entries(problem: Problem, line: Line) -> dict[str, Array]:

@@ -22,7 +22,7 @@ class Descent(NamedTuple):
 
     Attributes:
         free: the variables that no active bound holds.
-        direction, scaled: the last iteration's d and Hg.
+        direction, preconditioned: the last iteration's d and Hg.
         first_step: the step that would have been exact along the last direction. It is the next first trial step.
         conjugated: iterations since the active set last changed.
         iterations: line searches that have moved the point.
@@ -34,7 +34,7 @@ class Descent(NamedTuple):
     free: Array
     factor: projection.Factor
     direction: Array
-    scaled: Array
+    preconditioned: Array
     first_step: Array
     conjugated: Array
     iterations: Array
@@ -65,64 +65,85 @@ def descend(
         factor = when(~run.factor.valid, lambda _: projection.factorise(metric, free), run.factor)
         gradient = function.gradient(form, point)
         reduced = projection.reduce(metric, factor, free, gradient)
-        scaled, noise = jnp.where(free, reduced, 0), 4 * epsilon(gradient) * norm_inf(gradient)
+        preconditioned = jnp.where(free, reduced, 0)
+        rounding = 4 * epsilon(gradient) * norm_inf(gradient)
 
         # Rosen's test: free the bound whose multiplier is most wrong, once the projected gradient is small beside it.
-        wrong = jnp.where(free | (form.lower == form.upper), 0, jnp.where(point.x <= form.lower, -reduced, reduced))
-        releasing = jnp.max(wrong) > jnp.maximum(jnp.sqrt(metric.product(scaled, scaled)) / release_ratio, noise)
-        dimensions = free.sum() - ((factor.pivots > 0) & (metric.regularisation == 0)).sum()
-        exhausted = (run.conjugated >= dimensions) | (run.iterations >= MAX_CYCLES * dimensions)
-        stepping = ~releasing & ~exhausted & (norm_inf(scaled) > noise)
+        may_be_freed = ~free & (form.lower != form.upper)
+        wrong_signs = jnp.where(may_be_freed, jnp.where(point.x <= form.lower, -reduced, reduced), 0)
+        gradient_norm = jnp.sqrt(metric.product(preconditioned, preconditioned))
+        releases = jnp.max(wrong_signs) > jnp.maximum(gradient_norm / release_ratio, rounding)
 
-        direction = _direction(metric, run, scaled, polak_ribiere)
-        slope, steps_to_bounds = metric.product(scaled, direction), form.steps_to_bounds(point.x, direction)
-        line = minimise_along(
-            form, function, point, direction, slope, run.first_step, stepping & (jnp.min(steps_to_bounds) > 0)
-        )
-        moved, blocker = line.position > 0, argmax(-steps_to_bounds)
-        blocked = stepping & (pick(form.steps_to_bounds(line.point.x, direction), blocker) <= 0)
+        # Otherwise search along (27), unless the round is complete.
+        rank = ((factor.pivots > 0) & (metric.regularisation == 0)).sum()
+        dimensions = free.sum() - rank
+        is_complete = (run.conjugated >= dimensions) | (run.iterations >= MAX_CYCLES * dimensions)
+        searches = ~releases & ~is_complete & (norm_inf(preconditioned) > rounding)
+        direction = _direction(metric, run, preconditioned, polak_ribiere)
+        slope = metric.product(preconditioned, direction)
+        steps_to_bounds = form.steps_to_bounds(point.x, direction)
+        has_room = jnp.min(steps_to_bounds) > 0
+        line = minimise_along(form, function, point, direction, slope, run.first_step, begin=searches & has_room)
+        has_moved = line.position > 0
+        found_minimum = has_moved & line.converged
 
-        changing, index = releasing | blocked, jnp.where(releasing, argmax(wrong), blocker)
-        sign = jnp.where(releasing, 1, -1).astype(slope.dtype)
+        # A bound that was freed or reached changes the factor by rank one.
+        nearest = argmax(-steps_to_bounds)
+        is_blocked = searches & (pick(form.steps_to_bounds(line.point.x, direction), nearest) <= 0)
+        changes_set = releases | is_blocked
+        index = jnp.where(releases, argmax(wrong_signs), nearest)
+        sign = jnp.where(releases, 1, -1).astype(slope.dtype)
         return Descent(
             point=line.point,
-            free=free ^ (changing & one_hot(index, form.n)),
-            factor=when(changing, lambda old: projection.update(old, pick(metric.rows.T, index), sign), factor),
+            free=free ^ (changes_set & one_hot(index, form.n)),
+            factor=when(changes_set, lambda old: projection.update(old, pick(metric.rows.T, index), sign), factor),
             direction=direction,
-            scaled=scaled,
-            first_step=jnp.where(
-                moved & line.converged & (line.curvature > 0), -slope / line.curvature, run.first_step
-            ),
-            conjugated=jnp.where(changing, 0, run.conjugated + moved),
-            iterations=run.iterations + moved,
+            preconditioned=preconditioned,
+            first_step=jnp.where(found_minimum & (line.curvature > 0), -slope / line.curvature, run.first_step),
+            conjugated=jnp.where(changes_set, 0, run.conjugated + has_moved),
+            iterations=run.iterations + has_moved,
             passes=run.passes + 1,
             counts=run.counts.plus(line.counts),
             finite=line.finite,
             # Departure: a search that fails ends the round.
             # At a degenerate vertex the active set could change for ever without a step.
-            running=(changing | (moved & line.converged)) & (run.passes < (MAX_CYCLES + 2) * form.n),
+            running=(changes_set | found_minimum) & (run.passes < (MAX_CYCLES + 2) * form.n),
         )
 
-    zero, flat, yes, counts = jnp.int32(0), jnp.zeros_like(start.x), jnp.bool_(True), Counts().plus(Counts())
     first = Descent(
-        start, free, projection.unfactorised(metric), flat, flat, first_step, zero, zero, zero, counts, yes, yes
+        point=start,
+        free=free,
+        factor=projection.unfactorised(metric),
+        direction=jnp.zeros_like(start.x),
+        preconditioned=jnp.zeros_like(start.x),
+        first_step=first_step,
+        conjugated=jnp.int32(0),
+        iterations=jnp.int32(0),
+        passes=jnp.int32(0),
+        counts=Counts().plus(Counts()),
+        finite=jnp.bool_(True),
+        running=jnp.bool_(True),
     )
     return lax.while_loop(lambda run: run.running, iterate, first)
 
 
-def _direction(metric: projection.Metric, last: Descent, scaled: Array, polak_ribiere: bool) -> Array:
+def _direction(metric: projection.Metric, last: Descent, preconditioned: Array, polak_ribiere: bool) -> Array:
     """(27): −Hg + βd with the new gradient, or −Hg at a restart.
+
+    Fletcher and Reeves's β is g'Hg over its last value. Polak and Ribière's subtracts g'H·(the last g) from g'Hg.
 
     Departure: after an inexact search that may hardly descend, and is then −Hg too. Polak and Ribière's β
     is kept from going negative, since their method can otherwise cycle.
 
     Each g'v is taken as (Hg)'H⁻¹v. Near a solution the product itself would be lost to rounding.
     """
-    square = metric.product(scaled, scaled)
-    numerator = jnp.maximum(square - metric.product(scaled, last.scaled), 0) if polak_ribiere else square
-    conjugate = numerator / metric.product(last.scaled, last.scaled) * last.direction - scaled
-    direction = jnp.where(
-        (last.conjugated > 0) & (metric.product(scaled, conjugate) < -square / 10), conjugate, -scaled
-    )
+    square = metric.product(preconditioned, preconditioned)
+    numerator = square
+    if polak_ribiere:
+        numerator = jnp.maximum(square - metric.product(preconditioned, last.preconditioned), 0)
+    beta = numerator / metric.product(last.preconditioned, last.preconditioned)
+    conjugate = beta * last.direction - preconditioned
+    descends = metric.product(preconditioned, conjugate) < -square / 10
+    direction = jnp.where((last.conjugated > 0) & descends, conjugate, -preconditioned)
     # An entry that is only rounding must not make its bound active.
     return jnp.where(jnp.abs(direction) > 4 * epsilon(direction) * norm_inf(direction), direction, 0)

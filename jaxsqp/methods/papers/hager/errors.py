@@ -9,7 +9,10 @@ from jax import Array, lax
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
 from jaxsqp.model.problem import Point
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import vicinity
+
+# The gradients that `measure` splits: of f, of the Lagrangian for the given λ, and of |h|²/2.
+BEST, HELD, VIOLATION = range(3)
 
 
 class Errors(NamedTuple):
@@ -36,14 +39,21 @@ def measure(form: StandardForm, point: Point, multipliers: Array, last: Cone, ch
     def split(task: tuple[Array, Array]) -> Cone:
         index, gradient = task
         # To minimise K over λ is to let the rows of ∇h join the cone.
-        rows = form.is_linear | (index == 0)
-        return when(
-            (index < 2) | check_violation, lambda _: form.normal_cone(point, rows, gradient, last.working_set), last
-        )
+        rows = form.is_linear | (index == BEST)
+        is_needed = (index != VIOLATION) | check_violation
+        return when(is_needed, lambda _: form.normal_cone(point, rows, gradient, last.working_set), last)
 
     # A loop, so that the subproblem's solver is compiled once for all three.
     cones = lax.map(split, (jnp.arange(3), gradients))
-    best, held, violation = (jax.tree.map(lambda leaf, index=index: leaf[index], cones) for index in range(3))
-    flat = violation.distance * norm_inf(form.sizes(point.x)) < epsilon(h) ** (1 / 3) * (h @ h)
-    # Departure: C counts the rows of A. They add only rounding, but a Constraint Step can then remove any drift.
-    return Errors(jnp.linalg.norm(form.residuals(point)), best, held, check_violation & flat)
+
+    def cone(index: int) -> Cone:
+        return jax.tree.map(lambda leaf: leaf[index], cones)
+
+    is_flat = cone(VIOLATION).distance * norm_inf(form.sizes(point.x)) < vicinity(h) * (h @ h)
+    return Errors(
+        # Departure: C counts the rows of A. They add only rounding, but a Constraint Step can then remove any drift.
+        constraint=jnp.linalg.norm(form.residuals(point)),
+        best=cone(BEST),
+        held=cone(HELD),
+        least_violation=check_violation & is_flat,
+    )

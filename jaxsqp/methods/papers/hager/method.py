@@ -18,7 +18,7 @@ from jaxsqp.methods.papers.hager.subiterations import Move, conclude_round, newt
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import noise
 
 # The paper's steps, by their numbers. Departure: it starts in Ω, so a step 0 takes any other start there.
 ENTRY, CONSTRAINT, KUHN_TUCKER, GLOBAL = range(4)
@@ -120,29 +120,42 @@ class Hager(Method):
             reference=jnp.inf * one,
             best_error=jnp.inf * one,
             age=jnp.int32(0),
-            cone=Cone(one, start.multipliers, jnp.zeros(size, one.dtype), jnp.zeros(problem.m + size, jnp.int32)),
+            cone=Cone(
+                distance=one,
+                multipliers=start.multipliers,
+                bound_multipliers=jnp.zeros(size, one.dtype),
+                working_set=jnp.zeros(problem.m + size, jnp.int32),
+            ),
             first_step=one,
             counts=Counts(n_fun=1, n_grad=1).plus(Counts()),
         )
-        return State(point, start.multipliers, start.bound_multipliers, None, memory)
+        return State(
+            point=point, multipliers=start.multipliers, bound_multipliers=start.bound_multipliers, memory=memory
+        )
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """One subiteration of the current step, the errors at its end, and the choice of the next step."""
         memory = state.memory
         form = StandardForm.at(problem, state.point, memory.slacks)
-        start, is_global = form.extend(state.point, memory.slacks), memory.phase == GLOBAL
-        function = Lagrangian(memory.multipliers, memory.penalty, jnp.where(is_global, 0, form.h(start)))
+        start = form.extend(state.point, memory.slacks)
+        is_global = memory.phase == GLOBAL
+        centre = jnp.where(is_global, 0, form.h(start))
+        function = Lagrangian(multipliers=memory.multipliers, penalty=memory.penalty, centre=centre)
+
+        # The subiteration. Step 0 works on the linear rows alone.
         rows = form.is_linear | (memory.phase != ENTRY)
         move, first_step = lax.cond(
-            memory.phase <= CONSTRAINT,
+            (memory.phase == ENTRY) | (memory.phase == CONSTRAINT),
             lambda: (newton_armijo(form, start, rows, memory.cone, self.backtrack, self.armijo), memory.first_step),
             lambda: self._minimise(form, function, start, memory),
         )
+
+        # The errors at its end, with the slacks scaled for that point.
         point, slacks = form.split(move.point)
         form = StandardForm.at(problem, point, slacks)
         move = move._replace(point=form.extend(point, slacks))
         held = jnp.where(is_global, function.weights(form, move.point), memory.multipliers)
-        errors = measure(form, move.point, held, memory.cone, is_global)
+        errors = measure(form, move.point, held, memory.cone, check_violation=is_global)
         counts = memory.counts.plus(move.counts)
         after = self._branch(form, memory, move, errors)._replace(slacks=slacks, first_step=first_step, counts=counts)
 
@@ -158,23 +171,38 @@ class Hager(Method):
             "n_fun": counts.n_fun,
             "n_grad": counts.n_grad,
         }
-        work = move.counts.plus(Counts(n_qp=2 + is_global))
-        info = Info(move.size, memory.penalty, work, record, self._status(state, move, errors))
+        info = Info(
+            step_size=move.size,
+            penalty=memory.penalty,
+            counts=move.counts.plus(Counts(n_qp=2 + is_global)),
+            record=record,
+            status=self._status(state, move, errors),
+        )
         # The multiplier of an inequality with slack is only the least-squares error in that slack's column.
-        multipliers = jnp.where(jnp.pad(slacks, (problem.n_eq, 0)) > 0, 0, errors.best.multipliers)
-        return State(point, multipliers, errors.best.bound_multipliers[: problem.n], None, after), info
+        has_slack = jnp.pad(slacks, (problem.n_eq, 0)) > 0
+        new = State(
+            point=point,
+            multipliers=jnp.where(has_slack, 0, errors.best.multipliers),
+            bound_multipliers=errors.best.bound_multipliers[: problem.n],
+            memory=after,
+        )
+        return new, info
 
     def _minimise(self, form: StandardForm, function: Lagrangian, start: Point, memory: Memory) -> tuple[Move, Array]:
         """One round of conjugate gradients: on (23a) in the Kuhn-Tucker Step, on Lₚ over Ω in the Global Step."""
-        # Departure: the first active set is the one that measuring K found, which may free several bounds at once.
         penalised = ~form.is_linear & (memory.phase == GLOBAL)
-        rows = start.jacobian if self.precondition else jnp.where(penalised[:, None], 0, start.jacobian)
+        metric = Metric(
+            rows=start.jacobian if self.precondition else jnp.where(penalised[:, None], 0, start.jacobian),
+            regularisation=jnp.where(penalised, 1 / memory.penalty, 0),
+        )
+        # Departure: the first active set is the one that measuring K found, which may free several bounds at once.
+        free = (memory.cone.working_set[form.m :] == 0) & (form.lower < form.upper)
         run = descend(
             form,
             function,
-            Metric(rows, jnp.where(penalised, 1 / memory.penalty, 0)),
+            metric,
             start,
-            (memory.cone.working_set[form.m :] == 0) & (form.lower < form.upper),
+            free,
             memory.first_step,
             polak_ribiere=self.conjugation == "polak-ribiere",
             release_ratio=self.release_ratio,
@@ -183,54 +211,92 @@ class Hager(Method):
 
     def _branch(self, form: StandardForm, memory: Memory, move: Move, errors: Errors) -> Memory:
         """Section 9's rules for going on with a step, or leaving it."""
-        c, k, best = errors.constraint, errors.best.distance, jnp.where(form.is_linear, 0, errors.best.multipliers)
-        memory, zero = memory._replace(cone=errors.best, age=memory.age + 1), jnp.int32(0)
-
-        def to_constraint_step(multipliers: Array, error: Array) -> Memory:
-            return memory._replace(phase=jnp.int32(CONSTRAINT), multipliers=multipliers, reference=error, age=zero)
-
-        def to_global_step(multipliers: Array) -> Memory:
-            # Departure: p stops growing before 1/p is lost to rounding in the preconditioner.
-            penalty = jnp.minimum(self.penalty_growth * memory.penalty, max(self.penalty, epsilon(c) ** -0.75))
-            return memory._replace(phase=jnp.int32(GLOBAL), multipliers=multipliers, penalty=penalty)
-
-        # Step 0 falls short of Ω only where the functions are not finite.
-        short = (move.size > 0) & (move.size < 1)
-        after_entry = choose(short, memory, to_constraint_step(memory.multipliers, errors.held.distance + c))
-
-        # Step 1. Departure: a C that is only rounding counts as zero, and a failed search counts as an empty (5).
-        balanced = (c <= k) | form.satisfies(move.point)
-        updated = memory._replace(phase=jnp.int32(KUHN_TUCKER), multipliers=best, best_error=k, age=zero)
-        abandoned = move.failed | (~balanced & (memory.age > self.most_newton_steps))
-        after_constraint = choose(abandoned, to_global_step(memory.multipliers), choose(balanced, updated, memory))
-
-        # Step 2: (23b) or (23c), then the cases (a), (b) and (c).
-        improved = k <= self.multiplier_decrease * memory.best_error
-        going_on, held = choose(improved, updated, memory), jnp.where(improved, k, errors.held.distance)
-        level, lower = held <= self.balance * c, held + c <= self.total_decrease * memory.reference
-        slow = (level & ~lower) | (~level & (self.balance * c >= 2 * memory.reference)) | (going_on.age >= 2)
-        # Departure: conjugate gradients that cannot move have met the rounding in K, which counts as zero.
-        finished = choose((level | move.failed) & lower, to_constraint_step(going_on.multipliers, held + c), going_on)
-        after_kuhn_tucker = choose(slow, to_global_step(going_on.multipliers), finished)
-
-        # Step 3. Departure: it also ends when conjugate gradients cannot move.
-        enough = (errors.held.distance <= c) | (k + c <= self.global_decrease * memory.reference) | move.failed
-        after_global = choose(enough, to_constraint_step(best, k + c), memory._replace(cone=errors.held))
-
-        after = after_entry
-        for phase, rule in ((CONSTRAINT, after_constraint), (KUHN_TUCKER, after_kuhn_tucker), (GLOBAL, after_global)):
-            after = choose(memory.phase == phase, rule, after)
+        memory = memory._replace(cone=errors.best, age=memory.age + 1)
+        estimate = jnp.where(form.is_linear, 0, errors.best.multipliers)  # m(w)
+        after = self._after_entry(memory, move, errors)
+        by_phase = {
+            CONSTRAINT: self._after_constraint_step(form, memory, move, errors, estimate),
+            KUHN_TUCKER: self._after_kuhn_tucker_step(memory, move, errors, estimate),
+            GLOBAL: self._after_global_step(memory, move, errors, estimate),
+        }
+        for phase, following in by_phase.items():
+            after = choose(memory.phase == phase, following, after)
         # Departure: a round that diverged is tried again as a Global Step. Very large multipliers may be the
         # cause, and Theorem 6.1 wants them bounded, so they are dropped.
-        return choose(move.diverged, to_global_step(jnp.zeros_like(best)), after)
+        return choose(move.diverged, self._to_global_step(memory, jnp.zeros_like(estimate)), after)
+
+    def _after_entry(self, memory: Memory, move: Move, errors: Errors) -> Memory:
+        """Step 0 falls short of Ω only where the functions are not finite."""
+        fell_short = (move.size > 0) & (move.size < 1)
+        total_error = errors.held.distance + errors.constraint
+        return choose(fell_short, memory, _to_constraint_step(memory, memory.multipliers, total_error))
+
+    def _after_constraint_step(
+        self, form: StandardForm, memory: Memory, move: Move, errors: Errors, estimate: Array
+    ) -> Memory:
+        """Step 1 goes on until C ≤ K(m(w), w), unless i > 40 or (5) is empty.
+
+        Departure: a C that is only rounding counts as zero, and a failed search counts as an empty (5).
+        """
+        is_finished = (errors.constraint <= errors.best.distance) | form.satisfies(move.point)
+        is_abandoned = move.failed | (~is_finished & (memory.age > self.most_newton_steps))
+        following = choose(is_finished, _to_kuhn_tucker_step(memory, estimate, errors.best.distance), memory)
+        return choose(is_abandoned, self._to_global_step(memory, memory.multipliers), following)
+
+    def _after_kuhn_tucker_step(self, memory: Memory, move: Move, errors: Errors, estimate: Array) -> Memory:
+        """Step 2 goes on until K ≤ 4C and E ≤ 0.95Eₖ, unless one of its cases (a), (b) and (c) holds."""
+        # (23b) takes m(w) as the next Λ, and (23c) keeps the last.
+        takes_estimate = errors.best.distance <= self.multiplier_decrease * memory.best_error
+        going_on = choose(takes_estimate, _to_kuhn_tucker_step(memory, estimate, errors.best.distance), memory)
+        k = jnp.where(takes_estimate, errors.best.distance, errors.held.distance)
+        c = errors.constraint
+
+        is_balanced = k <= self.balance * c
+        has_decreased = k + c <= self.total_decrease * memory.reference
+        case_a = is_balanced & ~has_decreased
+        case_b = ~is_balanced & (self.balance * c >= 2 * memory.reference)
+        case_c = going_on.age >= 2
+        # Departure: conjugate gradients that cannot move have met the rounding in K, which counts as zero.
+        is_finished = (is_balanced | move.failed) & has_decreased
+        following = choose(is_finished, _to_constraint_step(memory, going_on.multipliers, k + c), going_on)
+        return choose(case_a | case_b | case_c, self._to_global_step(memory, going_on.multipliers), following)
+
+    def _after_global_step(self, memory: Memory, move: Move, errors: Errors, estimate: Array) -> Memory:
+        """Step 3 goes on until K(λ + 2ph, w) ≤ C or E(m(w), w) ≤ 0.6Eₖ.
+
+        Departure: it also ends when conjugate gradients cannot move.
+        """
+        total_error = errors.best.distance + errors.constraint
+        is_balanced = errors.held.distance <= errors.constraint
+        has_decreased = total_error <= self.global_decrease * memory.reference
+        finished = _to_constraint_step(memory, estimate, total_error)
+        return choose(is_balanced | has_decreased | move.failed, finished, memory._replace(cone=errors.held))
+
+    def _to_global_step(self, memory: Memory, multipliers: Array) -> Memory:
+        # Departure: p stops growing before 1/p is lost to rounding in the preconditioner.
+        largest = max(self.penalty, 1 / noise(memory.penalty))
+        penalty = jnp.minimum(self.penalty_growth * memory.penalty, largest)
+        return memory._replace(phase=jnp.int32(GLOBAL), multipliers=multipliers, penalty=penalty)
 
     def _status(self, state: State, move: Move, errors: Errors) -> Array:
         """Departure: the paper has no way to fail. It would raise p for ever."""
         memory = state.memory
+        is_entry = memory.phase == ENTRY
         # First derivatives cannot tell a minimum of the violation from a maximum, unless the iterates descended to it.
-        least_violation = errors.least_violation & (memory.penalty > 100 * self.penalty) & (memory.counts.n_grad > 1)
-        infeasible = ~state.feasible & (least_violation | ((memory.phase == ENTRY) & move.empty))
-        nonfinite = ((memory.phase == ENTRY) | (memory.phase == GLOBAL)) & move.failed & ~move.finite
-        return jnp.where(nonfinite, Status.NONFINITE, jnp.where(infeasible, Status.INFEASIBLE, RUNNING)).astype(
-            jnp.int32
-        )
+        has_descended = (memory.penalty > 100 * self.penalty) & (memory.counts.n_grad > 1)
+        is_infeasible = ~state.feasible & ((errors.least_violation & has_descended) | (is_entry & move.empty))
+        is_nonfinite = (is_entry | (memory.phase == GLOBAL)) & move.failed & ~move.finite
+        status = jnp.where(is_nonfinite, Status.NONFINITE, jnp.where(is_infeasible, Status.INFEASIBLE, RUNNING))
+        return status.astype(jnp.int32)
+
+
+def _to_constraint_step(memory: Memory, multipliers: Array, total_error: Array) -> Memory:
+    """The next big iteration, with this λₖ and Eₖ."""
+    return memory._replace(
+        phase=jnp.int32(CONSTRAINT), multipliers=multipliers, reference=total_error, age=jnp.int32(0)
+    )
+
+
+def _to_kuhn_tucker_step(memory: Memory, multipliers: Array, error: Array) -> Memory:
+    """The next subiteration of (23), with this Λᵢ and Kᵢ."""
+    return memory._replace(phase=jnp.int32(KUHN_TUCKER), multipliers=multipliers, best_error=error, age=jnp.int32(0))

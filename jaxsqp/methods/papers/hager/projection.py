@@ -14,6 +14,12 @@ from jax import Array, lax
 from jaxsqp.arrays import one_hot, pick
 from jaxsqp.tolerances import epsilon
 
+# An updated pivot must stay within these multiples of the old one. Beyond them the factor is computed afresh.
+LEAST_CHANGE, MOST_CHANGE = 1e-3, 1e6
+# Near a solution Pq is far shorter than q. Further solves make the error small beside Pq itself,
+# which keeps a long step along it on the linear constraints.
+SOLVES = 3
+
 
 class Metric(NamedTuple):
     """B and the diagonal of D, which regularises it. A row of zeros in B takes no part."""
@@ -44,11 +50,11 @@ class Factor(NamedTuple):
 def unfactorised(metric: Metric) -> Factor:
     """A factor of the right shape that is not yet valid."""
     zeros = jnp.zeros_like(metric.regularisation)
-    return Factor(jnp.outer(zeros, zeros), zeros, jnp.bool_(False))
+    return Factor(columns=jnp.outer(zeros, zeros), pivots=zeros, valid=jnp.bool_(False))
 
 
 def factorise(metric: Metric, free: Array) -> Factor:
-    """The factor for these free variables, computed from scratch."""
+    """The factor for these free variables, computed from scratch, one column at a time."""
     rows, m = jnp.where(free, metric.rows, 0), metric.regularisation.size
     diagonal = (rows * rows).sum(axis=1) + metric.regularisation
 
@@ -65,6 +71,14 @@ def factorise(metric: Metric, free: Array) -> Factor:
     return lax.fori_loop(jnp.int32(0), jnp.int32(m), eliminate, empty) if m else empty
 
 
+class _Update(NamedTuple):
+    """The factor, to whose remaining columns the term α·ww' has still to be added."""
+
+    factor: Factor
+    w: Array
+    alpha: Array
+
+
 def update(factor: Factor, column: Array, sign: Array) -> Factor:
     """The factor once a column has joined B̄ (sign 1) or left it (sign −1).
 
@@ -72,24 +86,32 @@ def update(factor: Factor, column: Array, sign: Array) -> Factor:
     """
     m = column.size
 
-    def revise(k: Array, carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
-        factor, rest, weight = carry
-        entry, old, below = pick(rest, k), pick(factor.pivots, k), pick(factor.columns, k)
-        new = old + weight * entry**2
-        usable = (old > 0) & (new > 1e-3 * old) & (new < 1e6 * old)
-        rest = jnp.where(jnp.arange(m) > k, rest - entry * below, 0)
-        below += jnp.where(usable, weight * entry / new, 0) * rest
-        factor = _write(factor, one_hot(k, m), below, new)._replace(valid=factor.valid & (usable | (entry == 0)))
-        return factor, rest, jnp.where(usable, weight * old / new, weight)
+    def revise(k: Array, old: _Update) -> _Update:
+        p = pick(old.w, k)
+        old_pivot, old_column = pick(old.factor.pivots, k), pick(old.factor.columns, k)
+        pivot = old_pivot + old.alpha * p**2
+        is_safe = (old_pivot > 0) & (pivot > LEAST_CHANGE * old_pivot) & (pivot < MOST_CHANGE * old_pivot)
+        beta = jnp.where(is_safe, old.alpha * p / pivot, 0)
+        w = jnp.where(jnp.arange(m) > k, old.w - p * old_column, 0)
+        factor = _write(old.factor, one_hot(k, m), old_column + beta * w, pivot)
+        return _Update(
+            factor=factor._replace(valid=factor.valid & (is_safe | (p == 0))),
+            w=w,
+            alpha=jnp.where(is_safe, old.alpha * old_pivot / pivot, old.alpha),
+        )
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(m), revise, (factor, column, sign))[0] if m else factor
+    start = _Update(factor=factor, w=column, alpha=sign)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(m), revise, start).factor if m else factor
 
 
 def _write(factor: Factor, here: Array, below: Array, pivot: Array) -> Factor:
-    return Factor(jnp.where(here[:, None], below, factor.columns), jnp.where(here, pivot, factor.pivots), factor.valid)
+    """The factor with this column and pivot in the place that `here` marks."""
+    columns = jnp.where(here[:, None], below, factor.columns)
+    return factor._replace(columns=columns, pivots=jnp.where(here, pivot, factor.pivots))
 
 
 def _solve(factor: Factor, right: Array) -> Array:
+    """(B̄B̄' + D)⁻¹b, by substitution with L, the pivots and L'."""
     m = right.size
 
     def forward(k: Array, values: Array) -> Array:
@@ -99,8 +121,14 @@ def _solve(factor: Factor, right: Array) -> Array:
         k = m - 1 - count
         return values - jnp.where(one_hot(k, m), pick(factor.columns, k) @ values, 0)
 
-    middle = lax.fori_loop(jnp.int32(0), jnp.int32(m), forward, right)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(m), backward, jnp.where(factor.pivots > 0, middle / factor.pivots, 0))
+    values = lax.fori_loop(jnp.int32(0), jnp.int32(m), forward, right)
+    values = jnp.where(factor.pivots > 0, values / factor.pivots, 0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(m), backward, values)
+
+
+class _Reduction(NamedTuple):
+    reduced: Array
+    multipliers: Array
 
 
 def reduce(metric: Metric, factor: Factor, free: Array, vector: Array) -> Array:
@@ -109,13 +137,13 @@ def reduce(metric: Metric, factor: Factor, free: Array, vector: Array) -> Array:
     Its free entries are those of the projection Pq, or of Hq for the preconditioner. The others are
     the negatives of the active bounds' multipliers.
     """
+    if not metric.regularisation.size:
+        return vector
 
-    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reduced, multipliers = carry
-        change = _solve(factor, metric.rows @ jnp.where(free, reduced, 0) - metric.regularisation * multipliers)
-        return reduced - change @ metric.rows, multipliers + change
+    def refine(_: Array, old: _Reduction) -> _Reduction:
+        residual = metric.rows @ jnp.where(free, old.reduced, 0) - metric.regularisation * old.multipliers
+        change = _solve(factor, residual)
+        return _Reduction(reduced=old.reduced - change @ metric.rows, multipliers=old.multipliers + change)
 
-    # Near a solution Pq is far shorter than q. Further passes make the error small beside Pq itself,
-    # which keeps a long step along it on the linear constraints.
-    start = (vector, jnp.zeros_like(metric.regularisation))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(3), refine, start)[0] if metric.regularisation.size else vector
+    start = _Reduction(reduced=vector, multipliers=jnp.zeros_like(metric.regularisation))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(SOLVES), refine, start).reduced

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsqp import qp
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.line_search import Trial
+from jaxsqp.methods.papers.retries import blank_result
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
 
@@ -31,6 +32,11 @@ class Cone(NamedTuple):
     multipliers: Array
     bound_multipliers: Array
     working_set: Array
+
+
+class _Attempt(NamedTuple):
+    solution: qp.Solution
+    n_qp: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,10 +61,17 @@ class StandardForm(Problem):
         Departure: a slack on its bound is scaled down if its constraint's gradient is tiny, as a distant
         constraint's is. That row would otherwise be parallel to the bound, to rounding, and seem to conflict with it.
         """
-        padding, slopes = (0, slacks.size), norm_inf(point.jacobian[problem.n_eq :], axis=1)
-        lower, upper = jnp.pad(problem.lower, padding), jnp.pad(problem.upper, padding, constant_values=jnp.inf)
-        scales = jnp.where((slacks == 0) & (slopes > 0), jnp.minimum(1, SLACK_TO_SLOPE * slopes), 1)
-        return cls(problem.functions, problem.scaling, lower, upper, jnp.pad(problem.origin, padding), problem, scales)
+        padding = (0, slacks.size)
+        slopes = norm_inf(point.jacobian[problem.n_eq :], axis=1)
+        return cls(
+            functions=problem.functions,
+            scaling=problem.scaling,
+            lower=jnp.pad(problem.lower, padding),
+            upper=jnp.pad(problem.upper, padding, constant_values=jnp.inf),
+            origin=jnp.pad(problem.origin, padding),
+            original=problem,
+            slack_scales=jnp.where((slacks == 0) & (slopes > 0), jnp.minimum(1, SLACK_TO_SLOPE * slopes), 1),
+        )
 
     @property
     def n(self) -> int:
@@ -110,11 +123,13 @@ class StandardForm(Problem):
 
     def steps_to_bounds(self, w: Array, direction: Array) -> Array:
         """For each variable, the step along this direction that takes it to a bound."""
-        return jnp.where(direction == 0, jnp.inf, (jnp.where(direction > 0, self.upper, self.lower) - w) / direction)
+        ahead = jnp.where(direction > 0, self.upper, self.lower)
+        return jnp.where(direction == 0, jnp.inf, (ahead - w) / direction)
 
     def along(self, w: Array, step: Array) -> Array:
         """w + step, with a variable that ends within rounding of a bound put exactly on it."""
-        end, near = w + step, 4 * epsilon(w) * (jnp.abs(w) + jnp.abs(step))
+        end = w + step
+        near = 4 * epsilon(w) * (jnp.abs(w) + jnp.abs(step))
         return jnp.where(end - self.lower <= near, self.lower, jnp.where(self.upper - end <= near, self.upper, end))
 
     def newton_direction(self, point: Point, rows: Array, cone: Cone) -> tuple[qp.Solution, Array]:
@@ -134,25 +149,26 @@ class StandardForm(Problem):
         balanced = jnp.pad(jnp.where(slopes > 0, slopes / self.slack_scales, 1), (n, 0), constant_values=1)
 
         @jax.jit
-        def solve(tried: Array) -> qp.Solution:
-            scales, costs = jnp.where(tried, balanced, 1), jnp.where(tried, 0, -cone.bound_multipliers)
+        def solve(is_second: Array) -> qp.Solution:
+            scales = jnp.where(is_second, balanced, 1)
+            costs = jnp.where(is_second, 0, -cone.bound_multipliers)
             program = self._least_distance(point._replace(jacobian=point.jacobian * scales), rows, costs)._replace(
                 constraints=jnp.where(rows, self.residuals(point), 0),
                 lower=(self.lower - point.x) / scales,
                 upper=(self.upper - point.x) / scales,
                 rounding=4 * point.rounding,
             )
-            solution = qp.solve(program, jnp.where(tried, 0, cone.working_set))
+            solution = qp.solve(program, jnp.where(is_second, 0, cone.working_set))
             return solution._replace(step=solution.step * scales)
 
         # A loop, so that the subproblem's solver is compiled once for both.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, jnp.int32(0)))
         most = 2 if slopes.size else 1
-        return lax.while_loop(
-            lambda carry: ~carry[0].solved & (carry[1] < most),
-            lambda carry: (solve(carry[1]), carry[1] + 1),
-            (blank, jnp.int32(0)),
+        last = lax.while_loop(
+            lambda last: ~last.solution.solved & (last.n_qp < most),
+            lambda last: _Attempt(solution=solve(last.n_qp > 0), n_qp=last.n_qp + 1),
+            _Attempt(solution=blank_result(solve, jnp.bool_(False)), n_qp=jnp.int32(0)),
         )
+        return last.solution, last.n_qp
 
     def normal_cone(self, point: Point, rows: Array, gradient: Array, working_set: Array) -> Cone:
         """Split a gradient along the cone that these rows and the active bounds span.
@@ -167,10 +183,19 @@ class StandardForm(Problem):
             rounding=16 * epsilon(gradient) * norm_inf(gradient) * norm_inf(point.jacobian, axis=1),
         )
         solution = qp.solve(program, working_set)
-        distance = jnp.linalg.norm(solution.step)
-        return Cone(distance, solution.multipliers, solution.bound_multipliers, solution.working_set)
+        return Cone(
+            distance=jnp.linalg.norm(solution.step),
+            multipliers=solution.multipliers,
+            bound_multipliers=solution.bound_multipliers,
+            working_set=solution.working_set,
+        )
 
     def _least_distance(self, point: Point, rows: Array, gradient: Array) -> qp.Program:
         """Departure: this goes to the library's active-set solver, not to the normal equations of 8(b) and 8(c)."""
-        identity, jacobian = jnp.eye(self.n, dtype=point.x.dtype), jnp.where(rows[:, None], point.jacobian, 0)
-        return qp.Program(identity, gradient, jacobian, jnp.zeros_like(point.constraints), self.m)
+        return qp.Program(
+            hessian=jnp.eye(self.n, dtype=point.x.dtype),
+            gradient=gradient,
+            jacobian=jnp.where(rows[:, None], point.jacobian, 0),
+            constraints=jnp.zeros_like(point.constraints),
+            n_eq=self.m,
+        )

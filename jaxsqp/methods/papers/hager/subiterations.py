@@ -49,9 +49,11 @@ def newton_armijo(form: StandardForm, start: Point, rows: Array, cone: Cone, sig
         return form.along(start.x, size * solution.step)
 
     def accept(size: Array, trial: Trial) -> Array:
+        """(6), up to rounding."""
         return error(trial) <= (1 - tau * size) * error(start) + size * jnp.linalg.norm(start.rounding)
 
-    wanted, one = ~form.satisfies(start, rows), jnp.ones_like(start.fun)
+    wanted = ~form.satisfies(start, rows)
+    one = jnp.ones_like(start.fun)
     found = search(form, start, one, locate, accept, lambda size, _: sigma * size, begin=wanted & solution.solved)
     return Move(
         point=found.point,

@@ -5,6 +5,7 @@ are rows of g that are never violated, so they appear in E alone.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +13,22 @@ from jax import Array
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.line_search import Trial
 from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.papers.infeasibility import rounding_along
 from jaxsqp.methods.papers.tzallas_rustem.subproblem import Direction
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
+
+
+class Multipliers(NamedTuple):
+    """μ: those of the constraints, and those of the bounds."""
+
+    rows: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, owner: State | Direction) -> "Multipliers":
+        return cls(rows=owner.multipliers, bounds=owner.bound_multipliers)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,15 +42,13 @@ class Line:
     @property
     def rounding(self) -> Array:
         """For each constraint, a violation along the line that rounding alone may have caused."""
-        point, step = self.state.point, self.direction.step
-        return 4 * point._replace(x=jnp.abs(point.x) + jnp.abs(step)).rounding
+        return rounding_along(self.state.point, self.direction.step)
 
-    def multipliers(self, size: Array | float) -> tuple[Array, Array]:
-        """Those of the constraints, and those of the bounds."""
-        state, direction = self.state, self.direction
-        return (
-            (1 - size) * state.multipliers + size * direction.multipliers,
-            (1 - size) * state.bound_multipliers + size * direction.bound_multipliers,
+    def multipliers(self, size: Array | float) -> Multipliers:
+        old, new = Multipliers.of(self.state), Multipliers.of(self.direction)
+        return Multipliers(
+            rows=(1 - size) * old.rows + size * new.rows,
+            bounds=(1 - size) * old.bounds + size * new.bounds,
         )
 
 
@@ -78,7 +89,8 @@ class SquaredViolation:
 
     def offsets_at(self, at: Point | Trial) -> Array:
         """πₖ₊₁ of (8b), from the πₖ′ of (8a). At the iterate itself it is πₖ′."""
-        return self._updated(self._updated(self.offsets, self.line.state.point.constraints), at.constraints)
+        at_iterate = self._updated(self.offsets, self.line.state.point.constraints)
+        return self._updated(at_iterate, at.constraints)
 
     def _estimates(self, at: Point | Trial) -> Array:
         """The multiplier estimates σh and [σg + π]⁺."""
@@ -114,14 +126,12 @@ class Residual:
         return jnp.where(jnp.isfinite(gaps), gaps, 0)
 
     def _error(self, at: Point, size: Array | float) -> Array:
-        problem, (multipliers, bound_multipliers) = self.line.problem, self.line.multipliers(size)
-        return jnp.concatenate(
-            [
-                problem.lagrangian_gradient(at, multipliers) + bound_multipliers,
-                jnp.where(problem.is_equality, 1, multipliers) * at.constraints,
-                bound_multipliers * self._gaps(at.x, bound_multipliers),
-            ]
-        )
+        """E at this point, with the multipliers of this α."""
+        problem, mu = self.line.problem, self.line.multipliers(size)
+        stationarity = problem.lagrangian_gradient(at, mu.rows) + mu.bounds
+        of_rows = jnp.where(problem.is_equality, 1, mu.rows) * at.constraints
+        of_bounds = mu.bounds * self._gaps(at.x, mu.bounds)
+        return jnp.concatenate([stationarity, of_rows, of_bounds])
 
     def value(self, at: Point, size: Array | float) -> Array:
         error = self._error(at, size)
@@ -131,19 +141,19 @@ class Residual:
     def descent(self) -> Array:
         """φ₃ = −⟨E, Ĵδz⟩. The paper prints ⟨δz, ĴE⟩, but Ĵ is not symmetric."""
         problem, state, direction = self.line.problem, self.line.state, self.line.direction
-        point, error = state.point, self._error(state.point, 0.0)
-        changes = point.jacobian @ direction.step
-        products = state.multipliers * changes + point.constraints * (direction.multipliers - state.multipliers)
-        bounds, gaps = state.bound_multipliers, self._gaps(point.x, state.bound_multipliers)
-        change = [
-            -error[: problem.n],  # Bd + ∇g(μₖ₊₁ − μₖ), by (3a)
-            jnp.where(problem.is_equality, changes, products),
-            bounds * direction.step + gaps * (direction.bound_multipliers - bounds),
-        ]
-        return -error @ jnp.concatenate(change)
+        point, old, new = state.point, Multipliers.of(state), Multipliers.of(direction)
+        error = self._error(point, 0.0)
+        # The three blocks of Ĵδz. The first is Bd + ∇g(μₖ₊₁ − μₖ), which by (3a) is −∇L.
+        of_stationarity = -error[: problem.n]
+        slopes = point.jacobian @ direction.step
+        of_products = old.rows * slopes + point.constraints * (new.rows - old.rows)
+        of_rows = jnp.where(problem.is_equality, slopes, of_products)
+        of_bounds = old.bounds * direction.step + self._gaps(point.x, old.bounds) * (new.bounds - old.bounds)
+        return -error @ jnp.concatenate([of_stationarity, of_rows, of_bounds])
 
     @property
     def rounding(self) -> Array:
+        """The value of Φ₃ if each entry of E were its own rounding error."""
         point, weights = self.line.state.point, jnp.abs(self.line.direction.multipliers)
         gradient = 10 * epsilon(point.x) * (jnp.abs(point.gradient) + weights @ jnp.abs(point.jacobian))
         return gradient @ gradient + jnp.sum((jnp.maximum(weights, 1) * self.line.rounding) ** 2)

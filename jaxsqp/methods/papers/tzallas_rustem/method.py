@@ -9,15 +9,18 @@ from jax import Array
 from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
-from jaxsqp.methods.globalization.line_search import Outcome, Trial, search, vanishes
-from jaxsqp.methods.papers.retries import SearchFailures, corrects_rounding, restore, with_matrix
-from jaxsqp.methods.papers.tzallas_rustem.merits import LargestViolation, Line, Residual, SquaredViolation
+from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
+from jaxsqp.methods.papers.retries import SearchFailures, is_worth_searching, restarted_matrix, restore, with_matrix
+from jaxsqp.methods.papers.tzallas_rustem.merits import LargestViolation, Line, Multipliers, Residual, SquaredViolation
 from jaxsqp.methods.papers.tzallas_rustem.subproblem import HESSIANS, find_direction
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set
 from jaxsqp.model.problem import Point, Problem
 
 PENALTY_RULES = ("tables", "printed")
+# The paper's t, which says whether Φ₁, Φ₂ or Φ₃ judges a step. A restoration step has none of them.
+RESTORATION, LARGEST_VIOLATION, SQUARED_VIOLATION, RESIDUAL = range(4)
+# A search on Φ₃ is given up below this α.
 SHORTEST_RESIDUAL_STEP = 1e-3
 
 
@@ -90,11 +93,19 @@ class TzallasRustem(Method):
     def init(self, problem: Problem, start: Start) -> State:
         """Steps 1 to 3."""
         point = start.point
-        offsets = jnp.where(problem.is_equality, 0, jnp.maximum(-self.penalty * point.constraints, 0))
-        penalty = jnp.full_like(point.fun, self.penalty)
-        memory = Memory(penalty, offsets, first_working_set(problem, start), SearchFailures.none())
-        model = HESSIANS[self.hessian].init(problem, start)
-        return State(point, start.multipliers, start.bound_multipliers, model, memory)
+        memory = Memory(
+            penalty=jnp.full_like(point.fun, self.penalty),
+            offsets=jnp.where(problem.is_equality, 0, jnp.maximum(-self.penalty * point.constraints, 0)),
+            working_set=first_working_set(problem, start),
+            failures=SearchFailures.none(),
+        )
+        return State(
+            point=point,
+            multipliers=start.multipliers,
+            bound_multipliers=start.bound_multipliers,
+            hessian=HESSIANS[self.hessian].init(problem, start),
+            memory=memory,
+        )
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         point, memory, model = state.point, state.memory, HESSIANS[self.hessian]
@@ -102,34 +113,50 @@ class TzallasRustem(Method):
         # Departure: after a failed search or a run of very short steps, B is the identity and σ is σ₀.
         restart = memory.failures.restart
         memory = choose(restart, memory._replace(penalty=self.penalty, offsets=0 * memory.offsets), memory)
-        state, hessian = with_matrix(state._replace(memory=memory), hessian, restart)
+        hessian = restarted_matrix(hessian, restart)
+        state = with_matrix(state._replace(memory=memory), hessian)
 
         # Steps 5 and 6, 7 to 27, and 28 to 36.
         direction = find_direction(problem, state, hessian)
-        line = Line(problem, state, direction)
+        line = Line(problem=problem, state=state, direction=direction)
         found = self._search(line, self._switch(line))
-        new, (size, merit, penalty), moved = found.point, found.plan, found.accepted
-        estimates = choose(direction.usable, line.multipliers(1.0), (state.multipliers, state.bound_multipliers))
-        multipliers = choose(moved & (merit == 3), line.multipliers(size), estimates)
-        penalty = jnp.where(direction.usable, penalty, memory.penalty)
-        offsets = SquaredViolation(line, penalty, memory.offsets).offsets_at(new)
+        plan = found.plan
+
+        # μₖ₊₁, σₖ₊₁ and πₖ₊₁. Only Φ₃ shortens the step in μ.
+        of_subproblem = choose(direction.usable, line.multipliers(1.0), Multipliers.of(state))
+        multipliers = choose(found.accepted & (plan.merit == RESIDUAL), line.multipliers(plan.size), of_subproblem)
+        penalty = jnp.where(direction.usable, plan.penalty, memory.penalty)
+        next_memory = Memory(
+            penalty=penalty,
+            offsets=SquaredViolation(line, penalty, memory.offsets).offsets_at(found.point),
+            working_set=jnp.where(direction.usable, direction.working_set, 0),
+            failures=memory.failures.after(found, plan.size),
+        )
 
         # Step 37. As in Powell's update, the multipliers are the subproblem's, whatever t and α are.
-        stored = model.update(problem, state, new, estimates[0])
-        working_set = jnp.where(direction.usable, direction.working_set, 0)
-        following = Memory(penalty, offsets, working_set, memory.failures.after(found, size))
+        stored = model.update(problem, state, found.point, of_subproblem.rows)
 
         # Departure: Powell's relaxation needs a step that reduces every violation. Where there is none, one that
         # reduces their sum either lets the method continue, or leads to a point where infeasibility can be judged.
-        restored = restore(
-            problem, state, direction.restoring_step, memory.failures.last_failed & ~moved & found.finite
+        failed_twice = memory.failures.last_failed & ~found.accepted & found.finite
+        restored = restore(problem, state, direction.restoring_step, wanted=failed_twice)
+        size = jnp.where(restored.accepted, restored.plan, jnp.where(found.accepted, plan.size, 0))
+        found = found._replace(
+            point=choose(restored.accepted, restored.point, found.point),
+            accepted=found.accepted | restored.accepted,
+            counts=found.counts.plus(restored.counts),
         )
-        new, size = choose(restored.accepted, (restored.point, restored.plan), (new, jnp.where(moved, size, 0)))
-        found = found._replace(accepted=moved | restored.accepted, counts=found.counts.plus(restored.counts))
+        new = State(
+            point=found.point,
+            multipliers=multipliers.rows,
+            bound_multipliers=multipliers.bounds,
+            hessian=stored,
+            memory=next_memory,
+        )
 
         violation = norm_inf(problem.violations(point.constraints))
         record = {
-            "merit": jnp.where(restored.accepted, 0, merit),
+            "merit": jnp.where(restored.accepted, RESTORATION, plan.merit),
             "work": direction.work,
             "direction_norm": jnp.linalg.norm(direction.step),
             # Section 7 divides by max(x, 1), which would make the test absolute for a large negative x.
@@ -140,30 +167,35 @@ class TzallasRustem(Method):
         }
         status, probes = memory.failures.status(problem, state, found, direction.restoring_step, direction.share < 1)
         counts = counts.plus(found.counts).plus(probes).plus(Counts(n_qp=direction.n_qp))
-        info = Info(size, penalty, counts, record, status)
-        return State(new, *multipliers, stored, following), info
+        return new, Info(step_size=size, penalty=penalty, counts=counts, record=record, status=status)
 
     def _switch(self, line: Line) -> Plan:
         """Steps 7 to 29: choose t and σₖ₊₁, and begin with α = 1."""
         point, memory, direction = line.state.point, line.state.memory, line.direction
         violations = line.problem.violations(point.constraints)
-        uphill = direction.work > jnp.abs(direction.multipliers) @ line.rounding  # (5)
-        long = jnp.linalg.norm(direction.step) > self.small_step  # (6)
-        infeasible = violations @ violations > self.small_violation  # (10)
+        is_uphill = direction.work > jnp.abs(direction.multipliers) @ line.rounding  # Step 7, and (5).
+        is_long = jnp.linalg.norm(direction.step) > self.small_step  # Step 8, and (6).
+        is_infeasible = violations @ violations > self.small_violation  # Step 12, and (10).
 
-        # Steps 17 to 21.
-        needed = (direction.work / direction.share - violations @ memory.offsets) / (violations @ violations)
-        raised = jnp.maximum(needed, memory.penalty + self.penalty_increment)
-        squared = jnp.where(uphill & (needed > memory.penalty) & jnp.isfinite(needed), raised, memory.penalty)
-
-        # Section 7's trap sends a σ above ε_μ from step 10 to step 16.
+        # Steps 9 and 10. Section 7's trap sends a σ above ε_μ from step 10 to step 16.
         # Departure: not at a restart. That step's σ barely gives descent, so where the multipliers
         # really are so large, as for a distant constraint, its step sizes tend to zero.
-        exact = self._exact_penalty(line)
-        allowed = (exact <= self.penalty_limit) | memory.failures.restart
-        first, third = uphill & long & allowed, uphill & ~long & ~infeasible
-        merit = jnp.where(first, 1, jnp.where(third, 3, 2)).astype(jnp.int32)
-        return Plan(jnp.ones_like(exact), merit, jnp.where(first, exact, jnp.where(third, memory.penalty, squared)))
+        for_first = self._exact_penalty(line)
+        is_allowed = (for_first <= self.penalty_limit) | memory.failures.restart
+        uses_first = is_uphill & is_long & is_allowed
+
+        # Steps 13 and 14.
+        uses_third = is_uphill & ~is_long & ~is_infeasible
+
+        # Steps 16 to 21, 25 and 26.
+        needed = (direction.work / direction.share - violations @ memory.offsets) / (violations @ violations)
+        must_rise = is_uphill & (needed > memory.penalty) & jnp.isfinite(needed)
+        raised = jnp.maximum(needed, memory.penalty + self.penalty_increment)
+        for_second = jnp.where(must_rise, raised, memory.penalty)
+
+        merit = jnp.where(uses_first, LARGEST_VIOLATION, jnp.where(uses_third, RESIDUAL, SQUARED_VIOLATION))
+        penalty = jnp.where(uses_first, for_first, jnp.where(uses_third, memory.penalty, for_second))
+        return Plan(size=jnp.ones_like(penalty), merit=merit.astype(jnp.int32), penalty=penalty)
 
     def _exact_penalty(self, line: Line) -> Array:
         """Step 10. The paper counts bounds among its constraints."""
@@ -181,37 +213,47 @@ class TzallasRustem(Method):
     def _search(self, line: Line, first: Plan) -> Outcome:
         """Steps 28 to 36. The paper prints (4), (7) and (11) as the tests that refuse a step."""
         problem, point, direction = line.problem, line.state.point, line.direction
-        violations, offsets = problem.violations(point.constraints), line.state.memory.offsets
-        curvature, residual = jnp.abs(direction.work - point.gradient @ direction.step), Residual(line)
+        violations = problem.violations(point.constraints)
+        curvature = jnp.abs(direction.work - point.gradient @ direction.step)  # ⟨d, Bd⟩, by (5).
 
         def required_decrease(plan: Plan, merit: LargestViolation | SquaredViolation | Residual) -> Array:
+            """αcφ of step 31, less the rounding of Φ."""
             # Departure: outside the paper's assumptions φ may be negative, and must not then permit a rise.
             return self.decrease * plan.size * jnp.maximum(merit.descent, 0) - merit.rounding
 
         def accept(plan: Plan, trial: Trial) -> Array:
             """(25a) for t = 1 and 2, and (25b)."""
-            one, two = LargestViolation(line, plan.penalty), SquaredViolation(line, plan.penalty, offsets)
-            fall_one, fall_two = (merit.value(point) - merit.value(trial) for merit in (one, two))
-            armijo = jnp.where(
-                plan.merit == 1, fall_one >= required_decrease(plan, one), fall_two >= required_decrease(plan, two)
+            phi_1 = LargestViolation(line, plan.penalty)
+            phi_2 = SquaredViolation(line, plan.penalty, line.state.memory.offsets)
+            decrease_1 = phi_1.value(point) - phi_1.value(trial)
+            decrease_2 = phi_2.value(point) - phi_2.value(trial)
+            passes_25a = jnp.where(
+                plan.merit == LARGEST_VIOLATION,
+                decrease_1 >= required_decrease(plan, phi_1),
+                decrease_2 >= required_decrease(plan, phi_2),
             )
             # Departure: (25b) rests on (10) and on (24), φ₂ ≥ ⟨d, Bd⟩. Without them no step may meet it.
-            enforced = (violations @ violations > self.small_violation) & (two.descent > curvature / 2)
-            return (armijo | (plan.merit == 3)) & (~enforced | (fall_two > -two.rounding))
+            needs_25b = (violations @ violations > self.small_violation) & (phi_2.descent > curvature / 2)
+            passes_25b = decrease_2 > -phi_2.rounding
+            return (passes_25a | (plan.merit == RESIDUAL)) & (passes_25b | ~needs_25b)
 
         def confirm(plan: Plan, new: Point) -> Array:
             """(25a) for t = 3, which needs the derivatives at the trial point."""
-            fall = residual.value(point, 0.0) - residual.value(new, plan.size)
-            return (plan.merit != 3) | (fall >= required_decrease(plan, residual))
+            phi_3 = Residual(line)
+            decrease = phi_3.value(point, 0.0) - phi_3.value(new, plan.size)
+            return (plan.merit != RESIDUAL) | (decrease >= required_decrease(plan, phi_3))
 
         def revise(plan: Plan, _: Trial) -> Plan:
+            """Steps 32 and 33."""
             shorter = plan._replace(size=self.backtrack * plan.size)
             # Departure: φ₃ is the slope of Φ₃ only for the exact Hessian. Where Φ₃ does not fall, Φ₁ takes over.
-            abandoned = (plan.merit == 3) & (shorter.size < SHORTEST_RESIDUAL_STEP)
-            return choose(abandoned, Plan(first.size, jnp.int32(1), self._exact_penalty(line)), shorter)
+            is_abandoned = (plan.merit == RESIDUAL) & (shorter.size < SHORTEST_RESIDUAL_STEP)
+            fallback = Plan(size=first.size, merit=jnp.int32(LARGEST_VIOLATION), penalty=self._exact_penalty(line))
+            return choose(is_abandoned, fallback, shorter)
 
         def locate(plan: Plan) -> Array:
+            """Step 34."""
             return point.x + plan.size * direction.step
 
-        begin = direction.usable & (~vanishes(direction.step, point) | corrects_rounding(direction.step, line.state))
+        begin = direction.usable & is_worth_searching(direction.step, line.state)
         return search(problem, point, first, locate, accept, revise, confirm=confirm, begin=begin)

@@ -15,7 +15,7 @@ from jaxsqp.methods.papers.retries import is_usable, solve_with_retries
 from jaxsqp.methods.state import Counts, State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # Powell's ξ is found to within a tenth of itself, and counts as zero below this. That takes up to 16 solves,
 # and an indefinite B takes one more.
@@ -31,7 +31,8 @@ class ExactThenBFGS(BFGS):
         assert state.hessian is not None
 
         def first(_: Array) -> Array:
-            return positive_definite(Exact().matrix(problem, state, weight)[0])
+            exact, _ = Exact().matrix(problem, state, weight)
+            return positive_definite(exact)
 
         cold = state.hessian.updates == 0
         return when(cold, first, state.hessian.matrix), Counts(n_hess=cold)
@@ -40,24 +41,38 @@ class ExactThenBFGS(BFGS):
 HESSIANS: dict[str, HessianModel] = {"exact-then-bfgs": ExactThenBFGS(), "bfgs": BFGS(), "exact": Exact()}
 
 
+class _Cholesky(NamedTuple):
+    """The Schur complement that is still to be factorised, and what has been added to the diagonal."""
+
+    remainder: Array
+    added: Array
+
+
 def positive_definite(matrix: Array) -> Array:
-    """The matrix plus a diagonal that is zero if it is safely definite: Gill and Murray's modified Cholesky."""
+    """The matrix plus a diagonal that is zero if it is safely definite: Gill and Murray's modified Cholesky.
+
+    A pivot c becomes max(|c|, δ, θ²/β²), where θ is the largest entry below it (Nocedal and Wright, 2006, section 3.4).
+    """
     n = len(matrix)
-    diagonal = (matrix * jnp.eye(n, dtype=matrix.dtype)).sum(axis=1)
-    bound = jnp.maximum(norm_inf(diagonal), norm_inf(matrix) / n + jnp.finfo(matrix.dtype).tiny)
-    floors = epsilon(matrix) ** 0.5 * jnp.abs(diagonal)
+    identity = jnp.eye(n, dtype=matrix.dtype)
+    diagonal = (matrix * identity).sum(axis=1)
+    beta_squared = jnp.maximum(norm_inf(diagonal), norm_inf(matrix) / n + jnp.finfo(matrix.dtype).tiny)
+    deltas = resolution(matrix) * jnp.abs(diagonal)
 
-    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, added = carry
-        row = pick(rest, index)
-        pivot, column = pick(row, index), jnp.where(jnp.arange(n) > index, row, 0)
-        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), pick(floors, index)), norm_inf(column) ** 2 / bound)
+    def eliminate(index: Array, old: _Cholesky) -> _Cholesky:
+        row = pick(old.remainder, index)
+        pivot = pick(row, index)
+        below = jnp.where(jnp.arange(n) > index, row, 0)
+        modified = jnp.maximum(jnp.maximum(jnp.abs(pivot), pick(deltas, index)), norm_inf(below) ** 2 / beta_squared)
         # A variable without any curvature starts as it would from the identity.
-        raised = jnp.where(raised > 0, raised, 1)
-        return rest - jnp.outer(column, column / raised), jnp.where(one_hot(index, n), raised - pivot, added)
+        modified = jnp.where(modified > 0, modified, 1)
+        return _Cholesky(
+            remainder=old.remainder - jnp.outer(below, below / modified),
+            added=jnp.where(one_hot(index, n), modified - pivot, old.added),
+        )
 
-    _, added = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, (matrix, jnp.zeros_like(diagonal)))
-    return matrix + added * jnp.eye(n, dtype=matrix.dtype)
+    start = _Cholesky(remainder=matrix, added=jnp.zeros_like(diagonal))
+    return matrix + lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start).added * identity
 
 
 class Direction(NamedTuple):
@@ -107,26 +122,36 @@ def find_direction(problem: Problem, state: State, hessian: Array) -> Direction:
         return program._replace(constraints=constraints, radius=bracket.radius)
 
     def bisect(bracket: Bracket, solution: qp.Solution) -> tuple[Bracket, Array]:
-        share, consistent = bracket.share, is_usable(solution)
-        low, high = jnp.where(consistent, share, bracket.low), jnp.where(consistent, bracket.high, share)
-        narrow = (low >= 0.9 * high) | (high < MIN_RELAXATION)
+        """The next bracket, and whether to solve again. The last solve is at the consistent end."""
+        is_consistent = is_usable(solution)
+        low = jnp.where(is_consistent, bracket.share, bracket.low)
+        high = jnp.where(is_consistent, bracket.high, bracket.share)
+        is_narrow = (low >= 0.9 * high) | (high < MIN_RELAXATION)
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 8)
-        bisected = Bracket(jnp.where(narrow, low, middle), low, high, bracket.radius)
-        indefinite = solution.convexified & jnp.isinf(bracket.radius)
+        bisected = bracket._replace(share=jnp.where(is_narrow, low, middle), low=low, high=high)
+        is_finished = is_narrow & (bracket.share == low)
+
+        needs_radius = solution.convexified & jnp.isinf(bracket.radius)
         limited = bracket._replace(radius=norm_inf(problem.sizes(point.x)))
-        return choose(indefinite, limited, bisected), indefinite | ~narrow | (share != low)
+        return choose(needs_radius, limited, bisected), needs_radius | ~is_finished
 
     one = jnp.ones_like(point.fun)
-    first = Bracket(one, 0 * one, one, jnp.inf * one)
-    solution, bracket, n_qp, restoring_step = solve_with_retries(problem, state, relaxed, first, bisect, MAX_SOLVES)
+    first = Bracket(share=one, low=0 * one, high=one, radius=jnp.inf * one)
+    attempt = solve_with_retries(problem, state, relaxed, first, bisect, MAX_SOLVES)
+    solution, bracket = attempt.solution, attempt.setting
 
-    # By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
-    step, multipliers, bound_multipliers = solution[:3]
-    work = multipliers @ relaxed(bracket).constraints - bound_multipliers @ step
+    # Step 6. By (3a) and (3c), w is ⟨μ, g⟩. That form also holds where the QP has added curvature to B.
+    work = solution.multipliers @ relaxed(bracket).constraints - solution.bound_multipliers @ solution.step
     # Departure: an exact Hessian may have ⟨d, Bd⟩ < 0, against B1. Where f rises, w must still exceed its slope.
-    slope = point.gradient @ step
-    work = jnp.where(slope > jnp.maximum(work, 0), 2 * slope, work)
-    usable = is_usable(solution)
+    slope = point.gradient @ solution.step
     return Direction(
-        step, multipliers, bound_multipliers, solution.working_set, usable, bracket.share, work, n_qp, restoring_step
+        step=solution.step,
+        multipliers=solution.multipliers,
+        bound_multipliers=solution.bound_multipliers,
+        working_set=solution.working_set,
+        usable=is_usable(solution),
+        share=bracket.share,
+        work=jnp.where(slope > jnp.maximum(work, 0), 2 * slope, work),
+        n_qp=attempt.n_qp,
+        restoring_step=attempt.restoring_step,
     )

@@ -2,6 +2,7 @@
 
 Each module of this folder whose name has no leading underscore is one paper, and has `def tables() -> str`.
 Its Markdown is printed, and replaces whatever stands between the two markers on the paper's page of the manual.
+If the module sets `LONG = True`, the page gets only the text, and the tables go to a Markdown file beside the module.
 A paper that uses the Maros-Mészáros files has `def tables(maros_meszaros)`, which takes their folder or None.
 """
 
@@ -33,6 +34,14 @@ def rewrite(page: Path, markdown: str) -> None:
     page.write_text(f"{before}{OPENING}\n\n{markdown.strip()}\n\n{CLOSING}{after}", encoding="utf-8")
 
 
+def write_long(path: Path, markdown: str) -> str:
+    """Write the whole of `markdown` to this file. Returns it without its tables."""
+    name = path.stem.replace("_", "-")
+    heading = f"<!-- Written by `python -m bench.tables {name}`. docs/methods/{name}.md explains the columns. -->"
+    path.write_text(f"{heading}\n\n{markdown.strip()}\n", encoding="utf-8")
+    return "\n\n".join(block for block in markdown.strip().split("\n\n") if not block.startswith("|"))
+
+
 def main() -> None:
     known = papers()
     parser = argparse.ArgumentParser(prog="python -m bench.tables", description="Regenerate the papers' tables.")
@@ -49,9 +58,12 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     use_compilation_cache()
     for name in chosen:
-        tables = importlib.import_module(f"bench.tables.{name.replace('-', '_')}").tables
+        module = importlib.import_module(f"bench.tables.{name.replace('-', '_')}")
+        tables = module.tables
         markdown = tables(folder) if "maros_meszaros" in inspect.signature(tables).parameters else tables()
         print(f"# {name}\n\n{markdown}\n", flush=True)
+        if getattr(module, "LONG", False):
+            markdown = write_long(Path(inspect.getfile(module)).with_suffix(".md"), markdown)
         rewrite(PAGES / f"{name}.md", markdown)
 
 

@@ -14,6 +14,7 @@ from bench.tables._stopping import run_until
 from bench.yardstick import cutest, quadratic
 from bench.yardstick.case import Case
 
+LONG = True
 TOLERANCE = 1e-8
 # Objectives that differ by less than this, relative to max(1, |f|), count as the same minimum.
 SAME_OBJECTIVE = 1e-4

@@ -36,6 +36,13 @@ class Basis(NamedTuple):
     owner: Array
     slot: Array
 
+    @classmethod
+    def of(cls, columns: Array, owner: Array, count: int) -> "Basis":
+        """With the slots of the first `count` constraints."""
+        is_owner = owner == lax.iota(jnp.int32, count)[:, None]
+        slot = jnp.max(jnp.where(is_owner, lax.iota(jnp.int32, owner.size), -1), axis=1)
+        return cls(columns=columns, owner=owner, slot=slot)
+
     @property
     def free(self) -> Array:
         """Which columns belong to Z."""
@@ -52,6 +59,8 @@ class Basis(NamedTuple):
 
     def by_slot(self, by_constraint: Array) -> Array:
         """For each column the entry of its constraint, or zero."""
+        if not by_constraint.size:
+            return jnp.zeros(self.owner.size, by_constraint.dtype)
         return jnp.where(self.free, 0, gather(by_constraint, jnp.maximum(self.owner, 0)))
 
 
@@ -117,7 +126,7 @@ def eliminate(normals: Array, wanted: Array, fixed: Array, dependence: Array | f
         # The row that was exchanged for a variable now gives that variable. Any other variable is its own slot.
         is_exchanged = (owner >= 0) & (owner < m)
         columns = jnp.where(is_exchanged[:, None], gather(tableau, jnp.where(is_exchanged, owner, 0)), columns)
-    slot_of_row = jnp.max(jnp.where(owner == lax.iota(jnp.int32, m)[:, None], slots, -1), axis=1)
+    slot_of_row = Basis.of(columns, owner, m).slot
     slot_of_bound = jnp.where(owner >= m, slots, -1)
     return Basis(columns=columns, owner=owner, slot=jnp.concatenate([slot_of_row, slot_of_bound]))
 

@@ -1,18 +1,20 @@
 """Which constraints are active at a solution.
 
-Every test is relative, so scaling the objective or a constraint changes nothing.
+A method may leave a small multiplier on a slack constraint, or a small gap at an active one. So each multiplier is
+weighed against its gap, by tests that do not depend on the units of the objective, a constraint or a variable.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
-from jaxsqp.linalg.matrices import Matrix, magnitudes, row_norms
+from jaxsqp.linalg.matrices import Matrix, entrywise, magnitudes, row_norms
 from jaxsqp.model.problem import Point
-from jaxsqp.tolerances import epsilon
+from jaxsqp.sensitivity.sizes import balanced_sizes, curvatures, divisor
+from jaxsqp.sensitivity.solution import with_variables
+from jaxsqp.tolerances import coarse, epsilon, resolution
 
 
 class Activity(NamedTuple):
@@ -21,12 +23,14 @@ class Activity(NamedTuple):
     Attributes:
         binding: an equality, a fixed variable, or at a limit with a multiplier beyond its own error.
         touching: at a limit, whatever its multiplier.
-        drift: the largest distance of a binding value from its limit, relative to the size of x.
+        drift: the largest distance of a binding value from its limit, relative to the problem's extent.
+        sizes: the `balanced_sizes` of the variables.
     """
 
     binding: Array
     touching: Array
     drift: Array
+    sizes: Array
 
 
 def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
@@ -36,28 +40,55 @@ def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
 
 
 def classify(point: Point, hessian: Matrix, multipliers: Array, limits: Array) -> Activity:
-    """A method may leave a small multiplier on a slack constraint, or a small gap at an active one.
+    """`point` is that of `constraints_at`, and `hessian` is the Lagrangian's."""
+    sizes = balanced_sizes(point, hessian)
+    has_bounds = multipliers.size > point.constraints.size
+    if has_bounds:
+        point = with_variables(point)
+    lower, upper = limits
+    values, jacobian, y = point.constraints, magnitudes(point.jacobian), jnp.abs(multipliers)
+    gaps = jnp.where(at_upper(values, multipliers, limits), upper - values, values - lower)
+    rounding = 16 * point.rounding
+    row_sizes = jacobian @ sizes
+    extent = _extent(point.x / sizes, (upper - lower) / row_sizes)
+    relative_gaps = jnp.where(gaps == 0, 0, gaps / (row_sizes * extent))
 
-    `point` holds all the values and their Jacobian, and `hessian` is the Lagrangian's.
+    # The size of the terms in each row of ∇f + N'y = 0, and the share of the largest that each multiplier supplies.
+    terms = jnp.abs(point.gradient) + y @ jacobian
+    shares = y * row_sizes / divisor(norm_inf(terms * sizes))
+    # The solve has made each share times its gap tiny. If it does not seem so, x is near zero and is no measure.
+    is_extent_too_short = shares * jnp.minimum(relative_gaps, 1) >= coarse(y)
+    outweighs_gap = (shares >= relative_gaps) | is_extent_too_short
+    is_at_limit = (gaps <= rounding) | (outweighs_gap & _would_cross(jacobian, hessian, y, gaps))
+    binding = (lower == upper) | (is_at_limit & _is_significant(point, hessian, multipliers, terms, sizes))
+
+    drift = norm_inf(jnp.where(binding & (row_sizes > 0), relative_gaps, 0))
+    touching = gaps <= 4 * jnp.minimum(drift, resolution(y)) * row_sizes * extent + rounding
+    return Activity(binding=binding, touching=touching, drift=drift, sizes=sizes)
+
+
+def _extent(x: Array, widths: Array) -> Array:
+    """The length by which a gap is judged: ‖x‖, but no more than the widest finite interval between two limits."""
+    widest = norm_inf(jnp.where(jnp.isfinite(widths), widths, 0))
+    return jnp.minimum(norm_inf(x), jnp.where(widest > 0, widest, jnp.inf))
+
+
+def _would_cross(jacobian: Matrix, hessian: Matrix, y: Array, gaps: Array) -> Array:
+    """Whether a value would pass its limit without its multiplier. It would move by y·a'H⁻¹a, for its normal a.
+
+    H's diagonal stands in for H. A variable without curvature would move without limit.
     """
-    eps, (lower, upper) = epsilon(point.x), limits
-    x_scale = jnp.maximum(1, jnp.abs(point.x))
-    jacobian, sizes = magnitudes(point.jacobian), jnp.abs(multipliers)
-    row_scale = jacobian @ x_scale
-    distance = jnp.where(
-        at_upper(point.constraints, multipliers, limits), upper - point.constraints, point.constraints - lower
-    )
-    gap = jnp.where(distance == 0, 0, distance / row_scale)
+    curvature = curvatures(hessian)
+    is_flat = curvature == 0
+    compliances = entrywise(jnp.square, jacobian * jnp.where(is_flat, 0, curvature**-0.5)) @ jnp.ones_like(curvature)
+    return (jacobian @ is_flat.astype(y.dtype) > 0) | (gaps <= y * compliances)
 
-    # The size of the terms in each row of ∇L = 0, and the fraction of them that is error.
-    curvatures = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), jnp.abs(entries), 0), hessian)
-    terms = jnp.abs(point.gradient) + sizes @ jacobian + curvatures @ jnp.abs(point.x)
-    objective_scale = jnp.maximum(norm_inf(terms * x_scale), jnp.finfo(terms.dtype).tiny)
-    residual = norm_inf((point.gradient + multipliers @ point.jacobian) * x_scale) / objective_scale
-    error = 8 * eps + jnp.minimum(10 * residual, eps**0.5)
-    significant = row_norms(jacobian * sizes[:, None] / jnp.where(terms > 0, terms, 1)) > error
-    binding = (lower == upper) | (significant & (gap <= jnp.maximum(sizes * row_scale / objective_scale, eps**0.5)))
 
-    drift = norm_inf(jnp.where(binding & (row_scale > 0), gap, 0))
-    touching = distance <= 4 * jnp.minimum(drift, eps**0.5) * row_scale + 16 * point.rounding
-    return Activity(binding, touching, drift)
+def _is_significant(point: Point, hessian: Matrix, multipliers: Array, terms: Array, sizes: Array) -> Array:
+    """Whether a multiplier's term exceeds the error in some row of ∇L = 0, which rounding x adds to."""
+    finite_hessian = entrywise(lambda entries: jnp.where(jnp.isfinite(entries), jnp.abs(entries), 0), hessian)
+    terms = terms + finite_hessian @ jnp.abs(point.x)
+    residual = point.gradient + multipliers @ point.jacobian
+    relative_residual = norm_inf(residual * sizes) / divisor(norm_inf(terms * sizes))
+    error = 8 * epsilon(terms) + jnp.minimum(10 * relative_residual, resolution(terms))
+    return row_norms(point.jacobian * multipliers[:, None] / jnp.where(terms > 0, terms, 1)) > error

@@ -51,44 +51,55 @@ class Conditions(NamedTuple):
 
 def limits_of(model: Model, parameters: Parameters, bounds: Array | None) -> Array:
     """The lower and the upper limit of each value, as two rows."""
-    equal = np.frombuffer(model.rows.kinds, np.uint8)[: model.rows.n_plain] == EQUAL
-    plain = np.array([np.where(equal, 0, -np.inf), np.zeros(equal.size)], model.staged.dtype)
+    is_equality = np.frombuffer(model.rows.kinds, np.uint8)[: model.rows.n_plain] == EQUAL
+    # Those of `eq` and `ineq`, which come before any `Constraint`.
+    plain = np.array([np.where(is_equality, 0, -np.inf), np.zeros(is_equality.size)], model.staged.dtype)
     return jnp.concatenate([part for part in (plain, parameters.limits, bounds) if part is not None], axis=1)
 
 
 def conditions(model: Model, x: Array, multipliers: Array, parameters: Parameters) -> Conditions:
     """JAX can differentiate this in both modes, whichever the user's functions allow."""
 
-    def term(function: Traced, weights: Array) -> tuple[Array, Array]:
+    def term(function: Traced, weights: Array) -> _Term:
         function.second_modes()  # Raises, with advice, if there are none.
-        evaluate = in_both_modes(functools.partial(_values_and_gradient, function), function)
+        evaluate = in_both_modes(functools.partial(_term, function), function)
         return evaluate(x, weights, parameters.constants[function.name], parameters.args)
 
-    terms = {each: term(each, weights) for each, weights in model.by_piece(jnp.ones((), x.dtype), multipliers)}
-    fun, gradient = terms[model.staged.objective][0], functools.reduce(jnp.add, (slope for _, slope in terms.values()))
+    weighted_functions = model.by_piece(jnp.ones((), x.dtype), multipliers)
+    terms = {function: term(function, weights) for function, weights in weighted_functions}
+    gradient = functools.reduce(jnp.add, (each.gradient for each in terms.values()))
     values: list[Array] = []
     start = 0
     for block in model.blocks:
-        weights, start = multipliers[start:][: block.shapes.size], start + block.shapes.size
+        end = start + block.shapes.size
         if block.function is None:
             matrix = parameters.matrices[block.name]
-            values, gradient = [*values, matrix @ x], gradient + weights @ matrix
+            values.append(matrix @ x)
+            gradient += multipliers[start:end] @ matrix
         elif block.shapes.size:
-            values.append(terms[block.function][0][block.span])
+            values.append(terms[block.function].values[block.span])
+        start = end
     if model.has_bounds:
-        values, gradient = [*values, x], gradient + multipliers[start:]
-    return Conditions(fun[0], gradient, ravel(values, x.dtype))
+        values.append(x)
+        gradient += multipliers[start:]
+    # The objective is the first output of its function, which may also hold shared constraints.
+    return Conditions(fun=terms[model.staged.objective].values[0], gradient=gradient, values=ravel(values, x.dtype))
 
 
-def _values_and_gradient(
-    function: Traced, x: Array, weights: Array, constants: list[Array], args: list[Array]
-) -> tuple[Array, Array]:
-    """The function's flat values, and the gradient of their weighted sum."""
+class _Term(NamedTuple):
+    """A function's flat values, and the gradient of their weighted sum."""
 
+    values: Array
+    gradient: Array
+
+
+def _term(function: Traced, x: Array, weights: Array, constants: list[Array], args: list[Array]) -> _Term:
     def flat(point: Array) -> Array:
         return ravel(function(constants, point, args), point.dtype)
 
     if function.first_mode(REVERSE) == REVERSE:
-        values, pull = jax.vjp(flat, x)
-        return values, pull(weights)[0]
-    return flat(x), JACOBIAN[FORWARD](lambda point: weights @ flat(point), function.entries)(x)
+        values, pull_back = jax.vjp(flat, x)
+        (gradient,) = pull_back(weights)
+        return _Term(values=values, gradient=gradient)
+    by_forward_mode = JACOBIAN[FORWARD](lambda point: weights @ flat(point), function.entries)
+    return _Term(values=flat(x), gradient=by_forward_mode(x))

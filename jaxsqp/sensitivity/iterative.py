@@ -8,87 +8,137 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
-from jaxsqp.tolerances import epsilon
+from jaxsqp.sensitivity.sizes import divisor
+from jaxsqp.tolerances import noise, resolution
 
-Pair = tuple[Array, Array]
+Product = Callable[[Array], Array]
 
+# This many random vectors give the norm of a row to about a quarter of itself.
 PROBES = 8
+# Equilibration leaves a row alone if its norm is within this factor of one. Random scaling would only slow MINRES.
+BALANCED = 30.0
+# Each sweep halves the logarithm of the imbalance, so these cover any in float64.
+MOST_SWEEPS = 10
 ITERATIONS_PER_UNKNOWN = 20
 MOST_ITERATIONS = 50_000
 
 
-def solve(product: Callable[[Array], Array], right: Array, *, n: int) -> Array:
+def solve(product: Product, right: Array, *, n: int) -> Array:
     """(dx, dy) for n variables, or NaN if none is found that satisfies the system."""
     scales = _scales(product, right, n)
     size = norm_inf(scales * right)
-    answer = _minimum_residual(lambda vector: scales * product(scales * vector), scales * right / size)
+    answer = _minres(lambda vector: scales * product(scales * vector), scales * right / size)
     return jnp.where(size == 0, 0, scales * size * answer)
 
 
-def _scales(product: Callable[[Array], Array], like: Array, n: int) -> Array:
-    """Scaling factors that give H and each row of N a norm of about one, from products with fixed random vectors."""
-
-    def probe(key: Array) -> Array:
-        return jnp.abs(product(jnp.pad(jax.random.normal(key, (n,), like.dtype), (0, like.size - n))))
-
-    sizes = lax.map(probe, jax.random.split(jax.random.key(0), PROBES)).mean(axis=0)
-    curvature, lengths = (jnp.where(size > 0, size, 1) for size in (sizes[:n].mean(), sizes[n:]))
-    return jnp.concatenate([jnp.full(n, lax.rsqrt(curvature)), jnp.sqrt(curvature) / lengths])
+class _Equilibration(NamedTuple):
+    scales: Array
+    sweeps: Array
+    goes_on: Array
 
 
-class _Krylov(NamedTuple):
-    """The state of MINRES. Each pair holds the older item, then the newer.
+def _scales(product: Product, like: Array, n: int) -> Array:
+    """Scaling factors that give each row of the matrix a norm of about one, from products with fixed random vectors.
+
+    The first sweep scales H as a whole, and each row of N. That is enough unless the variables' units differ widely.
+    Later sweeps are Ruiz's: each row and column is divided by the root of its norm.
+    """
+    is_variable = jnp.arange(like.size) < n
+
+    def sweep(old: _Equilibration) -> _Equilibration:
+        is_first = old.sweeps == 0
+
+        def probe(key: Array) -> Array:
+            vector = jnp.where(is_variable | ~is_first, jax.random.normal(key, like.shape, like.dtype), 0)
+            return jnp.abs(old.scales * product(old.scales * vector))
+
+        norms = lax.map(probe, jax.random.split(jax.random.key(0), PROBES)).mean(axis=0)
+        root = jnp.sqrt(divisor(norms[:n].mean()))
+        by_blocks = jnp.where(is_variable, 1 / root, root / divisor(norms))
+        is_unbalanced = (norms > BALANCED) | (divisor(norms) < 1 / BALANCED)
+        by_rows = jnp.where(is_unbalanced, lax.rsqrt(norms), 1)
+        return _Equilibration(
+            scales=old.scales * jnp.where(is_first, by_blocks, by_rows),
+            sweeps=old.sweeps + 1,
+            goes_on=is_first | (is_unbalanced.any() & (old.sweeps < MOST_SWEEPS)),
+        )
+
+    start = _Equilibration(scales=jnp.ones_like(like), sweeps=jnp.int32(0), goes_on=jnp.bool_(True))
+    return lax.while_loop(lambda state: state.goes_on, sweep, start).scales
+
+
+class _Step(NamedTuple):
+    """What one step of MINRES leaves to the next two.
 
     Attributes:
-        vectors: Lanczos vectors, and `coupling` the entry that joins them.
-        cosines, sines: the Givens rotations that make the Lanczos matrix triangular.
-        residual: the residual's length, with a sign.
+        vector: the Lanczos vector v that it found.
+        cosine, sine: its Givens rotation, towards the QR factorisation of the tridiagonal Lanczos matrix.
+        direction: its column of VR⁻¹.
     """
 
+    vector: Array
+    cosine: Array
+    sine: Array
+    direction: Array
+
+
+class _Minres(NamedTuple):
+    """`beta` is the Lanczos matrix's entry between the last two vectors. `residual` is a length, with a sign."""
+
     answer: Array
-    vectors: Pair
-    directions: Pair
-    cosines: Pair
-    sines: Pair
-    coupling: Array
+    older: _Step
+    last: _Step
+    beta: Array
     residual: Array
     steps: Array
 
 
-def _minimum_residual(product: Callable[[Array], Array], target: Array) -> Array:
+def _minres(product: Product, right: Array) -> Array:
     """MINRES (Paige and Saunders, 1975), for a symmetric matrix that may be indefinite or singular."""
-    eps, length = epsilon(target), jnp.linalg.norm(target)
-    most = min(ITERATIONS_PER_UNKNOWN * target.size, MOST_ITERATIONS)
+    length = jnp.linalg.norm(right)
+    most = min(ITERATIONS_PER_UNKNOWN * right.size, MOST_ITERATIONS)
 
-    def step(state: _Krylov) -> _Krylov:
-        (before, vector), (old_cosine, cosine), (old_sine, sine) = state.vectors, state.cosines, state.sines
-        following = product(vector) - state.coupling * before
-        diagonal = vector @ following
-        following -= diagonal * vector
-        coupling = jnp.linalg.norm(following)
-        # The new column of the Lanczos matrix, after the last two rotations.
-        far, near = old_sine * state.coupling, old_cosine * state.coupling
-        near, pivot = cosine * near + sine * diagonal, cosine * diagonal - sine * near
-        radius = jnp.hypot(pivot, coupling)
-        direction = (vector - near * state.directions[1] - far * state.directions[0]) / radius
-        return _Krylov(
-            state.answer + pivot / radius * state.residual * direction,
-            (vector, following / coupling),
-            (state.directions[1], direction),
-            (cosine, pivot / radius),
-            (sine, coupling / radius),
-            coupling,
-            -coupling / radius * state.residual,
-            state.steps + 1,
+    def step(state: _Minres) -> _Minres:
+        older, last = state.older, state.last
+        # The Lanczos recurrence: βₖ₊₁vₖ₊₁ = Avₖ − αₖvₖ − βₖvₖ₋₁.
+        vector = product(last.vector) - state.beta * older.vector
+        alpha = last.vector @ vector
+        vector -= alpha * last.vector
+        beta = jnp.linalg.norm(vector)
+
+        # The last two rotations, applied to the new column (βₖ, αₖ, βₖ₊₁).
+        second_above = older.sine * state.beta
+        rotated_beta = older.cosine * state.beta
+        first_above = last.cosine * rotated_beta + last.sine * alpha
+        rotated_alpha = last.cosine * alpha - last.sine * rotated_beta
+
+        # A new rotation removes βₖ₊₁, and leaves R's diagonal entry.
+        diagonal = jnp.hypot(rotated_alpha, beta)
+        cosine, sine = rotated_alpha / diagonal, beta / diagonal
+        direction = (last.vector - first_above * last.direction - second_above * older.direction) / diagonal
+        return _Minres(
+            answer=state.answer + cosine * state.residual * direction,
+            older=last,
+            last=_Step(vector=vector / beta, cosine=cosine, sine=sine, direction=direction),
+            beta=beta,
+            residual=-sine * state.residual,
+            steps=state.steps + 1,
         )
 
-    def more(state: _Krylov) -> Array:
-        return (jnp.abs(state.residual) > eps**0.8 * length) & (state.steps < most)
+    def goes_on(state: _Minres) -> Array:
+        return (jnp.abs(state.residual) > noise(right) * length) & (state.steps < most)
 
-    blank, zero, one = jnp.zeros_like(target), jnp.zeros_like(length), jnp.ones_like(length)
-    start = _Krylov(
-        blank, (blank, target / length), (blank, blank), (one, one), (zero, zero), zero, length, jnp.int32(0)
+    zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
+    none = _Step(vector=zeros, cosine=jnp.ones_like(length), sine=zero, direction=zeros)
+    start = _Minres(
+        answer=zeros,
+        older=none,
+        last=none._replace(vector=right / length),
+        beta=zero,
+        residual=length,
+        steps=jnp.int32(0),
     )
-    answer = lax.while_loop(more, step, start).answer
+    answer = lax.while_loop(goes_on, step, start).answer
     # The recurrence's residual drifts from the true one, so only the true one is tested.
-    return jnp.where(jnp.linalg.norm(product(answer) - target) <= eps**0.5 * length, answer, jnp.nan)
+    is_solution = jnp.linalg.norm(product(answer) - right) <= resolution(right) * length
+    return jnp.where(is_solution, answer, jnp.nan)

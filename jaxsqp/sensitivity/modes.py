@@ -30,11 +30,15 @@ class Differentiated(NamedTuple):
         return cls(tuple(not isinstance(leaf, SymbolicZero) and is_inexact(leaf) for leaf in leaves))
 
     def take(self, tree: Any) -> list[Array]:
+        """The leaves that have a tangent."""
         return [leaf for leaf, moves in zip(jax.tree.leaves(tree), self.flags, strict=True) if moves]
 
     def put(self, tree: Any, values: list[Array]) -> Any:
-        (leaves, structure), given = jax.tree.flatten(tree), iter(values)
-        return jax.tree.unflatten(structure, [next(given) if m else v for v, m in zip(leaves, self.flags, strict=True)])
+        """The tree with these values in place of those leaves."""
+        leaves, structure = jax.tree.flatten(tree)
+        given = iter(values)
+        leaves = [next(given) if moves else leaf for leaf, moves in zip(leaves, self.flags, strict=True)]
+        return jax.tree.unflatten(structure, leaves)
 
 
 def is_inexact(array: Any) -> bool:
@@ -84,6 +88,7 @@ def in_both_modes(function: Callable[..., Any], source: Traced) -> Callable[...,
 def _tangent(
     function: Callable[..., Any], source: Traced, inputs: tuple[Any, ...], tangents: tuple[Any, ...], outputs: Any
 ) -> Any:
+    """The tangent of the outputs, in a form that JAX can transpose."""
     differentiated, real = Differentiated.of(tangents), Differentiated.of(outputs)
     zeros = jax.tree.map(zero_from_primal, outputs)
     if not any(differentiated.flags) or not any(real.flags):
@@ -96,11 +101,12 @@ def _tangent(
         return jax.jvp(restricted(inputs), (differentiated.take(inputs),), (direction,))[1]
 
     def reverse(inputs: tuple[Any, ...], weights: list[Array]) -> list[Array]:
-        return jax.vjp(restricted(inputs), differentiated.take(inputs))[1](weights)[0]
+        _, pull_back = jax.vjp(restricted(inputs), differentiated.take(inputs))
+        return pull_back(weights)[0]
 
     def reverse_transposed(inputs: tuple[Any, ...], direction: list[Array]) -> list[Array]:
-        values, pull = jax.vjp(restricted(inputs), differentiated.take(inputs))
-        return jax.linear_transpose(pull, values)((direction,))[0]
+        values, pull_back = jax.vjp(restricted(inputs), differentiated.take(inputs))
+        return jax.linear_transpose(pull_back, values)((direction,))[0]
 
     def jacobian(mode: str, *inputs: Any) -> Array:
         flat, unravel = ravel_pytree(differentiated.take(inputs))
@@ -121,14 +127,12 @@ def _tangent(
         ) from no_forward
     if not no_forward and not no_reverse:
         return real.put(zeros, forward(inputs, direction))
-    (flat, _), (flat_values, unravel) = ravel_pytree(direction), ravel_pytree(values)
-    if (
-        no_forward
-        and flat.size * flat_values.size > LARGEST_JACOBIAN
-        and not refusal(reverse_transposed, inputs, direction)
-    ):
+    flat_direction, _ = ravel_pytree(direction)
+    flat_values, unravel = ravel_pytree(values)
+    is_large = flat_direction.size * flat_values.size > LARGEST_JACOBIAN
+    if no_forward and is_large and not refusal(reverse_transposed, inputs, direction):
         return real.put(zeros, reverse_transposed(inputs, direction))
     # A product with a formed matrix can be transposed, whatever it took to form it.
     matrix = in_both_modes(functools.partial(jacobian, REVERSE if no_forward else FORWARD), source)(*inputs)
-    product = (matrix @ flat).astype(flat_values.dtype)
+    product = (matrix @ flat_direction).astype(flat_values.dtype)
     return real.put(zeros, unravel(product))

@@ -9,12 +9,12 @@ the rule belongs to an identity on its outputs, so no iteration is ever differen
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp.execution.layout import lay_out, solver_settings
 from jaxsqp.model.functions import Model, Parameters
@@ -22,16 +22,28 @@ from jaxsqp.result import Status
 from jaxsqp.sensitivity import dense, iterative, sparse
 from jaxsqp.sensitivity.active import at_upper
 from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
-from jaxsqp.sensitivity.failures import replace_failed
-from jaxsqp.sensitivity.modes import in_both_modes, is_inexact, jvp_of, keep_custom_jvp
+from jaxsqp.sensitivity.failures import nan_unless, tangent_unless_failed
+from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
 from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Inputs, Options, Outputs, solve
 
 # Up to this many variables a sparse method's solutions get the dense solver, which copes with every singular system.
 LARGEST_DENSE = 32
 
-# All that a solution depends on: the parameters and the bounds.
-Data = tuple[Parameters, Array | None]
+
+class Data(NamedTuple):
+    """All that a solution depends on."""
+
+    parameters: Parameters
+    bounds: Array | None
+
+
+class LinearSolver(NamedTuple):
+    """The active values, and the solves with their KKT matrix and its transpose, for `custom_linear_solve`."""
+
+    active: Array
+    solve: Callable[..., Array]
+    solve_transposed: Callable[..., Array]
 
 
 def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tuple[PrimalDual, Outputs]:
@@ -40,17 +52,18 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tupl
     outputs = logged(functools.partial(_laid_out, model), options)(fixed)
     signed = outputs.bound_multipliers
     solution = PrimalDual(
-        outputs.x,
-        outputs.fun,
-        model.rows.weights(outputs.multipliers),
-        jnp.where(signed < 0, -signed, 0),
-        jnp.where(signed > 0, signed, 0),
-        aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
+        x=outputs.x,
+        fun=outputs.fun,
+        weights=model.rows.weights(outputs.multipliers),
+        lower=jnp.where(signed < 0, -signed, 0),
+        upper=jnp.where(signed > 0, signed, 0),
+        aux=aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
     )
     success = outputs.status == Status.CONVERGED
     if options.method.is_real_time:
         success |= outputs.status == Status.MAX_ITER
-    return _attach(model, options, solution, success, (inputs.parameters, inputs.bounds)), outputs
+    data = Data(parameters=inputs.parameters, bounds=inputs.bounds)
+    return _attach(model, options, solution, success, data), outputs
 
 
 def _laid_out(model: Model, options: Options) -> Any:
@@ -70,72 +83,79 @@ def _implicit(model: Model, options: Options, solution: PrimalDual, success: Arr
 
 
 def _rule(model: Model, options: Options, inputs: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PrimalDual, Any]:
+    _, success, data = inputs
+    _, _, changes = tangents
     # Through this call the point depends on the data, which gives the higher derivatives.
-    solution, (_, success, data), changes = _attach(model, options, *inputs), inputs, tangents[2]
+    solution = _attach(model, options, *inputs)
+
+    def tangent(at: tuple[PrimalDual, Data], changes: Data, succeeded: Array) -> PrimalDual:
+        return _tangent(model, options, *at, changes, succeeded)
+
     with solver_settings():
-        if options.failed_derivative == "nan":
-            # A product, because reverse mode keeps only what is linear in the tangent.
-            tangent = _tangent(model, options, solution, data, changes, success)
-            return solution, _map_tangents(lambda leaf: leaf * _nan_unless(success, leaf), tangent)
-        usable, (point, data) = replace_failed(success, (solution._replace(aux=None), data))
-        changes = _map_tangents(lambda leaf: jnp.where(usable, leaf, 0), changes)
-        tangent = _tangent(model, options, point, data, changes, jnp.bool_(True))
-        return solution, _map_tangents(lambda leaf: jnp.where(success, leaf, 0), tangent)
+        at = solution._replace(aux=None), data
+        return solution, tangent_unless_failed(tangent, at, changes, success, options.failed_derivative)
 
 
 _implicit.defjvp(_rule, symbolic_zeros=True)
 
 
-def _nan_unless(success: Array, like: Array) -> Array:
-    return jnp.where(success, 1, jnp.nan).astype(like.dtype)
-
-
-def _map_tangents(change: Any, tangents: Any) -> Any:
-    return jax.tree.map(lambda t: change(t) if is_inexact(t) and not isinstance(t, SymbolicZero) else t, tangents)
-
-
 def _tangent(
     model: Model, options: Options, point: PrimalDual, data: Data, changes: Data, succeeded: Array
 ) -> PrimalDual:
-    """The change of the solution. Unless the solve `succeeded`, no mask may stop a NaN on its way to an input."""
-    x, multipliers, (parameters, _), count = point.x, point.multipliers(model), data, point.weights.size
+    """The change of the solution, by the system at the top of this file."""
+    x, multipliers, parameters = point.x, point.multipliers(model), data.parameters
     limits = lax.stop_gradient(limits_of(model, *data))
     values = lax.stop_gradient(conditions(model, x, multipliers, parameters).values)
-    upper = at_upper(values, multipliers, limits)
-    if options.method.matrix_free:
-        active, solvers = limits[0] == limits[1], [functools.partial(iterative.solve, n=x.size)] * 2
-    else:
-        solver: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
-        factorise = lay_out(functools.partial(solver.factorise, model), options.layout)
-        factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
-        active = factors.active
-        solvers = [
-            functools.partial(_substitute, solver.solve, factors, options.layout, flag) for flag in (False, True)
-        ]
-    active |= ~succeeded
+    is_upper = at_upper(values, multipliers, limits)
+    solver = _linear_solver(model, options, x, multipliers, parameters, limits)
+    active = solver.active | ~succeeded
+
+    # The right side, from the changes at a fixed x and y.
+    y = jnp.where(active, multipliers, 0)
+    partial = jvp_of(functools.partial(conditions, model, x, y), (parameters,), (changes.parameters,))
+    of_lower, of_upper = jvp_of(functools.partial(limits_of, model), data, changes) * nan_unless(succeeded, x)
+    shifts = jnp.where(active, jnp.where(is_upper, of_upper, of_lower) - partial.values, 0)
+    right = jnp.concatenate([-partial.gradient, shifts])
 
     def product(vector: Array) -> Array:
-        direction = vector[: x.size], jnp.where(active, vector[x.size :], 0)
-        moved = jax.jvp(lambda x, y: conditions(model, x, y, parameters), (x, multipliers), direction)[1]
-        return jnp.concatenate([moved.gradient, jnp.where(active, moved.values, 0)])
+        """(H dx + N'dy, N dx). JAX differentiates this for the higher derivatives."""
+        dx, dy = jnp.split(vector, [x.size])
+        direction = dx, jnp.where(active, dy, 0)
+        _, change = jax.jvp(lambda x, y: conditions(model, x, y, parameters), (x, multipliers), direction)
+        return jnp.concatenate([change.gradient, jnp.where(active, change.values, 0)])
 
-    weights = jnp.where(active, multipliers, 0)
-    partial = jvp_of(functools.partial(conditions, model, x, weights), (parameters,), changes[:1])
-    moved_limits = jvp_of(functools.partial(limits_of, model), data, changes) * _nan_unless(succeeded, x)
-    shifts = jnp.where(active, jnp.where(upper, moved_limits[1], moved_limits[0]) - partial.values, 0)
-    right = jnp.concatenate([-partial.gradient, shifts])
-    answer = lax.custom_linear_solve(product, right, solvers[0], solvers[1], symmetric=True)
-    step, moved = answer[: x.size], answer[x.size :]
+    answer = lax.custom_linear_solve(product, right, solver.solve, solver.solve_transposed, symmetric=True)
+    dx, dy = jnp.split(answer, [x.size])
 
-    moved_lower = moved_upper = jnp.zeros_like(x)
+    m = point.weights.size
+    d_lower = d_upper = jnp.zeros_like(x)
     if model.has_bounds:
-        moved_lower, moved_upper = (jnp.where(upper[count:] == s, (2 * s - 1) * moved[count:], 0) for s in (0, 1))
-    aux = model.staged.aux
-    if aux is not None:
-        inputs = [(given.constants["aux"], at, given.args) for given, at in ((parameters, x), (changes[0], step))]
-        aux = jvp_of(in_both_modes(aux, aux), *inputs)
-    return PrimalDual(step, partial.fun - weights @ shifts, moved[:count], moved_lower, moved_upper, aux)
+        d_lower = jnp.where(is_upper[m:], 0, -dy[m:])
+        d_upper = jnp.where(is_upper[m:], dy[m:], 0)
+    d_aux = None
+    if (aux := model.staged.aux) is not None:
+        aux_inputs = parameters.constants["aux"], x, parameters.args
+        aux_changes = changes.parameters.constants["aux"], dx, changes.parameters.args
+        d_aux = jvp_of(in_both_modes(aux, aux), aux_inputs, aux_changes)
+    return PrimalDual(x=dx, fun=partial.fun - y @ shifts, weights=dy[:m], lower=d_lower, upper=d_upper, aux=d_aux)
 
 
-def _substitute(solve: Any, factors: Any, layout: str, transposed: bool, _: Any, right: Array) -> Array:
-    return lay_out(functools.partial(solve, transposed=transposed), layout)(factors, right)
+def _linear_solver(
+    model: Model, options: Options, x: Array, multipliers: Array, parameters: Parameters, limits: Array
+) -> LinearSolver:
+    """The one that suits the method's matrices. It has no derivative of its own."""
+    if options.method.matrix_free:
+        minres = functools.partial(iterative.solve, n=x.size)
+        return LinearSolver(active=limits[0] == limits[1], solve=minres, solve_transposed=minres)
+    module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
+    factorise = lay_out(functools.partial(module.factorise, model), options.layout)
+    factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
+
+    def substitute(_: Any, right: Array, *, transposed: bool) -> Array:
+        return lay_out(functools.partial(module.solve, transposed=transposed), options.layout)(factors, right)
+
+    return LinearSolver(
+        active=factors.active,
+        solve=functools.partial(substitute, transposed=False),
+        solve_transposed=functools.partial(substitute, transposed=True),
+    )

@@ -1,7 +1,7 @@
 """The KKT system of `dense.py` for a large problem, by the sparse KKT solver.
 
 It is the system of the active set, not that of a barrier problem: a slack row is left out, and a variable on its bound
-follows that exactly.
+follows that exactly. The unknowns of both kinds are *held*, by a huge diagonal entry.
 """
 
 from typing import NamedTuple
@@ -12,90 +12,101 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
-from jaxsqp.linalg.matrices import column_norms, row_norms
-from jaxsqp.linalg.sparse import Pattern, Sparse, take
+from jaxsqp.linalg.matrices import row_norms
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.model.functions import Model, Parameters
-from jaxsqp.model.problem import Point
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.sensitivity.active import classify
-from jaxsqp.tolerances import epsilon
+from jaxsqp.sensitivity.sizes import divisor, equilibrated
+from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, only_rows
+from jaxsqp.tolerances import epsilon, resolution, vicinity
+
+# The refinement aims at a residual of this many ε, and takes at most this many steps.
+ROUNDINGS = 100
+MOST_REFINEMENTS = 100
 
 
 class Factors(NamedTuple):
-    """The factorised system, whose unknowns are those of the true one divided by `scales`."""
+    """The factorised system, whose unknowns are those of the true one divided by `scales`.
+
+    Attributes:
+        is_linear: whether H is zero in the free variables, as in a linear program.
+    """
 
     active: Array
     factorisation: kkt.Factorisation
     scales: Array
+    is_linear: Array
 
 
 def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters, limits: Array) -> Factors:
     """The system at a solution, with the exact Hessian of the Lagrangian."""
-    functions, n, count = SparseFunctions.of(model, parameters), x.size, len(model.rows.kinds)
-    signed = model.rows.select(multipliers[:count])
-    of_rows = jnp.where((np.arange(model.m) < model.rows.n_eq) | (signed > 0), signed, 0)
-    hessian = functions.hessian(x, jnp.ones((), x.dtype), of_rows)
-    gradient, jacobian = functions.stacked_derivatives(x)
-    # A value without a finite limit is ignored by the solve, and may be anything. So may the slope of an infinite one.
-    values = functions.stacked(x)
-    normals = jacobian = _masked(jacobian, jnp.isfinite(limits[:, :count]).any(axis=0) & ~jnp.isinf(values))
-    if model.has_bounds:
-        values, normals = jnp.append(values, x), _above_identity(jacobian)
-    active = classify(Point(x, jnp.zeros((), x.dtype), values, gradient, normals), hessian, multipliers, limits).binding
+    functions, m = SparseFunctions.of(model, parameters), len(model.rows.kinds)
+    hessian = lagrangian_hessian(functions, x, multipliers)
+    point = constraints_at(functions, x, *functions.stacked_derivatives(x), limits)
+    activity = classify(point, hessian, multipliers, limits)
+    active_rows = activity.binding[:m]
+    free = ~activity.binding[m:] if model.has_bounds else jnp.ones(x.size, bool)
+    jacobian = only_rows(point.jacobian, active_rows)
+    assert isinstance(hessian, Sparse) and isinstance(jacobian, Sparse)
 
-    free = ~active[count:] if model.has_bounds else jnp.ones(n, bool)
-    jacobian = _masked(jacobian, active[:count])
-    sizes, lengths = _scales(x, hessian, jacobian, free)
-    diagonal = jnp.where(jnp.append(free, active[:count]), 0, kkt.HELD).astype(x.dtype)
-    system = kkt.System(hessian * sizes * sizes[:, None], jacobian * sizes / lengths[:, None], diagonal)
-    return Factors(active, kkt.factor(system, kkt.regularisation(system)), jnp.append(sizes, 1 / lengths))
+    # In the free variables, H and each row get entries of up to one, which is what the regularisation assumes.
+    sizes = equilibrated(activity.sizes, hessian, jacobian, free)
+    free_hessian = hessian * (sizes * free) * (sizes * free)[:, None]
+    curvature = norm_inf(free_hessian.entries)
+    sizes /= jnp.sqrt(divisor(curvature))
+    lengths = divisor(row_norms(jacobian * (sizes * free)))
+    system = kkt.System(
+        hessian=hessian * sizes * sizes[:, None],
+        jacobian=jacobian * sizes / lengths[:, None],
+        diagonal=jnp.where(jnp.append(free, active_rows), 0, kkt.HELD).astype(x.dtype),
+    )
+    # Without H, the whole diagonal is the regularisation δ. The factors then have errors of δ and of ε/δ.
+    is_linear = curvature == 0
+    added = jnp.where(is_linear, resolution(x), kkt.regularisation(system))
+    return Factors(
+        active=activity.binding,
+        factorisation=kkt.factor(system, added),
+        scales=jnp.append(sizes, 1 / lengths),
+        is_linear=is_linear,
+    )
 
 
 def solve(factors: Factors, right: Array, *, transposed: bool) -> Array:
     """(dx, dy) from (r, s), or NaN if the system has no solution. It is symmetric, so `transposed` changes nothing."""
-    system, scales = factors.factorisation.system, factors.scales
-    n, size, held = system.n, scales.size, system.diagonal > 0
-    has_bounds, right_side, known = right.size > size, right[:size] * scales, jnp.zeros_like(scales)
-    system = system._replace(diagonal=jnp.zeros_like(scales))
+    scales, with_held = factors.scales, factors.factorisation.system
+    n, held = with_held.n, with_held.diagonal > 0
+    system = with_held._replace(diagonal=jnp.zeros_like(scales))
+    scaled_right = right[: scales.size] * scales
+    bound_shifts = right[scales.size :]
+    has_bounds = bound_shifts.size > 0
+
+    # The held unknowns are known, and their terms move to the right side.
+    known, remaining = jnp.zeros_like(scales), scaled_right
     if has_bounds:
-        known = jnp.where(held, jnp.pad(right[size:], (0, size - n)) / scales, 0)
-    remaining = jnp.where(held, 0, right_side - system @ known if has_bounds else right_side)
-    largest, eps = norm_inf(remaining), epsilon(right)
-    unit = jnp.where(largest > 0, largest, 1)
-    answer = jnp.where(held, known, unit * kkt.solve(factors.factorisation, remaining / unit, 100 * eps, 100))
-    # In the row of a variable on its bound, what is left is the change in that bound's multiplier.
-    left = right_side - system @ answer
-    fits = norm_inf(jnp.where(held, 0, left)) <= eps**0.35 * largest + 100 * eps * norm_inf(right_side)
-    of_bounds = jnp.where(held, left / scales, 0)[: n * has_bounds]
-    answer = jnp.append(answer * scales, of_bounds)
+        known = jnp.where(held, jnp.pad(bound_shifts, (0, scales.size - n)) / scales, 0)
+        remaining = scaled_right - system @ known
+    remaining = jnp.where(held, 0, remaining)
+
+    # Without H, dx follows from s alone and dy from r alone. Each is then solved to its own size.
+    is_variable = np.arange(scales.size) < n
+    of_r, of_s, of_both = norm_inf(remaining[:n]), norm_inf(remaining[n:]), norm_inf(remaining)
+    of_r = jnp.where(factors.is_linear & (of_r > 0), of_r, of_both)
+    of_s = jnp.where(factors.is_linear & (of_s > 0), of_s, of_both)
+    right_units = jnp.where(is_variable, of_r, of_s)
+    answer_units = jnp.where(is_variable, of_s, of_r)
+    rounding = ROUNDINGS * epsilon(right)
+    normalised = remaining / jnp.where(right_units > 0, right_units, 1)
+    solved = answer_units * kkt.solve(factors.factorisation, normalised, rounding, MOST_REFINEMENTS)
+    scaled_answer = jnp.where(held, known, solved)
+
+    residual = scaled_right - system @ scaled_answer
+    allowed = vicinity(right) * right_units + rounding * norm_inf(scaled_right)
+    is_solution = jnp.all(held | (jnp.abs(residual) <= allowed))
+    answer = scaled_answer * scales
     if has_bounds:
-        answer = jnp.where(jnp.pad(held[:n], (0, size)), jnp.pad(right[size:], (0, size)), answer)
-    return jnp.where(fits, answer, jnp.nan)
-
-
-def _masked(matrix: Sparse, rows: Array) -> Sparse:
-    return Sparse(jnp.where(take(rows, matrix.pattern.rows), matrix.entries, 0), matrix.pattern)
-
-
-def _above_identity(matrix: Sparse) -> Sparse:
-    (m, n), pattern = matrix.shape, matrix.pattern
-    keys = np.append(pattern.rows.astype(np.int64) * n + pattern.columns, m * n + np.arange(n) * (n + 1))
-    return Sparse(jnp.pad(matrix.entries, (0, n), constant_values=1), Pattern((m + n, n), keys))
-
-
-def _positive(sizes: Array) -> Array:
-    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.75, sizes, 1)
-
-
-def _scales(x: Array, hessian: Sparse, jacobian: Sparse, free: Array) -> tuple[Array, Array]:
-    """Sizes for the variables and lengths for the rows, under which H and each row have entries of up to 1."""
-    sizes, pattern = jnp.maximum(1, jnp.abs(x)), hessian.pattern
-    rows = jacobian * (sizes * free)
-    weights = column_norms(rows / _positive(row_norms(rows))[:, None])
-    curvatures = (
-        free * sizes * jnp.sqrt(jnp.abs(take(hessian.entries, np.flatnonzero(pattern.rows == pattern.columns))))
-    )
-    weights = jnp.maximum(weights, curvatures / _positive(norm_inf(curvatures)))
-    sizes /= jnp.where(weights > epsilon(x), weights, 1)
-    sizes /= jnp.sqrt(_positive(norm_inf((hessian * (sizes * free) * (sizes * free)[:, None]).entries)))
-    return sizes, _positive(row_norms(jacobian * (sizes * free)))
+        dx = jnp.where(held[:n], bound_shifts, answer[:n])
+        # In the row of a variable on its bound, the residual is the change in that bound's multiplier.
+        of_bounds = jnp.where(held, residual / scales, 0)[:n]
+        answer = jnp.concatenate([dx, answer[n:], of_bounds])
+    return jnp.where(is_solution, answer, jnp.nan)

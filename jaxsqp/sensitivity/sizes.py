@@ -1,0 +1,39 @@
+"""Sizes for the variables at a solution, from derivatives alone, so that neither units nor an origin changes them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.arrays import norm_inf
+from jaxsqp.linalg.matrices import Matrix, column_norms, diagonal, row_norms
+from jaxsqp.model.balance import balance_columns, exp2
+from jaxsqp.model.problem import Point
+from jaxsqp.tolerances import epsilon
+
+
+def divisor(sizes: Array) -> Array:
+    """The sizes, with one in place of any that is too small to divide by."""
+    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.75, sizes, 1)
+
+
+def curvatures(hessian: Matrix) -> Array:
+    """|Hⱼⱼ|, or zero where that is not finite."""
+    entries = diagonal(hessian)
+    return jnp.where(jnp.isfinite(entries), jnp.abs(entries), 0)
+
+
+def balanced_sizes(point: Point, hessian: Matrix) -> Array:
+    """Those that balance the constraints' Jacobian, and the objective. A factor common to them all means nothing."""
+    roots = jnp.sqrt(curvatures(hessian))
+    # The slope along a curved variable may be only the error of the solve.
+    slopes = jnp.where(roots > 0, 0, point.gradient)
+    no_column = jnp.zeros_like(point.constraints)
+    return exp2(balance_columns(point.jacobian, no_column, jnp.stack([roots, slopes]), jnp.zeros_like(point.x)))
+
+
+def equilibrated(sizes: Array, hessian: Matrix, normals: Matrix, free: Array | bool = True) -> Array:
+    """The sizes, raised until each free variable has an entry of order one in the Hessian or in one of these rows."""
+    rows = normals * (sizes * free)
+    in_rows = column_norms(rows / divisor(row_norms(rows))[:, None])
+    roots = jnp.sqrt(curvatures(hessian)) * sizes * free
+    weights = jnp.maximum(in_rows, roots / divisor(norm_inf(roots)))
+    return sizes / jnp.where(weights > epsilon(sizes), weights, 1)

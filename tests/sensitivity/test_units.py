@@ -1,0 +1,89 @@
+"""A derivative does not depend on the variables' units, nor on their origin."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsqp
+from jaxsqp.model.problem import Point
+from jaxsqp.sensitivity import iterative
+from jaxsqp.sensitivity.active import classify
+
+CHANGES = ["small", "large", "mixed", "origin", "mixed origin"]
+
+
+def units_and_origin(change, n):
+    generator = np.random.default_rng(0)
+    units = {"small": 1e-6, "large": 1e6, "mixed": generator.permutation(np.resize([1e-6, 1e6, 1], n))}.get(change, 1)
+    origin = {"origin": 1e6, "mixed origin": np.resize([1e6, 0], n)}.get(change, 0)
+    return np.ones(n) * units, np.ones(n) * origin
+
+
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+@pytest.mark.parametrize("change", CHANGES)
+def test_what_a_barrier_leaves_does_not_change_the_active_set(change, curvature):
+    """Two bounds and a row are active, and the others are only 0.01 away. Each multiplier times its gap is 1e-10."""
+    gaps = np.array([1e-10, 1e-2, 1e-10, 1e-2, 1e-8])
+    multipliers = 1e-10 / gaps * [1, 1, -1, -1, -1]
+    z, rows = gaps[2:], np.array([[1.0, 2.0, -1.0], [1.0, -1.0, 3.0]])
+    gradient = -multipliers[:2] @ rows - multipliers[2:]
+
+    units, origin = units_and_origin(change, 3)
+    point = Point(origin + units * z, np.zeros(()), -gaps[:2], gradient / units, rows / units)
+    limits = np.array([np.r_[-np.inf, -np.inf, origin], np.r_[0, 0, origin + units]])
+    found = jax.jit(classify)(point, np.diag(curvature / units**2), multipliers / np.r_[1, 1, units], limits)
+    assert_array_equal(found.binding, gaps < 1e-3)
+    assert_array_equal(found.touching, gaps < 1e-3)
+
+
+N, M = 60, 40
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def slopes(method, units, origin, rows, limits, cost, change):
+    def solve(t):
+        result = jaxsqp.minimize(
+            lambda x: (cost + t * change[:N]) @ ((x - origin) / units),
+            origin + units / 2,
+            ineq=lambda x: rows @ ((x - origin) / units) - limits - t * change[N:],
+            bounds=(origin, origin + units),
+            method=method,
+        )
+        return (result.x / units, result.multipliers.ineq), result.success
+
+    return jax.jvp(solve, (0.0,), (1.0,), has_aux=True)[1:]
+
+
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+@pytest.mark.parametrize("change", ["none", *CHANGES])
+def test_the_vertex_of_a_linear_program(method, change):
+    """The first k variables are basic, and the first k rows are active."""
+    generator, k = np.random.default_rng(0), 25
+    for _ in range(5):
+        rows = generator.normal(size=(M, N)) * (generator.random((M, N)) < 0.5) + 3 * np.eye(M, N)
+        x = np.where(np.arange(N) < k, 0.5, 0)
+        limits = rows @ x + (np.arange(M) >= k)
+        cost = -generator.uniform(0.1, 1, k) @ rows[:k] + (x == 0)
+        direction = generator.normal(size=N + M)
+        (dx, dy), success = slopes(method, *units_and_origin(change, N), rows, limits, cost, direction)
+        assert success
+        assert_allclose(dx, np.r_[np.linalg.solve(rows[:k, :k], direction[N:][:k]), np.zeros(N - k)], atol=1e-7)
+        assert_allclose(dy, np.r_[np.linalg.solve(rows[:k, :k].T, -direction[:k]), np.zeros(M - k)], atol=1e-7)
+
+
+@jax.jit
+def by_minres(matrix, right):
+    return iterative.solve(lambda vector: matrix @ vector, right, n=9)
+
+
+@pytest.mark.parametrize("change", ["small", "large", "mixed"])
+def test_minres(change):
+    generator = np.random.default_rng(0)
+    root, rows, answer = generator.normal(size=(12, 9)), generator.normal(size=(3, 9)), generator.normal(size=12)
+    root[:, :2] = 0
+    matrix = np.block([[root.T @ root, rows.T], [rows, np.zeros((3, 3))]])
+    units = np.r_[units_and_origin(change, 9)[0], np.ones(3)]
+    assert_allclose(by_minres(matrix / units / units[:, None], matrix @ answer / units) / units, answer, rtol=1e-6)

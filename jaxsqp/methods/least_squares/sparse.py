@@ -228,5 +228,5 @@ class Normal(NamedTuple):
         """The Hessian is clearly positive definite if it stays so when a share of its diagonal is taken away."""
         model = self._replace(matrix=hessian, gradient=gradient, squares=self.squares + jnp.inf).restricted(free)
         reduced = model._factor(-LEAST_PIVOT * error, damping=0, fixed=False)
-        is_definite = (reduced.surplus == 0) & jnp.all(~free | (diagonal_of(hessian) > 0))
+        is_definite = reduced.has_right_inertia & jnp.all(~free | (diagonal_of(hessian) > 0))
         return Newton(model=model, hessian=model.matrix, is_definite=is_definite)

@@ -7,7 +7,6 @@ follows that exactly. The unknowns of both kinds are *held*, by a huge diagonal 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -89,12 +88,11 @@ def solve(factors: Factors, right: Array, *, transposed: bool) -> Array:
     remaining = jnp.where(held, 0, remaining)
 
     # Without H, dx follows from s alone and dy from r alone. Each is then solved to its own size.
-    is_variable = np.arange(scales.size) < n
     of_r, of_s, of_both = norm_inf(remaining[:n]), norm_inf(remaining[n:]), norm_inf(remaining)
     of_r = jnp.where(factors.is_linear & (of_r > 0), of_r, of_both)
     of_s = jnp.where(factors.is_linear & (of_s > 0), of_s, of_both)
-    right_units = jnp.where(is_variable, of_r, of_s)
-    answer_units = jnp.where(is_variable, of_s, of_r)
+    right_units = jnp.where(system.is_variable, of_r, of_s)
+    answer_units = jnp.where(system.is_variable, of_s, of_r)
     rounding = ROUNDINGS * epsilon(right)
     normalised = remaining / jnp.where(right_units > 0, right_units, 1)
     solved = answer_units * kkt.solve(factors.factorisation, normalised, rounding, MOST_REFINEMENTS)

@@ -82,7 +82,9 @@ class GaussNewton(SQP):
             objective_weight = (~recovery.restoring).astype(point.x.dtype)
             hessian, counts = HESSIANS[self.hessian].matrix(problem, state, objective_weight)
             undamped = jnp.zeros_like(point.fun)
-            return LocalModel(matrix=hessian, damping=undamped, least_sizes=old.sizes, counts=Counts().plus(counts))
+            return LocalModel(
+                matrix=hessian, damping=undamped, least_sizes=old.sizes, counts=Counts.none().plus(counts)
+            )
 
         # Recovery and the search for negative curvature need the constraints' curvature too.
         second_order = old.second_order | state.passes | recovery.restoring | recovery.follows_curvature
@@ -133,7 +135,7 @@ def _gauss_newton(problem: Problem, state: State, memory: Memory) -> LocalModel:
         matrix=model.factor.T @ model.factor,
         damping=damped_step(_along_constraints(problem, state, model.scaled(sizes), sizes), memory.radius).damping,
         least_sizes=least_sizes,
-        counts=Counts().plus(Counts(n_grad=1)),
+        counts=Counts.none().plus(Counts(n_grad=1)),
     )
 
 

@@ -204,7 +204,7 @@ class LevenbergMarquardt(Method):
             quadratic=old.linear.model.scaled(sizes),
             curvature_step=CurvatureStep.none(sizes),
             is_examined=jnp.bool_(False),
-            counts=Counts().plus(Counts()),
+            counts=Counts.none(),
         )
         return when(takes_hessian, with_hessian, gauss_newton)
 

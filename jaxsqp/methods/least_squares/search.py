@@ -96,7 +96,7 @@ class Search:
             damping=zero,
             predicted=zero,
             correction=jnp.zeros_like(self.sizes),
-            counts=Counts().plus(Counts()),
+            counts=Counts.none(),
             goes_on=jnp.bool_(True),
         )
         last = lax.while_loop(lambda outcome: outcome.goes_on, self._attempt, first)

@@ -50,7 +50,7 @@ class _Pass(NamedTuple):
     damping: Array
     fixed: Array
     factors: Any
-    count: Array
+    passes: Array
     goes_on: Array
 
 
@@ -97,8 +97,8 @@ def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None) 
             damping=jnp.where(is_too_long, raised, last.damping),
             fixed=last.fixed,
             factors=factors,
-            count=last.count + 1,
-            goes_on=is_too_long & (last.count < MOST_PASSES),
+            passes=last.passes + 1,
+            goes_on=is_too_long & (last.passes < MOST_PASSES),
         )
         return unbounded if box is None else _stop_at_bounds(last, unbounded, box)
 
@@ -107,7 +107,7 @@ def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None) 
         damping=jnp.zeros_like(radius),
         fixed=jnp.zeros(model.gradient.shape, bool),
         factors=model.blank_factors(),
-        count=jnp.int32(0),
+        passes=jnp.int32(0),
         goes_on=jnp.bool_(True),
     )
     last = lax.while_loop(lambda state: state.goes_on, one_pass, first)
@@ -121,11 +121,11 @@ def _stop_at_bounds(last: _Pass, unbounded: _Pass, box: StepBounds) -> _Pass:
     clipped = box.clip(target)
     outside = (clipped != target) & ~is_too_long
     fractions = jnp.where(outside, (clipped - current) / (target - current), 1)
-    fraction = jnp.where(last.count < MOST_CAREFUL_PASSES, jnp.min(fractions), 1)
+    fraction = jnp.where(last.passes < MOST_CAREFUL_PASSES, jnp.min(fractions), 1)
     blocking = outside & (fractions <= fraction)
     moved = jnp.where(blocking | (fraction == 1), clipped, current + fraction * (target - current))
     return unbounded._replace(
         step=jnp.where(is_too_long, current, moved),
         fixed=last.fixed | blocking,
-        goes_on=is_too_long | (outside.any() & (last.count < MOST_PASSES)),
+        goes_on=is_too_long | (outside.any() & (last.passes < MOST_PASSES)),
     )

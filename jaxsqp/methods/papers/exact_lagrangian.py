@@ -152,9 +152,7 @@ class ExactLagrangian(Method):
             period=jnp.int32(RESCALING_PERIOD),
             age=jnp.int32(0),
         )
-        return State(
-            point=point, multipliers=start.multipliers, bound_multipliers=start.bound_multipliers, memory=memory
-        )
+        return State.at(start, memory=memory)
 
     def _init_optimizer(self, position: Array) -> Any:
         """The optimizer's first state, with no weak types, which a loop cannot carry."""

@@ -116,10 +116,8 @@ class GarciaMangasarian(Method):
 
     def init(self, problem: Problem, start: Start) -> State:
         """Step 1."""
-        return State(
-            point=start.point,
-            multipliers=start.multipliers,
-            bound_multipliers=start.bound_multipliers,
+        return State.at(
+            start,
             hessian=self._models[self.hessian].init(problem, start),
             memory=Memory(working_set=first_working_set(problem, start), has_moved=jnp.bool_(False)),
         )
@@ -206,9 +204,7 @@ class GarciaMangasarian(Method):
             )
 
         no = jnp.bool_(False)
-        first = Attempt(
-            solution=blank_result(solve, no, no), limited=no, elastic=no, goes_on=~no, counts=Counts().plus(Counts())
-        )
+        first = Attempt(solution=blank_result(solve, no, no), limited=no, elastic=no, goes_on=~no, counts=Counts.none())
         last = lax.while_loop(lambda last: last.goes_on, attempt, first)
         return last.solution, last.counts
 

@@ -163,10 +163,8 @@ class HeDiaoGao(Method):
             failures=SearchFailures.none(),
             elastic=jnp.bool_(False),
         )
-        return State(
-            point=point,
-            multipliers=start.multipliers,
-            bound_multipliers=start.bound_multipliers,
+        return State.at(
+            start,
             hessian=BFGS().init(problem, start),
             memory=memory,
         )

@@ -134,10 +134,8 @@ class Lucidi(Method):
             needs_multipliers=needs_multipliers,
             cold=needs_multipliers & (hessian.updates == 0),
         )
-        return State(
-            point=start.point,
-            multipliers=start.multipliers,
-            bound_multipliers=start.bound_multipliers,
+        return State.at(
+            start,
             hessian=hessian,
             memory=memory,
         )
@@ -172,8 +170,10 @@ class Lucidi(Method):
         # Departure: under the paper's assumptions a search cannot fail. If one does, the method restarts
         # from this point, and gives up only if it has just done so.
         failed = ~found.accepted & ~(is_zero_step & state.feasible)
-        start = Start(point=point, multipliers=0 * multipliers, bound_multipliers=state.bound_multipliers, hessian=None)
-        new = choose(failed, self.init(problem, start)._replace(multipliers=state.multipliers), new)
+        restarted = self.init(problem, Start.cold(point))._replace(
+            multipliers=state.multipliers, bound_multipliers=state.bound_multipliers
+        )
+        new = choose(failed, restarted, new)
         status = jnp.where(failed & state.memory.cold, found.status, RUNNING)
         status = jnp.where(~state.feasible & _is_inconsistent(problem, line), Status.INFEASIBLE, status)
 

@@ -63,7 +63,7 @@ class _Attempt(NamedTuple):
     columns: Array
     shift: _Shift
     goes_on: Array
-    count: Array
+    failures: Array
 
 
 def curvature_rounding(vector: Array, row_sums: Array) -> Array:
@@ -87,15 +87,15 @@ def convexify(basis: Basis, hessian: Matrix, gradient: Array, radius: Array) -> 
         return _Attempt(
             columns=found.columns,
             shift=when(~found.is_definite, raised, last.shift),
-            goes_on=~found.is_definite & (last.count < MOST_SHIFTS),
-            count=last.count + 1,
+            goes_on=~found.is_definite & (last.failures < MOST_SHIFTS),
+            failures=last.failures + 1,
         )
 
     start = _Attempt(
         columns=jnp.zeros_like(basis.columns),
         shift=_Shift(size=zero, negative_direction=jnp.zeros_like(gradient), least_curvature=zero),
         goes_on=jnp.bool_(True),
-        count=jnp.int32(0),
+        failures=jnp.int32(0),
     )
     end = lax.while_loop(lambda state: state.goes_on, attempt, start)
     return Convexified(

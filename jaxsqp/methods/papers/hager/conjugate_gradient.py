@@ -120,7 +120,7 @@ def descend(
         conjugated=jnp.int32(0),
         iterations=jnp.int32(0),
         passes=jnp.int32(0),
-        counts=Counts().plus(Counts()),
+        counts=Counts.none(),
         finite=jnp.bool_(True),
         running=jnp.bool_(True),
     )

@@ -123,7 +123,7 @@ def minimise_along(
         high=limit,
         guess=guess,
         curvature=zero,
-        counts=Counts().plus(Counts()),
+        counts=Counts.none(),
         finite=jnp.bool_(True),
         converged=~begin,
         searching=begin,

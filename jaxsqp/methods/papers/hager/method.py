@@ -127,11 +127,9 @@ class Hager(Method):
                 working_set=jnp.zeros(problem.m + size, jnp.int32),
             ),
             first_step=one,
-            counts=Counts(n_fun=1, n_grad=1).plus(Counts()),
+            counts=Counts.none().plus(Counts(n_fun=1, n_grad=1)),
         )
-        return State(
-            point=point, multipliers=start.multipliers, bound_multipliers=start.bound_multipliers, memory=memory
-        )
+        return State.at(start, memory=memory)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """One subiteration of the current step, the errors at its end, and the choice of the next step."""

@@ -99,10 +99,8 @@ class TzallasRustem(Method):
             working_set=first_working_set(problem, start),
             failures=SearchFailures.none(),
         )
-        return State(
-            point=point,
-            multipliers=start.multipliers,
-            bound_multipliers=start.bound_multipliers,
+        return State.at(
+            start,
             hessian=HESSIANS[self.hessian].init(problem, start),
             memory=memory,
         )

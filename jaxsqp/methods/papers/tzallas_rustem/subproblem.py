@@ -30,7 +30,7 @@ class ExactThenBFGS(BFGS):
     def matrix(self, problem: Problem, state: State, weight: Array | float = 1.0) -> tuple[Array, Counts]:
         assert state.hessian is not None
 
-        def first(_: Array) -> Array:
+        def first(_stored: Array) -> Array:
             exact, _ = Exact().matrix(problem, state, weight)
             return positive_definite(exact)
 

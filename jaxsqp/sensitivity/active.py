@@ -23,7 +23,7 @@ class Activity(NamedTuple):
     Attributes:
         binding: an equality, a fixed variable, or at a limit with a multiplier beyond its own error.
         touching: at a limit, whatever its multiplier.
-        drift: the largest distance of a binding value from its limit, relative to the problem's extent.
+        drift: the largest distance of a binding value from its limit, relative to the problem's own length.
         sizes: the `balanced_sizes` of the variables.
     """
 
@@ -55,15 +55,20 @@ def classify(point: Point, hessian: Matrix, multipliers: Array, limits: Array) -
 
     # The size of the terms in each row of ∇f + N'y = 0, and the share of the largest that each multiplier supplies.
     terms = jnp.abs(point.gradient) + y @ jacobian
-    shares = y * row_sizes / divisor(norm_inf(terms * sizes))
+    slope = divisor(norm_inf(terms * sizes))
+    shares = y * row_sizes / slope
     # The solve has made each share times its gap tiny. If it does not seem so, x is near zero and is no measure.
     is_extent_too_short = shares * jnp.minimum(relative_gaps, 1) >= coarse(y)
     outweighs_gap = (shares >= relative_gaps) | is_extent_too_short
     is_at_limit = (gaps <= rounding) | (outweighs_gap & _would_cross(jacobian, hessian, y, gaps))
     binding = (lower == upper) | (is_at_limit & _is_significant(point, hessian, multipliers, terms, sizes))
 
-    drift = norm_inf(jnp.where(binding & (row_sizes > 0), relative_gaps, 0))
-    touching = gaps <= 4 * jnp.minimum(drift, resolution(y)) * row_sizes * extent + rounding
+    # Where x is no measure, the distance over which the gradients change by their own size takes its place.
+    newton_length = slope / norm_inf(curvatures(hessian) * sizes * sizes)
+    length = jnp.where(jnp.any(binding & is_extent_too_short) | (extent == 0), newton_length, extent)
+    distance = norm_inf(jnp.where(binding & (row_sizes > 0), gaps / row_sizes, 0))
+    drift = distance / length
+    touching = binding | (gaps <= 4 * jnp.minimum(distance, resolution(y) * length) * row_sizes + rounding)
     return Activity(binding=binding, touching=touching, drift=drift, sizes=sizes)
 
 

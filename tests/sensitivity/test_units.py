@@ -37,6 +37,7 @@ def test_what_a_barrier_leaves_does_not_change_the_active_set(change, curvature)
     found = jax.jit(classify)(point, np.diag(curvature / units**2), multipliers / np.r_[1, 1, units], limits)
     assert_array_equal(found.binding, gaps < 1e-3)
     assert_array_equal(found.touching, gaps < 1e-3)
+    assert found.drift < 1e-6
 
 
 N, M = 60, 40

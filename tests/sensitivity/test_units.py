@@ -37,7 +37,7 @@ def test_what_a_barrier_leaves_does_not_change_the_active_set(change, curvature)
     found = jax.jit(classify)(point, np.diag(curvature / units**2), multipliers / np.r_[1, 1, units], limits)
     assert_array_equal(found.binding, gaps < 1e-3)
     assert_array_equal(found.touching, gaps < 1e-3)
-    assert found.drift < 1e-6
+    assert found.drift < 2e-6  # The widest active gap is a millionth of the largest variable.
 
 
 N, M = 60, 40

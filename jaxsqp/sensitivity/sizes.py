@@ -26,6 +26,9 @@ def balanced_sizes(point: Point, hessian: Matrix) -> Array:
     roots = jnp.sqrt(curvatures(hessian))
     # The slope along a curved variable may be only the error of the solve.
     slopes = jnp.where(roots > 0, 0, point.gradient)
+    if not point.constraints.size:
+        # Each variable has one entry at most, so no iteration is needed.
+        return 1 / divisor(roots + jnp.abs(slopes))
     no_column = jnp.zeros_like(point.constraints)
     return exp2(balance_columns(point.jacobian, no_column, jnp.stack([roots, slopes]), jnp.zeros_like(point.x)))
 

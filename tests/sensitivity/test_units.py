@@ -40,6 +40,17 @@ def test_what_a_barrier_leaves_does_not_change_the_active_set(change, curvature)
     assert found.drift < 2e-6  # The widest active gap is a millionth of the largest variable.
 
 
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_same_with_bounds_alone_on_a_curved_and_a_flat_variable(change):
+    gaps = np.array([1e-10, 1e-2, 1e-9, 0.5])
+    multipliers, curvatures = -1e-10 / gaps, np.array([1.0, 1.0, 0.0, 1.0])
+    units, origin = units_and_origin(change, 4)
+    point = Point(origin + units * gaps, np.zeros(()), np.zeros(0), -multipliers / units, np.zeros((0, 4)))
+    limits = np.array([origin, origin + units])
+    found = jax.jit(classify)(point, np.diag(curvatures / units**2), multipliers / units, limits)
+    assert_array_equal(found.binding, gaps < 1e-3)
+
+
 N, M = 60, 40
 
 

@@ -10,7 +10,7 @@ from jaxsqp.arrays import all_finite, one_hot, pick
 from jaxsqp.methods.hessians.base import HessianModel
 from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # The longest difference, as a fraction of its variable's size.
 MAX_SPACING = 1e-2
@@ -55,7 +55,7 @@ def _targets(problem: Problem, x: Array, theta: Array) -> Array:
     size = problem.sizes(x)
     # Departure: θ tends to zero, where rounding would dominate the difference, so it has a lower limit.
     # Far from a solution it can be too large to measure the curvature at x, so it has an upper limit too.
-    least = jnp.sqrt(epsilon(x) * size * jnp.maximum(size, jnp.abs(x)))
+    least = resolution(x) * jnp.sqrt(size * jnp.maximum(size, jnp.abs(x)))
     theta = jnp.maximum(jnp.minimum(theta, MAX_SPACING * size), least)
     # Departure: near an upper bound the difference goes backwards, if there is more room that way.
     room_above, room_below = problem.upper - x, x - problem.lower

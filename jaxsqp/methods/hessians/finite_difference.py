@@ -10,7 +10,7 @@ from jaxsqp.arrays import all_finite, one_hot, pick
 from jaxsqp.methods.hessians.base import HessianModel
 from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import resolution
 
 # The longest difference, as a fraction of its variable's size.
 MAX_SPACING = 1e-2
@@ -33,7 +33,8 @@ class FiniteDifference(HessianModel):
     def matrix(self, problem: Problem, state: State, weight: Array | float = 1.0) -> tuple[Array, Counts]:
         point = state.point
         gradient = problem.lagrangian_gradient(point, state.multipliers, weight)
-        targets = _targets(problem, point.x, self.spacing * jnp.linalg.norm(gradient + state.bound_multipliers))
+        theta = self.spacing * jnp.linalg.norm(gradient + state.bound_multipliers)
+        targets = _targets(problem, point.x, theta)
 
         def column(index: Array) -> Array:
             x = jnp.where(one_hot(index, problem.n), targets, point.x)
@@ -54,8 +55,9 @@ def _targets(problem: Problem, x: Array, theta: Array) -> Array:
     size = problem.sizes(x)
     # Departure: θ tends to zero, where rounding would dominate the difference, so it has a lower limit.
     # Far from a solution it can be too large to measure the curvature at x, so it has an upper limit too.
-    least = jnp.sqrt(epsilon(x) * size * jnp.maximum(size, jnp.abs(x)))
+    least = resolution(x) * jnp.sqrt(size * jnp.maximum(size, jnp.abs(x)))
     theta = jnp.maximum(jnp.minimum(theta, MAX_SPACING * size), least)
     # Departure: near an upper bound the difference goes backwards, if there is more room that way.
-    above, below = problem.upper - x, x - problem.lower
-    return problem.clip(x + jnp.where((above >= theta) | (above >= below), theta, -theta))
+    room_above, room_below = problem.upper - x, x - problem.lower
+    goes_forwards = (room_above >= theta) | (room_above >= room_below)
+    return problem.clip(x + jnp.where(goes_forwards, theta, -theta))

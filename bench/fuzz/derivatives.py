@@ -17,9 +17,9 @@ from jaxsqp.derivatives.colouring import Coloured
 from jaxsqp.derivatives.elements.derivatives import Elements
 from jaxsqp.derivatives.elements.terms import NotSeparable
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN
-from jaxsqp.derivatives.patterns import find_patterns
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.expression.follow import graph_of
+from jaxsqp.expression.patterns import find_patterns
 from jaxsqp.linalg.matrices import dense
 from jaxsqp.linalg.sparse import Pattern
 from jaxsqp.model.assembly import Assembly, assemble
@@ -87,7 +87,7 @@ def _by_plan(assembly: Assembly, plan: Elements | Coloured, x: Array, parameters
 def _ways(assembly: Assembly) -> dict[str, Callable[[Array, Parameters], dict[str, Array]]]:
     """The derivatives that each kind of method gets, and those of the plans that were not chosen."""
     function = assembly.model.staged.objective
-    chosen = "elements" if isinstance(function.sparsity, Elements) else "colouring"
+    chosen = "elements" if isinstance(assembly.model.plan[function].sparse, Elements) else "colouring"
     ways = {
         chosen: functools.partial(_by_method, assembly, True),
         "dense method": functools.partial(_by_method, assembly, False),

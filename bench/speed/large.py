@@ -86,7 +86,8 @@ def growth(keep: bool) -> float:
     import jaxsqp
 
     # The cache of solvers is private, and lies elsewhere in each version.
-    solvers = sys.modules[jaxsqp.minimize.__module__].compiled
+    models = sys.modules.get("jaxsqp.model.cache")
+    solvers = models.model_of if models else sys.modules[jaxsqp.minimize.__module__].compiled
     marks = []
     for k in range(WARM_UP + DISTINCT):
         jaxsqp.minimize(lambda x, k=k: jnp.sum((x - k) ** 4), np.ones(4), eq=lambda x: x @ x - 4, bounds=(-5, 5))

@@ -11,7 +11,7 @@ from jaxsqp.api.choice import Choice
 from jaxsqp.arrays import snapshot
 from jaxsqp.execution.layout import LAYOUTS
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, namespace
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.messages import check_choice
 from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale

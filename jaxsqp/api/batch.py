@@ -12,10 +12,12 @@ import numpy as np
 from jaxsqp.arrays import snapshot
 from jaxsqp.execution.sharding.chunks import Chunks
 from jaxsqp.execution.sharding.devices import choose_devices, listed_devices
+from jaxsqp.frontend.rewrites import with_own_arrays
 from jaxsqp.frontend.scalars.arithmetic import Arithmetic
 from jaxsqp.frontend.scalars.cache import TraceCache, is_number, record
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.jaxpr.walk import hoist, under_trace, with_own_arrays
+from jaxsqp.jaxpr.edit import hoist
+from jaxsqp.jaxpr.types import under_trace
 
 CACHED_FUNCTIONS = 64
 _ARRAYS = (jax.Array, np.ndarray, np.generic)

@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.messages import CUT_SHORT, NO_DERIVATIVE
-from jaxsqp.model.dependence import without_derivative
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import CAUSE, Status
 from jaxsqp.solver.solve import Options, Outputs
@@ -14,7 +13,7 @@ from jaxsqp.solver.solve import Options, Outputs
 def with_causes(model: Model, options: Options, parameters: Parameters, outputs: Outputs) -> Array:
     """`outputs.last`, completed as `Result` keeps it. Most problems need no operation for that."""
     last, status = outputs.last, outputs.status
-    flat = _flat_values(model, parameters)
+    flat = _flat_values(model)
     if flat.any():
         # These endings name the most violated value, or -1 if the point is feasible.
         names_worst = (status == Status.INFEASIBLE) | (status == Status.STALLED) | (status == Status.MAX_ITER)
@@ -32,10 +31,10 @@ def with_causes(model: Model, options: Options, parameters: Parameters, outputs:
     return last
 
 
-def _flat_values(model: Model, parameters: Parameters) -> np.ndarray:
+def _flat_values(model: Model) -> np.ndarray:
     """Which of the stacked constraint values have no derivative at any x."""
     flat = np.zeros(1 + len(model.rows.kinds), bool)
     for function, places in model.pieces:
         if places.any():  # Place 0 is the objective's.
-            flat[places] = without_derivative(function, parameters.constants[function.name], parameters.args)
+            flat[places] = model.plan[function].expression.without_derivative
     return flat[1:]

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from typing import NamedTuple
 
 from jaxsqp.frontend.size import fits_dense
@@ -13,8 +12,8 @@ from jaxsqp.methods import InteriorPoint, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
 from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
+from jaxsqp.model.cache import kept_by_model
 from jaxsqp.model.functions import Model
-from jaxsqp.model.sparse import structure_of
 from jaxsqp.result import Status
 from jaxsqp.solver.takeover import Takeover
 
@@ -47,18 +46,18 @@ _AUTOMATIC = Automatic()
 
 
 def choose_method(method: str | Method, model: Model) -> Choice:
-    return _choice(_AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method), model)
+    return _choice(model, _AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method))
 
 
-@functools.lru_cache(maxsize=256)
-def _choice(method: Method, model: Model) -> Choice:
+@kept_by_model
+def _choice(model: Model, method: Method) -> Choice:
     fits = fits_dense(model.n, model.m)
     if not isinstance(method, Automatic):
         if type(method) is SQP and method.hessian == "exact" and not fits:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
         return Choice(method, "You asked for it.")
     if not method.takeover:
-        return _choice(Automatic(method.dense), model)._replace(takeovers=())
+        return _choice(model, Automatic(method.dense))._replace(takeovers=())
     if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
         return choice
     for function, _ in model.pieces:
@@ -81,8 +80,9 @@ def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
     if n < LEAST_FOR_SPARSE_SQP and fits_dense(n, m):
         return Choice(InteriorPoint(), reason, (Takeover(dense),))
     # With linear constraints a least violation is not merely local, and in a quadratic program a ray never turns.
-    is_linear = not model.is_joint and all(function.degree <= 1 for function, _ in model.pieces[1:])
-    is_quadratic = is_linear and model.staged.objective.degree <= 2
+    of_objective, *of_constraints = (model.plan[function].expression.degree for function, _ in model.pieces)
+    is_linear = not model.is_joint and all(degree <= 1 for degree in of_constraints)
+    is_quadratic = is_linear and of_objective <= 2
     final = (Status.INFEASIBLE,) * is_linear + (Status.UNBOUNDED,) * is_quadratic
     takeovers = [Takeover(SparseSQP(restarts=dense.restarts), final, resumes=True)]
     if fits_dense(n, m) and (steps := DENSE_WORK // (n**2 * (n + m))) >= LEAST_DENSE_STEPS:
@@ -92,7 +92,7 @@ def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
 
 def _is_sparse(model: Model) -> bool:
     try:
-        structure = structure_of(model)
+        structure = model.plan.structure
         if structure.jacobian.size + structure.hessian.size > LARGEST_SHARE * model.n * (model.n + model.m):
             return False
         kkt.analyse(structure.hessian, structure.jacobian, 0)
@@ -112,6 +112,6 @@ def _for_a_fit(model: Model, residuals: Traced) -> Choice | None:
     if fits and (model.n < LEAST_VARIABLES or not _is_sparse(model)):
         return Choice(kind(), reason)
     with contextlib.suppress(TooDense):
-        if not model.m and count_products(residuals.sparsity.patterns.jacobian) <= MOST_PRODUCTS:
+        if not model.m and count_products(model.plan[residuals].patterns.jacobian) <= MOST_PRODUCTS:
             return Choice(SparseLevenbergMarquardt(), "It is the default for a large sparse fit with at most bounds.")
     return None

@@ -1,6 +1,5 @@
 """The jitted function behind `minimize`: it flattens the inputs, solves, and shapes the result."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,11 @@ from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
 from jaxsqp.frontend.size import check_dense, check_residuals
 from jaxsqp.frontend.trees import ravel
-from jaxsqp.jaxpr.walk import under_trace
+from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods import check_fit
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
 from jaxsqp.model.assembly import labels_of
+from jaxsqp.model.cache import kept_by_model
 from jaxsqp.model.functions import Model
 from jaxsqp.model.sparse import check_sparse
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
@@ -27,7 +27,6 @@ from jaxsqp.solver.takeover import Takeover, merged
 
 # The most entries that a history may have: 2 GiB in float64.
 HISTORY_LIMIT = 2**28
-CACHED_SOLVERS = 64
 
 
 def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
@@ -47,8 +46,8 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
 _merged = jax.jit(merged)
 
 
-@functools.lru_cache(maxsize=CACHED_SOLVERS)
-def compiled(model: Model, constraints: Any, options: Options, covariance: bool = False) -> Callable[..., Result]:
+@kept_by_model
+def compiled(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Result]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
     if options.method.needs_sparse:

@@ -18,7 +18,6 @@ from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
-from jaxsqp.model.sparse import structure_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,10 +94,10 @@ def explain(
 def _nonzeros(model: Model) -> tuple[int, int]:
     """In the Jacobian of the solver's rows, and in the Hessian of the Lagrangian."""
     try:
-        structure = structure_of(model)
+        structure = model.plan.structure
     except TooDense:
         return model.m * model.n, model.n**2
-    parts = [function.sparsity.patterns.hessian for function, _ in model.pieces]
+    parts = [model.plan[function].patterns.hessian for function, _ in model.pieces]
     if None in parts:
         return structure.jacobian.size, model.n**2
     diagonal = np.unique(np.concatenate([part.rows[part.rows == part.columns] for part in parts])).size

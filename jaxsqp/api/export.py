@@ -15,7 +15,7 @@ from jaxsqp.compiler import Unsupported, machine, standalone
 from jaxsqp.compiler.translate import is_supported
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, lists_as_arrays
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 
 # The function would replace one of these for the whole C program, its own code included.
 _LIBRARY = re.compile(

@@ -19,7 +19,7 @@ from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.arrays import snapshot
 from jaxsqp.display import WIDTH, count_statuses
 from jaxsqp.frontend.trees import lists_as_arrays, namespace
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.result import Result, Status
 
 # A printed result lists no more minima than this.

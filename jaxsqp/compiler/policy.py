@@ -9,7 +9,7 @@ from jaxsqp.compiler.expansions import EXPANSIONS, linalg
 from jaxsqp.compiler.machine import Target
 from jaxsqp.compiler.program import LaneSettings
 from jaxsqp.compiler.rules import indexing
-from jaxsqp.compiler.rules.control import CALLBACKS
+from jaxsqp.jaxpr.primitives import CALLBACKS
 from jaxsqp.jaxpr.walk import equations
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis

@@ -14,7 +14,8 @@ from jaxsqp.compiler.expansions import EXPANSIONS
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
-from jaxsqp.jaxpr.walk import CALLS, opened
+from jaxsqp.jaxpr.primitives import is_call
+from jaxsqp.jaxpr.walk import interpret, opened
 
 
 class Opaque(Array):
@@ -30,31 +31,20 @@ def is_supported(aval: Any) -> bool:
 
 def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     """Add the jaxpr's code to the function that is being built. Returns its outputs."""
-    inner = opened(jaxpr)
-    needed, uses = _needed(inner)
-    known: dict[Any, Array] = {}
+    needed, uses = _needed(opened(jaxpr))
 
     def constant(value: Any, aval: Any) -> Array:
         return loops.table(np.asarray(value, aval.dtype), aval.dtype) if is_supported(aval) else Opaque(aval)
 
-    def read(atom: Any) -> Array:
-        return constant(atom.val, atom.aval) if type(atom) is core.Literal else known[atom]
+    def store(variable: Any, array: Array) -> Array:
+        if isinstance(array, View) and uses[variable]:
+            if array.size <= loops.small:
+                return loops.table(loops.values(array), array.dtype)
+            if uses[variable] > 1:
+                return loops.share(array)
+        return array
 
-    def bind(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
-        for variable, array in zip(variables, arrays, strict=True):
-            if isinstance(array, View) and uses[variable]:
-                if array.size <= loops.small:
-                    array = loops.table(loops.values(array), array.dtype)
-                elif uses[variable] > 1:
-                    array = loops.share(array)
-            known[variable] = array
-
-    pairs = zip(getattr(jaxpr, "consts", ()), inner.constvars, strict=True)
-    bind(inner.constvars, [constant(value, variable.aval) for value, variable in pairs])
-    bind(inner.invars, inputs)
-    for equation in needed:
-        bind(equation.outvars, apply(loops, equation, list(map(read, equation.invars))))
-    return list(map(read, inner.outvars))
+    return interpret(jaxpr, inputs, functools.partial(apply, loops), constant, only=needed, store=store)
 
 
 def _needed(jaxpr: Any) -> tuple[list[Any], collections.Counter[Any]]:
@@ -74,7 +64,7 @@ def _needed(jaxpr: Any) -> tuple[list[Any], collections.Counter[Any]]:
 def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
     """One equation's outputs."""
     name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
-    if name not in CALLS:
+    if not is_call(equation):
         for aval in (*outputs, *(atom.aval for atom in equation.invars)):
             if not is_supported(aval):
                 raise Unsupported(f"the dtype {getattr(aval, 'dtype', aval)}, in {name}")
@@ -83,10 +73,9 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
     if name in RULES:
         found = RULES[name](loops, equation, *operands)
         return found if equation.primitive.multiple_results else [found]
-    if name in EXPANSIONS or name == "call_hi_primitive":
-        function = EXPANSIONS.get(name) or equation.primitive.to_lojax
+    if name in EXPANSIONS:
         types: Hashable = tuple((array.shape, array.dtype) for array in operands)
-        return translate(loops, _traced(function, types, tuple(equation.params.items())), operands)
+        return translate(loops, _traced(EXPANSIONS[name], types, tuple(equation.params.items())), operands)
     raise Unsupported(f"the operation {name}")
 
 

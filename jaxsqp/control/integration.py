@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxsqp.control import checks
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, lists_as_arrays
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 
 # Up to so many substeps are written out, which makes their derivatives faster and their compilation slower.
 UNROLLED = 4

@@ -27,7 +27,8 @@ from jaxsqp.control.per_step import at_row
 from jaxsqp.control.shooting import Plan, Shooting, row
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.frontend.trees import ravel
-from jaxsqp.jaxpr.walk import hoist, is_traced, under_trace
+from jaxsqp.jaxpr.edit import hoist
+from jaxsqp.jaxpr.types import is_traced, under_trace
 from jaxsqp.tolerances import epsilon
 
 # The share of the gap at which the model is sampled between its ends. A half would be a whole number of turns for every

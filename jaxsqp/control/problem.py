@@ -11,7 +11,7 @@ import numpy as np
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.shooting import Plan, Shooting, Stages
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays, namespace
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.messages import label, suggest
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.rows import leaves_room

@@ -17,10 +17,10 @@ from jaxsqp.api.minimize import minimize
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.control import checks
 from jaxsqp.control.per_step import along, at_row
+from jaxsqp.expression.dependence import depends
 from jaxsqp.frontend.constraints import Constraint
 from jaxsqp.frontend.trees import Flat, Shapes, lists_as_arrays, namespace, ravel
 from jaxsqp.messages import Labels
-from jaxsqp.model.dependence import depends
 from jaxsqp.result import Result
 
 Plan = dict[str, Any]

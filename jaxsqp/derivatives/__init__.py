@@ -1,1 +1,1 @@
-"""Derivatives of the problem: their modes, their sparsity patterns, and colouring."""
+"""How a function's derivatives are computed. `plan.py` chooses among elements, colouring and plain passes."""

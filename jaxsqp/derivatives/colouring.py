@@ -3,18 +3,20 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, PASSES, REVERSE, forward_passes
-from jaxsqp.derivatives.patterns import MOST_NONZEROS, Patterns, check_nonzeros
-from jaxsqp.linalg.sparse import Pattern, add_at, take
+from jaxsqp.derivatives.modes import FORWARD, PASSES, REVERSE, forward_passes, gradient_for_hessian
+from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns, check_nonzeros
+from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.linalg.tiles import pairs
 
 Function = Callable[[Array], Array]
+
+# The passes may hold this many entries for each nonzero that a matrix may have.
+PASS_ENTRIES = 4
 
 
 def colour(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
@@ -42,57 +44,94 @@ def _dense_rows(rows: np.ndarray, m: int) -> np.ndarray:
     return is_dense
 
 
-class Coloured:
-    """The plan for one function's derivatives, in the modes that it allows."""
+def _count(colours: np.ndarray) -> int:
+    return int(colours.max(initial=-1)) + 1
 
-    def __init__(self, patterns: Patterns, modes: Sequence[str]) -> None:
-        self.patterns, pattern = patterns, patterns.jacobian
-        (m, n), rows, columns = pattern.shape, pattern.rows, pattern.columns
+
+class JacobianColouring:
+    """A forward pass for each colour of columns, and a reverse pass for each colour of the rows that they leave.
+
+    With both modes, the dense rows are left to reverse mode.
+
+    Attributes:
+        colours, counts: the seeds of each mode, and the number of its passes.
+    """
+
+    def __init__(self, pattern: Pattern, modes: Sequence[str]) -> None:
+        self.pattern, (m, n), rows, columns = pattern, pattern.shape, pattern.rows, pattern.columns
         reverse = (_dense_rows(rows, m) if len(modes) == 2 else np.full(m, modes[0] == REVERSE))[rows]
-        self._colours = {
+        self.colours = {
             FORWARD: colour(rows[~reverse], columns[~reverse], n),
             REVERSE: colour(columns[reverse], rows[reverse], m),
         }
-        first, second = (int(colours.max(initial=-1)) + 1 for colours in self._colours.values())
-        check_nonzeros((first * m + second * n) / 4, "Jacobian")
-        backward = first * m + self._colours[REVERSE][rows] * n + columns
-        self._sources = np.where(reverse, backward, self._colours[FORWARD][columns] * m + rows)
+        self.counts = {mode: _count(colours) for mode, colours in self.colours.items()}
+        in_forward = self.colours[FORWARD][columns] * m + rows
+        in_reverse = self.counts[FORWARD] * m + self.colours[REVERSE][rows] * n + columns
+        self._sources = np.where(reverse, in_reverse, in_forward)
 
-    def jacobian(self, function: Function, x: Array, entries: int) -> Array:
-        """The pattern's entries. One pass holds about so many `entries`."""
-        passes = [PASSES[mode](function, x, c, entries).ravel() for mode, c in self._colours.items() if (c >= 0).any()]
-        return take(jnp.concatenate([x[:0], *passes]), self._sources)
+    def jacobian(self, function: Function, x: Array, entries: int) -> Sparse:
+        """One pass holds about so many `entries`."""
+        modes = [mode for mode, count in self.counts.items() if count]
+        passes = [PASSES[mode](function, x, self.colours[mode], entries).ravel() for mode in modes]
+        return Sparse(take(jnp.concatenate([x[:0], *passes]), self._sources), self.pattern)
 
-    @functools.cached_property
-    def _symmetric(self) -> tuple[np.ndarray, np.ndarray]:
-        """Colours for the Hessian, and its entries' places in the passes. A dense row is read from its column."""
-        pattern = self.patterns.hessian
-        n, apart = pattern.shape[0], pattern.rows != pattern.columns
-        rows, columns = np.append(pattern.rows, pattern.columns[apart]), np.append(pattern.columns, pattern.rows[apart])
+
+class HessianColouring:
+    """A pass over the gradient for each colour of columns. A dense row is read from its column, which has its own.
+
+    The pattern is symmetric, or a lower triangle.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, n = pattern, pattern.shape[0]
+        below, on = pattern.rows > pattern.columns, pattern.rows >= pattern.columns
+        rows = np.append(pattern.rows[on], pattern.columns[below])
+        columns = np.append(pattern.columns[on], pattern.rows[below])
         is_dense = _dense_rows(rows, n)
         kept = ~(is_dense[rows] | is_dense[columns])
         colours = colour(rows[kept], columns[kept], n)
-        colours[is_dense] = colours.max() + 1 + np.arange(is_dense.sum())
-        check_nonzeros((colours.max() + 1) * n / 4, "Hessian")
+        colours[is_dense] = _count(colours) + np.arange(is_dense.sum())
+        self.colours, self.count = colours, _count(colours)
         i, j = pattern.rows, pattern.columns
-        return colours, np.where(is_dense[i], colours[i] * n + j, colours[j] * n + i)
+        self._sources = np.where(is_dense[i], colours[i] * n + j, colours[j] * n + i)
+
+    def hessian(self, function: Function, x: Array, modes: tuple[str, str], entries: int) -> Sparse:
+        """Of a scalar function, with the inner mode first."""
+        gradient, entries = gradient_for_hessian(function, x.size, modes[0], entries)
+        passes = PASSES[modes[1]](gradient, x, self.colours, entries)
+        return Sparse(take(passes.ravel(), self._sources), self.pattern)
+
+
+class Coloured:
+    """The plan for one function's sparse derivatives, in the modes that it allows. Raises `TooDense`."""
+
+    def __init__(self, patterns: Patterns, modes: Sequence[str]) -> None:
+        self.patterns, self.of_jacobian = patterns, JacobianColouring(patterns.jacobian, modes)
+        (m, n), counts = patterns.jacobian.shape, self.of_jacobian.counts
+        check_nonzeros((counts[FORWARD] * m + counts[REVERSE] * n) / PASS_ENTRIES, "Jacobian")
+
+    @functools.cached_property
+    def of_hessian(self) -> HessianColouring:
+        colouring = HessianColouring(self.patterns.hessian)
+        check_nonzeros(colouring.count * self.patterns.hessian.shape[0] / PASS_ENTRIES, "Hessian")
+        return colouring
+
+    def jacobian(self, function: Function, x: Array, entries: int) -> Array:
+        """The pattern's entries. One pass holds about so many `entries`."""
+        return self.of_jacobian.jacobian(function, x, entries).entries
 
     def hessian(self, function: Function, x: Array, weights: Array, modes: tuple[str, str], entries: int) -> Array:
         """The pattern's entries, for this weighted sum of the outputs."""
         if not self.patterns.hessian.size:
             return x[:0]
-        count = int(self._colours[FORWARD].max()) + 1
-        if modes[0] == FORWARD and (self._colours[REVERSE] < 0).all() and count**2 * weights.size <= MOST_NONZEROS:
-            return self._forward_hessian(function, x, weights, count, entries)
-        gradient = JACOBIAN[modes[0]](lambda x: jnp.sum(weights * function(x)), entries)
-        colours, sources = self._symmetric
-        return take(
-            PASSES[modes[1]](gradient, x, colours, entries * (x.size if modes[0] == FORWARD else 1)).ravel(), sources
-        )
+        counts = self.of_jacobian.counts
+        if modes[0] == FORWARD and not counts[REVERSE] and counts[FORWARD] ** 2 * weights.size <= MOST_NONZEROS:
+            return self._forward_hessian(function, x, weights, counts[FORWARD], entries)
+        return self.of_hessian.hessian(lambda x: jnp.sum(weights * function(x)), x, modes, entries).entries
 
     def _forward_hessian(self, function: Function, x: Array, weights: Array, count: int, entries: int) -> Array:
         """In forward mode a gradient takes n passes, but each row's own Hessian only one for each pair of colours."""
-        (jacobian, hessian), colours = self.patterns, self._colours[FORWARD]
+        (jacobian, hessian), colours = self.patterns, self.of_jacobian.colours[FORWARD]
         slopes = functools.partial(forward_passes, function, seeds=colours, entries=entries)
         passes = forward_passes(slopes, x, colours, entries * count) * weights
         first, second = pairs(jacobian.starts[:-1], np.diff(jacobian.starts))
@@ -107,38 +146,3 @@ def full_patterns(m: int, n: int) -> Patterns:
     check_nonzeros(m * n, "Jacobian")
     fits = n * (n + 1) / 2 <= MOST_NONZEROS
     return Patterns(Pattern.full((m, n)), Pattern((n, n), np.flatnonzero(np.tri(n, dtype=bool))) if fits else None)
-
-
-class Packed(NamedTuple):
-    """A small matrix as flat values and, for each entry, the index of its value, or -1 for a zero."""
-
-    values: Array
-    sources: np.ndarray
-
-
-def packed(matrix: Array, pattern: np.ndarray | None) -> Packed:
-    sources = np.arange(matrix.size).reshape(matrix.shape)
-    return Packed(matrix.ravel(), sources if pattern is None else np.where(pattern, sources, -1))
-
-
-def stack(parts: Sequence[Packed]) -> Packed:
-    starts = np.cumsum([0, *(part.values.size for part in parts[:-1])])
-    sources = [np.where(part.sources < 0, -1, part.sources + start) for part, start in zip(parts, starts, strict=True)]
-    return Packed(jnp.concatenate([part.values for part in parts]), np.concatenate(sources))
-
-
-def few_colours(pattern: np.ndarray | None) -> np.ndarray | None:
-    """For a dense method: a colour for each column, or None if they would not halve the passes."""
-    if pattern is None or 2 * pattern.sum(axis=1).max() > min(pattern.shape):
-        return None
-    rows, columns = pattern.nonzero()
-    colours = np.maximum(colour(rows, columns, pattern.shape[1]), 0)
-    return None if 2 * (colours.max() + 1) > min(pattern.shape) else colours
-
-
-def compressed_jacobian(function: Function, x: Array, pattern: np.ndarray | None, entries: int) -> Packed | None:
-    """For a dense method: the Jacobian from one forward pass for each colour, or None if that would save too little."""
-    if pattern is None or (colours := few_colours(pattern)) is None:
-        return None
-    sums = forward_passes(function, x, colours, entries)
-    return Packed(sums.ravel(), np.where(pattern, colours * len(pattern) + np.arange(len(pattern))[:, None], -1))

@@ -1,4 +1,4 @@
-"""Jacobians in forward and in reverse mode, and whether JAX can take them."""
+"""Jacobians in forward and in reverse mode."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxsqp.arrays import SEED
-from jaxsqp.jaxpr.walk import equations
-
-FORWARD, REVERSE = "forward", "reverse"
+from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE
 
 # Passes that run side by side may hold about this many array entries. More would not be faster.
 CHUNK_ENTRIES = 2**24
@@ -26,7 +24,7 @@ def _passes(one: Callable[[Array], Array], seeds: np.ndarray | int, dtype: Any, 
     colours = np.arange(seeds, dtype=np.int32) if isinstance(seeds, int) else seeds.astype(np.int32)
     count = int(colours.max(initial=-1)) + 1
     chunks = -(-count // max(1, CHUNK_ENTRIES // max(entries, colours.size, 1)))
-    if chunks <= 1:
+    if chunks <= 1 and not (count and entries >= ONE_AT_A_TIME):
         # Marking the seeds lets native code skip the work for their zeros.
         return jax.vmap(one)(checkpoint_name((colours == lax.iota(np.int32, count)[:, None]).astype(dtype), SEED))
     size = -(-count // chunks)
@@ -71,20 +69,8 @@ JACOBIAN = {FORWARD: _forward_jacobian, REVERSE: _reverse_jacobian}
 PASSES = {FORWARD: forward_passes, REVERSE: reverse_passes}
 
 
-def refusal(derivative: Callable[..., Any], *inputs: Any) -> Exception | None:
-    """Why JAX cannot run this derivative on such inputs, or None if it can."""
-    try:
-        jaxpr = jax.make_jaxpr(derivative)(*inputs)
-    except Exception as error:  # Each primitive refuses in its own way.
-        return error
-    # A forward derivative of a `custom_vjp` is traced without complaint, and fails when lowered.
-    if any(e.primitive.name == "custom_lin" for e in equations(jaxpr)):
-        return TypeError("A custom_vjp function has no forward derivative.")
-    return None
-
-
-def directional(function: Callable[[Array], Array], mode: str) -> Callable[[Array], Array]:
-    """A scalar function that takes one derivative of `function`, and forms no matrix."""
-    if mode == FORWARD:
-        return lambda x: jax.jvp(function, (x,), (x,))[1]
-    return lambda x: jax.grad(function)(x) @ x
+def gradient_for_hessian(
+    function: Callable[[Array], Array], n: int, mode: str, entries: int
+) -> tuple[Callable[[Array], Array], int]:
+    """The gradient in this mode, and the entries of one pass over it. In forward mode it is itself n passes."""
+    return JACOBIAN[mode](function, entries), entries * n if mode == FORWARD else entries

@@ -25,7 +25,9 @@ from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.deferred import expanded
-from jaxsqp.jaxpr.walk import edit, fingerprint, hoist, is_traced
+from jaxsqp.jaxpr.edit import edit, hoist
+from jaxsqp.jaxpr.fingerprint import fingerprint
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.work import work
 
 # "lapack" is an older name for "xla".

@@ -1,1 +1,1 @@
-"""A function as a graph of scalar operations, from which its sparsity and its repeated elements are read."""
+"""A function as a graph of scalar operations, and what is read from it. `expression.py` keeps both."""

@@ -6,14 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxsqp.compiler.folding import fold
-from jaxsqp.compiler.rules.indexing import Windows
 from jaxsqp.expression import nodes
 from jaxsqp.expression.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, Operation
 from jaxsqp.expression.tape import Parameter
 from jaxsqp.expression.values import Context, Value, Varying
+from jaxsqp.jaxpr.folding import moved
+from jaxsqp.jaxpr.primitives import IDENTITIES, MOVES, SCATTERS, STACKED
+from jaxsqp.jaxpr.windows import WindowLayout, places_of
 
 # A product with more terms than this, in sums longer than that, is worth following only if it is linear in x itself.
 LARGE_PRODUCT, LONG_SUM = 2**17, 16
@@ -23,7 +23,7 @@ Rule = Callable[..., Sequence[np.ndarray]]
 
 def _moved(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
     """Its results are copies of entries, so applying it to their nodes gives the results' nodes."""
-    return fold(equation, list(map(context.nodes, operands)))
+    return moved(equation, list(map(context.nodes, operands)))
 
 
 def _dtype(equation: Any) -> np.dtype:
@@ -34,21 +34,11 @@ def _known(index: Value, shape: tuple[int, ...] = ()) -> np.ndarray:
     return index if isinstance(index, np.ndarray) else np.zeros(shape, np.int32)
 
 
-def places_of(equation: Any, numbers: Any, operand: tuple[int, ...], windows: tuple[int, ...], indices: Value) -> Any:
+def _places(equation: Any, operand: tuple[int, ...], windows: tuple[int, ...], indices: Value) -> Any:
     """Where a gather reads or a scatter writes, as flat places or -1; and the axes along which that is not known."""
-    layout, given, valid = Windows.of(numbers, operand, windows), _known(indices, equation.invars[1].aval.shape), [True]
-
-    def start(batch: list[Any], k: int, highest: int) -> np.ndarray:
-        index = given[(*batch, k)].astype(np.int64)
-        valid[0] = valid[0] & (index >= 0) & (index <= highest)
-        return np.clip(index, 0, highest)
-
-    place = np.ravel_multi_index(layout.locate(np.indices(windows, sparse=True), start, 0), operand) if operand else 0
-    # Out of range, XLA drops a scatter that was promised to be in range, but clamps such a gather.
-    mode, modes = equation.params["mode"], lax.GatherScatterMode
-    clamps = mode == modes.CLIP or (mode != modes.FILL_OR_DROP and equation.primitive.name == "gather")
-    unknown = () if isinstance(indices, np.ndarray) else layout.indexed
-    return np.broadcast_to(np.where(clamps | valid[0], place, -1), windows), unknown
+    numbers = equation.params["dimension_numbers"]
+    unknown = () if isinstance(indices, np.ndarray) else WindowLayout.of(numbers, operand, windows).indexed
+    return places_of(equation, numbers, operand, windows, _known(indices, equation.invars[1].aval.shape)), unknown
 
 
 def _anywhere(context: Context, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -57,10 +47,10 @@ def _anywhere(context: Context, array: np.ndarray, axes: Sequence[int]) -> np.nd
 
 
 def _gather(context: Context, equation: Any, operand: Value, indices: Value) -> list[np.ndarray]:
-    shape, numbers = equation.outvars[0].aval.shape, equation.params["dimension_numbers"]
+    shape = equation.outvars[0].aval.shape
     if not (isinstance(operand, Varying) and operand.nodes.size):
         return [np.broadcast_to(context.graph.unknown, shape)]
-    places, unknown = places_of(equation, numbers, operand.nodes.shape, shape, indices)
+    places, unknown = _places(equation, operand.nodes.shape, shape, indices)
     found = _anywhere(context, operand.nodes, unknown).ravel()[places]
     if (places < 0).any():
         found = np.where(places < 0, context.nodes(np.asarray(equation.params["fill_value"])), found)
@@ -69,7 +59,7 @@ def _gather(context: Context, equation: Any, operand: Value, indices: Value) -> 
 
 def _scatter(context: Context, equation: Any, operand: Value, indices: Value, updates: Value) -> list[np.ndarray]:
     name, graph, old, new = equation.primitive.name, context.graph, context.nodes(operand), context.nodes(updates)
-    places, unknown = places_of(equation, equation.params["dimension_numbers"], old.shape, new.shape, indices)
+    places, unknown = _places(equation, old.shape, new.shape, indices)
     places, new, result = places[places >= 0], new[places >= 0], old.flatten()
     kind = {"scatter-add": LINEAR, "scatter-sub": LINEAR, "scatter-mul": OPAQUE_NONLINEAR}.get(name, OPAQUE)
     if name == "scatter" and equation.params["update_jaxpr"] is not None:
@@ -209,11 +199,10 @@ def _convolution(context: Context, equation: Any, signal: Value, kernel: Value) 
     return [np.broadcast_to(result.transpose(np.argsort(of_result)), shape)]
 
 
-_MOVES = "broadcast_in_dim reshape squeeze transpose rev slice pad concatenate split stack unstack tile".split()
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_MOVES, _moved),
-    **dict.fromkeys(["optimization_barrier", "pvary", "jaxsqp_retype"], lambda c, _, *each: list(map(c.nodes, each))),
-    **dict.fromkeys(["scatter", *(f"scatter-{op}" for op in ("add", "sub", "mul", "min", "max"))], _scatter),
+    **dict.fromkeys(MOVES, _moved),
+    **dict.fromkeys(IDENTITIES, lambda c, _, *each: list(map(c.nodes, each))),
+    **dict.fromkeys(SCATTERS, _scatter),
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
@@ -228,9 +217,6 @@ RULES: dict[str, Rule] = {
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
 }
-# These act on each matrix of a stack by itself, or on each vector.
-STACKED = dict.fromkeys("cholesky eig eigh geqrf householder_product lu qr svd".split(), 2)
-STACKED |= dict.fromkeys(["tridiagonal_solve", "fft"], 1)
 
 
 def stacked_axes(equation: Any) -> int:

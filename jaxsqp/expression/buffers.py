@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxsqp.expression.arrays import places_of
 from jaxsqp.expression.nodes import LINEAR, GraphBuilder
 from jaxsqp.expression.values import KNOWN
+from jaxsqp.jaxpr.windows import places_of
 
 READS = ("dynamic_slice", "gather")
 # The multiples of the old entry and of the update that each write leaves.
@@ -59,7 +59,7 @@ def _places(access: Any, indices: Sequence[np.ndarray], shape: tuple[int, ...]) 
         window, collapsed, indexed, own, others = access.params["dimension_numbers"]
         later = [tuple(axis + 1 for axis in axes) for axes in (window, others)]
         numbers = type(access.params["dimension_numbers"])(later[0], collapsed, indexed, own, later[1])
-        return places_of(access, numbers, whole, shape, indices[0])[0]
+        return places_of(access, numbers, whole, shape, indices[0])
     rows, *offsets = np.indices(shape, sparse=True)
     starts = (np.clip(each.astype(np.int64), 0, n - k) for each, n, k in zip(indices, whole, shape[1:], strict=True))
     places = np.ravel_multi_index([start[rows] + offset for start, offset in zip(starts, offsets, strict=True)], whole)

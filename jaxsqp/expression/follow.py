@@ -11,27 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxsqp.compiler.folding import fold
-from jaxsqp.derivatives.patterns import find_patterns
 from jaxsqp.expression import arrays, scalars
 from jaxsqp.expression.nodes import OPAQUE, OPAQUE_NONLINEAR, Graph, GraphBuilder
+from jaxsqp.expression.patterns import find_patterns
 from jaxsqp.expression.scans import follow_scan
 from jaxsqp.expression.tape import Tape
-from jaxsqp.expression.values import (
-    KNOWN,
-    VARYING,
-    Context,
-    Value,
-    Varying,
-    avals_of,
-    is_inexact,
-    is_plain,
-    level_of,
-    reaches_host,
-)
-from jaxsqp.jaxpr.walk import CALLS, evaluate, is_traced, opened
+from jaxsqp.expression.values import KNOWN, VARYING, Context, Value, Varying, level_of
+from jaxsqp.jaxpr import primitives
+from jaxsqp.jaxpr.folding import fold
+from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain, is_traced
+from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, linear_solve_call, while_operands
 from jaxsqp.linalg.sparse import TooDense
 
 # A larger array is not computed while tracing, even if it could be.
@@ -95,36 +85,22 @@ class _Follower(Context):
     """`order` is always how many derivatives will be taken of the jaxpr at hand."""
 
     def run(self, jaxpr: Any, inputs: Sequence[Value], order: int) -> list[Value]:
-        inner = opened(jaxpr)
-
         def constant(value: Any, aval: Any) -> Value:
             return np.asarray(value, aval.dtype) if is_plain(aval) else self.tape.record(lambda: [value], [], [aval])[0]
 
-        def read(atom: Any) -> Value:
-            return constant(atom.val, atom.aval) if type(atom) is core.Literal else known[atom]
-
-        known = dict(zip(inner.constvars, map(constant, getattr(jaxpr, "consts", ()), avals_of(inner.constvars))))  # noqa: B905
-        known.update(zip(inner.invars, inputs, strict=True))
-        for equation in inner.eqns:
-            known.update(
-                zip(equation.outvars, self._apply(equation, list(map(read, equation.invars)), order), strict=True)
-            )
-        return list(map(read, inner.outvars))
+        return interpret(jaxpr, inputs, functools.partial(self._apply, order=order), constant)
 
     def _apply(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
-        name, outs, level = (
-            equation.primitive.name,
-            avals_of(equation.outvars),
-            max(map(level_of, operands), default=KNOWN),
-        )
-        has_rule = name in ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve") and level == VARYING and order
+        name, outs = equation.primitive.name, avals_of(equation.outvars)
+        level = max(map(level_of, operands), default=KNOWN)
+        has_rule = primitives.has_rule(equation) and level == VARYING
         if any(isinstance(aval, jax.ref.AbstractRef) for aval in outs):
             raise TooDense("it holds a mutable array, whose zeros cannot be followed")
-        if name in CALLS and not has_rule:
-            return self.run(equation.params[CALLS[name]], operands, order)
+        if name in primitives.CALLS and not has_rule:
+            return self.run(primitives.called(equation), operands, order)
         if level < VARYING:
             small = all(is_plain(aval) and aval.size <= LARGEST_KNOWN for aval in outs)
-            if level == KNOWN and small and not reaches_host(equation):
+            if level == KNOWN and small and not calls_host(equation):
                 return [np.asarray(each) for each in fold(equation, operands)]  # type: ignore[arg-type]
             results = self.tape.record(lambda *values: evaluate(equation, values), operands, outs)
             for result in results:
@@ -134,36 +110,36 @@ class _Follower(Context):
             return [self.spread(self.graph.zero, aval) for aval in outs]
         if any(getattr(aval, "size", 0) > self.graph.room for aval in outs):
             raise TooDense(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
+        if name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs)):
+            return [self.spread(self.graph.unknown, aval) for aval in outs]
         if has_rule:
-            return self._custom(equation, operands, order)
-        if name in ("scan", "while", "cond", "custom_linear_solve"):
+            return self._rule(equation, operands, order) if order else self._value(equation, operands)
+        if name in primitives.CONTROL_FLOW:
             return getattr(self, f"_{name}")(equation, operands, order)
         if name == "select_n" and isinstance(operands[0], np.ndarray):
             which = np.clip(operands[0].astype(int), 0, len(operands) - 2)
             return [Varying(np.asarray(np.choose(which, list(map(self.nodes, operands[1:])))))]
-        if name in scalars.ENTRYWISE:
+        if name in primitives.ENTRYWISE:
             return [scalars.entrywise(self, equation, operands)]
         if name in arrays.RULES:
             return [Varying(np.asarray(each)) for each in arrays.RULES[name](self, equation, *operands)]
         return self.opaque(operands, outs, arrays.stacked_axes(equation))
 
-    def _custom(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
+    def _rule(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
         """The rule counts, and not the function: follow its tangents, with the same nodes as their primals."""
         outs, name = avals_of(equation.outvars), equation.primitive.name
-        if name == "custom_jvp_call" and (found := scalars.custom_entrywise(self, equation, operands)):
+        if name in primitives.FORWARD_RULES and (found := scalars.custom_entrywise(self, equation, operands)):
             return found
         varies = [
             isinstance(o, Varying) and is_inexact(a) for o, a in zip(operands, avals_of(equation.invars), strict=True)
         ]
-        if name == "custom_vjp_call":
-            return self._custom_vjp(equation, operands, varies)
-        if (jaxpr := scalars.tangent_jaxpr(equation, varies)) is None:
-            return self.opaque(operands, outs)
+        if name == "custom_vjp_call" or (jaxpr := scalars.tangent_jaxpr(equation, varies)) is None:
+            return self._reverse_rule(equation, operands, varies)
         tangents = [operand for operand, flag in zip(operands, varies, strict=True) if flag]
         results = iter(self.run(jaxpr, [*operands, *tangents], order - 1))
         return [self._either(aval, [next(results)] if is_inexact(aval) else []) for aval in outs]
 
-    def _custom_vjp(self, equation: Any, operands: list[Value], varies: list[bool]) -> Sequence[Value]:
+    def _reverse_rule(self, equation: Any, operands: list[Value], varies: list[bool]) -> Sequence[Value]:
         """Its Jacobian's pattern is the transpose of that of its backward pass, in the cotangents."""
         outs, jaxpr = avals_of(equation.outvars), _backward_jaxpr(equation, operands, varies)
         if jaxpr is None:
@@ -176,10 +152,11 @@ class _Follower(Context):
         self.graph.link(targets[pattern.columns], sources[pattern.rows])
         return list(map(self.spread, _split(targets, outs), outs))
 
-    def _custom_linear_solve(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
-        counts = equation.params["const_lengths"]
-        constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
-        return self.run(equation.params["jaxprs"].solve, [*constants, *operands[sum(counts) :]], order)
+    def _value(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        """The results of a function with a rule, when no further derivative is taken."""
+        if not primitives.is_call(equation):
+            return self.run(*linear_solve_call(equation, operands), 0)
+        return scalars.through_bits(self, equation, operands) or self.run(primitives.called(equation), operands, 0)
 
     def _either(self, aval: Any, values: Sequence[Value]) -> Varying:
         """An array whose entries may be those of any of these."""
@@ -196,10 +173,9 @@ class _Follower(Context):
 
     def _while(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
         """Each carry reads its first value and its next one, which makes a cycle."""
-        middle = equation.params["cond_nconsts"]
-        end = middle + equation.params["body_nconsts"]
-        carry = [self._either(aval, [v]) for aval, v in zip(avals_of(equation.outvars), operands[end:], strict=True)]
-        found = self.run(equation.params["body_jaxpr"], [*operands[middle:end], *carry], order)
+        parts = while_operands(equation, operands)
+        carry = [self._either(aval, [v]) for aval, v in zip(avals_of(equation.outvars), parts.carry, strict=True)]
+        found = self.run(equation.params["body_jaxpr"], [*parts.body, *carry], order)
         for old, new, aval in zip(carry, found, avals_of(equation.outvars), strict=True):
             if isinstance(new, Varying) and is_inexact(aval):
                 self.graph.link(old.nodes, new.nodes)

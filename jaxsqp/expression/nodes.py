@@ -1,5 +1,6 @@
 """The graph: a node for each scalar that depends on x, with edges to its operands. It is held in NumPy arrays."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -20,6 +21,8 @@ LONG_CHAIN = 32
 # A term of a running total that is itself a sum, at most this deep, stays whole. The deepest that is usual is
 # c·(u + t₀ − t), which has four levels with its constants.
 SHALLOW_TERM = 4
+# A graph with at most this many edges is searched in Python, which takes less time than importing SciPy's search.
+FEW_EDGES = 2**13
 
 
 class Operation(NamedTuple):
@@ -167,6 +170,11 @@ class Graph:
         return np.array(table, np.int8)[self.kinds]
 
     @property
+    def passes_derivatives(self) -> np.ndarray:
+        """A mask of the nodes whose derivative is not zero whatever their operands' are."""
+        return self.curvatures != FLAT
+
+    @property
     def deepest(self) -> int:
         """How many steps a search may take. Each is slow, and a long chain on few variables seldom leaves zeros."""
         return 2000 + 10 * self.n
@@ -186,11 +194,38 @@ class Graph:
 
     def ancestors(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
         """A mask of these nodes and of all that they read, by way of the nodes in the mask `through`."""
+        if self.sources.size <= FEW_EDGES:
+            return _searched(*self._edges_through(through), nodes, through.size)
         return _reached(self.adjacency(through), nodes)
+
+    def descendants(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
+        """A mask of these nodes and of all in the mask `through` that read them, by way of others in it."""
+        if self.sources.size <= FEW_EDGES:
+            readers, sources = self._edges_through(through)
+            return _searched(sources, readers, nodes, through.size)
+        return _reached(self.adjacency(through).T.tocsr(), nodes)
+
+    def _edges_through(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reader and the source of each edge of these nodes, which are given by a mask."""
+        readers = np.repeat(np.arange(nodes.size), self.arities)
+        return readers[nodes[readers]], self.sources[nodes[readers]]
 
     def nonlinear(self) -> np.ndarray:
         """A mask of the nodes that are not linear in x."""
-        return _reached(self.adjacency(self.kinds == LINEAR).T.tocsr(), np.flatnonzero(self.kinds > LINEAR))
+        return self.descendants(np.flatnonzero(self.kinds > LINEAR), self.kinds == LINEAR)
+
+
+def _searched(tails: np.ndarray, heads: np.ndarray, nodes: np.ndarray, size: int) -> np.ndarray:
+    """`_reached` for a small graph, with an edge from each tail to its head."""
+    following = collections.defaultdict(list)
+    for tail, head in zip(tails.tolist(), heads.tolist(), strict=True):
+        following[tail].append(head)
+    found, waiting = np.zeros(size, bool), distinct(nodes).tolist()
+    while waiting:
+        node = waiting.pop()
+        found[node] = True
+        waiting += following.pop(node, ())
+    return found
 
 
 def _reached(edges: Any, nodes: np.ndarray) -> np.ndarray:

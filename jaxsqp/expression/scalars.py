@@ -7,24 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from jaxsqp.compiler.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
 from jaxsqp.expression import nodes
 from jaxsqp.expression.nodes import LINEAR, OPAQUE_NONLINEAR, Operation
 from jaxsqp.expression.tape import Parameter
-from jaxsqp.expression.values import Context, Value, Varying, is_inexact, is_plain, literal
-from jaxsqp.jaxpr.walk import CALLS, evaluate, opened
+from jaxsqp.expression.values import Context, Value, Varying, literal
+from jaxsqp.frontend.modes import attempt
+from jaxsqp.jaxpr.primitives import ENTRYWISE, FORMULAS, FORWARD_RULES, WITHOUT_SLOPE, called, has_rule, is_call
+from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain, is_traced
+from jaxsqp.jaxpr.walk import evaluate, interpret, opened, within
 
-# Native code has these as formulas without loops, and their first two derivatives too.
-_FORMULAS = {*ELEMENTWISE, *WITH_PARAMETERS, "convert_element_type", "stop_gradient", "copy", "name"} - {"lgamma"}
-ENTRYWISE = _FORMULAS | set(
-    "lgamma digamma polygamma zeta erf_inv igamma igammac bessel_i0e bessel_i1e regularized_incomplete_beta "
-    "real imag conj complex reduce_precision".split()
-)
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
 _CURVATURES = {
-    **dict.fromkeys("sign floor ceil round stop_gradient".split(), nodes.FLAT),
+    **dict.fromkeys(WITHOUT_SLOPE, nodes.FLAT),
     **dict.fromkeys("abs max min clamp select_n convert_element_type".split(), nodes.PIECEWISE_LINEAR),
     "mul": nodes.PRODUCT,
     "div": nodes.QUOTIENT,
@@ -36,7 +31,7 @@ def entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> Var
     name, params, out, graph = equation.primitive.name, equation.params, equation.outvars[0].aval, context.graph
     dtypes = tuple(atom.aval.dtype for atom in equation.invars)
     is_real = all(is_plain(atom.aval) for atom in (*equation.invars, *equation.outvars))
-    if not (name in _FORMULAS and is_real and (out.dtype.kind in "bf" or _picks_branch(name))):
+    if not (name in FORMULAS and is_real and (out.dtype.kind in "bf" or _picks_branch(name))):
         varying = [operand.nodes for operand in operands if isinstance(operand, Varying)]
         return context.spread(graph.join(OPAQUE_NONLINEAR, out.shape, *varying), out)
     if name in ("copy", "name") or params.get("y") == 1 or (name == "convert_element_type" and dtypes[0] == out.dtype):
@@ -86,7 +81,7 @@ class _NotEntrywise(Exception):
 
 
 def custom_entrywise(context: Context, equation: Any, operands: Sequence[Value]) -> list[Value] | None:
-    """A `custom_jvp` function as one node for each entry, if it and its rule act entry by entry."""
+    """A function with a forward rule as one node for each entry, if it and its rule act entry by entry."""
     varies, shape = [isinstance(operand, Varying) for operand in operands], equation.outvars[0].aval.shape
     if (key := (id(equation), *varies)) not in context.scalar_forms:
         context.scalar_forms[key] = equation, None
@@ -118,16 +113,15 @@ def tangent_jaxpr(equation: Any, varies: Sequence[bool]) -> Any:
 
         return jax.jvp(function, [each for v, each in zip(varies, primals, strict=True) if v], tangents)[1]
 
-    avals, jaxpr = [atom.aval for atom in equation.invars], None
-    with contextlib.suppress(Exception):  # A rule may refuse in its own way.
-        jaxpr = jax.make_jaxpr(derivative)(avals, [aval for v, aval in zip(varies, avals, strict=True) if v])
-    return None if jaxpr is None or any(isinstance(value, jax.core.Tracer) for value in jaxpr.consts) else jaxpr
+    avals = avals_of(equation.invars)
+    jaxpr = attempt(derivative, avals, [aval for v, aval in zip(varies, avals, strict=True) if v])
+    return None if isinstance(jaxpr, Exception) or any(map(is_traced, jaxpr.consts)) else jaxpr
 
 
 def _on_scalars(equation: Any, varies: Sequence[bool], order: int) -> Callable[..., list[Any]]:
     """The same call with scalars for its arrays. Its rule is kept for so many derivatives."""
     varies = [flag and is_inexact(atom.aval) for flag, atom in zip(varies, equation.invars, strict=True)]
-    primal = _jaxpr_on_scalars(equation.params[CALLS[equation.primitive.name]], varies, 0)
+    primal = _jaxpr_on_scalars(called(equation), varies, 0)
     shape, avals = equation.outvars[0].aval.shape, [each.aval for each in (*equation.outvars, *equation.invars)]
     fits = (a.size == 1 or (a.ndim == len(shape) and all(k in (1, n) for k, n in zip(a.shape, shape))) for a in avals)  # noqa: B905
     if not (all(map(is_plain, avals)) and all(fits)) or any(each.aval.shape != shape for each in equation.outvars):
@@ -146,37 +140,56 @@ def _on_scalars(equation: Any, varies: Sequence[bool], order: int) -> Callable[.
 
 
 def _jaxpr_on_scalars(jaxpr: Any, varies: Sequence[bool], order: int) -> Callable[..., list[Any]]:
-    inner, steps = opened(jaxpr), []
-    if inner.constvars:
+    if opened(jaxpr).constvars:
         raise _NotEntrywise
-    varying = {variable for variable, flag in zip(inner.invars, varies, strict=True) if flag}
-    for equation in inner.eqns:
-        name, flags = equation.primitive.name, [type(a) is not core.Literal and a in varying for a in equation.invars]
-        varying.update(equation.outvars if any(flags) else ())
-        step: Callable[..., Sequence[Any]]
-        if name == "custom_jvp_call":
-            step = _on_scalars(equation, flags, order)
-        elif name in CALLS and not name.startswith("custom"):
-            step = _jaxpr_on_scalars(equation.params[CALLS[name]], flags, order)
-        elif name == "broadcast_in_dim" and _keeps_places(equation):
-            step = lambda scalar: [scalar]  # noqa: E731
-        elif name in _FORMULAS:
-            step = functools.partial(lambda equation, *scalars: evaluate(equation, scalars), equation)
-        else:
-            raise _NotEntrywise
-        steps.append((equation, step))
+    steps: list[Callable[..., Sequence[Any]]] = []
+
+    def plan(equation: Any, flags: list[bool]) -> list[bool]:
+        steps.append(_equation_on_scalars(equation, flags, order))
+        return [any(flags)] * len(equation.outvars)
 
     def run(*scalars: Any) -> list[Any]:
-        known = dict(zip(inner.invars, scalars, strict=True))
+        remaining = iter(steps)
+        return interpret(jaxpr, scalars, lambda equation, operands: next(remaining)(*operands), literal)
 
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [literal(a) if type(a) is core.Literal else known[a] for a in atoms]
-
-        for equation, step in steps:
-            known.update(zip(equation.outvars, step(*read(equation.invars)), strict=True))
-        return read(inner.outvars)
-
+    interpret(jaxpr, varies, plan, lambda value, aval: False)
     return run
+
+
+def _equation_on_scalars(equation: Any, varies: Sequence[bool], order: int) -> Callable[..., Sequence[Any]]:
+    name = equation.primitive.name
+    if name in FORWARD_RULES:
+        return _on_scalars(equation, varies, order)
+    if is_call(equation) and not has_rule(equation):
+        return _jaxpr_on_scalars(called(equation), varies, order)
+    if name == "broadcast_in_dim" and _keeps_places(equation):
+        return lambda scalar: [scalar]
+    if name in FORMULAS:
+        return lambda *scalars: evaluate(equation, scalars)
+    raise _NotEntrywise
+
+
+def through_bits(context: Context, equation: Any, operands: Sequence[Value]) -> list[Value] | None:
+    """The results of a call that reads a float's bits, as `ldexp` does; or None for any other call.
+
+    Bits have no derivative, so following its value would lose the tangents to which a rule applies it.
+    """
+    inside, outs = list(within(equation)), avals_of(equation.outvars)
+    if not any(each.primitive.name == "bitcast_convert_type" for each in inside):
+        return None
+
+    def is_entrywise(each: Any) -> bool:
+        name = each.primitive.name
+        if name == "bitcast_convert_type":
+            return each.invars[0].aval.shape == each.outvars[0].aval.shape
+        return name in ENTRYWISE or is_call(each) or (name == "broadcast_in_dim" and _keeps_places(each))
+
+    varying = [operand.nodes for operand in operands if isinstance(operand, Varying)]
+    shapes = {each.shape for each in (*outs, *varying)}
+    if len(shapes) > 1 or not all(map(is_entrywise, inside)):
+        return context.opaque(operands, outs)
+    joined = context.graph.join(OPAQUE_NONLINEAR, outs[0].shape, *varying)
+    return [context.spread(joined, aval) for aval in outs]
 
 
 def _keeps_places(equation: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxsqp.expression import arrays, buffers, scalars
+from jaxsqp.expression import arrays, buffers
 from jaxsqp.expression.nodes import LINEAR
 from jaxsqp.expression.tape import Parameter
 from jaxsqp.expression.values import (
@@ -21,15 +21,12 @@ from jaxsqp.expression.values import (
     Context,
     Value,
     Varying,
-    avals_of,
-    is_inexact,
-    is_plain,
     level_of,
     literal,
-    reaches_host,
-    with_inner,
 )
-from jaxsqp.jaxpr.walk import CALLS, carries_of, equations, evaluate, opened
+from jaxsqp.jaxpr.primitives import CALLS, CONTROL_FLOW, ENTRYWISE, STACKED, WITH_RULES
+from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain
+from jaxsqp.jaxpr.walk import calls_host, carries_of, equations, evaluate, interpret, opened, within
 
 # A scan is followed one iteration at a time if it has at most this many, or if its carries would take more nodes.
 SHORT_SCAN, MOST_CARRIED = 4, 2**21
@@ -38,7 +35,7 @@ EQUATION_COST = 200
 # Up to this many entries, an array that all iterations share may be copied for each.
 SMALL = 64
 
-_FOLLOWED = {*arrays.RULES, *arrays.STACKED, *scalars.ENTRYWISE, *CALLS, "scan", "while", "cond", "custom_linear_solve"}
+_FOLLOWED = {*arrays.RULES, *STACKED, *ENTRYWISE, *CALLS, *CONTROL_FLOW, *WITH_RULES}
 
 Run = Callable[[Any, Sequence[Value]], list[Value]]
 
@@ -155,7 +152,7 @@ class _Scan:
             return equation.primitive.name not in _FOLLOWED and all(any(map(is_inexact, avals_of(s))) for s in sides)
 
         varying = (equation for equation in self._inner.eqns if VARYING in self._levels_of(equation.invars))
-        return any(is_unknown(each) for equation in varying for each in with_inner(equation))
+        return any(is_unknown(each) for equation in varying for each in within(equation))
 
     def is_counter(self, k: int) -> bool:
         old, new = self._inner.invars[k], self._inner.outvars[k - self.carries.start]
@@ -168,27 +165,30 @@ class _Scan:
 
     def _propagate(self) -> list[int]:
         """Find the level of each variable of the body from `levels`. Returns those of its outputs."""
-        self._levels = {v: KNOWN if is_plain(v.aval) else PARAMETER for v in self._inner.constvars}
-        self._levels.update(zip(self._inner.invars, self.levels, strict=True))
-        for equation in self._inner.eqns:
-            is_known = all(is_plain(v.aval) for e in with_inner(equation) for v in e.outvars)
-            is_known = is_known and not reaches_host(equation)
-            level = max([KNOWN if is_known else PARAMETER, *self._levels_of(equation.invars)])
-            self._levels.update(dict.fromkeys(equation.outvars, level))
-        return self._levels_of(self._inner.outvars)
+        self._levels: dict[Any, int] = {}
+
+        def apply(equation: Any, levels: list[int]) -> list[int]:
+            is_known = all(is_plain(v.aval) for each in within(equation) for v in each.outvars)
+            own = KNOWN if is_known and not calls_host(equation) else PARAMETER
+            return [max([own, *levels])] * len(equation.outvars)
+
+        def constant(value: Any, aval: Any) -> int:
+            return KNOWN if is_plain(aval) else PARAMETER
+
+        return interpret(
+            self.body, self.levels, apply, constant, literal=lambda *_: KNOWN, store=self._levels.setdefault
+        )
 
     def _run(self, known: dict[Any, Any], wanted: Sequence[Any], apply: Callable[..., Sequence[Any]]) -> list[Any]:
         """These atoms of the body, from the equations whose operands are at hand. The others are None."""
-        known = known | dict(zip(self._inner.constvars, self.body.consts, strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [literal(a) if type(a) is core.Literal else known.get(a) for a in atoms]
-
-        for equation in self._inner.eqns:
-            operands = read(equation.invars)
+        def if_at_hand(equation: Any, operands: list[Any]) -> Sequence[Any]:
             if equation.outvars and all(each is not None for each in operands):
-                known.update(zip(equation.outvars, apply(equation, operands), strict=True))
-        return read(wanted)
+                return apply(equation, operands)
+            return list(map(known.get, equation.outvars))
+
+        inputs = list(map(known.get, self._inner.invars))
+        return interpret(self.body, inputs, if_at_hand, literal=literal, outputs=wanted)
 
     def history(self, k: int, *given: Any) -> list[Any]:
         """Operand k, a carry, before each iteration. `given` are the operands of its level or a lower one."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxsqp.expression.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, GraphBuilder, Weights
 from jaxsqp.expression.tape import Parameter, Tape
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.folding import compact
+from jaxsqp.jaxpr.types import is_inexact, is_plain
 
 
 class Varying(NamedTuple):
@@ -28,28 +28,8 @@ def level_of(value: Value) -> int:
     return VARYING if isinstance(value, Varying) else PARAMETER if isinstance(value, Parameter) else KNOWN
 
 
-def avals_of(variables: Sequence[Any]) -> list[Any]:
-    return [variable.aval for variable in variables]
-
-
-def literal(atom: Any) -> jax.Array:
-    return jnp.asarray(atom.val, atom.aval.dtype)
-
-
-def with_inner(equation: Any) -> list[Any]:
-    return [equation, *(each for jaxpr in core.jaxprs_in_params(equation.params) for each in equations(jaxpr))]
-
-
-def reaches_host(equation: Any) -> bool:
-    return bool(equation.effects) or any("callback" in each.primitive.name for each in with_inner(equation))
-
-
-def is_inexact(aval: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), np.inexact)
-
-
-def is_plain(aval: Any) -> bool:
-    return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
+def literal(value: Any, aval: Any) -> jax.Array:
+    return jnp.asarray(value, aval.dtype)
 
 
 def _fits_float(array: np.ndarray) -> bool:
@@ -62,7 +42,7 @@ class Context:
 
     def __init__(self, graph: GraphBuilder, tape: Tape) -> None:
         self.graph, self.tape = graph, tape
-        # For each call of a `custom_jvp` function: its equation, which keeps the key's id in use, and its scalar form.
+        # For each call of a function with a rule: its equation, which keeps the key's id in use, and its scalar form.
         self.scalar_forms: dict[tuple[int, ...], tuple[Any, Any]] = {}
 
     def weights(self, value: Value) -> Weights:
@@ -81,7 +61,7 @@ class Context:
         if isinstance(value, Parameter) and not is_plain(value.aval):
             return np.broadcast_to(self.graph.unknown, shape)
         if isinstance(value, np.ndarray):  # An array that was broadcast needs no node for each copy.
-            value = np.asarray(value[tuple(slice(None if stride else 1) for stride in value.strides)])
+            value = compact(value)
             if not value.any():
                 return np.broadcast_to(self.graph.zero, shape)
         stored = value if isinstance(value, np.ndarray) else value.aval

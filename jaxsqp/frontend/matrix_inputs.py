@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsqp.frontend.trees import dense_array
 from jaxsqp.jaxpr.internals import constant_of
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 
 

@@ -3,16 +3,29 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.jaxpr.walk import edit, equations
+from jaxsqp.jaxpr.edit import edit_where, replaced
 
 
 def with_plain_products(jaxpr: Any) -> Any:
-    """The jaxpr with each product of one such matrix and an array replaced."""
-    return edit(jaxpr, _replaced) if any(map(_is_product, equations(jaxpr))) else jaxpr
+    """The jaxpr with each product of one such matrix and an array replaced, and each transpose of one."""
+    return edit_where(edit_where(jaxpr, _is_transpose, _plain_transpose), _is_product, _plain_product)
+
+
+def _is_transpose(equation: Any) -> bool:
+    is_transpose = equation.primitive.name == "bcoo_transpose"
+    return is_transpose and equation.invars[0].aval.ndim == 1 and equation.invars[1].aval.ndim == 2
+
+
+def _plain_transpose(equation: Any) -> Any:
+    """The entries stay, and the columns of their indices change places."""
+
+    def transpose(data: Array, indices: Array) -> tuple[Array, Array]:
+        return data, jnp.stack([indices[:, axis] for axis in equation.params["permutation"]], axis=1)
+
+    return replaced(equation, transpose)
 
 
 def _is_product(equation: Any) -> bool:
@@ -23,13 +36,9 @@ def _is_product(equation: Any) -> bool:
     return is_matrix and len(summed[0]) == 1 and not len(batch[0])
 
 
-def _replaced(equation: Any) -> Any:
-    if not _is_product(equation):
-        return equation
+def _plain_product(equation: Any) -> Any:
     (own,), (other,) = equation.params["dimension_numbers"][0]
-    product = jax.jit(functools.partial(_product, int(own), int(other), equation.outvars[0].aval))
-    (call,) = jax.make_jaxpr(product)(*(atom.aval for atom in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return replaced(equation, functools.partial(_product, int(own), int(other), equation.outvars[0].aval))
 
 
 def _product(own: int, other: int, out: Any, data: Array, *arrays: Array) -> Array:

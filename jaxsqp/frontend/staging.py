@@ -22,12 +22,13 @@ from jaxsqp.frontend.size import check_static
 from jaxsqp.frontend.traced import Traced, explaining, trace
 from jaxsqp.frontend.trees import Shapes
 from jaxsqp.frontend.warn import warn
-from jaxsqp.jaxpr.walk import is_traced, named_axes
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import named_axes
 from jaxsqp.result import Iterate, Residuals
 
 Function = Callable[..., Any]
 
-CACHED_MODELS = 128
+CACHED_TRACES = 128
 # Any other object in `args` may have changed since the last call, so it is traced afresh.
 _IMMUTABLE = (str, bytes, bool, int, types.FunctionType)
 
@@ -87,7 +88,7 @@ class Entry(NamedTuple):
     dynamic: tuple[int, ...]
 
 
-_cache = TraceCache[Entry](CACHED_MODELS)
+_cache = TraceCache[Entry](CACHED_TRACES)
 
 
 def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...]) -> tuple[Entry, list[Any]]:

@@ -11,40 +11,23 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxsqp.derivatives.colouring import Coloured, full_patterns
-from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
-from jaxsqp.derivatives.elements.terms import NotSeparable
-from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, directional, refusal
-from jaxsqp.derivatives.patterns import Patterns, degree, find_patterns
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
-from jaxsqp.expression.follow import graph_of
 from jaxsqp.frontend.guards.rewrite import with_guards
+from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE, attempt, directional, side_by_side
+from jaxsqp.frontend.rewrites import with_clamped_gathers, with_full_precision, with_own_arrays
 from jaxsqp.frontend.sparse_products import with_plain_products
 from jaxsqp.frontend.trees import Shapes
-from jaxsqp.jaxpr.walk import (
-    equations,
-    fingerprint,
-    hoist,
-    is_traced,
-    named_axes,
-    with_clamped_gathers,
-    with_full_precision,
-    with_own_arrays,
-)
+from jaxsqp.jaxpr.edit import hoist
+from jaxsqp.jaxpr.fingerprint import fingerprint
+from jaxsqp.jaxpr.primitives import can_be_batched, has_both_modes, has_rule
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import calls_host, equations, named_axes
 from jaxsqp.jaxpr.work import work
-from jaxsqp.linalg.sparse import TooDense
 
-# With fewer variables, looking for zero derivatives costs more compile time than it saves.
-LEAST_SPARSE = 24
 # From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,
 # at least so wide, and at most so full.
 LEAST_MASKED, LEAST_SIDE, FULLEST_MASKED = 100, 10, 0.1
-# A function's graph may have this many nodes and edges for each variable and output, and so many in all.
-ROOM, MOST_ROOM = 4000, 2**25
-
-# Only a function that holds one of these can lack a mode, so no other needs a trial.
-_ONE_WAY = ("while", "custom_", "callback", "ffi", "jaxsqp")
 
 _SECOND_MODES = (REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)
 
@@ -57,9 +40,12 @@ _UNTRACEABLE = (
 )
 
 
-class Masks(NamedTuple):
-    jacobian: np.ndarray
-    hessian: np.ndarray
+class _Trial(NamedTuple):
+    """What tracing a derivative showed. A rule can hold operations that the function itself does not."""
+
+    is_allowed: bool
+    calls_host: bool = False
+    can_be_batched: bool = True
 
 
 class Traced:
@@ -70,12 +56,12 @@ class Traced:
     """
 
     def __init__(self, name: str, jaxpr: Any, outputs: Any, masks: Sequence[np.ndarray | None]) -> None:
-        self.name, self.jaxpr, self.n_constants, self._masks = name, jaxpr, len(masks), masks
+        self.name, self.jaxpr, self.n_constants, self.masks = name, jaxpr, len(masks), masks
         self.outputs = Shapes.of(outputs)
         zeros = tuple(None if mask is None else np.packbits(mask).tobytes() for mask in masks)
         self._key = (name, self.outputs, fingerprint(jaxpr), zeros)
         self._hash = hash(self._key)
-        self._allowed: dict[tuple[str, ...], bool] = {}
+        self._trials: dict[tuple[str, ...], _Trial] = {}
 
     def __hash__(self) -> int:
         return self._hash
@@ -87,100 +73,80 @@ class Traced:
         outputs = core.jaxpr_as_fun(in_current_mesh(self.jaxpr))(*constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.outputs.tree, outputs)
 
+    @property
+    def n(self) -> int:
+        """The size of x."""
+        return self.jaxpr.in_avals[self.n_constants].size
+
     @functools.cached_property
     def is_plain(self) -> bool:
-        """Whether it surely has every derivative in every mode."""
-        return not any(word in e.primitive.name for e in equations(self.jaxpr) for word in _ONE_WAY)
+        """Whether it surely has every derivative in every mode, so that none needs a trial."""
+        return all(map(has_both_modes, equations(self.jaxpr)))
 
     @functools.cached_property
     def entries(self) -> int:
-        """About how many array entries one pass of a first derivative holds."""
-        return work(self.jaxpr, repeats=False)
+        """About how many array entries one pass of a first derivative holds, or ONE_AT_A_TIME."""
+        # A reverse pass is the transpose of a forward one, and holds the same kinds of operation.
+        can_batch = self._can_batch((REVERSE,) if self.allows(REVERSE) else (FORWARD,))
+        return work(self.jaxpr, repeats=False) if can_batch else ONE_AT_A_TIME
 
     @functools.cached_property
     def taped_entries(self) -> int:
         """The same for a second derivative, which also holds every iteration of a loop."""
-        return work(self.jaxpr)
+        can_batch = not self.has_second_derivatives or self._can_batch(self.second_modes())
+        return work(self.jaxpr) if can_batch and self.entries != ONE_AT_A_TIME else ONE_AT_A_TIME
 
-    @property
+    @functools.cached_property
     def reaches_host(self) -> bool:
-        """Whether it has an effect, calls Python, or holds a solve that may."""
-        names = (equation.primitive.name for equation in equations(self.jaxpr))
-        return bool(self.jaxpr.effects) or any("callback" in name or name == "jaxsqp_deferred" for name in names)
+        """Whether it, or the rule of a derivative of it, has an effect, calls Python, or holds a solve that may."""
+        if calls_host(self.jaxpr):
+            return True
+        if not any(map(has_rule, equations(self.jaxpr))):
+            return False
+        highest = next((modes for modes in (*_SECOND_MODES, (REVERSE,), (FORWARD,)) if self.allows(*modes)), None)
+        return highest is not None and self._trial(highest).calls_host
 
     @property
     def has_open_loop(self) -> bool:
         """Whether it holds a loop whose number of iterations is not known beforehand."""
         return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
 
-    @functools.cached_property
-    def _analysis(self) -> tuple[Elements | Coloured | TooDense, int]:
-        """Both findings at once, so that the graph, which may be large, is built once and not kept."""
-        n, m, found = self.jaxpr.in_avals[self.n_constants].size, self.outputs.size, 3
-        try:
-            room = min(max(2**21, ROOM * (n + m)), MOST_ROOM)
-            with solver_settings():
-                graph, tape = graph_of(self.jaxpr, self.n_constants, room, self._masks)
-            found = degree(graph)
-            if n < LEAST_SPARSE:
-                return self._coloured(full_patterns(m, n)), found
-            with contextlib.suppress(NotSeparable):
-                return plan_elements(graph, tape), found
-            return self._coloured(find_patterns(graph)), found
-        except TooDense as error:
-            with contextlib.suppress(TooDense):
-                return self._coloured(full_patterns(m, n)), found
-            return TooDense(str(error), self.name), found
-
-    def _coloured(self, patterns: Patterns) -> Coloured:
-        return Coloured(patterns, [mode for mode in JACOBIAN if self.allows(mode)] or [self.first_mode(REVERSE)])
-
-    @property
-    def sparsity(self) -> Elements | Coloured:
-        """The plan for its sparse derivatives in x. Raises `TooDense`, with its name."""
-        if isinstance(plan := self._analysis[0], TooDense):
-            raise TooDense(*plan.args)
-        return plan
-
-    @property
-    def degree(self) -> int:
-        """See `patterns.degree`."""
-        return self._analysis[1]
-
-    @functools.cached_property
-    def patterns(self) -> Masks | None:
-        """For a dense method: where its derivatives in x may be nonzero, or None if they count as dense."""
-        if self.jaxpr.in_avals[self.n_constants].size < LEAST_SPARSE or isinstance(self._analysis[0], TooDense):
-            return None
-        if self.sparsity.patterns.hessian is None:
-            return None
-        jacobian, lower = (pattern.mask for pattern in self.sparsity.patterns)
-        return Masks(jacobian, lower | lower.T)
-
     def allows(self, *modes: str) -> bool:
         """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""
+        return self._trial(modes).is_allowed
+
+    def _trial(self, modes: tuple[str, ...]) -> _Trial:
         if self.is_plain:
-            return True
+            return _Trial(is_allowed=True)
+        if modes not in self._trials:
+            jaxpr = self._attempt(directional, modes)
+            if isinstance(jaxpr, Exception):
+                self._trials[modes] = _Trial(is_allowed=False)
+            else:
+                self._trials[modes] = _Trial(True, calls_host(jaxpr), all(map(can_be_batched, equations(jaxpr))))
+        return self._trials[modes]
+
+    def _can_batch(self, modes: tuple[str, ...]) -> bool:
+        """Whether the passes of this derivative can run under `vmap`, if there is such a derivative."""
+        return self._trial(modes).can_be_batched or not isinstance(self._attempt(side_by_side, modes), Exception)
+
+    def _attempt(self, derivative: Callable[..., Any], modes: tuple[str, ...]) -> Any:
+        """The jaxpr of `derivative(the sum of its outputs, modes)`, or the exception that JAX raises."""
 
         def trial(*inputs: Any) -> Any:
             before, x, after = inputs[: self.n_constants], inputs[self.n_constants], inputs[self.n_constants + 1 :]
 
-            def function(point: Array) -> Array:
+            def total(point: Array) -> Array:
                 outputs = core.jaxpr_as_fun(self.jaxpr)(*before, point, *after)
                 return sum(jnp.sum(out) for out in outputs if out.dtype == point.dtype) + jnp.zeros((), point.dtype)
 
-            derivative: Callable[[Array], Array] = function
-            for mode in modes:
-                derivative = directional(derivative, mode)
-            return derivative(x)
+            return derivative(total, modes)(x)
 
-        if modes not in self._allowed:
-            with solver_settings():  # JAX keeps the first trace of a custom rule, with its precision.
-                self._allowed[modes] = refusal(trial, *self.jaxpr.in_avals) is None
-        return self._allowed[modes]
+        with solver_settings():  # JAX keeps the first trace of a custom rule, with its precision.
+            return attempt(trial, *self.jaxpr.in_avals)
 
     def first_mode(self, prefer: str) -> str:
-        for mode in (prefer, *JACOBIAN):
+        for mode in (prefer, FORWARD, REVERSE):
             if self.allows(mode):
                 return mode
         raise TypeError(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.jaxpr.walk import is_traced
+from jaxsqp.jaxpr.types import is_traced
 
 NUMBERS = (int, float, complex, np.generic)
 ARRAYS = (np.ndarray, jax.Array)

@@ -1,1 +1,1 @@
-"""Reading and editing jaxprs, and the primitives that this package adds to them."""
+"""Reading and editing jaxprs: one walker, one table of the primitives, and the primitives that this package adds."""

@@ -13,7 +13,8 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxsqp.jaxpr.walk import edit, equations
+from jaxsqp.jaxpr.edit import edit
+from jaxsqp.jaxpr.walk import equations
 
 T = TypeVar("T")
 

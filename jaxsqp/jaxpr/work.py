@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxsqp.jaxpr.walk import JAXPRS, opened
+from jaxsqp.jaxpr.walk import inner_jaxprs, opened
 
 # A guess at the iterations of a `while`, so that deeper loops count for more.
 ITERATIONS = 3
@@ -22,8 +22,7 @@ def _size(shape: Any) -> int:
 
 
 def equation_work(equation: Any, *, repeats: bool = True) -> int:
-    values = [item for value in equation.params.values() for item in (value if type(value) is tuple else (value,))]
-    inner = [work(value, repeats=repeats) for value in values if isinstance(value, JAXPRS)]
+    inner = [work(jaxpr, repeats=repeats) for jaxpr in inner_jaxprs(equation)]
     name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
     iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
     for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -72,9 +73,20 @@ class Pattern:
     def identity(cls, n: int) -> "Pattern":
         return cls((n, n), np.arange(n) * (n + 1))
 
+    @classmethod
+    def symmetric(cls, n: int, triangles: Sequence["Pattern"]) -> "Pattern":
+        """That of a sum of matrices with these lower triangles. It has the diagonal, so that a shift can be added."""
+        rows = np.concatenate([np.arange(n), *(each.rows for each in triangles)])
+        columns = np.concatenate([np.arange(n), *(each.columns for each in triangles)])
+        return cls.of((n, n), np.append(rows, columns), np.append(columns, rows))[0]
+
+    @property
+    def keys(self) -> np.ndarray:
+        return self.rows.astype(np.int64) * self.shape[1] + self.columns
+
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The places of these entries, or -1 for one that is not in the pattern."""
-        keys, wanted = (r.astype(np.int64) * self.shape[1] + c for r, c in ((self.rows, self.columns), (rows, columns)))
+        keys, wanted = self.keys, rows.astype(np.int64) * self.shape[1] + columns
         places = np.searchsorted(keys, wanted)
         return np.where(np.append(keys, -1)[places] == wanted, places, -1)
 
@@ -95,6 +107,13 @@ class Pattern:
         flags = np.zeros(self.shape, bool)
         flags[self.rows, self.columns] = True
         return flags
+
+    @property
+    def places(self) -> np.ndarray:
+        """For each entry of the matrix, its place in the pattern, or -1."""
+        places = np.full(self.shape, -1, np.int32)
+        places[self.rows, self.columns] = np.arange(self.size)
+        return places
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:

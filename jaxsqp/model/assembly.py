@@ -1,7 +1,6 @@
 """Checking the statement of a problem, and putting its parts together as one model."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +11,15 @@ import numpy as np
 from jaxsqp.arrays import snapshot
 from jaxsqp.frontend.constraints import Constraint, LinearConstraint
 from jaxsqp.frontend.matrix_inputs import as_rows, matrix_of
-from jaxsqp.frontend.size import check_values
 from jaxsqp.frontend.staging import Source, Staged, stage
 from jaxsqp.frontend.trees import ARRAYS, Shapes, cached_on_device, lists_as_arrays, namespace
 from jaxsqp.frontend.warn import warn
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import Labels, label
-from jaxsqp.model.functions import Block, Model, Parameters
-from jaxsqp.model.rows import BELOW_UPPER, EQUAL, Rows, kinds_of, leaves_room
+from jaxsqp.model.blocks import blocks_of
+from jaxsqp.model.cache import model_of
+from jaxsqp.model.functions import Model, Parameters
+from jaxsqp.model.rows import kinds_of, leaves_room
 
 
 class Assembly(NamedTuple):
@@ -58,17 +58,17 @@ def assemble(
         _check_order(x0, bounds)
     if not named:
         parameters = Parameters(arg_leaves, constants, {}, None)
-        return Assembly(_plain_model(staged, box is not None), structure, x_leaves, parameters, box)
+        return Assembly(model_of(staged, (), b"", box is not None), structure, x_leaves, parameters, box)
 
     matrices = {name: _matrix(name, item.A, staged) for name, item in named if isinstance(item, LinearConstraint)}
-    blocks = _blocks(staged, tuple((name, _outline(matrices.get(name))) for name, _ in named))
-    limits, kinds = [], []
+    general = tuple((name, _outline(matrices.get(name))) for name, _ in named)
+    blocks, limits, kinds = blocks_of(staged, general), [], []
     for (_, item), block in zip(named, blocks[len(blocks) - len(named) :], strict=True):
         names = f"{block.name}.lower", f"{block.name}.upper"
         lower, upper = _limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name)[:2]
         limits.append((lower, upper))
         kinds.append(kinds_of(lower, upper, same=item.lower is item.upper))
-    model = _model(staged, blocks, b"".join(kinds), box is not None)
+    model = model_of(staged, general, b"".join(kinds), box is not None)
     return Assembly(model, structure, x_leaves, Parameters(arg_leaves, constants, matrices, _stack(limits)), box)
 
 
@@ -110,35 +110,6 @@ def _matrix(name: str, given: Any, staged: Staged) -> Any:
 def _outline(matrix: Any) -> Pattern | int | None:
     """What of a matrix is fixed when the problem is compiled."""
     return None if matrix is None else matrix.pattern if isinstance(matrix, Sparse) else len(matrix)
-
-
-@functools.lru_cache(maxsize=256)
-def _blocks(staged: Staged, general: tuple[tuple[str, Pattern | int | None], ...]) -> tuple[Block, ...]:
-    """`eq`, `ineq`, then the entries of `constraints`, each given by its name and, if linear, its outline."""
-    blocks = {function.name: Block(function.name, function.outputs, function) for function in staged.constraints}
-    if not blocks:
-        starts = itertools.accumulate((shapes.size for _, shapes in staged.outputs), initial=1)
-        blocks = {name: Block(name, shapes, staged.objective, next(starts)) for name, shapes in staged.outputs}
-    for name, outline in general:
-        if isinstance(outline, Pattern):
-            blocks[name] = Block(name, Shapes.of(np.empty(outline.shape[0])), None, pattern=outline)
-        elif outline is not None:
-            blocks[name] = Block(name, Shapes.of(np.empty(outline)), None)
-    check_values(staged.variables, {name: block.shapes for name, block in blocks.items()})
-    return tuple(blocks[name] for name in ("eq", "ineq", *dict(general)) if name in blocks)
-
-
-@functools.lru_cache(maxsize=256)
-def _model(staged: Staged, blocks: tuple[Block, ...], kinds: bytes, has_bounds: bool) -> Model:
-    codes = {"eq": EQUAL, "ineq": BELOW_UPPER}
-    plain = b"".join(bytes([codes[block.name]]) * block.shapes.size for block in blocks if block.name in codes)
-    return Model(staged, blocks, Rows(plain + kinds, len(plain)), has_bounds)
-
-
-@functools.lru_cache(maxsize=256)
-def _plain_model(staged: Staged, has_bounds: bool) -> Model:
-    """That of a problem without `constraints`, in one look-up."""
-    return _model(staged, _blocks(staged, ()), b"", has_bounds)
 
 
 def _stack(pairs: list[tuple[Any, Any]]) -> Any:

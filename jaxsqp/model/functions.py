@@ -2,49 +2,25 @@
 
 import dataclasses
 import functools
+import operator
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.derivatives.colouring import Packed, compressed_jacobian, few_colours, packed, stack
-from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
+from jaxsqp.derivatives.modes import JACOBIAN, REVERSE
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.frontend.trees import Shapes, ravel
-from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense
-from jaxsqp.linalg.sparse import Pattern, Sparse
+from jaxsqp.frontend.trees import ravel
+from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense, nonzeros
+from jaxsqp.linalg.sparse import Sparse, take
+from jaxsqp.model.blocks import Block, Piece
+from jaxsqp.model.plan import DerivativePlan
 from jaxsqp.model.rows import Rows
-
-
-class Block(NamedTuple):
-    """The values of `eq`, of `ineq`, or of one entry of `constraints`. A linear one has no function.
-
-    Attributes:
-        start: where they begin among the function's flat outputs. Only with `shared` does it have others.
-        pattern: that of a linear one's matrix, if that is `Sparse`.
-    """
-
-    name: str
-    shapes: Shapes
-    function: Traced | None
-    start: int = 0
-    pattern: Pattern | None = None
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.shapes.size)
-
-
-class Piece(NamedTuple):
-    """A function that is evaluated as a whole, and the place of each of its flat outputs in (f, stacked values)."""
-
-    function: Traced
-    places: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +57,15 @@ class Model:
                 places.setdefault(block.function, []).append(start + np.arange(block.shapes.size))
             start += block.shapes.size
         return tuple(Piece(function, np.concatenate(parts)) for function, parts in places.items())
+
+    @functools.cached_property
+    def plan(self) -> DerivativePlan:
+        return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows)
+
+    @functools.cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What `cache.kept_by_model` has made from it."""
+        return {}
 
     @property
     def is_joint(self) -> bool:
@@ -161,92 +146,70 @@ class Functions:
         gradient, parts = self._block_jacobians(x)
         return self.gradient(x) if gradient is None else gradient, self._as_rows(parts, x)
 
-    def _as_rows(self, parts: dict[str, Array | Packed], x: Array) -> Matrix:
+    def _as_rows(self, parts: dict[Block, Array | Sparse], x: Array) -> Matrix:
+        """The Jacobian of the solver's rows. Only here is its storage chosen."""
         rows, limits = self.model.rows, self.parameters.limits
-        if self.sparse and parts and (found := self._patterns):
-            values, sources = stack([p if isinstance(p, Packed) else packed(p, found.get(k)) for k, p in parts.items()])
-            if isinstance(matrix := assemble(values, sources[rows.source], True), Padded):
-                return Padded(rows.limited(matrix.entries * rows.sign[:, None], limits), matrix.pattern)
+        if self.sparse and isinstance(matrix := self._padded_rows(parts), Padded):
+            return Padded(rows.limited(matrix.entries * rows.sign[:, None], limits), matrix.pattern)
         return rows.limited(rows.select(_dense_stack(parts, x)), limits)
+
+    def _padded_rows(self, parts: dict[Block, Array | Sparse]) -> Matrix | None:
+        """The unsigned rows, which are `Padded` if that saves work; or None if no pattern is known."""
+        patterns = list(map(self.model.plan.block_pattern, parts))
+        if all(pattern is None for pattern in patterns):
+            return None
+        values, sources, start = [], [], 0
+        for part, pattern in zip(parts.values(), patterns, strict=True):
+            places = part.pattern.places if isinstance(part, Sparse) else np.arange(part.size).reshape(part.shape)
+            values.append(nonzeros(part).ravel())
+            sources.append(start + places if pattern is None else np.where(pattern.mask, start + places, -1))
+            start += values[-1].size
+        return assemble(jnp.concatenate(values), np.concatenate(sources)[self.model.rows.source], True)
 
     def stacked_jacobian(self, x: Array) -> Array:
         return _dense_stack(self._block_jacobians(x)[1], x)
 
     @property
-    def _patterns(self) -> dict[str, np.ndarray]:
-        return {
-            block.name: block.function.patterns.jacobian[block.span]
-            for block in self.model.blocks
-            if block.function and block.function.patterns and block.function.allows(FORWARD)
-        }
-
-    def _to_colour(self, function: Traced) -> np.ndarray | None:
-        """The entries of its Jacobian that colouring is to find."""
-        pattern = function.patterns.jacobian if function.patterns and function.allows(FORWARD) else None
-        if pattern is not None and function is self.model.staged.objective:
-            # The row of f is usually full and would need a colour for each column, so it gets a pass of its own.
-            return pattern & (np.arange(len(pattern)) > 0)[:, None]
-        return pattern
-
-    @property
     def is_compressed(self) -> bool:
         """Whether some first derivative rests on a pattern, and is not simply the one that JAX gives."""
-        functions = {block.function for block in self.model.blocks if block.function and block.shapes.size}
-        return any(few_colours(self._to_colour(function)) is not None for function in functions)
+        return bool(self.model.plan.colourings)
 
-    def _block_jacobians(self, x: Array) -> tuple[Array | None, dict[str, Array | Packed]]:
+    def _block_jacobians(self, x: Array) -> tuple[Array | None, dict[Block, Array | Sparse]]:
         """∇f if it comes with them, and the Jacobian of each block that has values."""
+        plan = self.model.plan
 
         @functools.cache
-        def of_function(function: Traced) -> Array | Packed:
-            values, entries = functools.partial(self.call, function), function.entries
-            pattern = self._to_colour(function)
-            mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
-            return compressed_jacobian(values, x, pattern, entries) or JACOBIAN[mode](values, entries)(x)
+        def of_function(function: Traced) -> Array | Sparse:
+            values = functools.partial(self.call, function)
+            if function in plan.colourings:
+                return plan.colourings[function].jacobian(values, x, function.entries)
+            return plan[function].dense_jacobian(values, x)
 
-        def of_block(block: Block) -> Array | Packed:
+        def of_block(block: Block) -> Array | Sparse:
             if block.function is None:
                 return dense(self.parameters.matrices[block.name])
-            whole = of_function(block.function)
-            return whole._replace(sources=whole.sources[block.span]) if isinstance(whole, Packed) else whole[block.span]
+            if not isinstance(whole := of_function(block.function), Sparse):
+                return whole[block.span]
+            pattern, places = whole.pattern.select(block.start + np.arange(block.shapes.size))
+            return Sparse(take(whole.entries, places), pattern)
 
-        parts = {block.name: of_block(block) for block in self.model.blocks if block.shapes.size}
+        parts = {block: of_block(block) for block in self.model.blocks if block.shapes.size}
         joint = of_function(self.model.staged.objective) if self.model.is_joint else None
-        return None if joint is None or isinstance(joint, Packed) else joint[0], parts
-
-    def lagrangian_terms(self, weight: Array, multipliers: Array) -> dict[tuple[str, str], Callable[[Array], Array]]:
-        """The nonlinear part of weight·f + multipliers'c, as one term for each pair of modes that is needed."""
-        groups: dict[tuple[str, str], list[tuple[Traced, Array]]] = defaultdict(list)
-        for function, weights in self.model.by_piece(weight, self.model.rows.weights(multipliers)):
-            groups[function.second_modes()].append((function, weights))
-
-        def term(members: list[tuple[Traced, Array]], x: Array) -> Array:
-            return functools.reduce(jnp.add, (jnp.sum(w * self.call(function, x)) for function, w in members))
-
-        return {modes: functools.partial(term, members) for modes, members in groups.items()}
+        return None if joint is None or isinstance(joint, Sparse) else joint[0], parts
 
     def _hessian(self, x: Array, weight: Array, multipliers: Array) -> Matrix:
-        functions = (self.model.staged.objective, *self.model.staged.constraints)
+        """The functions that allow the same pair of modes are differentiated together, as one weighted sum."""
+        groups: dict[tuple[str, str], dict[Traced, Array]] = defaultdict(dict)
+        for function, weights in self.model.by_piece(weight, self.model.rows.weights(multipliers)):
+            groups[function.second_modes()][function] = weights
 
-        def of_term(modes: tuple[str, str], term: Callable[[Array], Array]) -> Matrix:
-            members = [each for each in functions if each.outputs.size and each.second_modes() == modes]
-            entries = sum(each.taped_entries for each in members)
-            gradient, compressed = JACOBIAN[modes[0]](term, entries), None
-            if modes[0] == FORWARD:  # The gradient is then itself a chunk of passes.
-                entries *= x.size
-            found = [each.patterns for each in members]
-            if modes == (REVERSE, FORWARD) and all(found):
-                # The diagonal is always kept, so that curvature can be added there.
-                pattern = functools.reduce(
-                    np.logical_or, (each.hessian for each in found if each), np.eye(x.size, dtype=bool)
-                )
-                compressed = compressed_jacobian(gradient, x, pattern, entries)
-            if compressed is None:
-                return JACOBIAN[modes[1]](gradient, entries)(x)
-            return assemble(*compressed, self.sparse)
+        def of_group(members: dict[Traced, Array]) -> Matrix:
+            def total(x: Array) -> Array:
+                return functools.reduce(jnp.add, (jnp.sum(w * self.call(each, x)) for each, w in members.items()))
 
-        terms = [of_term(*pair) for pair in self.lagrangian_terms(weight, multipliers).items()]
-        return terms[0] if len(terms) == 1 else functools.reduce(jnp.add, map(dense, terms))
+            return _stored(self.model.plan.dense_hessian(*members)(total, x), self.sparse and len(groups) == 1)
+
+        return functools.reduce(operator.add, map(of_group, groups.values()))
 
     @functools.cached_property
     def values(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -269,6 +232,11 @@ class Functions:
         return jax.jit(self._hessian)
 
 
-def _dense_stack(parts: dict[str, Array | Packed], x: Array) -> Array:
-    blocks = [dense(assemble(*part, False)) if isinstance(part, Packed) else part for part in parts.values()]
+def _stored(matrix: Array | Sparse, may_be_padded: bool) -> Any:
+    """A matrix in a format that a dense method takes."""
+    return assemble(matrix.entries, matrix.pattern.places, may_be_padded) if isinstance(matrix, Sparse) else matrix
+
+
+def _dense_stack(parts: dict[Block, Array | Sparse], x: Array) -> Array:
+    blocks = [_stored(part, False) for part in parts.values()]
     return jnp.concatenate(blocks) if blocks else jnp.zeros((0, x.size), x.dtype)

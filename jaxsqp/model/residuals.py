@@ -1,6 +1,5 @@
 """The residuals of a fit, and their linearisation in the scaled problem."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -9,20 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite
-from jaxsqp.derivatives.elements.derivatives import Elements
-from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
-from jaxsqp.derivatives.patterns import find_patterns
-from jaxsqp.expression.follow import graph_of
+from jaxsqp.derivatives.modes import JACOBIAN, REVERSE
 from jaxsqp.frontend import losses
 from jaxsqp.frontend.staging import Fit
-from jaxsqp.frontend.traced import Traced
-from jaxsqp.linalg.sparse import Sparse, TooDense
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.sparse import SparseFunctions
-
-# Following the variables through more array entries than this would take longer than compiling does.
-MOST_FOLLOWED = 2**21
 
 
 def fit_of(functions: Functions) -> Fit:
@@ -35,33 +27,22 @@ def loss_scale(functions: Functions) -> Array:
     return functions.parameters.args[-1].astype(functions.model.staged.dtype)
 
 
-@functools.lru_cache(maxsize=64)
-def linear_variables(function: Traced) -> np.ndarray:
+def linear_variables(functions: Functions) -> np.ndarray:
     """A set of variables in which the residuals are surely linear, such as amplitudes and offsets."""
-    n = function.jaxpr.in_avals[function.n_constants].size
-    linear = np.zeros(n, bool)
-    with contextlib.suppress(TooDense):
-        lower = find_patterns(graph_of(function.jaxpr, function.n_constants, MOST_FOLLOWED)[0]).hessian
-        for k in range(n):
-            linear[k] = True  # So that its own second derivative counts too.
-            linear[k] = not linear[lower.columns[lower.starts[k] : lower.starts[k + 1]]].any()
-    return linear
+    return functions.model.plan[fit_of(functions).residuals].expression.linear_variables
 
 
 def residual_jacobian(functions: Functions, x: Array) -> Array:
     """In the user's units, with one row for each residual."""
     function = fit_of(functions).residuals
-    mode = function.first_mode(REVERSE if function.outputs.size < x.size else FORWARD)
-    return JACOBIAN[mode](functools.partial(functions.call, function), function.entries)(x)
+    return functions.model.plan[function].dense_jacobian(functools.partial(functions.call, function), x)
 
 
 def _sparse_jacobian(functions: Functions, x: Array) -> Sparse:
     function, parameters = fit_of(functions).residuals, functions.parameters
-    if isinstance(plan := function.sparsity, Elements):
-        entries = plan.jacobian(plan.coefficients([*parameters.constants[function.name], *parameters.args], x.dtype), x)
-    else:
-        entries = plan.jacobian(functools.partial(functions.call, function), x, function.entries)
-    return Sparse(entries, plan.patterns.jacobian)
+    plan = functions.model.plan[function]
+    coefficients = plan.coefficients([*parameters.constants[function.name], *parameters.args], x.dtype)
+    return plan.sparse_jacobian(functools.partial(functions.call, function), coefficients, x)
 
 
 def evaluate(problem: Problem, x: Array) -> tuple[Array, Array]:

@@ -2,94 +2,25 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsqp.derivatives.colouring import Coloured
-from jaxsqp.derivatives.elements.derivatives import Elements
-from jaxsqp.derivatives.patterns import MOST_NONZEROS
 from jaxsqp.frontend.size import broadcasting_hint, check_equalities
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
-from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
+from jaxsqp.linalg.sparse import Sparse, TooDense, take
 from jaxsqp.model.functions import Functions, Model, Parameters
+from jaxsqp.model.plan import Structure
 
 
-class Structure:
-    """The patterns of a model's derivatives, and where their entries come from. Raises `TooDense`.
-
-    Attributes:
-        stacked: that of the Jacobian of f and of the stacked constraint values.
-        jacobian: that of the solver's rows.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self._model, n = model, model.n
-        parts = [(function.sparsity.patterns.jacobian, places) for function, places in model.pieces]
-        start = 1
-        for block in model.blocks:
-            if block.function is None:
-                parts.append(
-                    (block.pattern or Pattern.full((block.shapes.size, n)), start + np.arange(block.shapes.size))
-                )
-            start += block.shapes.size
-        keys = np.concatenate(
-            [places[pattern.rows].astype(np.int64) * n + pattern.columns for pattern, places in parts]
-        )
-        self._order = np.argsort(keys, kind="stable")
-        self.stacked = Pattern((start, n), keys[self._order])
-        self.jacobian, self._sources = self.stacked.select(1 + model.rows.source)
-
-    @functools.cached_property
-    def hessian(self) -> Pattern:
-        """That of the Lagrangian's Hessian, with both triangles, and the diagonal so that curvature can be added."""
-        return self._hessian[0]
-
-    @functools.cached_property
-    def _hessian(self) -> tuple[Pattern, np.ndarray, np.ndarray]:
-        for function, _ in self._model.pieces:
-            if function.sparsity.patterns.hessian is None:
-                raise TooDense(f"its Hessian would have over {MOST_NONZEROS:,} nonzeros", function.name)
-        n, parts = self._model.n, [function.sparsity.patterns.hessian for function, _ in self._model.pieces]
-        rows, columns = (
-            np.concatenate([*(getattr(p, name) for p in parts), np.arange(n)]) for name in ("rows", "columns")
-        )
-        lower, places = Pattern.of((n, n), rows, columns)
-        both, _ = Pattern.of((n, n), np.append(lower.rows, lower.columns), np.append(lower.columns, lower.rows))
-        return both, places, lower.find(np.maximum(both.rows, both.columns), np.minimum(both.rows, both.columns))
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether f is known to be quadratic, and every constraint linear."""
-        objective, *others = (function.degree for function, _ in self._model.pieces)
-        return objective <= 2 and max(others, default=1) <= 1
-
-    def split(self, parts: list[Array], by_rows: bool) -> tuple[Array, Sparse]:
-        """∇f, and the Jacobian of the unsigned rows or of the stacked values. The pieces' entries come first."""
-        pattern, sources = (
-            (self.jacobian, self._sources) if by_rows else self.stacked.select(np.arange(1, self.stacked.shape[0]))
-        )
-        entries, count = jnp.concatenate(parts), self.stacked.starts[1]
-        gradient = add_at(self._model.n, self.stacked.columns[:count], take(entries, self._order[:count]))
-        return gradient, Sparse(take(entries, self._order[sources]), pattern)
-
-    def summed(self, parts: list[Array]) -> Sparse:
-        """The Hessian, from the lower triangle of each piece's."""
-        pattern, places, mirror = self._hessian
-        lower, start = jnp.zeros(int(mirror.max()) + 1, parts[0].dtype), 0
-        for part in parts:
-            lower, start = add_at(lower, places[start:][: part.size], part), start + part.size
-        return Sparse(take(lower, mirror), pattern)
-
-
-structure_of = functools.lru_cache(maxsize=16)(Structure)
+def structure_of(model: Model) -> Structure:
+    """The patterns of its sparse derivatives. Raises `TooDense`."""
+    return model.plan.structure
 
 
 def check_sparse(model: Model, with_hessian: bool) -> None:
@@ -117,47 +48,40 @@ def _densest(model: Model) -> str:
         b.name: b.pattern.size if b.pattern else b.shapes.size * model.n for b in model.blocks if b.function is None
     }
     for function, places in model.pieces:
-        jacobian, hessian = function.sparsity.patterns
+        jacobian, hessian = model.plan[function].patterns
         counts[function.name] = int((places[jacobian.rows] > 0).sum() + (hessian.rows != hessian.columns).sum())
     return max(counts, key=counts.__getitem__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseFunctions(Functions):
-    """Its Jacobian and its Hessian are `Sparse`. `coefficients` has those of each function with elements."""
+    """Its Jacobian and its Hessian are `Sparse`. `coefficients` has those of each function's plan."""
 
     coefficients: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters) -> "SparseFunctions":
-        coefficients = {
-            function.name: function.sparsity.coefficients(
-                [*parameters.constants[function.name], *parameters.args], model.staged.dtype
-            )
-            for function, _ in model.pieces
-            if isinstance(function.sparsity, Elements)
-        }
+        def of_function(function: Traced) -> Any:
+            inputs = [*parameters.constants[function.name], *parameters.args]
+            return model.plan[function].coefficients(inputs, model.staged.dtype)
+
+        coefficients = {function.name: of_function(function) for function, _ in model.pieces}
         return cls(model, parameters, True, coefficients)
 
     @property
     def is_compressed(self) -> bool:
-        def is_plain(plan: Elements | Coloured) -> bool:
-            return isinstance(plan, Coloured) and plan.patterns.jacobian.size == math.prod(plan.patterns.jacobian.shape)
-
         fit = self.model.staged.fit
         functions = [function for function, _ in self.model.pieces] + ([] if fit is None else [fit.residuals])
-        return not all(is_plain(function.sparsity) for function in functions)
+        return not all(self.model.plan[function].is_full for function in functions)
 
     def _slopes(self, function: Traced, x: Array) -> Array:
-        if isinstance(function.sparsity, Elements):
-            return function.sparsity.jacobian(self.coefficients[function.name], x)
-        return function.sparsity.jacobian(functools.partial(self.call, function), x, function.entries)
+        values = functools.partial(self.call, function)
+        return self.model.plan[function].sparse_jacobian(values, self.coefficients[function.name], x).entries
 
-    def curvatures(self, function: Traced, x: Array, weights: Array) -> Array:
-        modes, values = function.second_modes(), functools.partial(self.call, function)
-        if isinstance(function.sparsity, Elements):
-            return function.sparsity.hessian(self.coefficients[function.name], x, weights)
-        return function.sparsity.hessian(values, x, weights, modes, function.taped_entries)
+    def curvatures(self, function: Traced, x: Array, weights: Array) -> Sparse:
+        """The lower triangle of the Hessian of this weighted sum of the function's outputs."""
+        values = functools.partial(self.call, function)
+        return self.model.plan[function].sparse_hessian(values, self.coefficients[function.name], x, weights)
 
     def stacked_derivatives(self, x: Array, by_rows: bool = False) -> tuple[Array, Sparse]:
         """∇f, and the Jacobian of the stacked constraint values."""

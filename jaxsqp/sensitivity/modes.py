@@ -10,8 +10,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, refusal
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.execution.layout import solver_settings
+from jaxsqp.frontend.modes import refusal
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.work import work
 

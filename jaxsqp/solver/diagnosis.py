@@ -8,7 +8,6 @@ from jaxsqp.arrays import argmax, oblique, pick
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
-from jaxsqp.model.kinks import kink_gaps, kinks_of
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
 
@@ -16,7 +15,7 @@ from jaxsqp.tolerances import epsilon
 def kink_labels(model: Model) -> Kinks:
     """Every place that can have a kink, as its operation and its function."""
     functions = (model.staged.objective, *model.staged.constraints)
-    return tuple((word, function.name) for function in functions for word in kinks_of(function))
+    return tuple((kink.word, each.name) for each in functions for kink in model.plan[each].expression.kinks)
 
 
 def kink_radius(problem: Problem, x: Array) -> Array:
@@ -31,7 +30,11 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
 
     def gaps(sign: Array) -> list[Array]:
         point = problem.unscaled(x + sign * 10 * kink_radius(problem, x) * oblique(x))
-        return [gap for f in traced for gap in kink_gaps(f, parameters.constants[f.name], point, parameters.args)]
+        of_each = (
+            functions.model.plan[f].expression.kink_gaps(parameters.constants[f.name], point, parameters.args)
+            for f in traced
+        )
+        return [gap for each in of_each for gap in each]
 
     def distance(gap: Array) -> Array:
         """In lengths of the trial move."""

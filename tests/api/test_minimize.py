@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsqp
 from jaxsqp import SQP, Constraint, LinearConstraint, Multipliers, Scale, SolveError, Status, WarmStart
-from jaxsqp.api.compiled import compiled
+from jaxsqp.api import compiled
 from jaxsqp.methods import METHODS
 
 TARGET = np.array([3.0, 4.0])
@@ -36,8 +36,12 @@ def project(target=TARGET, x0=START, **options):
     return jaxsqp.minimize(distance, x0, (target,), eq=circle, **options)
 
 
-def compilations():
-    return compiled.cache_info().misses
+@pytest.fixture
+def solvers(monkeypatch):
+    """A list that grows with each solver that is built."""
+    built, wrap = [], compiled.unvarying
+    monkeypatch.setattr(compiled, "unvarying", lambda solver: (built.append(solver), wrap(solver))[1])
+    return built
 
 
 class Body(NamedTuple):
@@ -129,14 +133,14 @@ def test_traced_limits_may_turn_out_infinite_equal_or_crossed():
     assert_allclose(result.multipliers.constraints["box"]["next"][:3], [[-2, 0], [0, 0], [-4, -0.5]], atol=1e-9)
 
 
-def test_a_second_call_traces_nothing():
+def test_a_second_call_traces_nothing(solvers):
     chex.clear_trace_counter()
     fun = chex.assert_max_traces(lambda x, target: distance(x, target), n=1)
     eq = chex.assert_max_traces(lambda x, target: circle(x, target), n=1)
     jaxsqp.minimize(fun, START, (TARGET,), eq=eq)
-    before = compilations()
+    before = len(solvers)
     result = jaxsqp.minimize(fun, 2 * START, (-TARGET,), eq=eq)
-    assert compilations() == before
+    assert len(solvers) == before
     assert_allclose(result.x, [-0.6, -0.8], atol=1e-8)
 
 
@@ -144,11 +148,11 @@ def around(target):
     return jaxsqp.minimize(lambda x: jnp.sum((x - target) ** 2), START, eq=lambda x: x @ x - 1)
 
 
-def test_a_fresh_closure_over_new_arrays_compiles_nothing():
+def test_a_fresh_closure_over_new_arrays_compiles_nothing(solvers):
     around(TARGET)
-    before = compilations()
+    before = len(solvers)
     assert_allclose(around(jnp.array([-4.0, 3.0])).x, [-0.8, 0.6], atol=1e-8)
-    assert compilations() == before
+    assert len(solvers) == before
 
 
 def test_closures_under_nested_vmaps():
@@ -158,7 +162,7 @@ def test_closures_under_nested_vmaps():
     assert_allclose(result.x, targets / np.linalg.norm(targets, axis=-1, keepdims=True), atol=1e-7)
 
 
-def test_args_may_hold_text_functions_and_objects_that_change():
+def test_args_may_hold_text_functions_and_objects_that_change(solvers):
     @dataclasses.dataclass(eq=False)
     class Settings:
         target: np.ndarray
@@ -169,20 +173,20 @@ def test_args_may_hold_text_functions_and_objects_that_change():
     settings = Settings(TARGET.copy())
     solve = lambda: jaxsqp.minimize(fun, START, ("near", distance, settings, jax.random.key(0))).x
     assert_allclose(solve(), TARGET)
-    before = compilations()
+    before = len(solvers)
     settings.target[0] = -5
     assert_allclose(solve(), [-5, 4])
-    assert compilations() == before
+    assert len(solvers) == before
 
 
-def test_an_integer_in_args_is_traced_unless_its_value_is_needed():
+def test_an_integer_in_args_is_traced_unless_its_value_is_needed(solvers):
     scaled = lambda x, k: jnp.sum((x - k) ** 2)
     sliced = lambda x, k: jnp.sum((x[:k] - 1) ** 2) + jnp.sum(x[k:] ** 2)
-    before = compilations()
+    before = len(solvers)
     assert [jaxsqp.minimize(scaled, START, k).x.round(9).tolist() for k in (1, 2)] == [[1, 1], [2, 2]]
-    assert compilations() == before + 1
+    assert len(solvers) == before + 1
     assert [jaxsqp.minimize(sliced, START, k).x.round(9).tolist() for k in (1, 2, 1)] == [[1, 0], [1, 1], [1, 0]]
-    assert compilations() == before + 3
+    assert len(solvers) == before + 3
 
 
 def float_types(tree):

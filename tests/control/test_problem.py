@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import control
-from jaxsqp.model.dependence import depends
+from jaxsqp.expression.dependence import depends
 
 
 def solve(problem, state, data):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from bench.fuzz.derivatives import check
 from jaxsqp import minimize
 from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.plan import Plan
 from jaxsqp.expression.nodes import OPAQUE, GraphBuilder
 from jaxsqp.frontend.traced import trace
 
@@ -97,7 +98,7 @@ def test_elements_lose_no_digits(name):
     x, t = (x_offset + generator.normal(size=48)).astype(dtype), data_offset + generator.normal(size=48)
     values = lambda x, t: jnp.ravel(model(x, t)).astype(dtype)
     function, constants = trace("eq", values, x, t)
-    plan, weights = function.sparsity, jnp.ones(function.outputs.size, dtype)
+    plan, weights = Plan(function).sparse, jnp.ones(function.outputs.size, dtype)
     assert isinstance(plan, Elements)
 
     @jax.jit

@@ -14,9 +14,10 @@ from jaxsqp import control
 from jaxsqp.derivatives.colouring import Coloured
 from jaxsqp.derivatives.elements.derivatives import Elements
 from jaxsqp.derivatives.elements.terms import NotSeparable
-from jaxsqp.derivatives.patterns import find_patterns
+from jaxsqp.derivatives.plan import Plan
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.expression.follow import graph_of
+from jaxsqp.expression.patterns import find_patterns
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.model.assembly import assemble
 
@@ -73,6 +74,11 @@ def root(s, p):
     return lax.while_loop(lambda y: jnp.abs(y * y - s[0] * s[1]) > 1e-14, lambda y: (y + s[0] * s[1] / y) / 2, s[2] + p)
 
 
+def cubic_root(value):
+    newton = lambda f, y: lax.fori_loop(0, 12, lambda _, y: y - f(y) / (3 * y**2 + 1), y)
+    return lax.custom_root(lambda y: y**3 + y - value, jnp.ones_like(value), newton, lambda g, b: b / g(1.0))
+
+
 def in_place(x, p):
     """It reads what an earlier iteration wrote, and what its own iteration has overwritten."""
 
@@ -126,6 +132,7 @@ MODELS = {
     "cond in a loop": (branching_total, False, 1, 2),
     "custom_vjp": (stages(lambda s, p: backward_only(s) * s[0]), False, 2, 2),
     "one matrix": (stages(lambda s, p: jnp.linalg.solve(LAYER[:, :3], s**2)), False, 3, 1),
+    "roots and bits": (lambda x, p: jax.vmap(cubic_root)(x * x[::-1]) + jnp.ldexp(x, 2) * jnp.frexp(x)[0], False, 2, 2),
     "empty": (lambda x, p: (x[:0] ** 2, x * x, lax.scan(lambda c, e: (c + e, c), x[0], x[:0])), True, 2, 1),
     "single shooting": (lambda x, p: lax.scan(lambda c, e: (jnp.sin(c) * e,) * 2, p, x)[1], False, N, N),
 }
@@ -163,9 +170,27 @@ def traced(model, n=N):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_both_ways_equal_dense_derivatives(name):
-    model, has_elements, *most = MODELS[name]
+    check_both_ways(*MODELS[name])
+
+
+@pytest.mark.parametrize("name", ["rules", "custom_vjp", "opaque stages"])
+def test_they_do_so_when_custom_rules_are_high_level_operations(name):
+    model, *expected = MODELS[name]
+    flags = {
+        flag: getattr(jax.config, flag) for flag in ("jax_custom_jvp3", "jax_custom_vjp3") if hasattr(jax.config, flag)
+    }
+    try:
+        for flag in flags:
+            jax.config.update(flag, True)
+        check_both_ways(lambda x, p: model(x, p), *expected)  # A new function is traced afresh.
+    finally:
+        for flag, value in flags.items():
+            jax.config.update(flag, value)
+
+
+def check_both_ways(model, has_elements, *most):
     function, parameters = traced(model)
-    plans = [function.sparsity]
+    plans = [Plan(function).sparse]
     assert has_elements in (None, isinstance(plans[0], Elements))
     if isinstance(plans[0], Elements):
         plans.append(
@@ -199,7 +224,7 @@ def test_both_ways_equal_dense_derivatives(name):
 
 
 def test_the_elements_are_few_however_many_their_copies():
-    kinds = [len(traced(runge_kutta, n)[0].sparsity.formulas) for n in (60, 6000)]
+    kinds = [len(Plan(traced(runge_kutta, n)[0]).sparse.formulas) for n in (60, 6000)]
     assert kinds[0] == kinds[1] <= 4
 
 
@@ -210,7 +235,7 @@ def test_substeps_add_no_terms_to_the_chain_rule():
         rows = x.reshape(-1, 3)
         return rows[1:, :2] - jax.vmap(step)(rows[:-1, :2], rows[:-1, 2])
 
-    plan = traced(model, 300)[0].sparsity
+    plan = Plan(traced(model, 300)[0]).sparse
     assert plan.products <= sum(pattern.size for pattern in plan.patterns)
 
 
@@ -229,7 +254,7 @@ def test_the_zeros_of_a_closed_over_matrix_are_part_of_the_function(product):
     matrix, x = random.normal(size=(70, n)) * (random.random((70, n)) < 0.02), random.normal(size=n)
     model = lambda matrix: lambda x, p: jnp.sin(product(matrix, x)).ravel()
     function, parameters = traced(model(matrix), n)
-    plan, expected = function.sparsity, jax.jacfwd(model(matrix))(x, 0.7)
+    plan, expected = Plan(function).sparse, jax.jacfwd(model(matrix))(x, 0.7)
     assert (plan.patterns.jacobian.mask == (expected != 0)).all()
     found = jax.jit(lambda x: plan.jacobian(plan.coefficients(parameters, x.dtype), x))(x)
     np.testing.assert_allclose(found, expected[plan.patterns.jacobian.mask], atol=1e-12)
@@ -237,9 +262,9 @@ def test_the_zeros_of_a_closed_over_matrix_are_part_of_the_function(product):
 
 
 def test_a_dense_row_and_column_cost_one_pass_each():
-    plan = traced(MODELS["dense row and column"][0], 5000)[0].sparsity
-    assert [colours.max() + 1 for colours in plan._colours.values()] == [3, 1]
-    assert plan._symmetric[0].max() + 1 <= 3
+    plan = Plan(traced(MODELS["dense row and column"][0], 5000)[0]).sparse
+    assert list(plan.of_jacobian.counts.values()) == [3, 1]
+    assert plan.of_hessian.count <= 3
 
 
 @pytest.mark.parametrize(
@@ -253,7 +278,7 @@ def test_a_dense_row_and_column_cost_one_pass_each():
     ],
 )
 def test_long_loops_stay_sparse(model, per_variable):
-    assert traced(model, 15_000)[0].sparsity.patterns.jacobian.size <= per_variable * 15_000
+    assert Plan(traced(model, 15_000)[0]).sparse.patterns.jacobian.size <= per_variable * 15_000
 
 
 def test_a_mutable_array_counts_as_dense():
@@ -262,9 +287,9 @@ def test_a_mutable_array_counts_as_dense():
         cell[...] = x**2
         return cell[...][::-1]
 
-    assert traced(model)[0].patterns.jacobian.all()
+    assert Plan(traced(model)[0]).patterns.jacobian.mask.all()
 
 
 def test_a_pattern_ignores_values_that_may_change():
     zeros = np.zeros(N)
-    assert traced(lambda x, p: zeros * x[::-1] + x * (p - 0.7))[0].sparsity.patterns.jacobian.size == 2 * N
+    assert Plan(traced(lambda x, p: zeros * x[::-1] + x * (p - 0.7))[0]).sparse.patterns.jacobian.size == 2 * N

@@ -79,7 +79,7 @@ def test_coloured_derivatives_equal_dense_ones(name):
         for pair in found:
             chex.assert_trees_all_close(pair, expected, rtol=1e-11, atol=1e-11)
     if sparse:
-        assert colour(*model.staged.constraints[0].patterns.jacobian.nonzero(), N).max() < N // 4
+        assert colour(*model.plan[model.staged.constraints[0]].patterns.jacobian.mask.nonzero(), N).max() < N // 4
 
 
 def test_a_solve_on_sparse_matrices_takes_the_path_of_a_dense_one(monkeypatch):

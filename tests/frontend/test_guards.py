@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsqp import Status, least_squares, minimize
 from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.plan import Plan
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.frontend.guards.rewrite import with_guards
 from jaxsqp.frontend.traced import trace
@@ -273,7 +274,7 @@ def test_fits_with_zero_doses_and_sharp_steps(name, copies, dtype):
 
 def test_guards_keep_a_model_in_elements():
     model = lambda x, t: jax.vmap(lambda p: hill(p, t) + jnp.linalg.norm(t[:, None] * p, axis=1))(x.reshape(-1, 2))
-    assert isinstance(trace("fun", model, np.ones(200), DOSES)[0].sparsity, Elements)
+    assert isinstance(Plan(trace("fun", model, np.ones(200), DOSES)[0]).sparse, Elements)
 
 
 def test_a_fit_with_a_zero_dose_has_errors_and_a_derivative():

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from jaxsqp import InteriorPoint, Status, least_squares, minimize
+from jaxsqp.derivatives.colouring import JacobianColouring
 from jaxsqp.derivatives.elements.derivatives import Elements
-from jaxsqp.model import functions
+from jaxsqp.linalg.sparse import Sparse
 
 
 def links(x):
@@ -17,18 +18,18 @@ def links(x):
 @pytest.fixture
 def corrupted(monkeypatch):
     """One entry of each Jacobian from elements or from colours is half as large again."""
-    by_elements, by_colours = Elements.jacobian, functions.compressed_jacobian
+    by_elements, by_colours = Elements.jacobian, JacobianColouring.jacobian
 
     def wrong_colours(*args):
         found = by_colours(*args)
-        return found and found._replace(values=found.values.at[0].multiply(1.5))
+        return Sparse(found.entries.at[0].multiply(1.5), found.pattern)
 
     def wrong_elements(plan, *args):
         is_objective = plan.patterns.jacobian.shape[0] == 1
         return by_elements(plan, *args).at[0].multiply(1 if is_objective else 1.5)
 
     monkeypatch.setattr(Elements, "jacobian", wrong_elements)
-    monkeypatch.setattr(functions, "compressed_jacobian", wrong_colours)
+    monkeypatch.setattr(JacobianColouring, "jacobian", wrong_colours)
 
 
 def assert_refuted(result):

@@ -11,7 +11,8 @@ from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import indexing, shapes
 from jaxsqp.compiler.rules.reductions import reduce
-from jaxsqp.jaxpr.walk import CALLS, equations, opened
+from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, HIGH_LEVEL, called
+from jaxsqp.jaxpr.walk import equations, linear_solve_call, opened
 
 # A scan over small arrays is written out if that takes at most this many equations.
 UNROLLED = 400
@@ -166,14 +167,11 @@ def _platform_index(run: Translate, loops: Loops, equation: Any) -> Array:
 
 
 def _call(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
-    return run(loops, equation.params[CALLS[equation.primitive.name]], operands)
+    return run(loops, called(equation), operands)
 
 
 def _linear_solve(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
-    """Of the four functions that `custom_linear_solve` holds, three serve only its derivatives."""
-    counts = equation.params["const_lengths"]
-    constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
-    return run(loops, equation.params["jaxprs"].solve, [*constants, *operands[sum(counts) :]])
+    return run(loops, *linear_solve_call(equation, operands))
 
 
 def _solve(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
@@ -203,8 +201,6 @@ def _callback(run: Translate, loops: Loops, equation: Any, *operands: Array) -> 
     return [_written(loops, output) for output in outputs]
 
 
-CALLBACKS = ("pure_callback", "io_callback", "debug_callback", "debug_print", "jaxsqp_deferred")
-
 RULES: dict[str, Callable[..., Any]] = {
     "while": _while,
     "scan": _scan,
@@ -212,6 +208,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "platform_index": _platform_index,
     "custom_linear_solve": _linear_solve,
     "jaxsqp_solve": _solve,
-    **dict.fromkeys(CALLS, _call),
+    **dict.fromkeys([*CALLS, HIGH_LEVEL], _call),
     **dict.fromkeys(CALLBACKS, _callback),
 }

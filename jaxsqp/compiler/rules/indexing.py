@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -12,6 +12,7 @@ from jaxsqp.compiler.arrays import Array, Index, Shape, Table, View, objects
 from jaxsqp.compiler.ir import BOOL, INDEX, Store, Unsupported, Value
 from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
 from jaxsqp.compiler.rules import shapes
+from jaxsqp.jaxpr.windows import WindowLayout
 
 SHORT_FORMULA = 8
 
@@ -74,41 +75,8 @@ def _update_entry(entries: np.ndarray, index: Index, update: Value, combine: Any
         entries[at] = hit.select(combine(entries[at], update), entries[at])
 
 
-class Windows(NamedTuple):
-    """How the result of a gather, or the updates of a scatter, map to the operand.
-
-    Attributes:
-        offsets: for each axis of the operand that a window spans, the result's axis that runs along it.
-        batch: the result's other axes, which are those of the indices but their last.
-        indexed: the operand's axis for each entry along the last axis of the indices.
-        batched: for each axis of the operand that follows one of the indices, that axis.
-    """
-
-    operand: Shape
-    sizes: Shape
-    offsets: dict[int, int]
-    batch: list[int]
-    indexed: Sequence[int]
-    batched: dict[int, int]
-
-    @classmethod
-    def of(cls, numbers: Any, operand: Shape, result: Shape) -> "Windows":
-        spanning, dropped, indexed, of_operand, of_indices = numbers
-        kept = [axis for axis in range(len(operand)) if axis not in (*dropped, *of_operand)]
-        offsets = dict(zip(kept, spanning, strict=True))
-        sizes = tuple(result[offsets[axis]] if axis in offsets else 1 for axis in range(len(operand)))
-        batch = [axis for axis in range(len(result)) if axis not in spanning]
-        return cls(operand, sizes, offsets, batch, indexed, dict(zip(of_operand, of_indices, strict=True)))
-
-    def locate(self, index: Sequence[Any], start: Callable[[list[Any], int, int], Any], zero: Any) -> list[Any]:
-        """The operand's index. `start(batch, k, highest)` gives a window's start on the k-th indexed axis."""
-        batch = [index[axis] for axis in self.batch]
-        place = [index[self.offsets[axis]] if axis in self.offsets else zero for axis in range(len(self.operand))]
-        for axis, source in self.batched.items():
-            place[axis] = batch[source]
-        for k, axis in enumerate(self.indexed):
-            place[axis] = place[axis] + start(batch, k, self.operand[axis] - self.sizes[axis])
-        return place
+class Windows(WindowLayout):
+    """The windows of a gather or a scatter, with indices that are not known until the code runs."""
 
     def read(self, loops: Loops, index: Index, indices: Array, checked: bool) -> tuple[list[Value], Value]:
         """The operand's index, clamped, and whether the window was in range without that."""

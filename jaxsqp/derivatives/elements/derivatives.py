@@ -12,8 +12,8 @@ from jaxsqp.derivatives.elements.formula import Formula
 from jaxsqp.derivatives.elements.partition import partition
 from jaxsqp.derivatives.elements.sums import Sums
 from jaxsqp.derivatives.elements.terms import NotSeparable, evaluated, expand, times
-from jaxsqp.derivatives.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.nodes import Graph, distinct
+from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.tape import Tape
 from jaxsqp.linalg.sparse import Pattern, add_at, ranges, take
 

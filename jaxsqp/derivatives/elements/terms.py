@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.derivatives.patterns import MOST_NONZEROS
 from jaxsqp.expression.nodes import LINEAR, Graph
+from jaxsqp.expression.patterns import MOST_NONZEROS
 from jaxsqp.expression.tape import Tape
 
 # A coefficient may be the product of at most this many parameters.

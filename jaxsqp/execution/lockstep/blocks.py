@@ -8,9 +8,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax.extend import core
-
-from jaxsqp.jaxpr.walk import CALLS, equations, evaluate, opened
+from jaxsqp.jaxpr.primitives import called, is_call
+from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, opened, while_operands, within
 
 
 @dataclasses.dataclass(eq=False)
@@ -62,39 +61,25 @@ def _variables(atoms: Sequence[Any]) -> list[Variable]:
     return [Variable(atom.aval) for atom in atoms]
 
 
-def _names_within(equation: Any) -> set[str]:
-    inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in equations(jaxpr))
-    return {each.primitive.name for each in (equation, *inner)}
-
-
 class _Cutter:
     def __init__(self) -> None:
         self.blocks = [BasicBlock()]
 
     def add(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         """Append the jaxpr to the last block, starting new ones as needed. Returns its outputs."""
-        inner = opened(jaxpr)
-        known = dict(zip([*inner.constvars, *inner.invars], [*getattr(jaxpr, "consts", ()), *inputs], strict=True))
-
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
-
-        for equation in inner.eqns:
-            known.update(zip(equation.outvars, self._add_equation(equation, read(equation.invars)), strict=True))
-        return read(inner.outvars)
+        return interpret(jaxpr, inputs, self._add_equation)
 
     def _add_equation(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        name, within = equation.primitive.name, _names_within(equation)
-        calls_out = bool(equation.effects) or any("callback" in each for each in within)
+        name, calls_out = equation.primitive.name, calls_host(equation)
         if not (calls_out or any(isinstance(value, Variable) for value in inputs)):
             return evaluate(equation, inputs)
         if name == "while":
             return self._add_loop(equation, inputs)
-        if calls_out or "while" in within:
+        if calls_out or any(each.primitive.name == "while" for each in within(equation)):
             if name == "cond":
                 return self._add_branches(equation, inputs)
-            if CALLS.get(name) in equation.params:
-                return self.add(equation.params[CALLS[name]], inputs)
+            if is_call(equation):
+                return self.add(called(equation), inputs)
         step = Step(equation, inputs, _variables(equation.outvars))
         if calls_out:
             self._go_on(BasicBlock([step], calls_out=True))
@@ -109,18 +94,17 @@ class _Cutter:
 
     def _add_loop(self, equation: Any, inputs: list[Any]) -> list[Variable]:
         """The test ends both the block before the loop and its body, so leaving the loop takes no extra pass."""
-        params = equation.params
-        middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        params, operands = equation.params, while_operands(equation, inputs)
         carry, body, after = _variables(equation.outvars), BasicBlock(), BasicBlock()
 
         def test(values: list[Any]) -> None:
-            (again,) = self.add(params["cond_jaxpr"], [*inputs[:middle], *values])
+            (again,) = self.add(params["cond_jaxpr"], [*operands.test, *values])
             last = self.blocks[-1]
             last.moves, last.selector, last.targets = dict(zip(carry, values, strict=True)), again, [after, body]
 
-        test(inputs[end:])
+        test(operands.carry)
         self.blocks.append(body)
-        test(self.add(params["body_jaxpr"], [*inputs[middle:end], *carry]))
+        test(self.add(params["body_jaxpr"], [*operands.body, *carry]))
         self.blocks.append(after)
         return carry
 

@@ -20,11 +20,12 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.axes import Axis
-from jaxsqp.jaxpr.walk import JAXPRS, equations, is_traced, opened
+from jaxsqp.jaxpr.edit import map_parameter
+from jaxsqp.jaxpr.primitives import COLLECTIVES
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import JAXPRS, equations, opened
 
 _NO_MESH = AbstractMesh((), ())
-# A function that holds one of these works on several devices itself, and needs its mesh.
-_OWN_MESH = ("shard", "psum", "pmax", "pmin", "ppermute", "all_", "axis_index", "reduce_scatter")
 
 
 def no_mesh() -> contextlib.AbstractContextManager[Any]:
@@ -64,7 +65,7 @@ def in_current_mesh(jaxpr: Any) -> Any:
 
 
 def _moved(jaxpr: Any, old: AbstractMesh, new: AbstractMesh) -> Any:
-    if any(word in equation.primitive.name for equation in equations(jaxpr) for word in _OWN_MESH):
+    if any(equation.primitive.name in COLLECTIVES for equation in equations(jaxpr)):  # It needs its own mesh.
         return jaxpr
     with no_mesh(), jax.sharding.use_abstract_mesh(new):
         (identity,) = jax.make_jaxpr(lambda x: core.primitives.copy_p.bind(x))(0.0).eqns
@@ -92,8 +93,9 @@ def _restated(jaxpr: Any, identity: Any, old: AbstractMesh, new: AbstractMesh) -
     def parameter(name: str, value: Any) -> Any:
         if (changed := internals.with_changed_rule(name, value, rule)) is not None:
             return changed
-        if type(value) is tuple:
-            return tuple(parameter(name, item) for item in value)
+        return map_parameter(item, value)
+
+    def item(value: Any) -> Any:
         if isinstance(value, JAXPRS):
             return _restated(value, identity, old, new)
         return None if isinstance(value, NamedSharding) else value

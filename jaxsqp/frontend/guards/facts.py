@@ -8,21 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.expression.scalars import ENTRYWISE
 from jaxsqp.frontend.guards.masks import DEEPEST, EVERYWHERE, Mask, both, either, negated, spread
 from jaxsqp.frontend.guards.program import Node, Program, Step
-from jaxsqp.jaxpr.walk import CALLS, evaluate, is_traced, opened
+from jaxsqp.jaxpr.primitives import COPIES, ENTRYWISE, MOVES, library_name
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import evaluate
 
 EXPONENTIALS = ("exp", "exp2", "expm1", "sinh", "cosh")
 LOGARITHMS = ("log", "log2")
 _WITH_A_DOMAIN = (*LOGARITHMS, *"log1p sqrt rsqrt pow asin acos acosh atanh".split())
 # For some finite operands, each has a value or a slope that is not finite.
 PARTIAL = (*_WITH_A_DOMAIN, *EXPONENTIALS, "cbrt", "atan2", "lgamma")
-# Each entry of a result is a copy of one entry of the one operand.
-_COPIES = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile", "split", "unstack")
 # Each entry of a result is a sum of entries of the float operands, with no weights.
-_SUMS = (*_COPIES, *"concatenate stack pad gather dynamic_slice dynamic_update_slice reduce_sum cumsum".split())
-_SUMS += ("scatter-add",)
+_SUMS = MOVES | {"gather", "dynamic_slice", "dynamic_update_slice", "scatter-add", "reduce_sum", "cumsum"}
 # Their results are large if an operand is.
 _KEEP_SIZE = (*_SUMS, *"add sub mul neg abs square sqrt convert_element_type copy select_n max min".split())
 
@@ -113,7 +111,7 @@ class Facts:
             return negated(_reached(step, k, list(map(negated, constants))))
         if name == "dot_general":
             return self._constant_product(step)
-        if _is_relu(step):
+        if library_name(step.equation) == "relu":
             return either(constants[0], operands[0].test(operator.lt, 0))
         if name not in ENTRYWISE or not all(each.is_real for each in operands if each.varies):
             return None
@@ -182,12 +180,6 @@ def _very_large(node: Node) -> Mask | None:
     return node.test(operator.gt, 1 / float(jnp.finfo(node.aval.dtype).eps), magnitude=True) if node.is_real else None
 
 
-def _is_relu(step: Step) -> bool:
-    if step.name != "custom_jvp_call":
-        return False
-    return [each.params.get("name") for each in opened(step.equation.params[CALLS[step.name]]).eqns] == ["relu"]
-
-
 def _reached(step: Step, k: int, masks: Sequence[Mask | None]) -> Mask:
     """Where result k of a step that only adds and multiplies has a term from the masked entries of its operands."""
 
@@ -229,7 +221,7 @@ def _same_entries(a: Node, b: Node) -> Mask | None:
 def _origin(node: Node) -> tuple[Node, Callable[[Array], Array]]:
     """The array of whose entries this one holds copies, and the function that copies them."""
     path: list[tuple[Step, int]] = []
-    while node.step is not None and node.step.name in _COPIES:
+    while node.step is not None and node.step.name in COPIES:
         path.insert(0, (node.step, node.step.results.index(node)))
         node = node.step.operands[0]
 

@@ -8,14 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
-from jaxsqp.expression.values import is_inexact, is_plain
 from jaxsqp.frontend.guards.masks import EVERYWHERE, Mask, either, spread
-from jaxsqp.jaxpr.walk import CALLS, evaluate, opened
-
-_INLINED = ("jit", "closed_call")
-_WITHOUT_SLOPE = ("stop_gradient", "sign", "floor", "ceil", "round")
+from jaxsqp.jaxpr.primitives import TRANSPARENT_CALLS, WITHOUT_SLOPE, called
+from jaxsqp.jaxpr.types import is_inexact, is_plain
+from jaxsqp.jaxpr.walk import evaluate, interpret, opened
 
 
 @dataclasses.dataclass(eq=False)
@@ -154,6 +151,16 @@ def _stopped(mask: Mask, array: Any) -> Array:
     return _chosen(mask, lax.stop_gradient(array), array)
 
 
+def _constant(value: Any, aval: Any) -> Node:
+    """A closed-over array may differ in the next call, so only a literal counts as a known number."""
+    return Node(aval, value=value)
+
+
+def _literal(value: Any, aval: Any) -> Node:
+    is_number = is_plain(aval) and not np.ndim(value)
+    return Node(aval, literal=np.asarray(value) if is_number else None, value=value)
+
+
 class Program:
     """The steps of a jaxpr and of the functions that it calls. `varies` says which inputs have a derivative in x."""
 
@@ -164,28 +171,15 @@ class Program:
         self.outputs = self._add(jaxpr, self.inputs)
 
     def _add(self, jaxpr: Any, inputs: Sequence[Node]) -> list[Node]:
-        inner = opened(jaxpr)
-        constants = zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True)
-        known = {variable: Node(variable.aval, value=value) for variable, value in constants}
-        known.update(zip(inner.invars, inputs, strict=True))
+        return interpret(jaxpr, inputs, self._add_equation, _constant, literal=_literal)
 
-        def read(atom: Any) -> Node:
-            if type(atom) is not core.Literal:
-                return known[atom]
-            is_number = is_plain(atom.aval) and not np.ndim(atom.val)
-            return Node(atom.aval, literal=np.asarray(atom.val) if is_number else None, value=atom.val)
-
-        for equation in inner.eqns:
-            name, operands = equation.primitive.name, list(map(read, equation.invars))
-            if name in _INLINED:
-                results = self._add(equation.params[CALLS[name]], operands)
-            else:
-                results = self._append(Step(equation, operands))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, inner.outvars))
+    def _add_equation(self, equation: Any, operands: list[Node]) -> list[Node]:
+        if equation.primitive.name in TRANSPARENT_CALLS:
+            return self._add(called(equation), operands)
+        return self._append(Step(equation, operands))
 
     def _append(self, step: Step) -> list[Node]:
-        varies = step.name not in _WITHOUT_SLOPE and any(each.varies for each in step.operands)
+        varies = step.name not in WITHOUT_SLOPE and any(each.varies for each in step.operands)
         step.results = [Node(v.aval, varies and is_inexact(v.aval), step) for v in step.equation.outvars]
         if step.name in ("broadcast_in_dim", "convert_element_type") and step.operands[0].literal is not None:
             step.result.literal = (

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.expression.scalars import ENTRYWISE
 from jaxsqp.frontend.guards.facts import EXPONENTIALS, LOGARITHMS, PARTIAL, Facts, divisor_of, huge
 from jaxsqp.frontend.guards.masks import DEEPEST, Mask, both, either, negated, spread
 from jaxsqp.frontend.guards.program import Edge, Program, Step
+from jaxsqp.jaxpr.primitives import ENTRYWISE
 
 # Why an operand is ignored: another is selected, or the result has reached its limit.
 SELECTION, LIMIT = range(2)

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsqp.jaxpr.walk import CALLS, is_traced, opened
+from jaxsqp.jaxpr.primitives import CALLS
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import opened
 
 # The primitives and jitted functions that Python's operators are traced to.
 _OPERATORS: dict[str, Callable[..., Any]] = {

@@ -156,7 +156,7 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
     def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
         patterns = (
             structure_of(problem.functions.model).hessian,
-            fit_of(problem.functions).residuals.sparsity.patterns[0],
+            problem.functions.model.plan[fit_of(problem.functions).residuals].patterns.jacobian,
         )
         matrix, jacobian = (Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern) for pattern in patterns)
         return Normal(matrix, zeros, jacobian, zeros, jnp.zeros((), zeros.dtype))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsqp.linalg.qr import safe_norm
 from jaxsqp.methods.least_squares.quadratic import Quadratic, StepBounds
 from jaxsqp.model.problem import Problem
-from jaxsqp.model.residuals import fit_of, linear_variables
+from jaxsqp.model.residuals import linear_variables
 
 FIRST_RADIUS = 0.3
 # The region grows after a step that gains this share of what the model predicted.
@@ -49,7 +49,7 @@ def first_sizes(x: Array, column_norms: Array, residual_norm: Array) -> Array:
 
 def current_sizes(problem: Problem, x: Array, first: Array, given: Array) -> Array:
     """Sizes grow with their variables, except those that the user has `given`, which are one in the scaled problem."""
-    linear = linear_variables(fit_of(problem.functions).residuals)
+    linear = linear_variables(problem.functions)
     return jnp.where(given, 1, jnp.maximum(first, jnp.abs(x)) * jnp.where(linear, LINEAR_SIZE, 1))
 
 

@@ -35,7 +35,7 @@ def check_nonzeros(count: float, matrix: str) -> None:
 def find_patterns(graph: Graph) -> Patterns:
     """Raises `TooDense` if the Jacobian's is too large."""
     rows, tops = _through_sums(graph)
-    sets = _Sets(graph, graph.ancestors(tops, graph.curvatures != nodes.FLAT))
+    sets = _Sets(graph, graph.ancestors(tops, graph.passes_derivatives))
     rows, numbers = np.divmod(distinct(rows * sets.count + sets.of[tops]), sets.count)
     jacobian = _product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
     first, second = np.divmod(sets.couples(graph), sets.count)
@@ -94,7 +94,7 @@ class _Sets:
         self._members = [b"", *(row.tobytes() for row in np.arange(graph.n, dtype=np.int32)[:, None])]
         self._numbers = {members: k for k, members in enumerate(self._members)}
         self._unions: dict[bytes, int] = {}
-        reads, group = graph.adjacency(wanted & (graph.curvatures != nodes.FLAT)), np.arange(wanted.size)
+        reads, group = graph.adjacency(wanted & graph.passes_derivatives), np.arange(wanted.size)
         reads.sum_duplicates()
         if (graph.kinds[wanted] == OPAQUE).any():  # The nodes of a cycle all have one set.
             group, edges = csgraph.connected_components(reads, connection="strong")[1], reads.tocoo()

@@ -1,0 +1,146 @@
+"""How one function's derivatives are computed. Whether they are then stored dense or sparse is the model's choice."""
+
+import contextlib
+import functools
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsqp.derivatives.colouring import Coloured, Function, HessianColouring, JacobianColouring, full_patterns
+from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
+from jaxsqp.derivatives.elements.terms import NotSeparable
+from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_hessian
+from jaxsqp.expression.expression import Expression
+from jaxsqp.expression.patterns import Patterns
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
+
+# With fewer variables, looking for zero derivatives costs more compile time than it saves.
+LEAST_SPARSE = 24
+
+
+class Plan:
+    """Each part is made when it is first asked for, so a small dense problem pays for none.
+
+    A sparse method gets its entries from elements if there are any, and otherwise from colouring. A dense method gets
+    them from colouring where that halves the passes, and otherwise takes a pass for each column or row.
+    """
+
+    def __init__(self, function: Traced) -> None:
+        self.function, self.expression = function, Expression(function)
+
+    @functools.cached_property
+    def _sparse(self) -> Elements | Coloured | str:
+        """The way to the sparse derivatives, or why there is none."""
+        shape = self.function.outputs.size, self.function.n
+        try:
+            if self.function.n < LEAST_SPARSE:
+                return self._coloured(full_patterns(*shape))
+            with contextlib.suppress(NotSeparable):
+                return plan_elements(*self.expression.graph_and_tape())
+            return self._coloured(self.expression.patterns)
+        except TooDense as error:
+            with contextlib.suppress(TooDense):
+                return self._coloured(full_patterns(*shape))
+            return str(error)
+
+    def _coloured(self, patterns: Patterns) -> Coloured:
+        allowed = [mode for mode in JACOBIAN if self.function.allows(mode)]
+        return Coloured(patterns, allowed or [self.function.first_mode(REVERSE)])
+
+    @property
+    def sparse(self) -> Elements | Coloured:
+        """Raises `TooDense`, with the function's name."""
+        if isinstance(self._sparse, str):
+            raise TooDense(self._sparse, self.function.name)
+        return self._sparse
+
+    @property
+    def patterns(self) -> Patterns:
+        """Raises `TooDense`, with the function's name."""
+        return self.sparse.patterns
+
+    @property
+    def known_patterns(self) -> Patterns | None:
+        """Both patterns, or None if a dense method is to count the derivatives as full."""
+        if self.function.n < LEAST_SPARSE or isinstance(self._sparse, str) or self.patterns.hessian is None:
+            return None
+        return self.patterns
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the sparse Jacobian is simply JAX's own."""
+        pattern = self.patterns.jacobian
+        return isinstance(self.sparse, Coloured) and pattern.size == math.prod(pattern.shape)
+
+    def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Any:
+        """What the sparse derivatives need that does not depend on x, from the function's other inputs."""
+        return self.sparse.coefficients(parameters, dtype) if isinstance(self.sparse, Elements) else None
+
+    def sparse_jacobian(self, values: Function, coefficients: Any, x: Array) -> Sparse:
+        """`values` is the function of x alone."""
+        if isinstance(self.sparse, Elements):
+            return Sparse(self.sparse.jacobian(coefficients, x), self.patterns.jacobian)
+        return Sparse(self.sparse.jacobian(values, x, self.function.entries), self.patterns.jacobian)
+
+    def sparse_hessian(self, values: Function, coefficients: Any, x: Array, weights: Array) -> Sparse:
+        """The lower triangle, for this weighted sum of the outputs."""
+        modes = self.function.second_modes()
+        if isinstance(self.sparse, Elements):
+            return Sparse(self.sparse.hessian(coefficients, x, weights), self.patterns.hessian)
+        entries = self.sparse.hessian(values, x, weights, modes, self.function.taped_entries)
+        return Sparse(entries, self.patterns.hessian)
+
+    def dense_jacobian(self, values: Function, x: Array) -> Array:
+        """JAX's own, in the mode that takes the fewer passes."""
+        function = self.function
+        mode = function.first_mode(REVERSE if function.outputs.size < function.n else FORWARD)
+        return JACOBIAN[mode](values, function.entries)(x)
+
+    def colouring(self, first_row: int) -> JacobianColouring | None:
+        """For a dense method: that of the rows from this one on, or None if it would not halve the passes.
+
+        It is in forward mode alone, so that the function is compiled once, as it is without colouring.
+        """
+        if self.known_patterns is None or not self.function.allows(FORWARD):
+            return None
+        whole = self.patterns.jacobian
+        kept = whole.rows >= first_row
+        pattern = Pattern(whole.shape, whole.keys[kept])
+        # The longest row needs as many colours as it has entries.
+        if 2 * np.diff(pattern.starts).max(initial=0) > min(pattern.shape):
+            return None
+        colouring = JacobianColouring(pattern, [FORWARD])
+        return colouring if 2 * max(colouring.counts[FORWARD], 1) <= min(pattern.shape) else None
+
+
+class DenseHessian:
+    """How a dense method gets the Hessian of a weighted sum of functions, which all have the same `second_modes`."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        n, self._modes = plans[0].function.n, plans[0].function.second_modes()
+        self._entries, self._colouring = sum(plan.function.taped_entries for plan in plans), None
+        if self._modes == (REVERSE, FORWARD) and all(plan.known_patterns for plan in plans):
+            triangles = [plan.patterns.hessian for plan in plans]
+            # In a triangle that is over half full, the average row already needs over n/2 colours.
+            if all(4 * each.size <= n * (n + 2) for each in triangles):
+                colouring = HessianColouring(Pattern.symmetric(n, triangles))
+                self._colouring = colouring if 2 * colouring.count <= n else None
+
+    def __call__(self, total: Function, x: Array) -> Array | Sparse:
+        if self._colouring is not None:
+            return self._colouring.hessian(total, x, self._modes, self._entries)
+        gradient, entries = gradient_for_hessian(total, x.size, self._modes[0], self._entries)
+        return JACOBIAN[self._modes[1]](gradient, entries)(x)
+
+
+# Models that share a function share its plan. It lives as long as one of them does.
+_plans = weakref.WeakValueDictionary[Traced, Plan]()
+
+
+def plan_of(function: Traced) -> Plan:
+    return _plans.setdefault(function, Plan(function))

@@ -1,0 +1,103 @@
+"""One function's graph, built when it is first needed and then kept, and all that is read from it."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from jaxsqp.execution.layout import solver_settings
+from jaxsqp.execution.sharding.meshes import in_current_mesh
+from jaxsqp.expression import kinks, patterns
+from jaxsqp.expression.dependence import with_derivative
+from jaxsqp.expression.follow import graph_of
+from jaxsqp.expression.nodes import Graph
+from jaxsqp.expression.outline import Outline, outline_of
+from jaxsqp.expression.tape import Tape
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.primitives import KINKS
+from jaxsqp.jaxpr.walk import calls_host, equations
+from jaxsqp.linalg.sparse import TooDense
+
+# A function's graph may have this many nodes and edges for each variable and output.
+ROOM = 4000
+# Any may have the first number in all, which take about as long to follow as a solve does to compile. None may have
+# more than the second.
+LEAST_ROOM, MOST_ROOM = 2**21, 2**25
+# The degree of a function that is not known to be linear or quadratic.
+NONLINEAR = 3
+
+
+class Expression:
+    """A traced function of x, as a graph."""
+
+    def __init__(self, function: Traced) -> None:
+        self.function = function
+        self._graph: tuple[Graph, Tape] | None = None
+        # The most room that has proved too little, and why.
+        self._too_little, self._reason = 0, ""
+
+    def graph_and_tape(self) -> tuple[Graph, Tape]:
+        """Raises `TooDense` if the graph would be too large."""
+        size = self.function.n + self.function.outputs.size
+        return self._graph_within(min(max(LEAST_ROOM, ROOM * size), MOST_ROOM))
+
+    def _graph_within(self, room: int) -> tuple[Graph, Tape]:
+        if self._graph is None and room > self._too_little:
+            function = self.function
+            try:
+                with solver_settings():
+                    self._graph = graph_of(function.jaxpr, function.n_constants, room, function.masks)
+            except TooDense as error:
+                self._too_little, self._reason = room, str(error)
+        if self._graph is None:
+            raise TooDense(self._reason)
+        return self._graph
+
+    @functools.cached_property
+    def patterns(self) -> patterns.Patterns:
+        """Raises `TooDense`."""
+        return patterns.find_patterns(self.graph_and_tape()[0])
+
+    @functools.cached_property
+    def degree(self) -> int:
+        """See `patterns.degree`."""
+        with contextlib.suppress(TooDense):
+            return patterns.degree(self.graph_and_tape()[0])
+        return NONLINEAR
+
+    @functools.cached_property
+    def linear_variables(self) -> np.ndarray:
+        """A set of variables in which the function is surely linear, such as a fit's amplitudes and offsets."""
+        linear = np.zeros(self.function.n, bool)
+        with contextlib.suppress(TooDense):
+            self._graph_within(LEAST_ROOM)  # The answer only speeds a fit up, so it is not worth a larger graph.
+            lower = self.patterns.hessian
+            for k in range(0 if lower is None else linear.size):
+                linear[k] = True  # So that its own second derivative counts too.
+                linear[k] = not linear[lower.columns[lower.starts[k] : lower.starts[k + 1]]].any()
+        return linear
+
+    @functools.cached_property
+    def _outline(self) -> Outline:
+        jaxpr, place = self.function.jaxpr, self.function.n_constants
+        return outline_of(jaxpr, [k == place for k in range(len(jaxpr.in_avals))])
+
+    @functools.cached_property
+    def without_derivative(self) -> np.ndarray:
+        """Which of the flat outputs have a zero derivative by their formula."""
+        graph = self._outline.graph
+        return ~with_derivative(graph)[graph.outputs]
+
+    @functools.cached_property
+    def kinks(self) -> list[kinks.Kink]:
+        jaxpr = self.function.jaxpr
+        # Looking for a kink would call the host at points that the user never asked for.
+        if calls_host(jaxpr) or not any(equation.primitive.name in KINKS for equation in equations(jaxpr)):
+            return []
+        return kinks.find_kinks(self._outline)
+
+    def kink_gaps(self, constants: Sequence[Array], x: Array, args: Sequence[Array]) -> list[Array]:
+        """For each of `kinks`, values of which one is zero where x is on that kink."""
+        return kinks.kink_gaps(in_current_mesh(self.function.jaxpr), self.kinks, [*constants, x, *args])

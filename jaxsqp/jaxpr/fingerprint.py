@@ -1,0 +1,45 @@
+"""Telling whether two jaxprs compute the same thing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import JAXPRS, opened
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """A key that is equal for two jaxprs only if they compute the same thing.
+
+    Objects that cannot be compared enter by identity, so keep the jaxpr alive beside its key.
+    """
+    numbers: dict[Any, int] = {}
+
+    def atom(variable: Any) -> Hashable:
+        if isinstance(variable, core.Literal):
+            return variable.aval, _parameter(np.asarray(variable.val))
+        return variable.aval, numbers.setdefault(variable, len(numbers))
+
+    inner = opened(jaxpr)
+    inputs = tuple(map(atom, [*inner.constvars, *inner.invars]))
+    body = tuple(
+        (e.primitive, tuple(map(atom, [*e.invars, *e.outvars])), _parameter(tuple(e.params.items())))
+        for e in inner.eqns
+    )
+    return inputs, body, tuple(map(atom, inner.outvars)), _parameter(tuple(getattr(jaxpr, "consts", ())))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, JAXPRS):
+        return fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if hasattr(value, "__array__") and not is_traced(value) and isinstance(getattr(value, "dtype", 0), np.dtype):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return "identity", id(value)
+    return value

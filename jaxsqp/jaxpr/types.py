@@ -1,0 +1,33 @@
+"""What kind of thing a value, or the type of a value, is."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def under_trace() -> bool:
+    """Whether any transformation is active. A function's arguments cannot tell, as it may close over tracers."""
+    with jax.core.eval_context():
+        outside = core.get_opaque_trace_state()
+    return core.get_opaque_trace_state() != outside
+
+
+def avals_of(atoms: Sequence[Any]) -> list[Any]:
+    return [atom.aval for atom in atoms]
+
+
+def is_inexact(aval: Any) -> bool:
+    """Whether it holds real or complex floats, which are all that can have a derivative."""
+    return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), np.inexact)
+
+
+def is_plain(aval: Any) -> bool:
+    """Whether it holds booleans, integers or real floats of a dtype that NumPy has."""
+    return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"

@@ -1,0 +1,125 @@
+"""A model's one plan for its derivatives: the plan of each function, and how their entries are put together."""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.derivatives.colouring import JacobianColouring
+from jaxsqp.derivatives.modes import FORWARD
+from jaxsqp.derivatives.plan import DenseHessian, Plan, plan_of
+from jaxsqp.expression.patterns import MOST_NONZEROS
+from jaxsqp.frontend.staging import Staged
+from jaxsqp.frontend.traced import Traced
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
+from jaxsqp.model.blocks import Block, Piece
+from jaxsqp.model.rows import Rows
+
+
+class DerivativePlan:
+    """`plan[function]` is that function's own. Every part is made when a method first needs it, and is then kept."""
+
+    def __init__(self, staged: Staged, blocks: Sequence[Block], pieces: Sequence[Piece], rows: Rows) -> None:
+        self.n, self.blocks, self.pieces, self.rows = staged.variables.size, blocks, pieces, rows
+        self._objective = staged.objective
+        residuals = [] if staged.fit is None else [staged.fit.residuals]
+        self._plans = {function: plan_of(function) for function in (staged.objective, *staged.constraints, *residuals)}
+        self._hessians: dict[tuple[Traced, ...], DenseHessian] = {}
+
+    def __getitem__(self, function: Traced) -> Plan:
+        return self._plans[function]
+
+    @functools.cached_property
+    def structure(self) -> "Structure":
+        """For a sparse method. Raises `TooDense`."""
+        return Structure(self)
+
+    @functools.cached_property
+    def colourings(self) -> dict[Traced, JacobianColouring]:
+        """For a dense method: the functions whose constraint values are worth colouring."""
+        functions = dict.fromkeys(block.function for block in self.blocks if block.shapes.size)
+        # The row of f is usually full and would need a colour for each column, so it gets a pass of its own.
+        found = {each: self[each].colouring(first_row=int(each is self._objective)) for each in functions if each}
+        return {function: colouring for function, colouring in found.items() if colouring is not None}
+
+    def block_pattern(self, block: Block) -> Pattern | None:
+        """For a dense method: that of a nonlinear block's Jacobian, or None if it counts as full."""
+        if block.function is None or not (self[block.function].known_patterns and block.function.allows(FORWARD)):
+            return None
+        return self[block.function].patterns.jacobian.select(block.start + np.arange(block.shapes.size))[0]
+
+    def dense_hessian(self, *functions: Traced) -> DenseHessian:
+        """For a dense method, and functions that have the same `second_modes`."""
+        if functions not in self._hessians:
+            self._hessians[functions] = DenseHessian([self[function] for function in functions])
+        return self._hessians[functions]
+
+
+class Structure:
+    """The patterns of a model's derivatives, and where their entries come from. Raises `TooDense`.
+
+    Attributes:
+        stacked: that of the Jacobian of f and of the stacked constraint values.
+        jacobian: that of the solver's rows.
+    """
+
+    def __init__(self, plan: DerivativePlan) -> None:
+        self._plan, n = plan, plan.n
+        parts = [(plan[function].patterns.jacobian, places) for function, places in plan.pieces]
+        start = 1
+        for block in plan.blocks:
+            if block.function is None:
+                parts.append(
+                    (block.pattern or Pattern.full((block.shapes.size, n)), start + np.arange(block.shapes.size))
+                )
+            start += block.shapes.size
+        keys = np.concatenate(
+            [places[pattern.rows].astype(np.int64) * n + pattern.columns for pattern, places in parts]
+        )
+        self._order = np.argsort(keys, kind="stable")
+        self.stacked = Pattern((start, n), keys[self._order])
+        self.jacobian, self._sources = self.stacked.select(1 + plan.rows.source)
+
+    @functools.cached_property
+    def hessian(self) -> Pattern:
+        """That of the Lagrangian's Hessian, with both triangles, and the diagonal so that curvature can be added."""
+        return Pattern.symmetric(self._plan.n, self._triangles)
+
+    @property
+    def _triangles(self) -> list[Pattern]:
+        for function, _ in self._plan.pieces:
+            if self._plan[function].patterns.hessian is None:
+                raise TooDense(f"its Hessian would have over {MOST_NONZEROS:,} nonzeros", function.name)
+        return [self._plan[function].patterns.hessian for function, _ in self._plan.pieces]
+
+    @functools.cached_property
+    def _lower(self) -> tuple[Pattern, np.ndarray]:
+        """The Hessian's lower triangle, and the place in it of each entry or of its mirror image."""
+        rows, columns = self.hessian.rows, self.hessian.columns
+        lower = Pattern(self.hessian.shape, self.hessian.keys[rows >= columns])
+        return lower, lower.find(np.maximum(rows, columns), np.minimum(rows, columns))
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether f is known to be quadratic, and every constraint linear."""
+        objective, *others = (self._plan[function].expression.degree for function, _ in self._plan.pieces)
+        return objective <= 2 and max(others, default=1) <= 1
+
+    def split(self, parts: list[Array], by_rows: bool) -> tuple[Array, Sparse]:
+        """∇f, and the Jacobian of the unsigned rows or of the stacked values. The pieces' entries come first."""
+        pattern, sources = (
+            (self.jacobian, self._sources) if by_rows else self.stacked.select(np.arange(1, self.stacked.shape[0]))
+        )
+        entries, count = jnp.concatenate(parts), self.stacked.starts[1]
+        gradient = add_at(self._plan.n, self.stacked.columns[:count], take(entries, self._order[:count]))
+        return gradient, Sparse(take(entries, self._order[sources]), pattern)
+
+    def summed(self, triangles: Sequence[Sparse]) -> Sparse:
+        """The Hessian, from the lower triangle of each piece's."""
+        lower, mirror = self._lower
+        total = jnp.zeros(lower.size, triangles[0].entries.dtype)
+        for each in triangles:
+            total = add_at(total, lower.find(each.pattern.rows, each.pattern.columns), each.entries)
+        return Sparse(take(total, mirror), self.hessian)

@@ -64,12 +64,13 @@ class Plan:
         """Raises `TooDense`, with the function's name."""
         return self.sparse.patterns
 
-    @property
+    @functools.cached_property
     def known_patterns(self) -> Patterns | None:
-        """Both patterns, or None if a dense method is to count the derivatives as full."""
-        if self.function.n < LEAST_SPARSE or isinstance(self._sparse, str) or self.patterns.hessian is None:
-            return None
-        return self.patterns
+        """For a dense method, which needs no elements: both patterns, or None if the derivatives count as full."""
+        with contextlib.suppress(TooDense):
+            if self.function.n >= LEAST_SPARSE and self.expression.patterns.hessian is not None:
+                return self.expression.patterns
+        return None
 
     @property
     def is_full(self) -> bool:
@@ -108,7 +109,7 @@ class Plan:
         """
         if self.known_patterns is None or not self.function.allows(FORWARD):
             return None
-        whole = self.patterns.jacobian
+        whole = self.known_patterns.jacobian
         kept = whole.rows >= first_row
         pattern = Pattern(whole.shape, whole.keys[kept])
         # The longest row needs as many colours as it has entries.
@@ -125,7 +126,7 @@ class DenseHessian:
         n, self._modes = plans[0].function.n, plans[0].function.second_modes()
         self._entries, self._colouring = sum(plan.function.taped_entries for plan in plans), None
         if self._modes == (REVERSE, FORWARD) and all(plan.known_patterns for plan in plans):
-            triangles = [plan.patterns.hessian for plan in plans]
+            triangles = [plan.expression.patterns.hessian for plan in plans]
             # In a triangle that is over half full, the average row already needs over n/2 colours.
             if all(4 * each.size <= n * (n + 2) for each in triangles):
                 colouring = HessianColouring(Pattern.symmetric(n, triangles))

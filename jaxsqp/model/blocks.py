@@ -30,6 +30,11 @@ class Block(NamedTuple):
     def span(self) -> slice:
         return slice(self.start, self.start + self.shapes.size)
 
+    @property
+    def outputs(self) -> np.ndarray:
+        """The numbers in `span`."""
+        return self.start + np.arange(self.shapes.size)
+
 
 class Piece(NamedTuple):
     """A function that is evaluated as a whole, and the place of each of its flat outputs in (f, stacked values)."""

@@ -190,7 +190,7 @@ class Functions:
                 return dense(self.parameters.matrices[block.name])
             if not isinstance(whole := of_function(block.function), Sparse):
                 return whole[block.span]
-            pattern, places = whole.pattern.select(block.start + np.arange(block.shapes.size))
+            pattern, places = whole.pattern.select(block.outputs)
             return Sparse(take(whole.entries, places), pattern)
 
         parts = {block: of_block(block) for block in self.model.blocks if block.shapes.size}

@@ -48,7 +48,7 @@ class DerivativePlan:
         """For a dense method: that of a nonlinear block's Jacobian, or None if it counts as full."""
         if block.function is None or not (self[block.function].known_patterns and block.function.allows(FORWARD)):
             return None
-        return self[block.function].patterns.jacobian.select(block.start + np.arange(block.shapes.size))[0]
+        return self[block.function].expression.patterns.jacobian.select(block.outputs)[0]
 
     def dense_hessian(self, *functions: Traced) -> DenseHessian:
         """For a dense method, and functions that have the same `second_modes`."""

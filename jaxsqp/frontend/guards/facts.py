@@ -77,6 +77,19 @@ class Facts:
                 self._estimates[node] = evaluate(step.equation, operands)[step.results.index(node)]
         return self._estimates[node]
 
+    def logarithm(self, node: Node) -> Any | None:
+        """For eᵘ or aᵇ, perhaps plus a small number: its logarithm where it is huge, which needs no exponential."""
+        step = node.step
+        if step is not None and step.name == "add":
+            is_small = [each.literal is not None and abs(each.literal) < huge(node) ** 0.5 for each in step.operands]
+            step = step.operands[is_small.index(False)].step if sum(is_small) == 1 else None
+        if step is not None and step.name == "exp":
+            return self.estimate(step.operands[0])
+        if step is not None and step.name == "pow" and step.operands[1].is_real and self.is_exponential(node):
+            base, exponent = map(self.estimate, step.operands)
+            return lax.mul(exponent, lax.log(base))
+        return None
+
     def may_be_infinite(self, node: Node) -> bool:
         """Whether these are data that hold an infinity, or come from a logarithm or a quotient of data."""
         if node.step is not None or node.value is None or is_traced(node.value) or not node.is_real:

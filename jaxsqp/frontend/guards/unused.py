@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsqp.frontend.guards.facts import EXPONENTIALS, LOGARITHMS, PARTIAL, Facts, divisor_of, huge
 from jaxsqp.frontend.guards.masks import DEEPEST, Mask, both, either, negated, spread
-from jaxsqp.frontend.guards.program import Edge, Program, Step
+from jaxsqp.frontend.guards.program import Edge, Node, Program, Step
 from jaxsqp.jaxpr.primitives import ENTRYWISE
 
 # Why an operand is ignored: another is selected, or the result has reached its limit.
@@ -134,7 +134,7 @@ def _at_limit(step: Step, place: int, facts: Facts) -> Mask | None:
     if name in ("exp", "exp2", "expm1"):
         return operand.test(operator.lt, -huge(operand))
     if name == "div" and place == 1:
-        return Mask(lambda: _is_negligible(step.operands[0].read(), facts.estimate(operand), huge(operand)))
+        return Mask(lambda: _is_negligible(step.operands[0], operand, facts))
     if name == "pow" and place == 1:
         return both(is_huge, result.test(operator.eq, 0))
     if divisor_of(step) is operand and place == 0 and name != "div":
@@ -144,10 +144,14 @@ def _at_limit(step: Step, place: int, facts: Facts) -> Mask | None:
     return None
 
 
-def _is_negligible(numerator: Array, denominator: Array, limit: float) -> Array:
-    """Whether the denominator is past the limit and the quotient, which is a factor of the derivative, is tiny too."""
-    least, ratio = (np.asarray(each, denominator.dtype) for each in (limit, limit**0.5))
-    return lax.gt(lax.abs(denominator), lax.max(least, lax.mul(lax.abs(numerator), ratio)))
+def _is_negligible(numerator: Node, denominator: Node, facts: Facts) -> Array:
+    """Whether the denominator is huge and the quotient, which is a factor of the derivative, is tiny too."""
+    least, ratio = (np.asarray(huge(denominator) ** power, denominator.aval.dtype) for power in (1, 0.5))
+    limit = lax.max(least, lax.mul(lax.abs(numerator.read()), ratio))
+    # In a logistic or a Hill curve, one logarithm of the limit saves an exponential for each datum.
+    if numerator.aval.size < denominator.aval.size and (logarithm := facts.logarithm(denominator)) is not None:
+        return lax.gt(logarithm, lax.log(limit))
+    return lax.gt(lax.abs(facts.estimate(denominator)), limit)
 
 
 def _can_fail(step: Step, reason: int, facts: Facts) -> bool:

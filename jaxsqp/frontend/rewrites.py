@@ -28,18 +28,19 @@ def with_own_arrays(jaxpr: Any) -> Any:
     return edit(jaxpr, lambda e: e.replace(invars=list(map(literal, e.invars))), ("jaxsqp_solve",), copied)
 
 
-def with_full_precision(jaxpr: Any) -> Any:
-    """The jaxpr with products of default precision raised to the highest. A GPU would round them to TF32."""
+def has_default_precision(equation: Any) -> bool:
+    """Whether it is a product that a GPU would round to TF32."""
     default = lax.Precision.DEFAULT
+    return equation.primitive.name in PRODUCTS and equation.params["precision"] in (None, default, (default, default))
 
-    def is_default(equation: Any) -> bool:
-        is_product = equation.primitive.name in PRODUCTS
-        return is_product and equation.params["precision"] in (None, default, (default, default))
+
+def with_full_precision(jaxpr: Any) -> Any:
+    """The jaxpr with such products raised to the highest precision."""
 
     def raised(equation: Any) -> Any:
         return equation.replace(params=equation.params | {"precision": (lax.Precision.HIGHEST,) * 2})
 
-    return edit_where(jaxpr, is_default, raised)
+    return edit_where(jaxpr, has_default_precision, raised)
 
 
 def with_clamped_gathers(jaxpr: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.frontend.guards.rewrite import with_guards
 from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE, attempt, directional, side_by_side
-from jaxsqp.frontend.rewrites import with_clamped_gathers, with_full_precision, with_own_arrays
+from jaxsqp.frontend.rewrites import has_default_precision, with_clamped_gathers, with_full_precision, with_own_arrays
 from jaxsqp.frontend.sparse_products import with_plain_products
 from jaxsqp.frontend.trees import Shapes
 from jaxsqp.jaxpr.edit import hoist
@@ -187,6 +187,22 @@ def explaining(name: str, call: str) -> Iterator[None]:
 
 def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
     """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
+    jaxpr, outputs = _rewritten(name, function, inputs)
+    if any(map(has_default_precision, equations(jaxpr))):
+        # They are inside a high-level operation such as `custom_root`, which cannot be edited once it is traced.
+        with jax.default_matmul_precision("highest"):
+            jaxpr, outputs = _rewritten(name, function, inputs)
+    jaxpr = with_guards(jaxpr)
+    jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
+    is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
+    masks = [_mask_of(value) if is_large else None for value in constants]
+    with jax.ensure_compile_time_eval():
+        constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
+    return Traced(name, without_mesh(jaxpr), outputs, masks), constants
+
+
+def _rewritten(name: str, function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Any, Any]:
+    """The function's jaxpr, checked and with the changes of `rewrites.py`; and the types of its outputs."""
     try:
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     except Exception as error:
@@ -194,14 +210,9 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
         getattr(error, "__notes__", []).sort(key=lambda note: note.startswith(_RAISED))
         raise
     _check_effects(name, jaxpr)
-    for rewrite in with_own_arrays, with_full_precision, with_clamped_gathers, with_plain_products, with_guards:
+    for rewrite in with_own_arrays, with_full_precision, with_clamped_gathers, with_plain_products:
         jaxpr = rewrite(jaxpr)
-    jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
-    is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
-    masks = [_mask_of(value) if is_large else None for value in constants]
-    with jax.ensure_compile_time_eval():
-        constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
-    return Traced(name, without_mesh(jaxpr), outputs, masks), constants
+    return jaxpr, outputs
 
 
 def _mask_of(value: Any) -> np.ndarray | None:

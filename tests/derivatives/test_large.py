@@ -174,18 +174,9 @@ def test_both_ways_equal_dense_derivatives(name):
 
 
 @pytest.mark.parametrize("name", ["rules", "custom_vjp", "opaque stages"])
-def test_they_do_so_when_custom_rules_are_high_level_operations(name):
+def test_they_do_so_when_custom_rules_are_high_level_operations(name, high_level_rules):
     model, *expected = MODELS[name]
-    flags = {
-        flag: getattr(jax.config, flag) for flag in ("jax_custom_jvp3", "jax_custom_vjp3") if hasattr(jax.config, flag)
-    }
-    try:
-        for flag in flags:
-            jax.config.update(flag, True)
-        check_both_ways(lambda x, p: model(x, p), *expected)  # A new function is traced afresh.
-    finally:
-        for flag, value in flags.items():
-            jax.config.update(flag, value)
+    check_both_ways(lambda x, p: model(x, p), *expected)  # A new function is traced afresh.
 
 
 def check_both_ways(model, has_elements, *most):

@@ -62,7 +62,14 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_coloured_derivatives_equal_dense_ones(name):
-    eq, sparse = MODELS[name]
+    check_coloured(*MODELS[name])
+
+
+def test_they_do_so_when_custom_rules_are_high_level_operations(high_level_rules):
+    check_coloured(*MODELS["custom rules"])
+
+
+def check_coloured(eq, sparse):
     fun = lambda x, _: jnp.sum(x[2:] ** 2 * x[:-2])
     model, _, _, parameters, _ = assemble(fun, POINTS[0], (ORDER,), eq, None, None, (), False, None)
     functions, weights = [Functions(model, parameters, kind) for kind in (False, True)], np.linspace(-1, 2, model.m)

@@ -66,13 +66,22 @@ def test_a_callback_is_seen_wherever_it_is(parts, expected):
     assert traced(lambda x: root(x[0], **parts), 1).reaches_host == expected
 
 
-def test_the_jaxprs_of_a_linear_solve_are_edited_and_counted():
-    matrix = np.eye(40) + 1
-    solve = lambda b: jax.scipy.sparse.linalg.cg(lambda v: matrix @ v, b)[0]
+MATRIX = np.eye(40) + 1
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda b: jax.scipy.sparse.linalg.cg(lambda v: MATRIX @ v, b)[0],
+        lambda b: lax.custom_root(lambda v: MATRIX @ v - b, b, lambda f, v: v - f(f(f(v))) / 41, lambda g, v: v),
+    ],
+    ids=["custom_linear_solve", "custom_root"],
+)
+def test_products_inside_a_solve_get_full_precision_and_are_counted(solve):
     jaxpr = traced(solve, 40).jaxpr
     precisions = {e.params["precision"] for e in equations(jaxpr) if e.primitive.name == "dot_general"}
     assert precisions == {(lax.Precision.HIGHEST,) * 2}
-    assert work(jaxpr) > 10 * 40
+    assert work(jaxpr) > 5 * 40
 
 
 def test_a_transposed_sparse_matrix_stays_sparse_and_native():

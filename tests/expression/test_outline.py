@@ -43,7 +43,7 @@ def test_a_result_depends_on_what_chooses_its_branch():
     [
         (lambda x: jnp.abs(x).max() + jnp.linalg.norm(x), ["abs", "max", "norm"]),
         (lambda x: jax.nn.relu(x).sum(), ["max"]),
-        (lambda x: jax.nn.softplus(x).sum() + jax.nn.logsumexp(x), []),
+        (lambda x: jax.nn.softplus(x).sum() + jax.nn.softmax(x)[0], []),
         (lambda x: x[0] * (jnp.abs(x[1]) > 1) + jnp.abs(jnp.floor(x[2])), []),
         (lambda x: jnp.append(jnp.abs(x), x)[3:].sum(), []),
     ],

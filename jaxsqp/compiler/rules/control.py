@@ -11,7 +11,7 @@ from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import indexing, shapes
 from jaxsqp.compiler.rules.reductions import reduce
-from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, HIGH_LEVEL, called
+from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import equations, linear_solve_call, opened
 
 # A scan over small arrays is written out if that takes at most this many equations.
@@ -208,6 +208,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "platform_index": _platform_index,
     "custom_linear_solve": _linear_solve,
     "jaxsqp_solve": _solve,
-    **dict.fromkeys([*CALLS, HIGH_LEVEL], _call),
+    **dict.fromkeys(CALLS, _call),
     **dict.fromkeys(CALLBACKS, _callback),
 }

@@ -16,7 +16,7 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "jaxsqp").rglob("*.py"))
 }
-CORE_DEPENDENCIES = {"jax", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm"}
+CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm"}
 # These stand on the public interface, and may need more than the core does.
 ADAPTERS = {"scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
 
@@ -62,7 +62,8 @@ def test_no_files_import_each_other_in_a_cycle():
 
 
 def is_public(target, user):
-    return target in ("jaxsqp", "jaxsqp.control") or layer(target) == layer(user)
+    """The tolerances are constants, which say nothing of how the solver works."""
+    return target in ("jaxsqp", "jaxsqp.control", "jaxsqp.tolerances") or layer(target) == layer(user)
 
 
 def test_adapters_use_the_public_interface_alone():

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.types import is_inexact
 
 
@@ -142,7 +143,7 @@ def called(equation: Any) -> Any:
 @functools.lru_cache(maxsize=256)
 def _expansion(primitive: Any, params: tuple[tuple[str, Any], ...], avals: tuple[Any, ...], x64: bool) -> Any:
     with jax.enable_x64(x64):
-        return jax.make_jaxpr(functools.partial(primitive.to_lojax, **dict(params)))(*avals)
+        return jax.make_jaxpr(internals.expansion_of(primitive, dict(params)))(*avals)
 
 
 def library_name(equation: Any) -> str | None:

@@ -38,6 +38,11 @@ def constant_of(value: Any) -> Any:
     return value if constant is None else constant
 
 
+def expansion_of(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
+    """A high-level operation as a function of its flat operands, in ordinary primitives."""
+    return functools.partial(primitive.to_lojax, **params)
+
+
 def run_callback(equation: Any, operands: Sequence[Any]) -> list[Any]:
     """The flat results of the user's function in a `pure_callback` or an `io_callback`."""
     return jax.tree.leaves(equation.params["callback"](*operands))

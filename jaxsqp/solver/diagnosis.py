@@ -10,7 +10,6 @@ from jaxsqp.arrays import argmax, oblique, pick, when
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
-from jaxsqp.model.kinks import kink_gaps, kinks_of
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon, resolution, vicinity
 
@@ -52,7 +51,7 @@ class KinkWatch(NamedTuple):
 def kink_labels(model: Model) -> Kinks:
     """Every place that can have a kink, as its operation and its function."""
     functions = (model.staged.objective, *model.staged.constraints)
-    return tuple((word, function.name) for function in functions for word in kinks_of(function))
+    return tuple((kink.word, each.name) for each in functions for kink in model.plan[each].expression.kinks)
 
 
 def kink_radius(problem: Problem, x: Array) -> Array:
@@ -67,7 +66,11 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
 
     def gaps(sign: Array) -> list[Array]:
         point = problem.unscaled(x + sign * SEARCH_RADII * kink_radius(problem, x) * oblique(x))
-        return [gap for f in traced for gap in kink_gaps(f, parameters.constants[f.name], point, parameters.args)]
+        found = []
+        for function in traced:
+            constants = parameters.constants[function.name]
+            found += functions.model.plan[function].expression.kink_gaps(constants, point, parameters.args)
+        return found
 
     def distance(gap: Array) -> Array:
         """In lengths of the trial move."""

@@ -101,9 +101,7 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
-    outputs, functions = _solve(model, options, inputs), (*dict(model.pieces), model.staged.callback)
-    # A call that is not traced yet cannot tell JAX of its effects.
-    may_defer = not (options.verbose or any(each is not None and each.reaches_host for each in functions))
+    outputs = _solve(model, options, inputs)
 
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
@@ -112,12 +110,18 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:
         revise = functools.partial(take_over, takeover)
-        return deferred(revise, before, inputs) if may_defer else revise(before, inputs)
+        return deferred(revise, before, inputs) if _may_defer(model, options) else revise(before, inputs)
 
     for takeover in options.takeovers:
         needed = takeover.is_needed(outputs.status, outputs.stats.n_qp)
         outputs = when(needed, functools.partial(attempt, takeover), outputs)
     return outputs
+
+
+def _may_defer(model: Model, options: Options) -> bool:
+    """A call that is not traced yet cannot tell JAX of its effects."""
+    functions = (*dict(model.pieces), model.staged.callback)
+    return not (options.verbose or any(each is not None and each.reaches_host for each in functions))
 
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:

@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from jaxsqp.frontend.scalars.arithmetic import python_operator
-from jaxsqp.jaxpr.walk import CALLS, carries_of, evaluate, opened
+from jaxsqp.jaxpr.folding import fold
+from jaxsqp.jaxpr.primitives import called, is_call
+from jaxsqp.jaxpr.types import is_traced
+from jaxsqp.jaxpr.walk import carries_of, evaluate, interpret, while_operands
 
 # These return their operand, if they keep its dtype.
 _IDENTITIES = ("convert_element_type", "copy", "device_put", "pvary")
@@ -54,23 +56,19 @@ def variable(name: Hashable) -> Term:
 
 def constant(value: Any) -> Term:
     """A tracer's value is hidden."""
-    if isinstance(value, jax.core.Tracer) or not isinstance(getattr(value, "dtype", np.dtype(int)), np.dtype):
+    if is_traced(value) or not isinstance(getattr(value, "dtype", np.dtype(int)), np.dtype):
         return Term("hidden", Kind.HIDDEN)
     return Term("constant", Kind.KNOWN, value=np.asarray(value).item() if np.ndim(value) == 0 else value)
 
 
 def outputs_of(jaxpr: Any, inputs: Sequence[Term]) -> list[Term]:
     """The jaxpr's results as terms. Calls, loops and branches stay closed until `Call.inside` is read."""
-    inner = opened(jaxpr)
-    terms = dict(zip(inner.invars, inputs, strict=True))
-    terms.update(zip(inner.constvars, map(constant, getattr(jaxpr, "consts", ())), strict=True))
-
-    def read(atom: Any) -> Term:
-        return constant(atom.val) if isinstance(atom, core.Literal) else terms[atom]
-
-    for equation in inner.eqns:
-        terms.update(zip(equation.outvars, Call(equation, list(map(read, equation.invars))).results(), strict=True))
-    return list(map(read, inner.outvars))
+    return interpret(
+        jaxpr,
+        inputs,
+        apply=lambda equation, operands: Call(equation, operands).results(),
+        constant=lambda value, _: constant(value),
+    )
 
 
 @dataclasses.dataclass(eq=False)
@@ -110,8 +108,8 @@ class Call:
     def inside(self) -> list[Term] | None:
         """The results in terms of the jaxprs that the equation holds; None unless it is a call, a branch or a loop."""
         name, params = self.equation.primitive.name, self.equation.params
-        if name in CALLS:
-            return outputs_of(params[CALLS[name]], self.operands)
+        if is_call(self.equation):
+            return outputs_of(called(self.equation), self.operands)
         if name == "cond":
             choice, *inputs = self.operands
             branches = [outputs_of(branch, inputs) for branch in params["branches"]]
@@ -130,12 +128,12 @@ class Call:
 
     def _while(self) -> list[Term]:
         params = self.equation.params
-        of_test, of_both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carries = [Term("carry", Kind.VARYING) for _ in self.operands[of_both:]]
-        results = outputs_of(params["body_jaxpr"], [*self.operands[of_test:of_both], *carries])
-        for carry, first, following in zip(carries, self.operands[of_both:], results, strict=True):
+        operands = while_operands(self.equation, self.operands)
+        carries = [Term("carry", Kind.VARYING) for _ in operands.carry]
+        results = outputs_of(params["body_jaxpr"], [*operands.body, *carries])
+        for carry, first, following in zip(carries, operands.carry, results, strict=True):
             carry.operands = [first, following]
-        test = outputs_of(params["cond_jaxpr"], [*self.operands[:of_test], *carries])
+        test = outputs_of(params["cond_jaxpr"], [*operands.test, *carries])
         return [Term("after while", Kind.VARYING, [carry, *test]) for carry in carries]
 
 
@@ -153,13 +151,15 @@ def value_of(term: Term, given: dict[Term, Any] | None = None) -> np.ndarray:
         elif missing := [operand for operand in last.call.operands if operand not in values]:
             waiting += missing
         else:
-            equation = last.call.equation
-            pairs = zip(last.call.operands, equation.invars, strict=True)
-            with jax.core.eval_context():
-                inputs = [_typed(values[operand], atom.aval) for operand, atom in pairs]
-                values[last] = evaluate(equation, inputs)[last.index]
+            values[last] = _results(last.call.equation, [values[operand] for operand in last.call.operands])[last.index]
     return np.asarray(values[term])
 
 
-def _typed(value: Any, aval: Any) -> Any:
-    return np.asarray(value).astype(aval.dtype) if isinstance(aval.dtype, np.dtype) else value
+def _results(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    dtypes = _dtypes(equation.invars)
+    pairs = zip(operands, dtypes, strict=True)
+    inputs = [np.asarray(value).astype(dtype) if isinstance(dtype, np.dtype) else value for value, dtype in pairs]
+    if all(isinstance(dtype, np.dtype) for dtype in dtypes + _dtypes(equation.outvars)):
+        return fold(equation, inputs)
+    with jax.core.eval_context():  # NumPy has no random keys.
+        return evaluate(equation, inputs)

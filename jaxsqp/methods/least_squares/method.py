@@ -229,5 +229,6 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
     needs_sparse: ClassVar[bool] = True
 
     def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
-        jacobian = fit_of(problem.functions).residuals.sparsity.patterns.jacobian
-        return Normal.blank(jacobian, structure_of(problem.functions.model).hessian, zeros)
+        model = problem.functions.model
+        jacobian = model.plan[fit_of(problem.functions).residuals].patterns.jacobian
+        return Normal.blank(jacobian, structure_of(model).hessian, zeros)

@@ -28,6 +28,8 @@ from jaxsqp.methods.interior_point import acceptance, direction, newton, saddle,
 MAX_ITER = 300
 # An objective is higher than another if by more than this share.
 HIGHER = 1e-5
+# An answer is coarser than another if its complementarity is this many times theirs, and above the second value.
+COARSER, EXACT = 3, 1e-12
 # So many problems share a process.
 CHUNK = {"small": 25, "large": 3, "networks": 3}
 
@@ -40,6 +42,7 @@ def never(*_: Any) -> Any:
 HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "holds_barrier", never),
     (safeguards, "raises_barrier", never),
+    (safeguards, "could_be_last", never),
     (safeguards, "trusts_full_step", never),
     (safeguards, "rises_too_far", never),
     (safeguards, "slack_follows_row", never),
@@ -61,6 +64,7 @@ class Run(NamedTuple):
     success: bool
     iterations: int
     fun: float
+    complementarity: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +95,7 @@ def runs_of(case: Case, starts: np.ndarray) -> list[list[Run]]:
         f, eq, ineq = map(ignoring_switch, (case.f, case.eq, case.ineq))
         limits = {"eq": eq, "ineq": ineq, "bounds": (case.lo, case.hi)}
         result = jaxsqp.minimize(f, x0, (switch,), **limits, method=Switchable(), max_iter=MAX_ITER)
-        return result.success, result.stats.n_iter, result.fun
+        return result.success, result.stats.n_iter, result.fun, result.residuals.complementarity
 
     switches = np.arange(-1, len(HEURISTICS))
     return [[Run(*(value.item() for value in solve(x0, switch))) for switch in switches] for x0 in starts]
@@ -121,9 +125,10 @@ def summary(found: list[list[Run]]) -> str:
         gained = sum(off.success and not on.success for on, off in pairs)
         higher = sum(off.fun > on.fun + HIGHER * max(1, abs(on.fun)) for on, off in both)
         lower = sum(on.fun > off.fun + HIGHER * max(1, abs(on.fun)) for on, off in both)
+        coarser = sum(off.complementarity > COARSER * on.complementarity + EXACT for on, off in both)
         ratio = np.exp(np.mean([np.log((off.iterations + 1) / (on.iterations + 1)) for on, off in both]))
-        rows.append([f"`{name}`", lost, gained, higher, lower, f"{ratio:.3f}"])
-    heads = ["Without", "Lost", "Gained", "Ends higher", "Ends lower", "Iterations, as a ratio"]
+        rows.append([f"`{name}`", lost, gained, higher, lower, coarser, f"{ratio:.3f}"])
+    heads = ["Without", "Lost", "Gained", "Ends higher", "Ends lower", "Ends coarser", "Iterations, as a ratio"]
     solved = sum(runs[0].success for runs in found)
     return f"With all of them, {solved} of {len(found)} are solved.\n\n{table(heads, rows)}"
 

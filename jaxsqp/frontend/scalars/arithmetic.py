@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from jaxsqp.jaxpr.primitives import CALLS
+from jaxsqp.jaxpr.primitives import called, is_call
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import opened
+from jaxsqp.jaxpr.walk import inner_jaxprs, interpret, opened, while_operands
 
 # The primitives and jitted functions that Python's operators are traced to.
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -68,6 +67,12 @@ class _Number(NamedTuple):
     place: int
     sources: frozenset[int]
     is_integer: bool
+
+
+class _Literal(NamedTuple):
+    """It enters the record only if it meets a number, since every call goes through the record."""
+
+    value: Any
 
 
 class _Step(NamedTuple):
@@ -157,18 +162,18 @@ class Arithmetic:
         return result
 
     def _follow(self, jaxpr: Any, inputs: Sequence[_Number | None]) -> list[_Number | None]:
-        inner = opened(jaxpr)
-        known = dict(zip(inner.invars, inputs, strict=True))
-        known.update(zip(inner.constvars, map(self._constant, getattr(jaxpr, "consts", ())), strict=False))
+        def recorded(values: Sequence[Any]) -> list[_Number | None]:
+            return [self._constant(each.value) if isinstance(each, _Literal) else each for each in values]
 
-        def read(atom: Any) -> _Number | None:
-            return self._constant(atom.val) if isinstance(atom, core.Literal) else known.get(atom)
+        def apply(equation: Any, operands: list[Any]) -> list[Any]:
+            has_number = any(isinstance(each, _Number) for each in operands)
+            found = self._apply(equation, recorded(operands)) if has_number else []
+            return found + [None] * (len(equation.outvars) - len(found))
 
-        for equation in inner.eqns:
-            if any(not isinstance(atom, core.Literal) and known.get(atom) for atom in equation.invars):
-                found = self._apply(equation, list(map(read, equation.invars)))
-                known.update(zip(equation.outvars, found, strict=False))
-        return list(map(read, inner.outvars))
+        def constant(value: Any, _: Any) -> Any:
+            return self._constant(value)
+
+        return recorded(interpret(jaxpr, inputs, apply, constant, literal=lambda value, _: _Literal(value)))
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         primitive, params = equation.primitive.name, equation.params
@@ -185,8 +190,8 @@ class Arithmetic:
             self.always |= sources & self._integers
         elif primitive in _OPERATORS or name in ("integer_pow", "floor_divide", "remainder", "divmod"):
             return self._operate(name, equation, operands) if all(operands) else []
-        elif primitive in CALLS:
-            return self._follow(params[CALLS[primitive]], operands)
+        elif is_call(equation):
+            return self._follow(called(equation), operands)
         else:
             for inner, inputs in _bodies(equation, operands):
                 self._follow(inner, inputs)
@@ -218,11 +223,10 @@ def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:
     if equation.primitive.name == "cond":
         return [(branch, operands[1:]) for branch in params["branches"]]
     if equation.primitive.name == "while":
-        first, both = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carry = [None] * (len(operands) - both)
-        return [(params["cond_jaxpr"], operands[:first] + carry), (params["body_jaxpr"], operands[first:both] + carry)]
-    inner = [value for value in params.values() if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
-    return [(each, operands) for each in inner if len(opened(each).invars) == len(operands)]
+        constants = while_operands(equation, operands)
+        carry = [None] * len(constants.carry)
+        return [(params["cond_jaxpr"], constants.test + carry), (params["body_jaxpr"], constants.body + carry)]
+    return [(each, operands) for each in inner_jaxprs(equation) if len(opened(each).invars) == len(operands)]
 
 
 def _bounded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

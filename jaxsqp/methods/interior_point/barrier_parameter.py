@@ -6,16 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.interior_point import safeguards
 from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box
-from jaxsqp.tolerances import epsilon, resolution
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 # κ_ε: a barrier problem counts as solved at an error of this many times its parameter.
 BARRIER_TOLERANCE = 10.0
 # κ_μ of (7), whose θ_μ is 1.5. The second is the least factor, so that Newton's method can follow the central path.
 LINEAR_DECREASE, STRONGEST_DECREASE = 0.2, 1e-3
-# The least μ is this share of the products that the KKT test allows, as in (7).
-LEAST_SHARE = 0.1
+# The least μ is a share of the products that the KKT test allows. The paper's tenth, in (7), is enough to pass. A
+# hundredth also separates the active limits from the others more clearly.
+NEEDED_SHARE, WANTED_SHARE = 0.1, 0.01
 # s_max of (5).
 LARGE_MULTIPLIER = 100.0
 # τ_min of (8).
@@ -77,13 +79,16 @@ def update_barrier(state: State, error: BarrierError) -> Array:
 def next_barrier(state: State, barrier: Array) -> Array:
     """(7): max(least, min(κ_μ·μ, μ^1.5))."""
     lowered = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE) * barrier
-    return jnp.minimum(barrier, jnp.maximum(lowered, least_barrier(state)))
+    least = least_barrier(state)
+    return jnp.minimum(barrier, jnp.where(safeguards.could_be_last(state, lowered), least, jnp.maximum(lowered, least)))
 
 
 def least_barrier(state: State) -> Array:
-    """Low enough for the KKT test, or for restoration's. A lower one would only make the KKT matrix worse."""
+    """Low enough for the KKT test, or for restoration's."""
     size = state.memory.restoration.size
-    ordinary = jnp.maximum(LEAST_SHARE * state.complementarity_tol, barrier_floor(size))
+    needed, wanted = NEEDED_SHARE * state.complementarity_tol, WANTED_SHARE * state.complementarity_tol
+    # Σ grows as 1/μ. Below the noise it starts to spoil the inertia, so μ goes there only as far as it must.
+    ordinary = jnp.maximum(jnp.clip(noise(size), wanted, needed), barrier_floor(size))
     return jnp.where(state.memory.is_restoring, resolution(size) / 100 * size, ordinary)
 
 

@@ -37,6 +37,11 @@ def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:
     return (blocked_steps > 0) & (blocked_steps % MOST_BLOCKED_STEPS == 0) & (barrier < LARGEST_BARRIER)
 
 
+def could_be_last(state: State, barrier: Array) -> Array:
+    """Such a μ goes to the least at once, since the answer's error is in proportion to it."""
+    return (barrier <= state.complementarity_tol) & ~state.memory.is_restoring
+
+
 def trusts_full_step(memory: Memory) -> Array:
     return ~memory.is_restoring & (memory.streaks.cut >= MOST_CUT_STEPS)
 

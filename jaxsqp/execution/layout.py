@@ -23,6 +23,7 @@ from jax.interpreters import batching, mlir
 from jaxsqp import compiler
 from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
+from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.deferred import expanded
 from jaxsqp.jaxpr.edit import edit, hoist
@@ -146,32 +147,27 @@ def _on_device(
 def _lower(
     context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes: tuple[Axis, ...], **params: Any
 ) -> Any:
-    module = context.module_context
-    placing = module.axis_context
-    devices = meshes.devices_to_partition(placing)
+    destination = internals.destination(context)
+    devices = destination.devices
     spreads = (
         devices > 1
-        and not (isinstance(placing, mlir.SPMDAxisContext) or meshes.has_mesh(body))
+        and not (destination.has_manual_axes or meshes.has_mesh(body))
         # Padding or copies of a row would repeat its effects, and one large solve may want its data left sharded.
         and not body.effects
         and (all(axis.size for axis in axes) if axes else not compiler.large_algebra(body))
     )
     # Native code suits this machine alone, and cannot hold the collectives that XLA might add between devices.
-    portable = module.lowering_parameters.for_export or len(module.platforms) > 1
     if not on_cpu:
         layout = "lockstep"
-    elif layout != "lockstep" and (portable or (devices > 1 and not spreads)):
+    elif layout != "lockstep" and (destination.is_portable or (devices > 1 and not spreads)):
         layout = "xla"
     function = functools.partial(_on_device, body=body, layout=layout, **params)
 
     def call(*arrays: Array) -> Sequence[Array]:
         return meshes.spread(function, arrays, axes, devices) if spreads else function(*arrays, axes=axes)
 
-    inner = context.replace(avals_in=list(map(meshes.plain, context.avals_in)))
     with _staging():
-        outputs = mlir.lower_fun(call)(inner, *args)
-    context.set_tokens_out(inner.tokens_out)
-    return outputs
+        return internals.lower_function(context, call, args, list(map(meshes.plain, context.avals_in)))
 
 
 def _output_types(*inputs: Any, body: Any, axes: tuple[Axis, ...], **_: Any) -> Any:
@@ -206,8 +202,7 @@ def _compiled(body: _Body, **params: Any) -> Flat:
 
 solve_p = core.Primitive("jaxsqp_solve")
 solve_p.multiple_results = True
-# JAX would try to expand the whole solve if the model holds a composite operation, such as `jnp.searchsorted`.
-solve_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+internals.keep_whole(solve_p)
 solve_p.def_impl(_run_eagerly)
 solve_p.def_effectful_abstract_eval(_output_types)
 batching.primitive_batchers[solve_p] = _note_axis

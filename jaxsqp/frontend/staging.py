@@ -23,8 +23,8 @@ from jaxsqp.frontend.size import check_static
 from jaxsqp.frontend.traced import Traced, explaining, trace
 from jaxsqp.frontend.trees import Shapes
 from jaxsqp.frontend.warn import warn
+from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import named_axes
 from jaxsqp.result import Iterate, Residuals
 
 Function = Callable[..., Any]

@@ -20,9 +20,10 @@ from jaxsqp.frontend.sparse_products import with_plain_products
 from jaxsqp.frontend.trees import Shapes
 from jaxsqp.jaxpr.edit import hoist
 from jaxsqp.jaxpr.fingerprint import fingerprint
+from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.primitives import can_be_batched, has_both_modes, has_rule
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import calls_host, equations, named_axes
+from jaxsqp.jaxpr.walk import calls_host, equations
 from jaxsqp.jaxpr.work import work
 
 # From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,

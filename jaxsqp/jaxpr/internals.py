@@ -7,8 +7,9 @@ Native code cannot do without those of callbacks and of lowering, which `tests/c
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import linear_util
@@ -18,6 +19,21 @@ from jax.interpreters import mlir
 def context_of(equation: Any) -> contextlib.AbstractContextManager[Any]:
     """The settings under which the equation was traced."""
     return getattr(getattr(equation, "ctx", None), "manager", None) or contextlib.nullcontext()
+
+
+def bind_parameters(equation: Any) -> dict[str, Any]:
+    """The keywords with which its primitive is bound again."""
+    return equation.primitive.get_bind_params(equation.params)
+
+
+def named_axes(jaxpr: Any) -> set[Any]:
+    """The axes of an enclosing `vmap` or `shard_map` that the jaxpr uses by name."""
+    return {effect.name for effect in jaxpr.effects if type(effect).__name__ == "NamedAxisEffect"}
+
+
+def keep_whole(primitive: Any) -> None:
+    """JAX would try to expand a primitive of ours whose jaxpr holds a high-level operation, such as `searchsorted`."""
+    primitive.is_high = lambda *_, **__: False
 
 
 def context_field(equation: Any) -> dict[str, Any]:
@@ -66,6 +82,38 @@ def separate_cpu() -> Any | None:
 
 
 # The context that JAX gives to a lowering rule.
+
+
+class Destination(NamedTuple):
+    """Where the code will run.
+
+    Attributes:
+        devices: over how many the compiler would split this part of the program by itself.
+        has_manual_axes: whether it is inside a `shard_map`.
+        is_portable: whether it is for an export or for several platforms.
+    """
+
+    devices: int
+    has_manual_axes: bool
+    is_portable: bool
+
+
+def destination(context: Any) -> Destination:
+    module = context.module_context
+    placing = module.axis_context
+    is_portable = module.lowering_parameters.for_export or len(module.platforms) > 1
+    if isinstance(placing, mlir.SPMDAxisContext):
+        manual = math.prod(placing.mesh.shape[name] for name in placing.manual_axes)
+        return Destination(devices=placing.mesh.size // manual, has_manual_axes=True, is_portable=is_portable)
+    return Destination(devices=getattr(placing, "num_devices", 1), has_manual_axes=False, is_portable=is_portable)
+
+
+def lower_function(context: Any, function: Callable[..., Any], operands: Sequence[Any], types: Sequence[Any]) -> Any:
+    """The operation as this JAX function of operands of these types. Ordered effects pass through it."""
+    inner = context.replace(avals_in=types)
+    outputs = mlir.lower_fun(function)(inner, *operands)
+    context.set_tokens_out(inner.tokens_out)
+    return outputs
 
 
 def keep_alive(context: Any, value: Any, *, is_callback: bool) -> None:

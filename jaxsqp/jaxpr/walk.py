@@ -46,16 +46,11 @@ def calls_host(code: Any) -> bool:
     return bool(code.effects) or any(equation.primitive.name in HOST for equation in inside)
 
 
-def named_axes(jaxpr: Any) -> set[Any]:
-    """The axes of an enclosing `vmap` or `shard_map` that the jaxpr uses by name."""
-    return {effect.name for effect in jaxpr.effects if type(effect).__name__ == "NamedAxisEffect"}
-
-
 def evaluate(equation: Any, inputs: Sequence[Any]) -> Sequence[Any]:
     """Apply the equation to these inputs."""
     primitive = equation.primitive
     with internals.context_of(equation):
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+        outputs = primitive.bind(*inputs, **internals.bind_parameters(equation))
     return outputs if primitive.multiple_results else [outputs]
 
 

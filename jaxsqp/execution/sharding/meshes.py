@@ -6,7 +6,6 @@ is traced without any of that, and its outputs are given their types afterwards.
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -172,13 +171,6 @@ def output_type(out: Any, inputs: Sequence[Any], axes: Sequence[Axis]) -> Any:
         names = [next(each, None) for each, has in zip(specs, axis.mapped, strict=True) if has]
         spec.append(next(filter(None, names), None))
     return aval.update(sharding=NamedSharding(mesh, PartitionSpec(*spec, *[None] * out.ndim)))
-
-
-def devices_to_partition(context: Any) -> int:
-    """Over how many devices the compiler would split this part of the program by itself."""
-    if isinstance(context, mlir.SPMDAxisContext):
-        return context.mesh.size // math.prod(context.mesh.shape[name] for name in context.manual_axes)
-    return getattr(context, "num_devices", 1)
 
 
 def spread(

@@ -51,8 +51,10 @@ def norm_inf(values: Array, axis: int | None = None) -> Array:
     Without their signs, floats are ordered as their bits are, with NaN on top. Integers compare faster.
     """
     integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(values, integer) & jnp.iinfo(integer).max
-    return lax.bitcast_convert_type(jnp.max(bits, axis=axis, initial=None if bits.size else 0), values.dtype)
+    bits = lax.bitwise_and(lax.bitcast_convert_type(values, integer), integer.type(np.iinfo(integer).max))
+    axes = range(bits.ndim) if axis is None else [axis % bits.ndim]
+    largest = lax.reduce_max(bits, tuple(axes)) if bits.size else jnp.max(bits, axis=axis, initial=0)
+    return lax.bitcast_convert_type(largest, values.dtype)
 
 
 def all_finite(*arrays: Array) -> Array:
@@ -103,7 +105,16 @@ def seldom(goes_on: Array) -> Array:
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    is_flag = isinstance(condition, Array) and condition.shape == () and condition.dtype == bool
+
+    def select(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # Where nothing has to be broadcast or promoted, the primitive itself is quicker to trace and to translate.
+        is_plain = is_flag and isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)
+        return lax.select_n(condition, b, a) if is_plain else jnp.where(condition, a, b)
+
+    return jax.tree.map(select, if_true, if_false)
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:

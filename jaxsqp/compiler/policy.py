@@ -24,13 +24,15 @@ SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
 _LOOPING = {"scan", *indexing.RULES, *EXPANSIONS}
+_MAY_BE_LARGE = {"mul", "dot_general", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
 
 
 def large_algebra(jaxpr: Any) -> str | None:
     """The operation for which XLA would be faster, if there is one."""
     # A sparse solve has long arrays, but its own loops are far slower in XLA.
-    is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in equations(jaxpr))
-    for equation in equations(jaxpr):
+    candidates = [equation for equation in equations(jaxpr) if equation.primitive.name in _MAY_BE_LARGE]
+    is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in candidates)
+    for equation in candidates:
         name = equation.primitive.name
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         if name == "dot_general":

@@ -23,21 +23,32 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     """The jaxprs that an equation holds: those among its parameters, or a high-level operation's expansion."""
     if equation.primitive.name == HIGH_LEVEL:
         return [called(equation)]
-    items = (item for value in equation.params.values() for item in (value if isinstance(value, tuple) else (value,)))
-    return [item for item in items if isinstance(item, JAXPRS)]
+    found: list[Any] = []
+    for value in equation.params.values():
+        if isinstance(value, JAXPRS):
+            found.append(value)
+        elif isinstance(value, tuple):
+            found += [item for item in value if isinstance(item, JAXPRS)]
+    return found
 
 
 def within(equation: Any) -> Iterator[Any]:
     """The equation, and then all those inside it."""
-    yield equation
-    for jaxpr in inner_jaxprs(equation):
-        yield from equations(jaxpr)
+    return _depth_first([equation])
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those inside loops, branches and calls included."""
-    for equation in opened(jaxpr).eqns:
-        yield from within(equation)
+    return _depth_first(opened(jaxpr).eqns)
+
+
+def _depth_first(outermost: Sequence[Any]) -> Iterator[Any]:
+    """With a stack, since nested generators would hand each equation up through every level."""
+    waiting = list(reversed(outermost))
+    while waiting:
+        yield (equation := waiting.pop())
+        for jaxpr in reversed(inner_jaxprs(equation)):
+            waiting += reversed(opened(jaxpr).eqns)
 
 
 def calls_host(code: Any) -> bool:

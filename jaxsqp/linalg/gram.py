@@ -36,8 +36,8 @@ def factorise(jacobian: Array) -> Gram:
     """Gram-Schmidt on the rows of [J I]. Each ends as (t'J, t'), and for a dependent row t'J = 0."""
     m, n = jacobian.shape
     augmented = jnp.concatenate([jacobian, jnp.eye(m, dtype=jacobian.dtype)], axis=1)
-    least_squares = rank_tolerance(jacobian) ** 2 * jnp.sum(jacobian * jacobian, axis=1)
-    found = orthonormalise(augmented, least_squares, width=n)
+    thresholds = rank_tolerance(jacobian) ** 2 * jnp.sum(jacobian * jacobian, axis=1)
+    found = orthonormalise(augmented, thresholds, width=n)
     combinations, independent = found.rows[:, n:], found.independent
     null_vectors = jnp.where(independent[:, None], 0, combinations)
     return Gram(

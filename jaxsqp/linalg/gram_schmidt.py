@@ -23,7 +23,7 @@ class Orthonormalised(NamedTuple):
 
 def orthonormalise(
     rows: Array,
-    least_squares: Array | float,
+    thresholds: Array | float,
     *,
     width: int | None = None,
     steps: Array | int | None = None,
@@ -34,7 +34,7 @@ def orthonormalise(
 
     Args:
         rows: the vectors.
-        least_squares: a row is dependent, and is skipped, unless ‖a‖² exceeds this or its own entry of this.
+        thresholds: a row is dependent, and is skipped, unless ‖a‖² exceeds this or its own entry of this.
         width: how many leading entries of a row count in products. The rest only undergo the same operations.
         steps: how many rows to take, if not all.
         pivoting: whether to take the longest row that is left, and not the next. That reveals the rank.
@@ -42,7 +42,7 @@ def orthonormalise(
     """
     count = len(rows)
     numbers = lax.iota(jnp.int32, count)
-    least_squares = jnp.broadcast_to(least_squares, (count,))
+    thresholds = jnp.broadcast_to(thresholds, (count,))
 
     def eliminate(step: Array, old: Orthonormalised) -> Orthonormalised:
         vectors = old.rows[:, :width]
@@ -54,7 +54,7 @@ def orthonormalise(
         row = pick(old.rows, index)
         products = vectors @ row[:width]
         square = pick(products, index)
-        is_independent = square > pick(least_squares, index)
+        is_independent = square > pick(thresholds, index)
         inverse_norm = jnp.where(is_independent, lax.rsqrt(square), 0)
         coefficients = jnp.where(waiting, products * inverse_norm, 0)
         remainders = old.rows - (coefficients * inverse_norm)[:, None] * row

@@ -24,6 +24,7 @@ from jaxsqp.tolerances import epsilon, noise, rank_tolerance, vicinity
 
 # A diagonal entry that holds its unknown at zero. Its square root is far beyond 1/ε, and it fits in float32.
 HELD = 1e30
+# Refinement mostly ends in a step or two. This many cost about as much as a factorisation.
 MOST_REFINEMENTS = 20
 # A refinement is kept only if it cuts the squared residual to this share.
 LEAST_GAIN = 0.95
@@ -32,7 +33,7 @@ LEAST_GAIN = 0.95
 # κ̄_w⁺, which applies while no shift has been needed before. Their κ_w⁺ is 8; a larger shift makes a shorter step.
 FIRST_SHIFT, LEAST_SHIFT = 1e-4, 1e-20
 SHIFT_DECREASE, SHIFT_INCREASE, FIRST_SHIFT_INCREASE = 1 / 3, 4, 100
-# So many increases lead from the least shift to 1e16.
+# A limit on the attempts stands for δ_w^max of step IC-6. So many lead from the least shift to 10¹⁵.
 MOST_SHIFTS = 60
 # If rounding spoils the inertia, the regularisation grows by this factor, but no more than twice.
 BOOST = 100
@@ -209,10 +210,10 @@ def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisat
     # Less would be lost in the rounding of a pivot near 1.
     least = 16 * epsilon(added)
     # Rounding leaves the inertia alone once the product of what the two blocks get is well above ε.
-    most = vicinity(added) / 10 * jnp.sqrt(jnp.maximum(1, size))
+    most = vicinity(added) * jnp.sqrt(jnp.maximum(1, size))
 
     def attempt(last: _ConvexAttempt) -> _ConvexAttempt:
-        added = BOOST * last.added
+        added = jnp.minimum(BOOST * last.added, most)
         found = factor(system, added * shares)
         return _ConvexAttempt(found.factors, found.extra_positive, added)
 

@@ -49,21 +49,21 @@ def triangularise(columns: Array, right: Array) -> Triangular:
     is_large = n > MOST_COLUMNS or columns.size > MOST_ENTRIES
     augmented = _householder(columns, right) if is_large else jnp.concatenate([columns, right[None]])
     squares = jnp.sum(augmented[:n] * augmented[:n], axis=1)
-    least_squares = column_tolerance(columns) ** 2 * squares + jnp.finfo(squares.dtype).tiny
+    thresholds = column_tolerance(columns) ** 2 * squares + jnp.finfo(squares.dtype).tiny
 
     def by_gram_schmidt() -> Array:
-        found = orthonormalise(augmented, jnp.pad(least_squares, (0, 1)), steps=n, with_coefficients=True)
+        found = orthonormalise(augmented, jnp.pad(thresholds, (0, 1)), steps=n, with_coefficients=True)
         assert found.coefficients is not None
         return found.coefficients[:n]
 
     if n <= MOST_UNROLLED:
-        factor = _unrolled_gram_schmidt(augmented, least_squares)
+        factor = _unrolled_gram_schmidt(augmented, thresholds)
     elif n <= MOST_COLUMNS:
         factor = by_gram_schmidt()
     else:
         # Householder's factor is kept unless a column is dependent, for which its reflection is arbitrary.
         by_householder = jnp.pad(augmented.T, ((0, n + 1 - augmented.shape[1]), (0, 0)))[:n]
-        has_full_rank = jnp.all(jnp.diagonal(by_householder) ** 2 > least_squares)
+        has_full_rank = jnp.all(jnp.diagonal(by_householder) ** 2 > thresholds)
         factor = lax.cond(has_full_rank, lambda: by_householder, by_gram_schmidt)
     return Triangular(factor=factor[:, :n], right=factor[:, n])
 
@@ -71,6 +71,7 @@ def triangularise(columns: Array, right: Array) -> Triangular:
 def _householder(columns: Array, right: Array) -> Array:
     """The triangular factor of [A b], as columns. A tall matrix's is that of its blocks' factors, stacked."""
     n, m = columns.shape
+    # A block must be far taller than its factor, or stacking the factors would save nothing.
     height = max(BLOCK_ENTRIES // n, 8 * n)
 
     def block(start: Array | int, count: int) -> Array:
@@ -85,16 +86,16 @@ def _householder(columns: Array, right: Array) -> Array:
     return jnp.linalg.qr(stacked, mode="r").T
 
 
-def _unrolled_gram_schmidt(remainders: Array, least_squares: Array) -> Array:
+def _unrolled_gram_schmidt(remainders: Array, thresholds: Array) -> Array:
     """The coefficients of `orthonormalise`, with its loop unrolled so that finished columns drop out.
 
     It halves the time of a whole small fit: 4.3 µs against 8.6 µs for the decays of `python -m bench.fits`.
     """
     rows = []
-    for k in range(least_squares.size):
+    for k in range(thresholds.size):
         pivot_column = remainders[0]
         products = remainders @ pivot_column
-        inverse_norm = jnp.where(products[0] > least_squares[k], lax.rsqrt(products[0]), 0)
+        inverse_norm = jnp.where(products[0] > thresholds[k], lax.rsqrt(products[0]), 0)
         rows.append(jnp.pad(products * inverse_norm, (k, 0)))
         remainders = remainders[1:] - (products[1:] * inverse_norm * inverse_norm)[:, None] * pivot_column
     return jnp.stack(rows)

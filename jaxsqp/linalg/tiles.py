@@ -20,6 +20,7 @@ from jax import Array
 from jaxsqp.jaxpr.tasks import Schedule, Tasks
 from jaxsqp.linalg.sparse import ranges
 
+# A row of a tile fills one vector of the widest CPUs, in float64.
 SIDE = 8
 # Where a diagonal tile keeps the reciprocal of each pivot: in the triangle that symmetry leaves free.
 _RECIPROCALS = [(SIDE - 1, k) for k in range(SIDE - 1)] + [(1, 0)]
@@ -113,10 +114,11 @@ class Tiles:
         ) -> Tasks:
             """The last operand is always the diagonal tile of the column that is being eliminated."""
             addresses = np.stack(operands, axis=1, dtype=np.int32)
+            eliminated = column[addresses[:, -1]]
             return Tasks(
                 function=function,
                 addresses=addresses,
-                steps=lambda: 3 * levels()[column[addresses[:, -1]]] + stage,
+                steps=lambda: 3 * levels()[eliminated] + stage,  # Each level has three stages.
                 shape=(SIDE, SIDE),
                 by_column=by_column,
                 replaces=function is not _update,

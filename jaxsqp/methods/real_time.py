@@ -17,7 +17,7 @@ from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior import mehrotra
-from jaxsqp.qp.interior.barrier import SIDES, Box, Interior
+from jaxsqp.qp.interior.barrier import SIDES, Box, Interior, by_side
 from jaxsqp.tolerances import epsilon, noise, resolution
 
 # The cost of violating a linearised constraint, beside the objective's slope and curvature.
@@ -106,7 +106,8 @@ class RealTime(Method):
         product = CENTRING * jnp.minimum(residual, 1)
         # Two digits above rounding is as far as the residual can be relied on to fall.
         share = jnp.maximum(ACCURACY, 100 * epsilon(scale) / residual)
-        strategy = _GaussNewton(problem, point, scale, mehrotra.Errors(share * residual, share * product))
+        goal = mehrotra.Errors(residual=share * residual, product=share * product)
+        strategy = _GaussNewton(problem, point, scale, goal)
         return mehrotra.solve(
             program,
             box,
@@ -124,7 +125,7 @@ def _warm_start(problem: Problem, state: State, box: Box, scale: Array) -> Inter
     point = state.point
     values = box.for_rows(state.multipliers / scale)
     slacks = jnp.where((SIDES > 0) & ~problem.is_equality, -point.constraints, 0)
-    duals = jnp.maximum(jnp.append(-SIDES * state.bound_multipliers / scale, slacks, axis=1), 0)
+    duals = jnp.append(by_side(state.bound_multipliers / scale), jnp.maximum(slacks, 0), axis=1)
     return Interior(values, gaps=box.distances(values), duals=duals * box.present)
 
 

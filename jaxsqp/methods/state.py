@@ -59,7 +59,8 @@ class State(NamedTuple):
         memory: anything else that the method keeps.
         may_stop: False refuses to stop at a point that passes the KKT test, to look for a way down.
         is_close: False if the method's own model puts the answer further away than the gradient suggests.
-        feasible, passes: the KKT test's verdict on this iterate, filled in by the driver.
+        feasible: the KKT test's verdict on this iterate's violations, filled in by the driver.
+        is_settled: whether it passes the whole test, and the next step would be negligible; filled in likewise.
         feasibility_tol: the violation that the test allows each constraint, filled in likewise.
         complementarity_tol: the same for the product of a multiplier and the distance to its limit.
     """
@@ -72,7 +73,7 @@ class State(NamedTuple):
     may_stop: Array | bool = True
     is_close: Array | bool = True
     feasible: Array | bool = False
-    passes: Array | bool = False
+    is_settled: Array | bool = False
     feasibility_tol: Array | float = 0.0
     complementarity_tol: Array | float = 0.0
 
@@ -87,7 +88,7 @@ class State(NamedTuple):
         """This state with the fields that the driver has filled in for the other."""
         return self._replace(
             feasible=other.feasible,
-            passes=other.passes,
+            is_settled=other.is_settled,
             feasibility_tol=other.feasibility_tol,
             complementarity_tol=other.complementarity_tol,
         )
@@ -119,6 +120,7 @@ class Info(NamedTuple):
         status: RUNNING, or the `Status` with which the method gives up. Only the driver converges.
         record: the method's own diagnostics, for `history.info`.
         curvature: that at the step's start, if the method measured it.
+        full_step: the step in x to the minimum of the method's second-order model, whether or not it was taken.
     """
 
     step_size: Array
@@ -127,3 +129,4 @@ class Info(NamedTuple):
     record: dict[str, Array]
     status: Array | int = RUNNING
     curvature: Curvature | None = None
+    full_step: Array | None = None

@@ -42,6 +42,10 @@ class MatrixFreePoint(NamedTuple):
     def is_finite(self) -> Array:
         return all_finite(self.fun, self.constraints, self.gradient, self.sizes)
 
+    @property
+    def row_terms(self) -> Array:
+        return self.rounding / (2 * epsilon(self.x))
+
     def row_sizes(self, reach: Array) -> Array:
         """The estimate, which is for the KKT test's `reach` alone."""
         return self.sizes

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import all_finite, norm_inf
-from jaxsqp.linalg.matrices import column_norms, magnitudes, nonzeros, row_norms, row_sums
+from jaxsqp.linalg.matrices import column_norms, entrywise, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, noise
 
 
 class Point(NamedTuple):
@@ -30,9 +30,23 @@ class Point(NamedTuple):
         return all_finite(self.fun, self.constraints, self.gradient, nonzeros(self.jacobian))
 
     @property
+    def row_terms(self) -> Array:
+        """|J||x|: for each constraint, the size of the terms that depend on x."""
+        return row_sums(self.jacobian * self.x)
+
+    @property
     def rounding(self) -> Array:
         """For each constraint, the error that rounding x alone can cause."""
-        return 2 * epsilon(self.x) * row_sums(self.jacobian * self.x)
+        return 2 * epsilon(self.x) * self.row_terms
+
+    def differs_from(self, other: "Point") -> Array:
+        """Whether some variable has changed by more than its last two digits."""
+        return jnp.any(jnp.abs(self.x - other.x) > 100 * epsilon(self.x) * jnp.abs(self.x))
+
+    def rows_differ_from(self, other: "Point") -> Array:
+        """For each constraint, whether its gradient is another there, so that it is not linear."""
+        changes = row_norms(entrywise(jnp.subtract, self.jacobian, other.jacobian))
+        return changes > noise(self.x) * row_norms(self.jacobian)
 
     def row_sizes(self, reach: Array | float) -> Array:
         """For each constraint, the most it changes when one variable moves by its `reach`."""

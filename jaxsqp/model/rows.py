@@ -84,12 +84,16 @@ class Rows:
             return rows
         return jnp.where(self.is_inequality & (rows == -jnp.inf), STAND_IN, rows)
 
+    def is_free(self, constraints: Array) -> Array:
+        """Which rows have the value −∞. `constraints` are in the user's units."""
+        # Scaling a value and unscaling it round twice, or four times if each division is by way of a reciprocal.
+        return self.is_inequality & (jnp.abs(constraints / STAND_IN - 1) <= 4 * epsilon(constraints))
+
     def without_free_rows(self, jacobian: Matrix, constraints: Array) -> Matrix:
-        """The Jacobian, with zeros for each row whose value is −∞. `constraints` are in the user's units."""
+        """The Jacobian, with zeros for each row that `is_free`."""
         if not self.is_inequality.any():
             return jacobian
-        # Scaling a value and unscaling it round twice, or four times if each division is by way of a reciprocal.
-        is_free = self.is_inequality & (jnp.abs(constraints / STAND_IN - 1) <= 4 * epsilon(constraints))
+        is_free = self.is_free(constraints)
         of_entries = take(is_free, jacobian.pattern.rows) if isinstance(jacobian, Sparse) else is_free[:, None]
         return jax.tree.map(lambda entries: jnp.where(of_entries, 0, entries), jacobian)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
@@ -14,6 +13,7 @@ from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.frontend.modes import refusal
 from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.types import is_inexact
 from jaxsqp.jaxpr.work import work
 
 # A reverse-only model's Jacobian is formed up to this many entries, as that works to any order.
@@ -40,10 +40,6 @@ class Differentiated(NamedTuple):
         given = iter(values)
         leaves = [next(given) if moves else leaf for leaf, moves in zip(leaves, self.flags, strict=True)]
         return jax.tree.unflatten(structure, leaves)
-
-
-def is_inexact(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def keep_custom_jvp(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -74,10 +74,13 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
 
     def distance(gap: Array) -> Array:
         """In lengths of the trial move."""
-        change = jnp.maximum(jnp.abs(gap[1] - gap[0]), jnp.abs(gap[2] - gap[0]))
-        return jnp.min(jnp.where(change > 0, jnp.abs(gap[0]) / change, jnp.inf), initial=jnp.inf).astype(x.dtype)
+        here, ahead, behind = gap
+        change = jnp.maximum(jnp.abs(ahead - here), jnp.abs(behind - here))
+        distances = jnp.where(change > 0, jnp.abs(here) / change, jnp.inf)
+        return jnp.min(distances, initial=jnp.inf).astype(x.dtype)
 
-    distances = jnp.stack(list(map(distance, lax.map(gaps, np.array([0, 1, -1], x.dtype)))))
+    of_each_kink = lax.map(gaps, np.array([0, 1, -1], x.dtype))
+    distances = jnp.stack([distance(gap) for gap in of_each_kink])
     return jnp.where(jnp.min(distances) < 1, argmax(-distances), NO_CAUSE)
 
 

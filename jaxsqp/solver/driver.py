@@ -25,6 +25,8 @@ from jaxsqp.solver.progress import Progress
 MOST_IDLE_STEPS = 20
 # Or after its method has called it infeasible this many times without a certificate.
 MOST_UNPROVED_CONFLICTS = 12
+# So many halvings take a variable from its unit to below the rounding of float64.
+MOST_HALVINGS = 60
 # A method that has not converged in so many steps is interrupted if its units have proved wrong.
 PATIENCE = 40
 # After so many it is interrupted anyway, if that costs it little: a valley may have narrowed without any other sign.
@@ -171,8 +173,10 @@ class Driver:
     def _test(self, run: SolveState) -> SolveState:
         """Judge the state's point, keep it if it is the best, and decide whether the solve ends."""
         point, scaling = run.state.point, self.problem.scaling
-        verdict = kkt_test(self.problem, run.state, self.tolerances, run.progress.curvature)
-        iterate = Iterate(point.x * scaling.x, point.fun * scaling.fun, verdict.residuals, run.n_iter)
+        verdict = kkt_test(self.problem, run.state, self.tolerances, run.progress)
+        iterate = Iterate(
+            x=point.x * scaling.x, fun=point.fun * scaling.fun, residuals=verdict.residuals, n_iter=run.n_iter
+        )
         if self.verbose:
             is_first = (run.n_iter + run.progress.idle == 0) & ~run.overran
             log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.stepped | is_first)
@@ -188,7 +192,7 @@ class Driver:
         return run._replace(
             state=run.state._replace(
                 feasible=verdict.feasible,
-                passes=is_settled,
+                is_settled=is_settled,
                 feasibility_tol=verdict.feasibility_tol,
                 complementarity_tol=verdict.complementarity_tol,
             ),
@@ -220,10 +224,14 @@ class Driver:
         cannot_move = is_stuck | gave_up | lost_feasibility
         # At the limit, a point that passes still gets the method's last checks, which move nothing.
         is_out_of_steps = (run.n_iter >= self.max_iter) & ~verdict.passes
+        has_converged = is_settled & run.state.may_stop & run.state.is_close
+        # A violation that only the floor excuses, and that no step removes, is judged again in units that suit it.
+        is_too_small_to_tell = verdict.passes & verdict.rests_on_floor & self.may_rescale & (run.n_iter < self.max_iter)
         in_order = [
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
             (run.overran, Status.MAX_ITER),
-            (is_settled & run.state.may_stop & run.state.is_close, Status.CONVERGED),
+            (is_too_small_to_tell & (has_converged | cannot_move), NEEDS_UNITS),
+            (has_converged, Status.CONVERGED),
             (descent.diverges | (descent.is_far_along_a_ray & (cannot_move | is_out_of_steps)), Status.UNBOUNDED),
             (verdict.passes & cannot_move, Status.CONVERGED),
             (lost_feasibility, Status.STALLED),
@@ -301,7 +309,9 @@ def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Arr
     """
     next_is_negligible = jnp.all(verdict.unexplained <= run.progress.settled_gradient)
     found_no_step = (run.refinements > 0) & ~run.stepped
-    return next_is_negligible | found_no_step | (run.refinements >= most_refinements)
+    # A row that is far smaller than its unit may pass while Newton's steps still halve it, on their way to its root.
+    is_on_its_way = verdict.rests_on_floor & (run.refinements < MOST_HALVINGS) & (most_refinements > 0)
+    return found_no_step | ((next_is_negligible | (run.refinements >= most_refinements)) & ~is_on_its_way)
 
 
 def _typed(state: State) -> State:

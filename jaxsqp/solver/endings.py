@@ -20,7 +20,7 @@ INFINITE_DISTANCE = 1e30
 
 
 class Descent(NamedTuple):
-    """How far f has fallen, at a point that is nearly feasible. Elsewhere all are False.
+    """How far f has fallen, at a point that is nearly feasible and has no linear row ahead. Elsewhere all are False.
 
     Attributes:
         diverges: f or x is on its way to overflow. Nothing less will do, as a true minimum may be very low and far.
@@ -48,6 +48,7 @@ def descent(problem: Problem, start: Point, point: Point) -> Descent:
     # An f that has levelled off is bounded, however far x has gone.
     still_falls = norm_inf(point.gradient * sizes) > half_digits
     has_fallen = point.fun < start.fun
+    # Once f and x have outgrown their units by half of the digits, a step of one unit hardly shows in f.
     found = Descent(
         diverges=has_fallen & (fun_overflows | (x_overflows & still_falls)),
         is_far_along_a_ray=has_fallen & (distance > 10 / half_digits) & (point.fun < -1 / half_digits),
@@ -55,8 +56,23 @@ def descent(problem: Problem, start: Point, point: Point) -> Descent:
     )
 
     is_suspect = found.diverges | found.is_far_along_a_ray | found.runs_away
-    is_nearly_feasible = when(is_suspect, lambda _: _is_nearly_feasible(problem, point), is_suspect)
-    return Descent(*(sign & is_nearly_feasible for sign in found))
+
+    def is_on_a_ray(_: Array) -> Array:
+        return _is_nearly_feasible(problem, point) & ~_is_blocked(problem, start, point)
+
+    is_open = when(is_suspect, is_on_a_ray, is_suspect)
+    return Descent(*(sign & is_open for sign in found))
+
+
+def _is_blocked(problem: Problem, start: Point, point: Point) -> Array:
+    """Whether a linear row would stop the variables that have come furthest, if they went on as they came."""
+    if not (problem.m and hasattr(point, "jacobian")):
+        return jnp.bool_(False)
+    travel = point.x - start.x
+    ray = jnp.where(jnp.abs(travel) >= RAY_FEASIBILITY * norm_inf(travel), travel, 0)
+    # The variables that were left out may account for ten times their share.
+    grows = problem.violations(point.jacobian @ ray) > 10 * RAY_FEASIBILITY * point.row_sizes(ray)
+    return jnp.any(grows & ~point.rows_differ_from(start))
 
 
 def _is_nearly_feasible(problem: Problem, point: Point) -> Array:

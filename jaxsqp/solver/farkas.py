@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import choose, norm_inf, pick, when
-from jaxsqp.linalg.matrices import entrywise, row_norms
+from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import coarse, epsilon, noise, resolution
+from jaxsqp.tolerances import coarse, epsilon, resolution
 
 # A method's weights are not exactly zero for the rows that play no part. So those below each of these shares of the
 # largest are dropped in turn, and the first set that proves the verdict is kept.
@@ -67,7 +67,7 @@ def check_conflict(problem: Problem, start: Point, point: Point, weights: Array)
     weights = problem.with_right_signs(weights)
     slopes = row_norms(point.jacobian)
     effects = jnp.abs(weights) * jnp.maximum(slopes, problem.violations(point.constraints))
-    is_nonlinear = row_norms(entrywise(jnp.subtract, point.jacobian, start.jacobian)) > noise(slopes) * slopes
+    is_nonlinear = point.rows_differ_from(start)
 
     def attempt(last: _Search) -> _Search:
         share = pick(jnp.asarray(NEGLIGIBLE_SHARES, effects.dtype), last.tries)

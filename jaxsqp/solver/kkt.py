@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.state import State
-from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Residuals
+from jaxsqp.solver.progress import Progress
 from jaxsqp.solver.scales import Floors, RowScales, relative_error, row_scales, variable_scales
 from jaxsqp.tolerances import epsilon
 
@@ -28,13 +28,16 @@ class Verdict(NamedTuple):
     """The test's outcome, and the multipliers for which it was reached. Residuals are in the user's units.
 
     Attributes:
+        rests_on_floor: whether a row has shrunk far below its unit, and is still violated beside its own terms.
         feasibility_tol: the violation that each row is allowed, rounding apart.
         complementarity_tol: a product of a multiplier and its gap that is small enough for every row and bound.
-        unexplained: by how much each entry of ∇L exceeds the rounding error of its terms and of the multipliers.
+        unexplained: by how much each entry of ∇L exceeds twice the rounding error of its terms and of the
+            multipliers: once for this point, and once for the step that led to it.
     """
 
     passes: Array
     feasible: Array
+    rests_on_floor: Array
     feasibility_tol: Array
     complementarity_tol: Array
     residuals: Residuals
@@ -58,8 +61,11 @@ class _Limits(NamedTuple):
         return self._replace(gaps=jnp.maximum(self.gaps - errors, 0))
 
 
-def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: Curvature) -> Verdict:
-    """Whether the KKT conditions hold at the state's point. It does not matter how the solve got there."""
+def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: Progress) -> Verdict:
+    """Whether the KKT conditions hold at the state's point. The test is the same however the solve ends.
+
+    The path matters only through the scales: the units, the floors from the start, and the curvature that it has shown.
+    """
     point, units, tol = state.point, problem.scaling, tolerances.optimality
     sizes = problem.local_sizes(point.x)
 
@@ -71,7 +77,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     gradient += of_bounds.multipliers
     rows = row_scales(problem, point, tolerances.floors)
     variables = variable_scales(
-        problem, point, of_rows.multipliers, of_bounds.multipliers, curvature, tolerances.floors, tol
+        problem, point, of_rows.multipliers, of_bounds.multipliers, progress, tolerances.floors, tol
     )
     users_slope = jnp.maximum(1, norm_inf(point.gradient * units.gradient))
 
@@ -79,6 +85,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
     violations = problem.violations(point.constraints)
     feasibility_tol = tolerances.feasibility * jnp.minimum(rows.of_violation, 1 / units.constraints)
     is_feasible = jnp.all(violations <= feasibility_tol + rows.errors)
+    beside_terms = tolerances.feasibility * point.row_terms
 
     # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
     users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
@@ -105,12 +112,15 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, curvature: 
         feasibility=problem.largest_violation(point.constraints),
         complementarity=product * units.fun,
     )
+    # A product p adds at most p/size to an entry of ∇L, or `steepness` times that if it belongs to a very steep row.
+    complementarity_tol = jnp.minimum(jnp.min(allowed_terms * sizes) / rows.steepness, allowed_product)
     is_finite = jnp.isfinite(point.fun + residuals.stationarity)
     return Verdict(
         passes=is_feasible & is_stationary & is_complementary & is_regular & is_finite,
         feasible=is_feasible,
+        rests_on_floor=jnp.any(rows.is_at_floor & (violations > beside_terms + rows.errors)),
         feasibility_tol=feasibility_tol,
-        complementarity_tol=jnp.minimum(jnp.min(allowed_terms * sizes) / rows.excess, allowed_product),
+        complementarity_tol=complementarity_tol,
         residuals=residuals,
         multipliers=of_rows.multipliers,
         bound_multipliers=of_bounds.multipliers,
@@ -145,7 +155,7 @@ def _unreached_terms(
 def _is_clear_of_poles(point: Point, gradient: Array, product: Array, tolerances: Tolerances) -> Array:
     """Beside a pole, such as log's, the terms are large enough to excuse anything.
 
-    But there f would still change by about 1 if a gap closed or x moved by ε|x|, and elsewhere by about tol. The limit
+    But there L would still change by about 1 if a gap closed or x moved by ε|x|, and elsewhere by about tol. The limit
     is halfway between, in digits.
     """
     change = jnp.maximum(product, epsilon(point.x) * norm_inf(gradient * point.x))

@@ -26,8 +26,8 @@ _COLUMNS = (
 
 def log_iterate(iterate: Iterate, n_fun: Array, is_new: Array) -> None:
     """Print the iterate's row, unless it has been printed already."""
-    stationarity, feasibility, complementarity = iterate.residuals
-    values = jnp.stack([iterate.fun, feasibility, stationarity, complementarity])
+    residuals = iterate.residuals
+    values = jnp.stack([iterate.fun, residuals.feasibility, residuals.stationarity, residuals.complementarity])
     # The host may read this on a thread where x64 is off, which would round floats but spares bytes.
     raw = lax.bitcast_convert_type(values, jnp.uint8)
     lax.cond(is_new, lambda: jax.debug.callback(_print_row, iterate.n_iter, raw, n_fun), lambda: None)
@@ -35,7 +35,7 @@ def log_iterate(iterate: Iterate, n_fun: Array, is_new: Array) -> None:
 
 def _print_row(n_iter: Array, raw: Array, n_fun: Array) -> None:
     row = (int(n_iter), *np.frombuffer(np.asarray(raw).tobytes(), f"f{raw.shape[1]}"), int(n_fun))
-    if row[0] == 0:
+    if int(n_iter) == 0:
         print(" ".join(title.rjust(width) for title, width, _ in _COLUMNS))
     cells = (f"{value:{width}{style}}" for value, (_, width, style) in zip(row, _COLUMNS, strict=True))
     print(" ".join(cells), flush=True)

@@ -10,8 +10,7 @@ from jaxsqp.arrays import choose, norm_inf
 from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.solver.scales import relative_error
-from jaxsqp.tolerances import epsilon, noise
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 # Curvature seen over a step of more than this share of the variables' sizes says nothing of the point where it ends.
 SHORT_STEP = 1e-2
@@ -19,8 +18,12 @@ SHORT_STEP = 1e-2
 LARGEST_SECANT = 1e3
 # A step shows no curvature in a variable that it hardly moves, so each secant keeps this share of the one before.
 SECANT_MEMORY = 0.1
-# A variable has moved if it has changed by more than so many roundings.
-LEAST_MOVE = 100
+# A step within this many times the noise is as short as a wrong gradient makes it.
+CREEPING = 10
+# Each of two gradients has the error that `scales.py` allows for the rounding of x.
+GRADIENT_ROUNDINGS = 8
+# A step of so many roundings of x is what rounding can cause in a problem with this condition number.
+ROUNDINGS = 100
 # A step leaves a variable in place if it moves it by less than this share of what it moves another.
 IN_PLACE = 1e-3
 
@@ -32,18 +35,24 @@ class Progress(NamedTuple):
         idle: how many steps in a row have moved x by little more than rounding.
         curvature: that at the point, for the KKT test. Of it, `secant` comes from the gradients alone.
         settled_gradient: the ∇L below which, judging by the last move, Newton's next step would be negligible.
+        is_at_rounding: whether the method's last full step was too short for f to show, or for x to hold.
     """
 
     idle: Array
     curvature: Curvature
     secant: Curvature
     settled_gradient: Array
+    is_at_rounding: Array
 
     @classmethod
     def at_start(cls, problem: Problem, tol: Array) -> "Progress":
         unknown = Curvature.unknown(problem.origin)
         return cls(
-            idle=jnp.int32(0), curvature=unknown, secant=unknown, settled_gradient=tol / problem.scaling.gradient
+            idle=jnp.int32(0),
+            curvature=unknown,
+            secant=unknown,
+            settled_gradient=tol / problem.scaling.gradient,
+            is_at_rounding=jnp.bool_(True),
         )
 
     def after(self, problem: Problem, before: State, state: State, info: Info, tol: Array) -> "Progress":
@@ -61,7 +70,17 @@ class Progress(NamedTuple):
             curvature=curvature._replace(diagonal=measured.diagonal),
             secant=choose(is_short, secant, unknown),
             settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured, tol),
+            is_at_rounding=self._next_is_at_rounding(problem, old, info.full_step),
         )
+
+    def _next_is_at_rounding(self, problem: Problem, point: Point, step: Array | None) -> Array:
+        """A method that has no such step, or has found none this time, says nothing new."""
+        if step is None:
+            return self.is_at_rounding
+        sizes = problem.local_sizes(point.x)
+        length = norm_inf(step / sizes)
+        is_short = length <= resolution(step) + ROUNDINGS * epsilon(step) * norm_inf(point.x / sizes)
+        return jnp.where(jnp.isnan(length), self.is_at_rounding, is_short)
 
     def _next_secant(self, problem: Problem, old: Point, new: Point, length: Array) -> Curvature:
         seen = Curvature.of_secant(new.gradient - old.gradient, jnp.abs(new.x - old.x), problem, new.x)
@@ -78,7 +97,7 @@ class Progress(NamedTuple):
         negligible = jnp.maximum(tol, eps) ** (2 / 3)
         change = problem.lagrangian_gradient(state.point, state.multipliers)
         change -= problem.lagrangian_gradient(old, state.multipliers)
-        settled = negligible / length * jnp.abs(change) + 2 * relative_error(moves) * measured.over_x
+        settled = negligible / length * jnp.abs(change) + GRADIENT_ROUNDINGS * eps * measured.over_x
         # A step says nothing new of a variable that it left in place.
         is_in_place = moves <= jnp.minimum(negligible, IN_PLACE * length)
         settled = jnp.where(is_in_place, jnp.maximum(settled, self.settled_gradient), settled)
@@ -86,7 +105,6 @@ class Progress(NamedTuple):
 
 
 def _gets_somewhere(before: State, new: Point, length: Array) -> Array:
-    has_moved = jnp.any(jnp.abs(new.x - before.point.x) > LEAST_MOVE * epsilon(length) * jnp.abs(new.x))
     # Steps that pass only by their allowance for rounding, as with a wrong gradient, could go on for ever.
-    creeps_uphill = before.feasible & (length <= 10 * noise(length)) & (new.fun > before.point.fun)
-    return has_moved & ~creeps_uphill
+    creeps_uphill = before.feasible & (length <= CREEPING * noise(length)) & (new.fun > before.point.fun)
+    return new.differs_from(before.point) & ~creeps_uphill

@@ -14,6 +14,7 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale
+from jaxsqp.solver.progress import Progress
 from jaxsqp.tolerances import coarse, epsilon, resolution
 
 
@@ -26,7 +27,7 @@ def relative_error(like: Array) -> float:
     return 4 * epsilon(like)
 
 
-def _drift(like: Array) -> float:
+def _scale_range(like: Array) -> float:
     """The factor by which a scale may follow its function away from its unit, either way.
 
     With a tolerance of √ε the test then asks for between a quarter and three quarters of the digits.
@@ -50,9 +51,9 @@ class Floors(NamedTuple):
     @classmethod
     def at_start(cls, problem: Problem, start: Point, given: Scale | None, least_unit: Array) -> Self:
         """A unit that the user chose is a floor as it is. `least_unit` is the objective's in earlier rounds."""
-        slopes = jnp.minimum(_drift(start.x) * jnp.abs(start.gradient), 1 / problem.scaling.fun)
+        slopes = jnp.minimum(_scale_range(start.x) * jnp.abs(start.gradient), 1 / problem.scaling.fun)
         return cls(
-            row=1.0 if given is None else _drift(start.x),
+            row=1.0 if given is None else _scale_range(start.x),
             slopes=jnp.ones_like(slopes) if given is None or given.fun is not None else slopes,
             objective=jnp.minimum(1, least_unit / problem.scaling.fun),
         )
@@ -64,25 +65,29 @@ class RowScales(NamedTuple):
     Attributes:
         of_slack: the most that it changes when one variable moves by its size.
         of_violation: the same, or less if all of x is far below its units.
-        excess: the factor, at least 1, by which the steepest row is steeper than that.
+        steepness: by what factor the steepest row's slope exceeds the cap on `of_slack`, or 1 if it does not.
+        is_at_floor: whether `of_violation` is only the floor.
     """
 
     of_slack: Array
     of_violation: Array
     errors: Array
-    excess: Array
+    steepness: Array
+    is_at_floor: Array
 
 
 def row_scales(problem: Problem, point: Point, floors: Floors) -> RowScales:
     true_slopes = point.row_sizes(problem.local_sizes(point.x))
     # A row that has become far steeper than its unit shows only that the sizes are too long.
-    steepest = norm_inf(problem.sizes(point.x)) / _drift(point.x)
+    steepest = norm_inf(problem.sizes(point.x)) / _scale_range(point.x)
     slopes = jnp.minimum(true_slopes, steepest)
+    of_violation = slopes * jnp.minimum(norm_inf(point.x), 1)
     return RowScales(
         of_slack=jnp.maximum(slopes, floors.row),
-        of_violation=jnp.maximum(slopes * jnp.minimum(norm_inf(point.x), 1), floors.row),
+        of_violation=jnp.maximum(of_violation, floors.row),
         errors=point.rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
-        excess=jnp.maximum(1, norm_inf(true_slopes) / steepest),
+        steepness=jnp.maximum(1, norm_inf(true_slopes) / steepest),
+        is_at_floor=of_violation < _scale_range(point.x),
     )
 
 
@@ -107,12 +112,15 @@ def variable_scales(
     point: Point,
     multipliers: Array,
     bound_multipliers: Array,
-    curvature: Curvature,
+    progress: Progress,
     floors: Floors,
     tol: Array,
 ) -> VariableScales:
-    """A scale is the size of the entry's terms, plus its change over the variables' sizes."""
-    error = relative_error(point.x)
+    """A scale is the size of the entry's terms, plus its change over the variables' reach.
+
+    A variable's reach is `Problem.sizes`, and its size here is `Problem.local_sizes`, which is never longer.
+    """
+    error, curvature = relative_error(point.x), progress.curvature
     sizes, reach = problem.local_sizes(point.x), problem.sizes(point.x)
 
     # The scale.
@@ -129,12 +137,15 @@ def variable_scales(
     of_x = error * curvature.over_x / jnp.maximum(1, resolution(reach) * along_a_ray)
     of_terms = jnp.minimum(error * terms, tol * steepest)
     of_hidden_terms = error * jnp.minimum(changes, 1)
-    own = of_x + of_terms + of_hidden_terms
+    # The first and the last are bounds on each entry alone, and would also cover a true slope along a flat direction.
+    # There the method's step would be long, so they count only once it is not.
+    own = of_terms + jnp.where(progress.is_at_rounding, of_x + of_hidden_terms, 0)
 
     # The multipliers solve one linear system, so each may be off by the largest error on its right side.
     largest = error * steepest + norm_inf(own * reach) / reach
     passed_on = jnp.minimum(largest, of_rows + jnp.abs(bound_multipliers))
-    # Such a multiplier is a method's choice and no rounding error, unless the variable has next to no scale at all.
+    # A multiplier on a limit that is not reached is a method's choice, and no rounding error. So what is passed on
+    # excuses one only in a variable that has next to no scale at all.
     has_no_scale = tol * scales < error * largest
     return VariableScales(
         scales=scales,
@@ -145,12 +156,12 @@ def variable_scales(
     )
 
 
-def _gradient_changes(point: Point, curvature: Curvature, sizes: Array, floors: Floors) -> Array:
-    """The change in each entry of ∇L over the variables' sizes."""
-    # Curvature that would change f by more than its unit and its value shows only that the sizes are too long.
-    changes = jnp.minimum(curvature.over_sizes * sizes, jnp.maximum(1, jnp.abs(point.fun)))
+def _gradient_changes(point: Point, curvature: Curvature, reach: Array, floors: Floors) -> Array:
+    """The change in each entry of ∇L over the variables' reach."""
+    # Curvature that would change f by more than its unit and its value shows only that the reach is too long.
+    changes = jnp.minimum(curvature.over_sizes * reach, jnp.maximum(1, jnp.abs(point.fun)))
     changes = jnp.maximum(changes, floors.slopes)
-    # A variable that f does not depend on may have none. It takes the scale of the one in which f is flattest.
+    # A variable that f does not depend on may have none. So no scale is below that of the one in which f is flattest.
     in_objective = (point.gradient != 0) | (floors.slopes > 0)
-    flattest = jnp.min(jnp.where(in_objective, changes + jnp.abs(point.gradient) * sizes, jnp.inf))
-    return jnp.maximum(changes, jnp.minimum(flattest, 1)) / sizes
+    flattest = jnp.min(jnp.where(in_objective, changes + jnp.abs(point.gradient) * reach, jnp.inf))
+    return jnp.maximum(changes, jnp.minimum(flattest, 1)) / reach

@@ -95,7 +95,7 @@ class Outputs(NamedTuple):
 
 
 def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
-    """`tol` and `feasibility_tol`."""
+    """`tol` and `feasibility_tol`: about half of the digits, which is what the functions' values can resolve."""
     return (1e-8, 1e-8) if dtype == jnp.float64 else (1e-4, 1e-5)
 
 
@@ -158,7 +158,7 @@ def _round(functions: Functions, options: Options, inputs: Inputs, restart: Rest
     run, cause = _audited(problem, run, cause)
     outputs = _outputs(problem, run, inputs, is_valid, worst, cause)
     if options.method.is_real_time:
-        stats: Any = RealTimeStats(*run.stats, jnp.asarray(run.counts.n_inner))
+        stats: Any = RealTimeStats(**run.stats._asdict(), n_inner=jnp.asarray(run.counts.n_inner))
         outputs = outputs._replace(stats=stats)
 
     has_merely_stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~run.runs_away
@@ -231,8 +231,9 @@ def _bounds(inputs: Inputs) -> tuple[Array, Array]:
     unlimited = jnp.full_like(inputs.x0, jnp.inf)
     if inputs.bounds is None:
         return -unlimited, unlimited
-    usable = leaves_room(*inputs.bounds)
-    return jnp.where(usable, inputs.bounds[0], -unlimited), jnp.where(usable, inputs.bounds[1], unlimited)
+    lower, upper = inputs.bounds
+    usable = leaves_room(lower, upper)
+    return jnp.where(usable, lower, -unlimited), jnp.where(usable, upper, unlimited)
 
 
 def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:

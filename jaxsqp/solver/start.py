@@ -60,7 +60,7 @@ def begin(
         seen = seen._replace(curvature=jnp.maximum(seen.curvature, objective_diagonal(functions, point.x)))
     scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq, seen, is_curved)
     origin = jnp.zeros_like(x0) if scale is None else point.x / scaling.x
-    problem = Problem(functions, scaling, lower / scaling.x, upper / scaling.x, origin)
+    problem = Problem(functions, scaling, lower=lower / scaling.x, upper=upper / scaling.x, origin=origin)
     if isinstance(functions, SparseFunctions):
         problem = SparseProblem.of(problem)
     return problem, scaling.scaled(point), Counts(n_fun=count, n_grad=count, n_hess=int(is_curved))

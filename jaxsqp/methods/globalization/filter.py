@@ -13,7 +13,7 @@ from jaxsqp.arrays import argmax, one_hot
 
 # The filter is emptied whenever the barrier parameter changes, so it seldom fills.
 CAPACITY = 64
-# γ_θ and γ_φ of (18).
+# γ_θ and γ_φ of (18). Here and for η_φ the values are IPOPT's defaults, which are smaller than the paper's.
 INFEASIBILITY_MARGIN, OBJECTIVE_MARGIN = 1e-5, 1e-8
 # s_θ and s_φ of (19), whose δ is 1.
 INFEASIBILITY_POWER, OBJECTIVE_POWER = 1.1, 2.3
@@ -61,7 +61,10 @@ class Step(NamedTuple):
 
     @property
     def switches(self) -> Array:
-        """The switching condition (19): the fall that the slope predicts in φ outweighs θ."""
+        """The switching condition (19): the fall that the slope predicts in φ outweighs θ.
+
+        Unlike the paper's it holds whenever θ is zero, so that φ must then fall, whatever rounding does to its slope.
+        """
         predicted = self.size * jnp.maximum(-self.slope, 0) ** OBJECTIVE_POWER
         return predicted >= self.old.infeasibility**INFEASIBILITY_POWER
 

@@ -10,7 +10,6 @@ from jaxsqp.arrays import all_finite, choose
 from jaxsqp.methods.hessians.base import FIRST_CURVATURE, HessianModel, first_state
 from jaxsqp.methods.state import HessianState, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon
 
 
 class Memory(NamedTuple):
@@ -91,8 +90,7 @@ class GarciaPalomares(HessianModel):
         )
         updated = HessianState(matrix=matrix[:n, :n], updates=stored.updates + 1, memory=memory)
         # Departure: over a step of a few roundings the change in the gradient is noise, and updates nothing.
-        has_moved = jnp.any(jnp.abs(new.x - old.x) > 100 * epsilon(old.x) * jnp.abs(old.x))
-        return choose(has_moved & all_finite(matrix, weighting), updated, stored)
+        return choose(old.differs_from(new) & all_finite(matrix, weighting), updated, stored)
 
 
 def rank_two_update(matrix: Array, weighting: Array, step: Array, error: Array, t: float) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxsqp.arrays import all_finite, norm_inf, when
 from jaxsqp.methods.globalization.filter import Measures, Step
 from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
 from jaxsqp.methods.globalization.merit import ROUNDINGS, objective_rounding, row_rounding
-from jaxsqp.methods.interior_point import safeguards
+from jaxsqp.methods.interior_point import merits, safeguards
 from jaxsqp.methods.interior_point.barrier_parameter import fraction_to_boundary
 from jaxsqp.methods.interior_point.direction import Direction
 from jaxsqp.methods.interior_point.memory import Memory
@@ -28,6 +28,8 @@ from jaxsqp.tolerances import epsilon, noise, resolution
 MOST_CORRECTIONS, CORRECTION_GAIN = 4, 0.99
 # The constant of Armijo's condition in restoration.
 ARMIJO = 1e-4
+# Over this share of the resolution, a function changes at its minimum by a thousandth of its rounding.
+NEGLIGIBLE_SHARE = 1 / 30
 # A step that is too short to be measured must still promise to cut the rows' residuals to this share.
 NEGLIGIBLE_STEP_GAIN = 0.9
 # A distance of so many roundings of its bound still has three digits.
@@ -107,14 +109,14 @@ def largest_size(box: Box, memory: Memory, direction: Direction, step: Interior)
     return box.step_sizes(memory.at, step, fraction_to_boundary(direction.barrier)).primal
 
 
-def is_negligible(problem: Problem, box: Box, state: State, step: Interior, rows: Array, row_change: Array) -> Array:
+def is_negligible(problem: Problem, box: Box, state: State, step: Interior, rows: Array, of_move: Array) -> Array:
     """Section 3.9: whether the step is so short that the models are more exact than the functions' values.
 
-    `rows` is c + s, and `row_change` is J·d + Δs.
+    The paper asks for 10ε, twice in a row. `rows` is c + s, and `of_move` is J·d.
     """
     length = norm_inf(box.x(step) / problem.sizes(state.point.x))
-    is_short = (length <= resolution(length) / 30) & (norm_inf(box.slacks(step) - row_change) <= resolution(length))
-    gains = norm_inf(rows + row_change) <= NEGLIGIBLE_STEP_GAIN * norm_inf(rows)
+    is_short = (length <= NEGLIGIBLE_SHARE * resolution(length)) & (norm_inf(of_move) <= resolution(length))
+    gains = norm_inf(rows + of_move + box.slacks(step)) <= NEGLIGIBLE_STEP_GAIN * norm_inf(rows)
     return is_short & (state.memory.is_restoring | state.feasible | gains)
 
 
@@ -149,7 +151,8 @@ class _LineSearch:
         point, memory, step = state.point, state.memory, direction.step
         start = merits_at(box, memory, direction, memory.at, jnp.zeros_like(point.x), point.fun, point.constraints)
         rows = row_residuals(box, memory.at, point.constraints)
-        row_change = point.jacobian @ box.x(step) + box.slacks(step)
+        of_move = point.jacobian @ box.x(step)
+        row_change = of_move + box.slacks(step)
         weighted_rows = row_weights(memory) * rows
 
         of_logarithms = jnp.where(box.present, box.primal(step) / box.primal(memory.at), 0).sum()
@@ -168,7 +171,7 @@ class _LineSearch:
             slope=slope,
             rounding=ROUNDINGS * epsilon(slope) * jnp.abs(value) + of_terms,
             largest=largest_size(box, memory, direction, step),
-            is_negligible=is_negligible(problem, box, state, step, rows, row_change),
+            is_negligible=is_negligible(problem, box, state, step, rows, of_move),
         )
 
     @property
@@ -188,7 +191,7 @@ class _LineSearch:
         direction = self.direction
         is_usable = all_finite(*direction.step) & direction.factorisation.has_right_inertia
         must_move_inside = jnp.any(self.box.x(self.memory.at) != self.state.point.x)
-        is_needed = direction.escapes | ~self.state.passes
+        is_needed = direction.escapes | ~self.state.is_settled
         return jnp.where(self.memory.is_starting, must_move_inside, is_usable & is_needed)
 
     def first_plan(self) -> Plan:
@@ -204,7 +207,7 @@ class _LineSearch:
         )
 
     def most_trials(self) -> Array:
-        """Step A-5.10: as many as halving takes to reach α^min."""
+        """Step A-5.10: as many as halving takes to reach α^min. Corrections count among them."""
         least = jnp.maximum(self.memory.filter.least_size(self.start.for_filter, self.slope), epsilon(self.slope))
         least = jnp.where(self.is_ordinary, least, noise(self.slope))
         return jnp.clip(jnp.log2(self.first_size / least) + 1, 1, MOST_TRIALS).astype(jnp.int32)
@@ -279,8 +282,9 @@ class _LineSearch:
     def revise(self, plan: Plan, trial: Trial) -> Plan:
         """After a refusal: a correction, or else half the step."""
         rows = row_residuals(self.box, self.iterate_at(plan, trial), trial.constraints)
-        infeasibility = jnp.sum(jnp.abs(rows) / self.memory.row_sizes)
-        # Step A-5.5 corrects a step that has not lowered θ, and step A-5.9 goes on while the corrections do.
+        infeasibility = merits.infeasibility(self.memory, self.direction, rows)
+        # Step A-5.5 corrects a step that has not lowered θ, and step A-5.9 goes on while each correction lowers it
+        # from the trial before.
         has_not_lowered = infeasibility >= self.start.for_filter.infeasibility
         still_gains = infeasibility < CORRECTION_GAIN * plan.infeasibility
         is_promising = jnp.where(plan.is_correction, still_gains, has_not_lowered) & (infeasibility > 0)

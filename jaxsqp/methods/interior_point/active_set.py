@@ -188,5 +188,6 @@ def step(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> tuple
         counts=Counts.none().plus(Counts(n_fun=1, n_grad=1, n_hess=1, n_qp=1)),
         record=record(state.memory._replace(barrier=zero)),
         status=jnp.int32(RUNNING),
+        full_step=aim - x,
     )
     return choose(goes_on, moved, given_up), phase, info

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
+from jaxsqp.methods.globalization.merit import row_rounding
 from jaxsqp.methods.interior_point import safeguards
 from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box
@@ -31,7 +32,7 @@ class BarrierError(NamedTuple):
 
     Attributes:
         residual: the larger of its first two terms.
-        divisor: s_d and s_c, by which large multipliers excuse a larger error.
+        divisor: s_d, by which large multipliers excuse a larger error. It stands for s_c too.
     """
 
     residual: Array
@@ -49,7 +50,7 @@ class BarrierError(NamedTuple):
         divisor = jnp.maximum(1, mean_multiplier / LARGE_MULTIPLIER)
 
         terms = jnp.abs(state.point.gradient) + duals[:, : box.n].sum(axis=0)
-        explained = jnp.append(ROUNDINGS * epsilon(residual) * terms, 4 * rounding)
+        explained = jnp.append(ROUNDINGS * epsilon(residual) * terms, row_rounding(rounding))
         excess = jnp.maximum(jnp.abs(residual) - explained, 0)
         divisors = jnp.where(box.is_variable, divisor, box.for_rows(state.memory.row_sizes, rest=1))
         return cls(
@@ -66,7 +67,7 @@ class BarrierError(NamedTuple):
 
 
 def update_barrier(state: State, error: BarrierError) -> Array:
-    """μ, lowered for as long as the iterate solves its barrier problem."""
+    """μ, lowered for as long as the iterate solves its barrier problem. The paper repeats this only at the start."""
     least = least_barrier(state)
 
     def is_solved(barrier: Array) -> Array:
@@ -80,7 +81,8 @@ def next_barrier(state: State, barrier: Array) -> Array:
     """(7): max(least, min(κ_μ·μ, μ^1.5))."""
     lowered = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE) * barrier
     least = least_barrier(state)
-    return jnp.minimum(barrier, jnp.where(safeguards.could_be_last(state, lowered), least, jnp.maximum(lowered, least)))
+    lowered = jnp.where(safeguards.could_be_last(state, lowered), least, jnp.maximum(lowered, least))
+    return jnp.minimum(barrier, lowered)
 
 
 def least_barrier(state: State) -> Array:
@@ -89,7 +91,7 @@ def least_barrier(state: State) -> Array:
     needed, wanted = NEEDED_SHARE * state.complementarity_tol, WANTED_SHARE * state.complementarity_tol
     # Σ grows as 1/μ. Below the noise it starts to spoil the inertia, so μ goes there only as far as it must.
     ordinary = jnp.maximum(jnp.clip(noise(size), wanted, needed), barrier_floor(size))
-    return jnp.where(state.memory.is_restoring, resolution(size) / 100 * size, ordinary)
+    return jnp.where(state.memory.is_restoring, WANTED_SHARE * resolution(size) * size, ordinary)
 
 
 def barrier_floor(like: Array) -> float:

@@ -18,7 +18,8 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
 from jaxsqp.tolerances import epsilon, resolution
 
-# κ_d of section 3.7. With one bound alone the barrier would push a variable off for ever, so φ gets κ_d·μ times its
+# κ_d of section 3.7, at IPOPT's default; slacks get none here.
+# With one bound alone the barrier would push a variable off for ever, so φ gets κ_d·μ times its
 # gap.
 LINEAR_DAMPING = 1e-5
 # The linear system is solved to this share of the barrier problem's error, as in an inexact Newton method.
@@ -78,8 +79,8 @@ def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) ->
     barrier_error = BarrierError.of(box, state, residual, rounding)
     barrier = update_barrier(state, barrier_error)
     error = barrier_error.at(barrier)
-    damping = linear_damping(box, barrier)
-    residual += box.for_variables(damping)
+    of_lone_bounds = linear_damping(box, barrier)
+    residual += box.for_variables(of_lone_bounds)
 
     # Step A-4.
     factorisation, shift = _factorise(problem, box, state, hessian)
@@ -88,8 +89,8 @@ def find_direction(problem: Problem, box: Box, state: State, hessian: Sparse) ->
     return Direction(
         step=box.newton(factorisation, memory.at, residual, barrier, tolerance),
         barrier=barrier,
-        gradient=objective + damping,
-        linear_damping=damping,
+        gradient=objective + of_lone_bounds,
+        linear_damping=of_lone_bounds,
         residual=residual,
         error=error,
         factorisation=factorisation,
@@ -111,6 +112,6 @@ def _factorise(problem: Problem, box: Box, state: State, hessian: Sparse) -> tup
         low_rank=None if pairs is None else pairs.low_rank,
     )
     # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
-    last_shift = jnp.where(state.passes, negligible_curvature(hessian) / kkt.SHIFT_DECREASE, memory.shift)
+    last_shift = jnp.where(state.is_settled, negligible_curvature(hessian) / kkt.SHIFT_DECREASE, memory.shift)
     size = norm_inf(problem.sizes(state.point.x))
     return kkt.factor_convexified(system, size, last_shift, box.for_rows(memory.row_sizes, rest=1))

@@ -60,11 +60,11 @@ class Finish(NamedTuple):
 
     def has_failed(self, state: State, is_quadratic: bool) -> Array:
         most_steps = MOST_QUADRATIC_STEPS if is_quadratic else MOST_STEPS
-        return ~self.is_over & (self.steps >= most_steps) & ~state.passes
+        return ~self.is_over & (self.steps >= most_steps) & ~state.is_settled
 
 
 def is_due(finish: Finish, state: State) -> Array:
-    is_at_end = state.passes | (finish.barrier_is_least & state.feasible)
+    is_at_end = state.is_settled | (finish.barrier_is_least & state.feasible)
     return finish.is_ready & is_at_end & (finish.steps == 0)
 
 
@@ -93,8 +93,11 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
         barrier_is_least=(barrier <= 2 * barrier_floor(barrier)) & (info.step_size > NEARLY_FULL_STEP),
         steps=finish.steps + is_on,
     )
-    new = new._replace(may_stop=jnp.where(of_barrier, new.may_stop & finish.is_over, new.may_stop | is_on))
-    return when(is_on & (info.step_size == 0), lambda pair: _go_back(*pair), (new, finish))
+    # A step that was refused for its inertia may have found a saddle. The barrier's phase then has to look again.
+    has_given_up = is_on & (info.step_size == 0)
+    may_stop = jnp.where(of_barrier, new.may_stop & finish.is_over, new.may_stop | (is_on & ~has_given_up))
+    new = new._replace(may_stop=may_stop)
+    return when(has_given_up, lambda pair: _go_back(*pair), (new, finish))
 
 
 def _go_back(state: State, finish: Finish) -> tuple[State, Finish]:
@@ -104,6 +107,5 @@ def _go_back(state: State, finish: Finish) -> tuple[State, Finish]:
         multipliers=saved.multipliers,
         bound_multipliers=saved.bound_multipliers,
         memory=state.memory._replace(task=saved.task),
-        may_stop=jnp.bool_(True),
     )
     return state, finish._replace(is_over=jnp.bool_(True))

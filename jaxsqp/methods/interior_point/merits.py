@@ -35,6 +35,12 @@ def best_slacks(constraints: Array, product: Array) -> Array:
     return with_product(-constraints, product)
 
 
+def infeasibility(memory: Memory, direction: Direction, rows: Array) -> Array:
+    """θ for these values of c + s. What rounding can explain does not count."""
+    violations = jnp.maximum(jnp.abs(rows) - row_rounding(direction.rounding), 0)
+    return jnp.sum(violations / memory.row_sizes)
+
+
 def merits_at(
     box: Box, memory: Memory, direction: Direction, at: Interior, move: Array, fun: Array, constraints: Array
 ) -> Merits:
@@ -44,10 +50,9 @@ def merits_at(
     damping = direction.linear_damping @ move
     # In restoration the filter goes on judging by the barrier function that it will return to.
     barrier = jnp.where(memory.is_restoring, memory.restoration.barrier, direction.barrier)
-    violations = jnp.maximum(jnp.abs(rows) - row_rounding(direction.rounding), 0)
     return Merits(
         for_filter=Measures(
-            infeasibility=jnp.sum(violations / memory.row_sizes), objective=fun + (damping - barrier * logarithms)
+            infeasibility=infeasibility(memory, direction, rows), objective=fun + (damping - barrier * logarithms)
         ),
         of_restoration=row_weights(memory) @ rows**2 / 2 + (damping - direction.barrier * logarithms),
     )

@@ -14,10 +14,10 @@ from jaxsqp.methods.base import Method
 from jaxsqp.methods.hessians.exact import Exact
 from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point import active_set, finish, newton, quadratic
-from jaxsqp.methods.interior_point.memory import ACTIVE_SET, PREDICTOR_CORRECTOR, RELEASE, START, Memory, record
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET, PREDICTOR_CORRECTOR, RELEASE, START, Memory, box_of, record
 from jaxsqp.methods.interior_point.start import first_memory
 from jaxsqp.methods.state import Counts, Info, Start, State
-from jaxsqp.methods.subproblem import objective_share
+from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
@@ -79,6 +79,7 @@ class InteriorPoint(Method):
             kept = Kept(first_memory(problem, start, Pairs.none(start.point.x)), Phases())
         else:
             kept = _with_phases(problem, start, first_memory(problem, start, pairs=None))
+        # A warm start that passes the KKT test is taken for the minimum that it was, without a factorisation.
         return State.at(start, memory=kept, may_stop=start.is_warm)
 
     def conflict(self, problem: Problem, state: State) -> Array:
@@ -150,7 +151,14 @@ def _step_of_phase(problem: Problem, state: State, phases: Phases, stays: Array 
 
     def no_step() -> Taken:
         zero, status = jnp.zeros_like(weight), jnp.int32(RUNNING)
-        info = Info(step_size=zero, penalty=zero, counts=Counts.none(), record=record(state.memory), status=status)
+        info = Info(
+            step_size=zero,
+            penalty=zero,
+            counts=Counts.none(),
+            record=record(state.memory),
+            status=status,
+            full_step=jnp.full_like(state.point.x, jnp.nan),
+        )
         return Taken(state, phases, info)
 
     branches: list[Callable[[], Taken]] = [algorithm_a]
@@ -166,8 +174,10 @@ def _step_of_phase(problem: Problem, state: State, phases: Phases, stays: Array 
     taken = lax.switch(which, branches)
 
     # All of a quadratic program's curvature is the objective's.
-    share = objective_share(state) if phases.quadratic is None else 1
-    curvature = Curvature.of(hessian, problem, state.point.x).times(weight * share)
+    if phases.quadratic is None:
+        curvature = objective_curvature(hessian, problem, state, weight)
+    else:
+        curvature = Curvature.of(hessian, problem, state.point.x)
     return taken._replace(info=taken.info._replace(curvature=curvature))
 
 
@@ -177,7 +187,10 @@ def _hessian(problem: Problem, state: State, phases: Phases, on_active_set: Arra
         return Sparse(jnp.zeros_like(state.point.x), Pattern.identity(problem.n))
     if phases.quadratic is not None:
         return phases.quadratic.hessian * weight
-    multipliers = jnp.where(on_active_set, state.multipliers, state.memory.at.values[problem.n :])
+    multipliers = jnp.where(on_active_set, state.multipliers, box_of(problem).y(state.memory.at))
+    # The barrier gives every row a multiplier, but one whose value is −∞ is a constant.
+    is_free = problem.functions.model.rows.is_free(state.point.constraints * problem.scaling.constraints)
+    multipliers = jnp.where(is_free, 0, multipliers)
     hessian, _ = Exact().matrix(problem, state._replace(multipliers=multipliers), weight)
     return hessian
 

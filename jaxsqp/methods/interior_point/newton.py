@@ -46,11 +46,11 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     def restore(_: tuple[Memory, Array]) -> tuple[Memory, Array]:
         return restoration.amend(box, state, direction, line, memory)
 
-    has_failed = ~outcome.accepted & ~old.is_starting & ~state.passes
+    has_failed = ~outcome.accepted & ~old.is_starting & ~state.is_settled
     memory, status = when(has_failed | old.is_restoring, restore, (memory, jnp.int32(RUNNING)))
 
     # A point that passes the KKT test may be a saddle, unless the Hessian there or just before needed no shift.
-    is_no_saddle = (direction.shift == 0) | (state.passes & ~outcome.accepted)
+    is_no_saddle = (direction.shift == 0) | (state.is_settled & ~outcome.accepted)
     new = State(
         point=outcome.point,
         multipliers=box.y(memory.at),
@@ -66,6 +66,7 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
         counts=outcome.counts.plus(Counts(n_hess=int(old.pairs is None), n_qp=1)),
         record=record(shown, direction.shift, outcome.plan.corrections),
         status=status,
+        full_step=box.x(direction.step),
     )
     return new.judged_as(state), info
 
@@ -76,11 +77,11 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
     is_newtons = moved & ~old.is_starting
     is_ordinary = is_newtons & ~old.is_restoring
     was_cut = moved & (plan.cuts > 0)
-    was_blocked = is_ordinary & ~was_cut
+    is_uncut = is_ordinary & ~was_cut
     streaks = Streaks(
         failed=jnp.where(moved, 0, old.streaks.failed),
         cut=jnp.where(was_cut & ~afresh, old.streaks.cut + 1, 0),
-        blocked=jnp.where(was_blocked & (plan.size < safeguards.SHORT_STEP), old.streaks.blocked + 1, 0),
+        blocked=jnp.where(is_uncut & (plan.size < safeguards.SHORT_STEP), old.streaks.blocked + 1, 0),
     )
 
     barrier = direction.barrier
@@ -94,7 +95,7 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
         task=jnp.int32(NEWTON),
         at=_next_iterate(box, old, direction, line),
         barrier=barrier,
-        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, safeguards.holds_barrier(was_blocked, plan.size)),
+        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, safeguards.holds_barrier(is_uncut, plan.size)),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
         damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
         streaks=streaks,

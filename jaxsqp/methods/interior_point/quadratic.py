@@ -15,7 +15,7 @@ from jaxsqp.methods.interior_point.memory import START, box_of, record
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior import mehrotra
-from jaxsqp.qp.interior.barrier import Interior
+from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon, resolution, vicinity
 
@@ -86,7 +86,7 @@ def begin(problem: Problem, start: Start) -> Phase:
 
 def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, Info]:
     program, box = phase.program, box_of(problem, phase.origin)
-    residual = program.residual(box, phase.at)
+    residual = _residual(box, phase, state.point)
     errors = mehrotra.Errors.of(box, phase.at, residual)
     factorisation, added = kkt.factor_convex(program.system(box, phase.at), norm_inf(box.x(phase.at)), phase.added)
     at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first)
@@ -124,6 +124,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         counts=Counts.none().plus(Counts(n_fun=1, n_grad=1, n_qp=1)),
         record=record(state.memory._replace(barrier=phase.unit * errors.product)),
         status=status.astype(jnp.int32),
+        full_step=(box.x(at) - box.x(phase.at)) / size,
     )
     phase = phase._replace(
         at=at,
@@ -134,6 +135,17 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         claims=phase.claims + claims,
     )
     return new, phase, info
+
+
+def _residual(box: Box, phase: Phase, point: Point) -> Array:
+    """With the gradient of the problem itself, from the nearest point that was evaluated.
+
+    The program's H is rounded. Its own gradient would lead to its own minimum, which may be far along a flat direction.
+    """
+    program, step = phase.program, box.x(phase.at)
+    beyond = (phase.origin - point.x) + step
+    gradient = point.gradient / phase.unit + program.hessian @ beyond + box.y(phase.at) @ program.jacobian
+    return box.residual(phase.at, gradient, program.constraints + program.jacobian @ step)
 
 
 def _slowness(size: Array, product: Array) -> Array:

@@ -1,7 +1,8 @@
 """Step A-9 and section 3.3: what follows a failed line search, and the return from restoration.
 
 The paper minimises ‖c‖₁, with two new variables for each row. This phase minimises the squares, which needs none, so
-its steps are those of `newton.py` with other data. Here is only what it does between the steps.
+its steps are those of `newton.py` with other data. Here is only what it does between the steps. The paper's first
+try, with steps that reduce the KKT error, is left out.
 """
 
 import jax.numpy as jnp

@@ -12,7 +12,10 @@ from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import Box, Interior
 
-MOST_ESCAPES, MOST_ITERATIONS = 4, 60
+# A solve that meets more saddles than this is probably being led back to one.
+MOST_ESCAPES = 4
+# The shift is within a factor of 4 of the curvature, so an iteration gains 4/3, and so many gain 10⁷.
+MOST_ITERATIONS = 60
 # Newton's steps take over from a point this far along the direction.
 LENGTH = 0.1
 
@@ -27,7 +30,7 @@ class _Eigenvector(NamedTuple):
 
 def may_be_saddle(state: State, direction: Direction) -> Array:
     least = negligible_curvature(direction.factorisation.system.hessian)
-    return state.passes & (direction.shift > 2 * least) & (state.memory.escapes < MOST_ESCAPES)
+    return state.is_settled & (direction.shift > 2 * least) & (state.memory.escapes < MOST_ESCAPES)
 
 
 def escape(problem: Problem, box: Box, state: State, direction: Direction) -> Direction:

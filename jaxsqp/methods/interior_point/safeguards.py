@@ -14,7 +14,7 @@ from jaxsqp.model.problem import Problem
 LONG_STEP, SHORT_STEP = 0.3, 0.1
 MOST_BLOCKED_STEPS, BARRIER_INCREASE, LARGEST_BARRIER = 3, 10, 1e3
 # After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
-# The paper's watchdog, in section 3.2, waits as long, but can go back.
+# It stands for the two heuristics of the paper's section 3.2, whose watchdog can also go back.
 MOST_CUT_STEPS = 10
 # However much it lowers θ, no step may raise φ by more than this multiple of it.
 LARGEST_RISE = 1e3
@@ -28,9 +28,9 @@ FLATTER = 1e-4
 LEAST_RESTORED_SHARE = 1e-3
 
 
-def holds_barrier(was_blocked: Array, size: Array) -> Array:
-    """Whether μ must stay for another step. `was_blocked` is whether only the limits set the last step's `size`."""
-    return was_blocked & (size < LONG_STEP)
+def holds_barrier(is_uncut: Array, size: Array) -> Array:
+    """Whether μ must stay for another step. `is_uncut` is whether only the limits set the last step's `size`."""
+    return is_uncut & (size < LONG_STEP)
 
 
 def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:

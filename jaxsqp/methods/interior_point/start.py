@@ -1,4 +1,7 @@
-"""Step A-1 and section 3.6: the first iterate, strictly inside the limits, from a cold start or a warm one."""
+"""Step A-1 and section 3.6: the first iterate, strictly inside the limits, from a cold start or a warm one.
+
+The equalities' multipliers start at zero. The paper's least-squares estimate would take a factorisation of its own.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +12,7 @@ from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point.memory import NEWTON, START, Memory, Restoration, Streaks, box_of
 from jaxsqp.methods.state import Start
 from jaxsqp.model.problem import Problem
-from jaxsqp.qp.interior.barrier import LOWER, SIDES, UPPER, Box, Interior
+from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior, by_side
 from jaxsqp.tolerances import resolution
 
 # μ₀. The paper's is 0.1, for gradients of up to 100, and a scaled problem's are at most 1.
@@ -57,7 +60,7 @@ def _first_barrier(problem: Problem, box: Box, start: Start) -> Array:
 def _first_iterate(problem: Problem, box: Box, start: Start, barrier: Array) -> Interior:
     """The iterate to which the first step moves x."""
     point = start.point
-    given = jnp.maximum(jnp.append(-SIDES * start.bound_multipliers, SIDES * start.multipliers, axis=1), 0)
+    given = jnp.append(by_side(start.bound_multipliers), by_side(-start.multipliers), axis=1)
     margins = MARGIN * box.for_variables(jnp.minimum(1, problem.upper - problem.lower), rest=1)
     # On the central path a gap is μ over its multiplier, or √μ if both are small.
     central = barrier / jnp.maximum(given, jnp.sqrt(barrier))

@@ -75,7 +75,7 @@ class GaussNewton(SQP):
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         old, point = state.memory, state.point
-        state = state._replace(memory=old.sqp, passes=state.passes & old.is_close)
+        state = state._replace(memory=old.sqp, is_settled=state.is_settled & old.is_close)
         recovery = old.sqp.recovery
 
         def exact() -> LocalModel:
@@ -87,7 +87,7 @@ class GaussNewton(SQP):
             )
 
         # Recovery and the search for negative curvature need the constraints' curvature too.
-        second_order = old.second_order | state.passes | recovery.restoring | recovery.follows_curvature
+        second_order = old.second_order | state.is_settled | recovery.restoring | recovery.follows_curvature
         model = lax.cond(second_order, exact, lambda: _gauss_newton(problem, state, old))
         sizes = current_sizes(problem, point.x, jnp.where(model.least_sizes > 0, model.least_sizes, 1), old.given)
         new, info = self.step_with(problem, state, model.matrix + jnp.diag(model.damping / sizes**2), model.counts)

@@ -133,7 +133,7 @@ class LevenbergMarquardt(Method):
             box=box,
             sizes=sizes,
             cost_rounding=cost_rounding,
-            negligible=jnp.where(state.passes, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0),
+            negligible=jnp.where(state.is_settled, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0),
             stays=~old.started,
         ).run(radius)
         new, linear = found.point, found.linear

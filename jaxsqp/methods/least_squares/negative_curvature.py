@@ -12,6 +12,7 @@ from jaxsqp.linalg.sparse import Sparse
 
 # After so many squarings, eigenvalues that differ by a billionth of the largest have been told apart.
 SQUARINGS = 34
+# A sparse matrix cannot be squared. So many products tell apart eigenvalues that differ by a few per cent.
 POWER_ITERATIONS = 200
 # Curvature counts as negative beyond this multiple of the error in the Hessian's entries.
 MARGIN = 100

@@ -15,6 +15,7 @@ from jaxsqp.methods.least_squares.quadratic import Quadratic
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import linear_variables
 
+# A start is trusted to about a third of its size.
 FIRST_RADIUS = 0.3
 # The region grows after a step that gains over the first share of what the model predicted, and shrinks after one that
 # gains under the second (Nocedal and Wright, 2006, Algorithm 4.1).
@@ -29,6 +30,7 @@ LEAST_SIZE = 0.03
 # The model is exact in a variable that enters linearly, so that may go further. If an amplitude were held back as
 # tightly as the rest, they would be bent to make up for it.
 LINEAR_SIZE = 3.0
+# A limit on the passes that look for a step's active bounds.
 MOST_PASSES = 40
 # For so many passes the variables are fixed on their bounds one at a time, which lowers the model at every pass.
 MOST_CAREFUL_PASSES = 16

@@ -21,6 +21,7 @@ from jaxsqp.tolerances import resolution
 
 # The usual constant of Armijo's condition, and that for a fall of second order: a tenth of the model's d'Hd/2.
 ARMIJO, CURVATURE_ARMIJO = 1e-4, 0.05
+# The first removes the error of second order, and the second what that correction itself has caused.
 MOST_CORRECTIONS = 2
 # A correction that changes the trial by less than this share of the step would waste an evaluation.
 LEAST_CORRECTION = 1e-8

@@ -27,6 +27,7 @@ from jaxsqp.methods.sqp.recovery import (
     highest_penalty,
     needs_attention,
     recover,
+    with_tolerated_relaxation,
 )
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, objective_curvature
@@ -108,6 +109,7 @@ class SQP(Method):
 
     def step_with(self, problem: Problem, state: State, hessian: Matrix, counts: Counts) -> tuple[State, Info]:
         """The step for this matrix, which took so much work."""
+        state = with_tolerated_relaxation(state)
         model, recovery = HESSIANS[self.hessian], state.memory.recovery
         weight = (~recovery.restoring).astype(state.point.x.dtype)
 
@@ -162,6 +164,7 @@ class SQP(Method):
             record=record,
             status=status,
             curvature=objective_curvature(hessian, problem, state, weight) if model.measured else None,
+            full_step=direction.step,
         )
 
     def _is_no_saddle(self, state: State, direction: Direction, multipliers: Array) -> Array:
@@ -191,7 +194,7 @@ def _obstacles(state: State, direction: Direction, merit: Merit) -> Obstacles:
     is_ordinary = recovery.task == ORDINARY
     vanished = vanishes(direction.step, state.point)
     promises_nothing = direction.usable & (vanished | (jnp.abs(merit.predicted) <= merit.noise))
-    stationary = is_ordinary & jnp.where(recovery.restoring, promises_nothing, state.passes)
+    stationary = is_ordinary & jnp.where(recovery.restoring, promises_nothing, state.is_settled)
 
     reduces_little = direction.reduction < LEAST_REDUCTION * direction.infeasibility
     is_too_elastic = direction.usable & direction.solution.elastic & reduces_little

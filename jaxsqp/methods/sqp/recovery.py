@@ -173,8 +173,8 @@ def recover(
     status = jnp.where(still_restoring & found.cannot_go_on(event.outcome), jnp.int32(Status.INFEASIBLE), status)
     status = jnp.where(change.happens, RUNNING, status)
 
-    tilt, length = _curvature_step(problem, before, hessian, event.direction.solution.negative_direction)
-    vector = jnp.where(found.follows, tilt, jnp.where(found.reverses, -old.vector, 0))
+    gradient_term, length = _curvature_step(problem, before, hessian, event.direction.solution.negative_direction)
+    vector = jnp.where(found.follows, gradient_term, jnp.where(found.reverses, -old.vector, 0))
     vector = jnp.where(change.happens, 0, vector)
     recovery = _next_recovery(old, event, found, change)._replace(
         vector=jnp.where(
@@ -301,7 +301,7 @@ def _next_multipliers(before: State, event: Event, after: State, found: Diagnosi
     """Multipliers that only reflect the penalty, or a failed model, would spoil the next Hessian. The old ones stay."""
     old = before.memory.recovery
     is_spoiled = ~event.direction.usable | event.obstacles.penalty_too_small | found.failed | (old.task == PROJECTION)
-    is_spoiled |= ~event.outcome.accepted & (old.follows_curvature | before.passes)
+    is_spoiled |= ~event.outcome.accepted & (old.follows_curvature | before.is_settled)
     return (
         jnp.where(is_spoiled, before.multipliers, after.multipliers),
         jnp.where(is_spoiled, before.bound_multipliers, after.bound_multipliers),
@@ -352,6 +352,14 @@ def _relaxation(problem: Problem, before: State, event: Event) -> Array:
     return jnp.where(relax, RELAXATION * before.feasibility_tol * jnp.sign(direction.solution.multipliers), kept)
 
 
+def with_tolerated_relaxation(state: State) -> State:
+    """A row's tolerance shrinks with its scale. Relaxed by more than that, it could never pass the KKT test."""
+    recovery = state.memory.recovery
+    is_too_wide = ~state.feasible & (jnp.abs(recovery.relaxation) > state.feasibility_tol)
+    recovery = recovery._replace(relaxation=jnp.where(is_too_wide, 0, recovery.relaxation))
+    return state._replace(memory=state.memory._replace(recovery=recovery))
+
+
 def _curvature_step(problem: Problem, state: State, hessian: Matrix, direction: Array) -> tuple[Array, Array]:
     """A term for the model's gradient, under which the subproblem steps along `direction` but inside the constraints.
 
@@ -366,7 +374,9 @@ def _curvature_step(problem: Problem, state: State, hessian: Matrix, direction: 
 def _restart_step(problem: Problem, x: Array, done: Array, restarts: int) -> Array:
     """The step to a new start. The starts form a fixed Latin hypercube, so a solve is repeatable."""
     count = max(restarts, 1)
-    strata = np.random.default_rng(0).permuted(np.tile((np.arange(count) + 0.5) / count, (x.size, 1)), axis=1)
+    # Unlike `api/sample.py`'s it needs no key, so it is a constant of the code.
+    midpoints = (np.arange(count) + 0.5) / count
+    strata = np.random.default_rng(0).permuted(np.tile(midpoints, (x.size, 1)), axis=1)
     spread = RESTART_SPREAD * problem.sizes(x)
     low, high = jnp.maximum(problem.lower, x - spread), jnp.minimum(problem.upper, x + spread)
     return low + pick(jnp.asarray(strata.T, x.dtype), done) * (high - low) - x

@@ -150,6 +150,7 @@ def _raise_shift(old: _Shift, failed: _Cholesky, hessian: ShiftedHessian, least:
     # Callers follow this direction, so it must have v'Hv < −√ε|v|'|H||v|, far beyond rounding.
     margin = curvature_rounding(vector, hessian.row_sums) / (8 * resolution(vector))
     is_most_negative = (rayleigh_quotient < old.least_curvature) & (rayleigh_quotient * square < -margin)
+    # Twice the missing curvature mirrors it, and tripling the last shift bounds the number of attempts.
     return _Shift(
         size=jnp.maximum(jnp.maximum(-2 * rayleigh_quotient, 3 * old.size), least),
         negative_direction=jnp.where(is_most_negative, vector * lax.rsqrt(square), old.negative_direction),

@@ -152,6 +152,7 @@ def _drop(
     slope = jnp.maximum(jnp.abs(excess), norm_inf(iterate.gradient) * length)
     slope = jnp.where(slope > 0, slope, norm_inf(iterate.multipliers))
     # With at least ‖Hv‖‖v‖, the other columns do not grow when they are made conjugate to v.
+    # And it must stay clear of its own rounding.
     least = jnp.maximum(jnp.maximum(slope / radius, norm_inf(product)) * length, 4 * rounding)
     least = jnp.where(least > 0, least, resolution(vector))
     modified = jnp.where(is_convex, curvature, jnp.maximum(-curvature, least))

@@ -38,6 +38,11 @@ LOWER, UPPER = 0, 1
 SIDES = np.array([[1], [-1]], np.int8)
 
 
+def by_side(bound_multipliers: Array) -> Array:
+    """z_lower above z_upper, from z_upper − z_lower."""
+    return jnp.maximum(-SIDES * bound_multipliers, 0)
+
+
 def with_product(difference: Array, product: Array) -> Array:
     """The positive a for which a·(a − difference) = product, without cancellation."""
     larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2

@@ -2,6 +2,9 @@
 
 `advance` is one iteration, and `solve` the loop around it. SQP's subproblems and the real-time iteration's use `solve`.
 A program that is the user's whole problem uses `advance` alone, since the driver must see each of its iterates.
+
+The primal and the dual step sizes differ, as in his method for linear programs, although with H ≠ 0 the dual residual
+then need not fall. Each goes a fixed share of the way to its limit, where he has a rule for that share.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -110,6 +113,7 @@ def advance(
     The first one from the `origin` finds the starting point: it ignores the limits, and then moves inside them.
     """
     error = jnp.minimum(jnp.maximum(norm_inf(residual), box.mean_product(at)), 1)
+    # Refinement cannot get below a few roundings.
     tolerance = jnp.maximum(CORRECTOR_ACCURACY * error, 10 * epsilon(residual))
     drift = box.drift(at)
     n_solves = jnp.where(~is_first & box.present.any(), jnp.int32(2), jnp.int32(1))

@@ -14,6 +14,7 @@ from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
 from jaxsqp.qp.program import Program, Solution
 from jaxsqp.tolerances import epsilon, noise, resolution
 
+# Mehrotra's method takes 10 to 40. The rest is room for the shift to settle.
 MOST_ITERATIONS = 100
 # The step must be right to this share of its own length, or it would not descend near a solution.
 RELATIVE_ACCURACY = 1e-5
@@ -52,6 +53,7 @@ class _Shifting(NamedTuple):
 
     def accuracy(self, at: Interior) -> mehrotra.Errors:
         length = norm_inf(self.box.x(at))
+        # However long the step, it must stay inside the default tolerance; however short, above the rounding.
         accuracy = jnp.clip(RELATIVE_ACCURACY * length, noise(length) / 10, resolution(length) / 4)
         return mehrotra.Errors(
             residual=accuracy * jnp.maximum(1, norm_inf(at.values)),
@@ -90,6 +92,7 @@ def solve(program: Program, working_set: Array | None) -> Solution:
 
     step, multipliers = jnp.clip(box.x(run.at), lower, upper), box.y(run.at)
     violations = jnp.abs(run.at.duals[LOWER] - run.at.duals[UPPER])[box.n :]
+    # An interior point leaves a violation of about the noise in every row.
     elastic = jnp.any((jnp.abs(multipliers) > AT_PENALTY * penalties) & (violations > 10 * noise(step)))
     is_hard = jnp.isinf(jnp.asarray(program.penalty)).all()
     return Solution(

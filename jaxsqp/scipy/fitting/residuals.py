@@ -24,7 +24,7 @@ def _huber(z: np.ndarray) -> Any:
     return np.where(outer, 2 * root - 1, z), 1 / root, np.where(outer, -0.5 / root**3, 0)
 
 
-# Each gives ρ(z) and its two derivatives, as a user's own loss does.
+# Each gives ρ(z) and its two derivatives, as a user's own loss does. The core's are private to it, and in JAX.
 LOSSES: dict[str, Loss] = {
     "linear": lambda z: (z, np.ones_like(z), np.zeros_like(z)),
     "soft_l1": lambda z: (2 * z / (np.sqrt(1 + z) + 1), (1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),

@@ -126,3 +126,12 @@ def test_an_objective_that_is_flat_at_the_start_is_judged_by_its_slope_at_the_so
 def test_an_infeasible_linear_program_is_not_tried_again():
     result = transport(np.ones(400), np.ones(20), np.full(20, 2.0))
     assert result.status == Status.INFEASIBLE and result.stats.n_qp <= result.stats.n_iter + 5
+
+
+def test_regularisation_does_not_hide_a_slight_negative_curvature_of_a_quadratic_program():
+    def fun(x):
+        return (x[0] + x[1]) ** 2 / 4 - 1e-5 * (x[0] - x[1]) ** 2 / 2
+
+    result = jaxsqp.minimize(fun, np.ones(2), bounds=(-2, 2), method="interior-point")
+    assert result.success
+    assert_allclose(result.fun, -8e-5, rtol=1e-6)

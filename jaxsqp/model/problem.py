@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.arrays import all_finite, norm_inf
 from jaxsqp.linalg.matrices import column_norms, entrywise, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
-from jaxsqp.tolerances import epsilon, noise
+from jaxsqp.tolerances import epsilon, noise, resolution
 
 
 class Point(NamedTuple):
@@ -131,8 +131,10 @@ class Problem:
         """The lengths by which an error in x is judged.
 
         A far start must not make the answer less exact, so none exceeds the larger of |x| and 1 in the user's units.
+        But a step is rounded in proportion to the unit, and the default tolerance times a length must stay above that.
         """
-        return jnp.minimum(self.sizes(x), jnp.maximum(jnp.abs(x), 1 / self.scaling.x))
+        least = jnp.maximum(1 / self.scaling.x, 10 * resolution(x))
+        return jnp.minimum(self.sizes(x), jnp.maximum(jnp.abs(x), least))
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.has_bounds else x

@@ -15,8 +15,8 @@ from jaxsqp.tolerances import resolution
 WRONG_BY = 1e4
 # Steps that keep growing never settle on curved constraints, so along a ray those need hold only to this share.
 RAY_FEASIBILITY = 1e-4
-# Beyond this a distance counts as infinite, as a bound does in most solvers' interfaces.
-INFINITE_DISTANCE = 1e30
+# Beyond this a distance counts as infinite. Near 1/ε² in float64, a few steps on, a subproblem would lose its rows.
+INFINITE_DISTANCE = 1e28
 
 
 class Descent(NamedTuple):

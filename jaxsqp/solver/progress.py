@@ -63,14 +63,16 @@ class Progress(NamedTuple):
         unknown = Curvature.unknown(new.x)
         measured = unknown if info.curvature is None else info.curvature
         secant = self._next_secant(problem, old, new, length)
-        is_short = length <= SHORT_STEP
+        is_at_rounding = self._next_is_at_rounding(problem, old, info.full_step)
+        # Far from the origin, even a step that only rounding causes may be long beside the sizes.
+        is_short = (length <= SHORT_STEP) | (is_at_rounding & (info.full_step is not None))
         curvature = choose(is_short, jax.tree.map(jnp.maximum, measured, secant), unknown)
         return Progress(
             idle=jnp.where(_gets_somewhere(before, new, length), 0, self.idle + 1),
             curvature=curvature._replace(diagonal=measured.diagonal),
             secant=choose(is_short, secant, unknown),
             settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured, tol),
-            is_at_rounding=self._next_is_at_rounding(problem, old, info.full_step),
+            is_at_rounding=is_at_rounding,
         )
 
     def _next_is_at_rounding(self, problem: Problem, point: Point, step: Array | None) -> Array:

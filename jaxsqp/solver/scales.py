@@ -142,7 +142,8 @@ def variable_scales(
     own = of_terms + jnp.where(progress.is_at_rounding, of_x + of_hidden_terms, 0)
 
     # The multipliers solve one linear system, so each may be off by the largest error on its right side.
-    largest = error * steepest + norm_inf(own * reach) / reach
+    # That compares the variables in their units, which may be wrong, so it too waits for a short step.
+    largest = error * steepest + jnp.where(progress.is_at_rounding, norm_inf(own * reach) / reach, 0)
     passed_on = jnp.minimum(largest, of_rows + jnp.abs(bound_multipliers))
     # A multiplier on a limit that is not reached is a method's choice, and no rounding error. So what is passed on
     # excuses one only in a variable that has next to no scale at all.

@@ -141,3 +141,17 @@ def test_a_solve_that_strays_from_a_nearly_feasible_point_goes_back_to_it():
         result = solve(case.x0 * (1 + size * np.cos(np.arange(case.x0.size))))
         assert result.success and result.stats.n_iter < 100
         assert_allclose(result.fun, 1225, rtol=1e-6)
+
+
+def test_in_float32_a_plan_converges_far_from_the_origin_and_in_large_units():
+    def cart(state, force, origin, length):
+        return jnp.stack([state[0] + 0.5 * state[1] + 0.0125 * force, state[1] + 0.05 * force])
+
+    def cost(state, force, origin, length):
+        return ((state[0] - origin) ** 2 + state[1] ** 2 + 1e-3 * force**2) / length**2
+
+    with jax.enable_x64(False):
+        problem = control.Problem(cart, cost, horizon=10, control=np.float32(0))
+        for origin, length, distance in (0, 1e6, 5e6), (1000, 1, 2e-3), (1000, 1, 1e-4):
+            result = problem.solve(np.float32([origin + distance, 0]), args=tuple(np.float32([origin, length])))
+            assert result.success and result.stats.n_iter <= 5

@@ -1,9 +1,12 @@
 """Problems on which a careless test of convergence, or of failure, gives the wrong verdict."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsqp
@@ -128,3 +131,48 @@ def test_going_on_from_the_last_iterate_leads_to_the_solution():
     for _ in range(5):
         result = minimize(fun, result.last.x, eq=curve, max_iter=1, warm_start=result.warm_start)
     assert result.success and (result.last.x == result.x).all()
+
+
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_the_rounding_of_x_excuses_no_slope_along_a_flat_valley(method):
+    """A line through Unix times. Over a minute the Hessian is singular to rounding, so the solve may fail."""
+    solve = jax.jit(lambda t, y: minimize(lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2), jnp.zeros(2), method=method))
+    for span in 3600.0, 600.0, 60.0, 5.0:
+        t = 1.7e9 + np.linspace(0, span, 12)
+        result = solve(t, 5 + 2 * (t - t[0]) / span)
+        assert result.success or span < 600
+        assert not result.success or abs(result.x[1] * span - 2) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_a_row_far_below_its_unit_is_solved_to_its_own_terms(method):
+    """A weak acid in water: the concentrations of H⁺, OH⁻, A⁻ and HA, in mol/L."""
+
+    def balances(x, total):
+        return jnp.array([x[0] * x[1] - 1e-14, x[0] * x[2] - 1.8e-5 * x[3], x[2] + x[3] - total, x[0] - x[1] - x[2]])
+
+    def net_charge(h, total):
+        return h - 1e-14 / h - total * 1.8e-5 / (1.8e-5 + h)
+
+    solve = jax.jit(
+        lambda x0, total: minimize(lambda *_: 0.0, x0, (total,), eq=balances, bounds=(0, None), method=method)
+    )
+    for total, start in itertools.product((1e-5, 1e-6, 1e-7), (1.0, 1e-3)):
+        expected = scipy.optimize.brentq(net_charge, 1e-12, 1, args=(total,), xtol=1e-25)
+        result = solve(np.full(4, start), total)
+        assert result.success and result.x[0] == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_a_linear_program_of_any_size_gets_its_verdict(method):
+    @jax.jit
+    def solve(size, least, x0):
+        def rows(x):
+            return jnp.array([x[0] + 2 * x[1] - 4 * size, 3 * x[0] + x[1] - 7 * size, least * size - x.sum()])
+
+        return minimize(lambda x: -x.sum() / size, x0, ineq=lambda x: rows(x) / size, bounds=(0, None), method=method)
+
+    distant = solve(2e30, -1.0, np.zeros(2))
+    assert distant.success and np.allclose(distant.x / 2e30, [2, 1], rtol=1e-7)
+    for size in 1e-9, 1e-12, 1e-15:
+        assert not solve(size, 3.1, np.ones(2)).success

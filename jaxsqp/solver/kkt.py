@@ -85,7 +85,9 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     violations = problem.violations(point.constraints)
     feasibility_tol = tolerances.feasibility * jnp.minimum(rows.of_violation, 1 / units.constraints)
     is_feasible = jnp.all(violations <= feasibility_tol + rows.errors)
-    beside_terms = tolerances.feasibility * point.row_terms
+    # What a row would be allowed if its scale were its own terms, and unseen terms counted only in the user's units.
+    without_floor = tolerances.feasibility * point.row_terms + point.rounding
+    without_floor += jnp.minimum(rows.errors, tolerances.feasibility / units.constraints)
 
     # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
     users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
@@ -118,7 +120,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     return Verdict(
         passes=is_feasible & is_stationary & is_complementary & is_regular & is_finite,
         feasible=is_feasible,
-        rests_on_floor=jnp.any(rows.is_at_floor & (violations > beside_terms + rows.errors)),
+        rests_on_floor=jnp.any(rows.is_at_floor & (violations > without_floor)),
         feasibility_tol=feasibility_tol,
         complementarity_tol=complementarity_tol,
         residuals=residuals,

@@ -82,7 +82,10 @@ class Progress(NamedTuple):
         sizes = problem.local_sizes(point.x)
         length = norm_inf(step / sizes)
         is_short = length <= resolution(step) + ROUNDINGS * epsilon(step) * norm_inf(point.x / sizes)
-        return jnp.where(jnp.isnan(length), self.is_at_rounding, is_short)
+        # The rounding of one variable may move others far, in their own sizes. In f all can be compared.
+        slopes = jnp.abs(point.gradient)
+        changes_little = slopes @ jnp.abs(step) < GRADIENT_ROUNDINGS * epsilon(step) * (slopes @ jnp.abs(point.x))
+        return jnp.where(jnp.isnan(length), self.is_at_rounding, is_short | changes_little)
 
     def _next_secant(self, problem: Problem, old: Point, new: Point, length: Array) -> Curvature:
         seen = Curvature.of_secant(new.gradient - old.gradient, jnp.abs(new.x - old.x), problem, new.x)

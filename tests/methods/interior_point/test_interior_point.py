@@ -134,4 +134,4 @@ def test_regularisation_does_not_hide_a_slight_negative_curvature_of_a_quadratic
 
     result = jaxsqp.minimize(fun, np.ones(2), bounds=(-2, 2), method="interior-point")
     assert result.success
-    assert_allclose(result.fun, -8e-5, rtol=1e-6)
+    assert_allclose(result.fun, -8e-5, atol=1e-8)

@@ -144,7 +144,9 @@ def variable_scales(
     # The multipliers solve one linear system, so each may be off by the largest error on its right side.
     # That compares the variables in their units, which may be wrong, so it too waits for a short step.
     largest = error * steepest + jnp.where(progress.is_at_rounding, norm_inf(own * reach) / reach, 0)
-    passed_on = jnp.minimum(largest, of_rows + jnp.abs(bound_multipliers))
+    # So may the step, also in a variable that has no such terms. That may cost it one digit of the tolerance.
+    of_step = jnp.where(progress.is_at_rounding, 10 * tol * scales, 0)
+    passed_on = jnp.minimum(largest, of_rows + jnp.abs(bound_multipliers) + of_step)
     # A multiplier on a limit that is not reached is a method's choice, and no rounding error. So what is passed on
     # excuses one only in a variable that has next to no scale at all.
     has_no_scale = tol * scales < error * largest

@@ -84,15 +84,13 @@ def check_conflict(problem: Problem, start: Point, point: Point, weights: Array)
 
 
 def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) -> Conflict:
-    # The proof is exact for a Jacobian whose entries differ from these only in the second half of their digits.
-    allowed = resolution(rough) * problem.constraint_terms(point, rough)
     # Redundant equalities have huge weights that cancel too, but so do their values.
     is_promising = rough @ point.constraints > LEAST_MARGIN * (jnp.abs(rough) @ jnp.abs(point.constraints))
-    weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough, allowed), rough)
+    weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough), rough)
 
     # The least of y'c + (J'y)'d within the bounds.
     remainders = weights @ point.jacobian
-    slopes = jnp.where(jnp.abs(remainders) <= allowed, 0, remainders)
+    slopes = jnp.where(jnp.abs(remainders) <= _allowed(problem, point, weights), 0, remainders)
     room = _room(problem, point, slopes)
     least = weights @ point.constraints - jnp.sum(jnp.where(slopes == 0, 0, jnp.abs(slopes) * room))
 
@@ -104,6 +102,11 @@ def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) 
     # Short of a proof, only a bound that the point has reached can be said to play a part.
     bound_multipliers = jnp.where(proves | (room <= REACHED), -slopes, 0)
     return Conflict(multipliers=weights, bound_multipliers=bound_multipliers, is_proof=proves, is_local=is_local)
+
+
+def _allowed(problem: Problem, point: Point, weights: Array) -> Array:
+    """What may be left of J'y. The proof is then exact for a J that differs only in the second half of its digits."""
+    return resolution(weights) * problem.constraint_terms(point, weights)
 
 
 def _room(problem: Problem, point: Point, slopes: Array) -> Array:
@@ -120,18 +123,18 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _polished(problem: Problem, point: Point, weights: Array, allowed: Array) -> Array:
-    """The weights after the least relative change that cancels J'y to within `allowed`, where no bound takes it up.
+def _polished(problem: Problem, point: Point, weights: Array) -> Array:
+    """The weights after the least relative change that cancels J'y, where no bound takes it up.
 
     It is found by conjugate gradients on the least-squares problem (CGLS).
     """
-    slopes = weights @ point.jacobian
+    slopes, allowed = weights @ point.jacobian, _allowed(problem, point, weights)
     room = _room(problem, point, slopes)
     # A slope that has lost a quarter of its digits to cancellation is meant to be zero, whatever its sign.
     must_cancel = jnp.isinf(room) | (jnp.abs(slopes) <= allowed / coarse(weights))
     columns = jnp.where(must_cancel & (allowed > 0), 1 / allowed, 0)
 
-    # A share of a weight, or of an entry's terms, that is within two digits of rounding.
+    # A share of an entry's terms that is within two digits of rounding.
     rounding = 100 * epsilon(weights)
 
     def excess(shares: Array) -> Array:
@@ -161,5 +164,5 @@ def _polished(problem: Problem, point: Point, weights: Array, allowed: Array) ->
     )
     shares = lax.while_loop(lambda at: at.steps < MOST_ITERATIONS, iterate, start).shares
     # A weight that has all but vanished plays no part.
-    vanishes = jnp.where(problem.is_equality, jnp.abs(shares), shares) < rounding
+    vanishes = jnp.where(problem.is_equality, jnp.abs(shares), shares) < resolution(weights)
     return jnp.where(vanishes, 0, weights * shares)

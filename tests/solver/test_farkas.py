@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from jaxsqp import Status, minimize, solve_qp
+from jaxsqp import Status, control, minimize, solve_qp
 
 METHODS = ["sqp", "interior-point", "he-diao-gao", "garcia-mangasarian", "tzallas-rustem", "hager"]
 
@@ -79,3 +79,9 @@ def test_limits_that_leave_exactly_one_value_are_no_conflict():
     result = solve_qp(scipy.sparse.eye(n).tocsr(), -solution - 1e3, eq=(A, A @ solution), bounds=(0, None))
     assert result.success
     assert_allclose(result.x[np.arange(n) % 12 < 5], 0, atol=1e-7)
+
+
+def test_weights_that_polishing_has_shrunk_are_judged_beside_themselves():
+    """Every control is feasible, though the state passes 10³⁶. The weights halve from step to step."""
+    problem = control.Problem(lambda x, u: 2 * x + u, lambda x, u: x**2 + u**2, horizon=120, control_bounds=(-1, 1))
+    assert problem.solve(3.0, method="interior-point").status != Status.INFEASIBLE

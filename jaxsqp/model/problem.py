@@ -39,10 +39,6 @@ class Point(NamedTuple):
         """For each constraint, the error that rounding x alone can cause."""
         return 2 * epsilon(self.x) * self.row_terms
 
-    def differs_from(self, other: "Point") -> Array:
-        """Whether some variable has changed by more than its last two digits."""
-        return jnp.any(jnp.abs(self.x - other.x) > 100 * epsilon(self.x) * jnp.abs(self.x))
-
     def rows_differ_from(self, other: "Point") -> Array:
         """For each constraint, whether its gradient is another there, so that it is not linear."""
         changes = row_norms(entrywise(jnp.subtract, self.jacobian, other.jacobian))

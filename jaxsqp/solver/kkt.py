@@ -86,7 +86,8 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     feasibility_tol = tolerances.feasibility * jnp.minimum(rows.of_violation, 1 / units.constraints)
     is_feasible = jnp.all(violations <= feasibility_tol + rows.errors)
     # What a row would be allowed if its scale were its own terms, and unseen terms counted only in the user's units.
-    without_floor = tolerances.feasibility * point.row_terms + point.rounding
+    # At a double root the violation over the terms is only the square root of the usual one.
+    without_floor = jnp.sqrt(tolerances.feasibility) * point.row_terms + point.rounding
     without_floor += jnp.minimum(rows.errors, tolerances.feasibility / units.constraints)
 
     # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf
+from jaxsqp.methods.globalization.line_search import has_moved
 from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
@@ -112,4 +113,4 @@ class Progress(NamedTuple):
 def _gets_somewhere(before: State, new: Point, length: Array) -> Array:
     # Steps that pass only by their allowance for rounding, as with a wrong gradient, could go on for ever.
     creeps_uphill = before.feasible & (length <= CREEPING * noise(length)) & (new.fun > before.point.fun)
-    return new.differs_from(before.point) & ~creeps_uphill
+    return has_moved(before.point.x, new.x) & ~creeps_uphill

@@ -60,6 +60,11 @@ def vanishes(step: Array, point: Point) -> Array:
     return jnp.all(jnp.abs(step) <= 2 * eps * jnp.maximum(jnp.abs(point.x), eps))
 
 
+def has_moved(old: Array, new: Array) -> Array:
+    """Whether some variable has changed by more than its last two digits."""
+    return jnp.any(jnp.abs(new - old) > 100 * epsilon(new) * jnp.abs(new))
+
+
 def search(
     problem: Problem,
     start: Point,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, choose
+from jaxsqp.methods.globalization.line_search import has_moved
 from jaxsqp.methods.hessians.base import FIRST_CURVATURE, HessianModel, first_state
 from jaxsqp.methods.state import HessianState, Start, State
 from jaxsqp.model.problem import Point, Problem
@@ -90,7 +91,7 @@ class GarciaPalomares(HessianModel):
         )
         updated = HessianState(matrix=matrix[:n, :n], updates=stored.updates + 1, memory=memory)
         # Departure: over a step of a few roundings the change in the gradient is noise, and updates nothing.
-        return choose(old.differs_from(new) & all_finite(matrix, weighting), updated, stored)
+        return choose(has_moved(old.x, new.x) & all_finite(matrix, weighting), updated, stored)
 
 
 def rank_two_update(matrix: Array, weighting: Array, step: Array, error: Array, t: float) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ NEEDED_BY = {
     "weights capped at the penalty": (3199, 56),
     "giving up on redundancy": (5164, 94),
     "proximal iterations": (3626, 28),
-    "the diagonally dominant model": (5149, 302),
+    "the diagonally dominant model": (2451, 72),
     "penalties that follow the objective alone": (1642, 30),
     "the floor on a scale": (6618, 36),
     "fixed scales in restoration": (6681, 162),

@@ -41,6 +41,7 @@ def never(*_: Any) -> Any:
 # Each heuristic's module and function, and what stands for it when it is off.
 HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "holds_barrier", never),
+    (safeguards, "waits_for_convexity", never),
     (safeguards, "raises_barrier", never),
     (safeguards, "could_be_last", never),
     (safeguards, "trusts_full_step", never),

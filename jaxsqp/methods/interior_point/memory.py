@@ -35,11 +35,12 @@ class Restoration(NamedTuple):
 
 
 class Streaks(NamedTuple):
-    """How many steps in a row the line search has refused or has cut, and how many a limit has kept short."""
+    """How many steps in a row were refused, were cut, were kept short by a limit, or held μ for their shift."""
 
     failed: Array
     cut: Array
     blocked: Array
+    waited: Array
 
 
 class Memory(NamedTuple):

@@ -78,10 +78,12 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
     is_ordinary = is_newtons & ~old.is_restoring
     was_cut = moved & (plan.cuts > 0)
     is_uncut = is_ordinary & ~was_cut
+    waits = is_ordinary & safeguards.waits_for_convexity(direction.barrier, direction.shift, old.streaks.waited)
     streaks = Streaks(
         failed=jnp.where(moved, 0, old.streaks.failed),
         cut=jnp.where(was_cut & ~afresh, old.streaks.cut + 1, 0),
         blocked=jnp.where(is_uncut & (plan.size < safeguards.SHORT_STEP), old.streaks.blocked + 1, 0),
+        waited=jnp.where(waits, old.streaks.waited + 1, 0),
     )
 
     barrier = direction.barrier
@@ -90,12 +92,14 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
     is_solved = is_newtons & line.is_negligible & (plan.size == 1) & (direction.shift == 0)
     barrier = jnp.where(is_solved, next_barrier(state, direction.barrier), barrier)
 
+    holds = safeguards.holds_barrier(is_uncut, plan.size) | waits
+
     filter = old.filter.add(line.before, is_ordinary & line.augments_filter)
     return old._replace(
         task=jnp.int32(NEWTON),
         at=_next_iterate(box, old, direction, line),
         barrier=barrier,
-        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, safeguards.holds_barrier(is_uncut, plan.size)),
+        holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
         damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
         streaks=streaks,

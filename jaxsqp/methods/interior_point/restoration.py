@@ -66,12 +66,13 @@ def amend(box: Box, before: State, direction: Direction, line: Line, memory: Mem
     was_poor = ~outcome.accepted | (outcome.plan.cuts > 1)
     damping = jnp.where(was_poor, jnp.maximum(DAMPING_FACTOR * before.memory.damping, FIRST_DAMPING), memory.damping)
 
+    none = jnp.int32(0)
     memory = memory._replace(
         barrier=jnp.where(is_on, barrier_inside, barrier_outside),
         holds_barrier=leaves,
         shift=jnp.where(changes, 0, memory.shift),
         damping=jnp.where(enters, FIRST_DAMPING, jnp.where(leaves, 0, damping)),
-        streaks=Streaks(failed=jnp.where(changes, 0, failures), cut=jnp.int32(0), blocked=jnp.int32(0)),
+        streaks=Streaks(failed=jnp.where(changes, 0, failures), cut=none, blocked=none, waited=none),
         # The filter keeps the point at which the search failed. At a feasible point it may itself be the obstacle.
         filter=memory.filter.add(line.before, enters).emptied(is_feasible & ~is_restored),
         restoration=restoration,

@@ -13,6 +13,8 @@ from jaxsqp.model.problem import Problem
 # one shorter than LONG_STEP, and after so many shorter than SHORT_STEP it rises tenfold, up to a limit.
 LONG_STEP, SHORT_STEP = 0.3, 0.1
 MOST_BLOCKED_STEPS, BARRIER_INCREASE, LARGEST_BARRIER = 3, 10, 1e3
+# A shift may also be needed at the solution, so μ waits for it to end for only so many steps in a row.
+MOST_WAITED_STEPS = 20
 # After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
 # It stands for the two heuristics of the paper's section 3.2, whose watchdog can also go back.
 MOST_CUT_STEPS = 10
@@ -31,6 +33,14 @@ LEAST_RESTORED_SHARE = 1e-3
 def holds_barrier(is_uncut: Array, size: Array) -> Array:
     """Whether μ must stay for another step. `is_uncut` is whether only the limits set the last step's `size`."""
     return is_uncut & (size < LONG_STEP)
+
+
+def waits_for_convexity(barrier: Array, shift: Array, waited_steps: Array) -> Array:
+    """Whether μ must stay, because a small error may belong to a saddle of the barrier problem, far from its minimum.
+
+    Negative curvature of δ could lower φ by about δ times the square of a move. It matters unless μ is above that.
+    """
+    return (barrier <= shift * SHORT_STEP**2) & (waited_steps < MOST_WAITED_STEPS)
 
 
 def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:

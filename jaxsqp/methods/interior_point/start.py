@@ -38,7 +38,7 @@ def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
         shift=zero,
         damping=zero,
         row_sizes=jnp.ones_like(point.constraints),
-        streaks=Streaks(failed=none, cut=none, blocked=none),
+        streaks=Streaks(failed=none, cut=none, blocked=none, waited=none),
         escapes=none,
         filter=Filter.empty(jnp.maximum(1, problem.violations(point.constraints).sum())),
         restoration=Restoration(size=zero, target=zero, barrier=zero, share=zero + FIRST_RESTORED_SHARE),

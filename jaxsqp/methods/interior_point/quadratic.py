@@ -25,6 +25,8 @@ MOST_SLOW_STEPS, DIVERGED = 30, 1e6
 SHORT_STEP = 0.2
 # Huge multipliers that prove nothing so many times belong to a distant solution.
 MOST_CLAIMS = 4
+# They are offered only if they leave no feasible point within so many of the variables' sizes.
+CLAIMED_DISTANCE = 100
 
 
 class Phase(NamedTuple):
@@ -115,7 +117,10 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     # On an infeasible program the multipliers grow without limit, along a Farkas certificate. The driver checks it.
     # They are worth a try once they outweigh the objective by over a third of the digits.
     are_huge = vicinity(error) * norm_inf(box.y(at)) > 10 * jnp.maximum(1, norm_inf(program.gradient))
-    claims = goes_on & are_huge & ~state.feasible & (phase.claims < MOST_CLAIMS)
+    # As J'y + z = −∇f, they show that no point is feasible within y'c/‖∇f‖. A check is costly, so that must be far.
+    over_sizes = jnp.abs(point.gradient) @ problem.sizes(point.x)
+    reach_far = moved.multipliers @ point.constraints > CLAIMED_DISTANCE * over_sizes
+    claims = goes_on & are_huge & reach_far & ~state.feasible & (phase.claims < MOST_CLAIMS)
     status = jnp.where(has_stalled, Status.STALLED, jnp.where(claims, Status.INFEASIBLE, RUNNING))
 
     info = Info(

@@ -36,11 +36,21 @@ def colour(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
     return np.array(colours)
 
 
+def _passes_without_longest(lengths: np.ndarray) -> np.ndarray:
+    """For each k, the fewest passes if the k longest rows get one each: the next needs a colour for each entry."""
+    return np.arange(lengths.size + 1) + np.append(np.sort(lengths)[::-1], 0)
+
+
+def fewest_passes(rows: np.ndarray, m: int) -> int:
+    """About the fewest that a matrix with entries in these rows can take."""
+    return int(_passes_without_longest(np.bincount(rows, minlength=m)).min())
+
+
 def _dense_rows(rows: np.ndarray, m: int) -> np.ndarray:
     """The rows that cost less with a pass of their own than the colours that they would need."""
     lengths = np.bincount(rows, minlength=m)
     order, is_dense = np.argsort(-lengths, kind="stable"), np.zeros(m, bool)
-    is_dense[order[: np.argmin(np.arange(m + 1) + np.append(lengths[order], 0))]] = True
+    is_dense[order[: np.argmin(_passes_without_longest(lengths))]] = True
     return is_dense
 
 
@@ -115,6 +125,11 @@ class Coloured:
         colouring = HessianColouring(self.patterns.hessian)
         check_nonzeros(colouring.count * self.patterns.hessian.shape[0] / PASS_ENTRIES, "Hessian")
         return colouring
+
+    @property
+    def passes(self) -> int:
+        """Those of the Jacobian, and of the Hessian if it has a pattern. Raises `TooDense`."""
+        return sum(self.of_jacobian.counts.values()) + (0 if self.patterns.hessian is None else self.of_hessian.count)
 
     def jacobian(self, function: Function, x: Array, entries: int) -> Array:
         """The pattern's entries. One pass holds about so many `entries`."""

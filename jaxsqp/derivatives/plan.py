@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxsqp.derivatives import estimates
 from jaxsqp.derivatives.colouring import Coloured, Function, HessianColouring, JacobianColouring, full_patterns
 from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
-from jaxsqp.derivatives.elements.terms import NotSeparable
+from jaxsqp.derivatives.estimates import Estimate
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_hessian
+from jaxsqp.derivatives.ways import COLOURING, Way, choose_way
 from jaxsqp.expression.expression import Expression
 from jaxsqp.expression.patterns import Patterns
 from jaxsqp.frontend.traced import Traced
@@ -21,31 +23,37 @@ from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
 # With fewer variables, looking for zero derivatives costs more compile time than it saves.
 LEAST_SPARSE = 24
+# A function is long if JAX's own derivatives would take this many seconds to compile. Elements are then sought for any
+# number of variables, and for any method.
+LONG_COMPILATION = 4.0
 
 
 class Plan:
     """Each part is made when it is first asked for, so a small dense problem pays for none.
 
-    A sparse method gets its entries from elements if there are any, and otherwise from colouring. A dense method gets
-    them from colouring where that halves the passes, and otherwise takes a pass for each column or row.
+    A sparse method gets its entries in the way that `ways.py` chooses. A dense method gets them from colouring where that
+    halves the passes, and otherwise takes a pass for each column or row; but a long function may keep its elements.
     """
 
     def __init__(self, function: Traced) -> None:
         self.function, self.expression = function, Expression(function)
 
     @functools.cached_property
-    def _sparse(self) -> Elements | Coloured | str:
+    def _is_long(self) -> bool:
+        return estimates.of_passes(self.function.jaxpr, 1).compiling >= LONG_COMPILATION
+
+    @functools.cached_property
+    def _way(self) -> Way | str:
         """The way to the sparse derivatives, or why there is none."""
         shape = self.function.outputs.size, self.function.n
         try:
-            if self.function.n < LEAST_SPARSE:
-                return self._coloured(full_patterns(*shape))
-            with contextlib.suppress(NotSeparable):
-                return plan_elements(*self.expression.graph_and_tape())
-            return self._coloured(self.expression.patterns)
+            if self.function.n < LEAST_SPARSE and not self._is_long:
+                return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
+            partitions = plan_elements(*self.expression.graph_and_tape())
+            return choose_way(self.function, partitions, lambda: self._coloured(self.expression.patterns))
         except TooDense as error:
             with contextlib.suppress(TooDense):
-                return self._coloured(full_patterns(*shape))
+                return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
             return str(error)
 
     def _coloured(self, patterns: Patterns) -> Coloured:
@@ -53,11 +61,29 @@ class Plan:
         return Coloured(patterns, allowed or [self.function.first_mode(REVERSE)])
 
     @property
+    def way(self) -> Way:
+        """Raises `TooDense`, with the function's name."""
+        if isinstance(self._way, str):
+            raise TooDense(self._way, self.function.name)
+        return self._way
+
+    @property
     def sparse(self) -> Elements | Coloured:
         """Raises `TooDense`, with the function's name."""
-        if isinstance(self._sparse, str):
-            raise TooDense(self._sparse, self.function.name)
-        return self._sparse
+        return self.way.derivatives
+
+    @property
+    def sparse_estimates(self) -> dict[str, Estimate]:
+        """That of each way that was open. Raises `TooDense`."""
+        if self.way.estimates or not isinstance(self.sparse, Coloured):
+            return self.way.estimates
+        return {COLOURING: estimates.of_passes(self.function.jaxpr, self.sparse.passes)}
+
+    @functools.cached_property
+    def keeps_elements(self) -> bool:
+        """Whether a dense method that takes sparse entries gets those of `sparse`."""
+        is_planned = self._is_long and isinstance(self._way, Way)
+        return is_planned and isinstance(self.sparse, Elements) and self.function.has_second_derivatives
 
     @property
     def patterns(self) -> Patterns:

@@ -158,7 +158,9 @@ def _dot(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
         return [result.reshape(shape)]
     is_cheap = size <= LARGE_PRODUCT or terms[3] <= LONG_SUM or any(isinstance(each, np.ndarray) for each in operands)
     is_linear = len(varying) == 1 and all(each.max(initial=0) < graph.n for each in varying.values())
-    if 4 * size > graph.room or not (is_cheap or is_linear or size == terms[0] * terms[3]):
+    is_followed = 4 * size <= graph.room and (is_cheap or is_linear or size == terms[0] * terms[3])
+    # A term is an edge; or with two factors that vary, a node with three.
+    if not (is_followed or graph.claim(math.prod(sums) + size * (4 if len(varying) == 2 else 1))):
         lines = [context.merged(each, [3]) for each in varying.values()]
         found = graph.join(_product(context, equation), sums, *lines) if len(lines) == 2 else lines[0]
         return [np.broadcast_to(found, sums).reshape(shape)]

@@ -25,6 +25,9 @@ ROOM = 4000
 # Any may have the first number in all, which take about as long to follow as a solve does to compile. None may have
 # more than the second.
 LEAST_ROOM, MOST_ROOM = 2**21, 2**25
+# Colouring compiles each equation of a function several times, which takes about as long as following this many edges.
+# So a function of more than a few equations may spend that much on `expansions.py`, in the hope of elements.
+SPARE_FOR_AN_EQUATION, FEW_EQUATIONS, MOST_SPARE = 2000, 200, 2**23
 # The degree of a function that is not known to be linear or quadratic.
 NONLINEAR = 3
 
@@ -46,9 +49,11 @@ class Expression:
     def _graph_within(self, room: int) -> tuple[Graph, Tape]:
         if self._graph is None and room > self._too_little:
             function = self.function
+            count = sum(1 for _ in equations(function.jaxpr))
+            spare = min(SPARE_FOR_AN_EQUATION * max(count - FEW_EQUATIONS, 0), MOST_SPARE)
             try:
                 with solver_settings():
-                    self._graph = graph_of(function.jaxpr, function.n_constants, room, function.masks)
+                    self._graph = graph_of(function.jaxpr, function.n_constants, room, function.masks, spare)
             except TooDense as error:
                 self._too_little, self._reason = room, str(error)
         if self._graph is None:

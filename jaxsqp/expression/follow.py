@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.expression import arrays, scalars
+from jaxsqp.expression import arrays, expansions, scalars
 from jaxsqp.expression.nodes import OPAQUE, OPAQUE_NONLINEAR, Graph, GraphBuilder
 from jaxsqp.expression.patterns import find_patterns
 from jaxsqp.expression.scans import follow_scan
@@ -28,14 +28,16 @@ from jaxsqp.linalg.sparse import TooDense
 LARGEST_KNOWN = 2**24
 
 
-def graph_of(jaxpr: Any, argument: int, room: int, masks: Sequence[np.ndarray | None] = ()) -> tuple[Graph, Tape]:
+def graph_of(
+    jaxpr: Any, argument: int, room: int, masks: Sequence[np.ndarray | None] = (), spare: int = 0
+) -> tuple[Graph, Tape]:
     """The graph of the flattened outputs in the input at this place, a vector. Raises `TooDense` past `room` edges.
 
-    `masks` says where the inputs before it may be nonzero.
+    `masks` says where the inputs before it may be nonzero. `spare` more edges may go to `expansions.py`.
     """
     avals = list(jaxpr.in_avals)
     x = avals.pop(argument)
-    follower = _Follower(GraphBuilder(x.size, x.dtype, room), Tape(avals))
+    follower = _Follower(GraphBuilder(x.size, x.dtype, room, spare), Tape(avals))
     for parameter, mask in zip(follower.tape.inputs, masks, strict=False):
         parameter.mask = mask
     inputs: list[Value] = [*follower.tape.inputs]
@@ -84,6 +86,8 @@ def _backward_jaxpr(equation: Any, operands: Sequence[Value], varies: Sequence[b
 class _Follower(Context):
     """`order` is always how many derivatives will be taken of the jaxpr at hand."""
 
+    _is_solving = False
+
     def run(self, jaxpr: Any, inputs: Sequence[Value], order: int) -> list[Value]:
         def constant(value: Any, aval: Any) -> Value:
             return np.asarray(value, aval.dtype) if is_plain(aval) else self.tape.record(lambda: [value], [], [aval])[0]
@@ -112,6 +116,8 @@ class _Follower(Context):
             raise TooDense(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
         if name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs)):
             return [self.spread(self.graph.unknown, aval) for aval in outs]
+        if order == 2 and (found := self._expanded(equation, operands)) is not None:
+            return found
         if has_rule:
             return self._rule(equation, operands, order) if order else self._value(equation, operands)
         if name in primitives.CONTROL_FLOW:
@@ -124,6 +130,20 @@ class _Follower(Context):
         if name in arrays.RULES:
             return [Varying(np.asarray(each)) for each in arrays.RULES[name](self, equation, *operands)]
         return self.opaque(operands, outs, arrays.stacked_axes(equation))
+
+    def _expanded(self, equation: Any, operands: list[Value]) -> Sequence[Value] | None:
+        """The results from the operation's expansion, if it has one and the graph can spare the nodes."""
+        name, varies = equation.primitive.name, [isinstance(operand, Varying) for operand in operands]
+        # A selection reads all its cases, so elsewhere it could spread a NaN from one that is never computed.
+        if name == "gather" and not (self._is_solving and varies[1]):
+            return None
+        expansion = expansions.expansion_of(equation, varies)
+        if expansion is None or not self.graph.claim(expansion.size):
+            return None
+        was_solving, self._is_solving = self._is_solving, self._is_solving or name == "custom_linear_solve"
+        results = self.run(expansion.jaxpr(), operands, 2)
+        self._is_solving = was_solving
+        return results
 
     def _rule(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
         """The rule counts, and not the function: follow its tangents, with the same nodes as their primals."""

@@ -47,10 +47,11 @@ class GraphBuilder:
         one: a node whose value is 1. `zero` is likewise.
         unknown: stands for every value that depends on x but has no derivative, and that no operation describes.
         room: how many more nodes and edges may be added.
+        spare: how many more may go to writing out operations that could also be left opaque.
     """
 
-    def __init__(self, n: int, dtype: np.dtype, room: int) -> None:
-        self.n, self.size, self.room = n, 0, room + n
+    def __init__(self, n: int, dtype: np.dtype, room: int, spare: int = 0) -> None:
+        self.n, self.size, self.room, self.spare = n, 0, room + n, spare
         self._kinds: list[tuple[int, int, int]] = []
         self._dtypes = {dtype: 0}
         self._edges: list[list[np.ndarray]] = [[np.zeros(0, dtype) for dtype in (np.int32, np.int32, float, np.int32)]]
@@ -62,6 +63,13 @@ class GraphBuilder:
         self.room -= count
         if self.room < 0:
             raise TooDense("it has too many operations to follow")
+
+    def claim(self, count: int) -> bool:
+        """Add so much of what is spare to the room, if there is that much. Returns whether there was."""
+        if count > self.spare:
+            return False
+        self.spare, self.room = self.spare - count, self.room + count
+        return True
 
     def nodes(self, shape: tuple[int, ...], kind: int, dtype: np.dtype | None = None) -> np.ndarray:
         """New nodes, still without operands. Linear ones need the dtype in which they are added up."""
@@ -166,8 +174,14 @@ class Graph:
 
     @functools.cached_property
     def curvatures(self) -> np.ndarray:
+        return self.curvatures_of(self.kinds)
+
+    def curvatures_of(self, kinds: np.ndarray) -> np.ndarray:
         table = [PIECEWISE_LINEAR] * OPAQUE_NONLINEAR + [NONLINEAR] + [each.curvature for each in self.operations]
-        return np.array(table, np.int8)[self.kinds]
+        return np.array(table, np.int8)[kinds]
+
+    def operation(self, kind: int) -> Operation:
+        return self.operations[kind - FIRST_OPERATION]
 
     @property
     def passes_derivatives(self) -> np.ndarray:

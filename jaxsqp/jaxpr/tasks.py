@@ -1,7 +1,7 @@
-"""Two kinds of loop that a CPU and a GPU must run in different orders, each as a primitive.
+"""Three kinds of loop that a CPU and a GPU must run in different orders, each as a primitive.
 
-Both apply a small JAX function many times. XLA gets them as wide array operations, and native code as plain loops,
-in which the function's arrays are scalars: see `compiler/rules/tasks.py`. Neither has a derivative.
+All apply a small JAX function many times. XLA gets them as wide array operations, and native code as plain loops,
+in which the function's arrays are scalars: see `compiler/rules/tasks.py`. None has a derivative.
 """
 
 import dataclasses
@@ -20,6 +20,8 @@ from jaxsqp.arrays import gather
 
 # XLA runs this many tasks side by side, or fewer if more than half of them would be padding.
 WIDEST_CHUNK = 4096
+# It runs a routine on as many columns at once as keep its memory to this many entries.
+LARGEST_MEMORY = 2**25
 
 
 def map_columns(function: Callable[..., Array], *matrices: Array) -> Array:
@@ -110,6 +112,81 @@ def _run_tasks(memory: Array, *streams: Array, schedule: Schedule) -> Array:
     return blocks.ravel()
 
 
+def product(_: Array, first: Array, second: Array) -> Array:
+    """The most common task of a routine."""
+    return lax.mul(first, second)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Routine:
+    """Tasks that add to a memory of `size` scalars. Those of each kind are sorted by their steps.
+
+    Attributes:
+        known: the numbers with which the memory begins. The inputs follow them, and the rest starts from zero.
+        results: the addresses of what it computes.
+    """
+
+    kinds: tuple[Tasks, ...]
+    known: np.ndarray
+    size: int
+    results: np.ndarray
+    _schedules: dict[int, Schedule] = dataclasses.field(default_factory=dict, repr=False)
+
+    def schedule(self, width: int) -> Schedule:
+        """For so many memories side by side."""
+
+        def widened(kind: Tasks) -> Tasks:
+            by_column = (True,) * kind.addresses.shape[1]
+            return dataclasses.replace(kind, function=_by_row(kind.function), shape=(1, width), by_column=by_column)
+
+        if width not in self._schedules:
+            steps = [kind.steps() for kind in self.kinds]
+            rounds = np.flatnonzero(np.bincount(np.concatenate(steps)))
+            ends = np.stack([np.searchsorted(each, rounds, "right") for each in steps], axis=1)
+            self._schedules[width] = Schedule(tuple(map(widened, self.kinds)), ends)
+        return self._schedules[width]
+
+
+_by_row = functools.lru_cache(maxsize=64)(jax.vmap)
+
+
+def run_on_columns(routine: Routine, *matrices: Array, written_out: Callable[..., Array] | None) -> Array:
+    """The routine's results for each column of the stacked matrices, as the columns of a flattened matrix.
+
+    Without `written_out`, loops run its tasks from their lists. With it, native code has an instruction for each task,
+    and XLA gets that function of the matrices, which must give the same.
+    """
+    return routine_p.bind(*matrices, routine=routine, written_out=written_out)
+
+
+def run_in_groups(*matrices: Array, routine: Routine, width: int) -> Array:
+    """Run the routine from its lists, for so many columns at a time."""
+    matrix = jnp.concatenate(matrices)
+    (rows, count), dtype = matrix.shape, matrix.dtype
+    groups = -(-count // width)
+    matrix = lax.pad(matrix, np.zeros((), dtype), [(0, 0, 0), (0, groups * width - count, 0)])
+    known = np.repeat(routine.known.astype(dtype), width)
+    # A sum that starts from −0 keeps the sign of a term that is zero. One more block is the spare one.
+    rest = jnp.full((routine.size + 1 - routine.known.size - rows) * width, -0.0, dtype)
+
+    def run_group(number: Array, results: Array) -> Array:
+        columns = lax.dynamic_slice_in_dim(matrix, number * width, width, axis=1)
+        memory = run_tasks(routine.schedule(width), jnp.concatenate([known, columns.ravel(), rest]))
+        found = gather(memory.reshape(-1, width), routine.results.astype(np.int32))
+        return lax.dynamic_update_slice_in_dim(results, found, number * width, axis=1)
+
+    results = lax.fori_loop(0, groups, run_group, jnp.zeros((routine.results.size, groups * width), dtype))
+    return results[:, :count].ravel()
+
+
+def _run_on_columns(*matrices: Array, routine: Routine, written_out: Callable[..., Array] | None) -> Array:
+    if written_out is not None:
+        return written_out(*matrices)
+    count = matrices[0].shape[1]
+    groups = -(-count * routine.size // LARGEST_MEMORY)
+    return run_in_groups(*matrices, routine=routine, width=-(-count // groups))
+
+
 def _primitive(name: str, function: Callable[..., Array], output: Callable[..., Any]) -> core.Primitive:
     def batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
         return jax.vmap(functools.partial(function, **params), tuple(axes))(*args), 0
@@ -126,5 +203,10 @@ def _mapped_type(first: Any, *_: Any, body: Any) -> Any:
     return jax.core.ShapedArray((body.out_avals[0].size * first.shape[1],), body.out_avals[0].dtype)
 
 
+def _routine_type(first: Any, *_: Any, routine: Routine, written_out: Any) -> Any:
+    return jax.core.ShapedArray((routine.results.size * first.shape[1],), first.dtype)
+
+
 map_p = _primitive("jaxsqp_map", _map_columns, _mapped_type)
 tasks_p = _primitive("jaxsqp_tasks", _run_tasks, lambda memory, *_, schedule: memory)
+routine_p = _primitive("jaxsqp_routine", _run_on_columns, _routine_type)

@@ -11,9 +11,12 @@ from jaxsqp.jaxpr.walk import inner_jaxprs, opened
 ITERATIONS = 3
 
 
-def work(jaxpr: Any, *, repeats: bool = True) -> int:
-    """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory."""
-    return 1 + sum(equation_work(equation, repeats=repeats) for equation in opened(jaxpr).eqns)
+def work(jaxpr: Any, *, repeats: bool = True, products: bool = False) -> int:
+    """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory.
+
+    With `products`, a product of matrices counts its multiplications.
+    """
+    return 1 + sum(equation_work(equation, repeats=repeats, products=products) for equation in opened(jaxpr).eqns)
 
 
 def _size(shape: Any) -> int:
@@ -21,9 +24,12 @@ def _size(shape: Any) -> int:
     return math.prod(length for length in shape if not jax.export.is_symbolic_dim(length))
 
 
-def equation_work(equation: Any, *, repeats: bool = True) -> int:
-    inner = [work(jaxpr, repeats=repeats) for jaxpr in inner_jaxprs(equation)]
+def equation_work(equation: Any, *, repeats: bool = True, products: bool = False) -> int:
+    inner = [work(jaxpr, repeats=repeats, products=products) for jaxpr in inner_jaxprs(equation)]
     name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
+    if products and name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        own *= _size([equation.invars[0].aval.shape[axis] for axis in summed])
     iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
     for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():
         inner = [_size([axis.size]) * part for part in inner]

@@ -13,7 +13,8 @@ from jaxsqp.compiler.arrays import Array, Stored, View, objects
 from jaxsqp.compiler.ir import INDEX, Store, Value
 from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
 from jaxsqp.compiler.rules.control import Translate
-from jaxsqp.jaxpr.tasks import Tasks
+from jaxsqp.compiler.rules.elementwise import ELEMENTWISE
+from jaxsqp.jaxpr.tasks import Routine, Tasks, product, run_in_groups
 
 
 @contextlib.contextmanager
@@ -27,6 +28,11 @@ def _as_scalars(loops: Loops) -> Iterator[None]:
 
 
 def _map(run: Translate, loops: Loops, equation: Any, *matrices: Array) -> Array:
+    return _by_columns(loops, equation, matrices, lambda *columns: run(loops, equation.params["body"], columns)[0])
+
+
+def _by_columns(loops: Loops, equation: Any, matrices: Sequence[Array], function: Callable[..., Array]) -> Array:
+    """One loop, in lanes, that stores the function of each column."""
     out, count, builder = equation.outvars[0].aval, matrices[0].shape[1], loops.builder
     views = [loops.view(matrix) if matrix.size else matrix for matrix in matrices]
     result, nest = loops.allocate(out.shape, out.dtype), loops.new_nest((count,), [0], 0)
@@ -37,7 +43,7 @@ def _map(run: Translate, loops: Loops, equation: Any, *matrices: Array) -> Array
         return loops.table(objects(entries, view.shape[:1]), view.dtype)
 
     with _as_scalars(loops):
-        values = loops.values(run(loops, equation.params["body"], list(map(column_of, views)))[0])
+        values = loops.values(function(*map(column_of, views)))
     for row, value in enumerate(values):
         loops.append_store(loop, Store(result.buffer, column + row * count, value))
     result.refresh(after)
@@ -109,15 +115,45 @@ def _task(
     return step
 
 
+def _routine(run: Translate, loops: Loops, equation: Any, *matrices: Array) -> Array:
+    routine = equation.params["routine"]
+    if equation.params["written_out"] is not None:
+        return _by_columns(loops, equation, matrices, functools.partial(_written_out, run, loops, routine))
+    # One vector of columns at a time, so that their memory stays in the cache. A loop in lanes takes a power of two.
+    width = min(loops.lanes, 1 << (matrices[0].shape[1] - 1).bit_length())
+    function = functools.partial(run_in_groups, routine=routine, width=width)
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in matrices))
+    return run(loops, jaxpr, matrices)[0]
+
+
+def _written_out(run: Translate, loops: Loops, routine: Routine, *columns: Array) -> Array:
+    """The routine's results for one column. Its memory holds values of the intermediate form, and so leaves no trace."""
+    dtype, builder, multiply = columns[0].dtype, loops.builder, ELEMENTWISE["mul"]
+    memory = [builder.constant(number, dtype) for number in routine.known.astype(dtype).tolist()]
+    memory += [value for column in columns for value in loops.values(column)]
+    memory += [builder.structural_zero(dtype)] * (routine.size - len(memory))
+    tasks = [(kind.function, addresses) for kind in routine.kinds for addresses in kind.addresses.tolist()]
+    for number in np.argsort(np.concatenate([kind.steps() for kind in routine.kinds]), kind="stable").tolist():
+        function, addresses = tasks[number]
+        if function is product:
+            change = multiply(memory[addresses[1]], memory[addresses[2]])
+        else:
+            scalars = [loops.table(objects([memory[address]], ()), dtype) for address in addresses]
+            change = run(loops, _traced(function, ((),) * len(addresses), dtype), scalars)[0].at([])
+        memory[addresses[0]] = _added(memory[addresses[0]], change)
+    return loops.table(objects(map(memory.__getitem__, routine.results.tolist()), routine.results.shape), dtype)
+
+
 def _added(old: Value, change: Value) -> Value:
     """As a difference where possible, so that a negated product still fuses with it."""
     return old - change.args[0] if change.op == "neg" else old + change
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def _traced(function: Callable[..., Any], shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Any:
     with jax.enable_x64(True):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
 
 
-RULES: dict[str, Callable[..., Any]] = {"jaxsqp_map": _map, "jaxsqp_tasks": _tasks}
+RULES: dict[str, Callable[..., Any]] = {"jaxsqp_map": _map, "jaxsqp_tasks": _tasks, "jaxsqp_routine": _routine}

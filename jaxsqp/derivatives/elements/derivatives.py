@@ -1,14 +1,17 @@
 """A function's Jacobian and Hessian from those of its elements, by the chain rule on lists of entries."""
 
 import contextlib
-from collections.abc import Sequence
+import copy
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.derivatives.elements.formula import Formula
+from jaxsqp.derivatives import estimates
+from jaxsqp.derivatives.elements.element import Element
 from jaxsqp.derivatives.elements.partition import partition
 from jaxsqp.derivatives.elements.sums import Sums
 from jaxsqp.derivatives.elements.terms import NotSeparable, evaluated, expand, times
@@ -49,8 +52,8 @@ class Coefficients(NamedTuple):
     curvatures: Any
 
 
-def plan_elements(graph: Graph, tape: Tape) -> "Elements":
-    """The cheaper of the two plans. Raises `NotSeparable` if there is none.
+def plan_elements(graph: Graph, tape: Tape) -> list["Elements"]:
+    """The plans that are worth comparing, if there are any.
 
     Cutting off the sums leaves the smallest elements. But where sums are used again and again, as in the stages of a
     Runge-Kutta step, multiplying them out costs more than it saves.
@@ -61,19 +64,24 @@ def plan_elements(graph: Graph, tape: Tape) -> "Elements":
             plans.append(Elements(graph, tape, whole))
         if plans and plans[0].products <= MOST_PRODUCTS * sum(pattern.size for pattern in plans[0].patterns):
             break
-    if not plans:
-        raise NotSeparable
-    return min(plans, key=lambda plan: plan.products)
+    return plans
 
 
 class Elements:
-    """The plan for one function. If `whole`, elements keep their sums. Raises `NotSeparable` if they are not small."""
+    """The plan for one function. If `whole`, elements keep their sums. Raises `NotSeparable` if they are huge.
+
+    Attributes:
+        elements: one for each kind.
+        looped: for each, whether loops run its tasks, which are otherwise written out.
+    """
 
     def __init__(self, graph: Graph, tape: Tape, whole: bool) -> None:
         n, terms = graph.n, expand(graph, graph.outputs, graph.nonlinear() if whole else None)
         self._tape, self._linear, top = tape, terms.select(terms.nodes < n), terms.select(terms.nodes > n)
         kinds = partition(graph, distinct(top.nodes), whole)
-        self.formulas = [Formula(graph, kind) for kind in kinds]
+        self.elements = [Element(graph, kind) for kind in kinds]
+        self._kinds = [element.sparsity for element in self.elements]
+        self.looped = [False] * len(kinds)
 
         # Sums that are inputs are numbered after x and the constant 1, and the roots kind by kind.
         roots = _joined([kind.roots for kind in kinds])
@@ -94,15 +102,25 @@ class Elements:
         rows, variables = np.append(np.arange(n), n + 1 + of_sums.rows), np.append(np.arange(n), of_sums.columns)
         self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
 
+    def with_loops(self, wanted: Callable[[Element], bool]) -> "Elements":
+        """The same plan with loops for these elements, where their dtypes allow that."""
+        plan = copy.copy(self)
+        plan.looped = [element.has_routines and wanted(element) for element in self.elements]
+        return plan
+
+    @property
+    def estimate(self) -> estimates.Estimate:
+        return estimates.of_chain_rule(self.products).plus(*map(Element.estimate, self.elements, self.looped))
+
     @property
     def products(self) -> int:
         """How many terms the chain rule adds up."""
         return self._slopes.places.size + self._curvatures.places.size
 
     def _plan_jacobian(self, graph: Graph, rows: np.ndarray, variables: np.ndarray) -> Pattern:
-        outputs = zip(self.formulas, self._root_starts, strict=False)
+        outputs = zip(self._kinds, self._root_starts, strict=False)
         roots = _joined([start + f.slopes[0, :, None] * f.copies + np.arange(f.copies) for f, start in outputs])
-        inputs = _joined([each[f.slopes[1]] for f, each in zip(self.formulas, self._inputs, strict=True)])
+        inputs = _joined([each[f.slopes[1]] for f, each in zip(self._kinds, self._inputs, strict=True)])
         order = np.argsort(roots, kind="stable")
         first, sources = _matches(self._top.nodes, roots[order])
         which, second = _matches(inputs[order[sources]], rows)
@@ -113,7 +131,7 @@ class Elements:
         return pattern
 
     def _plan_hessian(self, n: int, rows: np.ndarray, variables: np.ndarray) -> Pattern:
-        pairs = list(zip(self.formulas, self._inputs, strict=True))
+        pairs = list(zip(self._kinds, self._inputs, strict=True))
         left, right = (_joined([inputs[f.curvatures[side]] for f, inputs in pairs]) for side in (0, 1))
         sources, first = _matches(left, rows)
         which, second = _matches(right[sources], rows)
@@ -129,9 +147,10 @@ class Elements:
     def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Coefficients:
         """From the function's inputs other than x."""
         lists = [self._linear, self._top, self._bottom, *self._sums.stages]
-        wanted = [each for f in self.formulas for each in f.coefficients] + [each.multiples(dtype) for each in lists]
+        own = [element.weights.coefficients for element in self.elements]
+        wanted = [*itertools.chain(*own), *(each.multiples(dtype) for each in lists)]
         values = iter(evaluated(self._tape, parameters, wanted))
-        of_kinds = [[next(values) for _ in f.coefficients] for f in self.formulas]
+        of_kinds = [[next(values) for _ in matrices] for matrices in own]
         linear, top, bottom, *of_sums = values
 
         # A variable's terms in one sum are added first. Their products would lose twice the digits where they cancel.
@@ -154,25 +173,16 @@ class Elements:
         return [take(known, inputs) for inputs in self._inputs]
 
     def jacobian(self, coefficients: Coefficients, x: Array) -> Array:
-        arguments = coefficients.of_kinds, self._inputs_at(coefficients, x)
-        found = list(map(Formula.first_derivatives, self.formulas, *arguments))
+        arguments = self.looped, coefficients.of_kinds, self._inputs_at(coefficients, x)
+        found = list(map(Element.first_derivatives, self.elements, *arguments))
         return _assembled(jnp.asarray(coefficients.linear), self._slopes, coefficients.slopes, found)
 
     def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
         top, starts = self._top, self._root_starts
         weights = add_at(int(starts[-1]), top.nodes, times(coefficients.top, take(weights, top.rows)))
-        of_kinds = [
-            weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self.formulas, starts, starts[1:], strict=False)
-        ]
-        found = list(
-            map(
-                Formula.second_derivatives,
-                self.formulas,
-                coefficients.of_kinds,
-                self._inputs_at(coefficients, x),
-                of_kinds,
-            )
-        )
+        of_roots = [weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self._kinds, starts, starts[1:], strict=False)]
+        arguments = self.looped, coefficients.of_kinds, self._inputs_at(coefficients, x), of_roots
+        found = list(map(Element.second_derivatives, self.elements, *arguments))
         return _assembled(
             jnp.zeros(self.patterns.hessian.size, x.dtype), self._curvatures, coefficients.curvatures, found
         )

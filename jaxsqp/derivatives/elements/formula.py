@@ -1,120 +1,81 @@
-"""One kind of element as a JAX function, with its derivatives for all its copies."""
+"""One kind of element as a JAX function, and its derivatives by JAX, with all the seeds side by side.
+
+XLA runs this form best. Native code takes it only for an element that mixes dtypes, since it is slow to trace.
+"""
 
 import functools
 import itertools
-import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.derivatives.elements.partition import INPUT, ONE, Kind
-from jaxsqp.derivatives.elements.terms import Multiples, in_dtype
+from jaxsqp.derivatives.elements.partition import INPUT, ONE
+from jaxsqp.derivatives.elements.sparsity import Sparsity
+from jaxsqp.derivatives.elements.terms import in_dtype
+from jaxsqp.derivatives.elements.weights import Weights
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE
-from jaxsqp.expression import nodes
-from jaxsqp.expression.nodes import FIRST_OPERATION, LINEAR, Graph
+from jaxsqp.expression.nodes import LINEAR, Graph
 from jaxsqp.jaxpr.tasks import map_columns
 
 
-class _Node(NamedTuple):
-    """Each operand is a code of `Kind.operands`, and its weight: a float, or the number of a coefficient."""
-
-    kind: int
-    dtype: np.dtype
-    operands: list[tuple[int, float | int]]
-
-
 class Formula:
-    """A function of the element's inputs and of its coefficients, which are the weights that differ between copies.
+    """A function of the element's inputs and of its coefficients. Each of those has a column for each copy.
 
     Every node is computed in the dtype that it has in the jaxpr.
-
-    Attributes:
-        coefficients: a matrix for each dtype, with a row for each coefficient and a column for each copy.
-        slopes: the output and the input of each first derivative that may be nonzero.
-        curvatures: the two inputs of each such second derivative, the later input first.
     """
 
-    def __init__(self, graph: Graph, kind: Kind) -> None:
-        self._operations, self._outputs = graph.operations, kind.outputs
-        self.n_inputs, self.copies = kind.inputs.shape
-        rows: dict[np.dtype, dict[bytes, tuple[int, np.ndarray]]] = {}
-
-        def weight(edges: np.ndarray, dtype: np.dtype) -> float | int:
-            scales, factors = graph.scales[edges], graph.factors[edges]
-            if not factors.any() and (scales == scales[0]).all():
-                return float(scales[0])
-            known = rows.setdefault(dtype, {})
-            return known.setdefault(scales.tobytes() + factors.tobytes(), (len(known), edges))[0]
-
-        operands, self._nodes = zip(kind.operands.tolist(), kind.edges, strict=True), []
-        for node_kind, number, arity in zip(kind.kinds, kind.types, kind.arities, strict=True):
-            dtype = graph.dtypes[number]
-            weighted = [(code, weight(edges, dtype)) for code, edges in itertools.islice(operands, arity)]
-            self._nodes.append(_Node(node_kind, dtype, weighted))
-        self.coefficients = []
-        for dtype, known in rows.items():
-            edges = np.stack([each for _, each in known.values()])
-            self.coefficients.append(Multiples(graph.scales[edges], [graph.factors[edges]], dtype))
-        self.slopes, self.curvatures = self._structure()
-
-    def _structure(self) -> tuple[np.ndarray, np.ndarray]:
-        single, none = np.eye(self.n_inputs, dtype=bool), np.zeros(self.n_inputs, bool)
-        sets = {ONE: none} | {INPUT - k: row for k, row in enumerate(single)}
-        couples = np.zeros_like(single)
-        for number, (kind, _, operands) in enumerate(self._nodes):
-            parts = [sets[code] for code, _ in operands]
-            curvature = None if kind == LINEAR else self._operations[kind - FIRST_OPERATION].curvature
-            whole = sets[number] = none if curvature == nodes.FLAT else functools.reduce(operator.or_, parts, none)
-            if curvature is not None and curvature >= nodes.PRODUCT:
-                first = parts[0] if curvature == nodes.PRODUCT else whole
-                couples |= np.outer(first, parts[-1] if curvature <= nodes.QUOTIENT else whole)
-        slopes = np.array([sets[k] for k in self._outputs]).nonzero()
-        return np.array(slopes), np.array(np.tril(couples | couples.T).nonzero())
+    def __init__(self, graph: Graph, sparsity: Sparsity, weights: Weights) -> None:
+        self._graph, self._sparsity, self._weights = graph, sparsity, weights
 
     def _values(self, coefficients: Sequence[Array], inputs: Array) -> Array:
-        rows = {each.dtype: list(values) for each, values in zip(self.coefficients, coefficients, strict=True)}
+        kind, weights, rows = self._sparsity.kind, self._weights, list(map(list, coefficients))
         known: dict[int, Any] = {INPUT - k: each for k, each in enumerate(inputs)}
 
-        def read(code: int, dtype: np.dtype) -> Any:
-            return known[code] if known[code].dtype == dtype else lax.convert_element_type(known[code], dtype)
+        def converted(value: Array, dtype: np.dtype) -> Array:
+            return value if value.dtype == dtype else lax.convert_element_type(value, dtype)
 
-        def term(code: int, weight: float | int, dtype: np.dtype) -> Any:
-            factor = rows[dtype][weight] if isinstance(weight, int) else in_dtype(weight, dtype)
+        def term(edge: int, code: int, dtype: np.dtype) -> Any:
+            number, matrix, row = weights.numbers[edge], weights.matrices[edge], weights.rows[edge]
+            factor: Any = in_dtype(number, dtype) if row < 0 else converted(rows[matrix][row], dtype)
             if code == ONE:
                 return factor
-            if isinstance(weight, float) and weight == 1:
-                return read(code, dtype)
-            return (lax.bitwise_and if dtype.kind == "b" else lax.mul)(read(code, dtype), factor)
+            if row < 0 and number == 1:
+                return converted(known[code], dtype)
+            return (lax.bitwise_and if dtype.kind == "b" else lax.mul)(converted(known[code], dtype), factor)
 
-        for number, (kind, dtype, operands) in enumerate(self._nodes):
-            if kind == LINEAR:
-                terms = [term(code, weight, dtype) for code, weight in operands] or [np.zeros((), dtype)]
-                known[number] = functools.reduce(lax.bitwise_or if dtype.kind == "b" else lax.add, terms)
+        edges = enumerate(kind.operands.tolist())
+        for node, (number, arity) in enumerate(zip(kind.kinds, kind.arities, strict=True)):
+            operands = list(itertools.islice(edges, arity))
+            if number == LINEAR:
+                dtype = self._graph.dtypes[kind.types[node]]
+                terms = [term(edge, code, dtype) for edge, code in operands] or [np.zeros((), dtype)]
+                known[node] = functools.reduce(lax.bitwise_or if dtype.kind == "b" else lax.add, terms)
             else:
-                function, dtypes, _ = self._operations[kind - FIRST_OPERATION]
-                known[number] = function(*(read(code, each) for (code, _), each in zip(operands, dtypes, strict=True)))
-        return jnp.stack([read(k, inputs.dtype) for k in self._outputs])
+                function, dtypes, _ = self._graph.operation(number)
+                known[node] = function(*map(converted, (known[code] for _, code in operands), dtypes))
+        return jnp.stack([converted(known[node], inputs.dtype) for node in kind.outputs])
 
-    def first_derivatives(self, coefficients: Sequence[Array], inputs: Array) -> Array:
-        """Those in `slopes`, each for all copies in a row."""
+    def first_derivatives(self, inputs: Array, *coefficients: Array) -> Array:
+        """Those in `Sparsity.slopes`, each for all copies in a row."""
+        sparsity = self._sparsity
 
         def one(inputs: Array, *coefficients: Array) -> Array:
-            mode = REVERSE if len(self._outputs) == 1 < self.n_inputs else FORWARD
-            return JACOBIAN[mode](functools.partial(self._values, coefficients))(inputs)[tuple(self.slopes)]
+            mode = REVERSE if sparsity.outputs.size == 1 < sparsity.n_inputs else FORWARD
+            return JACOBIAN[mode](functools.partial(self._values, coefficients))(inputs)[tuple(sparsity.slopes)]
 
-        return map_columns(one, inputs, *coefficients) if self.slopes.size else jnp.zeros(0, inputs.dtype)
+        return map_columns(one, inputs, *coefficients)
 
-    def second_derivatives(self, coefficients: Sequence[Array], inputs: Array, weights: Array) -> Array:
-        """Those in `curvatures`, of the weighted sum of the outputs."""
+    def second_derivatives(self, inputs: Array, weights: Array, *coefficients: Array) -> Array:
+        """Those in `Sparsity.curvatures`, of the weighted sum of the outputs."""
 
         def one(inputs: Array, weights: Array, *coefficients: Array) -> Array:
             def gradient(inputs: Array) -> Array:
                 return jax.vjp(functools.partial(self._values, coefficients), inputs)[1](weights)[0]
 
-            return JACOBIAN[FORWARD](gradient)(inputs)[tuple(self.curvatures)]
+            return JACOBIAN[FORWARD](gradient)(inputs)[tuple(self._sparsity.curvatures)]
 
-        return map_columns(one, inputs, weights, *coefficients) if self.curvatures.size else jnp.zeros(0, inputs.dtype)
+        return map_columns(one, inputs, weights, *coefficients)

@@ -10,11 +10,12 @@ from jaxsqp.expression.nodes import FIRST_OPERATION, OPAQUE, Graph, distinct, le
 
 # An element's inputs are variables, and linear functions of more than this many variables. Shorter ones are part of it.
 SHORT_SUM = 6
-MOST_INPUTS, MOST_KINDS = 32, 48
-# The nodes of all kinds, each counted once for each input, which is about the size of their derivatives' code.
-MOST_CODE = 40_000
-# Compiling more than this for one kind does not pay, unless it has more copies.
-CODE_FOR_A_COPY = 1000
+MOST_INPUTS, MOST_KINDS = 256, 48
+# The edges of all kinds, each counted once for each input. The time and the memory of planning their derivatives follow it.
+MOST_WORK = 2**22
+# A finer cut is sought if an element has more inputs than this; or if a kind has too few copies to fill half a vector,
+# and for each copy more nodes times inputs than this.
+FEW_INPUTS, FEW_COPIES, WORK_FOR_A_COPY = 32, 4, 1000
 # How an operand is written in `Kind.operands`: a node by its number, the constant 1 so, and input k as INPUT − k.
 ONE, INPUT = -1, -2
 
@@ -24,6 +25,7 @@ class Kind(NamedTuple):
 
     Attributes:
         kinds, types, arities: those of its nodes, each of which follows its operands.
+        levels: a number for each node that is larger than those of its operands.
         operands: those of all its nodes, in a row.
         outputs: the numbers of the nodes that the top linear layer reads.
         inputs, edges, roots: the graph's nodes for its inputs, edges for its operands, and nodes for its outputs.
@@ -32,6 +34,7 @@ class Kind(NamedTuple):
     kinds: np.ndarray
     types: np.ndarray
     arities: np.ndarray
+    levels: np.ndarray
     operands: np.ndarray
     outputs: np.ndarray
     inputs: np.ndarray
@@ -49,7 +52,7 @@ class _Facts(NamedTuple):
 
 
 def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
-    """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are large."""
+    """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are huge."""
     from scipy.sparse import csgraph
 
     if not roots.size:
@@ -67,6 +70,7 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
     members = distinct(np.append(np.flatnonzero(joins), roots))
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
     cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1)]
+    coarsest = None
     for owners, nodes, short in [(labels, members, SHORT_SUM + 1)] if whole else cuts:
         # Inputs are passed in the dtype of x, so a sum in another one is part of its element.
         is_input = ~facts.nonlinear & (facts.paths > short) & (graph.types == 0)
@@ -75,8 +79,20 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
             elements, nodes = _closure(graph, owners[nodes], nodes, is_input, 2 * int(inner.sum()) + 2**16)
             is_output = np.isin(nodes, roots, kind="table") & (owners[nodes] == elements)
             order = np.lexsort((facts.level[nodes], elements))
-            return _kinds(graph, elements[order], nodes[order], is_output[order], is_input)
-    raise NotSeparable
+            kinds = _kinds(graph, elements[order], nodes[order], is_output[order], is_input, facts.level)
+            if all(map(_is_fine, kinds)):
+                return kinds
+            coarsest = coarsest or kinds
+    if coarsest is None:
+        raise NotSeparable
+    return coarsest
+
+
+def _is_fine(kind: Kind) -> bool:
+    """Whether a finer cut is unlikely to be better."""
+    inputs, copies = kind.inputs.shape
+    is_short = kind.kinds.size * (1 + inputs) <= WORK_FOR_A_COPY * copies
+    return inputs <= FEW_INPUTS and (is_short or copies >= FEW_COPIES)
 
 
 def _facts(graph: Graph, inner: np.ndarray) -> _Facts:
@@ -102,7 +118,7 @@ def _closure(
     graph: Graph, elements: np.ndarray, nodes: np.ndarray, is_input: np.ndarray, room: int
 ) -> list[np.ndarray]:
     """These pairs of an element and a node, with all else that the nodes need short of the inputs."""
-    if np.bincount(elements).max() > MOST_CODE:
+    if np.bincount(elements).max() > MOST_WORK // FEW_INPUTS:
         raise NotSeparable
     given = fresh = np.sort(elements.astype(np.int64) << 32 | nodes)
     added = given[:0]
@@ -120,7 +136,7 @@ def _closure(
 
 
 def _kinds(
-    graph: Graph, labels: np.ndarray, nodes: np.ndarray, is_output: np.ndarray, is_input: np.ndarray
+    graph: Graph, labels: np.ndarray, nodes: np.ndarray, is_output: np.ndarray, is_input: np.ndarray, level: np.ndarray
 ) -> list[Kind]:
     """The pairs of an element and a node are sorted by the element, and then so that operands come first."""
     elements = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
@@ -152,17 +168,20 @@ def _kinds(
         for rows in groups:
             kinds, types, arities, outputs, codes = np.split(table[rows[0]], np.arange(1, 5) * at.shape[1])
             count = first_input[copies[rows[0]] + 1] - first_input[copies[rows[0]]]
-            inputs, outputs = (
-                sources[uses[first_input[copies[rows]] + np.arange(count)[:, None]]],
-                np.flatnonzero(outputs),
+            outputs = np.flatnonzero(outputs)
+            kind = Kind(
+                kinds=kinds,
+                types=types,
+                arities=arities,
+                levels=level[nodes[at[rows[0]]]],
+                operands=codes,
+                outputs=outputs,
+                inputs=sources[uses[first_input[copies[rows]] + np.arange(count)[:, None]]],
+                edges=edges[edge[rows]].T,
+                roots=nodes[at[rows][:, outputs]].T,
             )
-            found.append(
-                Kind(kinds, types, arities, codes, outputs, inputs, edges[edge[rows]].T, nodes[at[rows][:, outputs]].T)
-            )
-    code = [kind.kinds.size * (1 + len(kind.inputs)) for kind in found]
-    if sum(code) > MOST_CODE or any(
-        size > CODE_FOR_A_COPY * kind.roots.shape[1] for size, kind in zip(code, found, strict=True)
-    ):
+            found.append(kind)
+    if sum(kind.operands.size * (1 + len(kind.inputs)) for kind in found) > MOST_WORK:
         raise NotSeparable
     return found
 

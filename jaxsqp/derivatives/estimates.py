@@ -1,0 +1,89 @@
+"""What each way to a function's derivatives would cost, and the choice among them.
+
+The estimates are of native code on one core. Their constants were fitted to the Jacobians and Hessians of the
+benchmarks' trajectories, power networks, arms and neural networks, where they are right to a factor of about three.
+They are fixed, so the choice is the same on every machine.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.work import work
+
+T = TypeVar("T")
+
+# The copies that run side by side.
+LANES = 8
+# The iterations of a usual solve.
+ITERATIONS = 30
+# A way is avoided if another is this many times quicker, to a first answer or through an iteration.
+WORST_RATIO = 10
+# Estimates that differ by less than this factor are a tie.
+TIE = 1.3
+
+
+class Estimate(NamedTuple):
+    """The seconds that it takes to trace and compile something, and to run it once."""
+
+    compiling: float = 0.0
+    running: float = 0.0
+
+    def plus(self, *others: "Estimate") -> "Estimate":
+        return Estimate(*map(sum, zip(self, *others, strict=True)))
+
+    @property
+    def first_answer(self) -> float:
+        return self.compiling + ITERATIONS * self.running
+
+    @property
+    def cost(self) -> float:
+        """A first answer that is four times as quick is worth iterations that are eight times as slow.
+
+        It counts for more because it takes seconds, and every user waits for it, while a solve mostly takes milliseconds.
+        """
+        return self.first_answer**1.5 * self.running
+
+
+def best(estimates: Mapping[T, Estimate], beside: Estimate) -> T:
+    """The way of least `cost`, with the rest of the solve `beside` it. A tie goes to the one that is listed first."""
+    totals = {way: estimate.plus(beside) for way, estimate in estimates.items()}
+    quickest = min(total.first_answer for total in totals.values())
+    fastest = min(total.running for total in totals.values())
+
+    def is_tolerable(total: Estimate) -> bool:
+        return total.first_answer <= WORST_RATIO * quickest and total.running <= WORST_RATIO * fastest
+
+    costs = {way: total.cost for way, total in totals.items() if is_tolerable(total)}
+    costs = costs or {way: total.cost for way, total in totals.items()}
+    return next(way for way, cost in costs.items() if cost <= TIE * min(costs.values()))
+
+
+def of_sparse_solver(entries: int) -> Estimate:
+    """An iteration of the interior-point method without its derivatives, for so many variables and nonzeros."""
+    return Estimate(compiling=2.5, running=30e-9 * entries)
+
+
+def of_written_out(tasks: int, copies: int, is_traced: bool) -> Estimate:
+    """A kind of element with an instruction for each task. If it `is_traced`, JAX makes them."""
+    return Estimate(compiling=0.03 + tasks * (350e-6 if is_traced else 180e-6), running=0.5e-9 * tasks * _vectors(copies))
+
+
+def of_loops(tasks: int, copies: int) -> Estimate:
+    """One whose tasks are data. Each then reads its addresses, and its operands from memory."""
+    return Estimate(compiling=0.3 + 2e-6 * tasks, running=4e-9 * tasks * _vectors(copies))
+
+
+def of_chain_rule(products: int) -> Estimate:
+    """Adding the elements' derivatives into place."""
+    return Estimate(compiling=0.05, running=2e-9 * products)
+
+
+def of_passes(jaxpr: Any, passes: int) -> Estimate:
+    """JAX's own derivatives, with so many passes for the Jacobian and the Hessian. Each equation becomes a few loops."""
+    count = sum(1 for _ in equations(jaxpr))
+    return Estimate(compiling=0.2 + 4e-3 * count, running=0.13e-9 * passes * work(jaxpr, products=True))
+
+
+def _vectors(copies: int) -> int:
+    return -(-copies // LANES)

@@ -62,8 +62,9 @@ def test_no_files_import_each_other_in_a_cycle():
 
 
 def is_public(target, user):
-    """The tolerances are constants, which say nothing of how the solver works."""
-    return target in ("jaxsqp", "jaxsqp.control", "jaxsqp.tolerances") or layer(target) == layer(user)
+    """The tolerances, the walker and the table of primitives say nothing of how the solver works."""
+    general = ("jaxsqp.tolerances", "jaxsqp.jaxpr.walk", "jaxsqp.jaxpr.primitives")
+    return target in ("jaxsqp", "jaxsqp.control", *general) or layer(target) == layer(user)
 
 
 def test_adapters_use_the_public_interface_alone():

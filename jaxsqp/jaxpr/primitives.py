@@ -62,6 +62,8 @@ ENTRYWISE = FORMULAS | _names(
 WITHOUT_SLOPE = _names("stop_gradient sign floor ceil round")
 # Their derivatives can jump. Each has the user's word for it.
 KINKS = {"abs": "abs", "max": "max", "min": "min", "reduce_max": "max", "reduce_min": "min", "sqrt": "norm"}
+# These also choose among formulas, though they have no one place at which the derivative jumps.
+PIECEWISE = frozenset(KINKS) | _names("clamp select_n sort cond")
 # A function with a derivative rule of its own is taken to be smooth, as `logaddexp` is, unless it is one of these.
 KINKED = _names("relu relu6")
 

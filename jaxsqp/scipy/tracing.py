@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxsqp.jaxpr.primitives import PIECEWISE
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.scipy.function import Function
 
 # More scalars than this stay in the code, where they cost less to compile.
 MOST_SCALARS = 500
-
-_PIECEWISE = {"abs", "max", "min", "reduce_max", "reduce_min", "clamp", "select_n", "sort", "cond", "sqrt"}
 
 _tracing = contextvars.ContextVar("tracing", default=False)
 
@@ -32,7 +32,7 @@ class TracedFunction(NamedTuple):
 
     @property
     def may_have_kink(self) -> bool:
-        return not _PIECEWISE.isdisjoint(_operations(self.jaxpr))
+        return not PIECEWISE.isdisjoint(_operations(self.jaxpr))
 
 
 def refuse_if_tracing(*given: Any) -> None:
@@ -70,9 +70,7 @@ def trace(function: Function, n: int) -> TracedFunction | str:
 
 
 def _operations(jaxpr: Any) -> set[str]:
-    """The names of the primitives in a jaxpr, and in the `jit` calls within it."""
-    inner = (_operations(e.params["jaxpr"]) for e in jaxpr.eqns if e.primitive.name == "jit")
-    return {e.primitive.name for e in jaxpr.eqns}.union(*inner)
+    return {equation.primitive.name for equation in equations(jaxpr)}
 
 
 def _lift_scalars(jaxpr: Any) -> tuple[Any, list[float]]:

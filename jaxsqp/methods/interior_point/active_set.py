@@ -16,6 +16,7 @@ from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.release import release_step
 from jaxsqp.methods.interior_point.direction import LINEAR_ACCURACY
+from jaxsqp.methods.interior_point.halving import Halving
 from jaxsqp.methods.interior_point.memory import RELEASE, box_of, record
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Problem
@@ -38,15 +39,13 @@ class Phase(NamedTuple):
     Attributes:
         reached: the lower and the upper bounds that the last step crossed, or that the warm start calls active.
         margin: a row this near to its limit counts as active in the next step, however small its multiplier.
-        error: the least that has been reached by halving, and `slow_steps` the steps since.
         fallback: the task that follows if the phase gives up.
         may_release: whether the start was warm, and there has been no release yet. None if it is surely cold.
     """
 
     reached: Array
     margin: Array
-    error: Array
-    slow_steps: Array
+    halving: Halving
     fallback: Array
     may_release: Array | None
 
@@ -60,8 +59,7 @@ def begin(problem: Problem, start: Start, fallback: Array) -> Phase:
     return Phase(
         reached=jnp.less(bound_gaps(problem, start.point.x), -SIDES * start.bound_multipliers),
         margin=jnp.zeros_like(start.point.fun),
-        error=jnp.full_like(start.point.fun, jnp.inf),
-        slow_steps=jnp.int32(0),
+        halving=Halving.at_start(start.point.fun),
         fallback=fallback,
         may_release=start.is_warm if start.has_estimates else None,
     )
@@ -168,17 +166,15 @@ def step(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> tuple
         bound_multipliers=jnp.zeros_like(x),
     )
 
-    has_halved = solution.error <= phase.error / 2
-    slow_steps = jnp.where(has_halved, 0, phase.slow_steps + 1)
-    converges = solution.is_minimum & (slow_steps <= MOST_SLOW_STEPS)
+    halving = phase.halving.after(solution.error)
+    converges = solution.is_minimum & (halving.slow_steps <= MOST_SLOW_STEPS)
     goes_on = point.is_finite & all_finite(solution.change) & (converges | is_release)
     given_up = state._replace(memory=state.memory._replace(task=phase.fallback), may_stop=solution.is_minimum)
 
     zero = jnp.zeros_like(size)
     phase = phase._replace(
         reached=jnp.stack([aim < problem.lower, aim > problem.upper]) & (size == 1),
-        error=jnp.where(has_halved, solution.error, phase.error),
-        slow_steps=slow_steps,
+        halving=halving,
         margin=zero,
         may_release=None if phase.may_release is None else phase.may_release & ~is_release,
     )

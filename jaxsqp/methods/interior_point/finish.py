@@ -13,6 +13,7 @@ from jax import Array
 from jaxsqp.arrays import when
 from jaxsqp.methods.interior_point.active_set import Phase, bound_gaps
 from jaxsqp.methods.interior_point.barrier_parameter import barrier_floor
+from jaxsqp.methods.interior_point.halving import Halving
 from jaxsqp.methods.interior_point.memory import ACTIVE_SET
 from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
@@ -76,8 +77,7 @@ def begin(problem: Problem, state: State, phase: Phase, finish: Finish) -> tuple
     phase = phase._replace(
         reached=jnp.greater(multipliers, 0) & is_near,
         margin=finish.near,
-        error=jnp.full_like(phase.error, jnp.inf),
-        slow_steps=jnp.int32(0),
+        halving=Halving.at_start(phase.margin),
         fallback=task,
     )
     finish = finish._replace(saved=Saved(state.point, state.multipliers, state.bound_multipliers, task=task))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.interior_point.halving import Halving
 from jaxsqp.methods.interior_point.memory import START, box_of, record
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
@@ -36,7 +37,6 @@ class Phase(NamedTuple):
         origin, fun: x and f at the start.
         unit: what the program's objective has been divided by.
         added: the regularisation for the next factorisation.
-        error: the least that has been reached by halving, and `slow_steps` the steps since.
         claims: how often the multipliers have been offered as a certificate.
     """
 
@@ -47,8 +47,7 @@ class Phase(NamedTuple):
     at: Interior
     is_first: Array
     added: Array
-    error: Array
-    slow_steps: Array
+    halving: Halving
     claims: Array
 
     @property
@@ -80,8 +79,7 @@ def begin(problem: Problem, start: Start) -> Phase:
         at=mehrotra.origin(box_of(problem, point.x)),
         is_first=jnp.bool_(True),
         added=jnp.zeros_like(point.fun),
-        error=jnp.full_like(point.fun, jnp.inf),
-        slow_steps=jnp.int32(0),
+        halving=Halving.at_start(point.fun),
         claims=jnp.int32(0),
     )
 
@@ -95,12 +93,11 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     point = problem.point(phase.origin + box.x(at))._replace(jacobian=program.jacobian)
 
     error = jnp.where(phase.is_first, jnp.inf, jnp.maximum(errors.residual, errors.product))
-    has_halved = error <= phase.error / 2
-    slow_steps = jnp.where(has_halved, 0, phase.slow_steps + _slowness(size, errors.product))
-    has_diverged = ~(error <= DIVERGED * jnp.maximum(phase.error, 1))
-    goes_on = (size > 0) & jnp.isfinite(point.fun) & (slow_steps < MOST_SLOW_STEPS) & ~has_diverged
+    halving = phase.halving.after(error, _slowness(size, errors.product))
+    has_diverged = ~(error <= DIVERGED * jnp.maximum(phase.halving.error, 1))
+    goes_on = (size > 0) & jnp.isfinite(point.fun) & (halving.slow_steps < MOST_SLOW_STEPS) & ~has_diverged
     # Where rounding has ended the progress, the line search would do no better.
-    has_stalled = ~goes_on & (phase.error <= resolution(error)) & state.feasible
+    has_stalled = ~goes_on & (phase.halving.error <= resolution(error)) & state.feasible
 
     moved = state._replace(
         point=point,
@@ -135,8 +132,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
         at=at,
         is_first=jnp.bool_(False),
         added=added,
-        error=jnp.where(has_halved, error, phase.error),
-        slow_steps=slow_steps,
+        halving=halving,
         claims=phase.claims + claims,
     )
     return new, phase, info

@@ -97,6 +97,7 @@ class GaussNewton(SQP):
         radius = next_radius(old.radius, jnp.linalg.norm(move / sizes), ratio)
         radius = jnp.maximum(radius, jnp.maximum(old.radius / 4, LEAST_RADIUS))
         least_change = jnp.where(model.damping > 0, SLOW_CHANGE, LARGE_RESIDUAL) * point.fun
+        # Between tol, which a step on an ill-conditioned fit never gets below, and √tol, which the cost cannot see.
         is_close = jnp.all(jnp.abs(move) <= old.tol**0.75 * sizes)
         memory = old._replace(
             sqp=new.memory,

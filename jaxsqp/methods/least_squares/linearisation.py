@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.methods.globalization.merit import ROUNDINGS
 from jaxsqp.methods.least_squares.dense import Factored
 from jaxsqp.methods.least_squares.quadratic import Quadratic
 from jaxsqp.methods.least_squares.sparse import Normal
@@ -29,11 +30,14 @@ class Linearisation(NamedTuple):
         return epsilon(x) * (self.column_norms @ jnp.abs(x))
 
     def cost_rounding(self, point: Point) -> Array:
-        """The error of the sum itself, and the r'δr that an error δr in the residuals adds, each with a margin."""
-        return 10 * epsilon(point.x) * point.fun + 4 * self.rounding(point.x) * self.residual_norm
+        """The error of the sum itself, and the r'δr that an error δr in the residuals adds.
+
+        The second has the margin of 4 that the KKT test gives the rounding of x.
+        """
+        return ROUNDINGS * epsilon(point.x) * point.fun + 4 * self.rounding(point.x) * self.residual_norm
 
     def is_exact(self, x: Array) -> Array:
-        """Whether the residuals are hardly more than rounding."""
+        """Whether the residuals are within two digits of their rounding error."""
         return self.residual_norm <= 100 * self.rounding(x)
 
     def negligible(self, x: Array, tol: Array) -> Array:

@@ -32,6 +32,9 @@ SLOW_DECREASE = 1e-3
 NEARLY_STATIONARY = 1e-5
 # The solve has stalled after so many steps in a row, too short to show in the cost, that were no shorter than before.
 MOST_NOISY_STEPS = 3
+# A step counts as shorter if it promises less than this share of what any before it did. Noise seldom does that in
+# turn.
+SHORTER = 0.9
 # Each refusal quarters the radius, so a search can come back from this one with a few trials to spare.
 LARGEST_RADIUS = 4.0 ** (MOST_TRIALS - 8)
 
@@ -51,7 +54,7 @@ class Progress(NamedTuple):
 
     def after(self, found: Outcome, cost_rounding: Array) -> "Progress":
         has_fallen = found.point.fun < self.last_cost - MEASURABLE * cost_rounding
-        is_shorter = found.predicted < 0.9 * self.least_predicted
+        is_shorter = found.predicted < SHORTER * self.least_predicted
         return Progress(
             last_cost=jnp.where(has_fallen, found.point.fun, self.last_cost),
             least_predicted=jnp.where(has_fallen, jnp.inf, jnp.minimum(found.predicted, self.least_predicted)),
@@ -210,7 +213,7 @@ class LevenbergMarquardt(Method):
 
 
 def _measurable_radius(radius: Array, model: Quadratic, cost_rounding: Array) -> Array:
-    """The radius, raised until a step can show clearly in the cost. A start may be far too small for that."""
+    """The radius, raised until a step can gain ten times what is measurable. A start may be far too small."""
     shortest = 10 * MEASURABLE * cost_rounding / jnp.linalg.norm(model.gradient)
     # The square of a step must stay far from overflow.
     largest = min(LARGEST_RADIUS, float(jnp.finfo(radius.dtype).max) ** (1 / 3))

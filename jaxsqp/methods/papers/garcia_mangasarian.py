@@ -28,6 +28,8 @@ from jaxsqp.tolerances import epsilon, vicinity
 
 # A step that moves no variable by more than this fraction of its size is exempt from the overshoot test.
 SHORT_STEP = 1e-2
+# A step of more radii than this comes from a nearly singular G, and its length says nothing of the constraints.
+MOST_RADII = 1e3
 
 
 class Memory(NamedTuple):
@@ -271,5 +273,5 @@ def _violation_is_stationary(problem: Problem, program: qp.Program, step: Array)
     """Whether the step, over the length of one radius, leaves the weighted linearised violation as it is."""
     before = jnp.sum(program.penalty * problem.violations(program.constraints))
     after = jnp.sum(program.penalty * problem.violations(program.constraints + program.jacobian @ step))
-    radii = jnp.clip(norm_inf(step) / program.radius, 1, 1e3)
+    radii = jnp.clip(norm_inf(step) / program.radius, 1, MOST_RADII)
     return before - after <= _least_share(step) * before * radii

@@ -28,6 +28,9 @@ from jaxsqp.tolerances import resolution
 
 # Where the search evaluates next: at x + ᾱd, at x + d for the right side of (LS), or on the arc.
 LINE, FULL_STEP, ARC = 0, 1, 2
+# r is kept between the first and the last multiple of the largest multiplier. When it leaves, it goes near the middle,
+# so that the multipliers must change by about a third before it does so again.
+LEAST_MARGIN, NEW_MARGIN, MOST_MARGIN = 1.1, 1.5, 2
 
 
 class Past(NamedTuple):
@@ -265,8 +268,8 @@ class HeDiaoGao(Method):
         It may fall, so that one large early multiplier does not shorten every later step.
         """
         needed = norm_inf(multipliers)
-        within = (1.1 * needed <= penalty) & (penalty <= 2 * needed)
-        return jnp.maximum(jnp.where(within, penalty, 1.5 * needed), self.penalty)
+        within = (LEAST_MARGIN * needed <= penalty) & (penalty <= MOST_MARGIN * needed)
+        return jnp.maximum(jnp.where(within, penalty, NEW_MARGIN * needed), self.penalty)
 
     def _search(self, merit: Merit, solution: qp.Solution, begin: Array) -> Outcome:
         """Steps 2 to 5."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import one_hot, pick
+from jaxsqp.methods.globalization.merit import ROUNDINGS
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import coarse, epsilon
@@ -82,7 +83,7 @@ def _probe(problem: Problem, point: Point, wanted: Array) -> Probes:
         trial = problem.clip(jnp.where(is_blocked, x - move, x + move))
         _, values = problem.values(trial)
         nonlinearity = values - point.constraints - point.jacobian @ (trial - x)
-        rounding = rounding_along(point, move) + 10 * epsilon(x) * jnp.abs(point.constraints)
+        rounding = rounding_along(point, move) + ROUNDINGS * epsilon(x) * jnp.abs(point.constraints)
         return Probes(
             tried=seen.tried + 1,
             reduced=seen.reduced | (problem.violations(values).sum() < total - rounding.sum()),

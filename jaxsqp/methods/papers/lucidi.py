@@ -12,7 +12,7 @@ from jaxsqp.linalg.gram import Gram, factorise
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
-from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.globalization.merit import ROUNDINGS, merit_rounding
 from jaxsqp.methods.hessians.base import first_state
 from jaxsqp.methods.hessians.bfgs import powell_update, secant_pair
 from jaxsqp.methods.papers.exact_merit import exact_merit
@@ -226,7 +226,7 @@ class Lucidi(Method):
             """(14), up to the rounding of S. That cannot judge a step which is itself no more than noise."""
             rounding = merit_rounding(point, jnp.abs(line.multipliers) + plan.penalty * jnp.abs(point.constraints))
             defect_terms = jnp.abs(point.jacobian) @ jnp.abs(point.gradient)
-            rounding += 10 * epsilon(point.x) * self.eta * jnp.abs(line.defect) @ defect_terms
+            rounding += ROUNDINGS * epsilon(point.x) * self.eta * jnp.abs(line.defect) @ defect_terms
             decreases = rise(plan, trial, defect) <= self.armijo * plan.size * plan.slope + rounding
             return decreases | (unit_size > 1 / noise(point.x))
 

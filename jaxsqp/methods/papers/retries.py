@@ -21,6 +21,8 @@ Setting = TypeVar("Setting")
 # A method restarts after this many step sizes in a row below SHORT_STEP_SIZE.
 MAX_SHORT_STEPS = 5
 SHORT_STEP_SIZE = 1e-2
+# Armijo's constant for a restoring step. Any value below 1 converges; a large one refuses steps that gain little.
+ARMIJO = 0.1
 
 
 class Attempt(NamedTuple):
@@ -109,7 +111,7 @@ def restore(problem: Problem, state: State, restoring_step: Array, wanted: Array
         point,
         jnp.ones_like(total),
         locate=lambda size: point.x + size * restoring_step,
-        accept=lambda size, trial: problem.violations(trial.constraints).sum() < total - size * predicted / 10,
+        accept=lambda size, trial: problem.violations(trial.constraints).sum() < total - ARMIJO * size * predicted,
         revise=lambda size, _: size / 2,
         begin=wanted & ~state.feasible & (predicted > coarse(total) * total),
     )

@@ -10,6 +10,10 @@ from jaxsqp.tolerances import vicinity
 AGREEMENT = 30.0
 # Otherwise it is changed by this factor, so many times at most, for as long as they agree better.
 STEP_RATIO, MOST_CHANGES = 30.0, 6
+# A step does not grow beyond this share of the variable's size, where curvature would outweigh any rounding.
+LONGEST_SHARE = 0.01
+# Slopes that differ by more than this share have no digit in common, so one change that gains nothing proves nothing.
+ONE_DIGIT = 0.1
 
 
 class AdaptiveSteps:
@@ -39,7 +43,7 @@ class AdaptiveSteps:
 
     def _tuned(self, x: np.ndarray, value: np.ndarray, i: int, step: float) -> np.ndarray:
         column, gap = self._column(x, value, i, step * self.factors[i])
-        longest = max(step, 0.01 * max(1, abs(x[i])))
+        longest = max(step, LONGEST_SHARE * max(1, abs(x[i])))
         for ratio in (STEP_RATIO,) if self.chosen or gap == np.inf else (1 / STEP_RATIO, STEP_RATIO):
             factor = first = self.factors[i]
             for _ in range(MOST_CHANGES):
@@ -49,7 +53,7 @@ class AdaptiveSteps:
                 other, other_gap = self._column(x, value, i, step * factor)
                 if other_gap < gap / 2:
                     column, gap, self.factors[i] = other, other_gap, factor
-                elif gap < 0.1 or other_gap == np.inf > gap:
+                elif gap < ONE_DIGIT or other_gap == np.inf > gap:
                     break
             if self.factors[i] != first:
                 break

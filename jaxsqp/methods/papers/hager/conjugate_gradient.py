@@ -143,6 +143,7 @@ def _direction(metric: projection.Metric, last: Descent, preconditioned: Array, 
         numerator = jnp.maximum(square - metric.product(preconditioned, last.preconditioned), 0)
     beta = numerator / metric.product(last.preconditioned, last.preconditioned)
     conjugate = beta * last.direction - preconditioned
+    # A conjugate direction is kept only if it has a tenth of the slope of steepest descent.
     descends = metric.product(preconditioned, conjugate) < -square / 10
     direction = jnp.where((last.conjugated > 0) & descends, conjugate, -preconditioned)
     # An entry that is only rounding must not make its bound active.

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
-from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.globalization.merit import ROUNDINGS, merit_rounding
 from jaxsqp.methods.papers.hager.standard_form import StandardForm
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
@@ -24,6 +24,8 @@ CURVATURE = 0.1
 INTERPOLATION_TOL = 0.01
 MAX_INTERPOLATIONS = 6
 MAX_GRADIENTS = 5
+# No later trial goes beyond this share of one that failed, so the bracket shrinks however poor the interpolation is.
+BACKTRACK = 0.6
 # The most by which one trial's step may exceed the last, or fall short of it.
 MAX_FACTOR = 20
 
@@ -175,13 +177,13 @@ def _interpolate(
         cubic = fit(plan, trial)
         is_close = jnp.abs(jnp.minimum(cubic.minimiser, plan.longest) - plan.size) <= INTERPOLATION_TOL * plan.size
         # Values that differ by little more than rounding cannot place the minimum. Derivatives then do.
-        is_unresolved = -slope * plan.size <= 10 * rounding
+        is_unresolved = -slope * plan.size <= ROUNDINGS * rounding
         return descends(plan, cubic) & (is_close | is_unresolved | (plan.trials >= MAX_INTERPOLATIONS))
 
     def revise(plan: Plan, trial: Trial) -> Plan:
         cubic = fit(plan, trial)
         usable = trial.finite & jnp.isfinite(cubic.difference)
-        longest = jnp.where(usable & descends(plan, cubic), plan.longest, 0.6 * plan.size)
+        longest = jnp.where(usable & descends(plan, cubic), plan.longest, BACKTRACK * plan.size)
         safeguarded = jnp.clip(cubic.minimiser, (1 / MAX_FACTOR) * plan.size, MAX_FACTOR * plan.size)
         return Plan(
             size=jnp.minimum(jnp.where(usable, safeguarded, plan.size / 4), longest),

@@ -63,6 +63,7 @@ def factorise(metric: Metric, free: Array) -> Factor:
         column = rows @ pick(rows, k) + jnp.where(here, metric.regularisation, 0)
         column -= (factor.pivots * pick(factor.columns.T, k)) @ factor.columns
         pivot = pick(column, k)
+        # A pivot is a difference of two sums as large as the diagonal, each good to about eight roundings.
         independent = pivot > 16 * epsilon(rows) * pick(diagonal, k)
         below = jnp.where(independent & (jnp.arange(m) > k), column / pivot, 0)
         return _write(factor, here, below, jnp.where(independent, pivot, 0))

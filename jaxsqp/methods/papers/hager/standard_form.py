@@ -180,6 +180,7 @@ class StandardForm(Problem):
         program = self._least_distance(point, rows, gradient)._replace(
             lower=jnp.where(point.x <= self.lower, 0, -unlimited),
             upper=jnp.where(point.x >= self.upper, 0, unlimited),
+            # That of J·d for a d as long as the gradient, with the margin of the pivots in `projection.py`.
             rounding=16 * epsilon(gradient) * norm_inf(gradient) * norm_inf(point.jacobian, axis=1),
         )
         solution = qp.solve(program, working_set)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.line_search import Trial
-from jaxsqp.methods.globalization.merit import merit_rounding
+from jaxsqp.methods.globalization.merit import ROUNDINGS, merit_rounding
 from jaxsqp.methods.papers.infeasibility import rounding_along
 from jaxsqp.methods.papers.tzallas_rustem.subproblem import Direction
 from jaxsqp.methods.state import State
@@ -155,5 +155,5 @@ class Residual:
     def rounding(self) -> Array:
         """The value of Φ₃ if each entry of E were its own rounding error."""
         point, weights = self.line.state.point, jnp.abs(self.line.direction.multipliers)
-        gradient = 10 * epsilon(point.x) * (jnp.abs(point.gradient) + weights @ jnp.abs(point.jacobian))
+        gradient = ROUNDINGS * epsilon(point.x) * (jnp.abs(point.gradient) + weights @ jnp.abs(point.jacobian))
         return gradient @ gradient + jnp.sum((jnp.maximum(weights, 1) * self.line.rounding) ** 2)

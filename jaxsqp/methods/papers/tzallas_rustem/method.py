@@ -206,6 +206,7 @@ class TzallasRustem(Method):
             # Departure from the printed step, by default: the tables' σ* cannot have come from it.
             return 1 + total
         rows = problem.m + jnp.sum(jnp.isfinite(problem.lower)) + jnp.sum(jnp.isfinite(problem.upper))
+        # The factor must exceed 1, so that σ is strictly above the sum, even for a large `small_violation`.
         return jnp.maximum(1.1, jnp.sqrt(rows.astype(total.dtype) / self.small_violation)) * total
 
     def _search(self, line: Line, first: Plan) -> Outcome:

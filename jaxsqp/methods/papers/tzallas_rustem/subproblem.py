@@ -127,6 +127,7 @@ def find_direction(problem: Problem, state: State, hessian: Array) -> Direction:
         low = jnp.where(is_consistent, bracket.share, bracket.low)
         high = jnp.where(is_consistent, bracket.high, bracket.share)
         is_narrow = (low >= 0.9 * high) | (high < MIN_RELAXATION)
+        # Until a consistent share is known, dividing by 8 reaches the least in seven solves.
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 8)
         bisected = bracket._replace(share=jnp.where(is_narrow, low, middle), low=low, high=high)
         is_finished = is_narrow & (bracket.share == low)

@@ -86,20 +86,22 @@ def _by_plan(assembly: Assembly, plan: Elements | Coloured, x: Array, parameters
 
 
 def _ways(assembly: Assembly) -> dict[str, Callable[[Array, Parameters], dict[str, Array]]]:
-    """The derivatives that each kind of method gets, and those of the plans that were not chosen."""
+    """The derivatives that each kind of method gets, and those of each way that can be forced."""
     function = assembly.model.staged.objective
-    chosen = "elements" if isinstance(assembly.model.plan[function].sparse, Elements) else "colouring"
     ways = {
-        chosen: functools.partial(_by_method, assembly, True),
+        "sparse method": functools.partial(_by_method, assembly, True),
         "dense method": functools.partial(_by_method, assembly, False),
     }
-    if chosen == "elements":
-        graph, tape = graph_of(function.jaxpr, function.n_constants, ROOM)
-        modes = [mode for mode in JACOBIAN if function.allows(mode)]
-        ways["colouring"] = functools.partial(_by_plan, assembly, Coloured(find_patterns(graph), modes))
+    # With room to spare, reductions and linear solves are written out, as they are in a long function.
+    graph, tape = graph_of(function.jaxpr, function.n_constants, ROOM, spare=ROOM)
+    modes = [mode for mode in JACOBIAN if function.allows(mode)]
+    plans: dict[str, Elements | Coloured] = {"colouring": Coloured(find_patterns(graph), modes)}
+    for name, whole in ("elements", False), ("whole elements", True):
         with contextlib.suppress(NotSeparable):
-            ways["whole elements"] = functools.partial(_by_plan, assembly, Elements(graph, tape, whole=True))
-    return ways
+            plans[name] = elements = Elements(graph, tape, whole)
+            if any((looped := elements.with_loops(lambda _: True)).looped):
+                plans["seed loops"] = looped
+    return ways | {name: functools.partial(_by_plan, assembly, plan) for name, plan in plans.items()}
 
 
 def _disagreements(found: dict[str, dict[str, np.ndarray]], expected: dict[str, np.ndarray], eps: float) -> list[str]:

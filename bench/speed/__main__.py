@@ -13,6 +13,7 @@ from bench.speed import (
     first_solve,
     gpu,
     gradient,
+    heavy,
     lanes,
     large,
     latency,
@@ -38,6 +39,7 @@ SECTIONS = {
     "large": large.large_arrays,
     "memory": large.memory_kept,
     "control": trajectories.cold_solves,
+    "heavy": heavy.heavy_models,
     "horizon": trajectories.horizons,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
@@ -60,7 +62,7 @@ def command_line() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=200, help="the most timings, within two seconds, to take the best of")
     add("--time-limit", type=float, default=10.0, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
-    add("--baseline", type=Path, help="a checkout of another version, for compile, latency, large and memory")
+    add("--baseline", type=Path, help="a checkout of another version, for compile, heavy, latency, large, memory")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
     return parser
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import NamedTuple
 
+from jaxsqp.derivatives import estimates
 from jaxsqp.frontend.size import fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
@@ -17,9 +18,12 @@ from jaxsqp.model.functions import Model
 from jaxsqp.result import Status
 from jaxsqp.solver.takeover import Takeover
 
-# The interior-point method is the faster from this many variables, if at most this share of the derivatives are
-# nonzero. docs/sparse.md has the measurements.
-LEAST_VARIABLES, LARGEST_SHARE = 100, 0.2
+# SQP is the more dependable, and meets its limits exactly. So whatever the estimates say, it keeps a problem of at most
+# so many variables, and one with more than this share of its derivatives nonzero. docs/sparse.md has the measurements.
+SMALL_PROBLEM, LARGEST_SHARE = 50, 0.2
+# From this many variables, the estimates favour a sparse method for every sparse problem. Below it, SQP keeps those
+# whose failure would be final, and a fit keeps its dense method.
+LEAST_VARIABLES = 100
 # From this many, an iteration of SQP takes far longer on dense matrices than on sparse ones.
 LEAST_FOR_SPARSE_SQP = 300
 # Dense SQP then gets this much work, at n²(n + m) a step, which is about a minute; if that is enough for so many steps.
@@ -28,10 +32,14 @@ DENSE_WORK, LEAST_DENSE_STEPS = 2**36, 20
 
 @dataclasses.dataclass(frozen=True)
 class Automatic(Method):
-    """`"auto"`, with this method for a small or dense problem. Without `takeover`, a failure is final."""
+    """`"auto"`, with this method for a dense problem, or one of at most `small` variables.
+
+    Without `takeover`, a failure is final.
+    """
 
     dense: SQP = dataclasses.field(default_factory=SQP)
     takeover: bool = True
+    small: int = SMALL_PROBLEM
 
 
 class Choice(NamedTuple):
@@ -57,7 +65,7 @@ def _choice(model: Model, method: Method) -> Choice:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
         return Choice(method, "You asked for it.")
     if not method.takeover:
-        return _choice(model, Automatic(method.dense))._replace(takeovers=())
+        return _choice(model, Automatic(method.dense, small=LEAST_VARIABLES - 1))._replace(takeovers=())
     if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
         return choice
     for function, _ in model.pieces:
@@ -66,12 +74,21 @@ def _choice(model: Model, method: Method) -> Choice:
             return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
     if not fits:
         return _interior_point("The problem is too large for dense matrices.", method.dense, model)
-    if model.n < LEAST_VARIABLES:
-        return Choice(method.dense, f"It is the faster below {LEAST_VARIABLES} variables.")
+    if model.n <= method.small:
+        return Choice(method.dense, f"It is the default for up to {method.small} variables.")
     if not _is_sparse(model):
         return Choice(method.dense, f"It is the faster if over {LARGEST_SHARE:.0%} of the derivatives are nonzero.")
-    reason = f"It is the faster for a sparse problem of {LEAST_VARIABLES} variables or more."
-    return _interior_point(reason, method.dense, model)
+    return _by_estimates(method.dense, model)
+
+
+def _by_estimates(dense: SQP, model: Model) -> Choice:
+    """For a sparse problem. The derivatives cost a dense method at least as much, and are left out of both."""
+    structure = model.plan.structure
+    of_dense = estimates.of_dense_method(model.n, model.m)
+    of_sparse = estimates.of_sparse_method(model.n + model.m + structure.jacobian.size + structure.hessian.size)
+    times = (estimates.duration(each.running) for each in (of_dense, of_sparse))
+    reason = "An iteration should take about {} on dense matrices, and {} on sparse ones.".format(*times)
+    return _interior_point(reason, dense, model) if of_sparse.cost < of_dense.cost else Choice(dense, reason)
 
 
 def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
@@ -91,9 +108,14 @@ def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
 
 
 def _is_sparse(model: Model) -> bool:
+    most = LARGEST_SHARE * model.n * (model.n + model.m)
+    if model.n < LEAST_VARIABLES:  # SQP needs these patterns anyway, and they mostly save looking for elements.
+        known = (model.plan[function].known_patterns for function, _ in model.pieces)
+        if any(patterns is None or patterns.hessian.size > most for patterns in known):
+            return False
     try:
         structure = model.plan.structure
-        if structure.jacobian.size + structure.hessian.size > LARGEST_SHARE * model.n * (model.n + model.m):
+        if structure.jacobian.size + structure.hessian.size > most:
             return False
         kkt.analyse(structure.hessian, structure.jacobian, 0)
     except TooDense:

@@ -1,5 +1,6 @@
 """`explain`: what `minimize` would do with a problem, and why."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -35,6 +36,7 @@ class Explanation:
     reason: str
     method_reason: str
     residuals: int | None
+    derivatives: dict[str, str] = dataclasses.field(default_factory=dict, hash=False)
 
     def __repr__(self) -> str:
         n, m = self.variables, self.equalities + self.inequalities
@@ -45,6 +47,7 @@ class Explanation:
             "inequalities": f"{self.inequalities:,}",
             "Jacobian": f"at most {self.jacobian_nonzeros:,} nonzeros of {m * n:,}",
             "Hessian": f"at most {self.hessian_nonzeros:,} nonzeros of {n * n:,}",
+            **{f"∇ {name}": text for name, text in self.derivatives.items()},
             "method": f"{self.method!r}. {self.method_reason}",
             "layout": f'"{self.layout}". {self.reason}',
         }
@@ -67,6 +70,7 @@ def explain(
         An object to print. Its `layout` is `"kernel"` for native code, `"xla"` or `"lockstep"`, and its `reason` says
         why. It also has `variables`, `residuals` (of a fit), `equalities`, `inequalities` (without bounds), `dtype`,
         `method`, `method_reason`, `jacobian_nonzeros` and `hessian_nonzeros`.
+        `derivatives` says how each function's sparse derivatives are computed, with an estimate for each way.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -88,7 +92,8 @@ def explain(
     path = layout.path_of(solve.params["body"], solve.params["layout"], platform)
     nonzeros = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
     residuals = None if model.staged.fit is None else model.staged.fit.residuals.outputs.size
-    return Explanation(model.n, n_eq, model.m - n_eq, model.staged.dtype, *nonzeros, method, *path, why, residuals)
+    sizes, ways = (model.n, n_eq, model.m - n_eq), _ways(model, method)
+    return Explanation(*sizes, model.staged.dtype, *nonzeros, method, *path, why, residuals, ways)
 
 
 def _nonzeros(model: Model) -> tuple[int, int]:
@@ -102,3 +107,14 @@ def _nonzeros(model: Model) -> tuple[int, int]:
         return structure.jacobian.size, model.n**2
     diagonal = np.unique(np.concatenate([part.rows[part.rows == part.columns] for part in parts])).size
     return structure.jacobian.size, structure.hessian.size - model.n + diagonal
+
+
+def _ways(model: Model, method: Method) -> dict[str, str]:
+    """For each function whose derivatives are sparse, how they are computed and what each way would cost."""
+    found = {}
+    for function, _ in model.pieces:
+        plan = model.plan[function]
+        if method.needs_sparse or (method.takes_sparse and plan.keeps_elements):
+            with contextlib.suppress(TooDense):
+                found[function.name] = plan.describe()
+    return found

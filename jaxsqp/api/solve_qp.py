@@ -15,7 +15,7 @@ from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.sqp import OneStep
 from jaxsqp.result import Result, WarmStart
 
-_DENSE, _SPARSE = OneStep(), Automatic(OneStep())
+_DENSE, _SPARSE = OneStep(), Automatic(OneStep(), small=LEAST_VARIABLES - 1)
 
 
 def solve_qp(

@@ -20,7 +20,7 @@ ITERATIONS = 30
 # A way is avoided if another is this many times quicker, to a first answer or through an iteration.
 WORST_RATIO = 10
 # Estimates that differ by less than this factor are a tie.
-TIE = 1.3
+TIE = 1.5
 
 
 class Estimate(NamedTuple):
@@ -32,6 +32,9 @@ class Estimate(NamedTuple):
     def plus(self, *others: "Estimate") -> "Estimate":
         return Estimate(*map(sum, zip(self, *others, strict=True)))
 
+    def __str__(self) -> str:
+        return f"{duration(self.compiling)} to compile and {duration(self.running)} to run"
+
     @property
     def first_answer(self) -> float:
         return self.compiling + ITERATIONS * self.running
@@ -40,7 +43,7 @@ class Estimate(NamedTuple):
     def cost(self) -> float:
         """A first answer that is four times as quick is worth iterations that are eight times as slow.
 
-        It counts for more because it takes seconds, and every user waits for it, while a solve mostly takes milliseconds.
+        It counts for more because every user waits seconds for it, while a solve mostly takes milliseconds.
         """
         return self.first_answer**1.5 * self.running
 
@@ -59,14 +62,21 @@ def best(estimates: Mapping[T, Estimate], beside: Estimate) -> T:
     return next(way for way, cost in costs.items() if cost <= TIE * min(costs.values()))
 
 
-def of_sparse_solver(entries: int) -> Estimate:
-    """An iteration of the interior-point method without its derivatives, for so many variables and nonzeros."""
-    return Estimate(compiling=2.5, running=30e-9 * entries)
+def of_sparse_method(entries: int) -> Estimate:
+    """The interior-point method without its derivatives, for so many variables, constraints and nonzeros."""
+    return Estimate(compiling=3.0, running=40e-6 + 50e-9 * entries)
+
+
+def of_dense_method(n: int, m: int) -> Estimate:
+    """The same for SQP, which factorises dense matrices."""
+    return Estimate(compiling=3.0, running=0.15e-9 * n**2 * (n + m))
 
 
 def of_written_out(tasks: int, copies: int, is_traced: bool) -> Estimate:
     """A kind of element with an instruction for each task. If it `is_traced`, JAX makes them."""
-    return Estimate(compiling=0.03 + tasks * (350e-6 if is_traced else 180e-6), running=0.5e-9 * tasks * _vectors(copies))
+    return Estimate(
+        compiling=0.03 + tasks * (350e-6 if is_traced else 180e-6), running=0.5e-9 * tasks * _vectors(copies)
+    )
 
 
 def of_loops(tasks: int, copies: int) -> Estimate:
@@ -80,10 +90,16 @@ def of_chain_rule(products: int) -> Estimate:
 
 
 def of_passes(jaxpr: Any, passes: int) -> Estimate:
-    """JAX's own derivatives, with so many passes for the Jacobian and the Hessian. Each equation becomes a few loops."""
+    """JAX's own derivatives, in so many passes for the Jacobian and the Hessian. Each equation becomes loops."""
     count = sum(1 for _ in equations(jaxpr))
     return Estimate(compiling=0.2 + 4e-3 * count, running=0.13e-9 * passes * work(jaxpr, products=True))
 
 
 def _vectors(copies: int) -> int:
     return -(-copies // LANES)
+
+
+def duration(seconds: float) -> str:
+    """To two digits, in the largest unit that leaves at least a tenth."""
+    scale, unit = (1, "s") if seconds >= 0.1 else (1e3, "ms") if seconds >= 1e-4 else (1e6, "µs")
+    return f"{float(f'{scale * seconds:.2g}'):g} {unit}"

@@ -31,8 +31,8 @@ LONG_COMPILATION = 4.0
 class Plan:
     """Each part is made when it is first asked for, so a small dense problem pays for none.
 
-    A sparse method gets its entries in the way that `ways.py` chooses. A dense method gets them from colouring where that
-    halves the passes, and otherwise takes a pass for each column or row; but a long function may keep its elements.
+    A sparse method gets its entries in the way that `ways.py` chooses. A dense method gets them from colouring where
+    that halves the passes, and otherwise takes a pass for each column or row. A long function may keep its elements.
     """
 
     def __init__(self, function: Traced) -> None:
@@ -79,11 +79,20 @@ class Plan:
             return self.way.estimates
         return {COLOURING: estimates.of_passes(self.function.jaxpr, self.sparse.passes)}
 
+    def describe(self) -> str:
+        """The way to the sparse derivatives with its estimate, and then the others'. Raises `TooDense`."""
+        name, others = self.way.name, dict(self.sparse_estimates)
+        return (
+            "; ".join([f"By {name}, about {others.pop(name)}", *(f"by {way}, {each}" for way, each in others.items())])
+            + "."
+        )
+
     @functools.cached_property
     def keeps_elements(self) -> bool:
-        """Whether a dense method that takes sparse entries gets those of `sparse`."""
-        is_planned = self._is_long and isinstance(self._way, Way)
-        return is_planned and isinstance(self.sparse, Elements) and self.function.has_second_derivatives
+        """Whether a dense method that `takes_sparse` uses the elements: it does if that halves its compile time."""
+        if not self._is_long or isinstance(self._way, str) or not isinstance(self.sparse, Elements):
+            return False
+        return 2 * self.sparse.estimate.compiling <= estimates.of_passes(self.function.jaxpr, 1).compiling
 
     @property
     def patterns(self) -> Patterns:

@@ -1,6 +1,5 @@
 """The ways to one function's sparse derivatives that are open, and the choice among them by their estimates."""
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,8 @@ from jaxsqp.expression.patterns import Patterns
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg.sparse import TooDense
 
-WRITTEN_OUT, LOOPS, COLOURING = "elements", "seed loops", "colouring"
+# A tie goes to the earliest. Elements skip every zero of a seed, and loops run slowly through XLA.
+WAYS = WRITTEN_OUT, COLOURING, LOOPS = "elements", "colouring", "seed loops"
 # The code of colouring follows the function as it is written, while that of elements grows with their inputs and their
 # matrices. So they are written out only if that takes at most so many times as long to compile, or so many seconds.
 MOST_GROWTH, SHORT_COMPILATION = 2, 1.0
@@ -30,24 +30,26 @@ class Way(NamedTuple):
 
 
 def choose_way(function: Traced, partitions: list[Elements], coloured: Callable[[], Coloured]) -> Way:
-    """Among these plans for elements, each written out or in loops, and colouring. Raises `TooDense` if none is open."""
+    """Among colouring and these elements, written out or in loops. Raises `TooDense` if none is open."""
     if not partitions:
         return Way(COLOURING, coloured(), {})
     patterns = partitions[0].patterns
-    beside = estimates.of_sparse_solver(function.n + sum(pattern.size for pattern in patterns))
-    colouring = estimates.of_passes(function.jaxpr, _fewest_passes(patterns))
+    entries = function.n + function.outputs.size + sum(pattern.size for pattern in patterns)
+    beside, colouring = estimates.of_sparse_method(entries), estimates.of_passes(function.jaxpr, _passes(patterns))
     plans = _plans(partitions, beside, max(MOST_GROWTH * colouring.compiling, SHORT_COMPILATION))
-    costs = {name: plan.estimate for name, plan in plans.items()} | {COLOURING: colouring}
+    costs = {
+        name: colouring if name == COLOURING else plans[name].estimate for name in WAYS if name in (*plans, COLOURING)
+    }
 
     # Finding the colours takes time, so it is done only if the fewest that there could be would win.
-    ways: dict[str, Elements | Coloured] = dict(plans)
     if estimates.best(costs, beside) == COLOURING:
-        del costs[COLOURING]
-        with contextlib.suppress(TooDense):
-            ways[COLOURING] = found = coloured()
+        try:
+            found = coloured()
             costs[COLOURING] = estimates.of_passes(function.jaxpr, found.passes)
+        except TooDense:
+            del costs[COLOURING]
     name = estimates.best(costs, beside)
-    return Way(name, ways[name], costs)
+    return Way(name, found if name == COLOURING else plans[name], costs)
 
 
 def _plans(partitions: list[Elements], beside: Estimate, longest: float) -> dict[str, Elements]:
@@ -55,15 +57,17 @@ def _plans(partitions: list[Elements], beside: Estimate, longest: float) -> dict
     looped = [plan for plan in (each.with_loops(_is_long) for each in partitions) if any(plan.looped)]
     written = [plan for plan in partitions if plan.estimate.compiling <= longest or not looped]
     groups = {WRITTEN_OUT: written, LOOPS: looped}
-    return {name: min(group, key=lambda plan: plan.estimate.plus(beside).cost) for name, group in groups.items() if group}
+    return {
+        name: min(group, key=lambda plan: plan.estimate.plus(beside).cost) for name, group in groups.items() if group
+    }
 
 
 def _is_long(element: Element) -> bool:
     return element.estimate(looped=True).compiling < element.estimate(looped=False).compiling
 
 
-def _fewest_passes(patterns: Patterns) -> int:
-    """A bound from the lengths of the rows. The Hessian's pattern has only the lower triangle."""
+def _passes(patterns: Patterns) -> int:
+    """About the fewest that colouring could take, from the lengths of the rows."""
     jacobian, hessian = patterns
     symmetric = np.append(hessian.rows, hessian.columns[hessian.rows != hessian.columns])
     return fewest_passes(jacobian.rows, jacobian.shape[0]) + fewest_passes(symmetric, hessian.shape[0])

@@ -134,8 +134,9 @@ class _Follower(Context):
     def _expanded(self, equation: Any, operands: list[Value]) -> Sequence[Value] | None:
         """The results from the operation's expansion, if it has one and the graph can spare the nodes."""
         name, varies = equation.primitive.name, [isinstance(operand, Varying) for operand in operands]
-        # A selection reads all its cases, so elsewhere it could spread a NaN from one that is never computed.
-        if name == "gather" and not (self._is_solving and varies[1]):
+        # A gather becomes a selection, which reads all its cases. That is safe for the pivots of a linear solve, but
+        # elsewhere it could spread a NaN from a branch that is not taken.
+        if name == "gather" and (level_of(operands[1]) == KNOWN or not self._is_solving):
             return None
         expansion = expansions.expansion_of(equation, varies)
         if expansion is None or not self.graph.claim(expansion.size):

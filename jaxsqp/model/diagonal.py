@@ -12,11 +12,12 @@ from jaxsqp.model.sparse import SparseFunctions
 
 def objective_diagonal(functions: Functions, x: Array) -> Array:
     """|∂²f/∂xⱼ²| in the user's units, and zero where that is not finite."""
-    found = _sparse(functions, x) if isinstance(functions, SparseFunctions) else _dense(functions, x)
+    is_sparse = isinstance(functions, SparseFunctions) or functions.keeps_elements(functions.model.staged.objective)
+    found = _sparse(functions, x) if is_sparse else _dense(functions, x)
     return jnp.where(jnp.isfinite(found), jnp.abs(found), 0)
 
 
-def _sparse(functions: SparseFunctions, x: Array) -> Array:
+def _sparse(functions: Functions, x: Array) -> Array:
     objective = functions.model.staged.objective
     pattern = functions.model.plan[objective].patterns.hessian
     if not pattern.size:

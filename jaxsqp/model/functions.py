@@ -17,7 +17,7 @@ from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.linalg.matrices import Matrix, Padded, assemble, dense, nonzeros
-from jaxsqp.linalg.sparse import Sparse, take
+from jaxsqp.linalg.sparse import Pattern, Sparse, take
 from jaxsqp.model.blocks import Block, Piece
 from jaxsqp.model.plan import DerivativePlan
 from jaxsqp.model.rows import Rows
@@ -135,6 +135,25 @@ class Functions:
     def constraints(self, x: Array, joint: Array | None = None) -> Array:
         return self.model.rows.constraints(self.stacked(x, joint), self.parameters.limits)
 
+    def keeps_elements(self, function: Traced | None) -> bool:
+        """Whether a long function's derivatives come from its elements, although the method is a dense one."""
+        return self.sparse and function is not None and self.model.plan[function].keeps_elements
+
+    def coefficients_of(self, function: Traced) -> Any:
+        """What its sparse derivatives need that does not depend on x."""
+        inputs = [*self.parameters.constants[function.name], *self.parameters.args]
+        return self.model.plan[function].coefficients(inputs, self.model.staged.dtype)
+
+    def slopes(self, function: Traced, x: Array) -> Sparse:
+        """The Jacobian of the function's outputs."""
+        values = functools.partial(self.call, function)
+        return self.model.plan[function].sparse_jacobian(values, self.coefficients_of(function), x)
+
+    def curvatures(self, function: Traced, x: Array, weights: Array) -> Sparse:
+        """The lower triangle of the Hessian of this weighted sum of the function's outputs."""
+        values = functools.partial(self.call, function)
+        return self.model.plan[function].sparse_hessian(values, self.coefficients_of(function), x, weights)
+
     def gradient(self, x: Array) -> Array:
         objective = self.model.staged.objective
         return JACOBIAN[objective.first_mode(REVERSE)](self.objective, objective.entries)(x)
@@ -172,7 +191,7 @@ class Functions:
     @property
     def is_compressed(self) -> bool:
         """Whether some first derivative rests on a pattern, and is not simply the one that JAX gives."""
-        return bool(self.model.plan.colourings)
+        return any(self.keeps_elements(each.function) for each in self.model.blocks) or bool(self.model.plan.colourings)
 
     def _block_jacobians(self, x: Array) -> tuple[Array | None, dict[Block, Array | Sparse]]:
         """∇f if it comes with them, and the Jacobian of each block that has values."""
@@ -181,6 +200,8 @@ class Functions:
         @functools.cache
         def of_function(function: Traced) -> Array | Sparse:
             values = functools.partial(self.call, function)
+            if self.keeps_elements(function):
+                return self.slopes(function, x)
             if function in plan.colourings:
                 return plan.colourings[function].jacobian(values, x, function.entries)
             return plan[function].dense_jacobian(values, x)
@@ -199,15 +220,18 @@ class Functions:
 
     def _hessian(self, x: Array, weight: Array, multipliers: Array) -> Matrix:
         """The functions that allow the same pair of modes are differentiated together, as one weighted sum."""
-        groups: dict[tuple[str, str], dict[Traced, Array]] = defaultdict(dict)
+        groups: dict[tuple[str, str] | Traced, dict[Traced, Array]] = defaultdict(dict)
         for function, weights in self.model.by_piece(weight, self.model.rows.weights(multipliers)):
-            groups[function.second_modes()][function] = weights
+            groups[function if self.keeps_elements(function) else function.second_modes()][function] = weights
 
         def of_group(members: dict[Traced, Array]) -> Matrix:
             def total(x: Array) -> Array:
                 return functools.reduce(jnp.add, (jnp.sum(w * self.call(each, x)) for each, w in members.items()))
 
-            return _stored(self.model.plan.dense_hessian(*members)(total, x), self.sparse and len(groups) == 1)
+            (first, weights), may_be_padded = next(iter(members.items())), self.sparse and len(groups) == 1
+            if self.keeps_elements(first):
+                return _stored(_mirrored(self.curvatures(first, x, weights)), may_be_padded)
+            return _stored(self.model.plan.dense_hessian(*members)(total, x), may_be_padded)
 
         return functools.reduce(operator.add, map(of_group, groups.values()))
 
@@ -230,6 +254,15 @@ class Functions:
     def hessian(self) -> Callable[[Array, Array | float, Array], Matrix]:
         """(x, weight, multipliers) ↦ ∇²(weight·f + multipliers'c), traced once however often a method calls it."""
         return jax.jit(self._hessian)
+
+
+def _mirrored(lower: Sparse) -> Sparse:
+    """The symmetric matrix with this lower triangle."""
+    triangle = lower.pattern
+    rows, columns = np.append(triangle.rows, triangle.columns), np.append(triangle.columns, triangle.rows)
+    whole = Pattern.of(triangle.shape, rows, columns)[0]
+    sources = triangle.find(np.maximum(whole.rows, whole.columns), np.minimum(whole.rows, whole.columns))
+    return Sparse(take(lower.entries, sources), whole)
 
 
 def _stored(matrix: Array | Sparse, may_be_padded: bool) -> Any:

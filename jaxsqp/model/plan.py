@@ -46,6 +46,8 @@ class DerivativePlan:
 
     def block_pattern(self, block: Block) -> Pattern | None:
         """For a dense method: that of a nonlinear block's Jacobian, or None if it counts as full."""
+        if block.function is not None and self[block.function].keeps_elements:
+            return self[block.function].patterns.jacobian.select(block.outputs)[0]
         if block.function is None or not (self[block.function].known_patterns and block.function.allows(FORWARD)):
             return None
         return self[block.function].expression.patterns.jacobian.select(block.outputs)[0]

@@ -61,11 +61,8 @@ class SparseFunctions(Functions):
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters) -> "SparseFunctions":
-        def of_function(function: Traced) -> Any:
-            inputs = [*parameters.constants[function.name], *parameters.args]
-            return model.plan[function].coefficients(inputs, model.staged.dtype)
-
-        coefficients = {function.name: of_function(function) for function, _ in model.pieces}
+        plain = Functions(model, parameters)
+        coefficients = {function.name: plain.coefficients_of(function) for function, _ in model.pieces}
         return cls(model, parameters, True, coefficients)
 
     @property
@@ -74,20 +71,15 @@ class SparseFunctions(Functions):
         functions = [function for function, _ in self.model.pieces] + ([] if fit is None else [fit.residuals])
         return not all(self.model.plan[function].is_full for function in functions)
 
-    def _slopes(self, function: Traced, x: Array) -> Array:
-        values = functools.partial(self.call, function)
-        return self.model.plan[function].sparse_jacobian(values, self.coefficients[function.name], x).entries
-
-    def curvatures(self, function: Traced, x: Array, weights: Array) -> Sparse:
-        """The lower triangle of the Hessian of this weighted sum of the function's outputs."""
-        values = functools.partial(self.call, function)
-        return self.model.plan[function].sparse_hessian(values, self.coefficients[function.name], x, weights)
+    def coefficients_of(self, function: Traced) -> Any:
+        """They are computed once for a solve."""
+        return self.coefficients[function.name]
 
     def stacked_derivatives(self, x: Array, by_rows: bool = False) -> tuple[Array, Sparse]:
         """∇f, and the Jacobian of the stacked constraint values."""
         model = self.model
         matrices = [self.parameters.matrices[block.name] for block in model.blocks if block.function is None]
-        parts = [self._slopes(function, x) for function, _ in model.pieces]
+        parts = [self.slopes(function, x).entries for function, _ in model.pieces]
         return structure_of(model).split(parts + [nonzeros(each).ravel() for each in matrices], by_rows)
 
     def _first_derivatives(self, x: Array) -> tuple[Array, Sparse]:

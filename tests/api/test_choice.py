@@ -1,6 +1,7 @@
 """What `method="auto"` chooses, and that a program written for SQP notices no change."""
 
 import functools
+import itertools
 import re
 
 import jax
@@ -11,8 +12,9 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import Status
-from jaxsqp.api.choice import choose_method
+from jaxsqp.api.choice import LARGEST_SHARE, LEAST_VARIABLES, Automatic, choose_method
 from jaxsqp.compiler import program
+from jaxsqp.derivatives import estimates
 from jaxsqp.model.assembly import assemble
 
 
@@ -30,6 +32,30 @@ def pairs(x):
 )
 def test_explain_shows_the_choice(fun, size, method):
     assert type(jaxsqp.explain(fun, np.ones(size), ineq=pairs).method).__name__ == method
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "copies", "given", "method"),
+    [
+        (chain, 50, 20, "auto", "SQP"),
+        (chain, 56, 1, "auto", "SQP"),
+        (chain, 56, 8, "auto", "InteriorPoint"),
+        (chain, 90, 1, "auto", "InteriorPoint"),
+        (chain, 90, 1, Automatic(takeover=False), "SQP"),
+        (lambda x: jnp.cosh(x.sum()), 90, 1, "auto", "SQP"),
+    ],
+)
+def test_the_estimates_choose_above_fifty_variables(fun, size, copies, given, method):
+    ineq = lambda x: jnp.tile(pairs(x), copies)
+    choice = choose_method(given, assemble(fun, np.ones(size), (), None, ineq, None, (), False, None).model)
+    assert type(choice.method).__name__ == method
+    assert [type(each.method).__name__ for each in choice.takeovers] == ["SQP"] * (method != "SQP")
+
+
+def test_the_estimates_favour_every_sparse_problem_of_a_hundred_variables():
+    for n, m in itertools.product((LEAST_VARIABLES, 300, 2000), (0, 50, 1000, 100_000)):
+        entries = n + m + LARGEST_SHARE * n * (n + m)
+        assert estimates.of_sparse_method(entries).cost < estimates.of_dense_method(n, m).cost
 
 
 def test_the_history_and_the_warm_start_serve_either_method():

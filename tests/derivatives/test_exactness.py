@@ -116,4 +116,4 @@ def test_elements_lose_no_digits(name):
 def test_random_programs_have_the_derivatives_of_jax():
     """`python -m bench.fuzz.derivatives` goes on from here."""
     ways = {way for seed in range(10) for way in check(seed)}
-    assert ways == {"elements", "whole elements", "colouring", "dense method"}
+    assert ways == {"elements", "whole elements", "seed loops", "colouring", "sparse method", "dense method"}

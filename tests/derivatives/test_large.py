@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxsqp import control
 from jaxsqp.derivatives.colouring import Coloured
-from jaxsqp.derivatives.elements.derivatives import Elements
+from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
 from jaxsqp.derivatives.elements.terms import NotSeparable
 from jaxsqp.derivatives.plan import Plan
 from jaxsqp.execution.layout import lay_out
@@ -134,7 +134,7 @@ MODELS = {
     "one matrix": (stages(lambda s, p: jnp.linalg.solve(LAYER[:, :3], s**2)), False, 3, 1),
     "roots and bits": (lambda x, p: jax.vmap(cubic_root)(x * x[::-1]) + jnp.ldexp(x, 2) * jnp.frexp(x)[0], False, 2, 2),
     "empty": (lambda x, p: (x[:0] ** 2, x * x, lax.scan(lambda c, e: (c + e, c), x[0], x[:0])), True, 2, 1),
-    "single shooting": (lambda x, p: lax.scan(lambda c, e: (jnp.sin(c) * e,) * 2, p, x)[1], False, N, N),
+    "single shooting": (lambda x, p: lax.scan(lambda c, e: (jnp.sin(c) * e,) * 2, p, x)[1], True, N, N),
 }
 
 
@@ -181,14 +181,15 @@ def test_they_do_so_when_custom_rules_are_high_level_operations(name, high_level
 
 def check_both_ways(model, has_elements, *most):
     function, parameters = traced(model)
-    plans = [Plan(function).sparse]
-    assert has_elements in (None, isinstance(plans[0], Elements))
-    if isinstance(plans[0], Elements):
-        plans.append(
-            Coloured(find_patterns(graph_of(function.jaxpr, function.n_constants, 2**20)[0]), ["forward", "reverse"])
-        )
+    graph, tape = graph_of(function.jaxpr, function.n_constants, 2**20)
+    plans = plan_elements(graph, tape)[:1]
+    assert has_elements in (None, bool(plans))
+    if plans:
+        plans.append(Coloured(find_patterns(graph), ["forward", "reverse"]))
         with contextlib.suppress(NotSeparable):
-            plans.append(Elements(*graph_of(function.jaxpr, function.n_constants, 2**20), whole=True))
+            plans.append(Elements(graph, tape, whole=True).with_loops(lambda _: True))
+    else:
+        plans.append(Plan(function).sparse)
     values, weights = (lambda x: ravel(model(x, 0.7), x.dtype)), np.linspace(-1, 2, function.outputs.size)
     modes = function.second_modes()
     first, second = (jax.jacfwd if mode == "forward" else jax.jacrev for mode in modes)
@@ -215,7 +216,7 @@ def check_both_ways(model, has_elements, *most):
 
 
 def test_the_elements_are_few_however_many_their_copies():
-    kinds = [len(Plan(traced(runge_kutta, n)[0]).sparse.formulas) for n in (60, 6000)]
+    kinds = [len(Plan(traced(runge_kutta, n)[0]).sparse.elements) for n in (60, 6000)]
     assert kinds[0] == kinds[1] <= 4
 
 

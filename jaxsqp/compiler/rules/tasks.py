@@ -128,7 +128,7 @@ def _routine(run: Translate, loops: Loops, equation: Any, *matrices: Array) -> A
 
 
 def _written_out(run: Translate, loops: Loops, routine: Routine, *columns: Array) -> Array:
-    """The routine's results for one column. Its memory holds values of the intermediate form, and so leaves no trace."""
+    """The routine's results for one column. Its memory is only a list of values, and takes no buffer."""
     dtype, builder, multiply = columns[0].dtype, loops.builder, ELEMENTWISE["mul"]
     memory = [builder.constant(number, dtype) for number in routine.known.astype(dtype).tolist()]
     memory += [value for column in columns for value in loops.values(column)]

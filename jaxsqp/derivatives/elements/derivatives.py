@@ -180,7 +180,9 @@ class Elements:
     def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
         top, starts = self._top, self._root_starts
         weights = add_at(int(starts[-1]), top.nodes, times(coefficients.top, take(weights, top.rows)))
-        of_roots = [weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self._kinds, starts, starts[1:], strict=False)]
+        of_roots = [
+            weights[a:b].reshape(-1, f.copies) for f, a, b in zip(self._kinds, starts, starts[1:], strict=False)
+        ]
         arguments = self.looped, coefficients.of_kinds, self._inputs_at(coefficients, x), of_roots
         found = list(map(Element.second_derivatives, self.elements, *arguments))
         return _assembled(

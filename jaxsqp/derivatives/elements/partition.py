@@ -11,7 +11,7 @@ from jaxsqp.expression.nodes import FIRST_OPERATION, OPAQUE, Graph, distinct, le
 # An element's inputs are variables, and linear functions of more than this many variables. Shorter ones are part of it.
 SHORT_SUM = 6
 MOST_INPUTS, MOST_KINDS = 256, 48
-# The edges of all kinds, each counted once for each input. The time and the memory of planning their derivatives follow it.
+# The edges of all kinds, each counted once for each input. That is about the number of their tasks.
 MOST_WORK = 2**22
 # A finer cut is sought if an element has more inputs than this; or if a kind has too few copies to fill half a vector,
 # and for each copy more nodes times inputs than this.

@@ -1,8 +1,9 @@
 """An element's derivatives as lists of tasks, most of them `memory[i] += memory[j] · memory[k]`.
 
-The lists are the sweeps of `sparsity.py`, with a task for each edge and seed. Native code can write a short list out, an
-instruction for each task. A long one stays data, and only the loops that run it are compiled: one for that product, and
-a few for each other operation that occurs. That code is the same whatever the element's length and its number of inputs.
+The lists are the sweeps of `sparsity.py`, with a task for each edge and seed. Native code can write a short list out,
+with an instruction for each task. A long one stays data, and only the loops that run it are compiled: one for that
+product, and a few for each other operation that occurs. That code is the same whatever the element's length and its
+number of inputs.
 """
 
 import collections

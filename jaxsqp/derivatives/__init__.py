@@ -1,1 +1,1 @@
-"""How a function's derivatives are computed. `plan.py` chooses among elements, colouring and plain passes."""
+"""How a function's derivatives are computed. `plan.py` holds the plan, and `ways.py` chooses among its forms."""

@@ -128,7 +128,7 @@ MODELS = {
     "dense row and column": (lambda x, p: (jnp.sort(x.reshape(-1, 2)).ravel() * x[0], jnp.sum(x**3)), False, 4, 2),
     "opaque stages": (lambda x, p: lax.map(lambda s: backward_only(s) * s[::-1], x.reshape(-1, 3)), False, 3, 2),
     "in place": (in_place, True, 5, 3),
-    "time and cost": (lambda x, p: x[0] * running_total(x[1:], 0.9) + running_total(x**2, p), False, 1, 2),
+    "time and cost": (lambda x, p: x[0] * running_total(x[1:], 0.9) + running_total(x**2, p), True, 1, 2),
     "cond in a loop": (branching_total, False, 1, 2),
     "custom_vjp": (stages(lambda s, p: backward_only(s) * s[0]), False, 2, 2),
     "one matrix": (stages(lambda s, p: jnp.linalg.solve(LAYER[:, :3], s**2)), False, 3, 1),

@@ -30,6 +30,7 @@ class Program(NamedTuple):
             working set leaves room to move, and enough to keep the step about this long.
         proximal_iterations: how often the added curvature may be centred anew on the step so far. Each time
             lowers the true objective, towards a local minimum or out to the radius.
+        shift_share: a number up to 1, by which the least curvature that may be added is multiplied.
         dependence: a row of the first working set that lies within this angle of the others' span is
             left out, and then has to hold only to this share of the step's length.
         rounding: for each row, a violation too small to mean anything.
@@ -48,6 +49,7 @@ class Program(NamedTuple):
     radius: Array | float = float("inf")
     rounding: Array | float = 0.0
     proximal_iterations: Array | int = 0
+    shift_share: Array | float = 1.0
     dependence: Array | float = 0.0
     least_multipliers: bool = False
 

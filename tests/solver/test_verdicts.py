@@ -135,12 +135,12 @@ def test_going_on_from_the_last_iterate_leads_to_the_solution():
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point"])
 def test_the_rounding_of_x_excuses_no_slope_along_a_flat_valley(method):
-    """A line through Unix times. Over a minute the Hessian is singular to rounding, so the solve may fail."""
+    """A line through Unix times. Within a minute the Hessian is singular to rounding, so the solve may fail."""
     solve = jax.jit(lambda t, y: minimize(lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2), jnp.zeros(2), method=method))
     for span in 3600.0, 600.0, 60.0, 5.0:
         t = 1.7e9 + np.linspace(0, span, 12)
         result = solve(t, 5 + 2 * (t - t[0]) / span)
-        assert result.success or span < 600
+        assert result.success or span < 60
         assert not result.success or abs(result.x[1] * span - 2) < 1e-4
 
 

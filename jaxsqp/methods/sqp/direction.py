@@ -24,6 +24,9 @@ DEPENDENCE_FACTOR, LARGEST_DEPENDENCE = 10.0, 0.1
 MOST_REDUNDANT_STEPS = 30
 # Added curvature shortens every step along a flat valley. Proximal iterations win the length back.
 MOST_PROXIMAL_ITERATIONS = 8
+# If full steps go on after that, the valley may be flatter than the least curvature that is added. So that falls by
+# this factor with each, as Levenberg and Marquardt's damping does.
+PATIENT_STEPS, SHIFT_DECAY = 5, 3.0
 # Curvature is added one pivot at a time, which can leave a nearly singular matrix. Its step is this many radii long.
 SINGULAR_STEP = 1e6
 # One long step could undo a release, so for this many steps the bounds that blocked are approached by halves.
@@ -130,6 +133,7 @@ def _program(
         gradient=weight * point.gradient + jnp.where(recovery.task == RESTART, 0, recovery.vector),
         radius=memory.radius,
         proximal_iterations=jnp.minimum(2 * (memory.convexified_steps - 1), MOST_PROXIMAL_ITERATIONS),
+        shift_share=SHIFT_DECAY ** jnp.minimum(PATIENT_STEPS - memory.convexified_steps, 0).astype(point.x.dtype),
     )
 
 

@@ -71,7 +71,7 @@ def curvature_rounding(vector: Array, row_sums: Array) -> Array:
     return 8 * epsilon(vector) * ((vector * vector) @ row_sums)
 
 
-def convexify(basis: Basis, hessian: Matrix, gradient: Array, radius: Array) -> Convexified:
+def convexify(basis: Basis, hessian: Matrix, gradient: Array, radius: Array, share: Array | float) -> Convexified:
     """Make the free columns conjugate, with a shift that keeps the step for this gradient about `radius` long."""
     zero = jnp.zeros((), gradient.dtype)
     unshifted = ShiftedHessian(hessian=hessian, row_sums=row_sums(hessian), shift=zero)
@@ -81,7 +81,7 @@ def convexify(basis: Basis, hessian: Matrix, gradient: Array, radius: Array) -> 
         found = _factorise(basis, queue, unshifted._replace(shift=last.shift.size), gradient, radius)
 
         def raised(shift: _Shift) -> _Shift:
-            least = _least_shift(basis, unshifted, gradient, radius)
+            least = _least_shift(basis, unshifted, gradient, radius, share)
             return _raise_shift(shift, found, unshifted, least)
 
         return _Attempt(
@@ -134,11 +134,15 @@ def _factorise(basis: Basis, queue: Queue, hessian: ShiftedHessian, gradient: Ar
     return lax.while_loop(lambda state: state.is_definite & (state.slot < gradient.size), conjugate_next, start)
 
 
-def _least_shift(basis: Basis, hessian: ShiftedHessian, gradient: Array, radius: Array) -> Array:
-    """The τ that alone gives a step as long as the radius, and is not lost in the rounding of H. It is never zero."""
+def _least_shift(basis: Basis, hessian: ShiftedHessian, gradient: Array, radius: Array, share: Array | float) -> Array:
+    """The τ that alone gives a step as long as the radius, and is not lost in the rounding of H. It is never zero.
+
+    `share` is `Program.shift_share`. It can lower the margin over that rounding from the noise to ε.
+    """
     slopes = (gradient @ basis.columns) / norm_inf(basis.columns, axis=0)
     steepest = norm_inf(jnp.where(basis.free, slopes, 0))
-    least = jnp.maximum(steepest / radius, noise(gradient) * norm_inf(hessian.row_sums))
+    margin = jnp.maximum(share * noise(gradient), epsilon(gradient))
+    least = jnp.maximum(steepest / radius, margin * norm_inf(hessian.row_sums))
     return jnp.where(least > 0, least, resolution(gradient))
 
 

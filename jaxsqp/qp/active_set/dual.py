@@ -59,7 +59,7 @@ def solve(program: Program, working_set: Array | None = None) -> Solution:
     left_out = guess.active & ~basis.active
     limits = limits._replace(dependence=jnp.where(left_out, program.dependence, 0).astype(dtype))
     elastic_gradient = program.gradient + guess.multipliers[:m] @ limits.rows
-    convex = convexify(basis, program.hessian, elastic_gradient, radius)
+    convex = convexify(basis, program.hessian, elastic_gradient, radius, program.shift_share)
     start = DualState(
         basis=convex.basis,
         added_curvature=jnp.zeros(count, dtype),

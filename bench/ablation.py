@@ -42,6 +42,7 @@ def never(*_: Any) -> Any:
 HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "holds_barrier", never),
     (safeguards, "waits_for_convexity", never),
+    (safeguards, "lowers_barrier_linearly", never),
     (safeguards, "raises_barrier", never),
     (safeguards, "could_be_last", never),
     (safeguards, "trusts_full_step", never),

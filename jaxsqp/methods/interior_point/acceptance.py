@@ -64,6 +64,7 @@ class Line(NamedTuple):
         augments_filter: whether the filter must keep the old point.
         is_negligible: whether the step was too short for its effect to be measured.
         slope: that of φ along the direction, or in restoration of its merit function.
+        largest: α^max for the direction.
     """
 
     outcome: Outcome
@@ -73,6 +74,7 @@ class Line(NamedTuple):
     augments_filter: Array
     is_negligible: Array
     slope: Array
+    largest: Array
 
 
 def search_line(problem: Problem, box: Box, state: State, direction: Direction) -> Line:
@@ -100,6 +102,7 @@ def search_line(problem: Problem, box: Box, state: State, direction: Direction) 
         augments_filter=line.filter_step(outcome.plan, after).augments_filter,
         is_negligible=line.is_negligible,
         slope=line.slope,
+        largest=line.largest,
     )
 
 

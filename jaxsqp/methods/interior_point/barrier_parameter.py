@@ -79,7 +79,8 @@ def update_barrier(state: State, error: BarrierError) -> Array:
 
 def next_barrier(state: State, barrier: Array) -> Array:
     """(7): max(least, min(κ_μ·μ, μ^1.5))."""
-    lowered = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE) * barrier
+    superlinear = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE)
+    lowered = jnp.where(safeguards.lowers_barrier_linearly(state.memory), LINEAR_DECREASE, superlinear) * barrier
     least = least_barrier(state)
     lowered = jnp.where(safeguards.could_be_last(state, lowered), least, jnp.maximum(lowered, least))
     return jnp.minimum(barrier, lowered)

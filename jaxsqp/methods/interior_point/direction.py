@@ -24,6 +24,9 @@ from jaxsqp.tolerances import epsilon, resolution
 LINEAR_DAMPING = 1e-5
 # The linear system is solved to this share of the barrier problem's error, as in an inexact Newton method.
 LINEAR_ACCURACY = 1e-5
+# δ_c relaxes the rows, and may so expose negative curvature that they rule out. An equality needs it in case it depends
+# on others. An inequality has its slack's pivot, so it counts as this much smaller, and gets a hundredth of δ_c.
+INEQUALITY_SIZE = 0.1
 
 
 class Direction(NamedTuple):
@@ -114,4 +117,5 @@ def _factorise(problem: Problem, box: Box, state: State, hessian: Sparse) -> tup
     # Where the solve may stop, the shift is to measure the negative curvature, so the search for it starts low.
     last_shift = jnp.where(state.is_settled, negligible_curvature(hessian) / kkt.SHIFT_DECREASE, memory.shift)
     size = norm_inf(problem.sizes(state.point.x))
-    return kkt.factor_convexified(system, size, last_shift, box.for_rows(memory.row_sizes, rest=1))
+    row_sizes = jnp.where(problem.is_equality, memory.row_sizes, INEQUALITY_SIZE * memory.row_sizes)
+    return kkt.factor_convexified(system, size, last_shift, box.for_rows(row_sizes, rest=1))

@@ -51,6 +51,7 @@ class Memory(NamedTuple):
         barrier: the barrier parameter μ.
         holds_barrier: whether it must not fall yet, because no long step has been taken with it.
         shift: δ_w^last, the last nonzero multiple of the identity that the Hessian needed.
+        was_shifted: whether the last step needed one.
         damping: a further multiple, which shortens the steps in restoration and after a failure.
         row_sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
         escapes: how many saddles have been left.
@@ -62,6 +63,7 @@ class Memory(NamedTuple):
     barrier: Array
     holds_barrier: Array
     shift: Array
+    was_shifted: Array
     damping: Array
     row_sizes: Array
     streaks: Streaks

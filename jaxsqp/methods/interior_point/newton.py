@@ -101,6 +101,7 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
         barrier=barrier,
         holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
+        was_shifted=direction.shift > 0,
         damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
         streaks=streaks,
         escapes=old.escapes + direction.escapes,
@@ -109,7 +110,10 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
 
 
 def _next_iterate(box: Box, old: Memory, direction: Direction, line: Line) -> Interior:
-    """Step A-6. All multipliers take the step size α_z, where the paper gives those of the rows α."""
+    """Step A-6. The equalities' multipliers take min(α_z, α^max), where the paper gives them α.
+
+    So the limits hold them back as they do x, but a cut of the line search does not: poor multipliers may be its cause.
+    """
     plan, barrier = line.outcome.plan, direction.barrier
     at = choose(line.outcome.accepted, line.at, old.at)
     primal = box.primal(at)
@@ -117,7 +121,7 @@ def _next_iterate(box: Box, old: Memory, direction: Direction, line: Line) -> In
     # Equations (14b) and (14c), with (15b).
     moves = line.outcome.accepted & ~old.is_starting & ~direction.escapes
     size = box.step_sizes(old.at, plan.step, fraction_to_boundary(barrier)).dual
-    y = jnp.where(moves, box.y(at) + size * box.y(plan.step), box.y(at))
+    y = jnp.where(moves, box.y(at) + jnp.minimum(size, line.largest) * box.y(plan.step), box.y(at))
     dual = jnp.where(moves, box.dual(at) + size * box.dual(plan.step), box.dual(at))
     dual = near_central_path(dual, barrier / primal)
 

@@ -38,9 +38,14 @@ def holds_barrier(is_uncut: Array, size: Array) -> Array:
 def waits_for_convexity(barrier: Array, shift: Array, waited_steps: Array) -> Array:
     """Whether μ must stay, because a small error may belong to a saddle of the barrier problem, far from its minimum.
 
-    Negative curvature of δ could lower φ by about δ times the square of a move. It matters unless μ is above that.
+    Negative curvature of δ could lower φ by about δ over a move of one unit. It matters unless μ is above that.
     """
-    return (barrier <= shift * SHORT_STEP**2) & (waited_steps < MOST_WAITED_STEPS)
+    return (barrier <= shift) & (waited_steps < MOST_WAITED_STEPS)
+
+
+def lowers_barrier_linearly(memory: Memory) -> Array:
+    """The superlinear decrease counts on Newton's quadratic convergence, which a shifted step does not have."""
+    return memory.was_shifted
 
 
 def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:

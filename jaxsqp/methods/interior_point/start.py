@@ -36,6 +36,7 @@ def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
         barrier=barrier,
         holds_barrier=~start.is_warm,
         shift=zero,
+        was_shifted=jnp.bool_(False),
         damping=zero,
         row_sizes=jnp.ones_like(point.constraints),
         streaks=Streaks(failed=none, cut=none, blocked=none, waited=none),

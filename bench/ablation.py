@@ -31,7 +31,7 @@ HIGHER = 1e-5
 # An answer is coarser than another if its complementarity is this many times theirs, and above the second value.
 COARSER, EXACT = 3, 1e-12
 # So many problems share a process.
-CHUNK = {"small": 25, "large": 3, "networks": 3}
+CHUNK = {"small": 10, "large": 3, "networks": 3}
 
 
 def never(*_: Any) -> Any:
@@ -44,12 +44,9 @@ HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "waits_for_convexity", never),
     (safeguards, "lowers_barrier_linearly", never),
     (safeguards, "raises_barrier", never),
-    (safeguards, "could_be_last", never),
-    (safeguards, "trusts_full_step", never),
     (safeguards, "rises_too_far", never),
     (safeguards, "slack_follows_row", never),
     (safeguards, "drops_multipliers", never),
-    (safeguards, "next_restored_share", lambda share: share),
     (safeguards, "with_new_row_sizes", lambda problem, state: state),
     (saddle, "may_be_saddle", never),
     # These are the paper's own.

@@ -273,8 +273,7 @@ class _LineSearch:
 
         # Steps for a correction.
         by_filter = memory.filter.accepts(self.filter_step(plan, new.for_filter))
-        on_trust = safeguards.trusts_full_step(memory) & memory.filter.is_within_limit(new.for_filter)
-        ordinary = (by_filter | on_trust) & ~safeguards.rises_too_far(self.start.for_filter, new.for_filter)
+        ordinary = by_filter & ~safeguards.rises_too_far(self.start.for_filter, new.for_filter)
 
         predicted = ARMIJO * self.nominal_size(plan) * self.slope
         in_restoration = new.of_restoration <= self.start.of_restoration + predicted + self.rounding

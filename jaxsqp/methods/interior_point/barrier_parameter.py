@@ -81,9 +81,7 @@ def next_barrier(state: State, barrier: Array) -> Array:
     """(7): max(least, min(κ_μ·μ, μ^1.5))."""
     superlinear = jnp.clip(jnp.sqrt(barrier), STRONGEST_DECREASE, LINEAR_DECREASE)
     lowered = jnp.where(safeguards.lowers_barrier_linearly(state.memory), LINEAR_DECREASE, superlinear) * barrier
-    least = least_barrier(state)
-    lowered = jnp.where(safeguards.could_be_last(state, lowered), least, jnp.maximum(lowered, least))
-    return jnp.minimum(barrier, lowered)
+    return jnp.minimum(barrier, jnp.maximum(lowered, least_barrier(state)))
 
 
 def least_barrier(state: State) -> Array:

@@ -21,13 +21,11 @@ class Restoration(NamedTuple):
         size: about the largest violation, or zero outside this phase.
         target: the infeasibility at which the phase may end.
         barrier: the barrier parameter to go back to.
-        share: that of the infeasibility which the next such phase may leave.
     """
 
     size: Array
     target: Array
     barrier: Array
-    share: Array
 
     @property
     def is_on(self) -> Array:
@@ -35,10 +33,9 @@ class Restoration(NamedTuple):
 
 
 class Streaks(NamedTuple):
-    """How many steps in a row were refused, were cut, were kept short by a limit, or held μ for their shift."""
+    """How many steps in a row were refused, were kept short by a limit, or held μ for their shift."""
 
     failed: Array
-    cut: Array
     blocked: Array
     waited: Array
 

@@ -30,7 +30,7 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     if old.pairs is None:
         direction = saddle.escape(problem, box, state, direction)
     # The filter compares values of one barrier function, so step A-3 empties it for a new one.
-    afresh = (direction.barrier != old.barrier) | direction.escapes | safeguards.trusts_full_step(old)
+    afresh = (direction.barrier != old.barrier) | direction.escapes
     state = state._replace(memory=old._replace(filter=old.filter.emptied(afresh & ~old.is_restoring)))
 
     # Step A-5.
@@ -38,7 +38,7 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     outcome = line.outcome
 
     # Steps A-6 and A-7.
-    memory = _next_memory(box, state, direction, line, afresh)
+    memory = _next_memory(box, state, direction, line)
     if old.pairs is not None:
         memory = memory._replace(pairs=_next_pairs(problem, state, line, box.y(memory.at)))
 
@@ -71,7 +71,7 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     return new.judged_as(state), info
 
 
-def _next_memory(box: Box, state: State, direction: Direction, line: Line, afresh: Array) -> Memory:
+def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Memory:
     """What a step leaves if it is no failure, and not in restoration."""
     old, plan, moved = state.memory, line.outcome.plan, line.outcome.accepted
     is_newtons = moved & ~old.is_starting
@@ -81,7 +81,6 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line, afres
     waits = is_ordinary & safeguards.waits_for_convexity(direction.barrier, direction.shift, old.streaks.waited)
     streaks = Streaks(
         failed=jnp.where(moved, 0, old.streaks.failed),
-        cut=jnp.where(was_cut & ~afresh, old.streaks.cut + 1, 0),
         blocked=jnp.where(is_uncut & (plan.size < safeguards.SHORT_STEP), old.streaks.blocked + 1, 0),
         waited=jnp.where(waits, old.streaks.waited + 1, 0),
     )

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.merit import row_rounding
-from jaxsqp.methods.interior_point import safeguards
 from jaxsqp.methods.interior_point.acceptance import Line
 from jaxsqp.methods.interior_point.barrier_parameter import next_barrier
 from jaxsqp.methods.interior_point.direction import Direction
@@ -22,6 +21,8 @@ from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse, resolution
 
+# κ_resto: the phase may end once it has cut the infeasibility to this share.
+RESTORED_SHARE = 0.9
 # Restoration's barrier parameter is at most this share of the largest violation.
 BARRIER_SHARE = 1e-3
 # The constraints count as infeasible when Newton's model could lower their squares by no more than this share.
@@ -54,9 +55,8 @@ def amend(box: Box, before: State, direction: Direction, line: Line, memory: Mem
     size = jnp.minimum(norm_inf(rows / memory.row_sizes), jnp.where(enters, jnp.inf, old.size))
     restoration = Restoration(
         size=jnp.where(is_on, size, 0),
-        target=jnp.where(enters, old.share * line.before.infeasibility, old.target),
+        target=jnp.where(enters, RESTORED_SHARE * line.before.infeasibility, old.target),
         barrier=jnp.where(enters, memory.barrier, old.barrier),
-        share=jnp.where(enters, safeguards.next_restored_share(old.share), old.share),
     )
 
     barrier_inside = jnp.minimum(BARRIER_SHARE * size, jnp.where(enters, jnp.inf, memory.barrier))
@@ -72,7 +72,7 @@ def amend(box: Box, before: State, direction: Direction, line: Line, memory: Mem
         holds_barrier=leaves,
         shift=jnp.where(changes, 0, memory.shift),
         damping=jnp.where(enters, FIRST_DAMPING, jnp.where(leaves, 0, damping)),
-        streaks=Streaks(failed=jnp.where(changes, 0, failures), cut=none, blocked=none, waited=none),
+        streaks=Streaks(failed=jnp.where(changes, 0, failures), blocked=none, waited=none),
         # The filter keeps the point at which the search failed. At a feasible point it may itself be the obstacle.
         filter=memory.filter.add(line.before, enters).emptied(is_feasible & ~is_restored),
         restoration=restoration,

@@ -15,9 +15,6 @@ LONG_STEP, SHORT_STEP = 0.3, 0.1
 MOST_BLOCKED_STEPS, BARRIER_INCREASE, LARGEST_BARRIER = 3, 10, 1e3
 # A shift may also be needed at the solution, so μ waits for it to end for only so many steps in a row.
 MOST_WAITED_STEPS = 20
-# After so many steps in a row that the search has cut, the filter is emptied and one full step is taken on trust.
-# It stands for the two heuristics of the paper's section 3.2, whose watchdog can also go back.
-MOST_CUT_STEPS = 10
 # However much it lowers θ, no step may raise φ by more than this multiple of it.
 LARGEST_RISE = 1e3
 # Multipliers count as inflated beyond this many times the objective's slope.
@@ -26,8 +23,6 @@ LARGEST_MULTIPLIER = 1e2
 LEAST_SLACK_SHARE = 0.1
 # A row gets a new size when it has become this much flatter.
 FLATTER = 1e-4
-# Each restoration must cut the infeasibility to the cube of the last one's share, down to this.
-LEAST_RESTORED_SHARE = 1e-3
 
 
 def holds_barrier(is_uncut: Array, size: Array) -> Array:
@@ -52,15 +47,6 @@ def raises_barrier(blocked_steps: Array, barrier: Array) -> Array:
     return (blocked_steps > 0) & (blocked_steps % MOST_BLOCKED_STEPS == 0) & (barrier < LARGEST_BARRIER)
 
 
-def could_be_last(state: State, barrier: Array) -> Array:
-    """Such a μ goes to the least at once, since the answer's error is in proportion to it."""
-    return (barrier <= state.complementarity_tol) & ~state.memory.is_restoring
-
-
-def trusts_full_step(memory: Memory) -> Array:
-    return ~memory.is_restoring & (memory.streaks.cut >= MOST_CUT_STEPS)
-
-
 def rises_too_far(old: Measures, new: Measures) -> Array:
     return ~(new.objective - old.objective <= LARGEST_RISE * jnp.maximum(1, jnp.abs(old.objective)))
 
@@ -77,11 +63,6 @@ def largest_multiplier(gradient: Array) -> Array:
 def drops_multipliers(y: Array, gradient: Array, shift: Array, size: Array) -> Array:
     """Large multipliers make the Hessian need a large shift, which makes the steps short and them larger still."""
     return (shift > 0) & (size < SHORT_STEP) & (norm_inf(y) > largest_multiplier(gradient))
-
-
-def next_restored_share(share: Array) -> Array:
-    """A later restoration must cut the infeasibility further, since the ordinary steps met the same trouble again."""
-    return jnp.maximum(share**3, LEAST_RESTORED_SHARE)
 
 
 def with_new_row_sizes(problem: Problem, state: State) -> State:

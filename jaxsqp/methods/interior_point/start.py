@@ -21,8 +21,6 @@ FIRST_BARRIER = 0.02
 WARM_BARRIER_SHARE = 1e-3
 # κ₁ and κ₂: a cold start keeps this share of a variable's unit, or of the distance between two bounds, away from them.
 MARGIN = 1e-2
-# κ_resto: the first restoration may end once it has cut the infeasibility to this share.
-FIRST_RESTORED_SHARE = 0.9
 
 
 def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
@@ -39,10 +37,10 @@ def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
         was_shifted=jnp.bool_(False),
         damping=zero,
         row_sizes=jnp.ones_like(point.constraints),
-        streaks=Streaks(failed=none, cut=none, blocked=none, waited=none),
+        streaks=Streaks(failed=none, blocked=none, waited=none),
         escapes=none,
         filter=Filter.empty(jnp.maximum(1, problem.violations(point.constraints).sum())),
-        restoration=Restoration(size=zero, target=zero, barrier=zero, share=zero + FIRST_RESTORED_SHARE),
+        restoration=Restoration(size=zero, target=zero, barrier=zero),
         pairs=pairs,
     )
 

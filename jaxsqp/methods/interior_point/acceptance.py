@@ -64,6 +64,7 @@ class Line(NamedTuple):
         augments_filter: whether the filter must keep the old point.
         is_negligible: whether the step was too short for its effect to be measured.
         slope: that of φ along the direction, or in restoration of its merit function.
+        largest: α^max for the direction.
     """
 
     outcome: Outcome
@@ -73,6 +74,7 @@ class Line(NamedTuple):
     augments_filter: Array
     is_negligible: Array
     slope: Array
+    largest: Array
 
 
 def search_line(problem: Problem, box: Box, state: State, direction: Direction) -> Line:
@@ -100,6 +102,7 @@ def search_line(problem: Problem, box: Box, state: State, direction: Direction) 
         augments_filter=line.filter_step(outcome.plan, after).augments_filter,
         is_negligible=line.is_negligible,
         slope=line.slope,
+        largest=line.largest,
     )
 
 
@@ -270,8 +273,7 @@ class _LineSearch:
 
         # Steps A-5.3 and A-5.4, or A-5.7 and A-5.8 for a correction.
         by_filter = memory.filter.accepts(self.filter_step(plan, new.for_filter))
-        on_trust = safeguards.trusts_full_step(memory) & memory.filter.is_within_limit(new.for_filter)
-        ordinary = (by_filter | on_trust) & ~safeguards.rises_too_far(self.start.for_filter, new.for_filter)
+        ordinary = by_filter & ~safeguards.rises_too_far(self.start.for_filter, new.for_filter)
 
         predicted = ARMIJO * self.nominal_size(plan) * self.slope
         in_restoration = new.of_restoration <= self.start.of_restoration + predicted + self.rounding

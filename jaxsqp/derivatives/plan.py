@@ -13,6 +13,7 @@ from jax import Array
 from jaxsqp.derivatives import estimates
 from jaxsqp.derivatives.colouring import Coloured, Function, HessianColouring, JacobianColouring, full_patterns
 from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
+from jaxsqp.derivatives.elements.terms import DEEPEST
 from jaxsqp.derivatives.estimates import Estimate
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_hessian
 from jaxsqp.derivatives.ways import COLOURING, Way, choose_way
@@ -26,6 +27,8 @@ LEAST_SPARSE = 24
 # A function is long if JAX's own derivatives would take this many seconds to compile. Elements are then sought for any
 # number of variables, and for any method.
 LONG_COMPILATION = 4.0
+# A long function's elements may be deeper too. Each level takes less time to find than this many edges take to follow.
+EDGES_FOR_A_LEVEL = 500
 
 
 class Plan:
@@ -49,12 +52,17 @@ class Plan:
         try:
             if self.function.n < LEAST_SPARSE and not self._is_long:
                 return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
-            partitions = plan_elements(*self.expression.graph_and_tape())
-            return choose_way(self.function, partitions, lambda: self._coloured(self.expression.patterns))
+            return choose_way(self.function, self._partitions(), lambda: self._coloured(self.expression.patterns))
         except TooDense as error:
             with contextlib.suppress(TooDense):
                 return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
             return str(error)
+
+    def _partitions(self) -> list[Elements]:
+        with contextlib.suppress(TooDense):
+            deepest = DEEPEST + self.expression.spare // EDGES_FOR_A_LEVEL
+            return plan_elements(*self.expression.graph_and_tape(), deepest)
+        return []
 
     def _coloured(self, patterns: Patterns) -> Coloured:
         allowed = [mode for mode in JACOBIAN if self.function.allows(mode)]

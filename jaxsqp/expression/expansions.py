@@ -43,6 +43,7 @@ def expansion_of(equation: Any, varies: Sequence[bool]) -> Expansion | None:
     if name not in _NAMES or any(aval.dtype.kind not in "bif" for aval in types):
         return None
     first, out = types[0], equation.outvars[0].aval
+    function: Callable[..., Any]
     if name == "custom_linear_solve":
         function = functools.partial(_linear_solve, equation, any(varies[: params["const_lengths"].matvec]))
         # The operations inside it claim their own room.

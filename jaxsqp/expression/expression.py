@@ -26,7 +26,8 @@ ROOM = 4000
 # more than the second.
 LEAST_ROOM, MOST_ROOM = 2**21, 2**25
 # Colouring compiles each equation of a function several times, which takes about as long as following this many edges.
-# So a function of more than a few equations may spend that much on `expansions.py`, in the hope of elements.
+# So in the hope of elements, a function of more than a few equations gets that much more room, and as much for
+# `expansions.py`.
 SPARE_FOR_AN_EQUATION, FEW_EQUATIONS, MOST_SPARE = 2000, 200, 2**23
 # The degree of a function that is not known to be linear or quadratic.
 NONLINEAR = 3
@@ -41,29 +42,45 @@ class Expression:
         # The most room that has proved too little, and why.
         self._too_little, self._reason = 0, ""
 
+    @property
+    def _room(self) -> int:
+        return min(max(LEAST_ROOM, ROOM * (self.function.n + self.function.outputs.size)), MOST_ROOM)
+
+    @functools.cached_property
+    def spare(self) -> int:
+        """How many more nodes and edges its length pays for."""
+        count = sum(1 for _ in equations(self.function.jaxpr))
+        return min(SPARE_FOR_AN_EQUATION * max(count - FEW_EQUATIONS, 0), MOST_SPARE)
+
     def graph_and_tape(self) -> tuple[Graph, Tape]:
         """Raises `TooDense` if the graph would be too large."""
-        size = self.function.n + self.function.outputs.size
-        return self._graph_within(min(max(LEAST_ROOM, ROOM * size), MOST_ROOM))
+        return self._graph_within(self._room + self.spare)
 
     def _graph_within(self, room: int) -> tuple[Graph, Tape]:
         if self._graph is None and room > self._too_little:
-            function = self.function
-            count = sum(1 for _ in equations(function.jaxpr))
-            spare = min(SPARE_FOR_AN_EQUATION * max(count - FEW_EQUATIONS, 0), MOST_SPARE)
             try:
-                with solver_settings():
-                    self._graph = graph_of(function.jaxpr, function.n_constants, room, function.masks, spare)
+                self._graph = self._followed(room, self.spare)
             except TooDense as error:
                 self._too_little, self._reason = room, str(error)
         if self._graph is None:
             raise TooDense(self._reason)
         return self._graph
 
+    def _followed(self, room: int, spare: int) -> tuple[Graph, Tape]:
+        function = self.function
+        with solver_settings():
+            return graph_of(function.jaxpr, function.n_constants, room, function.masks, spare)
+
     @functools.cached_property
     def patterns(self) -> patterns.Patterns:
         """Raises `TooDense`."""
-        return patterns.find_patterns(self.graph_and_tape()[0])
+        try:
+            return patterns.find_patterns(self.graph_and_tape()[0])
+        except TooDense:
+            if not self.spare:
+                raise
+        # Expansions make a graph larger and deeper, and the patterns do not need them.
+        return patterns.find_patterns(self._followed(self._room, spare=0)[0])
 
     @functools.cached_property
     def degree(self) -> int:

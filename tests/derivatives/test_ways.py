@@ -82,6 +82,10 @@ def test_an_arm_with_a_linear_solve_gets_seed_loops():
     assert plan.sparse_estimates["colouring"].compiling > 10 * plan.sparse_estimates["seed loops"].compiling
 
 
+def test_a_long_function_has_elements_however_deep():
+    assert plan_for(long_stage(600), 3, 8)[0].way.name in ("elements", "seed loops")
+
+
 @pytest.mark.parametrize("name", control.PLANTS)
 def test_short_stages_are_written_out(name):
     for steps in 10, 100:

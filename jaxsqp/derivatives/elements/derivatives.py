@@ -14,7 +14,7 @@ from jaxsqp.derivatives import estimates
 from jaxsqp.derivatives.elements.element import Element
 from jaxsqp.derivatives.elements.partition import partition
 from jaxsqp.derivatives.elements.sums import Sums
-from jaxsqp.derivatives.elements.terms import NotSeparable, evaluated, expand, times
+from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, evaluated, expand, times
 from jaxsqp.expression.nodes import Graph, distinct
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.tape import Tape
@@ -52,8 +52,8 @@ class Coefficients(NamedTuple):
     curvatures: Any
 
 
-def plan_elements(graph: Graph, tape: Tape) -> list["Elements"]:
-    """The plans that are worth comparing, if there are any.
+def plan_elements(graph: Graph, tape: Tape, deepest: int = DEEPEST) -> list["Elements"]:
+    """The plans that are worth comparing, if there are any with no longer chain of operations than `deepest`.
 
     Cutting off the sums leaves the smallest elements. But where sums are used again and again, as in the stages of a
     Runge-Kutta step, multiplying them out costs more than it saves.
@@ -61,7 +61,7 @@ def plan_elements(graph: Graph, tape: Tape) -> list["Elements"]:
     plans: list[Elements] = []
     for whole in False, True:
         with contextlib.suppress(NotSeparable):
-            plans.append(Elements(graph, tape, whole))
+            plans.append(Elements(graph, tape, whole, deepest))
         if plans and plans[0].products <= MOST_PRODUCTS * sum(pattern.size for pattern in plans[0].patterns):
             break
     return plans
@@ -75,10 +75,10 @@ class Elements:
         looped: for each, whether loops run its tasks, which are otherwise written out.
     """
 
-    def __init__(self, graph: Graph, tape: Tape, whole: bool) -> None:
+    def __init__(self, graph: Graph, tape: Tape, whole: bool, deepest: int = DEEPEST) -> None:
         n, terms = graph.n, expand(graph, graph.outputs, graph.nonlinear() if whole else None)
         self._tape, self._linear, top = tape, terms.select(terms.nodes < n), terms.select(terms.nodes > n)
-        kinds = partition(graph, distinct(top.nodes), whole)
+        kinds = partition(graph, distinct(top.nodes), whole, deepest)
         self.elements = [Element(graph, kind) for kind in kinds]
         self._kinds = [element.sparsity for element in self.elements]
         self.looped = [False] * len(kinds)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable
+from jaxsqp.derivatives.elements.terms import NotSeparable
 from jaxsqp.expression.nodes import FIRST_OPERATION, OPAQUE, Graph, distinct, levels
 
 # An element's inputs are variables, and linear functions of more than this many variables. Shorter ones are part of it.
@@ -51,7 +51,7 @@ class _Facts(NamedTuple):
     nonlinear: np.ndarray
 
 
-def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
+def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> list[Kind]:
     """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are huge."""
     from scipy.sparse import csgraph
 
@@ -60,7 +60,7 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool) -> list[Kind]:
     inner = graph.ancestors(roots, np.ones(graph.kinds.size, bool))
     if ((graph.kinds[inner] >= OPAQUE) & (graph.kinds[inner] < FIRST_OPERATION)).any():
         raise NotSeparable
-    facts = _facts(graph, inner)
+    facts = _facts(graph, inner, deepest)
     # A function of one variable, or a linear one, is copied into each element that uses it, or it would join them all.
     joins = facts.nonlinear & facts.several
     reads = graph.adjacency(joins)
@@ -95,14 +95,14 @@ def _is_fine(kind: Kind) -> bool:
     return inputs <= FEW_INPUTS and (is_short or copies >= FEW_COPIES)
 
 
-def _facts(graph: Graph, inner: np.ndarray) -> _Facts:
+def _facts(graph: Graph, inner: np.ndarray, deepest: int) -> _Facts:
     size, n = inner.size, graph.n
     level, paths, nonlinear = np.zeros(size, np.int32), np.zeros(size, np.int32), graph.kinds >= FIRST_OPERATION
     lowest, highest = np.full(size, n, np.int32), np.full(size, -1, np.int32)
     lowest[:n] = highest[:n] = np.arange(n)
     paths[:n] = 1
     for depth, nodes in enumerate(levels(graph.adjacency(inner), inner)):
-        if depth > DEEPEST:
+        if depth > deepest:
             raise NotSeparable
         if depth:
             sources, counts = graph.sources[graph.edges_of(nodes)[0]], graph.arities[nodes]

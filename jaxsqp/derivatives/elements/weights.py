@@ -28,7 +28,7 @@ class Weights:
         self.matrices, self.rows = np.full((2, is_known.size), -1)
         for number in np.unique(types[~is_known]):
             edges = np.flatnonzero(~is_known & (types == number))
-            firsts: dict[bytes, int] = {}
+            firsts: dict[bytes, np.integer] = {}
             equals = [firsts.setdefault(scales[edge].tobytes() + factors[edge].tobytes(), edge) for edge in edges]
             distinct, self.rows[edges] = np.unique(equals, return_inverse=True)
             self.matrices[edges] = len(self.coefficients)

@@ -1,9 +1,15 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import functools
 import gc
 import os
 import signal
+from collections.abc import Callable, Generator
+from typing import Any
 
+import pytest
+
+SKIPPED_PASSES = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
 # XLA spends most of its compile time in optimisers, which change no result beyond rounding.
 # The tests of the installed package leave them on.
 QUICK_COMPILATION = [
@@ -12,14 +18,18 @@ QUICK_COMPILATION = [
     "--xla_llvm_enable_alias_scope_metadata=false",
     "--xla_llvm_enable_noalias_metadata=false",
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator",
+    f"--xla_disable_hlo_passes={SKIPPED_PASSES}",
 ]
+# These take a minute or so each. They start first, so that no worker is still on one when the others have ended.
+LONGEST_FILES = ("test_properties.py", "test_docs.py", "test_invariance.py")
 
 
 def configure() -> None:
     os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILATION, os.environ.get("XLA_FLAGS", "")])
+    # The workers have every core already, and OpenBLAS's spare threads would spin on them after each call.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Tracing makes millions of objects that live on, and the collector would keep visiting them.
-    gc.set_threshold(100_000, 50, 100)
+    gc.set_threshold(1_000_000, 50, 100)
     # A shell starts background jobs with SIGINT ignored, and the tests of Ctrl-C would then wait for ever.
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -35,3 +45,36 @@ def configure() -> None:
 
 
 configure()
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
+
+def on_a_large_stack(function: Callable[[], None]) -> None:
+    """CPython keeps its frames in blocks of 16 KiB, and unmaps a block as soon as its first frame returns.
+
+    Tracing crosses such an edge thousands of times. A frame of just over 512 KiB gets a block of twice that size,
+    whose other half holds all the frames that follow.
+    """
+    function()
+
+
+on_a_large_stack.__code__ = on_a_large_stack.__code__.replace(co_stacksize=2**16)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item: Any) -> Generator[None, Any, Any]:
+    """What earlier tests left in the caches is frozen, since each search of it for garbage would take seconds."""
+    gc.collect()
+    gc.freeze()
+    item.runtest = functools.partial(on_a_large_stack, item.runtest)
+    return (yield)
+
+
+@pytest.fixture(scope="session")
+def unfused_jit() -> Callable[..., Any]:
+    """`jax.jit` for a whole solve in lockstep. Its fusions nearly all differ, while single operations repeat."""
+    import jax
+
+    return functools.partial(jax.jit, compiler_options={"xla_disable_hlo_passes": f"{SKIPPED_PASSES},fusion"})

@@ -21,7 +21,8 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 OLDEST_PYTHON = (3, 11)
 
 # A file's tests share compiled solvers, so each file stays in one worker. The cap bounds the memory.
-PYTEST = ["pytest", "--numprocesses=logical", "--maxprocesses=8", "--dist=loadfile"]
+# The files keep the order that conftest.py gives them.
+PYTEST = ["pytest", "--numprocesses=logical", "--maxprocesses=8", "--dist=loadfile", "--no-loadscope-reorder"]
 
 
 def run_module(python: Path | str, *arguments: str, quiet: bool = False) -> int:

@@ -1,5 +1,3 @@
-import gc
-
 import jax
 import pytest
 
@@ -16,11 +14,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture
-def quick_collections():
-    """`gc.collect` then visits only what this test makes, and not the millions of objects of earlier ones."""
-    gc.freeze()
-    yield
-    gc.unfreeze()

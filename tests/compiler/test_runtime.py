@@ -34,9 +34,8 @@ def settled_count():
     return runtime.loaded_programs()
 
 
-def test_code_is_freed_with_its_solver(request):
+def test_code_is_freed_with_its_solver():
     before = settled_count()
-    request.getfixturevalue("quick_collections")
     solve = jax.jit(lambda x0: jaxsqp.minimize(lambda x: jnp.cosh(x - 0.125), x0).x).lower(0.0).compile()
     assert settled_count() == before + 1
     np.testing.assert_allclose(solve(0.0), 0.125, atol=1e-8)

@@ -29,7 +29,7 @@ def test_each_function_is_followed_once_and_only_if_that_is_needed(monkeypatch):
     assert len(followed) == 2
 
 
-def test_all_that_is_made_from_a_model_goes_with_it(quick_collections):
+def test_all_that_is_made_from_a_model_goes_with_it():
     model = model_with(None, 306)
     kept = [model, model.plan.structure, model.plan[model.staged.objective], choose_method("auto", model).method]
     references = list(map(weakref.ref, kept))

@@ -1,6 +1,7 @@
 """Autodiff's ∞·0 stays out of a smooth function's derivatives, and a true infinity or kink stays in."""
 
 import functools
+import math
 import random
 
 import jax
@@ -115,6 +116,12 @@ def derivatives(function, p, t):
     return [each(p, t) for each in (function, forward, reverse, *second)]
 
 
+def pieces(data, longest=21):
+    """The data in pieces of one length, each drawn from its whole range. Two reverse modes cost the length cubed."""
+    count = math.ceil(len(data) / longest)
+    return np.resize(data, (min(len(data), longest), count)).T
+
+
 def guarded(model, p, t):
     function, constants = trace("fun", model, p, t)
     return functools.partial(function, constants)
@@ -126,28 +133,33 @@ IN_SINGLE = ["power", "Hill", *(name for name, case in SMOOTH.items() if case[2]
 @pytest.mark.parametrize(("name", "dtype"), [*((k, np.float64) for k in SMOOTH), *((k, np.float32) for k in IN_SINGLE)])
 def test_a_smooth_function_has_its_derivatives(name, dtype):
     model, reference, data = SMOOTH[name]
-    p, t = POINT.astype(dtype), data.astype(dtype)
+    p = POINT.astype(dtype)
 
     def both(p, t):
         return derivatives(guarded(model, p, t), p, t), jax.jacfwd(reference)(p, t), jax.hessian(reference)(p, t)
 
-    (values, *found), jacobian, hessian = jax.jit(lay_out(both, "auto") if dtype == np.float64 else both)(p, t)
+    run, plain = jax.jit(lay_out(both, "auto") if dtype == np.float64 else both), jax.jit(model)
     eps = np.finfo(dtype).eps
-    assert_allclose(values, jax.jit(model)(p, t), rtol=50 * eps, atol=4 * eps)
-    for actual, expected in zip(found, [jacobian] * 2 + [hessian] * 3, strict=True):
-        assert np.isfinite(actual).all()
-        assert_allclose(actual, expected, rtol=1000 * eps, atol=1000 * eps)
+    for t in pieces(data.astype(dtype)):
+        (values, *found), jacobian, hessian = run(p, t)
+        assert_allclose(values, plain(p, t), rtol=50 * eps, atol=4 * eps)
+        for actual, expected in zip(found, [jacobian] * 2 + [hessian] * 3, strict=True):
+            assert np.isfinite(actual).all()
+            assert_allclose(actual, expected, rtol=1000 * eps, atol=1000 * eps)
 
 
 @pytest.mark.parametrize(("dtype", "largest"), [(np.float64, 690), (np.float32, 78)])
 def test_a_quotient_of_exponentials_has_its_derivatives_until_they_overflow(dtype, largest):
     """JAX's own gradient is silently 1 in place of 0 over half of this range."""
     model = lambda p, t: jnp.exp(p[0] + t) / (1 + jnp.exp(p[0] + t))
-    p, t = POINT.astype(dtype), np.linspace(-10, largest, 200, dtype=dtype)
-    found = jax.jit(lambda p, t: derivatives(guarded(model, p, t), p, t))(p, t)
-    assert_array_equal(found[0], jax.jit(model)(p, t))
-    for actual, expected in zip(found, derivatives(lambda p, t: sigmoid(p[0] + t), p, t), strict=True):
-        assert_allclose(actual, expected, atol=20 * np.finfo(dtype).eps)
+    run, plain = jax.jit(lambda p, t: derivatives(guarded(model, p, t), p, t)), jax.jit(model)
+    reference = jax.jit(functools.partial(derivatives, lambda p, t: sigmoid(p[0] + t)))
+    p = POINT.astype(dtype)
+    for t in pieces(np.linspace(-10, largest, 200, dtype=dtype)):
+        found = run(p, t)
+        assert_array_equal(found[0], plain(p, t))
+        for actual, expected in zip(found, reference(p, t), strict=True):
+            assert_allclose(actual, expected, atol=20 * np.finfo(dtype).eps)
 
 
 def test_the_logarithm_of_a_tiny_probability_keeps_its_slope():
@@ -231,9 +243,11 @@ SINGULAR = {
 def test_a_true_singularity_is_not_hidden(name):
     p = np.array([0.0, 1.0])
     function = guarded(SINGULAR[name], p, DOSES)
-    assert np.isfinite(function(p, DOSES)).all()
-    for mode in jax.jacfwd, jax.jacrev:
-        assert not np.isfinite(jax.jit(mode(function))(p, DOSES)[1:, 0]).any()
+    each = function, jax.jacfwd(function), jax.jacrev(function)
+    values, *jacobians = jax.device_get(jax.jit(lambda p, t: [f(p, t) for f in each])(p, DOSES))
+    assert np.isfinite(values).all()
+    for jacobian in jacobians:
+        assert not np.isfinite(jacobian[1:, 0]).any()
 
 
 def test_a_solve_at_a_true_singularity_says_so():

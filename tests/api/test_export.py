@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export, lax
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsqp
+from jaxsqp.execution.layout import lay_out
 
 GOALS = np.random.default_rng(0).normal(size=(5, 2)) + 3
 NEAREST = GOALS / np.linalg.norm(GOALS, axis=1, keepdims=True)
@@ -38,10 +39,19 @@ def test_a_result_and_a_warm_start_pass_through_a_saved_function():
 
 
 @pytest.mark.parametrize("layout", ["auto", "lockstep"])
-def test_the_batch_size_may_be_symbolic(layout):
+def test_the_batch_size_may_be_symbolic(layout, unfused_jit):
     solve = reloaded(jaxsqp.batch(lambda goal: nearest(goal, layout=layout)), any_batch())
+    assert_allclose(unfused_jit(solve.call)(GOALS).x, NEAREST, atol=1e-7)
+
+
+@pytest.mark.parametrize("layout", ["auto", "lockstep"])
+def test_one_saved_batch_serves_several_sizes(layout):
+    """XLA compiles each size anew, so a short loop stands for the solve."""
+    halve = lambda value: lax.while_loop(lambda value: value > 1, lambda value: value / 2, value)
+    saved = reloaded(jaxsqp.batch(lay_out(halve, layout)), any_batch("rows"))
+    values, halved = np.array([6.0, 0.5, 2, 40, 7]), np.array([0.75, 0.5, 1, 0.625, 0.875])
     for rows in (1, 5):
-        assert_allclose(solve.call(GOALS[:rows]).x, NEAREST[:rows], atol=1e-7)
+        assert_array_equal(saved.call(values[:rows]), halved[:rows])
 
 
 def test_derivatives_and_multistart_export_with_a_symbolic_size_for_any_platform():

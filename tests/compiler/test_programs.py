@@ -101,7 +101,10 @@ def test_long_chains_and_many_branches_compile():
             x = x[1:][::-1]
         return lax.switch(k, [lambda v, n=n: v[0] + n for n in range(400)], x)
 
-    check(function, [np.random.default_rng(0).normal(size=(3, 320)), np.array([0, 217, 999])], 1, [ONE_ROW])
+    x = np.random.default_rng(0).normal(size=(3, 320))
+    (found,) = natively(function, [x, np.array([0, 217, 999])], ONE_ROW)
+    # Each two passes take an entry from either end, and an index past the last branch takes that branch.
+    np.testing.assert_array_equal(found, x[:, 150] + np.array([0, 217, 399]))
 
 
 TARGETS = {

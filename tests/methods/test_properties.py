@@ -66,12 +66,12 @@ DATA = Data(*map(np.stack, zip(*map(generate, range(COUNT)), strict=True)))
 
 
 @functools.cache
-def solver(method="sqp", objective=fun, **options):
+def solver(method="sqp", objective=fun, jit=jax.jit, **options):
     def solve(data):
         bounds = data.lower, data.upper
         return jaxsqp.minimize(objective, data.x0, (data,), eq=eq, ineq=ineq, bounds=bounds, method=method, **options)
 
-    batched = jax.jit(jax.vmap(solve))
+    batched = jit(jax.vmap(solve))
     return lambda data: jax.device_get(batched(data))
 
 
@@ -175,9 +175,9 @@ def test_a_row_does_not_depend_on_its_neighbours(method):
     jax.tree.map(lambda a, b: assert_array_equal(a[:8], b[-8:]), alone, among)
 
 
-@pytest.mark.parametrize(("method", "layout"), [("sqp", "lapack"), ("sqp", "lockstep"), ("interior-point", "lockstep")])
-def test_all_layouts_agree(method, layout):
-    result, expected = solver(method, layout=layout)(DATA), solver(method)(DATA)
+@pytest.mark.parametrize("method", ["sqp", "interior-point"])
+def test_xla_in_lockstep_agrees_with_native_code(method, unfused_jit):
+    result, expected = solver(method, jit=unfused_jit, layout="lockstep")(DATA), solver(method)(DATA)
     assert_solved(result)
     assert_allclose(result.x, expected.x, atol=1e-9)
     assert_array_equal(result.stats.n_iter, expected.stats.n_iter)

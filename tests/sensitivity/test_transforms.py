@@ -71,7 +71,7 @@ def test_only_the_data_has_a_derivative():
         records = result.history.x[1, 0], *result.residuals
         return jnp.stack([result.x[0], result.aux["twice"][1], result.aux["count"] * result.fun, *records])
 
-    of_p, *others = jax.jacrev(outputs, (0, 1, 2, 3))(1.5, jnp.ones(2), 0.5, 1e-9)
+    of_p, *others = jax.jit(jax.jacrev(outputs, (0, 1, 2, 3)))(1.5, np.ones(2), 0.5, 1e-9)
     assert_allclose(of_p, [2, 4, 4 * 4 * 1.5, 0, 0, 0, 0], atol=1e-9)
     assert not any(other.any() for other in others)
 
@@ -85,7 +85,7 @@ def test_float32_under_strict_settings():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         found = jax.jacrev(solve)(p)
     assert found.dtype == jnp.float32
-    assert_allclose(found, jax.jacrev(lambda p: -p[:2] * jnp.sqrt(p[2] / (p[:2] @ p[:2])))(p), atol=1e-3)
+    assert_allclose(found, jax.jit(jax.jacrev(lambda p: -p[:2] * jnp.sqrt(p[2] / (p[:2] @ p[:2]))))(p), atol=1e-3)
 
 
 # Rows 1 and 2 fail: one has crossed bounds, and the other's model is NaN at every point.
@@ -116,7 +116,7 @@ def batch_loss_by_hand(shared, rows):
 def test_a_failed_row_has_nan_derivatives_and_spoils_no_other():
     of_shared, of_rows = jax.grad(batch_loss, (0, 1))(1.5, ROWS, "nan")
     assert np.isnan(of_shared) and np.isnan(of_rows[~GOOD]).all()
-    assert_allclose(of_rows[GOOD], jax.grad(batch_loss_by_hand, 1)(1.5, ROWS[GOOD]), atol=1e-9)
+    assert_allclose(of_rows[GOOD], jax.jit(jax.grad(batch_loss_by_hand, 1))(1.5, ROWS[GOOD]), atol=1e-9)
 
 
 def test_failed_rows_can_add_zero_to_a_shared_parameter_to_second_order():
@@ -266,7 +266,7 @@ def test_the_matrix_free_derivative():
 
     traced = jax.jit(jax.grad(solved)).trace(points)
     assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < pairs**2 / 4
-    assert_allclose(traced.lower().compile()(points), jax.grad(by_hand)(points), atol=1e-6)
+    assert_allclose(traced.lower().compile()(points), jax.jit(jax.grad(by_hand))(points), atol=1e-6)
 
 
 def test_the_iterative_solve_answers_rightly_or_not_at_all():

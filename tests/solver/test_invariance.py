@@ -72,7 +72,7 @@ def forth(x, data):
 
 def solve_each(solve, data, dtype):
     with jax.enable_x64(dtype is np.float64):
-        return jax.device_get(jax.vmap(solve)(jax.tree.map(lambda array: array.astype(dtype), data)))
+        return jax.device_get(jax.jit(jax.vmap(solve))(jax.tree.map(lambda array: array.astype(dtype), data)))
 
 
 def assert_found(result, data, dtype):

@@ -37,11 +37,13 @@ def forward_only(x, softening):
 @pytest.mark.parametrize(
     ("energy", "method"), [(pairwise, "sqp"), (pairwise, "he-diao-gao"), (pairwise, "hager"), (forward_only, "sqp")]
 )
-def test_no_array_holds_a_pass_for_every_variable(energy, method):
-    """All passes at once would make arrays of 600³ entries or more."""
+def test_no_array_holds_a_pass_for_every_variable(energy, method, monkeypatch):
+    """All passes at once would make arrays of 150³ entries or more. That is as 600³ is to the usual limit."""
+    monkeypatch.setattr(modes, "CHUNK_ENTRIES", modes.CHUNK_ENTRIES // 4**3)
+    assert 2 * modes.CHUNK_ENTRIES < 150**3
 
     def solve(softening):
-        x0, limit = np.ones((600, 3)), lambda x, softening: energy(x, softening) - 1
+        x0, limit = np.ones((150, 3)), lambda x, softening: energy(x, softening) - 1
         return jaxsqp.minimize(lambda *a: energy(*a).sum(), x0, (softening,), ineq=limit, method=method).x.sum()
 
     jaxpr = jax.make_jaxpr(jax.grad(solve))(0.1)

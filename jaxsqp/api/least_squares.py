@@ -44,7 +44,8 @@ def least_squares(
     derivatives where the residuals stay large. Like `minimize`, it works inside `jit`, `vmap`, `scan` and `grad`.
 
     Args:
-        residual: returns a scalar, an array or any pytree of them. Divide each by its noise, if that varies.
+        residual: returns a scalar, an array or any pytree of them, real or complex. Divide each by its noise, if that
+            varies. For a complex residual, |r|² takes the place of r².
         x0: the start, as for `minimize`.
         args: as for `minimize`.
         loss: `"linear"`, or for data with outliers `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.

@@ -14,7 +14,7 @@ from jaxsqp.compiler.expansions import EXPANSIONS
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
-from jaxsqp.jaxpr.primitives import HIGH_LEVEL, called, is_call
+from jaxsqp.jaxpr.primitives import called, has_expansion, is_call
 from jaxsqp.jaxpr.walk import interpret, opened
 
 
@@ -78,7 +78,7 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
     if name in RULES:
         found = RULES[name](loops, equation, *operands)
         return found if equation.primitive.multiple_results else [found]
-    if name == HIGH_LEVEL:
+    if has_expansion(equation):
         return translate(loops, called(equation), operands)
     if name in EXPANSIONS:
         types: Hashable = tuple((array.shape, array.dtype) for array in operands)

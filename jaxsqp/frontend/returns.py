@@ -1,5 +1,6 @@
 """Checking what the user's functions return."""
 
+import math
 from typing import Any
 
 import jax
@@ -44,17 +45,30 @@ def objective_value(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
     return value.reshape(())
 
 
-def residual_values(output: Any, has_aux: bool, dtype: np.dtype) -> Array:
+def residual_values(output: Any, has_aux: bool, dtype: np.dtype) -> list[Array]:
+    """A vector of the real residuals; then, if there are complex ones, their real and their imaginary parts."""
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With has_aux=True, residual must return a pair (residuals, aux). Return one, or drop has_aux.")
     leaves = jax.tree.leaves(output[0] if has_aux else output, is_leaf=lambda node: node is None)
     if any(leaf is None for leaf in leaves):
         raise TypeError("residual must return real numbers, but returned None. Check for a missing `return`.")
-    values = ravel([real("residual", leaf, dtype) for leaf in leaves], dtype)
+    groups = [[real("residual", leaf, dtype) for leaf in leaves if not _is_complex(leaf)]]
+    if complex_leaves := list(filter(_is_complex, leaves)):
+        groups += [[real("residual", part(leaf), dtype) for leaf in complex_leaves] for part in (jnp.real, jnp.imag)]
+    values = [ravel(group, dtype) for group in groups]
     check_static("residual", Shapes.of(values))
-    if not values.size:
+    if not Shapes.of(values).size:
         raise ValueError("residual returned no values. Give it at least one data point.")
     return values
+
+
+def count_complex(values: Shapes) -> int:
+    """How many residuals are complex, from the shapes of `residual_values`."""
+    return (values.size - math.prod(values.leaves[0])) // 2
+
+
+def _is_complex(leaf: Any) -> bool:
+    return is_numeric(leaf) and jnp.iscomplexobj(leaf)
 
 
 def aux_value(output: Any) -> Any:

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import is_key, snapshot
-from jaxsqp.frontend.losses import cost
-from jaxsqp.frontend.returns import aux_value, constraint_values, is_numeric, objective_value, residual_values
+from jaxsqp.frontend import losses
+from jaxsqp.frontend.returns import aux_value, constraint_values, count_complex, is_numeric, objective_value, residual_values
 from jaxsqp.frontend.scalars.arithmetic import is_integer, is_number
 from jaxsqp.frontend.scalars.cache import Built, TraceCache, Tracing
 from jaxsqp.frontend.scalars.type_tests import Model, Outline, announce
 from jaxsqp.frontend.size import check_static
 from jaxsqp.frontend.traced import Traced, explaining, trace
-from jaxsqp.frontend.trees import Shapes
+from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.frontend.warn import warn
 from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.types import is_traced
@@ -30,6 +30,7 @@ from jaxsqp.result import Iterate, Residuals
 Function = Callable[..., Any]
 
 CACHED_TRACES = 128
+_RESIDUALS = "the residuals"
 # Any other object in `args` may have changed since the last call, so it is traced afresh.
 _IMMUTABLE = (str, bytes, bool, int, types.FunctionType)
 
@@ -47,12 +48,29 @@ class Source(NamedTuple):
     shared: Function | None = None
     loss: str | None = None
 
+    @property
+    def reuses_residuals(self) -> bool:
+        """Whether the objective is made from the trace of the residuals, so that JAX differentiates their loops once.
+
+        A bounded loss needs guards that span both.
+        """
+        return self.loss is not None and self.shared is None and self.loss not in losses.BOUNDED
+
 
 class Fit(NamedTuple):
     """The flat residuals of a least-squares problem, whose objective is their cost under this loss."""
 
     residuals: Traced
     loss: str
+
+    def cost(self, residuals: Array, scale: Array) -> Array:
+        return losses.cost(self.loss, residuals, scale, count_complex(self.residuals.outputs))
+
+    def weights(self, residuals: Array, scale: Array) -> Array:
+        return losses.weights(self.loss, residuals, scale, count_complex(self.residuals.outputs))
+
+    def curvatures(self, residuals: Array, scale: Array) -> Array:
+        return losses.curvatures(self.loss, residuals, scale, count_complex(self.residuals.outputs))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +172,10 @@ def _variables(leaves: list[Any], tree: Any) -> tuple[Shapes, np.dtype]:
 
 
 class _Program(NamedTuple):
-    """The user's functions as functions of (flat x, the leaves of `args` at the positions `dynamic`), with names."""
+    """The user's functions as functions of (flat x, the leaves of `args` at the positions `dynamic`), with names.
+
+    If the source `reuses_residuals`, `objective` gives those.
+    """
 
     objective: tuple[str, Function]
     constraints: list[tuple[str, Function]]
@@ -182,8 +203,8 @@ def _program(
                 args = (_call(_Part("shared", source.shared, _state), "x", variables.unravel(x), *args), *args)
             leading = "x" if source.shared is None else "x, state"
             outputs = [_call(part, leading, variables.unravel(x), *args) for part in parts]
-            if parts[0] is fun and source.loss is not None:
-                outputs[0] = cost(source.loss, outputs[0], values[-1].astype(dtype))
+            if parts[0] is fun and source.loss is not None and not source.reuses_residuals:
+                outputs[0] = _cost(source.loss, outputs[0], values)
             return outputs if len(parts) > 1 else outputs[0]
 
         return call
@@ -206,6 +227,11 @@ def _program(
     )
 
 
+def _cost(loss: str, residuals: list[Array], args: Sequence[Array]) -> Array:
+    dtype = residuals[0].dtype
+    return losses.cost(loss, ravel(residuals, dtype), args[-1].astype(dtype), count_complex(Shapes.of(residuals)))
+
+
 def _build(source: Source, variables: Shapes, dtype: np.dtype, program: _Program) -> Entry:
     constants: dict[str, list[Array]] = {}
     x, arg_types = program.input_types
@@ -215,13 +241,17 @@ def _build(source: Source, variables: Shapes, dtype: np.dtype, program: _Program
         return result
 
     objective = traced(*program.objective, x, arg_types)
+    fit = None
+    if (loss := source.loss) is not None and source.reuses_residuals:
+        residuals = objective.renamed(_RESIDUALS)
+        fit, constants[_RESIDUALS] = Fit(residuals, loss), constants[objective.name]
+        objective = objective.derived(lambda given, x, args: _cost(loss, residuals(given, x, args), args))
+    elif loss is not None and program.residuals is not None:
+        fit = Fit(traced(_RESIDUALS, program.residuals, x, arg_types), loss)
     constraints = tuple(traced(name, function, x, arg_types) for name, function in program.constraints)
     shapes = [each.outputs for each in constraints] if source.shared is None else objective.outputs.children()[1:]
     outputs = tuple((name, each) for (name, _), each in zip(source.constraints, shapes, strict=True))
     aux = None if program.aux is None else traced("aux", program.aux, x, arg_types)
-    fit = None
-    if program.residuals is not None and source.loss is not None:
-        fit = Fit(traced("the residuals", program.residuals, x, arg_types), source.loss)
     callback = None
     if source.callback is not None:
         scalar: Any = jax.ShapeDtypeStruct((), dtype)

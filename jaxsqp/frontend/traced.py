@@ -74,6 +74,20 @@ class Traced:
         outputs = core.jaxpr_as_fun(in_current_mesh(self.jaxpr))(*constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.outputs.tree, outputs)
 
+    def renamed(self, name: str) -> "Traced":
+        return Traced(name, self.jaxpr, jax.tree.unflatten(self.outputs.tree, self.jaxpr.out_avals), self.masks)
+
+    def derived(self, function: Callable[[Sequence[Array], Array, list[Array]], Any]) -> "Traced":
+        """Another function of the same (constants, x, args), which calls this one, and closes over no floats."""
+
+        def flat(*inputs: Array) -> Any:
+            x, *args = inputs[self.n_constants :]
+            return function(inputs[: self.n_constants], x, args)
+
+        with solver_settings():
+            jaxpr, outputs = jax.make_jaxpr(flat, return_shape=True)(*in_current_mesh(self.jaxpr).in_avals)
+        return Traced(self.name, without_mesh(jaxpr), outputs, self.masks)
+
     @property
     def n(self) -> int:
         """The size of x."""

@@ -59,6 +59,11 @@ def expansion_of(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
     return functools.partial(primitive.to_lojax, **params)
 
 
+def callback_of(equation: Any) -> Any:
+    """The user's function in a `pure_callback`, or None."""
+    return getattr(equation.params.get("callback"), "callback_func", None)
+
+
 def run_callback(equation: Any, operands: Sequence[Any]) -> list[Any]:
     """The flat results of the user's function in a `pure_callback` or an `io_callback`."""
     return jax.tree.leaves(equation.params["callback"](*operands))

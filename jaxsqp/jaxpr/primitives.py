@@ -33,6 +33,10 @@ TRANSPARENT_CALLS = _names("jit closed_call")
 # One primitive stands for all of JAX's high-level operations, such as `custom_root`, `ldexp` and `searchsorted`.
 # Each is a call of its expansion into ordinary primitives, with derivative rules of its own.
 HIGH_LEVEL = "call_hi_primitive"
+# Equinox and lineax, on which diffrax is built, add these to steer `vmap` and differentiation. Once that is done, each
+# is a call of its implementation, which is written in JAX. `vprim` is one of the others under `vmap`.
+EQUINOX_IDENTITIES = _names("nonbatchable nontraceable nondifferentiable_backward")
+EQUINOX = EQUINOX_IDENTITIES | _names("unvmap_all unvmap_any unvmap_max select_if_vmap maybe_set linear_solve vprim")
 # The derivative of these is a rule's, and need not be that of the jaxpr that gives their value.
 WITH_RULES = _names("custom_jvp_call custom_vjp_call custom_linear_solve") | {HIGH_LEVEL}
 # Those whose rule may be for forward mode, and acts on the same operands.
@@ -119,7 +123,16 @@ def has_both_modes(equation: Any) -> bool:
 
 def can_be_batched(equation: Any) -> bool:
     """Whether `vmap` surely applies to it, if that applies to the equations inside it."""
-    return equation.primitive.name in _BATCHED
+    return equation.primitive.name in _BATCHED or _is_from_equinox(equation)
+
+
+def _is_from_equinox(equation: Any) -> bool:
+    """Whether it is one of `EQUINOX`, or the callback that raises equinox's errors. Others may use the same names."""
+    name = equation.primitive.name
+    if name not in EQUINOX and name != "pure_callback":
+        return False
+    function = equation.primitive.impl if name in EQUINOX else internals.callback_of(equation)
+    return str(getattr(function, "__module__", "")).startswith("equinox.")
 
 
 def has_rule(equation: Any) -> bool:
@@ -130,9 +143,15 @@ def is_call(equation: Any) -> bool:
     return equation.primitive.name in CALLS or equation.primitive.name == HIGH_LEVEL
 
 
+def has_expansion(equation: Any) -> bool:
+    """Whether it holds no jaxpr, but `called` can trace one that gives its value."""
+    name = equation.primitive.name
+    return name == HIGH_LEVEL or (name in EQUINOX and _is_from_equinox(equation))
+
+
 def called(equation: Any) -> Any:
-    """The jaxpr that gives the value of a call."""
-    if equation.primitive.name != HIGH_LEVEL:
+    """The jaxpr that gives the value of a call, or of an operation that `has_expansion`."""
+    if equation.primitive.name in CALLS:
         return equation.params[CALLS[equation.primitive.name]]
     avals = tuple(atom.aval for atom in equation.invars)
     dtypes = [getattr(atom.aval, "dtype", None) for atom in (*equation.invars, *equation.outvars)]
@@ -142,8 +161,12 @@ def called(equation: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _expansion(primitive: Any, params: tuple[tuple[str, Any], ...], avals: tuple[Any, ...], x64: bool) -> Any:
+    if primitive.name == HIGH_LEVEL:
+        function = internals.expansion_of(primitive, dict(params))
+    else:
+        function = functools.partial(primitive.impl, **dict(params))
     with jax.enable_x64(x64):
-        return jax.make_jaxpr(internals.expansion_of(primitive, dict(params)))(*avals)
+        return jax.make_jaxpr(function)(*avals)
 
 
 def library_name(equation: Any) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from jax.extend import core
 
 from jaxsqp.jaxpr import internals
-from jaxsqp.jaxpr.primitives import HIGH_LEVEL, HOST, called
+from jaxsqp.jaxpr.primitives import HOST, called, has_expansion
 
 T = TypeVar("T")
 
@@ -20,8 +20,8 @@ def opened(jaxpr: Any) -> Any:
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
-    """The jaxprs that an equation holds: those among its parameters, or a high-level operation's expansion."""
-    if equation.primitive.name == HIGH_LEVEL:
+    """The jaxprs that an equation holds: those among its parameters, or its expansion."""
+    if has_expansion(equation):
         return [called(equation)]
     found: list[Any] = []
     for value in equation.params.values():

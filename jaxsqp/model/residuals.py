@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxsqp.arrays import all_finite
 from jaxsqp.derivatives.modes import JACOBIAN, REVERSE
-from jaxsqp.frontend import losses
 from jaxsqp.frontend.staging import Fit
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.model.functions import Functions
@@ -49,7 +48,7 @@ def evaluate(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The scaled cost, which is NaN where x is not finite, and the residuals in the user's units."""
     functions, fit = problem.functions, fit_of(problem.functions)
     residuals = functions.call(fit.residuals, problem.unscaled(x))
-    cost = losses.cost(fit.loss, residuals, loss_scale(functions))
+    cost = fit.cost(residuals, loss_scale(functions))
     return jnp.where(all_finite(x), cost / problem.scaling.fun, jnp.nan), residuals
 
 
@@ -60,7 +59,7 @@ def gradient_change(problem: Problem, x: Array, other: Array) -> Array:
     def weighted(point: Array) -> Array:
         residuals = functions.call(fit.residuals, point)
         fixed = lax.stop_gradient(residuals)
-        return (losses.weights(fit.loss, fixed, loss_scale(functions)) * (other - fixed)) @ residuals
+        return (fit.weights(fixed, loss_scale(functions)) * (other - fixed)) @ residuals
 
     gradient = JACOBIAN[fit.residuals.first_mode(REVERSE)](weighted, fit.residuals.entries)
     return gradient(problem.unscaled(x)) / problem.scaling.gradient
@@ -72,11 +71,11 @@ def linearise(problem: Problem, x: Array, residuals: Array) -> tuple[Any, Array]
     With a robust loss these are the weights of iteratively reweighted least squares, which are never negative.
     J is `Sparse` if the method `needs_sparse`.
     """
-    functions, loss = problem.functions, fit_of(problem.functions).loss
+    functions, fit = problem.functions, fit_of(problem.functions)
     differentiate: Any = _sparse_jacobian if isinstance(functions, SparseFunctions) else residual_jacobian
     factor = lax.rsqrt(problem.scaling.fun)
     jacobian = differentiate(functions, problem.unscaled(x)) * (problem.scaling.x * factor)
-    if loss == "linear":
+    if fit.loss == "linear":
         return jacobian, residuals * factor
-    roots = jnp.sqrt(losses.weights(loss, residuals, loss_scale(functions)))
+    roots = jnp.sqrt(fit.weights(residuals, loss_scale(functions)))
     return jacobian * roots[:, None], residuals * (roots * factor)

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.execution.layout import lay_out, solver_settings
-from jaxsqp.frontend import losses
 from jaxsqp.frontend.size import fits_dense
 from jaxsqp.linalg.qr import column_tolerance, split_space, triangularise
 from jaxsqp.model.functions import Functions, Model, Parameters
@@ -144,12 +143,13 @@ def _unit_rows(rows: Array) -> Array:
 
 def _influence(functions: Functions, residuals: Array) -> Array:
     """ψ, the derivative of the cost with respect to each residual."""
-    return residuals * losses.weights(fit_of(functions).loss, residuals, loss_scale(functions))
+    return residuals * fit_of(functions).weights(residuals, loss_scale(functions))
 
 
 def _variance(functions: Functions, residuals: Array, freedom: Array) -> Array:
     """Σψ²/(degrees of freedom · mean(ψ')²), as for any M-estimator. Without a loss, ψ = r and ψ' = 1."""
-    influence, slopes = jax.jvp(functools.partial(_influence, functions), (residuals,), (jnp.ones_like(residuals),))
+    influence = _influence(functions, residuals)
+    slopes = fit_of(functions).curvatures(residuals, loss_scale(functions))
     exists = (freedom > 0) & (jnp.mean(slopes) > 0)
     denominator = jnp.where(exists, freedom * jnp.mean(slopes) ** 2, 1)
     return jnp.where(exists, influence @ influence / denominator, jnp.inf)

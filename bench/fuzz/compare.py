@@ -53,7 +53,10 @@ def by_xla(function: Callable[..., Any], args: Sequence[Any]) -> list[np.ndarray
 def assert_same(found: np.ndarray, expected: np.ndarray, ulps: float, note: str) -> None:
     """If `ulps` is zero, even the signs of zeros must agree. Otherwise the error of a number below 1 is absolute."""
     assert (found.shape, found.dtype) == (expected.shape, expected.dtype), note
-    if found.dtype.kind == "f" and ulps:
+    if found.dtype.kind == "c" and not ulps:
+        assert_same(found.real, expected.real, ulps, note)
+        assert_same(found.imag, expected.imag, ulps, note)
+    elif found.dtype.kind in "fc" and ulps:
         tolerance = ulps * np.finfo(found.dtype).eps
         np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=note)
     else:

@@ -9,22 +9,24 @@ from jaxsqp.compiler.expansions import EXPANSIONS, linalg
 from jaxsqp.compiler.machine import Target
 from jaxsqp.compiler.program import LaneSettings
 from jaxsqp.compiler.rules import indexing
+from jaxsqp.jaxpr.convolution import Convolution
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.primitives import CALLBACKS
 from jaxsqp.jaxpr.walk import equations
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
-# longer than the solver's own matrices have; the multiplications in a product; and the order of a factorised matrix.
+# longer than the solver's own matrices have; the multiplications in a product and in a convolution;
+# and the order of a factorised matrix.
 LARGEST_DATA, LONGEST_MATRIX = 400_000, 4096
-LARGEST_PRODUCT = 2**30
+LARGEST_PRODUCT, LARGEST_CONVOLUTION = 2**30, 2**24
 LARGEST_ORDER = 48
 # Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
 LARGEST_IN_LANES = 400
 SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
-_LOOPING = {"scan", *indexing.RULES, *EXPANSIONS}
-_MAY_BE_LARGE = {"mul", "dot_general", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
+_LOOPING = {"scan", "conv_general_dilated", *indexing.RULES, *EXPANSIONS}
+_MAY_BE_LARGE = {"mul", "dot_general", "conv_general_dilated", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
 
 
 def large_algebra(jaxpr: Any) -> str | None:
@@ -37,6 +39,8 @@ def large_algebra(jaxpr: Any) -> str | None:
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         if name == "dot_general":
             large = _multiplications(equation) > LARGEST_PRODUCT
+        elif name == "conv_general_dilated":
+            large = math.prod(Convolution(equation).shape) > LARGEST_CONVOLUTION
         else:
             large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
         if name in ("mul", "dot_general", "sort") and not is_sparse:

@@ -14,6 +14,7 @@ from jaxsqp.compiler.emit import ModuleText, emit
 from jaxsqp.compiler.ir import Buffer, Function, Unsupported, Value
 from jaxsqp.compiler.loops import ALIGNMENT, LONG_AXIS, Loops
 from jaxsqp.compiler.prune import prune
+from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.translate import Opaque, is_supported, translate
 from jaxsqp.compiler.verifier import verify
 from jaxsqp.compiler.widen import widen
@@ -91,7 +92,7 @@ def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator
 def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
     builder, inner, rows = Builder(), opened(jaxpr), math.prod(axis.size for axis in axes)
     loops = Loops(builder, settings.small, settings.array_lanes)
-    avals, results = ([variable.aval for variable in each] for each in (inner.invars, inner.outvars))
+    avals, results = ([stored_type(variable.aval) for variable in each] for each in (inner.invars, inner.outvars))
     if unusual := [aval for aval in results if not is_supported(aval)]:
         raise Unsupported(f"a result of {unusual[0].dtype}")
     inputs = [k for k, aval in enumerate(avals) if is_supported(aval)]

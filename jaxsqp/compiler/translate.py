@@ -10,12 +10,17 @@ import numpy as np
 from jax.extend import core
 
 from jaxsqp.compiler.arrays import Array, View
-from jaxsqp.compiler.expansions import EXPANSIONS
+from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
-from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
-from jaxsqp.jaxpr.primitives import called, has_expansion, is_call
+from jaxsqp.compiler.rules import complexes, control, convolution, elementwise, indexing, reductions, shapes, tasks
+from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
+from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
+from jaxsqp.jaxpr.types import is_complex
 from jaxsqp.jaxpr.walk import interpret, opened
+
+# These may still have complex operands or results once a jaxpr is in pairs of reals.
+_TAKE_COMPLEX = {*complexes.RULES, *TAKE_COMPLEX, *CALLBACKS, *CONTROL_FLOW, "custom_linear_solve", "jaxsqp_solve"}
 
 
 class Opaque(Array):
@@ -32,10 +37,12 @@ def is_supported(aval: Any) -> bool:
 
 def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     """Add the jaxpr's code to the function that is being built. Returns its outputs."""
+    jaxpr = values_in_pairs(jaxpr)
     needed, uses = _needed(opened(jaxpr))
 
     def constant(value: Any, aval: Any) -> Array:
-        return loops.table(np.asarray(value, aval.dtype), aval.dtype) if is_supported(aval) else Opaque(aval)
+        stored = complexes.stored_type(aval)
+        return loops.table(complexes.stored_value(value, aval), stored.dtype) if is_supported(stored) else Opaque(aval)
 
     def store(variable: Any, array: Array) -> Array:
         if isinstance(array, View) and variable in uses:
@@ -71,17 +78,17 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
     name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
     if not is_call(equation):
         for aval in outputs + [atom.aval for atom in equation.invars]:
-            if not is_supported(aval):
+            if not (is_supported(aval) or (is_complex(aval) and (name in _TAKE_COMPLEX or has_expansion(equation)))):
                 raise Unsupported(f"the dtype {getattr(aval, 'dtype', aval)}, in {name}")
         if not equation.effects and all([0 in aval.shape for aval in outputs]):
-            return [shapes.zeros(loops, aval.shape, aval.dtype) for aval in outputs]
+            return [shapes.zeros(loops, aval.shape, aval.dtype) for aval in map(complexes.stored_type, outputs)]
     if name in RULES:
         found = RULES[name](loops, equation, *operands)
         return found if equation.primitive.multiple_results else [found]
     if has_expansion(equation):
         return translate(loops, called(equation), operands)
     if name in EXPANSIONS:
-        types: Hashable = tuple((array.shape, array.dtype) for array in operands)
+        types: Hashable = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
         return translate(loops, _traced(EXPANSIONS[name], types, tuple(equation.params.items())), operands)
     raise Unsupported(f"the operation {name}")
 
@@ -97,5 +104,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
+    **convolution.RULES,
+    **complexes.RULES,
     **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
 }

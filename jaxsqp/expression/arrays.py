@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsqp.expression import nodes
+from jaxsqp.expression.convolutions import follow_convolution
 from jaxsqp.expression.nodes import LINEAR, OPAQUE, OPAQUE_NONLINEAR, Operation
 from jaxsqp.expression.tape import Parameter
 from jaxsqp.expression.values import Context, Value, Varying
 from jaxsqp.jaxpr.folding import moved
-from jaxsqp.jaxpr.primitives import IDENTITIES, MOVES, SCATTERS, STACKED
+from jaxsqp.jaxpr.primitives import EQUINOX_IDENTITIES, IDENTITIES, MOVES, SCATTERS, STACKED
+from jaxsqp.jaxpr.types import avals_of
 from jaxsqp.jaxpr.windows import WindowLayout, places_of
 
 # A product with more terms than this, in sums longer than that, is worth following only if it is linear in x itself.
@@ -177,31 +179,24 @@ def _product(context: Context, equation: Any) -> int:
 
 
 def _convolution(context: Context, equation: Any, signal: Value, kernel: Value) -> list[np.ndarray]:
-    """Each result reads a window of the signal, in every channel, and all of the kernel."""
-    params, graph, shape = equation.params, context.graph, equation.outvars[0].aval.shape
-    of_signal, of_kernel, of_result = params["dimension_numbers"]
-    mixed = [0, 1] if params["batch_group_count"] > 1 else [1]
-    spread = context.merged(context.nodes(signal).transpose(of_signal), mixed)
-    result = graph.nodes((len(spread), 1, *(shape[axis] for axis in of_result[2:])), OPAQUE)
-    sizes = [equation.invars[1].aval.shape[axis] for axis in of_kernel[2:]]
-    graph.spend(result.size * math.prod(sizes))
-    for axis, size in enumerate(sizes):
-        stride, gap, length = params["window_strides"][axis], params["lhs_dilation"][axis], spread.shape[2 + 2 * axis]
-        place = np.arange(result.shape[2 + axis])[:, None] * stride + np.arange(size) * params["rhs_dilation"][axis]
-        index, between = np.divmod(place - params["padding"][axis][0], gap)
-        padding = np.broadcast_to(graph.zero, np.take(spread, [0], 2 + 2 * axis).shape)
-        index = np.where((between == 0) & (index >= 0) & (index < length), index, length)
-        spread = np.take(np.concatenate([spread, padding], 2 + 2 * axis), index, 2 + 2 * axis)
-    graph.link(np.expand_dims(result, tuple(range(3, spread.ndim, 2))), spread)
-    if isinstance(kernel, Varying):
-        whole = context.merged(kernel.nodes.ravel(), [0])
-        result = graph.join(_product(context, equation), result.shape, result, whole)
-    return [np.broadcast_to(result.transpose(np.argsort(of_result)), shape)]
+    return [follow_convolution(context, equation, signal, kernel, _product(context, equation))]
+
+
+def _under_vmap(context: Context, equation: Any, *operands: Value) -> list[np.ndarray]:
+    """One of equinox's operations, applied to each row by itself. Every result has the rows as its first axis."""
+    rows = context.graph.nodes((equation.params["__axis_size"],), OPAQUE_NONLINEAR)
+    for operand, axis in zip(operands, equation.params["__batch_axes"], strict=True):
+        if isinstance(operand, Varying) and axis is None:
+            context.graph.link(rows, context.merged(operand.nodes.ravel(), [0]))
+        elif isinstance(operand, Varying):
+            context.graph.link(rows, np.moveaxis(operand.nodes, axis, -1))
+    outs = avals_of(equation.outvars)
+    return [context.spread(np.expand_dims(rows, tuple(range(1, aval.ndim))), aval).nodes for aval in outs]
 
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(MOVES, _moved),
-    **dict.fromkeys(IDENTITIES, lambda c, _, *each: list(map(c.nodes, each))),
+    **dict.fromkeys(IDENTITIES | EQUINOX_IDENTITIES, lambda c, _, *each: list(map(c.nodes, each))),
     **dict.fromkeys(SCATTERS, _scatter),
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,
@@ -216,6 +211,8 @@ RULES: dict[str, Rule] = {
     "triangular_solve": _triangular_solve,
     "dot_general": _dot,
     "conv_general_dilated": _convolution,
+    "select_if_vmap": lambda context, _, goes_on, new, old: [context.nodes(new)],
+    "vprim": _under_vmap,
 }
 
 

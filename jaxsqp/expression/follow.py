@@ -20,6 +20,7 @@ from jaxsqp.expression.tape import Tape
 from jaxsqp.expression.values import KNOWN, VARYING, Context, Value, Varying, level_of
 from jaxsqp.jaxpr import primitives
 from jaxsqp.jaxpr.folding import fold
+from jaxsqp.jaxpr.pairs.rewrite import derivatives_in_pairs
 from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain, is_traced
 from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, linear_solve_call, while_operands
 from jaxsqp.linalg.sparse import TooDense
@@ -50,7 +51,8 @@ def _mask_after(equation: Any, operands: Sequence[Value]) -> np.ndarray | None:
     name, masks = equation.primitive.name, [getattr(each, "mask", None) for each in operands]
     if name == "transpose" and masks[0] is not None:
         return masks[0].transpose(equation.params["permutation"])
-    kept = masks if name == "mul" else masks[:1] if name in ("neg", "div", "copy", "convert_element_type") else []
+    keeps_first = name in ("neg", "div", "copy", "convert_element_type", "real", "imag")
+    kept = masks if name == "mul" else masks[:1] if keeps_first else []
     return next((mask for mask in kept if mask is not None and mask.shape == equation.outvars[0].aval.shape), None)
 
 
@@ -88,7 +90,7 @@ class _Follower(Context):
         def constant(value: Any, aval: Any) -> Value:
             return np.asarray(value, aval.dtype) if is_plain(aval) else self.tape.record(lambda: [value], [], [aval])[0]
 
-        return interpret(jaxpr, inputs, functools.partial(self._apply, order=order), constant)
+        return interpret(derivatives_in_pairs(jaxpr), inputs, functools.partial(self._apply, order=order), constant)
 
     def _apply(self, equation: Any, operands: list[Value], order: int) -> Sequence[Value]:
         name, outs = equation.primitive.name, avals_of(equation.outvars)

@@ -15,7 +15,14 @@ from jax import Array
 
 from jaxsqp.arrays import is_key, snapshot
 from jaxsqp.frontend import losses
-from jaxsqp.frontend.returns import aux_value, constraint_values, count_complex, is_numeric, objective_value, residual_values
+from jaxsqp.frontend.returns import (
+    aux_value,
+    constraint_values,
+    count_complex,
+    is_numeric,
+    objective_value,
+    residual_values,
+)
 from jaxsqp.frontend.scalars.arithmetic import is_integer, is_number
 from jaxsqp.frontend.scalars.cache import Built, TraceCache, Tracing
 from jaxsqp.frontend.scalars.type_tests import Model, Outline, announce

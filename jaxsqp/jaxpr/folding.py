@@ -65,10 +65,15 @@ def _slice(equation: Any, array: np.ndarray) -> np.ndarray:
     ]
 
 
-def _pad(equation: Any, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
+def padded_shape(shape: tuple[int, ...], padding: Sequence[tuple[int, int, int]]) -> tuple[int, ...]:
+    axes = zip(shape, padding, strict=True)
+    return tuple(int(low + length + max(length - 1, 0) * interior + high) for length, (low, high, interior) in axes)
+
+
+def padded(array: np.ndarray, filler: Any, padding: Sequence[tuple[int, int, int]]) -> np.ndarray:
     """Entry k of an axis goes to place low + k·(interior + 1). Negative padding puts some places out of range."""
-    result, sources, targets = np.full(_shape(equation), filler), [], []
-    for (low, _, interior), old, new in zip(equation.params["padding_config"], array.shape, result.shape, strict=True):
+    result, sources, targets = np.full(padded_shape(array.shape, padding), filler, array.dtype), [], []
+    for (low, _, interior), old, new in zip(padding, array.shape, result.shape, strict=True):
         places = low + np.arange(old) * (interior + 1)
         sources.append(np.flatnonzero((places >= 0) & (places < new)))
         targets.append(places[sources[-1]])
@@ -88,7 +93,7 @@ _MOVES: dict[str, Rule] = {
     "unstack": lambda e, array: list(np.moveaxis(array, e.params["axis"], 0)),
     "concatenate": lambda e, *arrays: np.concatenate(arrays, e.params["dimension"]),
     "stack": lambda e, *arrays: np.stack(arrays, e.params["axis"]),
-    "pad": _pad,
+    "pad": lambda e, array, filler: padded(array, filler, e.params["padding_config"]),
 }
 
 

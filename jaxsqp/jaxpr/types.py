@@ -28,6 +28,15 @@ def is_inexact(aval: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), np.inexact)
 
 
+def is_complex(aval: Any) -> bool:
+    return getattr(getattr(aval, "dtype", None), "kind", None) == "c"
+
+
+def part_dtype(dtype: np.dtype) -> np.dtype:
+    """That of the real and the imaginary part of a complex dtype."""
+    return np.finfo(dtype).dtype
+
+
 def is_plain(aval: Any) -> bool:
     """Whether it holds booleans, integers or real floats of a dtype that NumPy has."""
     return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"

@@ -16,9 +16,10 @@ from jaxsqp.frontend.trees import ARRAYS, Shapes, cached_on_device, lists_as_arr
 from jaxsqp.frontend.warn import warn
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import Labels, label
-from jaxsqp.model.blocks import blocks_of
+from jaxsqp.model.blocks import Outlines, blocks_of
 from jaxsqp.model.cache import model_of
 from jaxsqp.model.functions import Model, Parameters
+from jaxsqp.model.indices import with_known_indices
 from jaxsqp.model.rows import kinds_of, leaves_room
 
 
@@ -51,14 +52,24 @@ def assemble(
     functions += [(name, item.fn) for name, item in named if isinstance(item, Constraint)]
     x_leaves, x_tree = jax.tree.flatten(lists_as_arrays(x0))
     source = Source(fun, bool(has_aux), tuple(functions), callback, shared, loss)
-    (staged, constants, _), arg_leaves = stage(source, x_leaves, x_tree, args if type(args) is tuple else (args,))
+    (staged, constants, dynamic), arg_leaves = stage(source, x_leaves, x_tree, args if type(args) is tuple else (args,))
+
+    def arg_names() -> list[str]:
+        paths = Shapes.of(args).paths("args")
+        return [paths[place] for place in dynamic]
+
+    def model_with(general: Outlines, kinds: bytes) -> Model:
+        def of_functions(functions: Staged) -> Model:
+            return model_of(functions, general, kinds, box is not None)
+
+        return with_known_indices(of_functions(staged), arg_leaves, of_functions, arg_names)
 
     box, x_leaves = _bounds(bounds, staged), list(map(snapshot, x_leaves))
     if box is not None and not isinstance(x0, ARRAYS):
         _check_order(x0, bounds)
     if not named:
         parameters = Parameters(arg_leaves, constants, {}, None)
-        return Assembly(model_of(staged, (), b"", box is not None), structure, x_leaves, parameters, box)
+        return Assembly(model_with((), b""), structure, x_leaves, parameters, box)
 
     matrices = {name: _matrix(name, item.A, staged) for name, item in named if isinstance(item, LinearConstraint)}
     general = tuple((name, _outline(matrices.get(name))) for name, _ in named)
@@ -68,7 +79,7 @@ def assemble(
         lower, upper = _limits(block.shapes, item.lower, item.upper, staged.dtype, names, block.name)[:2]
         limits.append((lower, upper))
         kinds.append(kinds_of(lower, upper, same=item.lower is item.upper))
-    model = model_of(staged, general, b"".join(kinds), box is not None)
+    model = model_with(general, b"".join(kinds))
     return Assembly(model, structure, x_leaves, Parameters(arg_leaves, constants, matrices, _stack(limits)), box)
 
 

@@ -33,6 +33,11 @@ def between(low, high, *shape, dtype=F64):
     return lambda generator: generator.uniform(low, high, (ROWS, *shape)).astype(dtype)
 
 
+def paired(make):
+    """Complex numbers whose parts both come from this maker."""
+    return lambda generator: make(generator) + 1j * make(generator)
+
+
 def each(names, module=lax):
     return lambda *args: [getattr(module, name)(*args) for name in names.split() if hasattr(module, name)]
 
@@ -187,6 +192,46 @@ def factorisations(a, b):
     )
 
 
+def complex_functions(z, w):
+    one = each("abs acos acosh asin asinh atan atanh cos cosh exp exp2 expm1 log log1p logistic rsqrt sign")(z)
+    more = each("sin sinh sqrt square tan tanh")(z), jnp.log2(z), jnp.angle(z), z**3, z**-2, z**0, z**0.5
+    slope = jax.grad(lambda v: jnp.abs(jnp.tanh(v)).sum())(z)
+    return one, more, each("add sub mul div pow eq ne")(z, w), -z.conj(), z.real / w, slope
+
+
+def complex_arrays(a, i):
+    moved = a.T[::-1], jnp.pad(a, 1, constant_values=2j), jnp.stack([a, a]), jnp.where(a.real > 0, a, 1j)
+    read = a[i], jnp.take(a, i, 0, mode="fill", fill_value=1 + 2j), lax.dynamic_slice(a, i[:2], (2, 2))
+    written = a.at[i].add(a), a.at[i].subtract(1j), a.at[1].set(0), lax.dynamic_update_slice(a, a[:2, :2], i[:2])
+    reduced = a.sum(0), a.cumsum(1), a.prod(1), a.cumprod(0), a @ a.T, a.real @ a.T, a @ a.imag.T
+    made = a.astype(np.complex64), a.astype(bool), lax.iota(a.dtype, 3), np.array([1j, 2]), jnp.convolve(a[0], a[1])
+    return moved, read, written, reduced, made
+
+
+def complex_control(z, a, b):
+    shrunk = lambda v: lax.while_loop(lambda v: jnp.abs(v).sum() > 0.1, lambda v: v * z[0] / 2, v)
+    scanned = lax.scan(lambda c, e: (c * e + z[0], c), 1j, z, reverse=True)
+    only_read = jax.jit(lambda v: lax.scan(lambda c, e: (c + jnp.abs(e * v[0]), c), 0.0, v))(z)
+    square, definite = a + 4 * jnp.eye(3)[::-1], a @ a.conj().T + jnp.eye(3)
+    solved = jnp.linalg.solve(square, b), lax.linalg.lu(a), linalg.solve_triangular(square + 4, b, "C")
+    chosen = lax.cond(z[0].real > 0, lambda: z * z, lambda: jnp.ones_like(z))
+    return shrunk(z), jax.vmap(shrunk)(z), scanned, only_read, chosen, solved, jnp.linalg.cholesky(definite)
+
+
+def convolutions(x, k, images, filters):
+    def layer(images, filters, **options):
+        return lax.conv_general_dilated(images, filters, **{"window_strides": (1, 1), "padding": "SAME"} | options)
+
+    def spread(images, filters):
+        options = {"padding": [(2, -1), (0, 3)], "lhs_dilation": (2, 1), "rhs_dilation": (1, 2)}
+        return layer(images, filters, window_strides=(2, 3), feature_group_count=2, **options)
+
+    plain = [jnp.convolve(x, k, mode) for mode in ("full", "valid")], jnp.correlate(x, np.array([1.0, -2.0]), "same")
+    turned = layer(images.T, filters.mT, dimension_numbers=("WHCN", "OIWH", "NHCW"), feature_group_count=2)
+    slopes = jax.grad(lambda *both: jnp.sum(spread(*both) ** 2), (0, 1))(images, filters)
+    return plain, turned, spread(images, filters), layer(images[:, :2], filters, batch_group_count=2), slopes
+
+
 def empty(e, a, x):
     found = e.sum(), e + 1, a @ x, e @ a, e @ e, x[e.astype(int)], e.cumsum(), jnp.append(e, x), a.max(1), jnp.sort(e)
     return found, x.at[e.astype(int)].add(1), lax.scan(lambda c, v: (c + v, c), x, a), jnp.pad(e, 2), e.prod()
@@ -221,6 +266,11 @@ CASES = {
     "tall products": (products, 1, whole(300, 2, share=0), whole(2, share=0), whole(300, share=0)),
     "matrix products": (matrix_products, 1, whole(37, 21, share=0), whole(21, 150, share=0), whole(3, 5, 400, share=0)),
     "factorisations": (factorisations, 500, between(-1, 1, 4, 4), between(-1, 1, 4, 2)),
+    "complex functions": (complex_functions, 64, *[paired(between(-2, 2, 2))] * 2),
+    "complex float32": (lambda z: jnp.sqrt(z) / jnp.exp(z), 16, paired(between(-2, 2, 5, dtype=F32))),
+    "complex arrays": (complex_arrays, 1, paired(whole(4, 3, share=0)), odd(4, dtype=I32)),
+    "complex control": (complex_control, 500, *(paired(between(-1, 1, *shape)) for shape in [(5,), (3, 3), (3,)])),
+    "convolutions": (convolutions, 1, *(whole(*shape, share=0) for shape in [(40,), (7,), (2, 4, 5, 6), (6, 2, 3, 2)])),
     "empty arrays": (empty, 0, odd(0), odd(0, 3), odd(3)),
     "long constants": (
         lambda x: (x[np.arange(5000) * 7 % 11], jnp.arange(5000.0) + x[0], jnp.eye(60) + x[1]),
@@ -237,7 +287,9 @@ def arguments(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_it_agrees_with_xla(name):
-    check(CASES[name][0], arguments(name), CASES[name][1], SETTINGS)
+    # These come down to real sums and products, which the other cases check at every width.
+    settings = SETTINGS[2::4] if name.startswith(("complex", "convolutions")) else SETTINGS
+    check(CASES[name][0], arguments(name), CASES[name][1], settings)
 
 
 def test_the_cases_cover_every_primitive():

@@ -6,3 +6,5 @@ from typing import Any
 from jaxsqp.compiler.expansions import linalg, sequences, special
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {**linalg.EXPANSIONS, **sequences.EXPANSIONS, **special.EXPANSIONS}
+# These hold for complex numbers too.
+TAKE_COMPLEX = frozenset([*linalg.EXPANSIONS, "cumprod"])

@@ -32,13 +32,18 @@ def _cholesky(matrix: Array) -> Array:
 
     def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Array, Array]:
         rest, definite = carry
-        pivot = pick(column := pick(rest, k, axis=1), k)
+        pivot = pick(column := pick(rest, k, axis=1), k).real
         column = jnp.where(places == k, lax.sqrt(pivot), column * lax.rsqrt(pivot))
-        updated = jnp.where(places > k, rest - column[:, None] * column, rest)
+        updated = jnp.where(places > k, rest - column[:, None] * column.conj(), rest)
         return jnp.where(places == k, column[:, None], updated), definite & (pivot > 0)
 
     factor, definite = _for_each(len(matrix), eliminate, (matrix, np.True_))
     return jnp.where(definite, jnp.where(places[:, None] >= places, factor, matrix), np.nan)
+
+
+def _size(entries: Array) -> Array:
+    """LAPACK's measure of a pivot."""
+    return jnp.abs(entries.real) + jnp.abs(entries.imag) if jnp.iscomplexobj(entries) else jnp.abs(entries)
 
 
 def _lu(matrix: Array) -> list[Array]:
@@ -48,7 +53,7 @@ def _lu(matrix: Array) -> list[Array]:
 
     def eliminate(carry: list[Array], k: Array) -> list[Array]:
         factors, pivots, order = carry
-        best = argmax(jnp.where(rows >= k, jnp.abs(pick(factors, k, axis=1)), -1))
+        best = argmax(jnp.where(rows >= k, _size(pick(factors, k, axis=1)), -1))
         top, below = pick(factors, best), pick(factors, k)
         factors = jnp.where((rows == k)[:, None], top, jnp.where((rows == best)[:, None], below, factors))
         order = jnp.where(rows == k, pick(order, best), jnp.where(rows == best, pick(order, k), order))
@@ -62,8 +67,18 @@ def _lu(matrix: Array) -> list[Array]:
 
 
 def _triangular_solve(
-    matrix: Array, right: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+    matrix: Array,
+    right: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
 ) -> Array:
+    if conjugate_a:
+        matrix = matrix.conj()
     if transpose_a == left_side:
         matrix, lower = matrix.T, not lower
     places = lax.iota(np.int32, len(matrix))[:, None]

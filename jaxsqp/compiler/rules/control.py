@@ -11,6 +11,7 @@ from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import indexing, shapes
+from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import equations, linear_solve_call, opened
@@ -58,7 +59,7 @@ def _written(loops: Loops, array: Stored) -> Stored:
 
 
 def _avals(variables: Sequence[Any]) -> list[Any]:
-    return [variable.aval for variable in variables]
+    return [stored_type(variable.aval) for variable in variables]
 
 
 def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
@@ -113,7 +114,7 @@ def _scan(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list
     body, length, reverse = equation.params["jaxpr"], equation.params["length"], equation.params["reverse"]
     inner, builder = opened(body), loops.builder
     # The versions of JAX count these in different parameters, but only a scanned array has an extra axis.
-    n_rows = sum(len(array.shape) > v.aval.ndim for array, v in zip(operands, inner.invars, strict=True))
+    n_rows = sum(a.aval.ndim > b.aval.ndim for a, b in zip(equation.invars, inner.invars, strict=True))
     n_carry = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars, strict=True))
     n_fixed, stacked = len(operands) - n_rows - n_carry, _avals(equation.outvars[n_carry:])
     fixed, carried = list(map(loops.share, operands[:n_fixed])), list(operands[n_fixed : n_fixed + n_carry])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsqp.compiler.arrays import Array, Shape, Stored, Table, compact, row_major, squeezed
 from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
+from jaxsqp.jaxpr.folding import padded_shape
 
 
 def _shape(equation: Any) -> Shape:
@@ -138,9 +139,9 @@ def stack(loops: Loops, arrays: Sequence[Array], axis: int) -> Array:
     return concatenate(loops, [reshape(loops, array, shape) for array in arrays], axis)
 
 
-def _pad(loops: Loops, equation: Any, array: Array, filler: Array) -> Array:
-    shape, skipped, kept, starts, steps = _shape(equation), [], [], [], []
-    for (low, _, between), old, new in zip(equation.params["padding_config"], array.shape, shape, strict=True):
+def pad(loops: Loops, array: Array, filler: Array, padding: Sequence[tuple[int, int, int]]) -> Array:
+    shape, skipped, kept, starts, steps = padded_shape(array.shape, padding), [], [], [], []
+    for (low, _, between), old, new in zip(padding, array.shape, shape, strict=True):
         # Negative padding cuts entries off.
         step = int(between) + 1
         skipped.append(max(0, -(int(low) // step)))
@@ -185,5 +186,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "tile": _tile,
     "concatenate": lambda loops, e, *arrays: concatenate(loops, arrays, e.params["dimension"]),
     "stack": lambda loops, e, *arrays: stack(loops, arrays, e.params["axis"]),
-    "pad": _pad,
+    "pad": lambda loops, e, x, filler: pad(loops, x, filler, e.params["padding_config"]),
 }

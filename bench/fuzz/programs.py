@@ -36,6 +36,8 @@ class Writer:
 
     def __init__(self, seed: float, pool: list[Array], depth: int = 0) -> None:
         self.draw, self.pool, self.depth = random.Random(seed), list(pool), depth
+        # Complex numbers and convolutions make long programs, so only one in four has them.
+        self.extras = [self.complex_arithmetic, self.convolve] if seed % 4 == 3 else []
 
     def write(self, steps: int) -> list[Array]:
         for _ in range(steps):
@@ -44,7 +46,7 @@ class Writer:
 
     def operations(self) -> list[Callable[[Array], Any]]:
         simple = [self.entrywise] * 3 + [self.rearrange, self.join, self.reduce, self.product, self.read, self.update]
-        return simple + [self.branch, self.loop, self.scan] * (self.depth < 2)
+        return simple + self.extras + [self.branch, self.loop, self.scan] * (self.depth < 2)
 
     def keep(self, made: list[Array]) -> None:
         self.pool += [jnp.clip(array.astype(float), -50, 50) for array in made if array.size <= MOST_ENTRIES]
@@ -135,6 +137,37 @@ class Writer:
             [((), x.shape[-1:]), ((), (x.shape[-1], n)), ((n, x.shape[max(-2, -x.ndim)]), ())]
         )
         return jnp.nan_to_num(self.like(left)) @ x if left else x @ jnp.nan_to_num(self.like(right))
+
+    def complex_arithmetic(self, x: Array) -> Any:
+        z, w = (lax.complex(*(jnp.nan_to_num(self.like(x.shape)) for _ in range(2))) for _ in range(2))
+        found = self.draw.choice(
+            [
+                lambda: z * w - x,
+                lambda: jnp.where(x > 0, z.conj(), -w) ** 2,
+                lambda: jnp.sum(z * 1j, tuple(range(x.ndim))[:1]),
+                lambda: z.T @ w.reshape(len(w), math.prod(w.shape[1:])) if x.ndim in (1, 2) else z.T,
+                lambda: jnp.append(z, w[..., None]).at[self.indices((3,))].add(2j, mode="drop"),
+                lambda: lax.fori_loop(0, 2, lambda _, each: each * 1j + w, z),
+            ]
+        )()
+        return found.real, found.imag
+
+    def convolve(self, x: Array) -> Any:
+        draw, spatial = self.draw, self.draw.choice((1, 1, 2))
+        groups, channels, features = (draw.choice((1, 1, 2)) for _ in range(3))
+        in_batch = draw.random() < 0.3
+        leading = (groups, channels) if in_batch else (draw.choice((1, 2)), groups * channels)
+        signal = self.like((*leading, *draw.choices((3, 5, 17), k=spatial)))
+        kernel = self.like((groups * features, channels, *draw.choices((1, 2, 3), k=spatial)))
+        strides, of_signal, of_kernel = (draw.choices((1, 1, 2), k=spatial) for _ in range(3))
+        return lax.conv_general_dilated(
+            *map(jnp.nan_to_num, (signal, kernel)),
+            window_strides=strides,
+            padding=[(draw.randint(-1, 2), draw.randint(0, 2)) for _ in range(spatial)],
+            lhs_dilation=of_signal,
+            rhs_dilation=of_kernel,
+            **{"batch_group_count" if in_batch else "feature_group_count": groups},
+        )
 
     def read(self, x: Array) -> Any:
         if not x.ndim or not x.size:

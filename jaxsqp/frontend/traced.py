@@ -13,6 +13,7 @@ from jax.extend import core
 
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
+from jaxsqp.frontend.fixed_work import with_fixed_work_apart
 from jaxsqp.frontend.guards.rewrite import with_guards
 from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE, attempt, directional, side_by_side
 from jaxsqp.frontend.rewrites import has_default_precision, with_clamped_gathers, with_full_precision, with_own_arrays
@@ -209,6 +210,8 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
             jaxpr, outputs = _rewritten(name, function, inputs)
     jaxpr = with_guards(jaxpr)
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
+    if any(equation.primitive.name == "while" for equation in equations(jaxpr)):  # Its derivatives then get trials.
+        jaxpr = with_fixed_work_apart(jaxpr, [k == len(constants) for k in range(len(jaxpr.in_avals))])
     is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
     masks = [_mask_of(value) if is_large else None for value in constants]
     with jax.ensure_compile_time_eval():

@@ -123,6 +123,41 @@ def test_each_cost_and_its_gradient_are_scipys(loss):
     np.testing.assert_allclose(values * losses.weights(loss, values, 0.5), peer.grad, rtol=1e-12)
 
 
+@pytest.mark.parametrize("loss", losses.LOSSES)
+def test_a_complex_residual_enters_a_loss_by_its_modulus(loss):
+    entries, moduli = np.array([0.7, 3, -0.03, 4, 0.04]), np.array([0.7, 5, 0.05])
+    cost = functools.partial(losses.cost, loss, scale=0.5, n_complex=2)
+
+    @jax.jit
+    def both(entries):
+        found = cost(entries), entries * losses.weights(loss, entries, 0.5, 2), losses.curvatures(loss, entries, 0.5, 2)
+        return found, (losses.cost(loss, moduli, 0.5), jax.grad(cost)(entries), jnp.diag(jax.hessian(cost)(entries)))
+
+    for found, expected in zip(*both(entries), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-15)
+
+
+def test_a_complex_fit_counts_both_parts_and_is_native():
+    def model(x, m=jnp):
+        return x[0] / m.sqrt(1 + 1j * x[1] * T)
+
+    def residual(x, y):
+        return {"spectrum": model(x) - y, "prior": x[1] - 2}, model(x)
+
+    def stacked(x):
+        return np.append((model(x, np) - y).view(float), x[1] - 2)
+
+    y = model([3, 2], np) + 0.01 * (NOISE[0] + 1j * NOISE[1])
+    options = {"has_aux": True, "covariance": True}
+    fit = jaxsqp.least_squares(residual, [1.0, 1.0], y, **options)
+    peer = scipy.optimize.least_squares(stacked, [1.0, 1.0], **TIGHT | {"jac": "3-point"})
+    freedom = 2 * T.size + 1 - 2
+    assert fit.success and fit.degrees_of_freedom == freedom and fit.fun == pytest.approx(peer.cost, rel=1e-10)
+    np.testing.assert_allclose(fit.aux, model(peer.x, np), rtol=1e-7)
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(peer.jac.T @ peer.jac) * 2 * peer.cost / freedom, 1e-6)
+    assert jaxsqp.explain(residual, [1.0, 1.0], y, solver=jaxsqp.least_squares, **options).layout == "kernel"
+
+
 def test_a_robust_fit_in_float32_ignores_outliers_in_its_errors_too():
     y = (DATA[0] + 2 * (np.arange(T.size) % 9 == 4)).astype(np.float32)
     x0 = np.float32([1, 1, 1, 0.1])

@@ -57,11 +57,16 @@ def test_traced_indices_are_refused_with_advice():
         lambda x, _: x.sum() ** 2,
         lambda x, _: jnp.cumsum(x) ** 2,
         lambda x, _: ((x[:, None] - x) ** 2).sum(),
-        lambda x, order: x[order] * x,
     ],
-    ids=["sum", "running sum", "broadcast", "indices in args"],
+    ids=["sum", "running sum", "broadcast"],
 )
 def test_the_dense_function_is_named(dense):
     n = 100_000
     with pytest.raises(ValueError, match=r"ineq makes the problem dense.*close over integer indices"):
         minimize(lambda x, _: x @ x, np.ones(n), (np.arange(n),), eq=lambda x, _: jnp.diff(x), ineq=dense)
+
+
+def test_traced_indices_that_make_a_problem_too_dense_are_named():
+    solve = lambda order: minimize(lambda x, _: x @ x, np.ones(order.size), order, ineq=lambda x, i: x[i] * x).x
+    with pytest.warns(match="indices in args are traced"), pytest.raises(ValueError, match="ineq makes the problem dense"):
+        jax.eval_shape(solve, np.arange(10_000))

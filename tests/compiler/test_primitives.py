@@ -187,6 +187,7 @@ def factorisations(a, b):
         triangular,
         slope,
         right,
+        linalg.lu_solve(linalg.lu_factor(square), b),
         jnp.linalg.cholesky(-definite),
         jnp.linalg.inv(jnp.stack([lower] * 2)),
     )

@@ -93,6 +93,18 @@ def running_total(x, discount):
     return lax.scan(lambda total, entry: (discount * total + jnp.sin(entry), None), 0.0, x)[0]
 
 
+def wide_convolution(x, p):
+    """Two groups of three channels, whose windows are too long to write out."""
+    kernel = np.resize(WEIGHTS, (2, 3, 11))
+    return jnp.sin(lax.conv_general_dilated(x.reshape(1, 6, -1), kernel, (1,), "SAME", feature_group_count=2))
+
+
+def complex_power(x, p):
+    voltage = x[::2] * jnp.exp(1j * x[1::2])
+    power = voltage * jnp.conj((voltage - jnp.roll(voltage, 1)) / (p + 1j * WEIGHTS[: N // 2]))
+    return power.real, jnp.abs(jnp.cos(power / voltage))
+
+
 def branching_total(x, p):
     x = jnp.repeat(x, 2)
     term = lambda i: lax.cond(x[i] > 1, lambda: jnp.sqrt(x[i] - 1) * x[i + 1], lambda: p * x[i] ** 2)
@@ -123,7 +135,11 @@ MODELS = {
     "linear solves": (stages(lambda s, p: jnp.linalg.solve(jnp.outer(s, s) + p * jnp.eye(3), s**2)), False, 3, 2),
     "network layer": (stages(lambda s, p: jnp.tanh(jnp.tanh(s @ LAYER) @ (LAYER.T @ LAYER)).max()), False, 1, 2),
     "table": (lambda x, p: jnp.interp(x, np.linspace(0, 2, 9), WEIGHTS[:9]) * x[::-1], False, 2, 2),
-    "convolution": (lambda x, p: jnp.convolve(x, WEIGHTS[:3], "same") ** 2, False, 3, 3),
+    "convolution": (lambda x, p: jnp.convolve(x, WEIGHTS[:3], "same") ** 2, True, 3, 3),
+    "a kernel for each stage": (stages(lambda s, p: jnp.convolve(s, s[:2]) + jnp.convolve(p * LAYER[0], s)[:4]), None, 4, 2),
+    "wide convolution": (wide_convolution, False, 6, 10),
+    "complex": (complex_power, True, 4, 4),
+    "complex branch cut": (lambda x, p: jnp.sqrt(-(x + 0j)).imag * jnp.log(x[::-1] + 1j * p).real, False, 2, 2),
     "running sums": (lambda x, p: jnp.cumsum(x.reshape(-1, 3), 1) * jnp.sort(x.reshape(-1, 3)), False, 3, 2),
     "dense row and column": (lambda x, p: (jnp.sort(x.reshape(-1, 2)).ravel() * x[0], jnp.sum(x**3)), False, 4, 2),
     "opaque stages": (lambda x, p: lax.map(lambda s: backward_only(s) * s[::-1], x.reshape(-1, 3)), False, 3, 2),

@@ -66,6 +66,19 @@ def _lu(matrix: Array) -> list[Array]:
     return _for_each(min(m, n), eliminate, [matrix, jnp.zeros(min(m, n), np.int32), rows])
 
 
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    """The rows' final order, from the row that each step of `_lu` exchanged."""
+    if pivots.ndim > 1:
+        return jax.vmap(functools.partial(_permutation, permutation_size=permutation_size))(pivots)
+    rows = lax.iota(pivots.dtype, permutation_size)
+
+    def exchange(order: Array, k: Array) -> Array:
+        other = pick(pivots, k)
+        return jnp.where(rows == k, pick(order, other), jnp.where(rows == other, pick(order, k), order))
+
+    return _for_each(pivots.size, exchange, rows) if pivots.size else rows
+
+
 def _triangular_solve(
     matrix: Array,
     right: Array,
@@ -96,5 +109,6 @@ def _triangular_solve(
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cholesky": _over_batch(_cholesky),
     "lu": _over_batch(_lu),
+    "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _over_batch(_triangular_solve),
 }

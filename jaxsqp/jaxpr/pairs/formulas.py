@@ -1,7 +1,8 @@
 """Functions of z = x + iy, entry by entry, in real arithmetic.
 
 No intermediate value overflows long before the result does. On a branch cut the sign of zero chooses the side, as in
-Kahan, "Branch cuts for complex elementary functions" (1987), whose formulas the inverse functions follow.
+Kahan, "Branch cuts for complex elementary functions" (1987), whose formulas the inverse functions follow. But in a few
+functions XLA reads −0 as +0, and a model must have the same value in native code, so those do likewise.
 """
 
 import math
@@ -49,6 +50,11 @@ def _over_i(z: Pair) -> Pair:
 
 def _scaled(z: Pair, factor: float) -> Pair:
     return Pair(factor * z.re, factor * z.im)
+
+
+def _unsigned(z: Pair) -> Pair:
+    """With +0 for −0."""
+    return Pair(jnp.where(z.re == 0, 0, z.re), jnp.where(z.im == 0, 0, z.im))
 
 
 def is_zero(z: Pair) -> Array:
@@ -254,7 +260,7 @@ DIFFERENTIABLE: dict[str, Callable[..., Any]] = {
 VALUES_ONLY: dict[str, Callable[..., Any]] = {
     "sign": _sign,
     "one_minus_square": lambda z: multiply(_plus_one(z), _plus_one(_negative(z))),
-    "sqrt": _sqrt,
+    "sqrt": lambda z: _sqrt(_unsigned(z)),
     "rsqrt": lambda z: _reciprocal(_sqrt(z)),
     "pow": _power,
     "expm1": _expm1,
@@ -264,10 +270,10 @@ VALUES_ONLY: dict[str, Callable[..., Any]] = {
     "logistic": lambda z: _reciprocal(_plus_one(_exp(_negative(z)))),
     "tanh": _tanh,
     "tan": lambda z: _over_i(_tanh(_times_i(z))),
-    "asin": _asin,
-    "acos": _acos,
+    "asin": lambda z: _asin(_unsigned(z)),
+    "acos": lambda z: _acos(_unsigned(z)),
     "atan": lambda z: _over_i(_atanh(_times_i(z))),
-    "asinh": lambda z: _over_i(_asin(_times_i(z))),
-    "acosh": _acosh,
+    "asinh": lambda z: _over_i(_asin(_times_i(_unsigned(z)))),
+    "acosh": lambda z: _acosh(_unsigned(z)),
     "atanh": _atanh,
 }

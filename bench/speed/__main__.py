@@ -1,4 +1,4 @@
-"""Time jaxsqp beside its peers, and print Markdown tables. Compilation is timed only by `compile`."""
+"""Time jaxsqp beside its peers, and print Markdown tables. Compilation is timed by `compile` and `libraries`."""
 
 import argparse
 import importlib.metadata
@@ -16,6 +16,7 @@ from bench.speed import (
     lanes,
     large,
     latency,
+    libraries,
     scaling,
     throughput,
     trajectories,
@@ -27,6 +28,7 @@ from bench.yardstick.workloads import WORKLOADS
 SECTIONS = {
     "vmap": throughput.under_vmap,
     "compile": first_solve.first_solves,
+    "libraries": libraries.first_fits,
     "batch": throughput.in_batch,
     "peers": throughput.against_python_peers,
     "latency": latency.single_solves,
@@ -60,7 +62,9 @@ def command_line() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=200, help="the most timings, within two seconds, to take the best of")
     add("--time-limit", type=float, default=10.0, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
-    add("--baseline", type=Path, help="a checkout of another version, for compile, latency, large and memory")
+    add(
+        "--baseline", type=Path, help="a checkout of another version, for compile, libraries, latency, large and memory"
+    )
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
     return parser
 

@@ -105,6 +105,9 @@ def _for_a_fit(model: Model, residuals: Traced) -> Choice | None:
     """None leaves the cost to the methods of `minimize`, which take sparse constraints, and name what is too dense."""
     kind, reason = (GaussNewton, "with constraints") if model.m else (LevenbergMarquardt, "with at most bounds")
     reason, fits = f"It is the default for a fit {reason}.", fits_dense(model.n, model.m)
+    if fits and model.n < LEAST_VARIABLES and residuals.has_long_open_loop:
+        reason += " The residuals hold a long loop, so second derivatives come from differences, which compile sooner."
+        return Choice(kind(hessian="finite-difference"), reason)
     for function, _ in model.pieces:
         if not function.has_second_derivatives:
             reason += f" JAX cannot take second derivatives of {function.name}, so they come from differences."

@@ -13,7 +13,6 @@ from jax.extend import core
 
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
-from jaxsqp.frontend.fixed_work import with_fixed_work_apart
 from jaxsqp.frontend.guards.rewrite import with_guards
 from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE, attempt, directional, side_by_side
 from jaxsqp.frontend.rewrites import has_default_precision, with_clamped_gathers, with_full_precision, with_own_arrays
@@ -24,12 +23,16 @@ from jaxsqp.jaxpr.fingerprint import fingerprint
 from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.primitives import can_be_batched, has_both_modes, has_rule
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import calls_host, equations
+from jaxsqp.jaxpr.walk import calls_host, equations, within
 from jaxsqp.jaxpr.work import work
 
 # From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,
 # at least so wide, and at most so full.
 LEAST_MASKED, LEAST_SIDE, FULLEST_MASKED = 100, 10, 0.1
+
+# JAX goes through a loop several times for each derivative and each `vmap`. From so many equations, the second
+# derivatives of one take longer to trace and compile than all the rest of a solver.
+LONG_LOOP = 200
 
 _SECOND_MODES = (REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)
 
@@ -127,6 +130,12 @@ class Traced:
         """Whether it holds a loop whose number of iterations is not known beforehand."""
         return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
 
+    @property
+    def has_long_open_loop(self) -> bool:
+        """Whether it holds such a loop that JAX takes seconds to differentiate twice, as an adaptive ODE solver is."""
+        loops = (equation for equation in equations(self.jaxpr) if equation.primitive.name == "while")
+        return any(len(list(within(loop))) > LONG_LOOP for loop in loops)
+
     def allows(self, *modes: str) -> bool:
         """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""
         return self._trial(modes).is_allowed
@@ -210,8 +219,6 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
             jaxpr, outputs = _rewritten(name, function, inputs)
     jaxpr = with_guards(jaxpr)
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
-    if any(equation.primitive.name == "while" for equation in equations(jaxpr)):  # Its derivatives then get trials.
-        jaxpr = with_fixed_work_apart(jaxpr, [k == len(constants) for k in range(len(jaxpr.in_avals))])
     is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
     masks = [_mask_of(value) if is_large else None for value in constants]
     with jax.ensure_compile_time_eval():

@@ -62,14 +62,8 @@ def edit_where(
 
 def replaced(equation: Any, function: Callable[..., Any]) -> Any:
     """An equation that computes this one's results by calling the function on its operands."""
-    return call_of(function, equation.invars, equation.outvars)
-
-
-def call_of(function: Callable[..., Any], operands: Sequence[Any], results: Sequence[Any]) -> Any:
-    """An equation that computes these variables by calling the function on those atoms."""
-    with jax.disable_jit(False):
-        (call,) = jax.make_jaxpr(jax.jit(function))(*avals_of(operands)).eqns
-    return call.replace(invars=operands, outvars=results)
+    (call,) = jax.make_jaxpr(jax.jit(function))(*avals_of(equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def hoist(jaxpr: Any, should_hoist: Callable[[Any], bool]) -> tuple[Any, list[Any]]:

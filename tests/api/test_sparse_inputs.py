@@ -68,5 +68,8 @@ def test_the_dense_function_is_named(dense):
 
 def test_traced_indices_that_make_a_problem_too_dense_are_named():
     solve = lambda order: minimize(lambda x, _: x @ x, np.ones(order.size), order, ineq=lambda x, i: x[i] * x).x
-    with pytest.warns(match="indices in args are traced"), pytest.raises(ValueError, match="ineq makes the problem dense"):
+    with (
+        pytest.warns(match="indices in args are traced"),
+        pytest.raises(ValueError, match="ineq makes the problem dense"),
+    ):
         jax.eval_shape(solve, np.arange(10_000))

@@ -136,7 +136,12 @@ MODELS = {
     "network layer": (stages(lambda s, p: jnp.tanh(jnp.tanh(s @ LAYER) @ (LAYER.T @ LAYER)).max()), False, 1, 2),
     "table": (lambda x, p: jnp.interp(x, np.linspace(0, 2, 9), WEIGHTS[:9]) * x[::-1], False, 2, 2),
     "convolution": (lambda x, p: jnp.convolve(x, WEIGHTS[:3], "same") ** 2, True, 3, 3),
-    "a kernel for each stage": (stages(lambda s, p: jnp.convolve(s, s[:2]) + jnp.convolve(p * LAYER[0], s)[:4]), None, 4, 2),
+    "a kernel for each stage": (
+        stages(lambda s, p: jnp.convolve(s, s[:2]) + jnp.convolve(p * LAYER[0], s)[:4]),
+        None,
+        4,
+        2,
+    ),
     "wide convolution": (wide_convolution, False, 6, 10),
     "complex": (complex_power, True, 4, 4),
     "complex branch cut": (lambda x, p: jnp.sqrt(-(x + 0j)).imag * jnp.log(x[::-1] + 1j * p).real, False, 2, 2),

@@ -15,11 +15,13 @@ from jaxsqp.jaxpr.primitives import CALLBACKS
 from jaxsqp.jaxpr.walk import equations
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
-# longer than the solver's own matrices have; the multiplications in a product and in a convolution;
-# and the order of a factorised matrix.
+# longer than the solver's own matrices have; the multiplications in a product; and the order of a factorised matrix.
 LARGEST_DATA, LONGEST_MATRIX = 400_000, 4096
-LARGEST_PRODUCT, LARGEST_CONVOLUTION = 2**30, 2**24
+LARGEST_PRODUCT = 2**30
 LARGEST_ORDER = 48
+# A convolution that mixes this many channels into as many is a product of matrices to XLA, which then overtakes at
+# far fewer multiplications.
+MANY_CHANNELS, LARGEST_LAYER = 4, 2**20
 # Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
 LARGEST_IN_LANES = 400
 SMALL_IN_LANES, SMALL = 64, 4
@@ -40,7 +42,7 @@ def large_algebra(jaxpr: Any) -> str | None:
         if name == "dot_general":
             large = _multiplications(equation) > LARGEST_PRODUCT
         elif name == "conv_general_dilated":
-            large = math.prod(Convolution(equation).shape) > LARGEST_CONVOLUTION
+            large = _is_large_convolution(Convolution(equation))
         else:
             large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
         if name in ("mul", "dot_general", "sort") and not is_sparse:
@@ -48,6 +50,11 @@ def large_algebra(jaxpr: Any) -> str | None:
         if large:
             return f"{name} of shape {max(shapes, key=math.prod)}"
     return None
+
+
+def _is_large_convolution(layout: Convolution) -> bool:
+    is_layer = min(layout.sizes.channel, layout.sizes.feature) >= MANY_CHANNELS
+    return math.prod(layout.shape) > (LARGEST_LAYER if is_layer else LARGEST_PRODUCT)
 
 
 def _multiplications(product: Any) -> int:

@@ -102,7 +102,11 @@ DETOURS = {
     "fft": (lambda x: jnp.fft.ifft(jnp.fft.fft(x)).real, "complex128"),
     "random": (lambda x: x * (jax.random.uniform(jax.random.key(0), (4,)) < 1), "random"),
     "convolution": (lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"), None),
-    "large convolution": (lambda x: jnp.convolve(jnp.resize(x, 9000), np.eye(1, 2000)[0])[:4], "conv_general_dilated"),
+    "large layer": (
+        lambda x: lax.conv(jnp.resize(x, (1, 8, 9000)), np.ones((8, 8, 3)), (1,), "SAME")[0, 0, :4],
+        "conv_general_dilated of shape (1, 8, 9000)",
+    ),
+    "complex": (lambda x: jnp.log(jnp.exp(x + 1j)).real, None),
     "much data": (lambda x: np.eye(4, 101_000) @ (np.eye(101_000, 4) @ x), "dot_general of shape (101000, 4)"),
     "large solve": (lambda x: jnp.linalg.solve(np.eye(99), np.eye(99, 4) @ x)[:4], "lu of shape (99, 99)"),
     "half precision": (lambda x: x * (jnp.abs(x).astype(jnp.bfloat16) >= 0), "bfloat16"),

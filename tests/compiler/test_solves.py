@@ -103,7 +103,7 @@ DETOURS = {
     "random": (lambda x: x * (jax.random.uniform(jax.random.key(0), (4,)) < 1), "random"),
     "convolution": (lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"), None),
     "large layer": (
-        lambda x: lax.conv(jnp.resize(x, (1, 8, 9000)), np.ones((8, 8, 3)), (1,), "SAME")[0, 0, :4],
+        lambda x: jax.lax.conv(jnp.resize(x, (1, 8, 9000)), np.ones((8, 8, 3)), (1,), "SAME")[0, 0, :4],
         "conv_general_dilated of shape (1, 8, 9000)",
     ),
     "complex": (lambda x: jnp.log(jnp.exp(x + 1j)).real, None),

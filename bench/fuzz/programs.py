@@ -26,6 +26,11 @@ def _shape(draw: random.Random) -> tuple[int, ...]:
     return shape if math.prod(shape) <= MOST_ENTRIES else shape[:2]
 
 
+def _finite(x: Array) -> Array:
+    """With small numbers for the infinities, as sums of the largest floats would overflow in one order only."""
+    return jnp.nan_to_num(x, posinf=50, neginf=-50)
+
+
 class Writer:
     """Adds random operations to a pool of arrays. The same seed gives the same program at every trace."""
 
@@ -139,7 +144,7 @@ class Writer:
         return jnp.nan_to_num(self.like(left)) @ x if left else x @ jnp.nan_to_num(self.like(right))
 
     def complex_arithmetic(self, x: Array) -> Any:
-        z, w = (lax.complex(*(jnp.nan_to_num(self.like(x.shape)) for _ in range(2))) for _ in range(2))
+        z, w = (lax.complex(*(_finite(self.like(x.shape)) for _ in range(2))) for _ in range(2))
         found = self.draw.choice(
             [
                 lambda: z * w - x,
@@ -161,7 +166,7 @@ class Writer:
         kernel = self.like((groups * features, channels, *draw.choices((1, 2, 3), k=spatial)))
         strides, of_signal, of_kernel = (draw.choices((1, 1, 2), k=spatial) for _ in range(3))
         return lax.conv_general_dilated(
-            *map(jnp.nan_to_num, (signal, kernel)),
+            *map(_finite, (signal, kernel)),
             window_strides=strides,
             padding=[(draw.randint(-1, 2), draw.randint(0, 2)) for _ in range(spatial)],
             lhs_dilation=of_signal,

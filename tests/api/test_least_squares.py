@@ -259,7 +259,7 @@ def test_it_lowers_for_a_gpu_and_its_result_is_serialised():
         ({"f_scale": 1}, TypeError, "jaxsqp.scipy.least_squares"),
         ({"covariance": np.eye(2)}, TypeError, "covariance must be True or False"),
         ({"residual": lambda x: None}, TypeError, "residual must return real numbers, but returned None"),
-        ({"residual": lambda x: x * 1j}, TypeError, "residual must return real numbers"),
+        ({"residual": lambda x: "text"}, TypeError, "residual must return real numbers"),
         ({"residual": lambda x: ()}, ValueError, "residual returned no values"),
         ({"has_aux": True}, TypeError, r"pair \(residuals, aux\)"),
     ],

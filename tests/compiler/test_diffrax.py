@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from bench.fuzz.compare import SETTINGS, check, natively
+from jaxsqp.api.choice import choose_method
 from jaxsqp.model.assembly import assemble
 
 diffrax = pytest.importorskip("diffrax")
@@ -52,3 +53,11 @@ def test_stages_under_vmap_stay_apart():
     model = assemble(lambda x: x @ x, np.ones(30), (), stages, None, None, (), False, None).model
     jacobian = model.plan[model.staged.constraints[0]].expression.patterns.jacobian
     np.testing.assert_array_equal(jacobian.mask, np.kron(np.eye(15), np.ones((6, 2))))
+
+
+def test_a_fit_through_a_solver_takes_no_second_derivatives_of_it():
+    solver = diffrax.Tsit5()
+    fit = assemble(
+        lambda rates: decay(rates, solver), np.ones(2), (1.0,), None, None, None, (), False, None, loss="linear"
+    )
+    assert choose_method("auto", fit.model).method.hessian == "finite-difference"

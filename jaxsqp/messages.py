@@ -88,11 +88,19 @@ _TEXTS = {
     ),
     "INVALID_INPUT": (
         "Not solved: x0 holds NaN or infinity, a bound or limit is NaN or leaves no room, "
-        "or a tolerance or scale is not a positive number.",
-        "Make x0 finite, every lower ≤ upper, and tol, feasibility_tol, scale and any loss_scale positive.",
+        "or a tolerance or scale is not a positive number, or max_time is negative.",
+        "Make x0 finite, every lower ≤ upper, and tol, feasibility_tol, scale, max_time and any loss_scale positive.",
     ),
     "STOPPED": (
         "Stopped by the callback after {steps}.",
+        "To go on, start from result.last.x with warm_start=result.warm_start.",
+    ),
+    "MAX_TIME": (
+        "Stopped at the time limit, after {steps}.",
+        "Raise max_time, or go on from result.last.x with warm_start=result.warm_start.",
+    ),
+    "INTERRUPTED": (
+        "Stopped by Ctrl-C after {steps}.",
         "To go on, start from result.last.x with warm_start=result.warm_start.",
     ),
 }
@@ -109,13 +117,17 @@ _CONTROL_TEXTS = {
         "Stopped at the limit of {steps}.",
         "Raise max_iter, or give a better guess.",
     ),
+    "MAX_TIME": (
+        "Stopped at the time limit, after {steps}.",
+        "Raise max_time, or give a better guess.",
+    ),
     "INFEASIBLE": (
         "No feasible plan found: after {steps} no small move lessens the violation.",
         "If the limits cannot be kept from this state, make them soft with soft=. Otherwise try another guess.",
     ),
     "INVALID_INPUT": (
         "Not solved: the state or the guess holds NaN or infinity, a bound is NaN or leaves no room, "
-        "or a tolerance or scale is not a positive number.",
+        "or a tolerance or scale is not a positive number, or max_time is negative.",
         "Check the measurement, and make every lower ≤ upper.",
     ),
 }
@@ -153,6 +165,8 @@ def has_steps(constraints: Labels) -> bool:
 def describe(ending: Ending, names: Names) -> str:
     """What happened, what is to blame, and what to try."""
     status, worst, cause, n_iter, stationarity, violation = ending[:6]
+    if status in ("MAX_TIME", "INTERRUPTED"):  # Any cause is that of an earlier method, whose point was the better.
+        cause = NO_CAUSE
     if cause == WRONG_DERIVATIVES:
         return _WRONG_DERIVATIVES
     is_plan = has_steps(names.constraints)
@@ -185,7 +199,7 @@ def describe(ending: Ending, names: Names) -> str:
                 "even at a minimum."
             )
             advice = f"Write it in a smooth form: {_SMOOTH_FORMS[word]}."
-        elif status in ("MAX_ITER", "STALLED", "STOPPED"):
+        elif status in ("MAX_ITER", "STALLED", "STOPPED", "MAX_TIME", "INTERRUPTED"):
             sentences.append(f"The Lagrangian's gradient is {stationarity:.2g}.")
     return " ".join([*sentences, advice]).strip()
 

@@ -46,6 +46,10 @@ class Status(enum.IntEnum):
     """`x0` is not finite, or a traced input makes no sense, such as crossed bounds."""
     STOPPED = 7
     """The callback asked to stop."""
+    MAX_TIME = 8
+    """The time ran out."""
+    INTERRUPTED = 9
+    """Ctrl-C stopped the solve."""
 
 
 # The status of a solve that has not ended. No result has it.

@@ -57,6 +57,20 @@ def scalar(name: str, value: Any, dtype: np.dtype, *, may_be_zero: bool = True) 
     return np.array(value, dtype)
 
 
+def time_limit(value: Any, dtype: np.dtype) -> Any:
+    """`max_time`, checked if its value is known. It may be zero or infinite."""
+    if value is None:
+        return None
+    is_number = isinstance(value, NUMBERS + ARRAYS) and not np.ndim(value)
+    if not is_number or isinstance(value, bool) or np.dtype(getattr(value, "dtype", type(value))).kind in "bcmMSU":
+        raise TypeError(f"max_time must be one number of seconds, such as 0.5, or None for no limit, not {value!r}.")
+    if is_traced(value):
+        return value.astype(dtype)
+    if not float(value) >= 0:
+        raise ValueError(f"max_time must be zero or more seconds, such as 0.5, or None for no limit, not {value}.")
+    return np.array(min(float(value), float(np.finfo(dtype).max)), dtype)
+
+
 def flat_scale(scale: Any, model: Model) -> Scale | None:
     if scale is None or (isinstance(scale, str) and scale == "auto"):
         return None if scale is None else _AUTOMATIC

@@ -104,7 +104,7 @@ def _scalar_type(dtype: np.dtype) -> str:
 def _typedefs(prefix: str, inputs: Struct, outputs: Struct) -> list[str]:
     """Equal structures share one type, so that an output can be assigned to the input that it replaces."""
     names: dict[Struct, str] = {}
-    taken = {f"{prefix}_{word}" for word in ("inputs", "outputs", "example")}
+    taken = {f"{prefix}_{word}" for word in ("inputs", "outputs", "example", "clock")}
     # A type is named after the shallowest member that has it.
     queue = [(prefix, inputs), (prefix, outputs)]
     for stem, struct in queue:
@@ -180,7 +180,7 @@ extern const {name}_inputs {name}_example;
  * It allocates nothing and keeps nothing between calls, so threads may call it at once, each with its own workspace.
  */
 void {name}(const {name}_inputs *in, {name}_outputs *out, void *workspace);
-
+{clock}
 #ifdef __cplusplus
 }}
 #endif
@@ -188,8 +188,17 @@ void {name}(const {name}_inputs *in, {name}_outputs *out, void *workspace);
 #endif
 """
 
+_CLOCK = """
+/* You must define this, because a solve has a max_time. It returns the time in seconds, from any origin, on a clock
+ * that never goes back. It is called as each solve begins and ends, and once an iteration.
+ */
+double {name}_clock(void);
+"""
 
-def header(name: str, about: str, machine: str, inputs: Struct, outputs: Struct, workspace: int) -> str:
+
+def header(
+    name: str, about: str, machine: str, inputs: Struct, outputs: Struct, workspace: int, reads_clock: bool = False
+) -> str:
     """The header's text. `about` is the function's docstring."""
     # Text from the user must neither end the comment nor start another.
     about = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", about)
@@ -199,6 +208,7 @@ def header(name: str, about: str, machine: str, inputs: Struct, outputs: Struct,
         machine=machine,
         about=re.sub(r"(?m) +$", "", textwrap.indent(f"\n{about}\n", " * ", lambda _: True)) if about else "",
         workspace=workspace,
+        clock=_CLOCK.format(name=name) if reads_clock else "",
         statuses=",\n".join(f"    {name.upper()}_{status.name} = {status.value}" for status in Status),
         typedefs="\n".join(_typedefs(name, inputs, outputs)),
         input_size=inputs.size,

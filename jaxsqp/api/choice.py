@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import NamedTuple
 
+from jaxsqp import compiling
 from jaxsqp.frontend.size import fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
@@ -50,6 +51,7 @@ def choose_method(method: str | Method, model: Model) -> Choice:
 
 
 @kept_by_model
+@compiling.stage("studying the derivatives, to choose a method")
 def _choice(model: Model, method: Method) -> Choice:
     fits = fits_dense(model.n, model.m)
     if not isinstance(method, Automatic):

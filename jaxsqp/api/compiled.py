@@ -7,6 +7,7 @@ import jax
 from jax import Array, lax
 
 from jaxsqp.api.causes import with_causes
+from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
 from jaxsqp.frontend.size import check_dense, check_residuals
@@ -32,14 +33,22 @@ HISTORY_LIMIT = 2**28
 def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
     """Solve. Outside a trace, a method that takes over is not compiled until it is needed, in any layout."""
     if not options.takeovers or under_trace():
-        return compiled(model, constraints, options, covariance)(x0, *rest)
-    result = compiled(model, constraints, options.of(Takeover(options.method)), covariance)(x0, *rest)
+        return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
+    solver = compiled(model, constraints, options.of(Takeover(options.method)), covariance)
+    result, time_left = interruptible(solver, x0, *rest)
     if result.success:
         return result
-    for takeover in options.takeovers:
-        if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
-            solver = compiled(model, constraints, options.of(takeover), covariance)
-            result = _merged(result, solver(takeover.start(result, x0), *rest))
+    *others, _max_time = rest
+    try:
+        for takeover in options.takeovers:
+            if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
+                solver = compiled(model, constraints, options.of(takeover), covariance)
+                later, time_left = interruptible(solver, takeover.start(result, x0), *others, time_left)
+                result = _merged(result, later)
+    except KeyboardInterrupt as interrupt:
+        stopped = getattr(interrupt, "result", None)
+        interrupt.result = result if stopped is None else _merged(result, stopped)  # type: ignore[attr-defined]
+        raise
     return result
 
 
@@ -47,7 +56,7 @@ _merged = jax.jit(merged)
 
 
 @kept_by_model
-def compiled(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Result]:
+def compiled(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
     if options.method.needs_sparse:
@@ -65,19 +74,20 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool)
             f"the limit is {HISTORY_LIMIT:,} entries. Lower max_iter, or watch the solve with a callback."
         )
 
-    def minimize(x0: list[Array], *rest: Any) -> Result:
+    def minimize(x0: list[Array], *rest: Any) -> Solved:
         with solver_settings():
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
             solution, outputs = differentiable_solve(model, options, inputs)
             outputs = outputs._replace(last=with_causes(model, options, lax.stop_gradient(inputs.parameters), outputs))
             result = _result(model, constraints, solution, outputs)
             if model.staged.fit is None:
-                return result
+                return result, outputs.time_left
             if not covariance:
-                return FitResult(**vars(result))
+                return FitResult(**vars(result)), outputs.time_left
             matrix, errors, freedom = estimate(model, options, inputs, solution, result.success)
             errors = model.staged.variables.unravel(errors)
-            return FitResult(**vars(result), covariance=matrix, standard_errors=errors, degrees_of_freedom=freedom)
+            fit = FitResult(**vars(result), covariance=matrix, standard_errors=errors, degrees_of_freedom=freedom)
+            return fit, outputs.time_left
 
     return jax.jit(unvarying(minimize))
 

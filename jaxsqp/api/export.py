@@ -32,6 +32,7 @@ def export(
 
     The header declares `void controller(const controller_inputs *in, controller_outputs *out, void *workspace)`.
     The two structures mirror the arguments of `fn` and what it returns, with the names that they have in Python.
+    If a solve has a `max_time`, the C program must define `double controller_clock(void)`, the time in seconds.
 
     Args:
         fn: a JAX function, such as one that calls `minimize` or `Controller.step`. What it closes over is built in.
@@ -66,7 +67,7 @@ def export(
     interface = standalone.Interface(stem.name, inputs.offsets(), outputs.offsets(), example)
     try:
         with solver_settings(), jax.disable_jit(False):
-            code, workspace = standalone.object_file(jaxpr, interface, cpu)
+            code, workspace, reads_clock = standalone.object_file(jaxpr, interface, cpu)
     except BackendFailure as failure:
         raise _without_llvm(failure) from failure
     except Unsupported as obstacle:
@@ -78,7 +79,8 @@ def export(
     kind = f"{cpu.triple}, on the CPU {cpu.cpu}" if cpu.cpu else cpu.triple
     files = stem.with_suffix(".o"), stem.with_suffix(".h")
     files[0].write_bytes(code)
-    files[1].write_text(c_header.header(stem.name, about or "", kind, inputs, outputs, workspace), encoding="utf-8")
+    header = c_header.header(stem.name, about or "", kind, inputs, outputs, workspace, reads_clock)
+    files[1].write_text(header, encoding="utf-8")
     return files
 
 

@@ -8,6 +8,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxsqp import compiling
 from jaxsqp.api.arguments import options_of, scalar
 from jaxsqp.api.choice import choose_method
 from jaxsqp.api.minimize import minimize, run
@@ -24,7 +25,7 @@ _DEFAULTS = {
 }
 _STATEMENT = "eq", "ineq", "bounds", "constraints", "has_aux", "callback", "shared"
 _FIXED = operator.itemgetter("max_iter", "layout", "failed_derivative", "history", "verbose")
-_TRACED = operator.itemgetter("tol", "feasibility_tol", "scale", "warm_start")
+_TRACED = operator.itemgetter("tol", "feasibility_tol", "scale", "warm_start", "max_time")
 _SCIPYS = "jac", "f_scale", "x_scale", "max_nfev", "ftol", "xtol", "gtol", "kwargs"
 
 
@@ -74,10 +75,11 @@ def least_squares(
             "To weight the data, divide each residual by its noise."
         )
     given = _DEFAULTS | options
+    compiling.begin(bool(given["verbose"]))
     assembly = assemble_fit(residual, x0, args, given | {"loss": loss, "loss_scale": loss_scale})
     fixed = options_of(choose_method(given["method"], assembly.model), *_FIXED(given))
-    tol, feasibility_tol, scale, warm_start = _TRACED(given)
-    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, bool(covariance))
+    tol, feasibility_tol, scale, warm_start, max_time = _TRACED(given)
+    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, max_time, bool(covariance))
     return cast(FitResult, raise_on_failure(result) if given["throw"] else result)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar
+from jaxsqp import compiling
+from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar, time_limit
 from jaxsqp.api.choice import choose_method
 from jaxsqp.api.compiled import solve
 from jaxsqp.api.throw import raise_on_failure
@@ -33,6 +34,7 @@ def minimize(
     tol: Any = None,
     feasibility_tol: Any = None,
     max_iter: int | None = None,
+    max_time: Any = None,
     warm_start: WarmStart | None = None,
     scale: str | Scale | None = "auto",
     failed_derivative: str = "nan",
@@ -66,6 +68,8 @@ def minimize(
         feasibility_tol: the limit on any violation. The default is 1e-8 in float64 and 1e-5 in
             float32, or `tol` if that is smaller.
         max_iter: the most iterations, a Python integer; 1000 by default.
+        max_time: the most seconds, compilation apart. It is checked after each iteration, and the solve then ends
+            with `Status.MAX_TIME` and its best point. It may be traced. In a batch each row has it to itself.
         warm_start: `result.warm_start` of a similar solve. `x0` still sets the point.
         scale: `"auto"`, None for no scaling, or a `Scale` of typical sizes.
         failed_derivative: whether a failed solve has `"nan"` or `"zero"` derivatives.
@@ -73,12 +77,16 @@ def minimize(
         callback: is called with an `Iterate` after each step, and may return True to stop. It is traced.
         has_aux: whether `fun` returns a pair `(value, aux)`.
         history: whether to record the path in `result.history`.
-        verbose: whether to print the iterations, or for a batch a summary.
+        verbose: whether to print the iterations, or for a batch a summary; and the stages of a compilation.
         throw: whether to raise `SolveError` when the solve fails.
         **unknown: refused, with the nearest known name.
 
     Returns:
         A `Result`. Its `success` is True only if the KKT test passed at its `x`.
+
+    Raises:
+        KeyboardInterrupt: at Ctrl-C, which stops the solve. Outside a transformation, and once the solve has begun,
+            its attribute `result` is the `Result`, with the best point so far.
 
     Examples:
         >>> import jaxsqp
@@ -91,9 +99,10 @@ def minimize(
         scipy = "Autodiff supplies derivatives; for SciPy's arguments use jaxsqp.scipy.minimize. "
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
+    compiling.begin(bool(verbose))
     assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
     options = options_of(choose_method(method, assembly.model), max_iter, layout, failed_derivative, history, verbose)
-    result = run(assembly, options, tol, feasibility_tol, scale, warm_start)
+    result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time)
     return raise_on_failure(result) if throw else result
 
 
@@ -104,6 +113,7 @@ def run(
     feasibility_tol: Any,
     scale: Any,
     warm_start: Any,
+    max_time: Any,
     covariance: bool = False,
 ) -> Result:
     """Check the options that may be traced, and call the compiled solver."""
@@ -121,6 +131,7 @@ def run(
         scalar("feasibility_tol", feasibility_tol, dtype),
         flat_scale(scale, model),
         *flat_warm_start(warm_start, model, structure),
+        time_limit(max_time, dtype),
     )
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.api.arguments import time_limit
 from jaxsqp.api.batch import batch
 from jaxsqp.api.minima import group, spread_of
 from jaxsqp.api.minimize import check_solver, minimize
@@ -137,7 +138,8 @@ def multistart(
         failed_derivative: as for `minimize`, but `"zero"` by default, because in reverse mode one failed
             run's NaN would reach the gradient of `best`.
         throw: whether to raise `SolveError` when no run succeeds.
-        **options: any other option of the solver, such as `eq`, `ineq`, `bounds` and `shared`.
+        **options: any other option of the solver, such as `eq`, `ineq`, `bounds` and `shared`. A `max_time` is that
+            of each run.
 
     Returns:
         A `MultistartResult`. Nothing guarantees that its best minimum is the global one.
@@ -153,14 +155,18 @@ def multistart(
     check_solver(solver)
     points = draw(starts, options.get("bounds")) if isinstance(starts, Sample) else _stacked(starts)
 
-    def solve(x0: Any, args: Any) -> Result:
-        return solver(fun, x0, args, failed_derivative=failed_derivative, **options)
+    # As an argument of the batch, a new limit compiles nothing.
+    max_time = time_limit(options.pop("max_time", None), jax.dtypes.canonicalize_dtype(float))
+    limits = {} if max_time is None else {"max_time": max_time}
 
-    solve_all = batch(solve, (0, None), chunk_size=chunk_size, devices=devices, progress=progress)
+    def solve(x0: Any, args: Any, limits: dict[str, Any]) -> Result:
+        return solver(fun, x0, args, failed_derivative=failed_derivative, **limits, **options)
+
+    solve_all = batch(solve, (0, None, None), chunk_size=chunk_size, devices=devices, progress=progress)
     try:
-        runs = solve_all(points, args)
+        runs = solve_all(points, args, limits)
     except Exception as error:
-        if not isinstance(starts, Sample) and _is_one_point(lambda x0: solve(x0, args), points):
+        if not isinstance(starts, Sample) and _is_one_point(lambda x0: solve(x0, args, limits), points):
             shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(points))
             raise ValueError(
                 f"starts, of shape {shapes}, is one point of this problem, but its first axis must run over the "

@@ -25,6 +25,7 @@ def solve_qp(
     eq: tuple[Any, Any] | None = None,
     ineq: tuple[Any, Any] | None = None,
     bounds: Any = None,
+    max_time: Any = None,
     warm_start: WarmStart | None = None,
     failed_derivative: str = "nan",
     layout: str = "auto",
@@ -44,6 +45,7 @@ def solve_qp(
         eq: the pair `(A, b)`.
         ineq: the pair `(G, h)`. Entries of `h` may be infinite.
         bounds: `(lower, upper)`, each None, a scalar or of shape (n,).
+        max_time: as for `minimize`. The active-set method does nearly all its work in one iteration, which it finishes.
         warm_start: `result.warm_start` of a similar program, whose active set is tried first.
         failed_derivative: as for `minimize`.
         layout: as for `minimize`.
@@ -79,6 +81,7 @@ def solve_qp(
         method=_SPARSE if is_sparse else _DENSE,
         # Tight enough to refuse any step but the exact one on the right active set. An interior point is never exact.
         tol=None if is_sparse and n >= LEAST_VARIABLES else 1e-10 if dtype == jnp.float64 else 1e-5,
+        max_time=max_time,
         warm_start=warm_start,
         failed_derivative=failed_derivative,
         layout=layout,

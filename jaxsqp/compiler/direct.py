@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxsqp.compiler import cache, machine, policy, program
+from jaxsqp.compiler import cache, machine, policy, program, signals
 from jaxsqp.compiler.emit import ENTRY
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 from jaxsqp.jaxpr import internals
@@ -30,9 +30,10 @@ _functions = weakref.WeakKeyDictionary[Call, Function]()
 
 def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """The call's results. If native code does not take it, it warns, and those are the values that it was to revise."""
-    with _compiling:
-        if call not in _functions:
-            _functions[call] = _function(call)
+    if call not in _functions:
+        with signals.clock_stopped(), _compiling:
+            if call not in _functions:
+                _functions[call] = _function(call)
     return _functions[call](arguments)
 
 

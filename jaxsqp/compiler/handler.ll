@@ -1,4 +1,5 @@
-; The one function that XLA calls. It finds a program's machine code by its hash, and runs it: see runtime.py.
+; The one function that XLA calls for native code. It finds a program's machine code by its hash, and runs it.
+; See runtime.py, which joins this file to signals.ll.
 ; The offsets into XLA's structures are those of its stable C interface, xla/ffi/api/c_api.h.
 
 ; A program's hash, the next slot in its bucket, its code or null, and how many calls are inside that.
@@ -87,8 +88,10 @@ fail:
   ret ptr %failure
 }
 
-define ptr @handler(ptr %frame) nounwind {
+; Answer a call from XLA with `run(operands, outputs)`, which returns as `dispatch` does.
+define private ptr @serve(ptr %frame, ptr %run) nounwind {
 entry:
+  %this_call = alloca %Call
   %error = alloca %ErrorArguments
   %extension = call ptr @field(ptr %frame, i64 8)
   %plain = icmp eq ptr %extension, null
@@ -114,7 +117,9 @@ call:
   %output_list = call ptr @field(ptr %frame, i64 112)
   %outputs = alloca ptr, i64 %output_count
   call void @addresses(ptr %output_list, i64 %output_count, ptr %outputs)
-  %message = call ptr @dispatch(ptr %operands, ptr %outputs)
+  call void @begin_call(ptr %this_call, ptr %frame)
+  %message = call ptr %run(ptr %operands, ptr %outputs)
+  call void @end_call(ptr %this_call)
   %fine = icmp eq ptr %message, null
   br i1 %fine, label %done, label %fail
 done:
@@ -127,6 +132,11 @@ fail:
   %create = call ptr @field(ptr %api, i64 48)
   %created = call ptr %create(ptr %error)
   ret ptr %created
+}
+
+define ptr @handler(ptr %frame) nounwind {
+  %outcome = call ptr @serve(ptr %frame, ptr @dispatch)
+  ret ptr %outcome
 }
 
 ; Set a pointer that other threads read, and only then read a slot's count of calls.

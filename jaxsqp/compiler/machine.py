@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxsqp import compiling
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 
 ARCHITECTURES = ("x86_64", "aarch64", "arm64")
@@ -138,6 +139,7 @@ def _fewer_passes(llvm: Any, rows_in_lanes: bool) -> Iterator[None]:
                 llvm.set_option("jaxsqp", f"-{name}={default}")
 
 
+@compiling.stage("making machine code with LLVM")
 def object_code(text: str, target: Target, *, in_process: bool = True, rows_in_lanes: bool = False) -> bytes:
     """The text has had all the optimisation that pays, so only LLVM's code generator runs."""
     with _guarded("could not compile the code"), _machine(target, in_process) as machine:
@@ -158,6 +160,10 @@ def _linker() -> Any:
     return _llvm().create_lljit_compiler(_machine(host(), True), use_jit_link=os.name != "nt", suppress_errors=True)
 
 
+# The names that loaded code may use besides those of C's library, with their addresses in this process.
+SYMBOLS: dict[str, int] = {}
+
+
 class Loaded:
     """Machine code in this process, until `close`. `addresses` has those of the named symbols."""
 
@@ -166,6 +172,8 @@ class Loaded:
     def __init__(self, code: bytes, *names: str) -> None:
         with _guarded("could not load the code"):
             builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+            for name, address in SYMBOLS.items():
+                builder.import_symbol(name, address)
             for name in names:
                 builder.export_symbol(name)
             self._library = builder.link(_linker(), f"jaxsqp-{next(self._numbers)}")

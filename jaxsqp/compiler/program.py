@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsqp import compiling
 from jaxsqp.compiler import memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
 from jaxsqp.compiler.builder import Builder
@@ -63,6 +64,7 @@ class Translation(NamedTuple):
     rows_in_lanes: bool
 
 
+@compiling.stage("translating the solver for LLVM")
 def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translation:
     """Raises `Unsupported` if the jaxpr holds something that the compiler does not take."""
     *_, (_, function) = stages(jaxpr, axes, settings)

@@ -21,11 +21,14 @@ from typing import Any
 
 import jax
 
-from jaxsqp.compiler import machine
+from jaxsqp.compiler import machine, signals
 from jaxsqp.compiler.emit import ENTRY
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
+from jaxsqp.compiler.rules.readings import CLOCK, INTERRUPTED
 
 TARGET = "jaxsqp_native"
+# The foreign call with which a solve that XLA runs reads the clock and Ctrl-C.
+READINGS_TARGET = "jaxsqp_readings"
 BUCKETS = 1024
 # The oldest and the newest version of XLA's foreign function interface against which `handler.ll` has been checked.
 OLDEST_INTERFACE, NEWEST_INTERFACE = (0, 3), (0, 6)
@@ -75,9 +78,9 @@ def loaded_programs() -> int:
 
 class _Loader:
     def __init__(self) -> None:
-        self.handler = machine.Loaded(
-            machine.object_code(handler_text(), machine.host()), "handler", "publish", "python", "buckets"
-        )
+        machine.SYMBOLS.update(signals.symbols())
+        names = "handler", "readings_handler", "publish", "python", "buckets", "system_clock", CLOCK, INTERRUPTED
+        self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names)
         self.lock = threading.Lock()
         self.slots: dict[bytes, _Slot] = {}
         self.loaded: dict[bytes, machine.Loaded] = {}
@@ -88,11 +91,16 @@ class _Loader:
         self._publish = ctypes.PYFUNCTYPE(ctypes.c_int64, pointer, pointer, pointer)(self.handler.addresses["publish"])
         self._python = ctypes.CFUNCTYPE(None, pointer, pointer, ctypes.c_int64, pointer)(self._answer)
         pointer.from_address(self.handler.addresses["python"]).value = ctypes.cast(self._python, pointer).value
-        entry = ctypes.CFUNCTYPE(pointer, pointer)(self.handler.addresses["handler"])
         try:
-            jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(entry), platform="cpu")
+            for target, name in ((TARGET, "handler"), (READINGS_TARGET, "readings_handler")):
+                entry = ctypes.CFUNCTYPE(pointer, pointer)(self.handler.addresses[name])
+                jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(entry), platform="cpu")
         except RuntimeError as error:
             raise BackendFailure(f"XLA, which refused the handler of native code ({error})") from error
+        machine.SYMBOLS.update({name: self.handler.addresses[name] for name in (CLOCK, INTERRUPTED)})
+        signals.STATE.clock = self.handler.addresses["system_clock"]
+        if signals.on_main_thread():
+            signals.listen()
 
     def packages(self) -> list[Package]:
         return [package for reference in list(self._packages.values()) if (package := reference()) is not None]
@@ -151,13 +159,14 @@ class _Loader:
 
 
 def handler_text() -> str:
-    source = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8"))
+    files = (Path(__file__).with_name(name) for name in ("signals.ll", "handler.ll"))
+    source = string.Template("\n".join(file.read_text(encoding="utf-8") for file in files))
     own = _interface_of_jaxlib()
     if own[0] != NEWEST_INTERFACE[0]:
         raise BackendFailure(f"version {own[0]} of XLA's foreign function interface")
     # XLA refuses a version that is newer than its own, and decides for itself whether an older one is still sound.
     _, minor = min(own, NEWEST_INTERFACE)
-    return source.substitute(buckets=BUCKETS, minor=minor)
+    return source.substitute(signals.constants(), buckets=BUCKETS, minor=minor)
 
 
 def _interface_of_jaxlib() -> tuple[int, int]:
@@ -176,8 +185,15 @@ def register_handler() -> None:
     So with an interface that might refuse this one, the first solve registers it. That also reports any failure.
     """
     if _interface_of_jaxlib() <= NEWEST_INTERFACE:
-        with contextlib.suppress(Unsupported):
-            _loader()
+        has_handler()
+
+
+def has_handler() -> bool:
+    """Whether XLA has our handlers, or takes them now."""
+    with contextlib.suppress(Unsupported):
+        _loader()
+        return True
+    return False
 
 
 _creation = threading.Lock()

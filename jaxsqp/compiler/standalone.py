@@ -1,11 +1,13 @@
 """A program as an object file that a C linker takes, with no need of Python or XLA."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxsqp.compiler import machine, policy, program
 from jaxsqp.compiler.emit import ENTRY
 from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.rules.readings import CLOCK, INTERRUPTED
 from jaxsqp.jaxpr.deferred import expanded
 
 _ESCAPES = [f"\\{byte:02X}" for byte in range(256)]
@@ -25,13 +27,25 @@ class Interface(NamedTuple):
     example: bytes
 
 
-def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> tuple[bytes, int]:
-    """The file's contents, and the bytes of workspace that a call needs. Raises `Unsupported`."""
+class ObjectFile(NamedTuple):
+    """A file's contents, the bytes of workspace that a call needs, and whether it calls `double name_clock(void)`."""
+
+    code: bytes
+    workspace: int
+    reads_clock: bool
+
+
+def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> ObjectFile:
+    """Raises `Unsupported`."""
     jaxpr = expanded(jaxpr)
     built = program.build(jaxpr, (), policy.settings(jaxpr, 1, target))
     text, callbacks = built.assembly
     if callbacks:
         raise Unsupported(f"the operation {callbacks[0].function.primitive.name}, which calls Python")
+    # The C program supplies the clock, and deals with its own signals.
+    reads_clock = f"@{CLOCK}(" in text
+    text = text.replace(f"@{CLOCK}(", f"@{interface.name}_clock(")
+    text = re.sub(rf"declare (double @{INTERRUPTED}\(\)).*", r"define internal \1 nounwind { ret double 0.0 }", text)
     # Only the two named symbols are visible, so that several exported functions can be linked into one program.
     parts = [
         text.replace(f"define ptr @{ENTRY}(", "define internal ptr @jaxsqp.run(", 1),
@@ -44,7 +58,7 @@ def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> tup
         "ret void",
         "}",
     ]
-    return machine.object_code("\n".join(parts), target, in_process=False), built.scratch
+    return ObjectFile(machine.object_code("\n".join(parts), target, in_process=False), built.scratch, reads_clock)
 
 
 def _constant(data: bytes) -> str:

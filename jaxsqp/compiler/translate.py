@@ -13,7 +13,7 @@ from jaxsqp.compiler.arrays import Array, View
 from jaxsqp.compiler.expansions import EXPANSIONS
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
-from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
+from jaxsqp.compiler.rules import control, elementwise, indexing, readings, reductions, shapes, tasks
 from jaxsqp.jaxpr.primitives import HIGH_LEVEL, called, is_call
 from jaxsqp.jaxpr.walk import interpret, opened
 
@@ -97,5 +97,6 @@ RULES: dict[str, Callable[..., Any]] = {
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
+    **readings.RULES,
     **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
 }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.api.arguments import time_limit
 from jaxsqp.api.choice import Automatic
 from jaxsqp.arrays import choose
 from jaxsqp.control import checks, per_step
@@ -15,7 +16,7 @@ from jaxsqp.control.jumps import refitted
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
 from jaxsqp.frontend.trees import ARRAYS, Shapes
-from jaxsqp.methods.real_time import RealTime
+from jaxsqp.methods.real_time import RealTime, ends_real_time_step
 from jaxsqp.result import Result, Status, WarmStart
 
 INNER_ITERATIONS = 8
@@ -48,7 +49,7 @@ class Controller:
         iterations: None solves to convergence. A number takes at most so many SQP iterations, with a fixed bound on
             their work, and acts on the last iterate; 1 is the real-time iteration.
         inner_iterations: with `iterations`, the most factorisations in each one's subproblem; 8 by default.
-        **options: those of `minimize`, such as `tol`.
+        **options: those of `minimize`, such as `tol`. A `max_time` limits the solve of each `step`, and not `init`.
     """
 
     def __init__(
@@ -61,6 +62,8 @@ class Controller:
         # A failed step acts on an older plan. So it needs no second method, and owes no derivative to its own solve.
         self._options: dict[str, Any] = {"method": Automatic(takeover=False), "failed_derivative": "zero"} | options
         self._first_options: dict[str, Any] = self._options
+        if time_limit(options.get("max_time"), np.dtype(float)) is not None:
+            self._first_options = self._options | {"max_time": np.inf}
         if iterations is not None:
             for name in options.keys() & {"method", "max_iter"}:
                 raise TypeError(f"iterations sets the method and its limit. Leave out either {name} or iterations.")
@@ -76,7 +79,7 @@ class Controller:
         return self._problem
 
     def init(self, state: Any, args: Any = (), guess: Any = None) -> Memory:
-        """The first memory. It holds the plan from this state, solved to convergence whatever `iterations` is.
+        """The first memory. It holds the plan from this state, solved to convergence whatever limits a step has.
 
         If that solve fails, the memory holds the guess, and its `failures` is 1.
 
@@ -163,7 +166,7 @@ def _start(memory: Memory, state: Any, rest: Any) -> tuple[Plan, WarmStart]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
-    good = result.success | (real_time & (result.status == Status.MAX_ITER))
+    good = result.success | (real_time & ends_real_time_step(result.status, result.stats.n_iter))
     plan, warm_start = choose(good, (result.x, result.warm_start), memory[:2])
     failures = ~good * (memory.failures + 1)
     restart = ~good & ~memory.restart & ((result.status == Status.NONFINITE) | (failures % PATIENCE == 0))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsqp.api.explain import Statement
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.shooting import Plan, Shooting, Stages
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays, namespace
@@ -18,13 +19,12 @@ from jaxsqp.model.rows import leaves_room
 from jaxsqp.result import Result
 
 # The options of `minimize` that leave the statement of a problem alone.
-OPTIONS = (
-    "method tol feasibility_tol max_iter warm_start scale failed_derivative layout callback history verbose throw"
-).split()
+OPTIONS = """method tol feasibility_tol max_iter max_time warm_start scale failed_derivative layout callback history
+verbose throw""".split()
 CACHED_SHAPES = 16
 
 
-class Problem:
+class Problem(Statement):
     """Choose the controls of `horizon` steps to minimise Σ cost(state, control) + final_cost(last state).
 
     States and controls are arrays or pytrees. The functions describe one step, and are also passed `*args`.
@@ -116,6 +116,13 @@ class Problem:
         check_options("Problem.solve", options)
         shooting, state, args = self._prepare(state, args, guess)
         return shooting.solve(completed(shooting, guess, state), state, args, **options)
+
+    def _arguments_of_minimize(self, state: Any, args: Any, options: dict[str, Any]) -> dict[str, Any]:
+        check_options("explain, for a control.Problem,", options, ["guess", *OPTIONS])
+        options = dict(options)
+        guess = options.pop("guess", None)
+        shooting, state, args = self._prepare(state, args, guess)
+        return shooting.arguments(completed(shooting, guess, state), state, args) | options
 
     def _prepare(self, state: Any, args: Any, guess: Any) -> tuple[Shooting, Any, tuple[Any, ...]]:
         """The problem for these shapes, with the state and the arguments as it takes them."""

@@ -121,9 +121,17 @@ class Shooting:
         return plan if self.slack is None else plan | {"slack": self.slack}
 
     def solve(self, guess: Plan, state: Any, args: tuple[Any, ...], throw: bool = False, **options: Any) -> Result:
-        result = minimize(self.objective, guess, (state, *args), **self._statement, **options)
-        result = dataclasses.replace(result, _labels=_renamed(result._labels))
+        try:
+            result = _with_names(minimize(**self.arguments(guess, state, args), **options))
+        except KeyboardInterrupt as interrupt:
+            if hasattr(interrupt, "result"):
+                interrupt.result = _with_names(interrupt.result)
+            raise
         return raise_on_failure(result) if throw else result
+
+    def arguments(self, guess: Plan, state: Any, args: tuple[Any, ...]) -> dict[str, Any]:
+        """Those of `minimize` that state the problem."""
+        return {"fun": self.objective, "x0": guess, "args": (state, *args), **self._statement}
 
     @property
     def _statement(self) -> dict[str, Any]:
@@ -233,6 +241,11 @@ def _minus(first: Any, second: Any) -> Any:
 def _first_row_only_where(mask: np.ndarray, values: Array) -> Array:
     """The values, with a constant that always holds in place of the rest of their first row."""
     return values if mask.all() else jnp.concatenate([jnp.where(mask, values[0], -1)[None], values[1:]])
+
+
+def _with_names(result: Result) -> Result:
+    """The result, with the names that a control problem has for its constraints."""
+    return dataclasses.replace(result, _labels=_renamed(result._labels))
 
 
 @functools.lru_cache(maxsize=256)

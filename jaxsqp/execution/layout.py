@@ -20,7 +20,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxsqp import compiler
+from jaxsqp import compiler, compiling
+from jaxsqp.execution import readings
 from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr import internals
@@ -34,7 +35,7 @@ from jaxsqp.jaxpr.work import work
 # "lapack" is an older name for "xla".
 LAYOUTS = ("auto", "kernel", "xla", "lockstep", "lapack")
 
-# A solve with less work than this runs on the calling thread: it ends too soon for Ctrl-C to matter.
+# A solve with less work than this runs on the calling thread: that is quicker, and it soon returns to Python.
 BRIEF_WORK = 2**21
 
 Flat = Callable[..., Sequence[Array]]
@@ -48,7 +49,7 @@ def lay_out(function: Callable[..., Any], layout: str, *, bounded: bool = True) 
 
     def call(*args: Any) -> Any:
         types = jax.tree.map(lambda arg: meshes.plain(jax.typeof(arg)), args)
-        with _staging():
+        with _staging(), compiling.stage("tracing the solver"):
             jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
         jaxpr, constants = hoist(jaxpr, is_traced)
         params = {"body": jaxpr, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
@@ -144,6 +145,7 @@ def _on_device(
     return _in_sequence(core.jaxpr_as_fun(body), axes)(*args)
 
 
+@compiling.stage("lowering the solver", precedes_xla=True)
 def _lower(
     context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes: tuple[Axis, ...], **params: Any
 ) -> Any:
@@ -161,6 +163,8 @@ def _lower(
         layout = "lockstep"
     elif layout != "lockstep" and (destination.is_portable or (devices > 1 and not spreads)):
         layout = "xla"
+    if spreads or destination.has_manual_axes:
+        body = readings.in_step(body, is_replicated=spreads and not axes)
     function = functools.partial(_on_device, body=body, layout=layout, **params)
 
     def call(*arrays: Array) -> Sequence[Array]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp import compiling
 from jaxsqp.arrays import is_key, snapshot
 from jaxsqp.frontend.losses import cost
 from jaxsqp.frontend.returns import aux_value, constraint_values, is_numeric, objective_value, residual_values
@@ -102,6 +103,7 @@ def stage(source: Source, x_leaves: list[Any], x_tree: Any, args: tuple[Any, ...
         dynamic = [i for i, leaf in enumerate(leaves) if is_numeric(leaf) and i not in fixed]
         return _program(source, *checked[0], arguments, args_tree, dynamic)
 
+    @compiling.stage("tracing your functions")
     def build(fixed: frozenset[int]) -> Built[Entry]:
         checked[:] = checked or [_variables(x_leaves, x_tree)]
         stated = program(leaves, fixed)

@@ -44,6 +44,8 @@ CONTROL_FLOW = _names("scan while cond")
 # These run Python. A deferred call does so in native code, to compile itself.
 CALLBACKS = _names("pure_callback io_callback debug_callback debug_print jaxsqp_deferred")
 HOST = CALLBACKS | {"buffer_callback"}
+# These give a new answer each time that they are reached, whatever their operand: see `readings.py`.
+READINGS = _names("jaxsqp_clock jaxsqp_interrupted")
 
 # Entry by entry. A formula and its first two derivatives each take a fixed, short list of scalar operations.
 FORMULAS = _names(
@@ -108,7 +110,7 @@ _IN_BOTH_MODES = frozenset().union(
     _names("jit remat2 closed_call eval_jaxpr scan cond optimization_barrier pvary"),
 )
 _BATCHED = _IN_BOTH_MODES.union(
-    CALLS, WITH_RULES, CONTROL_FLOW, IDENTITIES, _names("jaxsqp_solve jaxsqp_map jaxsqp_tasks")
+    CALLS, WITH_RULES, CONTROL_FLOW, IDENTITIES, READINGS, _names("jaxsqp_solve jaxsqp_map jaxsqp_tasks")
 )
 
 

@@ -18,6 +18,7 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import SIDES, Box, Interior, by_side
+from jaxsqp.result import Status
 from jaxsqp.tolerances import epsilon, noise, resolution
 
 # The cost of violating a linearised constraint, beside the objective's slope and curvature.
@@ -162,3 +163,8 @@ class _GaussNewton(NamedTuple):
             return convex
 
         return run._replace(hessian=when(~run.factorisation.has_right_inertia, of_objective, run.hessian))
+
+
+def ends_real_time_step(status: Array, n_iter: Array) -> Array:
+    """Whether the solve did the work that it was allowed, so that its last iterate is the one to act on."""
+    return (status == Status.MAX_ITER) | ((status == Status.MAX_TIME) & (n_iter > 0))

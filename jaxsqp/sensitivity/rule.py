@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out, solver_settings
+from jaxsqp.methods.real_time import ends_real_time_step
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import Status
 from jaxsqp.sensitivity import dense, iterative, sparse
@@ -61,7 +62,7 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tupl
     )
     success = outputs.status == Status.CONVERGED
     if options.method.is_real_time:
-        success |= outputs.status == Status.MAX_ITER
+        success |= ends_real_time_step(outputs.status, outputs.stats.n_iter)
     data = Data(parameters=inputs.parameters, bounds=inputs.bounds)
     return _attach(model, options, solution, success, data), outputs
 

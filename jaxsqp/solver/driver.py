@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import choose, when
+from jaxsqp.jaxpr.readings import is_interrupted
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts, Start, State
 from jaxsqp.model.problem import Point, Problem
@@ -20,6 +21,7 @@ from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
+from jaxsqp.solver.timer import Timer
 
 # A solve has stalled after this many steps in a row that move x by little more than rounding.
 MOST_IDLE_STEPS = 20
@@ -72,6 +74,7 @@ class SolveState(NamedTuple):
         refinements: how many points in a row have passed the KKT test.
         conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
         runs_away: see `endings.Descent`.
+        is_late: whether the time was up at the last test, or None if it has no limit.
         kink_watch: None if no function can have a kink.
     """
 
@@ -88,6 +91,7 @@ class SolveState(NamedTuple):
     conflict: Conflict
     unproved: Array
     runs_away: Array
+    is_late: Array | None
     kink_watch: KinkWatch | None
     history: History | None
 
@@ -112,6 +116,7 @@ class Driver:
         first_iter: how many iterations were taken in other units.
         may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
+        timer: that of `max_time`, which runs on through all the rounds.
     """
 
     method: Method
@@ -124,6 +129,7 @@ class Driver:
     history_rows: int = 0
     callback: Callable[[Iterate], Array] | None = None
     verbose: bool = False
+    timer: Timer | None = None
 
     def run(self, status: Array, counts: Counts) -> SolveState:
         """With any `status` but RUNNING, the start is tested and no step is taken."""
@@ -162,6 +168,7 @@ class Driver:
             conflict=Conflict.none(point),
             unproved=zero,
             runs_away=no,
+            is_late=None if self.timer is None else no,
             kink_watch=KinkWatch.at_start(problem, point.x),
             history=self._blank_history(state) if self.history_rows else None,
         )
@@ -183,7 +190,8 @@ class Driver:
 
         is_settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
         descent = endings.descent(self.problem, self.start.point, point)
-        status = self._status(run, verdict, iterate, descent, is_settled)
+        is_late = None if self.timer is None else self.timer.left(after=point.fun) == 0
+        status = self._status(run, verdict, iterate, descent, is_settled, is_late)
 
         last = choose(run.overran, run.last, Candidate.of(point, verdict, verdict.residuals, verdict.feasible))
         # The final point is not passed over for what the best one gained by violations within the tolerance.
@@ -201,6 +209,7 @@ class Driver:
             status=status,
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
             runs_away=descent.runs_away,
+            is_late=is_late,
             history=history.written(
                 run.history,
                 run.n_iter,
@@ -212,7 +221,13 @@ class Driver:
         )
 
     def _status(
-        self, run: SolveState, verdict: Verdict, iterate: Iterate, descent: endings.Descent, is_settled: Array
+        self,
+        run: SolveState,
+        verdict: Verdict,
+        iterate: Iterate,
+        descent: endings.Descent,
+        is_settled: Array,
+        is_late: Array | None,
     ) -> Array:
         """The first ending that applies, or RUNNING. Both ways to CONVERGED need the KKT test to pass."""
         is_stuck = (run.progress.idle >= MOST_IDLE_STEPS) | (run.unproved >= MOST_UNPROVED_CONFLICTS)
@@ -229,6 +244,8 @@ class Driver:
         is_too_small_to_tell = verdict.passes & verdict.rests_on_floor & self.may_rescale & (run.n_iter < self.max_iter)
         in_order = [
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
+            # This comes before success, since Ctrl-C may also have cut short a solve within the functions.
+            (is_interrupted(after=run.state.point.fun), Status.INTERRUPTED),
             (run.overran, Status.MAX_ITER),
             (is_too_small_to_tell & (has_converged | cannot_move), NEEDS_UNITS),
             (has_converged, Status.CONVERGED),
@@ -239,6 +256,7 @@ class Driver:
             (self._is_asked_to_stop(run, iterate), Status.STOPPED),
             (is_out_of_steps, Status.MAX_ITER),
             (is_stuck, Status.STALLED),
+            *([] if is_late is None else [(_is_out_of_time(run, verdict, is_late), Status.MAX_TIME)]),
             (self._needs_units(run, verdict) & ~descent.runs_away, NEEDS_UNITS),
         ]
         status = jnp.int32(RUNNING)
@@ -312,6 +330,13 @@ def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Arr
     # A row that is far smaller than its unit may pass while Newton's steps still halve it, on their way to its root.
     is_on_its_way = verdict.rests_on_floor & (run.refinements < MOST_HALVINGS) & (most_refinements > 0)
     return found_no_step | ((next_is_negligible | (run.refinements >= most_refinements)) & ~is_on_its_way)
+
+
+def _is_out_of_time(run: SolveState, verdict: Verdict, is_late: Array) -> Array:
+    """When the time is up, a point that passes still gets the method's last checks, and one step to settle."""
+    assert run.is_late is not None
+    has_had_its_step = run.is_late & run.stepped
+    return is_late & (~verdict.passes | has_had_its_step)
 
 
 def _typed(state: State) -> State:

@@ -29,6 +29,7 @@ from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
+from jaxsqp.solver.timer import Timer
 
 DEFAULT_MAX_ITER = 1000
 
@@ -58,6 +59,7 @@ class Inputs(NamedTuple):
         bounds: the lower and the upper bounds, as two rows.
         multipliers: a warm start's, one for each stacked constraint value.
         bound_multipliers: a warm start's z_upper − z_lower.
+        max_time: in seconds.
     """
 
     x0: Array
@@ -69,6 +71,7 @@ class Inputs(NamedTuple):
     multipliers: Array | None
     bound_multipliers: Array | None
     hessian: Array | None
+    max_time: Array | None = None
 
 
 class Outputs(NamedTuple):
@@ -79,6 +82,7 @@ class Outputs(NamedTuple):
         bound_multipliers: z_upper − z_lower.
         worst: the stacked constraint value that is most violated, or for NONFINITE the one to blame; or else -1.
         last: the last iterate, packed as `Result` keeps it.
+        time_left: what is left of `max_time`, for a method that takes over.
     """
 
     x: Array
@@ -92,6 +96,7 @@ class Outputs(NamedTuple):
     last: Array
     hessian: Array | None
     history: History | None
+    time_left: Array | None = None
 
 
 def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
@@ -105,8 +110,9 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
 
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
-            inputs = inputs._replace(x0=takeover.start(before, inputs.x0))
-            return merged(before, _solve(model, options.of(takeover), inputs))
+            inputs = inputs._replace(x0=takeover.start(before, inputs.x0), max_time=before.time_left)
+            after = _solve(model, options.of(takeover), inputs)
+            return merged(before, after)._replace(time_left=after.time_left)
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:
         revise = functools.partial(take_over, takeover)
@@ -126,24 +132,24 @@ def _may_defer(model: Model, options: Options) -> bool:
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """One method's solve. It goes on in new units, for a few rounds, if those that it has prove wrong."""
+    timer = None if inputs.max_time is None else Timer.start(inputs.max_time)
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
-    one_round = functools.partial(_round, functions, options, inputs)
+    one_round = functools.partial(_round, functions, options, inputs, timer)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
-    if not _may_rescale(options, inputs):
-        return one_round(first).outputs
-    return in_rounds(one_round, first)
+    outputs = in_rounds(one_round, first) if _may_rescale(options, inputs) else one_round(first).outputs
+    return outputs if timer is None else outputs._replace(time_left=timer.left(after=outputs.fun))
 
 
 def _may_rescale(options: Options, inputs: Inputs) -> bool:
     return inputs.scale is not None and inputs.scale.fun is None and options.method.may_rescale
 
 
-def _round(functions: Functions, options: Options, inputs: Inputs, restart: Restart) -> Round:
+def _round(functions: Functions, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart) -> Round:
     """Scale, iterate, check and unscale."""
     problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
-    driver = _driver(problem, point, options, inputs, restart)
+    driver = _driver(problem, point, options, inputs, timer, restart)
 
     is_valid = _is_valid(inputs, driver.tolerances)
     if functions.model.staged.fit is not None:
@@ -173,7 +179,9 @@ def _round(functions: Functions, options: Options, inputs: Inputs, restart: Rest
     )
 
 
-def _driver(problem: Problem, point: Point, options: Options, inputs: Inputs, restart: Restart) -> Driver:
+def _driver(
+    problem: Problem, point: Point, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart
+) -> Driver:
     optimality, feasibility = _tolerances(inputs)
     floors = Floors.at_start(problem, point, inputs.scale, restart.least_unit)
     callback = problem.functions.model.staged.callback
@@ -188,6 +196,7 @@ def _driver(problem: Problem, point: Point, options: Options, inputs: Inputs, re
         history_rows=options.history * (options.max_iter + 1),
         callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         verbose=options.verbose,
+        timer=timer,
     )
 
 
@@ -243,6 +252,8 @@ def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
         checks.append(jnp.all(inputs.scale.x >= 0) & all_finite(inputs.scale.x))
     if inputs.scale is not None and inputs.scale.fun is not None:
         checks.append((inputs.scale.fun > 0) & all_finite(inputs.scale.fun))
+    if inputs.max_time is not None:
+        checks.append(inputs.max_time >= 0)
     return functools.reduce(jnp.logical_and, checks)
 
 

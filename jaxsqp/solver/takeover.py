@@ -34,7 +34,7 @@ class Takeover(NamedTuple):
 
     def is_needed(self, status: Any, n_qp: Any) -> Any:
         """A solve that could not even try a step has failed at its start, which is the same for every method."""
-        return _failed(status, *self.final) & (n_qp > 0)
+        return _failed(status, Status.MAX_TIME, Status.INTERRUPTED, *self.final) & (n_qp > 0)
 
     def start(self, before: Any, x0: T) -> T:
         """Its first point. `before` is the `Outputs` or the `Result` so far."""
@@ -70,8 +70,12 @@ def merged(first: T, second: T) -> T:
     allowance = jnp.where(is_less_stationary, -small_difference, small_difference)
     chosen = choose(_failed(new.status) & ~is_better(_standing(new), _standing(old), allowance), old, new)
 
+    # Whichever point is the better, the old failure is not final if the new method could not finish.
+    was_cut_off = (new.status == Status.MAX_TIME) | (new.status == Status.INTERRUPTED)
+    status = jnp.where(was_cut_off, new.status, chosen.status)
+
     work = jax.tree.map(jnp.add, old.stats, new.stats)
-    return _replace(chosen, stats=work._replace(n_iter=chosen.stats.n_iter))
+    return _replace(chosen, status=status, stats=work._replace(n_iter=chosen.stats.n_iter))
 
 
 def _replace(value: Any, **fields: Any) -> Any:

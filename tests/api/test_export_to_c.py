@@ -43,6 +43,27 @@ PROBLEM = control.Problem(
 CONTROLLER = control.Controller(PROBLEM, iterations=2)
 START, STEPS, LOST = {"angle": 1.0, "speed": 0.0}, 25, 7
 
+TIMED = """
+#include <stdio.h>
+#include "timed.h"
+
+static unsigned char workspace[TIMED_WORKSPACE_BYTES];
+static double seconds = 2e9;
+
+double timed_clock(void) { return seconds += 0.001; }
+
+int main(void) {
+    timed_inputs in = timed_example;
+    timed_outputs out;
+    timed(&in, &out, workspace);
+    printf("%d %d\\n", out.status == TIMED_MAX_TIME, out.n_iter);
+    in.max_time = 1;
+    timed(&in, &out, workspace);
+    printf("%d\\n", out.status == TIMED_CONVERGED);
+    return 0;
+}
+"""
+
 # The workspace is misaligned and full of NaN, and the bytes around it and around the outputs must stay as they are.
 CLOSED_LOOP = f"""
 #include <math.h>
@@ -205,3 +226,15 @@ def test_what_cannot_be_exported_is_refused_and_leaves_no_file(
     with pytest.raises(error, match=text):
         jaxsqp.export(fn, example, **options)
     assert not list(tmp_path.iterdir())
+
+
+@needs("cc")
+def test_a_time_limit_reads_the_clock_of_the_c_program(tmp_path):
+    def timed(max_time):
+        result = jaxsqp.minimize(jnp.cosh, 9.0, max_time=max_time, scale=None)
+        return {"status": result.status, "n_iter": result.stats.n_iter}
+
+    jaxsqp.export(timed, 0.0025, path=tmp_path / "timed")
+    (tmp_path / "main.c").write_text(TIMED)
+    run("cc", *STRICT, "main.c", "timed.o", "-lm", "-o", "main", folder=tmp_path)
+    assert run("./main", folder=tmp_path).split() == ["1", "2", "1"]

@@ -41,8 +41,8 @@ def test_a_function_keeps_the_floats_that_it_first_read():
 
 @pytest.mark.parametrize("length", [2, 10_000])
 def test_the_solver_is_given_no_array_of_the_callers(length, monkeypatch):
-    """The solve runs after the call returns, so a shared array would be a race."""
-    monkeypatch.setattr(module, "compiled", lambda *_: lambda *inputs: inputs)
+    """The solve may run after the call returns, so a shared array would be a race."""
+    monkeypatch.setattr(module, "interruptible", lambda _, *inputs: (inputs, None))
     mine = []
 
     def own(values):

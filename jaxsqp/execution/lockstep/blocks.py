@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxsqp.jaxpr.primitives import called, is_call
+from jaxsqp.jaxpr.primitives import READINGS, called, is_call
 from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, opened, while_operands, within
 
 
@@ -71,7 +71,7 @@ class _Cutter:
 
     def _add_equation(self, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         name, calls_out = equation.primitive.name, calls_host(equation)
-        if not (calls_out or any(isinstance(value, Variable) for value in inputs)):
+        if not (calls_out or name in READINGS or any(isinstance(value, Variable) for value in inputs)):
             return evaluate(equation, inputs)
         if name == "while":
             return self._add_loop(equation, inputs)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxsqp.arrays import aligned_empty, is_key
+from jaxsqp.compiler import signals
 from jaxsqp.execution import layout
 from jaxsqp.execution.sharding.devices import ROWS, WHOLE, Placement, on_host
 from jaxsqp.jaxpr.walk import equations
@@ -111,11 +112,16 @@ def _bar(rows: int) -> Any:
 
 
 def _share_out(task: Callable[[int], int], items: Sequence[int], threads: int, bar: Any) -> None:
-    """Do every item. The calling thread only waits, so Ctrl-C reaches it at once, and no further item starts."""
+    """Do every item. The calling thread only waits, so Ctrl-C reaches it at once, and stops the running solves."""
     waiting, lock, stop = iter(items), threading.Lock(), threading.Event()
     done = [0] * min(threads, len(items))
 
+    if not (for_main_thread := signals.on_main_thread()):
+        signals.note_other_thread()
+
     def worker(number: int) -> None:
+        if for_main_thread:
+            signals.serve_main_thread()
         while not stop.is_set():
             with lock:
                 item = next(waiting, None)
@@ -132,6 +138,10 @@ def _share_out(task: Callable[[int], int], items: Sequence[int], threads: int, b
                 future.result()
             if bar is not None:
                 bar.update(sum(done) - bar.n)
+    except KeyboardInterrupt:
+        stop.set()
+        signals.stop_background()
+        raise
     finally:
         stop.set()
         pool.shutdown(wait=False)

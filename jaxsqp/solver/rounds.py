@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import choose, seldom, when
+from jaxsqp.jaxpr.readings import is_interrupted
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import ScalingFactors
 from jaxsqp.model.units import Seen
@@ -121,15 +122,29 @@ class Round(NamedTuple):
         return Standing(feasible=self.feasible, violation=self.outputs.residuals.feasibility, fun=self.outputs.fun)
 
 
-def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
-    """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once."""
+def in_one_round(one_round: Callable[[Restart], Round], first: Restart, not_begun: Callable[[Any], Any]) -> Any:
+    """The `Outputs` of a solve that keeps its units. The arguments are those of `in_rounds`."""
+    traced = jax.jit(lambda restart: one_round(restart).outputs)
+
+    def skip(restart: Restart) -> Any:
+        return not_begun(jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, restart)))
+
+    return lax.cond(is_interrupted(after=first.number), skip, traced, first)
+
+
+def in_rounds(one_round: Callable[[Restart], Round], first: Restart, not_begun: Callable[[Any], Any]) -> Any:
+    """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once.
+
+    After Ctrl-C not even the first begins, since a batch or a `scan` may have thousands of solves to go.
+    `not_begun` then makes the outputs from zeros.
+    """
     traced = jax.jit(one_round)
 
     def another(before: Round) -> Round:
         return when(before.restart.number > 0, lambda new: _joined(before, new), traced(before.restart))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first))
-    start = blank._replace(restart=first, goes_on=jnp.bool_(True))
+    start = blank._replace(outputs=not_begun(blank.outputs), restart=first, goes_on=~is_interrupted(after=first.number))
     return lax.while_loop(lambda last: seldom(last.goes_on), another, start).outputs
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,11 +22,11 @@ from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
-from jaxsqp.solver import audit
+from jaxsqp.solver import audit, history
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
-from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_rounds
+from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_one_round, in_rounds
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
@@ -138,8 +139,25 @@ def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
         functions = SparseFunctions.of(model, inputs.parameters)
     one_round = functools.partial(_round, functions, options, inputs, timer)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
-    outputs = in_rounds(one_round, first) if _may_rescale(options, inputs) else one_round(first).outputs
+    run = in_rounds if _may_rescale(options, inputs) else in_one_round
+    outputs = run(one_round, first, functools.partial(_not_begun, inputs, first.x))
     return outputs if timer is None else outputs._replace(time_left=timer.left(after=outputs.fun))
+
+
+def _not_begun(inputs: Inputs, start: Array, zeros: Outputs) -> Outputs:
+    """Those of a solve that comes after Ctrl-C. Nothing is known of its start, so any other point is the better."""
+    x = start if inputs.bounds is None else jnp.clip(start, *_bounds(inputs))
+    fun, *residuals = np.array([np.nan, np.inf, np.inf, np.inf], x.dtype)
+    scalars = np.array([fun, *residuals, NO_CAUSE], x.dtype)
+    return zeros._replace(
+        x=x,
+        fun=fun,
+        status=jnp.int32(Status.INTERRUPTED),
+        residuals=Residuals(*residuals),
+        worst=jnp.int32(-1),
+        last=jnp.concatenate([scalars, x, zeros.last[scalars.size + x.size :]]),
+        history=jax.tree.map(lambda column: history.unknown(column.shape, column.dtype), zeros.history),
+    )
 
 
 def _may_rescale(options: Options, inputs: Inputs) -> bool:

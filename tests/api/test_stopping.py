@@ -277,6 +277,22 @@ def test_under_jit_ctrl_c_stops_every_solve_of_that_call_and_of_no_other(clock, 
     assert three(0.0).tolist() == [1000] * 3
 
 
+@pytest.mark.parametrize("scale", ["auto", None])
+def test_after_ctrl_c_the_other_solves_of_a_call_evaluate_nothing(clock, scale):
+    def one(x0):
+        return jaxsqp.minimize(jnp.cosh, x0, bounds=(-5, 5), max_time=1e3, scale=scale)
+
+    both, outputs = jax.jit(lambda starts: jax.tree.leaves(lax.map(one, starts))), []
+    starts = np.array([4.0, 9.0])
+    both(starts)
+    clock.reset({2: lambda: (setattr(signals.STATE, "clock", clock.real), ctrl_c())})
+    with pytest.raises(KeyboardInterrupt):
+        outputs.extend(map(both, [starts]))
+    results = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(one, 0.0)), outputs[0])
+    assert results.status.tolist() == [Status.INTERRUPTED] * 2 and results.stats.n_fun[1] == 0
+    assert results.x[1] == results.last.x[1] == 5 and np.isnan(results.fun[1]) and "Ctrl-C" in results.message[1]
+
+
 @pytest.fixture
 def own_handler():
     yield functools.partial(signal.signal, signal.SIGINT)

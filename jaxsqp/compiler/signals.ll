@@ -145,6 +145,7 @@ done:
 }
 
 ; The count of interrupts at the first call of this execution, so that one Ctrl-C stops all the solves in it.
+; That call also checks the handler.
 define private i32 @first_count(ptr %frame) nounwind {
 entry:
   %arguments = alloca %RunIdArguments
@@ -169,6 +170,7 @@ old:
   %first = trunc i64 %known to i32
   ret i32 %first
 new:
+  call void @check_handler()
   %present = load atomic i32, ptr @count seq_cst, align 4
   %wide = zext i32 %present to i64
   %noted = or i64 %key, %wide
@@ -185,7 +187,6 @@ define private i64 @role() nounwind {
 ; Make this the thread's current call. On the main thread, hold signals back from here on.
 define private void @begin_call(ptr %call, ptr %frame) nounwind {
 entry:
-  call void @check_handler()
   %first = call i32 @first_count(ptr %frame)
   %outer = call ptr @PyThread_tss_get(ptr @call_key)
   call i32 @PyThread_tss_set(ptr @call_key, ptr %call)

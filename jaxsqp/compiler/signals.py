@@ -32,8 +32,8 @@ import numpy as np
 from jaxsqp.compiler.instructions import literal
 from jaxsqp.compiler.ir import FLOAT64
 
-# To see whether our handler is still there takes a system call. A solve looks when it starts and after every so many
-# iterations, but no sooner than so many seconds after the last look. That costs under a thousandth of its time.
+# To see whether our handler is still there takes a system call. An execution looks when it starts, and a solve after
+# every so many iterations, but no sooner than so many seconds after the last look.
 ITERATIONS_A_CHECK, CHECK_SECONDS = 64, 1e-3
 # While the user has a handler, a look takes the GIL too, for which it may wait 5 ms.
 RETRY_SECONDS = 0.25

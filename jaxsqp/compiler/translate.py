@@ -13,7 +13,17 @@ from jaxsqp.compiler.arrays import Array, View
 from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
-from jaxsqp.compiler.rules import complexes, control, convolution, elementwise, indexing, reductions, shapes, tasks
+from jaxsqp.compiler.rules import (
+    complexes,
+    control,
+    convolution,
+    elementwise,
+    indexing,
+    readings,
+    reductions,
+    shapes,
+    tasks,
+)
 from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
 from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
 from jaxsqp.jaxpr.types import is_complex
@@ -106,5 +116,6 @@ RULES: dict[str, Callable[..., Any]] = {
     **reductions.RULES,
     **convolution.RULES,
     **complexes.RULES,
+    **readings.RULES,
     **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
 }

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import NamedTuple
 
+from jaxsqp import compiling
 from jaxsqp.derivatives import estimates
 from jaxsqp.frontend.size import fits_dense
 from jaxsqp.frontend.traced import Traced
@@ -58,6 +59,7 @@ def choose_method(method: str | Method, model: Model) -> Choice:
 
 
 @kept_by_model
+@compiling.stage("studying the derivatives, to choose a method")
 def _choice(model: Model, method: Method) -> Choice:
     fits = fits_dense(model.n, model.m)
     if not isinstance(method, Automatic):
@@ -127,6 +129,9 @@ def _for_a_fit(model: Model, residuals: Traced) -> Choice | None:
     """None leaves the cost to the methods of `minimize`, which take sparse constraints, and name what is too dense."""
     kind, reason = (GaussNewton, "with constraints") if model.m else (LevenbergMarquardt, "with at most bounds")
     reason, fits = f"It is the default for a fit {reason}.", fits_dense(model.n, model.m)
+    if fits and model.n < LEAST_VARIABLES and residuals.has_long_open_loop:
+        reason += " The residuals hold a long loop, so second derivatives come from differences, which compile sooner."
+        return Choice(kind(hessian="finite-difference"), reason)
     for function, _ in model.pieces:
         if not function.has_second_derivatives:
             reason += f" JAX cannot take second derivatives of {function.name}, so they come from differences."

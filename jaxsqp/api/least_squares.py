@@ -8,6 +8,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxsqp import compiling
 from jaxsqp.api.arguments import options_of, scalar
 from jaxsqp.api.choice import choose_method
 from jaxsqp.api.minimize import minimize, run
@@ -24,7 +25,7 @@ _DEFAULTS = {
 }
 _STATEMENT = "eq", "ineq", "bounds", "constraints", "has_aux", "callback", "shared"
 _FIXED = operator.itemgetter("max_iter", "layout", "failed_derivative", "history", "verbose")
-_TRACED = operator.itemgetter("tol", "feasibility_tol", "scale", "warm_start")
+_TRACED = operator.itemgetter("tol", "feasibility_tol", "scale", "warm_start", "max_time")
 _SCIPYS = "jac", "f_scale", "x_scale", "max_nfev", "ftol", "xtol", "gtol", "kwargs"
 
 
@@ -44,7 +45,8 @@ def least_squares(
     derivatives where the residuals stay large. Like `minimize`, it works inside `jit`, `vmap`, `scan` and `grad`.
 
     Args:
-        residual: returns a scalar, an array or any pytree of them. Divide each by its noise, if that varies.
+        residual: returns a scalar, an array or any pytree of them, real or complex. Divide each by its noise, if that
+            varies. For a complex residual, |r|² takes the place of r².
         x0: the start, as for `minimize`.
         args: as for `minimize`.
         loss: `"linear"`, or for data with outliers `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
@@ -74,10 +76,11 @@ def least_squares(
             "To weight the data, divide each residual by its noise."
         )
     given = _DEFAULTS | options
+    compiling.begin(bool(given["verbose"]))
     assembly = assemble_fit(residual, x0, args, given | {"loss": loss, "loss_scale": loss_scale})
     fixed = options_of(choose_method(given["method"], assembly.model), *_FIXED(given))
-    tol, feasibility_tol, scale, warm_start = _TRACED(given)
-    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, bool(covariance))
+    tol, feasibility_tol, scale, warm_start, max_time = _TRACED(given)
+    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, max_time, bool(covariance))
     return cast(FitResult, raise_on_failure(result) if given["throw"] else result)
 
 

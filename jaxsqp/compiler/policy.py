@@ -9,6 +9,7 @@ from jaxsqp.compiler.expansions import EXPANSIONS, linalg
 from jaxsqp.compiler.machine import Target
 from jaxsqp.compiler.program import LaneSettings
 from jaxsqp.compiler.rules import indexing
+from jaxsqp.jaxpr.convolution import Convolution
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.primitives import CALLBACKS
 from jaxsqp.jaxpr.walk import equations
@@ -18,13 +19,16 @@ from jaxsqp.jaxpr.walk import equations
 LARGEST_DATA, LONGEST_MATRIX = 400_000, 4096
 LARGEST_PRODUCT = 2**30
 LARGEST_ORDER = 48
+# A convolution that mixes this many channels into as many is a product of matrices to XLA, which then overtakes at
+# far fewer multiplications.
+MANY_CHANNELS, LARGEST_LAYER = 4, 2**20
 # Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
 LARGEST_IN_LANES = 400
 SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
-_LOOPING = {"scan", *indexing.RULES, *EXPANSIONS}
-_MAY_BE_LARGE = {"mul", "dot_general", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
+_LOOPING = {"scan", "conv_general_dilated", *indexing.RULES, *EXPANSIONS}
+_MAY_BE_LARGE = {"mul", "dot_general", "conv_general_dilated", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
 
 
 def large_algebra(jaxpr: Any) -> str | None:
@@ -37,6 +41,8 @@ def large_algebra(jaxpr: Any) -> str | None:
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         if name == "dot_general":
             large = _multiplications(equation) > LARGEST_PRODUCT
+        elif name == "conv_general_dilated":
+            large = _is_large_convolution(Convolution(equation))
         else:
             large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
         if name in ("mul", "dot_general", "sort") and not is_sparse:
@@ -44,6 +50,11 @@ def large_algebra(jaxpr: Any) -> str | None:
         if large:
             return f"{name} of shape {max(shapes, key=math.prod)}"
     return None
+
+
+def _is_large_convolution(layout: Convolution) -> bool:
+    is_layer = min(layout.sizes.channel, layout.sizes.feature) >= MANY_CHANNELS
+    return math.prod(layout.shape) > (LARGEST_LAYER if is_layer else LARGEST_PRODUCT)
 
 
 def _multiplications(product: Any) -> int:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsqp import compiling
 from jaxsqp.compiler import memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
 from jaxsqp.compiler.builder import Builder
@@ -14,6 +15,7 @@ from jaxsqp.compiler.emit import ModuleText, emit
 from jaxsqp.compiler.ir import Buffer, Function, Unsupported, Value
 from jaxsqp.compiler.loops import ALIGNMENT, LONG_AXIS, Loops
 from jaxsqp.compiler.prune import prune
+from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.translate import Opaque, is_supported, translate
 from jaxsqp.compiler.verifier import verify
 from jaxsqp.compiler.widen import widen
@@ -63,6 +65,7 @@ class Translation(NamedTuple):
     rows_in_lanes: bool
 
 
+@compiling.stage("translating the solver for LLVM")
 def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translation:
     """Raises `Unsupported` if the jaxpr holds something that the compiler does not take."""
     *_, (_, function) = stages(jaxpr, axes, settings)
@@ -91,7 +94,7 @@ def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator
 def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
     builder, inner, rows = Builder(), opened(jaxpr), math.prod(axis.size for axis in axes)
     loops = Loops(builder, settings.small, settings.array_lanes)
-    avals, results = ([variable.aval for variable in each] for each in (inner.invars, inner.outvars))
+    avals, results = ([stored_type(variable.aval) for variable in each] for each in (inner.invars, inner.outvars))
     if unusual := [aval for aval in results if not is_supported(aval)]:
         raise Unsupported(f"a result of {unusual[0].dtype}")
     inputs = [k for k, aval in enumerate(avals) if is_supported(aval)]

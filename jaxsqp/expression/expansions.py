@@ -55,6 +55,8 @@ def expansion_of(equation: Any, varies: Sequence[bool]) -> Expansion | None:
         length = first.shape[indexed[0]] - params["slice_sizes"][indexed[0]] + 1
         function = functools.partial(_gather, equation, length)
     elif name in _REDUCTIONS:
+        if first.dtype.kind != ("b" if name in ("reduce_and", "reduce_or") else "f"):
+            return None
         length = math.prod(first.shape[axis] for axis in params["axes"])
         function = functools.partial(_reduction, _REDUCTIONS[name], params["axes"])
     else:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,14 +22,15 @@ from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
-from jaxsqp.solver import audit
+from jaxsqp.solver import audit, history
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
-from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_rounds
+from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_one_round, in_rounds
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
+from jaxsqp.solver.timer import Timer
 
 DEFAULT_MAX_ITER = 1000
 
@@ -58,6 +60,7 @@ class Inputs(NamedTuple):
         bounds: the lower and the upper bounds, as two rows.
         multipliers: a warm start's, one for each stacked constraint value.
         bound_multipliers: a warm start's z_upper − z_lower.
+        max_time: in seconds.
     """
 
     x0: Array
@@ -69,6 +72,7 @@ class Inputs(NamedTuple):
     multipliers: Array | None
     bound_multipliers: Array | None
     hessian: Array | None
+    max_time: Array | None = None
 
 
 class Outputs(NamedTuple):
@@ -79,6 +83,7 @@ class Outputs(NamedTuple):
         bound_multipliers: z_upper − z_lower.
         worst: the stacked constraint value that is most violated, or for NONFINITE the one to blame; or else -1.
         last: the last iterate, packed as `Result` keeps it.
+        time_left: what is left of `max_time`, for a method that takes over.
     """
 
     x: Array
@@ -92,6 +97,7 @@ class Outputs(NamedTuple):
     last: Array
     hessian: Array | None
     history: History | None
+    time_left: Array | None = None
 
 
 def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
@@ -105,8 +111,9 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
 
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
-            inputs = inputs._replace(x0=takeover.start(before, inputs.x0))
-            return merged(before, _solve(model, options.of(takeover), inputs))
+            inputs = inputs._replace(x0=takeover.start(before, inputs.x0), max_time=before.time_left)
+            after = _solve(model, options.of(takeover), inputs)
+            return merged(before, after)._replace(time_left=after.time_left)
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:
         revise = functools.partial(take_over, takeover)
@@ -126,24 +133,41 @@ def _may_defer(model: Model, options: Options) -> bool:
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """One method's solve. It goes on in new units, for a few rounds, if those that it has prove wrong."""
+    timer = None if inputs.max_time is None else Timer.start(inputs.max_time)
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
-    one_round = functools.partial(_round, functions, options, inputs)
+    one_round = functools.partial(_round, functions, options, inputs, timer)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
-    if not _may_rescale(options, inputs):
-        return one_round(first).outputs
-    return in_rounds(one_round, first)
+    run = in_rounds if _may_rescale(options, inputs) else in_one_round
+    outputs = run(one_round, first, functools.partial(_not_begun, inputs, first.x))
+    return outputs if timer is None else outputs._replace(time_left=timer.left(after=outputs.fun))
+
+
+def _not_begun(inputs: Inputs, start: Array, zeros: Outputs) -> Outputs:
+    """Those of a solve that comes after Ctrl-C. Nothing is known of its start, so any other point is the better."""
+    x = start if inputs.bounds is None else jnp.clip(start, *_bounds(inputs))
+    fun, *residuals = np.array([np.nan, np.inf, np.inf, np.inf], x.dtype)
+    scalars = np.array([fun, *residuals, NO_CAUSE], x.dtype)
+    return zeros._replace(
+        x=x,
+        fun=fun,
+        status=jnp.int32(Status.INTERRUPTED),
+        residuals=Residuals(*residuals),
+        worst=jnp.int32(-1),
+        last=jnp.concatenate([scalars, x, zeros.last[scalars.size + x.size :]]),
+        history=jax.tree.map(lambda column: history.unknown(column.shape, column.dtype), zeros.history),
+    )
 
 
 def _may_rescale(options: Options, inputs: Inputs) -> bool:
     return inputs.scale is not None and inputs.scale.fun is None and options.method.may_rescale
 
 
-def _round(functions: Functions, options: Options, inputs: Inputs, restart: Restart) -> Round:
+def _round(functions: Functions, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart) -> Round:
     """Scale, iterate, check and unscale."""
     problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
-    driver = _driver(problem, point, options, inputs, restart)
+    driver = _driver(problem, point, options, inputs, timer, restart)
 
     is_valid = _is_valid(inputs, driver.tolerances)
     if functions.model.staged.fit is not None:
@@ -173,7 +197,9 @@ def _round(functions: Functions, options: Options, inputs: Inputs, restart: Rest
     )
 
 
-def _driver(problem: Problem, point: Point, options: Options, inputs: Inputs, restart: Restart) -> Driver:
+def _driver(
+    problem: Problem, point: Point, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart
+) -> Driver:
     optimality, feasibility = _tolerances(inputs)
     floors = Floors.at_start(problem, point, inputs.scale, restart.least_unit)
     callback = problem.functions.model.staged.callback
@@ -188,6 +214,7 @@ def _driver(problem: Problem, point: Point, options: Options, inputs: Inputs, re
         history_rows=options.history * (options.max_iter + 1),
         callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),
         verbose=options.verbose,
+        timer=timer,
     )
 
 
@@ -243,6 +270,8 @@ def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
         checks.append(jnp.all(inputs.scale.x >= 0) & all_finite(inputs.scale.x))
     if inputs.scale is not None and inputs.scale.fun is not None:
         checks.append((inputs.scale.fun > 0) & all_finite(inputs.scale.fun))
+    if inputs.max_time is not None:
+        checks.append(inputs.max_time >= 0)
     return functools.reduce(jnp.logical_and, checks)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsqp.jaxpr.walk import equations
-from jaxsqp.jaxpr.work import work
+from jaxsqp.jaxpr.work import multiplications, work
 
 T = TypeVar("T")
 
@@ -92,7 +92,7 @@ def of_chain_rule(products: int) -> Estimate:
 def of_passes(jaxpr: Any, passes: int) -> Estimate:
     """JAX's own derivatives, in so many passes for the Jacobian and the Hessian. Each equation becomes loops."""
     count = sum(1 for _ in equations(jaxpr))
-    return Estimate(compiling=0.2 + 4e-3 * count, running=0.13e-9 * passes * work(jaxpr, products=True))
+    return Estimate(compiling=0.2 + 4e-3 * count, running=0.13e-9 * passes * (work(jaxpr) + multiplications(jaxpr)))
 
 
 def _vectors(copies: int) -> int:

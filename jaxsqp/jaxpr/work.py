@@ -5,18 +5,18 @@ from typing import Any
 
 import jax
 
-from jaxsqp.jaxpr.walk import inner_jaxprs, opened
+from jaxsqp.jaxpr.lazy import Lazy
+from jaxsqp.jaxpr.walk import inner_jaxprs, is_lazy, opened
 
 # A guess at the iterations of a `while`, so that deeper loops count for more.
 ITERATIONS = 3
 
 
-def work(jaxpr: Any, *, repeats: bool = True, products: bool = False) -> int:
-    """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory.
-
-    With `products`, a product of matrices counts its multiplications.
-    """
-    return 1 + sum(equation_work(equation, repeats=repeats, products=products) for equation in opened(jaxpr).eqns)
+def work(jaxpr: Any, *, repeats: bool = True) -> int:
+    """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory."""
+    if isinstance(jaxpr, Lazy):
+        return jaxpr.work(repeats=repeats)
+    return 1 + sum(equation_work(equation, repeats=repeats) for equation in opened(jaxpr).eqns)
 
 
 def _size(shape: Any) -> int:
@@ -24,13 +24,24 @@ def _size(shape: Any) -> int:
     return math.prod(length for length in shape if not jax.export.is_symbolic_dim(length))
 
 
-def equation_work(equation: Any, *, repeats: bool = True, products: bool = False) -> int:
-    inner = [work(jaxpr, repeats=repeats, products=products) for jaxpr in inner_jaxprs(equation)]
+def equation_work(equation: Any, *, repeats: bool = True) -> int:
+    bodies = [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)
+    inner = [work(body, repeats=repeats) for body in bodies]
     name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
-    if products and name == "dot_general":
-        (summed, _), _ = equation.params["dimension_numbers"]
-        own *= _size([equation.invars[0].aval.shape[axis] for axis in summed])
     iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
     for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():
         inner = [_size([axis.size]) * part for part in inner]
     return max(own, sum(inner) * (iterations if repeats else 1))
+
+
+def multiplications(jaxpr: Any) -> int:
+    """Those of its matrix products, of which `work` counts only the results."""
+    total = 0
+    for equation in opened(jaxpr).eqns:
+        name, params = equation.primitive.name, equation.params
+        if name == "dot_general":
+            (summed, _), _ = params["dimension_numbers"]
+            total += _size([*equation.outvars[0].aval.shape, *(equation.invars[0].aval.shape[axis] for axis in summed)])
+        iterations = _size([params["length"]]) if name == "scan" else 1
+        total += iterations * sum(map(multiplications, inner_jaxprs(equation)))
+    return total

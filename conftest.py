@@ -18,6 +18,8 @@ QUICK_COMPILATION = [
 
 def configure() -> None:
     os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILATION, os.environ.get("XLA_FLAGS", "")])
+    # A test that replaces a part of jaxsqp must not get code that was made without it. tests/cache has its own folders.
+    os.environ["JAXSQP_CACHE"] = ""
     # Tracing makes millions of objects that live on, and the collector would keep visiting them.
     gc.set_threshold(100_000, 50, 100)
     # A shell starts background jobs with SIGINT ignored, and the tests of Ctrl-C would then wait for ever.

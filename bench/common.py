@@ -1,5 +1,6 @@
 """Folders and output that the benchmarks share."""
 
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,11 @@ IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
 
 def use_compilation_cache(enabled: bool = True, folder: Path = RESULTS / "jax-cache") -> None:
-    """Keep what JAX compiles from now on in `folder`, however quick it was to compile; or stop."""
+    """Keep what JAX and jaxsqp compile from now on in `folder`, however quick it was to compile; or stop."""
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
+    os.environ["JAXSQP_CACHE"] = str(folder / "jaxsqp") if enabled else ""
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_enable_compilation_cache", enabled)

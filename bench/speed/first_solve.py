@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bench.common import table, use_compilation_cache
+from bench.common import table
 from bench.speed.isolation import Failed, isolated
 from bench.speed.measure import Options
 from bench.speed.report import number, target
@@ -89,7 +90,7 @@ def run(prepare: Callable[[], Solve], cache: Path | None) -> FirstSolve:
     """Two solves. Importing the solver and starting JAX's backend come before the clock."""
     solve, times, found = prepare(), [], []
     if cache:
-        use_compilation_cache(folder=cache)
+        os.environ["JAXSQP_CACHE"] = str(cache)  # JAX's own cache stays off, as it is by default.
     jax.jit(lambda x: x + 1)(0.0).block_until_ready()
     for shift in (0.0, 1e-3):
         began = time.perf_counter()
@@ -106,7 +107,7 @@ def attempt(prepare: Callable[[], Solve], cache: Path | None = None, source: Pat
 
 
 def first_solves(options: Options, images: Path) -> str:
-    """First solves, also from the persistent cache; against septal's, and the baseline's."""
+    """First solves, also from the disk cache; against septal's, and the baseline's."""
     rows, targets = [], []
     for name, prepare in PROBLEMS.items():
         solvers = {"jaxsqp": partial(attempt, prepare)}
@@ -123,7 +124,7 @@ def first_solves(options: Options, images: Path) -> str:
                 targets.append(target(f"{name}, times quicker than {peer}", ratio, at_least=least))
         with tempfile.TemporaryDirectory() as folder:
             attempt(prepare, Path(folder))
-            best["jaxsqp, from the persistent cache"] = attempt(prepare, Path(folder))
+            best["jaxsqp, from the disk cache"] = attempt(prepare, Path(folder))
         rows += [[name, key, number(b.seconds), number(b.second_seconds * 1e3), b.outcome] for key, b in best.items()]
     header = ["Problem", "Solver", "First solve, s", "Second solve, ms", "Objective"]
     return "\n\n".join(["## First solves, on one core", table(header, rows, text_columns=2), "\n".join(targets)])

@@ -78,6 +78,7 @@ def child(connection: Connection, function: Callable, arguments: tuple, device: 
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXSQP_CACHE"] = ""
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     try:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.messages import CUT_SHORT, NO_DERIVATIVE
+from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import CAUSE, Status
 from jaxsqp.solver.solve import Options, Outputs
@@ -31,6 +32,7 @@ def with_causes(model: Model, options: Options, parameters: Parameters, outputs:
     return last
 
 
+@kept_on_disk
 def _flat_values(model: Model) -> np.ndarray:
     """Which of the stacked constraint values have no derivative at any x."""
     flat = np.zeros(1 + len(model.rows.kinds), bool)

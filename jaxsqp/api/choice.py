@@ -12,7 +12,7 @@ from jaxsqp.methods import InteriorPoint, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
 from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
-from jaxsqp.model.cache import kept_by_model
+from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.result import Status
 from jaxsqp.solver.takeover import Takeover
@@ -49,7 +49,7 @@ def choose_method(method: str | Method, model: Model) -> Choice:
     return _choice(model, _AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method))
 
 
-@kept_by_model
+@kept_on_disk
 def _choice(model: Model, method: Method) -> Choice:
     fits = fits_dense(model.n, model.m)
     if not isinstance(method, Automatic):

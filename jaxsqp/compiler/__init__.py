@@ -6,26 +6,48 @@ from typing import Any
 
 import jax
 
-from jaxsqp.compiler import machine, policy, program
+from jaxsqp.cache import recall
+from jaxsqp.compiler import callbacks, machine, policy, program
+from jaxsqp.compiler.cache import Code, compiled, key_of
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 from jaxsqp.compiler.lowering import Kernel
 from jaxsqp.compiler.policy import large_algebra
 from jaxsqp.compiler.printer import printed
 from jaxsqp.compiler.program import LaneSettings, checking
 from jaxsqp.jaxpr.axes import Axis
-from jaxsqp.jaxpr.deferred import expanded
+from jaxsqp.jaxpr.deferred import deferred_calls, expanded
+from jaxsqp.jaxpr.lazy import Lazy, traced
 
-__all__ = ["Kernel", "LaneSettings", "Unsupported", "checking", "describe", "kernel", "large_algebra", "listing"]
+__all__ = [
+    "Kernel",
+    "LaneSettings",
+    "Unsupported",
+    "checking",
+    "describe",
+    "kernel",
+    "key_of",
+    "large_algebra",
+    "listing",
+]
 
 
 def kernel(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings | None = None) -> Kernel:
-    """The jaxpr, mapped over these axes, as machine code. Raises `Unsupported` if it has to go to XLA."""
-    sizes = tuple(axis.size for axis in axes)
+    """The jaxpr, mapped over these axes, as machine code. Raises `Unsupported` if it has to go to XLA.
+
+    If it is `Lazy` and its code is in the cache, it is not traced.
+    """
+    sizes, is_lazy = tuple(axis.size for axis in axes), isinstance(jaxpr, Lazy)
     results = [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in jaxpr.out_avals]
+
+    def build() -> Code:
+        whole = traced(jaxpr)
+        chosen = settings or policy.settings(whole, math.prod(sizes), machine.host())
+        translation = program.build(expanded(whole) if chosen.row_lanes > 1 else whole, axes, chosen)
+        return compiled(translation, deferred_calls(whole) if is_lazy and translation.assembly.callbacks else ())
+
     try:
-        settings = settings or policy.settings(jaxpr, math.prod(sizes), machine.host())
-        built = program.build(expanded(jaxpr) if settings.row_lanes > 1 else jaxpr, axes, settings)
-        return Kernel(built, results, jaxpr.effects)
+        code = recall(key_of("kernel", tuple(axes), settings, within=jaxpr.key) if is_lazy else None, build)
+        return Kernel(code, [callbacks.bind(site, jaxpr) for site in code.sites], results, jaxpr.effects)
     except BackendFailure as failure:
         failure.warn()
         raise

@@ -1,55 +1,91 @@
-"""Object code, from memory, from the folder of JAX's persistent cache, or else from LLVM."""
+"""Machine code, from memory, from the disk, or else from LLVM."""
 
-import contextlib
-import hashlib
-import os
-import tempfile
-import time
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
+import numpy as np
 
-from jaxsqp.compiler import machine, runtime
+from jaxsqp import cache
+from jaxsqp.cache.digest import hashed
+from jaxsqp.compiler import machine, program, runtime
+from jaxsqp.compiler.ir import Buffer, Callback, Unsupported
+from jaxsqp.jaxpr.deferred import Call
 
-
-def compiled(text: str, rows_in_lanes: bool = False) -> tuple[bytes, bytes]:
-    """The hash that names this text's code for this machine, and the code."""
-    key = _digest("\n".join([*machine.host(), machine.version(), str(rows_in_lanes), text]).encode())
-    path = _path(key)
-    if code := runtime.code_of(key) or (path and _read(path)):
-        return key, code
-    began = time.perf_counter()
-    code = machine.object_code(text, machine.host(), rows_in_lanes=rows_in_lanes)
-    if path and time.perf_counter() - began >= _setting("jax_persistent_cache_min_compile_time_secs"):
-        _write(path, code)
-    return key, code
+# That of the hash by which the handler finds a program.
+NAME_LENGTH = 16
 
 
-def _setting(name: str) -> float:
-    return getattr(jax.config, name)
+class Place(NamedTuple):
+    """Of an array in the scratch memory."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
-def _digest(data: bytes) -> bytes:
-    return hashlib.blake2b(data, digest_size=16).digest()
+class Site(NamedTuple):
+    """Where the code calls Python.
+
+    Attributes:
+        function: the equation; or in code that may outlive its jaxpr, the number of a deferred call within that.
+    """
+
+    function: Any
+    arguments: tuple[Place, ...]
+    results: tuple[Place, ...]
 
 
-def _path(key: bytes) -> Path | None:
-    folder = _setting("jax_enable_compilation_cache") and _setting("jax_compilation_cache_dir")
-    return Path(str(folder), "jaxsqp", key.hex()) if folder and "://" not in str(folder) else None
+class Code(NamedTuple):
+    """A `Translation` with object code in place of its text. `name` is the same only for the same code."""
+
+    name: bytes
+    object_code: bytes
+    inputs: list[int]
+    constants: bytes
+    scratch: int
+    sites: tuple[Site, ...]
 
 
-def _read(path: Path) -> bytes | None:
-    """A file holds its code's hash and then the code, so that a damaged one is never run."""
+def key_of(*parts: Any, within: cache.Key | None = None) -> cache.Key | None:
+    """`cache.key_of`, for this CPU and this LLVM. Whatever is compiled in order to be checked has none."""
     try:
-        data = path.read_bytes()
-    except OSError:
+        compiler = machine.host(), machine.version()
+    except Unsupported:
         return None
-    return data[16:] if data[:16] == _digest(data[16:]) else None
+    return None if program.is_checking() else cache.key_of(compiler, *parts, within=within)
 
 
-def _write(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):  # A cache that cannot be written only costs time.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(_digest(code) + code)
-        os.replace(file.name, path)
+def compiled(translation: program.Translation, numbered: Sequence[Call] = ()) -> Code:
+    """The sites give the deferred calls in `numbered` by their places there.
+
+    The object code is also cached by its text. That serves the models which have no digest.
+    """
+    (text, callbacks), in_lanes = translation.assembly, translation.rows_in_lanes
+    name = hashed("\n".join([*machine.host(), machine.version(), str(in_lanes), text]).encode())[:NAME_LENGTH]
+
+    def generate() -> bytes:
+        return machine.object_code(text, machine.host(), rows_in_lanes=in_lanes)
+
+    return Code(
+        name=name,
+        object_code=runtime.code_of(name) or cache.recall(key_of(name), generate),
+        inputs=translation.inputs,
+        constants=translation.constants,
+        scratch=translation.scratch,
+        sites=tuple(_site(callback, numbered) for callback in callbacks),
+    )
+
+
+def _site(callback: Callback, numbered: Sequence[Call]) -> Site:
+    equation = callback.function
+    call = equation.params.get("call")
+    return Site(
+        function=numbered.index(call) if call in numbered else equation,
+        arguments=_places(callback.reads, equation.invars),
+        results=_places(callback.writes, equation.outvars),
+    )
+
+
+def _places(buffers: Sequence[Buffer], atoms: Sequence[Any]) -> tuple[Place, ...]:
+    pairs = zip(buffers, atoms, strict=True)
+    return tuple(Place(buffer.offset, atom.aval.shape, atom.aval.dtype) for buffer, atom in pairs)

@@ -9,29 +9,26 @@ import jax
 import numpy as np
 
 from jaxsqp.compiler import direct
-from jaxsqp.compiler.ir import Callback
+from jaxsqp.compiler.cache import Site
 from jaxsqp.jaxpr import internals
-from jaxsqp.jaxpr.deferred import deferred_p
+from jaxsqp.jaxpr.deferred import Call, deferred_p
 
 
-def bind(callback: Callback) -> Callable[[int], None]:
+def bind(site: Site, jaxpr: Any) -> Callable[[int], None]:
     """A function of the scratch memory's address, which reads the arguments there and writes the results."""
-    equation, x64 = callback.function, jax.enable_x64.value
-    arguments, results = (
-        [(buffer.offset, atom.aval.shape, atom.aval.dtype) for buffer, atom in zip(buffers, atoms, strict=True)]
-        for buffers, atoms in ((callback.reads, equation.invars), (callback.writes, equation.outvars))
-    )
+    equation, arguments, results = site
+    deferred, x64 = _deferred_call(site, jaxpr), jax.enable_x64.value
 
     def call(scratch: int) -> None:
         values = [_array(scratch, *place).copy() for place in arguments]
         with jax.enable_x64(x64), jax.core.eval_context(), jax.set_mesh(None):
-            if equation.primitive.name.startswith("debug"):
+            if deferred is None and equation.primitive.name.startswith("debug"):
                 internals.run_debug_callback(equation, values)
                 return
             device = jax.local_devices(backend="cpu")[0]
             with jax.default_device(device):
-                if equation.primitive is deferred_p:
-                    found = direct.run(equation.params["call"], values)
+                if deferred is not None:
+                    found = direct.run(deferred, values)
                 else:
                     found = internals.run_callback(equation, jax.device_put(values, device))
             if len(found) != len(results):
@@ -45,6 +42,12 @@ def bind(callback: Callback) -> Callable[[int], None]:
                 _array(scratch, offset, shape, dtype)[...] = value
 
     return call
+
+
+def _deferred_call(site: Site, jaxpr: Any) -> Call | direct.NumberedCall | None:
+    if isinstance(site.function, int):
+        return direct.NumberedCall(jaxpr, site)
+    return site.function.params["call"] if site.function.primitive is deferred_p else None
 
 
 def _array(scratch: int, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Any:

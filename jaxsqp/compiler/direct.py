@@ -16,19 +16,45 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxsqp.cache import Key, recall
 from jaxsqp.compiler import cache, machine, policy, program
 from jaxsqp.compiler.emit import ENTRY
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 from jaxsqp.jaxpr import internals
-from jaxsqp.jaxpr.deferred import Call
+from jaxsqp.jaxpr.deferred import Call, deferred_calls
+from jaxsqp.jaxpr.lazy import Lazy
 
 Function = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
 
+
+class NumberedCall:
+    """A deferred call within a lazy jaxpr. That is traced to find it only if the call's code is not in the cache."""
+
+    def __init__(self, outer: Lazy, site: cache.Site) -> None:
+        self._outer, self._number = outer, site.function
+        self._types = [(place.shape, place.dtype) for place in site.arguments]
+        self.n_results, self.x64 = len(site.results), outer.x64
+
+    def key(self) -> Key | None:
+        return cache.key_of("deferred", self._number, self._types, within=self._outer.key)
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        # The analysis of a model has XLA evaluate some of its constants.
+        with jax.default_device(internals.separate_cpu()):
+            call = deferred_calls(self._outer.trace())[self._number]
+            if [(each.shape, each.dtype) for each in call.types] != self._types:
+                raise RuntimeError("The cached solver is not the one that was traced. Empty the cache's folder.")
+            return call.jaxpr
+
+
+AnyCall = Call | NumberedCall
+
 _compiling = threading.Lock()
-_functions = weakref.WeakKeyDictionary[Call, Function]()
+_functions = weakref.WeakKeyDictionary[AnyCall, Function]()
 
 
-def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+def run(call: AnyCall, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """The call's results. If native code does not take it, it warns, and those are the values that it was to revise."""
     with _compiling:
         if call not in _functions:
@@ -36,7 +62,7 @@ def run(call: Call, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     return _functions[call](arguments)
 
 
-def _function(call: Call) -> Function:
+def _function(call: AnyCall) -> Function:
     try:
         return _Compiled(call)
     except Unsupported as obstacle:
@@ -61,21 +87,31 @@ def _skip(count: int, obstacle: str, arguments: Sequence[np.ndarray]) -> Sequenc
     return arguments[:count]
 
 
+def _built(call: AnyCall) -> tuple[cache.Code, list[tuple[Any, np.dtype]]]:
+    """Its code, and the shape and dtype of each result."""
+    translation = program.build(call.jaxpr, (), policy.settings(call.jaxpr, 1, machine.host()))
+    if translation.assembly.callbacks:
+        raise Unsupported("a callback")
+    return cache.compiled(translation), [(each.shape, each.dtype) for each in call.jaxpr.out_avals]
+
+
 class _Compiled:
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: AnyCall) -> None:
         with jax.enable_x64(call.x64):
-            built = program.build(call.jaxpr, (), policy.settings(call.jaxpr, 1, machine.host()))
-        if built.assembly.callbacks:
-            raise Unsupported("a callback")
-        loaded, pointer = machine.Loaded(cache.compiled(built.assembly.text)[1], ENTRY), ctypes.c_void_p
+            key = call.key() if isinstance(call, NumberedCall) else None
+            code, self._results = recall(key, functools.partial(_built, call))
+        loaded, pointer = machine.Loaded(code.object_code, ENTRY), ctypes.c_void_p
         weakref.finalize(self, loaded.close).atexit = False
         self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.addresses[ENTRY])
-        self._constants, self._scratch = np.frombuffer(built.constants, np.uint8), built.scratch
-        self._inputs, self._results = built.inputs, call.jaxpr.out_avals
+        self._constants, self._scratch, self._inputs = (
+            np.frombuffer(code.constants, np.uint8),
+            code.scratch,
+            code.inputs,
+        )
 
     def __call__(self, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         inputs = [self._constants, *(arguments[k] for k in self._inputs)]
-        outputs = [np.empty(self._scratch, np.uint8), *(np.empty(each.shape, each.dtype) for each in self._results)]
+        outputs = [np.empty(self._scratch, np.uint8), *(np.empty(*each) for each in self._results)]
         lists = [np.array([array.ctypes.data for array in arrays], np.uintp) for arrays in (inputs, outputs)]
         if error := self._entry(lists[0].ctypes.data, lists[1].ctypes.data, None):
             raise RuntimeError(error.decode())

@@ -1,7 +1,7 @@
 """A compiled program as one operation of XLA's."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxsqp.compiler import cache, callbacks, runtime
-from jaxsqp.compiler.program import Translation
+from jaxsqp.compiler import runtime
+from jaxsqp.compiler.cache import Code
 from jaxsqp.jaxpr import internals
 
 # So many additions, which nothing reads, are more than XLA takes for little work.
@@ -21,10 +21,11 @@ DECOY_WORK = 2048
 class Kernel:
     """A program whose code is loaded. Call it on traced arrays."""
 
-    def __init__(self, program: Translation, results: Sequence[Any], effects: Any) -> None:
-        text, hosted = program.assembly
-        self.package = runtime.Package(*cache.compiled(text, program.rows_in_lanes), list(map(callbacks.bind, hosted)))
-        self.inputs, self.constants, self.scratch = program.inputs, program.constants, program.scratch
+    def __init__(
+        self, code: Code, callbacks: Sequence[Callable[[int], None]], results: Sequence[Any], effects: Any
+    ) -> None:
+        self.package = runtime.Package(code.name, code.object_code, callbacks)
+        self.inputs, self.constants, self.scratch = code.inputs, code.constants, code.scratch
         self.results, self.effects = tuple(results), effects
 
     def __call__(self, *args: Any, brief: bool = True) -> Sequence[jax.Array]:

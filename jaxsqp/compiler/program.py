@@ -37,6 +37,10 @@ def checking() -> Iterator[None]:
         _checking = before
 
 
+def is_checking() -> bool:
+    return _checking
+
+
 class LaneSettings(NamedTuple):
     """How to use the vector unit.
 

@@ -9,9 +9,8 @@ only the layout that is used is ever traced.
 import contextlib
 import dataclasses
 import functools
-import gc
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +20,8 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxsqp import compiler
+from jaxsqp.execution.body import Body, body_of, has_mesh, large_algebra, staging
+from jaxsqp.execution.body import solver_settings as solver_settings
 from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr import internals
@@ -28,6 +29,7 @@ from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.deferred import expanded
 from jaxsqp.jaxpr.edit import edit, hoist
 from jaxsqp.jaxpr.fingerprint import fingerprint
+from jaxsqp.jaxpr.lazy import traced
 from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.work import work
 
@@ -43,17 +45,17 @@ Flat = Callable[..., Sequence[Array]]
 def lay_out(function: Callable[..., Any], layout: str, *, bounded: bool = True) -> Callable[..., Any]:
     """`function`, which has no derivative of its own, run and batched in this layout.
 
-    It is `bounded` if its loops are known to take a modest number of iterations.
+    It is `bounded` if its loops are known to take a modest number of iterations. `body_of` says which
+    functions are cached.
     """
 
     def call(*args: Any) -> Any:
         types = jax.tree.map(lambda arg: meshes.plain(jax.typeof(arg)), args)
-        with _staging():
-            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-        jaxpr, constants = hoist(jaxpr, is_traced)
-        params = {"body": jaxpr, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
+        body, structure = body_of(function, types)
+        body, constants = (body, []) if isinstance(body, Body) else hoist(body, is_traced)
+        params = {"body": body, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
         outputs = solve_p.bind(*constants, *jax.tree.leaves(args), **params)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return jax.tree.unflatten(structure, outputs)
 
     return call
 
@@ -69,31 +71,6 @@ def with_lanes(jaxpr: Any, lanes: int) -> Any:
     Editing a finished trace reaches solves that `jit` has cached, which a setting would not.
     """
     return edit(jaxpr, lambda e: e.replace(params={**e.params, "lanes": lanes}) if e.primitive is solve_p else e)
-
-
-@contextlib.contextmanager
-def solver_settings() -> Iterator[None]:
-    """Keep the solver's own arithmetic independent of the user's settings, with matrix products at full precision."""
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest"),
-    ):
-        yield
-
-
-@contextlib.contextmanager
-def _staging() -> Iterator[None]:
-    """A solve is always compiled: `disable_jit` would only unroll its loops."""
-    # Tracing and compiling make many objects and little garbage. Searching them would take a fifth of the time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with solver_settings(), jax.disable_jit(False), meshes.no_mesh():
-            yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _in_sequence(function: Flat, axes: tuple[Axis, ...]) -> Flat:
@@ -112,7 +89,7 @@ def _in_sequence(function: Flat, axes: tuple[Axis, ...]) -> Flat:
 
 
 def _tries_native(body: Any, layout: str) -> bool:
-    return layout == "kernel" or (layout == "auto" and compiler.large_algebra(body) is None)
+    return layout == "kernel" or (layout == "auto" and large_algebra(body) is None)
 
 
 def path_of(body: Any, layout: str, platform: str) -> tuple[str, str]:
@@ -122,10 +99,10 @@ def path_of(body: Any, layout: str, platform: str) -> tuple[str, str]:
     if layout not in ("auto", "kernel"):
         return layout.replace("lapack", "xla"), f'You asked for layout="{layout}".'
     if not _tries_native(body, layout):
-        return "xla", f"XLA's libraries are faster for {compiler.large_algebra(body)}."
+        return "xla", f"XLA's libraries are faster for {large_algebra(body)}."
     try:
-        with _staging():
-            return "kernel", compiler.describe(body)
+        with staging():
+            return "kernel", compiler.describe(traced(body))
     except compiler.Unsupported as obstacle:
         return "xla", f"Native code cannot be made because of {obstacle}."
 
@@ -136,12 +113,12 @@ def _on_device(
     if any(axis.size == 0 for axis in axes):
         return [jnp.zeros(tuple(axis.size for axis in axes) + out.shape, out.dtype) for out in body.out_avals]
     if layout == "lockstep" and axes:
-        return lockstep.run(expanded(body), args, axes, lanes)[0]
+        return lockstep.run(expanded(traced(body)), args, axes, lanes)[0]
     if _tries_native(body, layout):
         with contextlib.suppress(compiler.Unsupported):
             brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= BRIEF_WORK
             return compiler.kernel(body, axes)(*args, brief=brief)
-    return _in_sequence(core.jaxpr_as_fun(body), axes)(*args)
+    return _in_sequence(core.jaxpr_as_fun(traced(body)), axes)(*args)
 
 
 def _lower(
@@ -151,10 +128,10 @@ def _lower(
     devices = destination.devices
     spreads = (
         devices > 1
-        and not (destination.has_manual_axes or meshes.has_mesh(body))
+        and not (destination.has_manual_axes or has_mesh(body))
         # Padding or copies of a row would repeat its effects, and one large solve may want its data left sharded.
         and not body.effects
-        and (all(axis.size for axis in axes) if axes else not compiler.large_algebra(body))
+        and (all(axis.size for axis in axes) if axes else not large_algebra(body))
     )
     # Native code suits this machine alone, and cannot hold the collectives that XLA might add between devices.
     if not on_cpu:
@@ -166,7 +143,7 @@ def _lower(
     def call(*arrays: Array) -> Sequence[Array]:
         return meshes.spread(function, arrays, axes, devices) if spreads else function(*arrays, axes=axes)
 
-    with _staging():
+    with staging():
         return internals.lower_function(context, call, args, list(map(meshes.plain, context.avals_in)))
 
 
@@ -183,7 +160,7 @@ def _note_axis(args: Sequence[Array], dims: Sequence[int | None], *, axes: tuple
 
 
 @dataclasses.dataclass(frozen=True)
-class _Body:
+class _Compared:
     """Under `disable_jit` every call traces anew. Comparing the traces saves compiling each of them."""
 
     key: Hashable
@@ -192,11 +169,12 @@ class _Body:
 
 def _run_eagerly(*args: Array, body: Any, **params: Any) -> Sequence[Array]:
     with jax.disable_jit(False):
-        return _compiled(_Body(fingerprint(body), body), **params)(*args)
+        key = body if isinstance(body, Body) else fingerprint(body)
+        return _compiled(_Compared(key, body), **params)(*args)
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(body: _Body, **params: Any) -> Flat:
+def _compiled(body: _Compared, **params: Any) -> Flat:
     return jax.jit(functools.partial(solve_p.bind, body=body.jaxpr, **params))
 
 

@@ -60,7 +60,7 @@ class Traced:
         self.name, self.jaxpr, self.n_constants, self.masks = name, jaxpr, len(masks), masks
         self.outputs = Shapes.of(outputs)
         zeros = tuple(None if mask is None else np.packbits(mask).tobytes() for mask in masks)
-        self._key = (name, self.outputs, fingerprint(jaxpr), zeros)
+        self._key = (fingerprint(jaxpr), name, self.outputs, zeros)
         self._hash = hash(self._key)
         self._trials: dict[tuple[str, ...], _Trial] = {}
 
@@ -69,6 +69,11 @@ class Traced:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Traced) and self._key == other._key)
+
+    @property
+    def digested(self) -> tuple[Any, ...]:
+        """What stands for it in a key of the disk cache: all that `==` compares, with the jaxpr for its fingerprint."""
+        return self.jaxpr, self._key[1:]
 
     def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
         outputs = core.jaxpr_as_fun(in_current_mesh(self.jaxpr))(*constants, *jax.tree.leaves(inputs))
@@ -198,7 +203,7 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
     is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
     masks = [_mask_of(value) if is_large else None for value in constants]
     with jax.ensure_compile_time_eval():
-        constants = [value if is_traced(value) else jnp.asarray(value) for value in constants]
+        constants = [value if is_traced(value) else jax.device_put(value) for value in constants]
     return Traced(name, without_mesh(jaxpr), outputs, masks), constants
 
 

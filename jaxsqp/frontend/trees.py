@@ -62,7 +62,7 @@ def cached_on_device(lower: np.ndarray, upper: np.ndarray) -> Any:
 @functools.lru_cache(maxsize=256)
 def _on_device(data: bytes, dtype: np.dtype) -> Array:
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.frombuffer(data, dtype).reshape(2, -1))
+        return jax.device_put(np.frombuffer(data, dtype).reshape(2, -1))  # `jnp.asarray` would compile a program.
 
 
 def _as_numpy(leaf: Any) -> Any:

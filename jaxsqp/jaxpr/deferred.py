@@ -46,6 +46,11 @@ def deferred(revise: Callable[..., T], value: T, *args: Any) -> T:
     return jax.tree.unflatten(own, deferred_p.bind(*leaves, call=call))
 
 
+def deferred_calls(jaxpr: Any) -> list[Call]:
+    """Each of them once, in an order that is the same in every process."""
+    return list(dict.fromkeys(each.params["call"] for each in equations(jaxpr) if each.primitive is deferred_p))
+
+
 def expanded(jaxpr: Any) -> Any:
     """The jaxpr with each deferred call written out."""
 

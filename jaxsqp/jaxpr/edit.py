@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from jaxsqp.jaxpr.lazy import traced
 from jaxsqp.jaxpr.types import avals_of
 from jaxsqp.jaxpr.walk import JAXPRS, equations, opened
 
@@ -31,7 +32,7 @@ def edit(
     copies: dict[int, Any] = {}
 
     def descend(value: Any) -> Any:
-        if not isinstance(value, JAXPRS):
+        if not isinstance(value := traced(value), JAXPRS):
             return value
         if id(value) not in copies:
             edited = opened(value).replace(eqns=list(map(visit, opened(value).eqns)))

@@ -48,6 +48,28 @@ def with_changed_rule(name: str, value: Any, change: Callable[..., Any]) -> Any 
     return linear_util.wrap_init(lambda *zeros: change(value.call_wrapped, *zeros), debug_info=value.debug_info)
 
 
+def traced_forward_rule(equation: Any, zeros: Sequence[bool]) -> tuple[Any, ...]:
+    """A `custom_jvp` rule's jaxpr, its constants and which results are zero, if these tangents are symbolic zeros."""
+    return tuple(equation.params["jvp_jaxpr_fun"].call_wrapped(*zeros))
+
+
+def takes_symbolic_zeros(equation: Any) -> bool:
+    """Whether the derivative rule of a call is told which tangents are zero."""
+    if "_prim" in equation.params:
+        return getattr(equation.params["_prim"], "symbolic_zeros", False)
+    return equation.params["symbolic_zeros"]
+
+
+def high_level_class(equation: Any) -> type:
+    """The class that defines a high-level operation and all its rules."""
+    return type(equation.params["_prim"])
+
+
+def is_printed_whole(value: Any) -> bool:
+    """Whether it is one of JAX's private objects in a jaxpr whose `repr` says all about it."""
+    return type(value).__name__ in ("JaxprEqnContext", "UnspecifiedValue", "FTTuple")
+
+
 def constant_of(value: Any) -> Any:
     """The constant that a tracer merely wraps, as `jnp.asarray` of a NumPy array does under `jit`; else the value."""
     constant = value.get_const() if hasattr(value, "get_const") else None

@@ -122,6 +122,11 @@ def can_be_batched(equation: Any) -> bool:
     return equation.primitive.name in _BATCHED
 
 
+def is_self_contained(equation: Any) -> bool:
+    """Whether its name and its parameters say all that it does. Another library may define any unlisted primitive."""
+    return equation.primitive.name in _BATCHED and equation.primitive.name != "jaxsqp_solve"
+
+
 def has_rule(equation: Any) -> bool:
     return equation.primitive.name in WITH_RULES
 

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from jax.extend import core
 
 from jaxsqp.jaxpr import internals
+from jaxsqp.jaxpr.lazy import Lazy, traced
 from jaxsqp.jaxpr.primitives import HIGH_LEVEL, HOST, called
 
 T = TypeVar("T")
@@ -23,6 +24,8 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     """The jaxprs that an equation holds: those among its parameters, or a high-level operation's expansion."""
     if equation.primitive.name == HIGH_LEVEL:
         return [called(equation)]
+    if equation.primitive.name == "jaxsqp_solve":
+        return [traced(equation.params["body"])]
     found: list[Any] = []
     for value in equation.params.values():
         if isinstance(value, JAXPRS):
@@ -42,12 +45,21 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     return _depth_first(opened(jaxpr).eqns)
 
 
-def _depth_first(outermost: Sequence[Any]) -> Iterator[Any]:
+def traced_equations(jaxpr: Any) -> Iterator[Any]:
+    """`equations`, without those inside a `Lazy` body, which would have to be traced."""
+    return _depth_first(opened(jaxpr).eqns, lambda equation: [] if is_lazy(equation) else inner_jaxprs(equation))
+
+
+def is_lazy(equation: Any) -> bool:
+    return isinstance(equation.params.get("body"), Lazy)
+
+
+def _depth_first(outermost: Sequence[Any], inside: Callable[[Any], list[Any]] = inner_jaxprs) -> Iterator[Any]:
     """With a stack, since nested generators would hand each equation up through every level."""
     waiting = list(reversed(outermost))
     while waiting:
         yield (equation := waiting.pop())
-        for jaxpr in reversed(inner_jaxprs(equation)):
+        for jaxpr in reversed(inside(equation)):
             waiting += reversed(opened(jaxpr).eqns)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxsqp.jaxpr.walk import inner_jaxprs, opened
+from jaxsqp.jaxpr.lazy import Lazy
+from jaxsqp.jaxpr.walk import inner_jaxprs, is_lazy, opened
 
 # A guess at the iterations of a `while`, so that deeper loops count for more.
 ITERATIONS = 3
@@ -13,6 +14,8 @@ ITERATIONS = 3
 
 def work(jaxpr: Any, *, repeats: bool = True) -> int:
     """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory."""
+    if isinstance(jaxpr, Lazy):
+        return jaxpr.work(repeats=repeats)
     return 1 + sum(equation_work(equation, repeats=repeats) for equation in opened(jaxpr).eqns)
 
 
@@ -22,7 +25,8 @@ def _size(shape: Any) -> int:
 
 
 def equation_work(equation: Any, *, repeats: bool = True) -> int:
-    inner = [work(jaxpr, repeats=repeats) for jaxpr in inner_jaxprs(equation)]
+    bodies = [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)
+    inner = [work(body, repeats=repeats) for body in bodies]
     name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
     iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
     for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():

@@ -119,6 +119,11 @@ class Pattern:
     def _key(self) -> tuple[Any, ...]:
         return self.shape, hashlib.blake2b(self.rows.tobytes() + self.columns.tobytes()).digest()
 
+    @property
+    def digested(self) -> tuple[Any, ...]:
+        """What stands for it in a key of the disk cache."""
+        return self._key
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -1,12 +1,15 @@
 """The one cache of models. All that is made from a model is kept on it, and goes when the model does.
 
-That is its functions' graphs, its derivative plan, the choice of method, and its compiled solvers.
+That is its functions' graphs, its derivative plan, the choice of method, and its compiled solvers. What is read from
+the graphs and the plan outside a solve is also kept on disk, so that a cached solver needs neither of them.
 """
 
 import functools
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
+from jaxsqp import cache, compiler
+from jaxsqp.execution.body import staging
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.model.blocks import Outlines, blocks_of
 from jaxsqp.model.functions import Model
@@ -37,3 +40,13 @@ def kept_by_model(function: Callable[..., T]) -> Callable[..., T]:
         return model.kept[function](*args)
 
     return call
+
+
+def kept_on_disk(function: Callable[..., T]) -> Callable[..., T]:
+    """`kept_by_model`, and for later processes too. The function must return plain data, as `cache/records.py` says."""
+
+    def recalled(model: Model, *args: Hashable) -> T:
+        with staging():
+            return cache.recall(compiler.key_of(function, model, args), lambda: function(model, *args))
+
+    return kept_by_model(functools.wraps(function)(recalled))

@@ -14,6 +14,7 @@ from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
 from jaxsqp.linalg.sparse import Sparse, TooDense, take
+from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.plan import Structure
 
@@ -23,6 +24,7 @@ def structure_of(model: Model) -> Structure:
     return model.plan.structure
 
 
+@kept_on_disk
 def check_sparse(model: Model, with_hessian: bool) -> None:
     """Refuse a problem whose derivatives, or their factors, would not fit in memory; and name the function to blame."""
     outputs = {block.name: block.shapes for block in model.blocks}

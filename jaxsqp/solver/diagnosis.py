@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsqp.arrays import argmax, oblique, pick, when
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
+from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon, resolution, vicinity
@@ -48,6 +49,7 @@ class KinkWatch(NamedTuple):
         )
 
 
+@kept_on_disk
 def kink_labels(model: Model) -> Kinks:
     """Every place that can have a kink, as its operation and its function."""
     functions = (model.staged.objective, *model.staged.constraints)

@@ -1,4 +1,4 @@
-"""Loading machine code, calling it from several threads, caching it and freeing it."""
+"""Loading machine code, calling it from several threads, and freeing it."""
 
 import concurrent.futures
 import gc
@@ -115,10 +115,6 @@ def test_importing_lets_a_serialised_executable_run_and_changes_nothing_in_jax_o
 CHILD = """
 import os, signal, sys, threading
 import jax, jax.numpy as jnp, jaxsqp
-from jaxsqp.compiler import machine
-
-compile_code = machine.object_code
-machine.object_code = lambda *args, **options: print("compiled") or compile_code(*args, **options)
 
 def fun(x, trips):
     return (x - 3) ** 2 * jax.lax.fori_loop(0, trips, lambda _, s: jnp.sin(s) + 1, 1.0)
@@ -134,14 +130,6 @@ os._exit(0)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
-def test_the_persistent_cache_keeps_the_code_and_ctrl_c_ends_the_wait(tmp_path):
-    def run():
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        child = subprocess.run([sys.executable, "-c", CHILD], env=os.environ | cache, capture_output=True, timeout=100)
-        return child.stdout.decode().split()
-
-    assert run() == ["compiled", "3.000", "interrupted"]
-    assert run() == ["3.000", "interrupted"]
-    (path,) = (tmp_path / "jaxsqp").iterdir()
-    path.write_bytes(path.read_bytes()[:-100] + bytes(100))
-    assert run() == ["compiled", "3.000", "interrupted"]
+def test_ctrl_c_ends_the_wait():
+    child = subprocess.run([sys.executable, "-c", CHILD], capture_output=True, timeout=100)
+    assert child.stdout.decode().split() == ["3.000", "interrupted"]

@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxsqp.arrays import aligned_empty, is_key
 from jaxsqp.execution import layout
 from jaxsqp.execution.sharding.devices import ROWS, WHOLE, Placement, on_host
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import traced_equations
 from jaxsqp.jaxpr.work import work
 
 # Chunks are sized by `work`. On a CPU one should take some milliseconds: long beside the cost of
@@ -37,7 +37,7 @@ class Chunks:
     def __init__(self, row: Any, n_shared: int, placement: Placement) -> None:
         self.row, self.n_shared, self.placement = row, n_shared, placement
         self.lanes = None
-        if any(layout.is_lockstep(equation, placement.platform) for equation in equations(row)):
+        if any(layout.is_lockstep(equation, placement.platform) for equation in traced_equations(row)):
             self.lanes = _power_of_two(LANES_WORK / work(row, repeats=False))
             self.lanes = min(self.lanes, MOST_CPU_LANES if placement.platform == "cpu" else MOST_LANES)
             self.most_rows = ROWS_A_LANE * self.lanes

@@ -1,0 +1,64 @@
+"""What every key depends on: this package's source, the versions of those that it uses, and JAX's settings."""
+
+import functools
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import optax
+
+from jaxsqp.cache.digest import hashed
+
+# Settings that cannot change a computation, by a part of their names. All others count, those of later versions too.
+_IRRELEVANT = (
+    "_cache",
+    "_color",
+    "_guard",
+    "_log_",
+    "_logging",
+    "jax_default_device",
+    "jax_dump_",
+    "jax_mtls_",
+    "traceback",
+)
+
+
+def _source() -> bytes | None:
+    """None if it cannot be read, as in a frozen application."""
+    root = Path(__file__).parents[1]
+    try:
+        paths = sorted(path for path in root.rglob("*.*") if path.suffix in (".py", ".ll"))
+        files = [hashed(path.relative_to(root).as_posix().encode(), b"\0", path.read_bytes()) for path in paths]
+    except OSError:
+        return None
+    return hashed(*files) if Path(__file__) in paths else None
+
+
+# Read during the import, since the files may be edited or upgraded while this process runs their old code.
+SOURCE = _source()
+
+
+@functools.cache
+def versions() -> tuple[Any, ...]:
+    """SciPy orders sparse matrices, and optax is part of one method. The others do no work on a solve."""
+    return sys.version, jax.__version__, jaxlib.__version__, np.__version__, optax.__version__, _scipy_version()
+
+
+def _scipy_version() -> bytes:
+    """The file that states it. Importing SciPy, or parsing its metadata, takes longer than reading a cached solver."""
+    package: Any = importlib.util.find_spec("scipy")
+    return Path(package.origin).with_name("version.py").read_bytes()
+
+
+def settings() -> dict[str, Any]:
+    """Those in force on this thread."""
+    return {name: value for name, value in sorted(jax.config.values.items()) if _is_relevant(name)}
+
+
+@functools.cache
+def _is_relevant(name: str) -> bool:
+    return not any(part in name for part in _IRRELEVANT)

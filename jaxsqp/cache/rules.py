@@ -1,0 +1,76 @@
+"""What an equation's own derivative rules trace to. A jaxpr holds them only as Python functions."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxsqp.jaxpr import internals
+from jaxsqp.jaxpr.primitives import HIGH_LEVEL
+from jaxsqp.jaxpr.types import avals_of, is_inexact
+from jaxsqp.jaxpr.walk import evaluate
+
+# A rule that takes symbolic zeros can do something else for each set of operands that have a tangent. So it is traced
+# for every set, which is affordable for this many operands.
+MOST_OPERANDS = 3
+
+
+def has_hidden_rule(equation: Any) -> bool:
+    """The rules of `custom_linear_solve` are not hidden: they are jaxprs among its parameters."""
+    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", HIGH_LEVEL)
+
+
+def traces_of(equation: Any) -> list[Any]:
+    """Jaxprs and constants that show all that its first derivatives can do. Raises if they cannot be had."""
+    if not any(map(is_inexact, avals_of(equation.outvars))):
+        return []
+    ways = {"custom_jvp_call": [_forward_rule], "custom_vjp_call": [_reverse], HIGH_LEVEL: [_forward, _reverse]}
+    return [way(equation, moving) for moving in _moving_sets(equation) for way in ways[equation.primitive.name]]
+
+
+def _moving_sets(equation: Any) -> list[tuple[int, ...]]:
+    """The sets of operands with a tangent that its rules can tell apart. What a rule closes over has none."""
+    first = equation.params.get("num_consts", 0)
+    places = tuple(k for k, aval in enumerate(avals_of(equation.invars)) if k >= first and is_inexact(aval))
+    if not internals.takes_symbolic_zeros(equation):
+        return [places] if places else []
+    if len(places) > MOST_OPERANDS:
+        raise ValueError(f"A rule takes symbolic zeros for {len(places)} operands.")
+    return [subset for size in range(len(places)) for subset in itertools.combinations(places, size + 1)]
+
+
+def _forward_rule(equation: Any, moving: Sequence[int]) -> Any:
+    """JAX keeps this trace, so the solver's derivatives use the very same one."""
+    places = range(equation.params["num_consts"], len(equation.invars))
+    symbolic = internals.takes_symbolic_zeros(equation)
+    return internals.traced_forward_rule(equation, [symbolic and k not in moving for k in places])
+
+
+def _forward(equation: Any, moving: Sequence[int]) -> Any:
+    def push_forward(operands: list[Any], tangents: list[Any]) -> Any:
+        function = functools.partial(_results, equation, operands, moving)
+        return jax.jvp(function, [operands[k] for k in moving], tangents)
+
+    types = avals_of(equation.invars)
+    return jax.make_jaxpr(push_forward)(types, [types[k] for k in moving])
+
+
+def _reverse(equation: Any, moving: Sequence[int]) -> Any:
+    results = list(filter(is_inexact, avals_of(equation.outvars)))
+    if len(results) > 1 and internals.takes_symbolic_zeros(equation):
+        raise ValueError("A rule takes symbolic zeros for several results.")
+
+    def pull_back(operands: list[Any], weights: list[Any]) -> Any:
+        function = functools.partial(_results, equation, operands, moving)
+        values, transpose = jax.vjp(function, *(operands[k] for k in moving))
+        return values, transpose(weights)
+
+    return jax.make_jaxpr(pull_back)(avals_of(equation.invars), results)
+
+
+def _results(equation: Any, operands: Sequence[Any], moving: Sequence[int], *values: Any) -> list[Any]:
+    """Those that can have a derivative, with these values for the operands at the places `moving`."""
+    given = dict(zip(moving, values, strict=True))
+    return list(filter(is_inexact, evaluate(equation, [given.get(k, each) for k, each in enumerate(operands)])))

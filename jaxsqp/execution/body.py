@@ -1,0 +1,142 @@
+"""The body of a solve: a jaxpr, or a `Body` that stands for one which some process has traced before.
+
+Tracing a solver takes as long as translating it. But JAX needs only the types of its outputs, and the choice of layout
+only a few facts. Those are cached, and so is the machine code. The body is then traced only if something else needs it,
+such as a batch of a new size or a GPU.
+"""
+
+import contextlib
+import dataclasses
+import gc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsqp import cache, compiler
+from jaxsqp.execution.sharding import meshes
+from jaxsqp.jaxpr.deferred import deferred_p
+from jaxsqp.jaxpr.lazy import Lazy
+from jaxsqp.jaxpr.primitives import HOST
+from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.work import work
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """Keep the solver's own arithmetic independent of the user's settings, with matrix products at full precision."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def staging() -> Iterator[None]:
+    """A solve is always compiled: `disable_jit` would only unroll its loops."""
+    # Tracing and compiling make many objects and little garbage. Searching them would take a fifth of the time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with solver_settings(), jax.disable_jit(False), meshes.no_mesh():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """The type of one, as a leaf of a pytree."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Summary(NamedTuple):
+    """All that is read from a body that runs as native code. `work_once` counts each loop once."""
+
+    outputs: Any
+    work: int
+    work_once: int
+    large_algebra: str | None
+
+
+class Body(Lazy):
+    """Equal to another that has the same key."""
+
+    def __init__(self, key: cache.Key, summary: Summary, tracing: "_Tracing") -> None:
+        self.key, self.summary, self._tracing, self.x64 = key, summary, tracing, jax.enable_x64.value
+        self.out_avals = [jax.core.ShapedArray(each.shape, each.dtype) for each in jax.tree.leaves(summary.outputs)]
+
+    def trace(self) -> Any:
+        if self._tracing.result is None:
+            with staging(), jax.enable_x64(self.x64):
+                self._tracing.run()
+                self.key.check()
+        return self._tracing.run()[0]
+
+    def work(self, *, repeats: bool) -> int:
+        return self.summary.work if repeats else self.summary.work_once
+
+    def __hash__(self) -> int:
+        return hash(self.key.name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Body) and self.key.name == other.key.name
+
+    def __repr__(self) -> str:
+        return f"Body({self.key.name.hex()})"
+
+
+class _Tracing:
+    """A function with the types of its arguments. `result` is its jaxpr and its outputs' types, once it has run."""
+
+    def __init__(self, function: Callable[..., Any], types: tuple[Any, ...]) -> None:
+        self._function, self._types = function, types
+        self.result: tuple[Any, Any] | None = None
+
+    def run(self) -> tuple[Any, Any]:
+        if self.result is None:
+            self.result = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
+        return self.result
+
+
+def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The function's body for arguments of these types, and the structure of its outputs.
+
+    It can be cached if it is one of this package's functions, or a `functools.partial` of one.
+    """
+    tracing = _Tracing(function, types)
+    with staging():
+        key = compiler.key_of(function, types)
+        if key is not None and (summary := cache.recall(key, lambda: _summary(*tracing.run()))) is not None:
+            return Body(key, summary, tracing), jax.tree.structure(summary.outputs)
+        jaxpr, outputs = tracing.run()
+    return jaxpr, jax.tree.structure(outputs)
+
+
+def _summary(jaxpr: Any, outputs: Any) -> Summary | None:
+    """None if JAX has to see the jaxpr itself."""
+    calls_python = any(each.primitive.name in HOST and each.primitive is not deferred_p for each in equations(jaxpr))
+    if jaxpr.effects or calls_python:
+        return None
+    return Summary(
+        outputs=jax.tree.map(lambda each: Output(each.shape, each.dtype), outputs),
+        work=work(jaxpr),
+        work_once=work(jaxpr, repeats=False),
+        large_algebra=compiler.large_algebra(jaxpr),
+    )
+
+
+def large_algebra(body: Any) -> str | None:
+    """See `compiler.large_algebra`."""
+    return body.summary.large_algebra if isinstance(body, Body) else compiler.large_algebra(body)
+
+
+def has_mesh(body: Any) -> bool:
+    """A mesh has no digest, so a `Body` holds none."""
+    return not isinstance(body, Body) and meshes.has_mesh(body)

@@ -4,6 +4,7 @@ Each value is written out as text, which is hashed. Only the kinds that are list
 enters by its identity or by a name that a user could give to something else. Any other raises `Undigestible`.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -155,8 +156,10 @@ class _JaxprWriter(_Writer):
         if not rules.has_hidden_rule(equation):
             return head + self.text(sorted(params.items()))
         if name == HIGH_LEVEL:
-            kind = internals.high_level_class(equation)
+            kind, own = internals.high_level_definition(equation)
             head += _name(kind.__module__, kind.__qualname__)
+            with contextlib.suppress(Undigestible):  # Those of `einsum` are plain; `custom_root` has functions.
+                return head + self.text(own)
         return head + self.text((called(equation), params.get("num_consts"))) + self._rules(equation)
 
     def _rules(self, equation: Any) -> str:
@@ -165,9 +168,10 @@ class _JaxprWriter(_Writer):
             return ""
         self.has_rules = True
         self._derivatives_left -= 1
-        text = self.text(rules.traces_of(equation))
-        self._derivatives_left += 1
-        return text
+        try:
+            return self.text(rules.traces_of(equation))
+        finally:
+            self._derivatives_left += 1
 
 
 def _name(module: str, name: str) -> str:

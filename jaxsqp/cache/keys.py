@@ -27,7 +27,7 @@ class Key:
         return digest((environment.SOURCE, environment.versions(), self._settings, outer, self._parts), afresh=afresh)
 
     def check(self) -> None:
-        """Call this after the work. A setting, or a global that a derivative rule reads, may have changed before it."""
+        """Call this after tracing. A setting, or a global that a derivative rule reads, may have changed by then."""
         try:
             # A module that was imported meanwhile may have added settings.
             is_same = self._settings.items() <= environment.settings().items() and self._digest(True) == self.name
@@ -62,7 +62,6 @@ def recall(key: Key | None, work: Callable[[], T]) -> T:
         result = work()
     finally:
         _under_way.reset(token)
-    key.check()
     if key.describes_the_work and not key.has_warned and (data := records.encoded(result)) is not None:
         files.write(key.name, data)
     return result

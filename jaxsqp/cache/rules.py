@@ -67,7 +67,13 @@ def _reverse(equation: Any, moving: Sequence[int]) -> Any:
         values, transpose = jax.vjp(function, *(operands[k] for k in moving))
         return values, transpose(weights)
 
-    return jax.make_jaxpr(pull_back)(avals_of(equation.invars), results)
+    try:
+        return jax.make_jaxpr(pull_back)(avals_of(equation.invars), results)
+    except Exception as error:
+        # What a rule closes over comes first. An equation that was copied from another no longer counts those operands.
+        if not internals.blames_closure(error):
+            raise
+        return _reverse(equation, moving[1:]) if len(moving) > 1 else None
 
 
 def _results(equation: Any, operands: Sequence[Any], moving: Sequence[int], *values: Any) -> list[Any]:

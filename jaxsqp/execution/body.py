@@ -65,19 +65,35 @@ class Summary(NamedTuple):
     large_algebra: str | None
 
 
+class _Tracing:
+    """A function with the types of its arguments, and the precision in which it was called."""
+
+    def __init__(self, function: Callable[..., Any], types: tuple[Any, ...], key: cache.Key | None) -> None:
+        self._function, self._types, self._key, self.x64 = function, types, key, jax.enable_x64.value
+        self._result: tuple[Any, Any] | None = None
+
+    @property
+    def result(self) -> tuple[Any, Any]:
+        """Its jaxpr, and the types of its outputs."""
+        # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
+        if self._result is None:
+            with staging(), jax.enable_x64(self.x64):
+                found = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
+                if self._key is not None:
+                    self._key.check()
+            self._result = found
+        return self._result
+
+
 class Body(Lazy):
     """Equal to another that has the same key."""
 
-    def __init__(self, key: cache.Key, summary: Summary, tracing: "_Tracing") -> None:
-        self.key, self.summary, self._tracing, self.x64 = key, summary, tracing, jax.enable_x64.value
+    def __init__(self, key: cache.Key, summary: Summary, tracing: _Tracing) -> None:
+        self.key, self.summary, self._tracing, self.x64 = key, summary, tracing, tracing.x64
         self.out_avals = [jax.core.ShapedArray(each.shape, each.dtype) for each in jax.tree.leaves(summary.outputs)]
 
     def trace(self) -> Any:
-        if self._tracing.result is None:
-            with staging(), jax.enable_x64(self.x64):
-                self._tracing.run()
-                self.key.check()
-        return self._tracing.run()[0]
+        return self._tracing.result[0]
 
     def work(self, *, repeats: bool) -> int:
         return self.summary.work if repeats else self.summary.work_once
@@ -92,31 +108,20 @@ class Body(Lazy):
         return f"Body({self.key.name.hex()})"
 
 
-class _Tracing:
-    """A function with the types of its arguments. `result` is its jaxpr and its outputs' types, once it has run."""
-
-    def __init__(self, function: Callable[..., Any], types: tuple[Any, ...]) -> None:
-        self._function, self._types = function, types
-        self.result: tuple[Any, Any] | None = None
-
-    def run(self) -> tuple[Any, Any]:
-        if self.result is None:
-            self.result = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
-        return self.result
-
-
 def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, Any]:
     """The function's body for arguments of these types, and the structure of its outputs.
 
     It can be cached if it is one of this package's functions, or a `functools.partial` of one.
     """
-    tracing = _Tracing(function, types)
     with staging():
         key = compiler.key_of(function, types)
-        if key is not None and (summary := cache.recall(key, lambda: _summary(*tracing.run()))) is not None:
-            return Body(key, summary, tracing), jax.tree.structure(summary.outputs)
-        jaxpr, outputs = tracing.run()
-    return jaxpr, jax.tree.structure(outputs)
+        tracing = _Tracing(function, types, key)
+        summary = key and cache.recall(key, lambda: _summary(*tracing.result))
+    # A rule that has changed since its first digest makes a body that no key describes.
+    if key is None or summary is None or not key.describes_the_work:
+        jaxpr, outputs = tracing.result
+        return jaxpr, jax.tree.structure(outputs)
+    return Body(key, summary, tracing), jax.tree.structure(summary.outputs)
 
 
 def _summary(jaxpr: Any, outputs: Any) -> Summary | None:

@@ -60,9 +60,15 @@ def takes_symbolic_zeros(equation: Any) -> bool:
     return equation.params["symbolic_zeros"]
 
 
-def high_level_class(equation: Any) -> type:
-    """The class that defines a high-level operation and all its rules."""
-    return type(equation.params["_prim"])
+def blames_closure(error: Exception) -> bool:
+    """Whether it says that a `custom_vjp` function was differentiated in a value that it closes over."""
+    return type(error).__name__ == "CustomVJPException"
+
+
+def high_level_definition(equation: Any) -> tuple[type, dict[str, Any]]:
+    """The class that has a high-level operation's rules, and the parameters that they read."""
+    operation = equation.params["_prim"]
+    return type(operation), operation.params
 
 
 def is_printed_whole(value: Any) -> bool:

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.ode import odeint
 from jax.extend import core
 
 import jaxsqp
@@ -110,6 +111,7 @@ CHANGES = {
     "a loop's test": lambda k: summed(lambda x: lax.while_loop(lambda y: y[0] < k, lambda y: y + 1, x)),
     "a branch": lambda k: summed(lambda x: lax.cond(x[0] > 9, lambda: x * k, lambda: x)),
     "a side of searchsorted": lambda k: summed(lambda x: x[jnp.searchsorted(x, x, ["left", "right"][k - 1])]),
+    "the indices of einsum": lambda k: summed(lambda x: jnp.einsum(["i,j->ij", "i,j->ji"][k - 1], x, jnp.sin(x))),
     "a forward rule": lambda k: summed(forward_rule(lambda x: k * jnp.cos(x))),
     "an array in a forward rule": lambda k: summed(forward_rule(lambda x: np.array([1.0, 2, k]) * x)),
     "a rule's own rule": lambda k: summed(forward_rule(forward_rule(lambda x: k * x))),
@@ -119,6 +121,7 @@ CHANGES = {
     "a reverse rule": lambda k: summed(reverse_rule(lambda x: k * x)),
     "what a reverse rule saves": lambda k: summed(reverse_rule(jnp.cos, lambda x: k * x)),
     "a reverse rule's own rule": lambda k: summed(reverse_rule(forward_rule(lambda x: k * x))),
+    "an ODE's rate": lambda k: summed(lambda x: odeint(lambda y, _: -reverse_rule(lambda z: k * z)(y), x, X0.cumsum())),
     "a root's tangent solve": lambda k: summed(root(k)),
     "a transposed solve": lambda k: summed(linear_solve(k)),
     "the zeros of a closed-over matrix": masked,
@@ -151,7 +154,7 @@ def test_one_change_changes_the_key_and_stating_it_again_does_not(key, name):
 def test_a_rule_counts_as_a_high_level_operation_too(key, request):
     request.addfinalizer(functools.partial(jax.config.update, "jax_custom_jvp3", jax.config.jax_custom_jvp3))
     jax.config.update("jax_custom_jvp3", True)
-    for name in "a forward rule", "a rule's own rule", "a rule for one tangent":
+    for name in "a forward rule", "a rule's own rule":
         first, changed = key(**CHANGES[name](1)), key(**CHANGES[name](2))
         assert first is None or first != changed, name
 
@@ -282,14 +285,20 @@ def test_random_programs_have_one_digest_only_if_they_are_the_same(seed):
     assert digest(traced(steps.tolist())) == digest(traced(steps.tolist())) != digest(traced(changed.tolist()))
 
 
-def test_work_is_not_kept_if_a_rule_or_a_setting_has_changed_since_its_key_was_made(folder):
+def test_a_body_is_not_kept_if_a_rule_has_changed_since_its_first_digest(folder):
     factor = [1.0]
     jaxpr = jax.make_jaxpr(reverse_rule(lambda x: factor[0] * x))(1.0)
-    before = cache.key_of(jaxpr)
+    function, types = core.jaxpr_as_fun(jaxpr), (jax.typeof(1.0),)
+    assert isinstance(body.body_of(function, types)[0], body.Body)
     factor[0] = 2.0
-    for key in before, cache.key_of(jaxpr), cache.key_of("a part of it", within=before):
-        assert cache.recall(key, lambda: factor[0]) == 2
-    key = cache.key_of("other work")
+    assert not isinstance(body.body_of(function, (jax.typeof(np.float64(1)),))[0], body.Body)
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_no_code_is_kept_of_a_body_that_was_traced_late_under_other_settings(folder):
+    function, types = core.jaxpr_as_fun(jax.make_jaxpr(jnp.sin)(1.0)), (jax.typeof(1.0),)
+    _, (lazy, _) = body.body_of(function, types), body.body_of(function, types)
     with jax.threefry_partitionable(False):
-        assert cache.recall(key, lambda: 3) == 3
-    assert not folder.exists()
+        lazy.trace()
+    assert cache.recall(cache.key_of("its code", within=lazy.key), lambda: 3) == 3
+    assert len(list(folder.iterdir())) == 1

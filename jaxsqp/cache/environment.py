@@ -18,10 +18,11 @@ _IRRELEVANT = (
     "_cache",
     "_color",
     "_guard",
-    "_log_",
     "_logging",
+    "jax_debug_log_",
     "jax_default_device",
     "jax_dump_",
+    "jax_log_",
     "jax_mtls_",
     "traceback",
 )

@@ -12,7 +12,7 @@ from jaxsqp.jaxpr.primitives import HIGH_LEVEL
 from jaxsqp.jaxpr.types import avals_of, is_inexact
 from jaxsqp.jaxpr.walk import evaluate
 
-# A rule that takes symbolic zeros can do something else for each set of operands that have a tangent. So it is traced
+# A forward rule that takes symbolic zeros can differ for each set of operands that have a tangent. So it is traced
 # for every set, which is affordable for this many operands.
 MOST_OPERANDS = 3
 
@@ -59,8 +59,8 @@ def _forward(equation: Any, moving: Sequence[int]) -> Any:
 
 def _reverse(equation: Any, moving: Sequence[int]) -> Any:
     results = list(filter(is_inexact, avals_of(equation.outvars)))
-    if len(results) > 1 and internals.takes_symbolic_zeros(equation):
-        raise ValueError("A rule takes symbolic zeros for several results.")
+    if internals.takes_symbolic_zeros(equation):
+        raise ValueError("A reverse rule takes symbolic zeros, so it may differ for each set of results too.")
 
     def pull_back(operands: list[Any], weights: list[Any]) -> Any:
         function = functools.partial(_results, equation, operands, moving)

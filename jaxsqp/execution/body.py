@@ -116,7 +116,7 @@ def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, 
     with staging():
         key = compiler.key_of(function, types)
         tracing = _Tracing(function, types, key)
-        summary = key and cache.recall(key, lambda: _summary(*tracing.result))
+        summary = None if key is None else cache.recall(key, lambda: _summary(*tracing.result))
     # A rule that has changed since its first digest makes a body that no key describes.
     if key is None or summary is None or not key.describes_the_work:
         jaxpr, outputs = tracing.result

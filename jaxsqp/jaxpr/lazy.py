@@ -7,6 +7,8 @@ from typing import Any
 class Lazy:
     """It has no effect, holds no other solve, and calls Python only for its deferred calls.
 
+    Like a closed jaxpr it has `jaxpr` and `consts`, so the walker takes it. Reading those traces it.
+
     Attributes:
         key: its key in the cache.
         x64: the setting under which it is traced.
@@ -20,6 +22,14 @@ class Lazy:
     def trace(self) -> Any:
         """The jaxpr, which is the same object every time."""
         raise NotImplementedError
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.trace().jaxpr
+
+    @property
+    def consts(self) -> Sequence[Any]:
+        return self.trace().consts
 
     def work(self, *, repeats: bool) -> int:
         """`work.work` of the jaxpr, without tracing it."""

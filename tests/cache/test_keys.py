@@ -12,7 +12,6 @@ import pytest
 import scipy.sparse
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental.ode import odeint
 from jax.extend import core
 
 import jaxsqp
@@ -54,8 +53,8 @@ def forward_rule(slope, value=jnp.sin):
     return function
 
 
-def reverse_rule(slope, saved=lambda x: x):
-    function = jax.custom_vjp(lambda x: jnp.sin(x))
+def reverse_rule(slope, saved=lambda x: x, value=jnp.sin):
+    function = jax.custom_vjp(lambda x: value(x))
     function.defvjp(lambda x: (jnp.sin(x), saved(x)), lambda x, weights: (slope(x) * weights,))
     return function
 
@@ -121,7 +120,7 @@ CHANGES = {
     "a reverse rule": lambda k: summed(reverse_rule(lambda x: k * x)),
     "what a reverse rule saves": lambda k: summed(reverse_rule(jnp.cos, lambda x: k * x)),
     "a reverse rule's own rule": lambda k: summed(reverse_rule(forward_rule(lambda x: k * x))),
-    "an ODE's rate": lambda k: summed(lambda x: odeint(lambda y, _: -reverse_rule(lambda z: k * z)(y), x, X0.cumsum())),
+    "a reverse rule of a closure": lambda k: summed(reverse_rule(lambda x: k * x, value=lambda x: jnp.sin(x * X0))),
     "a root's tangent solve": lambda k: summed(root(k)),
     "a transposed solve": lambda k: summed(linear_solve(k)),
     "the zeros of a closed-over matrix": masked,

@@ -12,7 +12,6 @@ from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import indexing, shapes
 from jaxsqp.compiler.rules.reductions import reduce
-from jaxsqp.jaxpr.lazy import traced
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import equations, linear_solve_call, opened
 
@@ -182,7 +181,7 @@ def _solve(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
 
     def rows(axes: Sequence[Any], avals: list[Any], arrays: Sequence[Array]) -> list[Array]:
         if not axes:
-            return run(loops, traced(equation.params["body"]), arrays)
+            return run(loops, equation.params["body"], arrays)
         shared = [loops.addressable(loops.share(array)) for array in arrays]
 
         def step(counter: Value, _: Any) -> list[Any]:

@@ -23,9 +23,6 @@ from jaxsqp.jaxpr.primitives import HIGH_LEVEL, called, is_self_contained
 from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.walk import JAXPRS, opened
 
-# A solve takes second derivatives. A third rule can run where two reverse passes stand in for a forward one.
-HIGHEST_DERIVATIVE = 3
-
 # The version or the source of these is part of every key, so a name in one of them stands for its code.
 _PACKAGES = ("jax", "jaxlib", "jaxsqp")
 _LITERALS = (type(None), bool, int, float, complex, str, bytes)
@@ -113,13 +110,13 @@ class _JaxprWriter(_Writer):
 
     def __init__(self) -> None:
         self.has_rules = False
-        self._derivatives_left = HIGHEST_DERIVATIVE
+        self._order = 0  # Of the derivative that the jaxpr at hand belongs to.
         # Each object is kept beside its text, so that no other takes its address.
         self._jaxprs: dict[tuple[int, int], tuple[Any, str]] = {}
         self._shared: dict[int, tuple[Any, str]] = {}
 
     def jaxpr(self, jaxpr: Any) -> str:
-        place = id(jaxpr), self._derivatives_left
+        place = id(jaxpr), self._order
         if place not in self._jaxprs:
             self._jaxprs[place] = jaxpr, f"jaxpr({hashed(self._listing(jaxpr).encode()).hex()})"
         return self._jaxprs[place][1]
@@ -164,14 +161,14 @@ class _JaxprWriter(_Writer):
 
     def _rules(self, equation: Any) -> str:
         """A rule is a Python function, so it enters by what it traces to. That may hold rules of its own."""
-        if not self._derivatives_left:
+        if self._order >= rules.highest_order(equation):
             return ""
         self.has_rules = True
-        self._derivatives_left -= 1
+        self._order += 1
         try:
             return self.text(rules.traces_of(equation))
         finally:
-            self._derivatives_left += 1
+            self._order -= 1
 
 
 def _name(module: str, name: str) -> str:

@@ -22,6 +22,16 @@ def has_hidden_rule(equation: Any) -> bool:
     return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", HIGH_LEVEL)
 
 
+def highest_order(equation: Any) -> int:
+    """Up to which derivative its rules are followed.
+
+    The success test rests on first derivatives, and the steps and the derivative's factorisation on second ones.
+    A third rule runs only where two reverse passes stand in for a forward one, as in the audit. A `custom_jvp` costs
+    little to follow that far. Any other may be an adjoint ODE, whose third order would slow the first solve.
+    """
+    return 3 if equation.primitive.name == "custom_jvp_call" else 2
+
+
 def traces_of(equation: Any) -> list[Any]:
     """Jaxprs and constants that show all that its first derivatives can do. Raises if they cannot be had."""
     if not any(map(is_inexact, avals_of(equation.outvars))):

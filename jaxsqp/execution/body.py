@@ -104,6 +104,10 @@ class Body(Lazy):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Body) and self.key.name == other.key.name
 
+    def __str__(self) -> str:
+        """A printed jaxpr shows the solver, as it does without the cache."""
+        return str(self.trace())
+
     def __repr__(self) -> str:
         return f"Body({self.key.name.hex()})"
 

@@ -21,13 +21,11 @@ class Restoration(NamedTuple):
         size: about the largest violation, or zero outside this phase.
         target: the infeasibility at which the phase may end.
         barrier: the barrier parameter to go back to.
-        share: that of the infeasibility which the next such phase may leave.
     """
 
     size: Array
     target: Array
     barrier: Array
-    share: Array
 
     @property
     def is_on(self) -> Array:
@@ -35,10 +33,9 @@ class Restoration(NamedTuple):
 
 
 class Streaks(NamedTuple):
-    """How many steps in a row were refused, were cut, were kept short by a limit, or held μ for their shift."""
+    """How many steps in a row were refused, were kept short by a limit, or held μ for their shift."""
 
     failed: Array
-    cut: Array
     blocked: Array
     waited: Array
 
@@ -51,6 +48,7 @@ class Memory(NamedTuple):
         barrier: the barrier parameter μ.
         holds_barrier: whether it must not fall yet, because no long step has been taken with it.
         shift: δ_w^last, the last nonzero multiple of the identity that the Hessian needed.
+        was_shifted: whether the last step needed one.
         damping: a further multiple, which shortens the steps in restoration and after a failure.
         row_sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
         escapes: how many saddles have been left.
@@ -62,6 +60,7 @@ class Memory(NamedTuple):
     barrier: Array
     holds_barrier: Array
     shift: Array
+    was_shifted: Array
     damping: Array
     row_sizes: Array
     streaks: Streaks

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsqp import cache, compiler
+from jaxsqp import cache, compiler, compiling
 from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.lazy import Lazy
@@ -77,7 +77,7 @@ class _Tracing:
         """Its jaxpr, and the types of its outputs."""
         # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
         if self._result is None:
-            with staging(), jax.enable_x64(self.x64):
+            with staging(), jax.enable_x64(self.x64), compiling.stage("tracing the solver"):
                 found = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
                 if self._key is not None:
                     self._key.check()

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Lazy:
-    """It has no effect, holds no other solve, and calls Python only for its deferred calls.
+    """It has no effect, holds no collective and no other solve, and calls Python only for its deferred calls.
 
     Like a closed jaxpr it has `jaxpr` and `consts`, so the walker takes it. Reading those traces it.
 

@@ -5,6 +5,7 @@ the graphs and the plan outside a solve is also kept on disk, so that a cached s
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -44,9 +45,10 @@ def kept_by_model(function: Callable[..., T]) -> Callable[..., T]:
 
 def kept_on_disk(function: Callable[..., T]) -> Callable[..., T]:
     """`kept_by_model`, and for later processes too. The function must return plain data, as `cache/records.py` says."""
+    named = inspect.unwrap(function)  # A decorator's closure has no digest.
 
     def recalled(model: Model, *args: Hashable) -> T:
         with staging():
-            return cache.recall(compiler.key_of(function, model, args), lambda: function(model, *args))
+            return cache.recall(compiler.key_of(named, model, args), lambda: function(model, *args))
 
     return kept_by_model(functools.wraps(function)(recalled))

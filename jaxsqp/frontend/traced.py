@@ -23,12 +23,16 @@ from jaxsqp.jaxpr.fingerprint import fingerprint
 from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.primitives import can_be_batched, has_both_modes, has_rule
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import calls_host, equations
+from jaxsqp.jaxpr.walk import calls_host, equations, within
 from jaxsqp.jaxpr.work import work
 
 # From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,
 # at least so wide, and at most so full.
 LEAST_MASKED, LEAST_SIDE, FULLEST_MASKED = 100, 10, 0.1
+
+# JAX goes through a loop several times for each derivative and each `vmap`. From so many equations, the second
+# derivatives of one take longer to trace and compile than all the rest of a solver.
+LONG_LOOP = 200
 
 _SECOND_MODES = (REVERSE, FORWARD), (FORWARD, FORWARD), (REVERSE, REVERSE)
 
@@ -79,6 +83,20 @@ class Traced:
         outputs = core.jaxpr_as_fun(in_current_mesh(self.jaxpr))(*constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.outputs.tree, outputs)
 
+    def renamed(self, name: str) -> "Traced":
+        return Traced(name, self.jaxpr, jax.tree.unflatten(self.outputs.tree, self.jaxpr.out_avals), self.masks)
+
+    def derived(self, function: Callable[[Sequence[Array], Array, list[Array]], Any]) -> "Traced":
+        """Another function of the same (constants, x, args), which calls this one, and closes over no floats."""
+
+        def flat(*inputs: Array) -> Any:
+            x, *args = inputs[self.n_constants :]
+            return function(inputs[: self.n_constants], x, args)
+
+        with solver_settings():
+            jaxpr, outputs = jax.make_jaxpr(flat, return_shape=True)(*in_current_mesh(self.jaxpr).in_avals)
+        return Traced(self.name, without_mesh(jaxpr), outputs, self.masks)
+
     @property
     def n(self) -> int:
         """The size of x."""
@@ -116,6 +134,12 @@ class Traced:
     def has_open_loop(self) -> bool:
         """Whether it holds a loop whose number of iterations is not known beforehand."""
         return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
+
+    @property
+    def has_long_open_loop(self) -> bool:
+        """Whether it holds such a loop that JAX takes seconds to differentiate twice, as an adaptive ODE solver is."""
+        loops = (equation for equation in equations(self.jaxpr) if equation.primitive.name == "while")
+        return any(len(list(within(loop))) > LONG_LOOP for loop in loops)
 
     def allows(self, *modes: str) -> bool:
         """Whether JAX can apply these modes in turn, the innermost first, with respect to x."""

@@ -7,7 +7,7 @@ from jax.extend import core
 
 from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.lazy import Lazy, traced
-from jaxsqp.jaxpr.primitives import HIGH_LEVEL, HOST, called
+from jaxsqp.jaxpr.primitives import HOST, called, has_expansion
 
 T = TypeVar("T")
 
@@ -21,8 +21,8 @@ def opened(jaxpr: Any) -> Any:
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
-    """The jaxprs that an equation holds: those among its parameters, or a high-level operation's expansion."""
-    if equation.primitive.name == HIGH_LEVEL:
+    """The jaxprs that an equation holds: those among its parameters, or its expansion."""
+    if has_expansion(equation):
         return [called(equation)]
     if equation.primitive.name == "jaxsqp_solve":
         return [traced(equation.params["body"])]

@@ -101,7 +101,12 @@ DETOURS = {
     "callback": (lambda x: x * jax.pure_callback(np.asarray, jnp.ones(()), jnp.ones(())), None),
     "fft": (lambda x: jnp.fft.ifft(jnp.fft.fft(x)).real, "complex128"),
     "random": (lambda x: x * (jax.random.uniform(jax.random.key(0), (4,)) < 1), "random"),
-    "convolution": (lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"), "conv_general_dilated"),
+    "convolution": (lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"), None),
+    "large layer": (
+        lambda x: jax.lax.conv(jnp.resize(x, (1, 8, 9000)), np.ones((8, 8, 3)), (1,), "SAME")[0, 0, :4],
+        "conv_general_dilated of shape (1, 8, 9000)",
+    ),
+    "complex": (lambda x: jnp.log(jnp.exp(x + 1j)).real, None),
     "much data": (lambda x: np.eye(4, 101_000) @ (np.eye(101_000, 4) @ x), "dot_general of shape (101000, 4)"),
     "large solve": (lambda x: jnp.linalg.solve(np.eye(99), np.eye(99, 4) @ x)[:4], "lu of shape (99, 99)"),
     "half precision": (lambda x: x * (jnp.abs(x).astype(jnp.bfloat16) >= 0), "bfloat16"),

@@ -13,7 +13,7 @@ from jaxsqp.frontend.warn import warn
 from jaxsqp.jaxpr.internals import constant_of
 from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.linalg.sparse import TooDense
-from jaxsqp.model.cache import kept_by_model
+from jaxsqp.model.cache import kept_by_model, kept_on_disk
 from jaxsqp.model.functions import Model
 
 # A constant compiles again whenever it changes. With fewer variables than this, a dense solve takes less time than
@@ -101,6 +101,7 @@ def _is_far_sparser(model: Model, other: Model) -> bool:
     return nonzeros < math.inf and LEAST_GAIN * nonzeros <= _nonzeros(other)
 
 
+@kept_on_disk
 def _nonzeros(model: Model) -> float:
     """Those of its functions' Jacobians and Hessians, and of a diagonal; or infinity if they are too many to find."""
     try:

@@ -18,6 +18,7 @@ from jaxsqp.compiler import runtime
 from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.deferred import expanded
 from jaxsqp.jaxpr.edit import edit, replaced
+from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.primitives import COLLECTIVES, READINGS
 from jaxsqp.jaxpr.readings import clock_p, interrupted_p
 from jaxsqp.jaxpr.walk import equations
@@ -34,6 +35,8 @@ def in_step(body: Any, *, is_replicated: bool) -> Any:
     Devices that exchange data must take the same iterations, or one would wait for ever. Copies of one solve must give
     one answer, unless Ctrl-C has made that worthless.
     """
+    if isinstance(body, Lazy) and not is_replicated:  # It holds no collective, and need not be traced to see that.
+        return body
     names = {equation.primitive.name for equation in equations(body)}
     if names.isdisjoint(COLLECTIVES) and not (is_replicated and clock_p.name in names):
         return body

@@ -122,6 +122,8 @@ def has_both_modes(equation: Any) -> bool:
     """Whether it surely has every derivative, forward and reverse, if the equations inside it do."""
     if equation.primitive.name == HIGH_LEVEL:
         return not any(is_inexact(variable.aval) for variable in equation.outvars)
+    if equation.primitive.name == "custom_linear_solve":  # Its derivatives are solves with the matrix or its transpose.
+        return equation.params["jaxprs"].transpose_solve is not None
     return equation.primitive.name in _IN_BOTH_MODES
 
 

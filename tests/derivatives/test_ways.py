@@ -78,8 +78,14 @@ def test_the_code_of_a_long_formula_does_not_grow_with_its_inputs():
 def test_an_arm_with_a_linear_solve_gets_seed_loops():
     model = heavy.arm(joints=4)
     plan = plan_for(lambda s: model.step(s[:8], s[8:], (), heavy.maths("jax")), 12, 8)[0]
-    assert plan.way.name == "seed loops" and plan.keeps_elements
+    assert plan.way.name == "seed loops" and plan.keeps_elements and plan.function.is_plain
     assert plan.sparse_estimates["colouring"].compiling > 10 * plan.sparse_estimates["seed loops"].compiling
+
+
+def test_a_linear_solve_without_a_transpose_has_no_reverse_mode():
+    solve = lambda s: lax.custom_linear_solve(lambda v: s * v, s**3, lambda _, b: b / s)
+    function = plan_for(solve, 3, 2)[0].function
+    assert function.allows("forward") and not function.allows("reverse")
 
 
 def test_a_long_function_has_elements_however_deep():

@@ -1,11 +1,44 @@
 """Folders and output that the benchmarks share."""
 
+import gc
+import importlib.metadata
+import os
+import platform
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-RESULTS = Path(__file__).parent / "results"
-IMAGES = Path(__file__).parent.parent / "docs" / "images"
+# Records, compiled peers and JAX's cache. It is named in the environment so that child processes agree on it.
+RESULTS = Path(os.environ.get("BENCH_RESULTS") or Path(__file__).parent / "results")
+IMAGES = RESULTS / "images"
+PACKAGES = "jax llvmlite scipy casadi ipyopt unopy piqp optimistix septal slsqp-jax".split()
+
+
+def environment() -> str:
+    """The hardware and the versions that the figures belong to."""
+    processor, description = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if description.exists() and "model name" in (text := description.read_text()):
+        processor = text.split("model name")[1].splitlines()[0].strip("\t :")
+        processor += " with AVX-512" if "avx512dq" in text else " with AVX2" if "avx2" in text else ""
+    versions = [f"Python {platform.python_version()}"]
+    for package in PACKAGES:
+        try:
+            versions.append(f"{package} {importlib.metadata.version(package)}")
+        except importlib.metadata.PackageNotFoundError:
+            versions.append(f"no {package}")
+    return f"{processor}, {os.cpu_count()} logical cores; {', '.join(versions)}."
+
+
+def compile_quickly() -> None:
+    """For runs that are counted and not timed: compile sooner, to code that does the same arithmetic more slowly."""
+    import jax
+
+    from jaxsqp.compiler import machine
+
+    machine.LEVEL = 0
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects that live on, and the collector would keep visiting them.
+    gc.set_threshold(100_000, 50, 100)
 
 
 def use_compilation_cache(enabled: bool = True, folder: Path = RESULTS / "jax-cache") -> None:

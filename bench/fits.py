@@ -2,12 +2,11 @@
 
 import argparse
 import functools
-import resource
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,40 @@ import scipy.optimize
 
 import jaxsqp
 from bench.common import table
+from bench.speed.isolation import peak_megabytes
 from bench.yardstick import fits
+
+PARAMETER_DIGITS, ERROR_DIGITS = 6, 4
+# Its residuals are rounding errors, so its standard errors mean nothing.
+EXACT_FIT = "Lanczos1"
+DECAYS, FAR_STARTS = 10_000, 200
+OURS, OPTIMISTIX, SCIPY = "jaxsqp.least_squares", "Optimistix, without bounds", "SciPy"
+
+
+class Digits(NamedTuple):
+    """From each of a regression's two starts: the digits that are right, and the iterations."""
+
+    parameters: list[float]
+    errors: list[float]
+    iterations: list[int]
+
+
+class Decays(NamedTuple):
+    """The share of the fits that end at the best cost, and the seconds for each."""
+
+    share: float
+    seconds: float
+
+
+class Million(NamedTuple):
+    """jaxsqp's fit, whose `first` call compiles, and SciPy's."""
+
+    seconds: float
+    first: float
+    gigabytes: float
+    cost: float
+    peer_seconds: float
+    peer_cost: float
 
 
 def cpu_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
@@ -28,29 +60,50 @@ def cpu_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return min(times), found
 
 
+def nist_digits(folder: Path, name: str) -> Digits:
+    problem = fits.nist(folder, name)
+    found = jax.vmap(functools.partial(jaxsqp.least_squares, problem.residual, covariance=True))(problem.starts)
+    return Digits(
+        [fits.digits(x, problem.best) * bool(success) for x, success in zip(found.x, found.success, strict=True)],
+        [fits.digits(each, problem.errors) for each in found.standard_errors],
+        found.stats.n_iter.tolist(),
+    )
+
+
+def nist_digits_of_scipy(folder: Path, name: str) -> list[float]:
+    problem = fits.nist(folder, name)
+    residual = jax.jit(problem.residual)
+    return [fits.digits(scipy.optimize.least_squares(residual, x0).x, problem.best) for x0 in problem.starts]
+
+
+def nist_counts(ours: dict[str, Digits], peer: dict[str, list[float]]) -> list[str]:
+    """How many runs have enough digits: in our parameters, in our standard errors, and in SciPy's parameters."""
+    enough = (
+        np.array([each.parameters for each in ours.values()]) >= PARAMETER_DIGITS,
+        np.array([each.errors for name, each in ours.items() if name != EXACT_FIT]) >= ERROR_DIGITS,
+        np.array(list(peer.values())) >= PARAMETER_DIGITS,
+    )
+    return [f"{each.sum()} of {each.size}" for each in enough]
+
+
 def nist(options: argparse.Namespace) -> str:
     if options.data is None:
         return "NIST's regressions need --data, a folder of their .dat files."
-    rows, counts = [], np.zeros(3, int)
-    for name in fits.NIST:
-        problem = fits.nist(options.data, name)
-        found = jax.vmap(functools.partial(jaxsqp.least_squares, problem.residual, covariance=True))(problem.starts)
-        ours = [fits.digits(x, problem.best) * bool(success) for x, success in zip(found.x, found.success, strict=True)]
-        errors = [fits.digits(each, problem.errors) for each in found.standard_errors]
-        residual = jax.jit(problem.residual)
-        peer = [fits.digits(scipy.optimize.least_squares(residual, x0).x, problem.best) for x0 in problem.starts]
-        # The residuals of Lanczos1 are rounding errors.
-        counts += np.sum(np.array([ours, errors, peer]) >= [[6], [np.inf if name == "Lanczos1" else 4], [6]], axis=1)
-        digits = (" and ".join(f"{value:.1f}" for value in pair) for pair in (ours, errors, peer))
-        rows.append([name, *digits, " and ".join(map(str, found.stats.n_iter))])
-    rows.append(["to 6, 4 and 6 digits", f"{counts[0]} of 54", f"{counts[1]} of 52", f"{counts[2]} of 54", ""])
+    ours = {name: nist_digits(options.data, name) for name in fits.NIST}
+    peer = {name: nist_digits_of_scipy(options.data, name) for name in fits.NIST}
+    rows = []
+    for name, found in ours.items():
+        pairs = found.parameters, found.errors, peer[name]
+        digits = (" and ".join(f"{value:.1f}" for value in pair) for pair in pairs)
+        rows.append([name, *digits, " and ".join(map(str, found.iterations))])
+    rows.append([f"to {PARAMETER_DIGITS}, {ERROR_DIGITS} and {PARAMETER_DIGITS} digits", *nist_counts(ours, peer), ""])
     return table(["Digits, from each start", "parameters", "standard errors", "SciPy's parameters", "iterations"], rows)
 
 
-def decays(options: argparse.Namespace) -> str:
+def decay_runs(count: int = DECAYS) -> dict[str, Decays]:
     import optimistix
 
-    residual, x0, bounds, curves = fits.decays(np.random.default_rng(0), options.fits)
+    residual, x0, bounds, curves = fits.decays(np.random.default_rng(0), count)
 
     def cost(x: Any, y: Any) -> Any:
         return jnp.sum(residual(x, y) ** 2) / 2
@@ -64,54 +117,72 @@ def decays(options: argparse.Namespace) -> str:
         return fit.x, fit.standard_errors
 
     solvers = {
-        "jaxsqp.least_squares": lambda y: jaxsqp.least_squares(residual, x0, y, bounds=bounds).x,
+        OURS: lambda y: jaxsqp.least_squares(residual, x0, y, bounds=bounds).x,
         "with covariance=True": with_errors,
         "jaxsqp.minimize": lambda y: jaxsqp.minimize(cost, x0, y, bounds=bounds).x,
-        "Optimistix, without bounds": by_optimistix,
+        OPTIMISTIX: by_optimistix,
     }
     on_device = jnp.asarray(curves)
     runs = {name: cpu_time(functools.partial(jax.jit(jax.vmap(f)), on_device), 4) for name, f in solvers.items()}
-    runs["SciPy"] = cpu_time(
+    runs[SCIPY] = cpu_time(
         lambda: np.array([scipy.optimize.least_squares(residual, x0, bounds=bounds, args=(y, np)).x for y in curves]), 1
     )
     points = {name: jax.tree.leaves(found)[0] for name, (_, found) in runs.items()}
     costs = {name: np.asarray(jax.vmap(cost)(x, curves)) for name, x in points.items()}
-    best, ours = (
-        np.min([costs[name] for name in costs if "Optimistix" not in name], axis=0),
-        runs["jaxsqp.least_squares"][0],
-    )
-    rows = [
-        [
-            name,
-            f"{np.mean(costs[name] <= best * (1 + 1e-6)):.2%}",
-            f"{1e6 * seconds / len(curves):.1f}",
-            f"{seconds / ours:.1f}",
-        ]
+    best = np.min([costs[name] for name in costs if name != OPTIMISTIX], axis=0)
+    return {
+        name: Decays(float(np.mean(costs[name] <= best * (1 + 1e-6))), seconds / count)
         for name, (seconds, _) in runs.items()
+    }
+
+
+def decays(options: argparse.Namespace) -> str:
+    found = decay_runs(options.fits)
+    rows = [
+        [name, f"{share:.2%}", f"{1e6 * seconds:.1f}", f"{seconds / found[OURS].seconds:.1f}"]
+        for name, (share, seconds) in found.items()
     ]
-    return table([f"{len(curves):,} decays", "at the best cost", "µs a fit", "times as long"], rows)
+    return table([f"{options.fits:,} decays", "at the best cost", "µs a fit", "times as long"], rows)
 
 
-def far(_: argparse.Namespace) -> str:
-    rng, t, rows = np.random.default_rng(5), np.linspace(0, 10, 60), []
+def _far_problems() -> Iterator[tuple[str, Callable[..., Any], np.ndarray, Any, float]]:
+    """Each problem's name, residual, starts and bounds, and the highest cost that counts as its best."""
+    rng, t = np.random.default_rng(5), np.linspace(0, 10, 60)
     for name, (curve, truth, box, bounds) in fits.FAR_STARTS.items():
-        y, starts = curve(truth, t, np) + 0.05 * rng.normal(size=t.size), rng.uniform(*box, (200, len(truth)))
+        y, starts = curve(truth, t, np) + 0.05 * rng.normal(size=t.size), rng.uniform(*box, (FAR_STARTS, len(truth)))
 
         def residual(x: Any, m: Any = jnp, curve: Any = curve, y: Any = y) -> Any:
             return curve(x, t, m) - y
 
-        peer = functools.partial(scipy.optimize.least_squares, residual, bounds=bounds, args=(np,))
-        costs = [
-            jaxsqp.multistart(residual, starts, solver=jaxsqp.least_squares, bounds=bounds).runs.fun,
-            np.array([peer(x0).cost for x0 in starts]),
-        ]
-        rows.append([name, *(int(np.sum(each <= peer(truth).cost * (1 + 1e-4))) for each in costs)])
-    return table(["At the best cost, of 200 far starts", "jaxsqp", "SciPy"], rows)
+        best = scipy.optimize.least_squares(residual, truth, bounds=bounds, args=(np,)).cost
+        yield name, residual, starts, bounds, best * (1 + 1e-4)
 
 
-def million(_: argparse.Namespace) -> str:
+def far_counts() -> dict[str, int]:
+    """For each problem, how many starts end at the best cost."""
+    counts = {}
+    for name, residual, starts, bounds, best in _far_problems():
+        found = jaxsqp.multistart(residual, starts, solver=jaxsqp.least_squares, bounds=bounds)
+        counts[name] = int(np.sum(found.runs.fun <= best))
+    return counts
+
+
+def far_counts_of_scipy() -> dict[str, int]:
+    return {
+        name: sum(scipy.optimize.least_squares(residual, x0, bounds=bounds, args=(np,)).cost <= best for x0 in starts)
+        for name, residual, starts, bounds, best in _far_problems()
+    }
+
+
+def far(_: argparse.Namespace) -> str:
+    ours, peer = far_counts(), far_counts_of_scipy()
+    rows = [[name, ours[name], peer[name]] for name in ours]
+    return table([f"At the best cost, of {FAR_STARTS} far starts", "jaxsqp", "SciPy"], rows)
+
+
+def million_run(residuals: int = 10**6) -> Million:
     """Run it alone, since the memory is the process's peak."""
-    rng, t = np.random.default_rng(0), np.linspace(0, 10, 10**6)
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, residuals)
     truth = np.r_[1, 0.1, np.c_[rng.uniform(1, 2, 6), np.linspace(1, 9, 6), np.full(6, 0.5)].ravel()]
 
     def residual(x: Any, t: Any, y: Any, m: Any = jnp) -> Any:
@@ -120,11 +191,17 @@ def million(_: argparse.Namespace) -> str:
     y, x0 = residual(truth, t, 0.1 * rng.normal(size=t.size), np), truth * rng.uniform(0.97, 1.03, truth.size)
     solve = functools.partial(jaxsqp.least_squares, residual, x0, (t, y), covariance=True)
     (first, _), (seconds, fit) = cpu_time(solve, 1), cpu_time(solve, 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_megabytes() / 1e3
     peer_seconds, peer = cpu_time(lambda: dict(scipy.optimize.least_squares(residual, x0, args=(t, y, np))), 1)
+    return Million(seconds, first, peak, float(fit.fun), peer_seconds, float(peer["cost"]))
+
+
+def million(_: argparse.Namespace) -> str:
+    run = million_run()
     return (
-        f"A million residuals of 20 parameters: {seconds:.1f} s, or {first:.1f} s with compiling, in {peak:.1f} GB. "
-        f"SciPy takes {peer_seconds:.1f} s. The costs are {fit.fun:.6f} and {peer['cost']:.6f}."
+        f"A million residuals of 20 parameters: {run.seconds:.1f} s, or {run.first:.1f} s with compiling, in "
+        f"{run.gigabytes:.1f} GB. SciPy takes {run.peer_seconds:.1f} s. "
+        f"The costs are {run.cost:.6f} and {run.peer_cost:.6f}."
     )
 
 
@@ -135,7 +212,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--data", type=Path, help="the folder of NIST's .dat files")
-    parser.add_argument("--fits", type=int, default=10_000, help="how many decays")
+    parser.add_argument("--fits", type=int, default=DECAYS, help="how many decays")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")

@@ -10,11 +10,11 @@ from jaxsqp.problems import maratos
 STARTS = 1024
 MAX_ITER = 100
 REMEDIES = {
-    "correction on demand, exact Hessian (the default)": jaxsqp.SQP(),
-    "correction on demand": jaxsqp.SQP(hessian="bfgs"),
-    "exact augmented Lagrangian (Lucidi)": jaxsqp.Lucidi(),
-    "nonmonotone search and correction (He, Diao and Gao)": jaxsqp.HeDiaoGao(),
-    "switching merit functions (Tzallas-Regas and Rustem)": jaxsqp.TzallasRustem(),
+    "Correction on demand, exact Hessian (the default)": jaxsqp.SQP(),
+    "Correction on demand": jaxsqp.SQP(hessian="bfgs"),
+    "Exact augmented Lagrangian (Lucidi)": jaxsqp.Lucidi(),
+    "Nonmonotone search and correction (He, Diao and Gao)": jaxsqp.HeDiaoGao(),
+    "Switching merit functions (Tzallas-Regas and Rustem)": jaxsqp.TzallasRustem(),
 }
 
 
@@ -25,14 +25,14 @@ def row(name: str, starts: np.ndarray) -> list[str]:
     return [name, f"{np.mean(result.success):.0%}", f"{np.mean(sizes == 1):.1%}", *counts]
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def comparison() -> str:
     # On the constraint, where a full step always raises the violation, up to a radian from the solution.
     angles = np.geomspace(1e-4, 1, STARTS)
     starts = np.stack([2 * np.cos(angles) - 1, 2 * np.sin(angles)], axis=1)
     header = ["Remedy", "Solved", "Full steps", "Iterations", "Values", "Gradients"]
-    print(table(header, [row(name, starts) for name in REMEDIES]))
+    return table(header, [row(name, starts) for name in REMEDIES])
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    print(comparison())

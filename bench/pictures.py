@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and of docs/watching.md: `python -m bench.pictures`."""
+"""The pictures of the README and of docs/watching.md. `python -m bench.manual pictures` draws them."""
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,7 @@ def walls(x: Array) -> Array:
     return jnp.stack([(x[0] / 4.6) ** 2 + (x[1] / 3) ** 2 - 1, 1.3**2 - x @ x])
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def draw() -> None:
     problem = {"ineq": walls, "bounds": BOUNDS}
     result = jax.vmap(lambda x0: jaxsqp.minimize(himmelblau, x0, history=True, max_iter=50, **problem))(STARTS)
     print(result)
@@ -38,7 +37,3 @@ def main() -> None:
     plot.convergence(jax.tree.map(lambda leaf: leaf[0], result), ax=left)
     plot.basins(jaxsqp.multistart(himmelblau, starts, **problem), ax=right)
     save(canvas, IMAGES / "watching.png")
-
-
-if __name__ == "__main__":
-    main()

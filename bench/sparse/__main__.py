@@ -1,58 +1,26 @@
 """The command line, and the tables. Every problem runs on one core, in a process that it shares with its peer."""
 
 import argparse
-import json
 import os
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bench.common import table
-from bench.sparse import runs, scale
-from bench.sparse.runs import Run
-from bench.speed.isolation import Failed, isolated
-from bench.yardstick import cutest, power, quadratic
+from bench.sparse import runs, scale, sets
+from bench.sparse.sets import measure
+from bench.speed.isolation import isolated
+from bench.yardstick import cutest
 from bench.yardstick.restate import KINDS
 from jaxsqp.methods.sqp import SparseSQP
-
-# So many problems share a process, and so its imports.
-CHUNK = 6
-_LOST = Run(False, False, False, 0, np.nan, np.nan)
-
-
-def measure(
-    function: Callable[..., list[Run]], problems: dict[str, tuple[Any, ...]], width: int = 2
-) -> dict[str, list[Run]]:
-    """Each problem's runs, at most `width`. One that ends its process, or takes too long, counts as not solved."""
-    found, names = {}, list(problems)
-    chunks = [names[start : start + CHUNK] for start in range(0, len(names), CHUNK)]
-    while chunks:
-        chunk = chunks.pop(0)
-        try:
-            found |= dict(zip(chunk, isolated(runs.each, function, [problems[name] for name in chunk]), strict=True))
-        except Failed as error:
-            print(chunk, error, file=sys.stderr)
-            if len(chunk) > 1:
-                chunks[:0] = [[name] for name in chunk]
-                continue
-            found[chunk[0]] = [_LOST] * width
-        for name in chunk:
-            print(
-                name,
-                *(f"{r.solved:d}{r.claimed:d} {r.iterations} {1e3 * r.seconds:.1f} ms;" for r in found[name]),
-                file=sys.stderr,
-            )
-    return found
 
 
 def _mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values)))) if len(values) else np.nan
 
 
-def summary(found: dict[str, list[Run]], peer: str, timed: Callable[[str], bool] = lambda _: True) -> str:
+def summary(found: sets.Found, peer: str, timed: list[str] | None = None) -> str:
     """The counts, and the ratio of times over the `timed` problems that both solve."""
     rows = []
     for label, column in zip(("jaxsqp", peer), zip(*found.values(), strict=False), strict=False):
@@ -67,11 +35,7 @@ def summary(found: dict[str, list[Run]], peer: str, timed: Callable[[str], bool]
         )
         rows.append([label, ", ".join(missed), *counts, f"{1e3 * _mean([run.seconds for run in solved]):.3g}"])
     text = table(["Solver", "Not solved", "Solved", "and said so", "False successes", "Mean time, ms"], rows, 2)
-    ratios = [
-        pair[1].seconds / pair[0].seconds
-        for n, pair in found.items()
-        if timed(n) and len(pair) > 1 and pair[0].solved and pair[1].solved
-    ]
+    ratios = sets.ratios(found, timed)
     if not ratios:
         return text
     spread = f"{len(ratios)} problems, from {min(ratios):.2g} to {max(ratios):.2g}"
@@ -79,14 +43,11 @@ def summary(found: dict[str, list[Run]], peer: str, timed: Callable[[str], bool]
 
 
 def large(options: argparse.Namespace) -> str:
-    listed, alone = json.loads(options.large.read_text()), options.method != "auto"
-    problems = {name: (name, row["sizes"], row["best"], options.method, not alone) for name, row in listed.items()}
-    return summary(measure(runs.cutest_problem, problems), "IPOPT")
+    return summary(measure(runs.cutest_problem, sets.large(options.large, options.method)), "IPOPT")
 
 
 def restated(options: argparse.Namespace) -> str:
-    listed = json.loads(options.large.read_text())
-    problems = {name: (name, row["sizes"], row["best"], options.method) for name, row in listed.items()}
+    problems = {name: problem[:-1] for name, problem in sets.large(options.large, options.method).items()}
     found, rows = measure(runs.restated_problem, problems, len(KINDS)), []
     for kind, column in zip(KINDS, zip(*found.values(), strict=True), strict=True):
         missed = [name for name, run in zip(found, column, strict=True) if not run.solved]
@@ -96,16 +57,13 @@ def restated(options: argparse.Namespace) -> str:
 
 
 def networks(options: argparse.Namespace) -> str:
-    folder, alone = options.data / "pglib", options.method != "auto"
-    buses = power.buses(folder)
-    found = measure(runs.network, {name: (folder, name, options.method, not alone) for name in buses})
-    return summary(found, "IPOPT", lambda name: buses[name] >= 100)
+    found = measure(runs.network, sets.networks(options.data, options.method))
+    return summary(found, "IPOPT", sets.timed_networks(options.data))
 
 
 def programs(options: argparse.Namespace) -> str:
-    folder = options.data / "maros-meszaros"
-    found = measure(runs.quadratic_program, {name: (folder, name) for name in quadratic.names(folder)})
-    return summary(found, "PIQP", lambda name: quadratic.load(folder, name).q.size >= 1000)
+    found = measure(runs.quadratic_program, sets.programs(options.data))
+    return summary(found, "PIQP", sets.timed_programs(options.data))
 
 
 def small(_: argparse.Namespace) -> str:
@@ -121,12 +79,12 @@ def first(options: argparse.Namespace) -> str:
 
 
 def portfolio(_: argparse.Namespace) -> str:
-    return summary({"cvar": isolated(scale.portfolio, 50, 10_000)}, "IPOPT")
+    return summary({"cvar": isolated(scale.portfolio, scale.ASSETS, scale.SCENARIOS)}, "IPOPT")
 
 
 def horizon(_: argparse.Namespace) -> str:
     rows = []
-    for steps in (2000, 20_000):
+    for steps in scale.LONG_HORIZONS:
         run, size, peak = isolated(scale.horizon, "unicycle", steps, "auto")
         rows.append(
             [
@@ -170,7 +128,7 @@ SECTIONS = {
     each.__name__: each
     for each in (large, restated, networks, programs, small, first, portfolio, horizon, gradient, choice)
 }
-NEEDS = {"large": "large", "restated": "large", "networks": "data", "programs": "data", "first": "data"}
+NEED_DATA = ("networks", "programs", "first")
 METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}
 
 
@@ -179,7 +137,10 @@ def main() -> None:
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data", type=Path, help="a folder that holds pglib/*.npz and maros-meszaros/*.mat")
     parser.add_argument(
-        "--large", type=Path, help='a JSON file: for each CUTEst problem, its "sizes" and "best" objective'
+        "--large",
+        type=Path,
+        default=cutest.LARGE_SET,
+        help="another list of CUTEst problems, like yardstick/large.json",
     )
     parser.add_argument(
         "--method", choices=METHODS, default="auto", help="for large, restated and networks; others run without IPOPT"
@@ -187,8 +148,8 @@ def main() -> None:
     options = parser.parse_args()
     options.method = METHODS[options.method]
     for name in options.sections:
-        if name in NEEDS and getattr(options, NEEDS[name]) is None:
-            parser.error(f"{name} needs --{NEEDS[name]}")
+        if name in NEED_DATA and options.data is None:
+            parser.error(f"{name} needs --data")
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     for name in options.sections:
         print(f"## {name}\n\n{SECTIONS[name](options)}\n", flush=True)

@@ -12,6 +12,9 @@ from bench.speed.isolation import peak_megabytes
 from bench.yardstick import control, judge
 from bench.yardstick.case import Case
 
+ASSETS, SCENARIOS = 50, 10_000
+LONG_HORIZONS = 2000, 20_000
+
 
 def portfolio(assets: int, scenarios: int) -> list[Run]:
     """The least conditional value at risk, at 95%, for a mean return. x is the weights, a threshold and excesses."""

@@ -1,12 +1,10 @@
 """Time jaxsqp beside its peers, and print Markdown tables. Compilation is timed only by `compile`."""
 
 import argparse
-import importlib.metadata
-import platform
 import sys
 from pathlib import Path
 
-from bench.common import IMAGES, RESULTS
+from bench.common import IMAGES, RESULTS, environment
 from bench.speed import (
     closed_loop,
     controller,
@@ -55,29 +53,14 @@ def command_line() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("sections", nargs="*", metavar="section", help="default: all")
     add("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
-    add("--rows", type=int, default=8192, help="rows in a batch; mpc takes one 32nd of them")
-    add("--cores", type=int, default=min(2, available_cores()), help="cores for batch and million")
-    add("--repeats", type=int, default=200, help="the most timings, within two seconds, to take the best of")
-    add("--time-limit", type=float, default=10.0, help="seconds for one timed call")
+    add("--rows", type=int, default=Options.rows, help="rows in a batch; mpc takes one 32nd of them")
+    add("--cores", type=int, default=min(Options.cores, available_cores()), help="cores for batch and million")
+    add("--repeats", type=int, default=Options.repeats, help="the most timings, within 2 s, to take the best of")
+    add("--time-limit", type=float, default=Options.time_limit, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
     add("--baseline", type=Path, help="a checkout of another version, for compile, latency, large and memory")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
     return parser
-
-
-def environment() -> str:
-    """The hardware and the versions that the figures belong to."""
-    processor, description = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
-    if description.exists() and "model name" in (text := description.read_text()):
-        processor = text.split("model name")[1].splitlines()[0].strip("\t :")
-    versions = [f"Python {platform.python_version()}"]
-    for package in ("jax", "llvmlite", "scipy", "casadi", "septal", "slsqp-jax"):
-        try:
-            versions.append(f"{package} {importlib.metadata.version(package)}")
-        except importlib.metadata.PackageNotFoundError:
-            versions.append(f"no {package}")
-    warning = "" if CAN_PIN else " This system cannot pin a process to cores, so threads may be unequal."
-    return f"{processor}; {', '.join(versions)}.{warning}"
 
 
 def main() -> None:
@@ -107,6 +90,8 @@ def main() -> None:
     folder = RESULTS / "speed"
     folder.mkdir(parents=True, exist_ok=True)
     print(environment())
+    if not CAN_PIN:
+        print("This system cannot pin a process to cores, so threads may be unequal.")
     for label, section in sections.items():
         text = section(options, given.output)
         print(f"\n{text}", flush=True)

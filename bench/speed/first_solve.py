@@ -105,6 +105,12 @@ def attempt(prepare: Callable[[], Solve], cache: Path | None = None, source: Pat
         return FirstSolve(outcome=str(error))
 
 
+def twice(prepare: Callable[[], Solve]) -> tuple[FirstSolve, FirstSolve]:
+    """With an empty cache, and then in a second process."""
+    with tempfile.TemporaryDirectory() as folder:
+        return attempt(prepare, Path(folder)), attempt(prepare, Path(folder))
+
+
 def first_solves(options: Options, images: Path) -> str:
     """First solves, also from the persistent cache; against septal's, and the baseline's."""
     rows, targets = [], []
@@ -121,9 +127,7 @@ def first_solves(options: Options, images: Path) -> str:
             if peer in best:
                 ratio = best[peer].seconds / best["jaxsqp"].seconds
                 targets.append(target(f"{name}, times quicker than {peer}", ratio, at_least=least))
-        with tempfile.TemporaryDirectory() as folder:
-            attempt(prepare, Path(folder))
-            best["jaxsqp, from the persistent cache"] = attempt(prepare, Path(folder))
+        best["jaxsqp, from the persistent cache"] = twice(prepare)[1]
         rows += [[name, key, number(b.seconds), number(b.second_seconds * 1e3), b.outcome] for key, b in best.items()]
     header = ["Problem", "Solver", "First solve, s", "Second solve, ms", "Objective"]
     return "\n\n".join(["## First solves, on one core", table(header, rows, text_columns=2), "\n".join(targets)])

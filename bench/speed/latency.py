@@ -16,12 +16,12 @@ BASELINE = "baseline, jitted"
 TURNS = 2
 
 
-def in_turns(name: str, options: Options) -> dict[str, Measurement]:
+def in_turns(name: str, options: Options, count: int = TURNS) -> dict[str, Measurement]:
     """Each solver's best of several turns. They alternate, since a shared machine can be slow for minutes."""
     trials = {label: Trial(solver, name, min(SLSQP_ROWS, options.rows)) for label, solver in SOLVERS.items()}
     if options.baseline:
         trials[BASELINE] = replace(trials["jaxsqp, jitted"], source=options.baseline)
-    turns = [{label: measure(replace(t, turn=turn), options) for label, t in trials.items()} for turn in range(TURNS)]
+    turns = [{label: measure(replace(t, turn=turn), options) for label, t in trials.items()} for turn in range(count)]
     return {label: replace(turns[0][label], seconds=min(turn[label].seconds for turn in turns)) for label in trials}
 
 

@@ -33,11 +33,11 @@ REPEAT_SECONDS = 2.0  # Long enough for every solver to meet a quiet moment on a
 class Options:
     """The command line's choices."""
 
-    workloads: tuple[str, ...]
-    rows: int
-    cores: int
-    repeats: int
-    time_limit: float
+    workloads: tuple[str, ...] = tuple(WORKLOADS)
+    rows: int = 8192
+    cores: int = 2
+    repeats: int = 200
+    time_limit: float = 10.0
     baseline: Path | None = None
 
     def rows_of(self, workload: str) -> int:

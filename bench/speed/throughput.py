@@ -11,7 +11,7 @@ from bench.yardstick.peers import JAX_PEERS
 
 CASADI = "CasADi in C"
 IDEAL = "CasADi in C, scaled perfectly"
-TURNS = 3
+TURNS = 2
 
 
 def under_vmap(options: Options, images: Path) -> str:
@@ -60,17 +60,19 @@ def in_batch(options: Options, images: Path) -> str:
     return section(title, results, targets)
 
 
+def with_python_peers(name: str, options: Options) -> dict[str, Measurement]:
+    rows = options.rows_of(name)
+    return {
+        "jaxsqp": measure(Trial("jaxsqp:vmap", name, rows), options),
+        "SLSQP": measure(Trial("slsqp", name, rows), options),
+        # A full batch would take these two many minutes.
+        **{peer: measure(Trial(peer, name, max(2, rows // 256)), options) for peer in JAX_PEERS},
+    }
+
+
 def against_python_peers(options: Options, images: Path) -> str:
     """Against a loop of SLSQP, and septal and slsqp-jax under `vmap`, on one core."""
-    results = {}
-    for name in options.workloads:
-        rows = options.rows_of(name)
-        results[name] = {
-            "jaxsqp": measure(Trial("jaxsqp:vmap", name, rows), options),
-            "SLSQP": measure(Trial("slsqp", name, rows), options),
-            # A full batch would take these two many minutes.
-            **{peer: measure(Trial(peer, name, max(2, rows // 256)), options) for peer in JAX_PEERS},
-        }
+    results = {name: with_python_peers(name, options) for name in options.workloads}
     targets = []
     for peer in ("SLSQP", *JAX_PEERS):
         mean = geometric_mean(speedup(found["jaxsqp"], found[peer]) for found in results.values())

@@ -47,9 +47,15 @@ def mean_seconds(answers: list[Answer]) -> float:
     return float(np.mean([answer.seconds for answer in answers]))
 
 
-def summary(name: str, found: dict[str, list[Answer]]) -> list[list[str]]:
-    """A table's rows. The objective is the mean over the cases that every solver solved."""
+def mean_objectives(found: dict[str, list[Answer]]) -> dict[str, float]:
+    """Each solver's, over the cases that every solver solved."""
     common = np.all([[answer.solved for answer in answers] for answers in found.values()], axis=0)
+    return {solver: np.mean([each.objective for each in answers], where=common) for solver, answers in found.items()}
+
+
+def summary(name: str, found: dict[str, list[Answer]]) -> list[list[str]]:
+    """A table's rows."""
+    objectives = mean_objectives(found)
     return [
         [
             name,
@@ -57,7 +63,7 @@ def summary(name: str, found: dict[str, list[Answer]]) -> list[list[str]]:
             number(1e3 * mean_seconds(answers)),
             number(np.mean([answer.iterations for answer in answers])),
             f"{sum(answer.solved for answer in answers)} of {len(answers)}",
-            f"{np.mean([answer.objective for answer in answers], where=common):.4f}",
+            f"{objectives[solver]:.4f}",
         ]
         for solver, answers in found.items()
     ]

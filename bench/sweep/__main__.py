@@ -12,21 +12,17 @@ import sys
 from fnmatch import fnmatch
 from pathlib import Path
 
-from tqdm import tqdm
-
 from bench.common import IMAGES, RESULTS
-from bench.sweep import report, runs, workers
+from bench.sweep import report, runs
 from bench.sweep.records import Key, Store
+from bench.sweep.schedule import SETS, STARTS, TIME_LIMIT, complete, keys_of
 from bench.yardstick import cutest
 from bench.yardstick.hard_cases import CASES
-from bench.yardstick.judge import FAR_STARTS, SEED
+from bench.yardstick.judge import SEED
 from bench.yardstick.peers import PEERS
-from bench.yardstick.restate import KINDS
 
 SOLVERS = ["jaxsqp", "jaxsqp-bfgs", runs.FLOAT32, *PEERS]
-SETS = cutest.SETS | {"hard": list(CASES)}
 PACKAGES = {"slsqp": "scipy", "ipopt": "ipyopt", "uno": "unopy"}
-STARTS = {"published": range(1), "far": range(1, FAR_STARTS + 1), "all": range(FAR_STARTS + 1)}
 
 
 def command_line() -> argparse.ArgumentParser:
@@ -42,7 +38,7 @@ def command_line() -> argparse.ArgumentParser:
     add("--seed", type=int, default=SEED, help="seed of the far starts and of the restatements")
     add("--restated", action="store_true", help="restate each problem in four ways, and use its published start")
     add("--jobs", type=int, default=1, help="worker processes")
-    add("--time-limit", type=float, default=120.0, help="seconds for one run, compilation included")
+    add("--time-limit", type=float, default=TIME_LIMIT, help="seconds for one run, compilation included")
     add("--fresh", action="store_true", help="redo the selected runs; needed after a solver changes")
     add("--results", type=Path, default=RESULTS, help="folder of the records and of sweep.md")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
@@ -97,17 +93,7 @@ def main() -> None:
     parser = command_line()
     options = parser.parse_args()
     solvers, sets = list(dict.fromkeys(options.solvers)), chosen_sets(options)
-    keys = [
-        Key(solver, problem, start, options.seed if start else 0)
-        for problems in sets.values()
-        for problem in problems
-        for solver in solvers
-        for start in STARTS[options.starts]
-        if start == 0 or problem not in CASES
-    ]
-    if options.restated:
-        published = [key for key in keys if key.start == 0]
-        keys = [key._replace(seed=options.seed, kind=kind) for key in published for kind in KINDS]
+    keys = keys_of(solvers, sets, options.starts, options.seed, options.restated)
     store = Store(options.results, solvers)
     pending = [key for key in keys if options.fresh or key not in store.records]
     try:
@@ -116,14 +102,7 @@ def main() -> None:
         parser.error(str(error))
     if options.fresh:
         store.forget(keys)
-    with tqdm(total=len(keys), initial=len(keys) - len(pending), unit="run", disable=None) as bar:
-        log = options.results / "workers.log"
-        for key, record in workers.execute(pending, options.jobs, options.time_limit, log):
-            store.add(key, record)
-            bar.set_postfix_str(key.problem, refresh=False)
-            bar.update()
-
-    records = {solver: {key: store.records[key] for key in keys if key.solver == solver} for solver in solvers}
+    records = complete(store, keys, options.jobs, options.time_limit)
     summary = report.restated(records) if options.restated else report.summary(records, sets)
     misses = {solver: f"## Misses of {solver}\n\n{report.misses(records[solver])}" for solver in solvers}
     (options.results / "sweep.md").write_text("\n\n".join([summary, *misses.values()]) + "\n")

@@ -43,6 +43,7 @@ class Store:
 
     def __init__(self, folder: Path, solvers: list[str]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
         self.paths = {solver: folder / f"{solver}.jsonl" for solver in solvers}
         self.records: dict[Key, Record] = {}
         for path in filter(Path.exists, self.paths.values()):

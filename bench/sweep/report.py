@@ -89,14 +89,15 @@ def misses(records: dict[Key, Record]) -> str:
     return table(header, rows, text_columns=3) if rows else "None."
 
 
-def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path) -> None:
+def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path, name: str = "") -> None:
     """Dolan-Moré profiles of gradient evaluations: a file for each set, a panel for each kind of start.
 
-    A solver's share is of the runs that it accepts, so that a method for equalities can reach 1.
+    A solver's share is of the runs that it accepts, so that a method for equalities can reach 1. A file
+    is named after its set, unless `name` is given.
     """
-    for name, title in TITLES.items():
+    for chosen, title in TITLES.items():
         kinds = {"published": False, "far": True}
-        panels = {kind: found for kind, far in kinds.items() if (found := select(runs, sets.get(name, []), far))[0]}
+        panels = {kind: found for kind, far in kinds.items() if (found := select(runs, sets.get(chosen, []), far))[0]}
         if not panels:
             continue
         canvas, axes = figure(len(panels))
@@ -111,4 +112,4 @@ def plot_profiles(runs: Runs, sets: dict[str, list[str]], folder: Path) -> None:
             panel.set(title=f"{title}, {kind} starts", xlim=(1, factors[-1]), ylim=(0, 1.02))
             panel.set(xlabel="gradient evaluations, as a multiple of the fewest", ylabel="share of runs solved")
             panel.legend(loc="lower right")
-        save(canvas, folder / f"profile-{name}.png")
+        save(canvas, folder / f"profile-{name or chosen}.png")

@@ -108,7 +108,7 @@ def method_of(solver: str) -> Any:
 
     variant = solver.removeprefix("jaxsqp-")
     if solver in ("jaxsqp", FLOAT32):
-        return "sqp"
+        return "auto"
     return jaxsqp.SQP(hessian=variant) if variant in HESSIANS else variant
 
 

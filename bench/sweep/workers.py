@@ -12,12 +12,12 @@ from pathlib import Path
 
 import jax
 
-from bench.common import use_compilation_cache
+from bench.common import compile_quickly, use_compilation_cache
 from bench.sweep import runs
 from bench.sweep.records import Key, Record
 
 
-def serve(connection: Connection, log: Path) -> None:
+def serve(connection: Connection, log: Path, quick: bool) -> None:
     """Answer each key with its record, until the parent goes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
     with log.open("a") as file:  # The peers print from Fortran, which would break up the progress bar.
@@ -26,6 +26,8 @@ def serve(connection: Connection, log: Path) -> None:
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     use_compilation_cache()
+    if quick:
+        compile_quickly()
     while True:
         key = connection.recv()
         try:
@@ -38,15 +40,15 @@ def serve(connection: Connection, log: Path) -> None:
 class Worker:
     """A process, and the runs of one problem that it has still to do."""
 
-    def __init__(self, log: Path) -> None:
-        self.log, self.deadline = log, 0.0
+    def __init__(self, log: Path, quick: bool) -> None:
+        self.log, self.quick, self.deadline = log, quick, 0.0
         self.queue: deque[Key] = deque()
         self.start()
 
     def start(self) -> None:
         context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
         self.connection, theirs = context.Pipe()
-        self.process = context.Process(target=serve, args=(theirs, self.log), daemon=True)
+        self.process = context.Process(target=serve, args=(theirs, self.log, self.quick), daemon=True)
         self.process.start()
         theirs.close()
 
@@ -74,7 +76,7 @@ class Worker:
         return Record(status)
 
 
-def execute(keys: list[Key], jobs: int, time_limit: float, log: Path) -> Iterator[tuple[Key, Record]]:
+def execute(keys: list[Key], jobs: int, time_limit: float, log: Path, quick: bool) -> Iterator[tuple[Key, Record]]:
     """Do the runs, yielding each as it ends. All runs of a problem go to one worker."""
     by_problem: dict[str, list[Key]] = {}
     for key in keys:
@@ -82,7 +84,7 @@ def execute(keys: list[Key], jobs: int, time_limit: float, log: Path) -> Iterato
     waiting = deque(by_problem.values())
     # Matrices this small gain nothing from BLAS threads, which would only contend with the other jobs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    workers = [Worker(log) for _ in range(min(jobs, len(waiting)))]
+    workers = [Worker(log, quick) for _ in range(min(jobs, len(waiting)))]
     try:
         while waiting or any(worker.queue for worker in workers):
             for worker in workers:

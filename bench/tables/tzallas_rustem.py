@@ -14,7 +14,6 @@ from bench.tables._stopping import run_until
 from bench.yardstick import cutest, quadratic
 from bench.yardstick.case import Case
 
-LONG = True
 TOLERANCE = 1e-8
 # Objectives that differ by less than this, relative to max(1, |f|), count as the same minimum.
 SAME_OBJECTIVE = 1e-4
@@ -166,9 +165,18 @@ def section(title: str, entries: list[dict[str, str]], folder: Path | None = Non
     return f"### {title}\n\n{summary}\n\n{table(header, [row.cells() for row in rows], text_columns=2)}"
 
 
-def tables(maros_meszaros: Path | None = None) -> str:
+def _entries() -> list[dict[str, str]]:
     with Path(__file__).with_suffix(".csv").open(encoding="utf-8") as file:
-        entries = list(csv.DictReader(file))
-    small = section("Tables 1 and 2", [entry for entry in entries if entry["table"] != "3"])
-    large = section("Table 3", [entry for entry in entries if entry["table"] == "3"], maros_meszaros)
-    return f"{small}\n\n{large}"
+        return list(csv.DictReader(file))
+
+
+def small_problems() -> str:
+    return section("Tables 1 and 2", [entry for entry in _entries() if entry["table"] != "3"])
+
+
+def large_problems(maros_meszaros: Path | None) -> str:
+    return section("Table 3", [entry for entry in _entries() if entry["table"] == "3"], maros_meszaros)
+
+
+def tables(maros_meszaros: Path | None = None) -> str:
+    return f"{small_problems()}\n\n{large_problems(maros_meszaros)}"

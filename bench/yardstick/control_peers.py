@@ -3,8 +3,10 @@
 import contextlib
 import hashlib
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,13 +69,15 @@ def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answ
     options |= {"equality": equality} | ({"structure_detection": "auto"} if name == "fatrop" else {})
     folder = RESULTS / "peers"
     folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.chdir(folder):
-        source = folder / ca.nlpsol("solver", name, problem, options).generate_dependencies("stages.c")
-    library = folder / f"{hashlib.sha256(source.read_bytes()).hexdigest()[:16]}.so"
-    if not library.exists():
-        flags = ["-O2", "-march=native", "-fPIC", "-shared"]
-        subprocess.run(["gcc", *flags, source, "-o", library.with_suffix(".part"), "-lm"], check=True)
-        library.with_suffix(".part").rename(library)
+    # In a folder of its own, since another benchmark may be building at the same time.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        with contextlib.chdir(scratch):
+            source = Path(scratch, ca.nlpsol("solver", name, problem, options).generate_dependencies("stages.c"))
+        library = folder / f"{hashlib.sha256(source.read_bytes()).hexdigest()[:16]}.so"
+        if not library.exists():
+            flags = ["-O2", "-march=native", "-fPIC", "-shared"]
+            subprocess.run(["gcc", *flags, source, "-o", source.with_suffix(".so"), "-lm"], check=True)
+            source.with_suffix(".so").replace(library)
     solver = ca.nlpsol("solver", name, str(library), options)
 
     arguments = statement(plant, np.zeros(len(plant.state_limit)))

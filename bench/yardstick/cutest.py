@@ -34,6 +34,8 @@ NO_BEST = -1e300
 _REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 SETS: dict[str, list[str]] = _REFERENCE["sets"]
 BEST: dict[str, float] = _REFERENCE["best"]  # The lowest objective that any peer found, or NO_BEST.
+# For each large problem, its SIF parameters "sizes", its number of variables "n" and its "best" known objective.
+LARGE_SET = Path(__file__).with_name("large.json")
 
 
 def load(name: str, *sizes: int) -> Case:

@@ -13,7 +13,6 @@ from bench.yardstick.case import Case
 from bench.yardstick.judge import Judge
 
 MAX_ITERATIONS = 1000
-SECONDS = 3.0
 JAX_PEER_ITERATIONS = 300
 
 
@@ -66,7 +65,7 @@ def fill(out: np.ndarray, value: ArrayLike) -> None:
 
 
 def compile_derivatives(judge: Judge) -> None:
-    """Call each function once, so that compiling it is not charged to a peer's time limit."""
+    """Call each function once, so that compiling it is not part of a run's time."""
     calls, x = Callbacks(judge), judge.case.x0
     calls.gradient(x)
     calls.hessian(x, 1.0, np.zeros_like(calls.constraints(x)))
@@ -121,7 +120,6 @@ def ipopt(judge: Judge) -> Run:
                 print_level=0,
                 sb="yes",
                 max_iter=MAX_ITERATIONS,
-                max_cpu_time=SECONDS,
                 bound_relax_factor=0.0,
                 check_derivatives_for_naninf="yes",
             ),
@@ -165,7 +163,7 @@ def uno(judge: Judge) -> Run:
         model.set_initial_primal_iterate(list(x0))
         solver = unopy.UnoSolver()
         solver.set_preset("filtersqp")
-        for option in (("logger", "SILENT"), ("max_iterations", MAX_ITERATIONS), ("time_limit", SECONDS)):
+        for option in (("logger", "SILENT"), ("max_iterations", MAX_ITERATIONS)):
             solver.set_option(*option)
         result = solver.optimize(model)
         success = int(result.solution_status) == int(unopy.FEASIBLE_KKT_POINT)

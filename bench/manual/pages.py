@@ -21,7 +21,7 @@ def machine(results: Results) -> str:
         raise NotMeasured(next(iter(PARTS)))
     usual, *others = sorted(ran, key=lambda environment: -len(ran[environment]))
     lines = [usual, *(f"For {', '.join(ran[other])}: {other}" for other in others)]
-    if missing := [f"`{name}`" for name in PARTS if name not in results]:
+    if missing := [f"`{name}`" for name in PARTS if name not in results and name != "peer-builds"]:
         lines.append(f"The tables that need {', '.join(missing)} are from an earlier run.")
     return "\n".join(lines)
 

@@ -11,16 +11,18 @@ from bench import fits, maratos, pictures
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.sparse import runs, scale, sets
-from bench.speed import closed_loop, controller, first_solve, gradient, latency, throughput, trajectories
+from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
 from bench.sweep import schedule
 from bench.sweep.records import Store
 from bench.sweep.report import Runs
 from bench.tables import tables_of, tzallas_rustem
-from bench.yardstick.control import PLANTS
+from bench.yardstick import control_peers, native
+from bench.yardstick.control import PLANTS, unicycle
 from bench.yardstick.fits import NIST
 from bench.yardstick.peers import PEERS
+from bench.yardstick.workloads import WORKLOADS
 
 OPTIONS = Options()
 METHODS = "interior-point lucidi he-diao-gao tzallas-rustem hager garcia-mangasarian exact-lagrangian".split()
@@ -54,8 +56,8 @@ def _images(*names: str) -> dict[str, bytes]:
     return {name: (IMAGES / name).read_bytes() for name in names}
 
 
-def _sweep(job: Job, solvers: list[str], problems: dict[str, list[str]], quick: bool = False, **choice: Any) -> Runs:
-    return schedule.complete(Store(job.folder, solvers), schedule.keys_of(solvers, problems, **choice), quick=quick)
+def _sweep(job: Job, names: list[str], problems: dict[str, list[str]], quick: bool = False, **choice: Any) -> Runs:
+    return schedule.complete(Store(job.folder, names), schedule.keys_of(names, problems, **choice), quick=quick)
 
 
 def sweep(job: Job) -> Runs:
@@ -66,6 +68,16 @@ def sweep(job: Job) -> Runs:
 def sweep_peers(job: Job) -> Runs:
     """The same by SLSQP, IPOPT and Uno."""
     return _sweep(job, list(PEERS), schedule.SETS)
+
+
+def peer_builds(job: Job) -> None:
+    """Nothing. It compiles the peers' C ahead of the parts that would."""
+    for plant in (*(build() for build in PLANTS.values()), unicycle(trajectories.BATCH_HORIZON)):
+        for peer in control_peers.PEERS:
+            control_peers.peer(plant, peer)
+    for build in WORKLOADS.values():
+        for setting in native.SETTINGS:
+            solvers.casadi_map(f"casadi-c:{setting}", build, threads=1)
 
 
 def restated(job: Job) -> Runs:
@@ -221,7 +233,8 @@ def drawings(job: Job) -> dict[str, bytes]:
 # Those of the README's headline figures come first.
 PARTS = {
     "sweep": Part(sweep, 11),
-    "sweep-peers": Part(sweep_peers, 6, peers_only=True),
+    "sweep-peers": Part(sweep_peers, 9, peers_only=True),
+    "peer-builds": Part(peer_builds, 6, peers_only=True),
     "batch": Part(batch, 4, cores=2),
     "compile": Part(first_solves, 1),
     "large": Part(large, 9),

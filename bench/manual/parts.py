@@ -189,7 +189,9 @@ def one_solve(job: Job) -> dict[str, Any]:
 
 def first_solves(job: Job) -> dict[str, Any]:
     """First solves, with an empty cache and in a second process."""
-    return {name: job.once(name, first_solve.twice, prepare) for name, prepare in first_solve.PROBLEMS.items()}
+    problems = first_solve.PROBLEMS
+    turns = [{name: job.once((name, turn), first_solve.twice, problems[name]) for name in problems} for turn in (1, 2)]
+    return {name: [min(runs) for runs in zip(*(turn[name] for turn in turns), strict=True)] for name in problems}
 
 
 def warm(job: Job) -> dict[str, Any]:
@@ -236,7 +238,7 @@ PARTS = {
     "sweep-peers": Part(sweep_peers, 9, peers_only=True),
     "peer-builds": Part(peer_builds, 6, peers_only=True),
     "batch": Part(batch, 4, cores=2),
-    "compile": Part(first_solves, 1),
+    "compile": Part(first_solves, 1.5),
     "large": Part(large, 9),
     "networks": Part(networks, 4, data="pglib"),
     "largest": Part(largest, 1),

@@ -7,6 +7,7 @@ from bench.common import table
 from bench.manual.parts import OPTIONS
 from bench.manual.store import Results
 from bench.speed.closed_loop import DISTURBANCES
+from bench.speed.first_solve import FirstSolve
 from bench.speed.measure import Measurement
 from bench.speed.report import geometric_mean, number, plot_times, speedup
 from bench.speed.throughput import CASADI, IDEAL
@@ -52,7 +53,10 @@ def latency(results: Results) -> str:
 
 
 def first_solves(results: Results) -> str:
-    rows = [[name, *(number(each.seconds) for each in pair)] for name, pair in results["compile"].items()]
+    def cell(run: FirstSolve) -> str:
+        return "not solved" if run.outcome == "nan" else number(run.seconds)
+
+    rows = [[name, *map(cell, pair)] for name, pair in results["compile"].items()]
     return table(["Problem", "Empty cache, s", "Second process, s"], rows)
 
 

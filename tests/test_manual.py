@@ -112,7 +112,7 @@ def test_every_region_and_picture_is_written_from_its_results(copy, tmp_path):
     for claim in ("1,361 of 1,362", "one wrong answer", "4 times faster than IPOPT", "3 times faster than fatrop"):
         assert claim in headline
     assert "in 1 of 2 runs" in headline and "400 times faster than SciPy" in headline
-    assert "false success: HS1." in after["sweep"]
+    assert "false success: HS1." in after["sweep"] and "| the default |  | 26 | 26 |" in after["methods"]
     assert "misses C." in after["sparse"] and "8 s: B." in after["sparse"]
     assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["control"]
     assert "|" not in after["tzallas-rustem"] and "| A row |" in after["tzallas-rustem-tables"]

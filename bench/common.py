@@ -42,10 +42,11 @@ def compile_quickly() -> None:
 
 
 def use_compilation_cache(enabled: bool = True, folder: Path = RESULTS / "jax-cache") -> None:
-    """Keep what JAX compiles from now on in `folder`, however quick it was to compile; or stop."""
+    """Keep what JAX and jaxsqp compile from now on in `folder`, however quick it was to compile; or stop."""
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
+    os.environ["JAXSQP_CACHE"] = str(folder / "jaxsqp") if enabled else ""
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_enable_compilation_cache", enabled)

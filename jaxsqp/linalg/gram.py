@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import when
 from jaxsqp.linalg.gram_schmidt import orthonormalise
 from jaxsqp.tolerances import rank_tolerance
+from jaxsqp.tracing import jnp
 
 
 class Gram(NamedTuple):

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import argmax, one_hot, pick
+from jaxsqp.tracing import jnp
 
 
 class Orthonormalised(NamedTuple):

@@ -13,14 +13,14 @@ matrix is the case of a full pattern.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
 from jaxsqp.tolerances import epsilon, noise, rank_tolerance, vicinity
+from jaxsqp.tracing import jnp, lax
 
 # A diagonal entry that holds its unknown at zero. Its square root is far beyond 1/ε, and it fits in float32.
 HELD = 1e30

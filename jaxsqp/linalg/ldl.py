@@ -12,7 +12,6 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,6 +20,7 @@ from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg.ordering import Elimination, eliminate, heights
 from jaxsqp.linalg.sparse import TooDense, add_at, take
 from jaxsqp.linalg.tiles import SIDE, Tiles, pairs
+from jaxsqp.tracing import jnp
 
 # The time of a tile's update, and of clearing and finishing a tile, in updates of one entry.
 UPDATE_COST = 16

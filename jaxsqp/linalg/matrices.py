@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import gather, norm_inf, pick
 from jaxsqp.linalg.sparse import Sparse, add_at, largest_at, take
+from jaxsqp.tracing import jnp
 
 # An entry that is reached through an index costs about this many that are read in order.
 INDIRECTION = 5

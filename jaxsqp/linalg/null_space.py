@@ -14,11 +14,11 @@ has no positive curvature: the first adds some, and the second must leave H as i
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import LONG, argmax, gather, norm_inf, one_hot, pick
 from jaxsqp.tolerances import rank_tolerance
+from jaxsqp.tracing import jnp, lax
 
 # A large tableau is limited by its stores, so one pass over it makes this many exchanges.
 EXCHANGES = 3

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.gram_schmidt import orthonormalise
 from jaxsqp.tolerances import epsilon, noise
+from jaxsqp.tracing import jnp, lax
 
 # Up to this many columns the loops are unrolled, so that each pass skips the columns that are done.
 MOST_UNROLLED = 8

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxsqp.tracing import jnp
 
 _GATHER, _SCATTER = lax.GatherDimensionNumbers((), (0,), (0,)), lax.ScatterDimensionNumbers((), (0,), (0,))
 _IN_RANGE = lax.GatherScatterMode.PROMISE_IN_BOUNDS

@@ -13,12 +13,12 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsqp.jaxpr.tasks import Schedule, Tasks
 from jaxsqp.linalg.sparse import ranges
+from jaxsqp.tracing import jnp
 
 # A row of a tile fills one vector of the widest CPUs, in float64.
 SIDE = 8

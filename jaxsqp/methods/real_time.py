@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
@@ -19,6 +18,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import SIDES, Box, Interior, by_side
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 # The cost of violating a linearised constraint, beside the objective's slope and curvature.
 PENALTY = 1e4

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point
 from jaxsqp.result import RUNNING
+from jaxsqp.tracing import jnp
 
 
 class Start(NamedTuple):

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxsqp.methods.state import Start, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import coarse, noise
+from jaxsqp.tracing import jnp
 
 
 def linearise(problem: Problem, point: Point, hessian: Matrix) -> qp.Program:

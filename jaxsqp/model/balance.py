@@ -6,10 +6,10 @@ balanced matrix whatever units it came in. All logarithms here are to base 2.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.linalg.matrices import Matrix, entrywise
+from jaxsqp.tracing import jnp, lax
 
 # An entry can be tiny by accident, as sin(π) is. So entries have Cauchy's weights, which halve at this logarithm.
 OUTLIER = 8.0

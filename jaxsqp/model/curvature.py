@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import Matrix, diagonal, row_sums
 from jaxsqp.model.problem import Problem
+from jaxsqp.tracing import jnp
 
 
 class Curvature(NamedTuple):

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +10,7 @@ from jaxsqp.arrays import all_finite, norm_inf
 from jaxsqp.linalg.matrices import column_norms, entrywise, magnitudes, nonzeros, row_norms, row_sums
 from jaxsqp.model.functions import Functions
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 
 class Point(NamedTuple):

@@ -5,13 +5,13 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.linalg.sparse import Sparse, take
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # What each stacked value must satisfy. With traced limits it is BELOW_UPPER | ABOVE_LOWER.
 EQUAL, BELOW_UPPER, ABOVE_LOWER = 1, 2, 4

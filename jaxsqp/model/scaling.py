@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
 from jaxsqp.model.units import Seen, variable_units
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
 LEAST_SHARE_OF_VALUE = 1e-2

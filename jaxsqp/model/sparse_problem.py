@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.sparse import structure_of
+from jaxsqp.tracing import jnp
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

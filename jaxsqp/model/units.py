@@ -7,7 +7,6 @@ depends on the origin or on a function's weight. The work is done on logarithms 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -15,6 +14,7 @@ from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, mean
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # One point gives the units only to within about this logarithm, a factor of 16, and the user knows the problem better.
 # So units that agree with the user's to that much, in the root mean square, give way to the user's.

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import gather
 from jaxsqp.linalg.matrices import Matrix
+from jaxsqp.tracing import jnp
 
 # A working set has one signed code for each row, then one for each variable if there are bounds:
 # zero for a slack constraint, positive at the upper limit and negative at the lower.

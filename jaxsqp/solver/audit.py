@@ -17,9 +17,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf, oblique, pick, seldom
 from jaxsqp.derivatives.modes import FORWARD, REVERSE
@@ -31,6 +30,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import along
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.tolerances import epsilon, resolution, vicinity
+from jaxsqp.tracing import jnp, lax
 
 # Rounding errors add like a random walk, so a sum of k terms is off by about √k of them. This allows for 4,096 terms.
 ROUNDINGS = 64

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxsqp.tracing import jnp
 
 
 class Standing(NamedTuple):

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -12,6 +11,7 @@ from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon, resolution, vicinity
+from jaxsqp.tracing import jnp
 
 # A solve has stalled after this many steps that stay beside one kink.
 MOST_STEPS_AT_A_KINK = 30

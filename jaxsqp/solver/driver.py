@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose, when
 from jaxsqp.methods.base import Method
@@ -20,6 +19,7 @@ from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
+from jaxsqp.tracing import jnp, lax
 
 # A solve has stalled after this many steps in a row that move x by little more than rounding.
 MOST_IDLE_STEPS = 20

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # Units have proved wrong when the objective or a variable is this factor from them. Regularisation, the barrier and
 # the first radius are set for a scaled problem, and work over about four decades either way.

@@ -10,14 +10,14 @@ infeasible as soon as its solution is far away.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf, pick, when
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import coarse, epsilon, resolution
+from jaxsqp.tracing import jnp, lax
 
 # A method's weights are not exactly zero for the rows that play no part. So those below each of these shares of the
 # largest are dropped in turn, and the first set that proves the verdict is kept.

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import pick
 from jaxsqp.methods.state import Info
 from jaxsqp.result import History
+from jaxsqp.tracing import jnp
 
 
 def unknown(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -6,7 +6,6 @@ The scales and the errors are those of `scales.py`. The user's own units can onl
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -16,6 +15,7 @@ from jaxsqp.result import Residuals
 from jaxsqp.solver.progress import Progress
 from jaxsqp.solver.scales import Floors, RowScales, relative_error, row_scales, variable_scales
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 
 class Tolerances(NamedTuple):

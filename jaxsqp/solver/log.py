@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxsqp.display import count_statuses, headline
 from jaxsqp.result import Iterate, Status
+from jaxsqp.tracing import jnp, lax
 
 # Each column's title, width and format.
 _COLUMNS = (

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf
@@ -12,6 +11,7 @@ from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 # Curvature seen over a step of more than this share of the variables' sizes says nothing of the point where it ends.
 SHORT_STEP = 1e-2

@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose, seldom, when
 from jaxsqp.methods.state import Counts
@@ -20,6 +19,7 @@ from jaxsqp.result import Status
 from jaxsqp.solver import history
 from jaxsqp.solver.best import Standing, is_better
 from jaxsqp.solver.driver import NEEDS_UNITS, SolveState
+from jaxsqp.tracing import jnp, lax, staged
 
 # Each new set of units can make up for four decades or more, so these span all that float64 can tell apart.
 MOST_RESTARTS = 3
@@ -123,12 +123,12 @@ class Round(NamedTuple):
 
 def in_rounds(one_round: Callable[[Restart], Round], first: Restart) -> Any:
     """The `Outputs` of all the rounds together. They are a loop, so that the method is compiled once."""
-    traced = jax.jit(one_round)
+    traced, shapes = staged(one_round, first)
 
     def another(before: Round) -> Round:
         return when(before.restart.number > 0, lambda new: _joined(before, new), traced(before.restart))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
     start = blank._replace(restart=first, goes_on=jnp.bool_(True))
     return lax.while_loop(lambda last: seldom(last.goes_on), another, start).outputs
 

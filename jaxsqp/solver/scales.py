@@ -7,7 +7,6 @@ scale, but no larger than its unit.
 
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -16,6 +15,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.scaling import Scale
 from jaxsqp.solver.progress import Progress
 from jaxsqp.tolerances import coarse, epsilon, resolution
+from jaxsqp.tracing import jnp
 
 
 def relative_error(like: Array) -> float:

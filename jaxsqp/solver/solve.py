@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,6 +28,7 @@ from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
+from jaxsqp.tracing import jnp, quickly
 
 DEFAULT_MAX_ITER = 1000
 
@@ -101,12 +101,12 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
-    outputs = _solve(model, options, inputs)
+    outputs = quickly(functools.partial(_solve, model, options), inputs)
 
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
             inputs = inputs._replace(x0=takeover.start(before, inputs.x0))
-            return merged(before, _solve(model, options.of(takeover), inputs))
+            return merged(before, quickly(functools.partial(_solve, model, options.of(takeover)), inputs))
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:
         revise = functools.partial(take_over, takeover)

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import all_finite, oblique, pick, seldom
 from jaxsqp.methods.base import Method
@@ -19,6 +18,7 @@ from jaxsqp.model.scaling import Scale, choose_scaling
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.model.sparse_problem import SparseProblem
 from jaxsqp.model.units import Seen
+from jaxsqp.tracing import jnp, lax, staged
 
 # How far a variable is moved, as a share of its size, if the model is not finite at the start.
 NUDGE = 1e-2
@@ -81,14 +81,16 @@ def _first_finite(
     none, mixed = np.zeros(x0.size, x0.dtype), oblique(x0)
     directions = np.array([none, none, np.abs(mixed), -np.abs(mixed), mixed, none])
 
+    traced, shapes = staged(evaluate, x0)
+
     def attempt(last: _Try) -> _Try:
         moved = x0 + inward + aside * pick(jnp.asarray(directions), last.tries)
         is_start = (last.tries == 0) | (last.tries == len(directions) - 1)
-        found, is_finite = evaluate(jnp.where(is_start, x0, jnp.clip(moved, lower, upper)))
+        found, is_finite = traced(jnp.where(is_start, x0, jnp.clip(moved, lower, upper)))
         return _Try(found=found, is_finite=is_finite, tries=last.tries + 1)
 
     # A loop, so that the functions are compiled once for all the tries.
-    blank, no = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x0))
+    blank, no = jax.tree.map(jnp.zeros_like, shapes)
     untried = _Try(found=blank, is_finite=no, tries=jnp.int32(0))
     last = lax.while_loop(lambda last: seldom(~last.is_finite & (last.tries < len(directions))), attempt, untried)
     return last.found, last.tries

@@ -6,7 +6,6 @@ import operator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxsqp.arrays import choose
 from jaxsqp.methods.base import Method
@@ -14,6 +13,7 @@ from jaxsqp.result import Status
 from jaxsqp.solver import history
 from jaxsqp.solver.best import Standing, is_better
 from jaxsqp.tolerances import resolution, vicinity
+from jaxsqp.tracing import jnp
 
 T = TypeVar("T")
 

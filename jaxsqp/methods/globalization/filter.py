@@ -6,10 +6,10 @@ equations.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import argmax, one_hot
+from jaxsqp.tracing import jnp
 
 # The filter is emptied whenever the barrier parameter changes, so it seldom fills.
 CAPACITY = 64

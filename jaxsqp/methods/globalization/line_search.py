@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, when
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp, lax
 
 Plan = TypeVar("Plan")
 

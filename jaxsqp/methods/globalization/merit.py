@@ -1,11 +1,11 @@
 """What the methods' merit functions share."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # A difference of two values is trusted only beyond so many times the rounding error of one. This is the allowance of
 # Wächter and Biegler (2006), section 3.10.

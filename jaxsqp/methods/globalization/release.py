@@ -5,11 +5,11 @@ would have to go further. Restoration then ends at a local minimum of the violat
 well inside their ranges, lets the equalities follow, and starts again from there.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.model.problem import Problem
+from jaxsqp.tracing import jnp
 
 # A bound stands in the way of feasibility if its multiplier is at least this share of the largest one.
 BLOCKING = 0.1

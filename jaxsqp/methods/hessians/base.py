@@ -3,12 +3,12 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, norm_inf
 from jaxsqp.methods.state import Counts, HessianState, Start, State
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tracing import jnp
 
 # A quasi-Newton matrix starts as this multiple of the identity, so that a first step is short.
 FIRST_CURVATURE = 4.0

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, norm_inf
@@ -10,6 +9,7 @@ from jaxsqp.methods.hessians.base import FIRST_CURVATURE, HessianModel, first_st
 from jaxsqp.methods.state import HessianState, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # The smallest factor by which self-scaling may multiply the matrix in one step.
 MIN_SCALING = 0.1

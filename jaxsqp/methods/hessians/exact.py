@@ -4,12 +4,12 @@ import dataclasses
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.methods.hessians.base import HessianModel
 from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Problem
+from jaxsqp.tracing import jnp
 
 
 @dataclasses.dataclass(frozen=True)

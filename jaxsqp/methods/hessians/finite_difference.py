@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, one_hot, pick
@@ -11,6 +10,7 @@ from jaxsqp.methods.hessians.base import HessianModel
 from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # The longest difference, as a fraction of its variable's size.
 MAX_SPACING = 1e-2

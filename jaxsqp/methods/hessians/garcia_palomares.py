@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, choose
@@ -11,6 +10,7 @@ from jaxsqp.methods.globalization.line_search import has_moved
 from jaxsqp.methods.hessians.base import FIRST_CURVATURE, HessianModel, first_state
 from jaxsqp.methods.state import HessianState, Start, State
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tracing import jnp
 
 
 class Memory(NamedTuple):

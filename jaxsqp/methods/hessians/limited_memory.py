@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, choose, one_hot, pick
 from jaxsqp.methods.hessians.bfgs import damped_change
+from jaxsqp.tracing import jnp
 
 # How many pairs are kept. Nocedal and Wright advise 3 to 20.
 KEPT = 10

@@ -7,7 +7,6 @@ restoration, which must meet Armijo's condition; and the move inside the bounds 
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, norm_inf, when
@@ -23,6 +22,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, Box, Interior, StepSizes
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 # p^max and κ_soc.
 MOST_CORRECTIONS, CORRECTION_GAIN = 4, 0.99

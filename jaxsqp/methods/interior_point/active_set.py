@@ -7,7 +7,6 @@ primal-dual active-set method, which converges quadratically from nearby and may
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, norm_inf, when
@@ -23,6 +22,7 @@ from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, SIDES, UPPER
 from jaxsqp.result import RUNNING
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # The phase gives up after so many steps in a row that do not halve its least error.
 MOST_SLOW_STEPS = 4

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.merit import row_rounding
@@ -11,6 +10,7 @@ from jaxsqp.methods.interior_point import safeguards
 from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp, lax
 
 # κ_ε: a barrier problem counts as solved at an error of this many times its parameter.
 BARRIER_TOLERANCE = 10.0

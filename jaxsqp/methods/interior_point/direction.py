@@ -6,7 +6,6 @@ y = (c + s)/size. So ∇f drops out, and the rows' equations become c + s − si
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -17,6 +16,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
 from jaxsqp.tolerances import epsilon, resolution
+from jaxsqp.tracing import jnp
 
 # κ_d of section 3.7, at IPOPT's default; slacks get none here.
 # With one bound alone the barrier would push a variable off for ever, so φ gets κ_d·μ times its

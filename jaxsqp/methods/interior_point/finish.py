@@ -7,7 +7,6 @@ in their turn, the method goes back to the barrier's point. Until then it may no
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import when
@@ -18,6 +17,7 @@ from jaxsqp.methods.interior_point.memory import ACTIVE_SET
 from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior.barrier import SIDES
+from jaxsqp.tracing import jnp
 
 # The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
 MOST_QUADRATIC_STEPS, MOST_STEPS = 2, 3

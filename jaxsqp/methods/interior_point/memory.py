@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.methods.globalization.filter import Filter
 from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.tracing import jnp
 
 # What the next step is for. Users see these numbers in `history.info["task"]`, where the first three are SQP's as well.
 NEWTON, NEGATIVE_CURVATURE, RELEASE, START, PREDICTOR_CORRECTOR, ACTIVE_SET = 0, 1, 5, 6, 7, 8

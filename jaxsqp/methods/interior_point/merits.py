@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.methods.globalization.filter import Measures
@@ -13,6 +12,7 @@ from jaxsqp.methods.globalization.merit import row_rounding
 from jaxsqp.methods.interior_point.direction import Direction
 from jaxsqp.methods.interior_point.memory import Memory
 from jaxsqp.qp.interior.barrier import Box, Interior, with_product
+from jaxsqp.tracing import jnp
 
 
 class Merits(NamedTuple):

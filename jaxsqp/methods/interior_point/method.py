@@ -4,8 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import when
 from jaxsqp.linalg.sparse import Pattern, Sparse
@@ -23,6 +22,7 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.result import RUNNING
+from jaxsqp.tracing import jnp, lax
 
 
 class Phases(NamedTuple):

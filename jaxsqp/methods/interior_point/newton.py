@@ -1,6 +1,5 @@
 """One iteration of Algorithm A: its steps A-3 to A-9."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, when
@@ -16,6 +15,7 @@ from jaxsqp.methods.state import Counts, Info, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING
+from jaxsqp.tracing import jnp
 
 # κ_Σ of (16).
 LARGEST_DEVIATION = 1e10

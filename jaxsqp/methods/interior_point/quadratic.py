@@ -5,7 +5,6 @@ If the program proves not to be convex, feasible and bounded, Algorithm A takes 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf, when
@@ -19,6 +18,7 @@ from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon, resolution, vicinity
+from jaxsqp.tracing import jnp
 
 # The phase gives up after so many slow steps that do not halve its error, or if that grows by the second factor.
 MOST_SLOW_STEPS, DIVERGED = 30, 1e6

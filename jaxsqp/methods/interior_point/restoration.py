@@ -5,7 +5,6 @@ its steps are those of `newton.py` with other data. Here is only what it does be
 try, with steps that reduce the KKT error, is left out.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -21,6 +20,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse, resolution
+from jaxsqp.tracing import jnp
 
 # Restoration's barrier parameter is at most this share of the largest violation.
 BARRIER_SHARE = 1e-3

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf, oblique, when
 from jaxsqp.methods.interior_point.direction import Direction, negligible_curvature
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import Box, Interior
+from jaxsqp.tracing import jnp, lax
 
 # A solve that meets more saddles than this is probably being led back to one.
 MOST_ESCAPES = 4

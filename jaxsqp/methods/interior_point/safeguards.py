@@ -1,6 +1,5 @@
 """What this method adds to Algorithm A. `python -m bench.ablation` switches each function here off in turn."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
@@ -8,6 +7,7 @@ from jaxsqp.methods.globalization.filter import Measures
 from jaxsqp.methods.interior_point.memory import Memory
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
+from jaxsqp.tracing import jnp
 
 # Steps that keep running into limits show that μ is too small for the distance still to go. So it may not fall after
 # one shorter than LONG_STEP, and after so many shorter than SHORT_STEP it rises tenfold, up to a limit.

@@ -3,7 +3,6 @@
 The equalities' multipliers start at zero. The paper's least-squares estimate would take a factorisation of its own.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -14,6 +13,7 @@ from jaxsqp.methods.state import Start
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior, by_side
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # μ₀. The paper's is 0.1, for gradients of up to 100, and a scaled problem's are at most 1.
 FIRST_BARRIER = 0.02

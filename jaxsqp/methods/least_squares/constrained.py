@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.hessians import HESSIANS
@@ -15,6 +14,7 @@ from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, linearise
 from jaxsqp.tolerances import coarse
+from jaxsqp.tracing import jnp, lax
 
 # The Lagrangian's own Hessian follows an undamped step that changed the cost by less than this share, as in the
 # hybrid method of Fletcher and Xu (1987),

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.qr import safe_norm, substitute, triangularise
 from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
+from jaxsqp.tracing import jnp
 
 
 class Factored(NamedTuple):

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.matrices import diagonal
@@ -16,6 +15,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import linearise
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 
 class Linearisation(NamedTuple):

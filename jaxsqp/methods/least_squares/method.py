@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, when
@@ -23,6 +22,7 @@ from jaxsqp.model.residuals import fit_of
 from jaxsqp.model.sparse import structure_of
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon, resolution
+from jaxsqp.tracing import jnp
 
 # The Hessian is taken when Gauss-Newton can remove less than this share of the cost,
 LARGE_RESIDUAL = 1e-2

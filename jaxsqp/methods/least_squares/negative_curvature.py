@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import argmax, choose, norm_inf, pick
 from jaxsqp.linalg.matrices import Matrix, row_norms, row_sums
 from jaxsqp.linalg.sparse import Sparse
+from jaxsqp.tracing import jnp
 
 # After so many squarings, eigenvalues that differ by a billionth of the largest have been told apart.
 SQUARINGS = 34

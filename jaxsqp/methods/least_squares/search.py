@@ -7,8 +7,7 @@ additions: a step of negative curvature, and a second-order correction for a ste
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, when
 from jaxsqp.methods.globalization.line_search import MOST_TRIALS, vanishes
@@ -19,6 +18,7 @@ from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, 
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, gradient_change
+from jaxsqp.tracing import jnp, lax
 
 # The least ρ at which a step is accepted.
 LEAST_RATIO = 1e-4

@@ -7,9 +7,8 @@ shows that, the factors serve only to precondition conjugate gradients, whose pr
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import when
 from jaxsqp.linalg import kkt
@@ -19,6 +18,7 @@ from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.linalg.tiles import pairs
 from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
 from jaxsqp.tolerances import epsilon, noise
+from jaxsqp.tracing import jnp, lax
 
 # Forming J'J takes a product for each pair of entries in a row. Each needs three indices in the compiled solver.
 MOST_PRODUCTS = 2**25

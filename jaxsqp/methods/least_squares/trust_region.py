@@ -6,14 +6,14 @@ A variable that has little effect far from the solution would otherwise be sent 
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.linalg.qr import safe_norm
 from jaxsqp.methods.least_squares.negative_curvature import StepBounds
 from jaxsqp.methods.least_squares.quadratic import Quadratic
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import linear_variables
+from jaxsqp.tracing import jnp, lax
 
 # A start is trusted to about a third of its size.
 FIRST_RADIUS = 0.3

@@ -5,7 +5,6 @@ import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -19,6 +18,7 @@ from jaxsqp.model.matrix_free import MatrixFreeProblem
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # S counts as stationary when its gradient is below this fraction of ‖h‖.
 STATIONARY_RATIO = 0.5

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, norm_inf
 from jaxsqp.model.matrix_free import MatrixFreeProblem, matrix_free_start
 from jaxsqp.model.problem import Point
 from jaxsqp.model.scaling import Scale
+from jaxsqp.tracing import jnp
 
 # The scaling is out of date once a Jacobian row's norm, or the objective's scale, has changed by these factors.
 ROW_DRIFT = 2.0

@@ -4,8 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp import qp
 from jaxsqp.arrays import all_finite, norm_inf, when
@@ -25,6 +24,7 @@ from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Status
 from jaxsqp.tolerances import epsilon, vicinity
+from jaxsqp.tracing import jnp, lax
 
 # A step that moves no variable by more than this fraction of its size is exempt from the overshoot test.
 SHORT_STEP = 1e-2

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
@@ -25,6 +24,7 @@ from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set, linearise
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # Where the search evaluates next: at x + ᾱd, at x + d for the right side of (LS), or on the arc.
 LINE, FULL_STEP, ARC = 0, 1, 2

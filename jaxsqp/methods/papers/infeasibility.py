@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import one_hot, pick
 from jaxsqp.methods.globalization.merit import ROUNDINGS
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import coarse, epsilon
+from jaxsqp.tracing import jnp, lax
 
 # The constraints are probed at these distances, relative to the sizes,
 PROBE_DISTANCES = (1e-1, -1e-1, 1e-3, -1e-3)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
@@ -22,6 +21,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.products import slope_changes
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 
 class Memory(NamedTuple):

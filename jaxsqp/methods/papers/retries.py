@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp import qp
 from jaxsqp.arrays import all_finite, choose, norm_inf
@@ -15,6 +14,7 @@ from jaxsqp.methods.state import Counts, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse, epsilon
+from jaxsqp.tracing import jnp, lax
 
 Setting = TypeVar("Setting")
 

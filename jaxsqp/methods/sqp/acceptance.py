@@ -7,7 +7,6 @@ the Maratos effect. So a refused step is first corrected for that curvature, as 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -18,6 +17,7 @@ from jaxsqp.methods.sqp.memory import PROJECTION, RESTART
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # The usual constant of Armijo's condition, and that for a fall of second order: a tenth of the model's d'Hd/2.
 ARMIJO, CURVATURE_ARMIJO = 1e-4, 0.05

@@ -5,7 +5,6 @@ minimise  ∇f'd + d'Hd/2 + Σᵢ penaltyᵢ·violation of (cᵢ + ∇cᵢ'd)   
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp import qp
@@ -16,6 +15,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon, noise
+from jaxsqp.tracing import jnp
 
 # Equalities that are redundant where they hold are independent elsewhere, by an angle like the infeasibility.
 # Holding them all would leave no room for a step, so rows within this multiple of it count as dependent.

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.methods.state import Start
+from jaxsqp.tracing import jnp
 
 # What the next step is for. Users see these numbers in `history.info["task"]`.
 ORDINARY, NEGATIVE_CURVATURE, REVERSED_CURVATURE, RESTART, PROJECTION, RELEASE = range(6)

@@ -7,7 +7,6 @@ goes wrong is left to `recovery.py`. docs/methods/sqp.md describes the whole.
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
@@ -35,6 +34,7 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.result import RUNNING
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # An elastic step must remove this share of the infeasibility, or its penalty is too low.
 LEAST_REDUCTION = 0.1

@@ -6,7 +6,6 @@ The section "Recovery" of docs/methods/sqp.md lists each case with its remedy.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,6 +29,7 @@ from jaxsqp.methods.state import HessianState, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import noise, resolution
+from jaxsqp.tracing import jnp
 
 # Restoration begins after more than so many failed searches, raises of the penalty, or slow steps in a row.
 MOST_FAILURES, MOST_RAISES, MOST_SLOW_STEPS = 2, 1, 5

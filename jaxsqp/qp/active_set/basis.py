@@ -7,12 +7,12 @@ update one pass over the matrix, with no inner loop.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import argmax, norm_inf, one_hot, pick
 from jaxsqp.linalg.null_space import Basis, column, make_conjugate, with_column
 from jaxsqp.tolerances import rank_tolerance
+from jaxsqp.tracing import jnp
 
 
 class Direction(NamedTuple):

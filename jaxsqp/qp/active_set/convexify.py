@@ -7,14 +7,14 @@ near a strict minimiser the step is Newton's, whatever H is across the constrain
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import Matrix, row_sums
 from jaxsqp.linalg.null_space import Basis, Queue, column
 from jaxsqp.qp.active_set.basis import normalise_column
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp, lax
 
 # Each shift is at least three times the last, so these span 28 orders of magnitude.
 MOST_SHIFTS = 60

@@ -8,8 +8,7 @@ finite, so elasticity needs no extra variables.
 from typing import NamedTuple
 
 import chex
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import dense
@@ -19,6 +18,7 @@ from jaxsqp.qp.active_set.limits import Limits, limits_of
 from jaxsqp.qp.active_set.pivot import Choice, choose_constraint, pivot
 from jaxsqp.qp.active_set.state import DualState
 from jaxsqp.qp.program import ACTIVE, SATURATED, Program, Response, Solution
+from jaxsqp.tracing import jnp, lax
 
 # Proximal iterations end once one changes the step by less than this share of its length.
 PROXIMAL_TOL = 1e-2

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import one_hot
 from jaxsqp.linalg.matrices import Matrix, nonzeros, row
 from jaxsqp.qp.program import Program
+from jaxsqp.tracing import jnp
 
 
 class Limits(NamedTuple):

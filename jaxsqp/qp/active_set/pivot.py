@@ -6,7 +6,6 @@ first working set is a guess, an active multiplier may start outside its interva
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import argmax, norm_inf, one_hot, pick, when
@@ -16,6 +15,7 @@ from jaxsqp.qp.active_set.convexify import OVERSHOOT, ShiftedHessian, curvature_
 from jaxsqp.qp.active_set.limits import Limits
 from jaxsqp.qp.active_set.state import DualState
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 # The error of a value or a multiplier, in units of ε times the largest one. Each is a sum that several pivots changed.
 ROUNDINGS = 16

@@ -25,13 +25,13 @@ The last gives Δz, as in (12). What is left, with Σ = z/g summed over an entry
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # The rows of an array that has an entry for each limit, and the sign σ of each.
 LOWER, UPPER = 0, 1

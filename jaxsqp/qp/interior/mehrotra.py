@@ -10,14 +10,14 @@ then need not fall. Each goes a fixed share of the way to its limit, where he ha
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.qp.interior.barrier import Box, Interior, StepSizes, with_product
 from jaxsqp.tolerances import epsilon, vicinity
+from jaxsqp.tracing import jnp, lax
 
 # τ: how far a step may go towards the nearest limit.
 FRACTION_TO_BOUNDARY = 0.99

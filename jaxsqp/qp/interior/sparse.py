@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -13,6 +12,7 @@ from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior
 from jaxsqp.qp.program import Program, Solution
 from jaxsqp.tolerances import epsilon, noise, resolution
+from jaxsqp.tracing import jnp
 
 # Mehrotra's method takes 10 to 40. The rest is room for the shift to settle.
 MOST_ITERATIONS = 100

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import argmax, norm_inf, one_hot, pick, when
 from jaxsqp.methods.papers.hager import projection
@@ -12,6 +11,7 @@ from jaxsqp.methods.papers.hager.standard_form import StandardForm
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp, lax
 
 # Departure: a change of the active set restarts a round's count, up to this many iterations for each dimension.
 MAX_CYCLES = 3

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import norm_inf, when
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import vicinity
+from jaxsqp.tracing import jnp
 
 # The gradients that `measure` splits: of f, of the Lagrangian for the given λ, and of |h|²/2.
 BEST, HELD, VIOLATION = range(3)

@@ -6,8 +6,7 @@ uses function values to save gradients: interpolation finds the minimum, and the
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.line_search import Outcome, Trial, search
@@ -16,6 +15,7 @@ from jaxsqp.methods.papers.hager.standard_form import StandardForm
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp, lax
 
 # The two constants of the strong Wolfe conditions.
 SUFFICIENT_DECREASE = 1e-4

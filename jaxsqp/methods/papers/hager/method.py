@@ -3,8 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose
 from jaxsqp.messages import check_choice
@@ -19,6 +18,7 @@ from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import noise
+from jaxsqp.tracing import jnp, lax
 
 # The paper's steps, by their numbers. Departure: it starts in Ω, so a step 0 takes any other start there.
 ENTRY, CONSTRAINT, KUHN_TUCKER, GLOBAL = range(4)

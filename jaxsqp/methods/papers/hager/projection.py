@@ -8,11 +8,11 @@ and a rank-one change in the factor makes Theorem 8.1's change in R.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.arrays import one_hot, pick
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 # An updated pivot must stay within these multiples of the old one. Beyond them the factor is computed afresh.
 LEAST_CHANGE, MOST_CHANGE = 1e-3, 1e6

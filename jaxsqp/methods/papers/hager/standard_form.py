@@ -4,9 +4,8 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp import qp
 from jaxsqp.arrays import norm_inf
@@ -14,6 +13,7 @@ from jaxsqp.methods.globalization.line_search import Trial
 from jaxsqp.methods.papers.retries import blank_result
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp, lax
 
 # The most by which an active slack's coefficient may exceed the others in its row.
 SLACK_TO_SLOPE = 100.0

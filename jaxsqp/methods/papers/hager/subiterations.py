@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf
@@ -11,6 +10,7 @@ from jaxsqp.methods.papers.hager.conjugate_gradient import Descent
 from jaxsqp.methods.papers.hager.standard_form import Cone, StandardForm
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point
+from jaxsqp.tracing import jnp
 
 # A round has diverged if it leaves |h| this many times larger than moving a variable by its own size would.
 DIVERGENCE = 10.0

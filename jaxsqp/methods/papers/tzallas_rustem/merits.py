@@ -7,7 +7,6 @@ are rows of g that are never violated, so they appear in E alone.
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -18,6 +17,7 @@ from jaxsqp.methods.papers.tzallas_rustem.subproblem import Direction
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import epsilon
+from jaxsqp.tracing import jnp
 
 
 class Multipliers(NamedTuple):

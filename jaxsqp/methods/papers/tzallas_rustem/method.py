@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf
@@ -16,6 +15,7 @@ from jaxsqp.methods.papers.tzallas_rustem.subproblem import HESSIANS, find_direc
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import first_working_set
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.tracing import jnp
 
 PENALTY_RULES = ("tables", "printed")
 # The paper's t, which says whether Φ₁, Φ₂ or Φ₃ judges a step. A restoration step has none of them.

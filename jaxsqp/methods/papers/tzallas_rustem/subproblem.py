@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp import qp
@@ -16,6 +15,7 @@ from jaxsqp.methods.state import Counts, State
 from jaxsqp.methods.subproblem import linearise
 from jaxsqp.model.problem import Problem
 from jaxsqp.tolerances import resolution
+from jaxsqp.tracing import jnp
 
 # Powell's ξ is found to within a tenth of itself, and counts as zero below this. That takes up to 16 solves,
 # and an indefinite B takes one more.

@@ -1,0 +1,9 @@
+"""Tracing the solver's own code, several times as quickly as JAX would. docs/architecture.md describes it.
+
+`jnp` and `lax` stand in for JAX's modules. Outside `quickly` they do just what those do.
+"""
+
+from jaxsqp.tracing import jnp, lax
+from jaxsqp.tracing.calls import quickly, staged
+
+__all__ = ["jnp", "lax", "quickly", "staged"]

@@ -1,0 +1,57 @@
+"""Entering the recorder, and calling a function that was recorded before."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxsqp.tracing.recorder import current, record
+
+T = TypeVar("T")
+
+
+def quickly(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which must be pure, take arrays alone and need no derivative. Call it under `jit`.
+
+    If the recorder fails in any way, JAX traces the function. So an error in it is reported as it would be anyway.
+    """
+    if current() is not None:
+        return function(*args)
+    try:
+        call = _recorded(function, *args)
+    except Exception:  # Another version of JAX may ask anything of a trace.
+        call = function
+    return call(*args)
+
+
+def _recorded(function: Callable[..., T], *args: Any) -> Callable[..., T]:
+    leaves, tree = jax.tree.flatten(args)
+    recording = record(lambda *arrays: function(*tree.unflatten(arrays)), list(map(jax.typeof, leaves)))
+    inputs = [*(variable for variable, _ in recording.captured), *recording.inputs]
+    jaxpr = recording.jaxpr(inputs, recording.outputs, recording.effects).jaxpr
+
+    def call(*args: Any) -> T:
+        values = [*(value for _, value in recording.captured), *jax.tree.leaves(args)]
+        return recording.tree.unflatten(list(map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *values))))
+
+    return call
+
+
+def staged(function: Callable[[Any], T], example: Any) -> tuple[Callable[[Any], T], T]:
+    """The function, traced once for arguments of the example's types; and the shapes of its result."""
+    if current() is None:
+        jitted = jax.jit(function)
+        return jitted, jax.eval_shape(jitted, example)
+    leaves, tree = jax.tree.flatten(example)
+    recording = record(lambda *arrays: function(tree.unflatten(arrays)), list(map(jax.typeof, leaves)))
+
+    def call(argument: Any) -> T:
+        if (recorder := current()) is not None:
+            atoms = list(map(recorder.atom, tree.flatten_up_to(argument)))
+            if [atom.aval for atom in atoms] == [variable.aval for variable in recording.inputs]:
+                return recorder.replay(recording, atoms)
+        return function(argument)
+
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in recording.types]
+    return call, recording.tree.unflatten(shapes)

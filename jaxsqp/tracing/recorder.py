@@ -1,0 +1,264 @@
+"""A trace that writes a jaxpr, and remembers which equations each array function gave for each set of types.
+
+JAX's own trace treats every operator as a jitted function, which takes ten times as long as writing its equation.
+This one knows no rule of promotion or broadcasting. It runs JAX's function once, and later copies what that wrote.
+What it records is never differentiated, so it drops custom derivative rules.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend import core
+from jax.extend.core import Literal, Var, primitives
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# A jitted function of so few equations is written out, as JAX does with those of `jax.numpy`.
+SHORT_CALL = 8
+# How many recordings of array functions are kept. A solve makes about 600, and most serve the next problem too.
+MOST_REMEMBERED = 20_000
+
+_ARRAYS = (Tracer, np.ndarray, np.generic, jax.Array)
+_NUMBERS = (bool, int, float)
+
+
+class NotRecordable(Exception):
+    """The function does something that only JAX's own trace can follow."""
+
+
+class Recording(NamedTuple):
+    """A function as equations. `captured` has the variable and the value of each array that it closes over."""
+
+    inputs: list[Var]
+    captured: list[tuple[Var, Any]]
+    equations: list[Any]
+    outputs: list[Any]
+    tree: Any
+
+    @property
+    def types(self) -> list[Any]:
+        return [atom.aval for atom in self.outputs]
+
+    @property
+    def effects(self) -> set[Any]:
+        return {effect for equation in self.equations for effect in equation.effects}
+
+    def jaxpr(self, inputs: Sequence[Var], outputs: Sequence[Any], effects: set[Any]) -> Any:
+        """Its equations as a jaxpr without constants."""
+        origin = core.DebugInfo("recording", "jaxsqp", None, None)
+        return core.ClosedJaxpr(core.Jaxpr([], inputs, outputs, self.equations, effects, origin), [])
+
+
+class Recorded(Tracer):
+    """An array of a recording: a variable of its jaxpr, or a literal."""
+
+    __slots__ = ("atom",)
+
+    def __init__(self, recorder: "Recorder", atom: Any) -> None:
+        super().__init__(recorder, atom.aval)
+        self.atom = atom
+
+    def get_const(self) -> Any:
+        """The constant that it merely wraps, if any."""
+        if type(self.atom) is Literal:
+            return self.atom.val
+        return next((value for variable, value in self._trace.captured.values() if variable is self.atom), None)
+
+
+class Recorder(jax.core.Trace):
+    """The equations of one function so far, and what it has closed over, by identity."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.equations: list[Any] = []
+        self.captured: dict[int, tuple[Var, Any]] = {}
+
+    def atom(self, value: Any) -> Any:
+        """What stands for this value in the equations."""
+        if type(value) is Recorded:
+            if value._trace is self or type(value.atom) is Literal:
+                return value.atom
+            if not value._trace.is_valid():
+                raise NotRecordable("an array has escaped from its function")
+            key = id(value.atom)
+        else:
+            key = id(value)
+        if key not in self.captured:
+            aval = jax.typeof(value)
+            if not isinstance(value, jax.Array) and not aval.shape:
+                return _literal(value, aval)
+            self.captured[key] = Var(aval), value
+        return self.captured[key][0]
+
+    def write(self, primitive: Any, atoms: list[Any], params: dict[str, Any], types: Any, effects: Any) -> list[Any]:
+        """Add one equation, and return its results."""
+        if any(hasattr(effect, "input") or hasattr(effect, "input_index") for effect in effects):
+            raise NotRecordable("a mutable array")
+        results = list(map(Var, types))
+        self.equations.append(core.new_jaxpr_eqn(atoms, results, primitive, params, effects))
+        return [Recorded(self, variable) for variable in results]
+
+    def copy(self, equations: Iterable[Any], known: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
+        """Add these equations, with the `known` atoms for their inputs, and return these outputs of theirs."""
+        for old in equations:
+            atoms = [atom if type(atom) is Literal else known[atom] for atom in old.invars]
+            if old.primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:
+                known[old.outvars[0]] = _literal(atoms[0].val, old.outvars[0].aval)
+                continue
+            results = [Var(variable.aval) for variable in old.outvars]
+            known.update(zip(old.outvars, results, strict=True))
+            self.equations.append(
+                core.JaxprEqn(atoms, results, old.primitive, old.params, old.effects, old.source_info, old.ctx)
+            )
+        return [Recorded(self, atom if type(atom) is Literal else known[atom]) for atom in outputs]
+
+    def replay(self, recording: Recording, atoms: Iterable[Any]) -> Any:
+        """The recorded function of these inputs."""
+        known = dict(zip(recording.inputs, atoms, strict=True))
+        for variable, value in recording.captured:
+            known[variable] = self.atom(value)
+        return recording.tree.unflatten(self.copy(recording.equations, known, recording.outputs))
+
+    # What JAX calls.
+
+    def stage_value(self, value: Any) -> Any:
+        return Recorded(self, self.atom(value))
+
+    def process_primitive(self, primitive: Any, values: Sequence[Any], params: dict[str, Any], /) -> Any:
+        atoms = list(map(self.atom, values))
+        if primitive.name == "stage":
+            return Recorded(self, atoms[0])
+        if primitive.name == "device_put":  # `jnp.asarray` asks for it.
+            return [Recorded(self, atom) for atom in atoms]
+        if primitive is primitives.jit_p and _is_short(called := params["jaxpr"]):
+            return self.copy(called.eqns, dict(zip(called.invars, atoms, strict=True)), called.outvars)
+        avals = [atom.aval for atom in atoms]
+        if primitive.multiple_results:
+            return self.write(primitive, atoms, params, *primitive.abstract_eval(*avals, **params))
+        aval, effects = _result_type(primitive, jax.enable_x64.value, *avals, **params)
+        if primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:
+            return Recorded(self, _literal(atoms[0].val, aval))
+        return self.write(primitive, atoms, params, [aval], effects)[0]
+
+    def process_call(self, primitive: Any, function: Any, values: Sequence[Any], *_: Any, **__: Any) -> Any:
+        with core.set_current_trace(self):
+            return function.call_wrapped(*values)
+
+    def process_custom_jvp_call(self, primitive: Any, function: Any, rule: Any, values: Any, /, **_: Any) -> Any:
+        return self.process_call(primitive, function, values)
+
+
+def _literal(value: Any, aval: Any) -> Literal:
+    """Only its type tells that a literal is weak. A float that an integer cannot hold is left to JAX."""
+    number = np.asarray(value)
+    if not np.can_cast(number.dtype, aval.dtype, "same_kind") and not np.isfinite(number):
+        raise NotRecordable("a conversion that NumPy leaves undefined")
+    with np.errstate(over="ignore"):
+        number = number.astype(aval.dtype)
+    is_default = aval.dtype == jax.dtypes.canonicalize_dtype(type(number.item()))
+    return Literal(number.item() if aval.weak_type and is_default else number, aval)
+
+
+def _is_short(called: Any) -> bool:
+    return len(called.eqns) <= SHORT_CALL and not called.consts and not called.effects
+
+
+@functools.lru_cache(maxsize=MOST_REMEMBERED, typed=True)
+def _result_type(primitive: Any, x64: bool, /, *avals: Any, **params: Any) -> Any:
+    return primitive.abstract_eval(*avals, **params)
+
+
+def current() -> Recorder | None:
+    """The recorder, unless there is none or a transformation such as `jvp` lies over it."""
+    trace = core.find_top_trace(())
+    return trace if type(trace) is Recorder else None
+
+
+def record(function: Callable[..., Any], types: Sequence[Any]) -> Recording:
+    """The function of flat arrays of these types. It may return any pytree."""
+    recorder, inputs = Recorder(), list(map(Var, types))
+    try:
+        with core.set_current_trace(recorder):
+            results, tree = jax.tree.flatten(function(*(Recorded(recorder, variable) for variable in inputs)))
+        outputs = list(map(recorder.atom, results))
+    finally:
+        recorder.invalidate()
+    return Recording(inputs, list(recorder.captured.values()), recorder.equations, outputs, tree)
+
+
+_remembered: dict[Hashable, Recording] = {}
+
+
+def remembered(function: F, *, entrywise: bool = False) -> F:
+    """One of JAX's array functions, which is run only once for the same types and options.
+
+    The Python numbers of an `entrywise` function are operands, as under `jit`. Those of any other are options.
+    """
+    operands = _ARRAYS + _NUMBERS if entrywise else _ARRAYS
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if (recorder := current()) is None:
+            return function(*args, **kwargs)
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        atoms = {k: recorder.atom(leaf) for k, leaf in enumerate(leaves) if isinstance(leaf, operands)}
+        kinds = [atoms[k].aval if k in atoms else _option(leaf) for k, leaf in enumerate(leaves)]
+        key = function, tree, jax.enable_x64.value, jax.default_matmul_precision.value, *kinds
+        if (recording := _remembered.get(key)) is None:
+
+            def flat(*arrays: Any) -> Any:
+                given = dict(zip(atoms, arrays, strict=True))
+                args, kwargs = tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
+                return function(*args, **kwargs)
+
+            with jax.disable_jit():
+                recording = record(flat, [atom.aval for atom in atoms.values()])
+            if len(_remembered) >= MOST_REMEMBERED:
+                _remembered.clear()
+            _remembered[key] = recording
+        return recorder.replay(recording, atoms.values())
+
+    return call  # type: ignore[return-value]
+
+
+def _option(value: Any) -> Hashable:
+    """Equality alone would confuse 1 with 1.0 and True, and 0.0 with −0.0."""
+    if isinstance(value, slice):
+        return slice, value.start, value.stop, value.step
+    return type(value), value.hex() if isinstance(value, float) else value
+
+
+def _operator(name: str, applies: Callable[..., bool], *, entrywise: bool) -> Callable[..., Any]:
+    """JAX's operator, which is remembered if it `applies` to the other operands."""
+    usual = getattr(Tracer, name)
+    quick = remembered(usual, entrywise=entrywise)
+    return lambda self, *others: (quick if applies(*others) else usual)(self, *others)
+
+
+def _are_arrays(*values: Any) -> bool:
+    return all(isinstance(value, _ARRAYS + _NUMBERS) for value in values)
+
+
+def _is_plain_index(index: Any) -> bool:
+    if type(index) is tuple:
+        return all(map(_is_plain_index, index))
+    if type(index) is slice:
+        return _is_plain_index((index.start, index.stop, index.step))
+    return index is None or index is ... or type(index) is int
+
+
+def _add_methods() -> None:
+    arithmetic = "add sub mul truediv and or matmul".split()
+    for name in (*arithmetic, *(f"r{each}" for each in arithmetic), *"lt le gt ge eq ne neg invert".split()):
+        setattr(Recorded, f"__{name}__", _operator(f"__{name}__", _are_arrays, entrywise=True))
+    for name, applies in (("__pow__", lambda power: type(power) in _NUMBERS), ("__getitem__", _is_plain_index)):
+        setattr(Recorded, name, _operator(name, applies, entrywise=False))
+    for name in ("sum", "max", "min", "any", "all", "astype", "ravel"):
+        setattr(Recorded, name, remembered(getattr(jnp, name)))
+
+
+_add_methods()

@@ -25,7 +25,7 @@ class Checks:
         if mask is not None:  # In a last trip, a whole vector may be spare.
             outside = text.let(f"and i1 {outside}, {text.any(mask, lanes)}")
         if action == "load" and mask is not None:  # It reads the other lanes too, which only some buffers allow.
-            slack = ALIGNMENT if buffer.kind in ("scratch", "constant") else 0
+            slack = ALIGNMENT if buffer.kind in ("scratch", "constant", "argument") else 0
             outside = text.let(f"or i1 {outside}, {self._ends_outside(start, str(whole), size + slack)}")
         self._fail_if(outside, action, buffer)
 

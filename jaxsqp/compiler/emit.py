@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxsqp.compiler.instructions import listed, literal, type_of
-from jaxsqp.compiler.ir import BOOL, INDEX, Callback, Carry, Function, If, Loop, Region, Run, Store, While
-from jaxsqp.compiler.lanes import Lanes
+from jaxsqp.compiler.ir import BOOL, INDEX, Call, Callback, Carry, Function, If, Loop, Region, Run, Store, While
+from jaxsqp.compiler.lanes import Lanes, parameter_name
 
 ENTRY = "jaxsqp_run"
 
@@ -27,14 +27,11 @@ class ModuleText(NamedTuple):
 
 def emit(function: Function, *, has_minimum: bool, checked: bool) -> ModuleText:
     """`Lanes` explains the two options."""
-    emitter = _Emitter(function, has_minimum, checked)
-    emitter.block(function.body)
-    text = emitter.text
-    # Checked code is several times as long, and need not be fast.
-    attributes = "nounwind noinline optnone" if checked else "nounwind"
-    head = f"define ptr @{ENTRY}(ptr %inputs, ptr %outputs, ptr %host) {attributes} {{\nentry:"
-    lines = [*text.extras.values(), head, *emitter.preamble, *text.lines, "ret ptr null", "}"]
-    return ModuleText("\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 9999}']), emitter.callbacks)
+    names = {each: f"@jaxsqp.subroutine{number}" for number, each in enumerate(function.subroutines)}
+    emitter = _Emitter(function, has_minimum, checked, names, extras={})
+    entry = emitter.definition(f"ptr @{ENTRY}(ptr %inputs, ptr %outputs, ptr %host)", emitter.preamble)
+    lines = [*emitter.text.extras.values(), entry, '!0 = !{!"branch_weights", i32 1, i32 9999}']
+    return ModuleText("\n".join(lines), emitter.callbacks)
 
 
 class _Head(NamedTuple):
@@ -47,9 +44,22 @@ class _Head(NamedTuple):
 
 
 class _Emitter(Lanes):
-    def __init__(self, function: Function, has_minimum: bool, checked: bool) -> None:
+    """It writes one function. All of a module's share the subroutines' names, and the `extras` of their `Text`."""
+
+    def __init__(
+        self, function: Function, has_minimum: bool, checked: bool, names: dict[Function, str], extras: dict[str, str]
+    ) -> None:
         super().__init__(function, has_minimum, checked)
+        self.function, self.subroutines, self.text.extras = function, names, extras
         self.callbacks: list[Callback] = []
+
+    def definition(self, signature: str, preamble: Sequence[str] = ()) -> str:
+        """The whole function. The preamble may grow while its body is written."""
+        self.block(self.function.body)
+        # Checked code is several times as long, and need not be fast.
+        attributes = "nounwind" if self.checks is None else "nounwind noinline optnone"
+        head = f"define {signature} {attributes} {{"
+        return "\n".join([head, "entry:", *preamble, *self.text.lines, "ret ptr null", "}"])
 
     def block(self, block: Region) -> None:
         for item in block.items:
@@ -209,6 +219,18 @@ class _Emitter(Lanes):
             ]
         self.names.update((phi, [name]) for phi, name in zip(phis, found, strict=True))
 
+    def call(self, call: Call) -> None:
+        assert self.lanes == 1
+        text, name, checked = self.text, self.subroutines[call.callee], self.checks is not None
+        if name not in text.extras:
+            parameters = [*map(parameter_name, call.callee.parameters), "%scratch", "%constants"]
+            inner = _Emitter(call.callee, self.has_minimum, checked, self.subroutines, text.extras)
+            text.extras[name] = inner.definition(f"internal ptr {name}(ptr {', ptr '.join(parameters)})")
+        addresses = [*map(self._base, call.reads + call.writes), "%constants"]
+        error = text.let(f"call ptr {name}(ptr {', ptr '.join(addresses)})")
+        if checked:
+            text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
+
     def callback(self, callback: Callback) -> None:
         assert self.lanes == 1
         text = self.text
@@ -222,5 +244,6 @@ _STATEMENTS: dict[type, Any] = {
     Loop: _Emitter.loop,
     While: _Emitter.while_loop,
     If: _Emitter.branch,
+    Call: _Emitter.call,
     Callback: _Emitter.callback,
 }

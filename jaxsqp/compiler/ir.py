@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-BOOL, INDEX, FLOAT64 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
+BOOL, BYTE, INDEX, FLOAT64 = np.dtype(bool), np.dtype(np.uint8), np.dtype(np.int64), np.dtype(np.float64)
 DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 uint64 float32 float64".split()))
 
 # Tuples of this kind compare in the order of the program's text.
@@ -140,10 +140,11 @@ class Buffer:
     """Memory for `size` entries.
 
     Attributes:
-        kind: "scratch", "constant", "input" or "output". Only the first two may be read a vector past their end.
+        kind: "scratch", "constant", "argument", "input" or "output". Only the first three may be read a vector past
+            their end. An argument is one of those three that has been passed to a subroutine.
         block: the block that creates it.
         ready: the first run that may read it.
-        offset: the number of an input or output, and otherwise where it starts, in bytes.
+        offset: the number of an argument, an input or an output, and otherwise where it starts, in bytes.
         per_row: whether each row of a batch has its own.
     """
 
@@ -178,6 +179,14 @@ class Callback(Statement):
 
     def __init__(self, function: Any, reads: tuple[Buffer, ...], writes: tuple[Buffer, ...], has_effect: bool) -> None:
         self.function, self.reads, self.writes, self.has_effect = function, reads, writes, has_effect
+
+
+class Call(Statement):
+    """A call of a subroutine. The last buffer that it writes, the `frame`, is the subroutine's scratch memory."""
+
+    def __init__(self, callee: Function, reads: tuple[Buffer, ...], results: tuple[Buffer, ...], at: Run) -> None:
+        self.callee, self.frame = callee, Buffer(BYTE, 0, "scratch", at.block, at)
+        self.reads, self.writes = reads, (*results, self.frame)
 
 
 @dataclasses.dataclass(eq=False)
@@ -232,6 +241,8 @@ class Function:
         row_lanes: how many of them run at once.
         constants: the bytes of the constant buffers.
         scratch: the bytes that the scratch buffers take, or None until they have their places.
+        subroutines: of the entry, all that it calls at any depth. Each comes before its callers.
+        parameters: of a subroutine, its buffers for what a call reads, and then for the results.
     """
 
     body: Region
@@ -240,6 +251,8 @@ class Function:
     row_lanes: int
     constants: bytes
     scratch: int | None = None
+    subroutines: list[Function] = dataclasses.field(default_factory=list)
+    parameters: list[Buffer] = dataclasses.field(default_factory=list)
 
     def bytes_of(self, buffer: Buffer) -> int:
         return buffer.size * buffer.dtype.itemsize * (self.row_lanes if buffer.per_row else 1)

@@ -13,10 +13,9 @@ import numpy as np
 
 from jaxsqp.compiler.checks import Checks
 from jaxsqp.compiler.instructions import Text, listed, literal, suffix, type_of
-from jaxsqp.compiler.ir import BOOL, INDEX, Buffer, Function, Loop, Region, Run, Store, Value, While
+from jaxsqp.compiler.ir import BOOL, BYTE, INDEX, Buffer, Function, Loop, Region, Run, Store, Value, While
 from jaxsqp.compiler.loops import ALIGNMENT
 
-BYTE = np.dtype(np.uint8)
 # The kinds of buffer that share one area of memory, and its address.
 _AREAS = {"scratch": "%scratch", "constant": "%constants"}
 
@@ -71,7 +70,7 @@ class Lanes:
         self.mask: str | None = None
         self.tails: list[str | None] = [None]
         self.part = 0
-        self.bases: set[Buffer] = set()
+        self.bases: set[Buffer] = set(function.parameters)
         self.preamble = [
             "%constants = load ptr, ptr %inputs",
             "%memory = load ptr, ptr %outputs",
@@ -204,7 +203,7 @@ class Lanes:
     def _base(self, buffer: Buffer) -> str:
         if buffer.kind in _AREAS:
             return self.text.let(f"getelementptr i8, ptr {_AREAS[buffer.kind]}, i64 {buffer.offset}")
-        name = f"%{buffer.kind}{buffer.offset}"
+        name = parameter_name(buffer)
         if buffer not in self.bases:
             self.bases.add(buffer)
             self.preamble.append(f"{name}.at = getelementptr ptr, ptr %{buffer.kind}s, i64 {1 + buffer.offset}")
@@ -297,6 +296,11 @@ class Lanes:
                 old = text.let(f"load {kind}, ptr {address}, align {dtype.itemsize}")
                 data = text.select(self.mask, data, old, dtype, lanes)
             text.lines.append(f"store {kind} {data}, ptr {address}, align {dtype.itemsize}")
+
+
+def parameter_name(buffer: Buffer) -> str:
+    """That of the address of an argument, an input or an output."""
+    return f"%{buffer.kind}{buffer.offset}"
 
 
 def _in_memory(dtype: np.dtype) -> np.dtype:

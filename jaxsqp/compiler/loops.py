@@ -7,7 +7,7 @@ A store that nothing loads is pruned later, so an array that is only read within
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from jaxsqp.compiler.arrays import (
     vector_axis,
 )
 from jaxsqp.compiler.builder import Builder
-from jaxsqp.compiler.ir import Buffer, Loop, Position, Run, Store, Value
+from jaxsqp.compiler.ir import Buffer, Function, Loop, Position, Run, Store, Value
 
 # A table may have this many entries if few of them differ, as in the derivatives of a formula of scalars.
 LARGEST_TABLE = 4096
@@ -63,13 +63,24 @@ class Loops:
         lanes: how many entries a loop computes at once.
         per_row: whether new buffers belong to one row of a batch.
         constants: the bytes of every long constant.
+        subroutines: those that have been translated, by their jaxpr and the form of their arguments.
+        most_scalars_in_calls: no subroutine is called while `small` is larger. It is only in lanes, where a call would
+            have to pass every scalar through memory.
     """
 
-    def __init__(self, builder: Builder, small: int, lanes: int) -> None:
+    def __init__(self, builder: Builder, small: int, lanes: int, may_call: bool = True) -> None:
         self.builder, self.small, self.lanes, self.per_row = builder, small, lanes, False
         self.constants = bytearray()
         self._pool: dict[tuple[np.dtype, bytes], Buffer] = {}
         self._nests: dict[Shape, Nest] = {}
+        self.subroutines: dict[Hashable, Function] = {}
+        self.most_scalars_in_calls = small if may_call else -1
+
+    def for_subroutine(self) -> "Loops":
+        """Those of a new function, which shares the constants and the subroutines."""
+        inner = Loops(Builder(), self.small, self.lanes)
+        inner.constants, inner._pool, inner.subroutines = self.constants, self._pool, self.subroutines
+        return inner
 
     def table(self, data: Any, dtype: np.dtype) -> Table:
         return Table(self.builder, np.asarray(data), dtype)
@@ -210,7 +221,7 @@ class Loops:
         return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, listed.ready, listed.ready)
 
     def _constant(self, data: np.ndarray) -> Stored:
-        strides, size = self._layout(data.shape)
+        strides, size = self.layout(data.shape)
         flat = np.zeros(size, data.dtype)
         np.ndarray(data.shape, data.dtype, flat, strides=[stride * data.itemsize for stride in strides])[...] = data
         key, body = (data.dtype, flat.tobytes()), self.builder.body
@@ -219,7 +230,7 @@ class Loops:
             self.constants += key[1] + bytes(-flat.nbytes % 64)
         return Stored(self._pool[key], data.shape, strides, self.builder.index(0))
 
-    def _layout(self, shape: Shape) -> tuple[Shape, int]:
+    def layout(self, shape: Shape) -> tuple[Shape, int]:
         """The strides and the size. The vector axis comes last, padded to whole vectors."""
         if not shape:
             return (), 1
@@ -233,7 +244,7 @@ class Loops:
 
     def allocate(self, shape: Shape, dtype: np.dtype, *, plain: bool = False) -> Stored:
         """A new scratch array. A `plain` one is in NumPy's order, without padding."""
-        strides, size = (row_major(shape), math.prod(shape)) if plain else self._layout(shape)
+        strides, size = (row_major(shape), math.prod(shape)) if plain else self.layout(shape)
         buffer = Buffer(dtype, size, "scratch", self.builder.block, self.builder.floor, per_row=self.per_row)
         return Stored(buffer, shape, strides, self.builder.index(0), whole=not plain)
 

@@ -10,17 +10,20 @@ import operator
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Function, If, Loop, Region, Run, Store, Value, While
+from jaxsqp.compiler.ir import Buffer, Call, Function, If, Loop, Region, Run, Store, Value, While
 
 # A set of buffers, as the bits of an integer.
 Bits = int
 
 
 def plan(function: Function) -> None:
-    """Set each buffer's offset and the bytes of scratch memory, and remove needless copies."""
+    """Set each buffer's offset and the bytes of scratch memory, and remove needless copies. Subroutines go first."""
     body, row_lanes = function.body, function.row_lanes
     liveness = _Liveness(body)
     liveness.before(body, 0)
+    for call in liveness.calls:
+        assert call.callee.scratch is not None
+        call.frame.size = call.callee.scratch
     buffers, conflicts = list(liveness.bits), liveness.conflicts
     group = {buffer: [buffer] for buffer in buffers}
     members = dict(liveness.bits)
@@ -92,6 +95,7 @@ class _Liveness:
         self.conflicts: dict[Buffer, Bits] = collections.defaultdict(int)
         self.in_place: dict[tuple[Buffer, Buffer], None] = {}
         self.copies = [item for item in body.walk() if isinstance(item, Loop) and item.copies]
+        self.calls = [item for item in body.walk() if type(item) is Call]
         # Nothing in a buffer is needed ahead of the first statement of its own block that writes it.
         self.born: dict[Any, Bits] = collections.defaultdict(int)
         for item in body.walk():

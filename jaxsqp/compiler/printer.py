@@ -3,23 +3,31 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Callback, Carry, Function, If, Loop, Region, Run, Store, Value, While
+from jaxsqp.compiler.ir import Buffer, Call, Callback, Carry, Function, If, Loop, Region, Run, Store, Value, While
 
 INDENT = "    "
 
 
 def printed(function: Function) -> str:
-    """The buffers, and then the code."""
-    printer = Printer(function)
-    code = [line for _, line in printer.lines()]
-    return "\n".join([*map(printer.declaration, printer.buffers), *code])
+    """The buffers, and then the code; and after that, likewise, each subroutine that it calls."""
+    called: list[Function] = []
+
+    def lines(function: Function) -> list[str]:
+        printer = Printer(function, called)
+        code = [line for _, line in printer.lines()]
+        return [*map(printer.declaration, printer.buffers), *code]
+
+    text = lines(function)
+    for number, subroutine in enumerate(called):  # The list grows meanwhile.
+        text += [f"subroutine{number}:", *(INDENT + line for line in lines(subroutine))]
+    return "\n".join(text)
 
 
 class Printer:
     """Values and buffers are numbered as they first appear, so the same function always gives the same text."""
 
-    def __init__(self, function: Function) -> None:
-        self.function = function
+    def __init__(self, function: Function, called: list[Function] | None = None) -> None:
+        self.function, self.called = function, [] if called is None else called
         self.values: dict[Value, str] = {}
         self.buffers: dict[Buffer, str] = {}
 
@@ -29,7 +37,7 @@ class Printer:
 
     def declaration(self, buffer: Buffer) -> str:
         words = f"{self.buffers[buffer]}: {buffer.dtype}[{buffer.size}], {buffer.kind}"
-        if buffer.kind in ("input", "output"):
+        if buffer.kind in ("argument", "input", "output"):
             return f"{words} {buffer.offset}"
         has_place = buffer.kind == "constant" or self.function.scratch is not None
         is_interleaved = buffer.per_row and self.function.row_lanes > 1
@@ -54,13 +62,20 @@ class Printer:
             elif isinstance(item, Store):
                 index, entry = map(self._name, item.operands)
                 yield item, f"{indent}{self._buffer(item.writes[0])}[{index}] = {entry}"
-            elif isinstance(item, Callback):
+            elif isinstance(item, Call | Callback):
                 reads, writes = (", ".join(map(self._buffer, buffers)) for buffers in (item.reads, item.writes))
-                yield item, f"{indent}({writes}) = {item.function.primitive.name}({reads})"
+                yield item, f"{indent}({writes}) = {self._callee(item)}({reads})"
             elif isinstance(item, If):
                 yield from self._branch(item, indent)
             else:
                 yield from self._loop(item, indent)
+
+    def _callee(self, call: Call | Callback) -> str:
+        if isinstance(call, Callback):
+            return call.function.primitive.name
+        if call.callee not in self.called:
+            self.called.append(call.callee)
+        return f"subroutine{self.called.index(call.callee)}"
 
     def _formula(self, value: Value) -> str:
         args = list(map(self._name, value.args))

@@ -81,16 +81,17 @@ def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator
     """Each pass's name, and the intermediate form as that leaves it. The next pass changes the same object."""
     function = _translated(jaxpr, axes, settings)
     for name in ("translate", *PASSES):
-        if name in PASSES:
-            PASSES[name](function)
-        if _checking:
-            verify(function, name)
+        for each in (*function.subroutines, function):
+            if name in PASSES:
+                PASSES[name](each)
+            if _checking:
+                verify(each, name)
         yield name, function
 
 
 def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
     builder, inner, rows = Builder(), opened(jaxpr), math.prod(axis.size for axis in axes)
-    loops = Loops(builder, settings.small, settings.array_lanes)
+    loops = Loops(builder, settings.small, settings.array_lanes, may_call=settings.row_lanes == 1)
     avals, results = ([variable.aval for variable in each] for each in (inner.invars, inner.outvars))
     if unusual := [aval for aval in results if not is_supported(aval)]:
         raise Unsupported(f"a result of {unusual[0].dtype}")
@@ -124,7 +125,10 @@ def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Fun
         zero = builder.index(0)
         shared = {k: argument(k, zero) for k in range(len(avals)) if not any(axis.mapped[k] for axis in axes)}
         builder.for_loop(rows, [], one_row, settings.row_lanes)
-    return Function(builder.body, inputs, rows, settings.row_lanes, bytes(loops.constants))
+    constants, subroutines = bytes(loops.constants), list(loops.subroutines.values())
+    for subroutine in subroutines:
+        subroutine.constants = constants
+    return Function(builder.body, inputs, rows, settings.row_lanes, constants, subroutines=subroutines)
 
 
 def _row_of(k: int, row: Value, axes: Sequence[Axis]) -> Value:

@@ -13,7 +13,7 @@ from jaxsqp.compiler.arrays import Array, View
 from jaxsqp.compiler.expansions import EXPANSIONS
 from jaxsqp.compiler.ir import DTYPES, Unsupported
 from jaxsqp.compiler.loops import Loops
-from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, tasks
+from jaxsqp.compiler.rules import control, elementwise, indexing, reductions, shapes, subroutines, tasks
 from jaxsqp.jaxpr.primitives import HIGH_LEVEL, called, is_call
 from jaxsqp.jaxpr.walk import interpret, opened
 
@@ -92,10 +92,11 @@ def _traced(function: Callable[..., Any], types: Any, params: tuple[tuple[str, A
         return jax.make_jaxpr(functools.partial(function, **dict(params)))(*(jax.ShapeDtypeStruct(*t) for t in types))
 
 
+_WITH_JAXPRS = control.RULES | tasks.RULES | subroutines.RULES
 RULES: dict[str, Callable[..., Any]] = {
     **elementwise.RULES,
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
-    **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
+    **{name: functools.partial(rule, translate) for name, rule in _WITH_JAXPRS.items()},
 }

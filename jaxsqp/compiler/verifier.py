@@ -12,6 +12,7 @@ from jaxsqp.compiler.ir import (
     DTYPES,
     INDEX,
     Buffer,
+    Call,
     Callback,
     Function,
     If,
@@ -151,8 +152,15 @@ class _Verifier:
         self.index(buffer, index, store)
         self.write(buffer, store)
 
-    def callback(self, callback: Callback) -> None:
-        self.require(not self.in_lanes, callback, "a callback runs in lanes")
+    def call(self, call: Call) -> None:
+        given = [(buffer.dtype, buffer.size) for buffer in (*call.reads, *call.writes[:-1])]
+        expected = [(buffer.dtype, buffer.size) for buffer in call.callee.parameters]
+        self.require(given == expected, call, "a call's buffers are not those that its subroutine takes")
+        self.require(call.frame.size == (call.callee.scratch or 0), call, "a frame does not fit its subroutine")
+        self.callback(call)
+
+    def callback(self, callback: Call | Callback) -> None:
+        self.require(not self.in_lanes, callback, "a call or a callback runs in lanes")
         for buffer in callback.reads:
             self.read(buffer, callback)
         for buffer in callback.writes:
@@ -207,5 +215,6 @@ _STATEMENTS: dict[type, Any] = {
     Loop: _Verifier.loop,
     While: _Verifier.while_loop,
     If: _Verifier.branch,
+    Call: _Verifier.call,
     Callback: _Verifier.callback,
 }

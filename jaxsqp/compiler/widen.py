@@ -4,7 +4,7 @@ That unrolls them, and splits a sum's chain of dependent additions into several.
 done only where the time goes: in long loops, in loops over matrices, and deep in the program's own loops.
 """
 
-from jaxsqp.compiler.ir import Function, Loop, Region, Run, Value, While
+from jaxsqp.compiler.ir import Call, Function, Loop, Region, Run, Value, While
 from jaxsqp.compiler.loops import MOST_VECTORS, VECTORS_A_TRIP
 
 # The most instructions that a widened body may have.
@@ -33,6 +33,8 @@ def _widen(block: Region, depth: int, in_nest: bool) -> None:
                 item.lanes = 1
             elif item.count >= LONG or depth + 2 * is_matrix >= HOT_DEPTH:
                 item.vectors = _vectors(item, is_matrix)
+        if isinstance(item, Call):  # A subroutine's loop is hot if any call makes it so.
+            _widen(item.callee.body, depth, False)
         for body in getattr(item, "blocks", ()):
             _widen(body, depth + _repeats(item), over_array)
 

@@ -20,7 +20,7 @@ from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
 from jaxsqp.tolerances import epsilon, noise, rank_tolerance, vicinity
-from jaxsqp.tracing import jnp, lax
+from jaxsqp.tracing import jnp, lax, shared
 
 # A diagonal entry that holds its unknown at zero. Its square root is far beyond 1/ε, and it fits in float32.
 HELD = 1e30
@@ -238,6 +238,7 @@ class _Refinement(NamedTuple):
     goes_on: Array
 
 
+@shared
 def solve(factorisation: Factorisation, right: Array, tolerance: Array | float, most: int = MOST_REFINEMENTS) -> Array:
     """The solution, refined until no residual exceeds `tolerance`, or they hardly fall any more.
 

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +20,7 @@ from jaxsqp.linalg.sparse import Sparse, take
 from jaxsqp.model.blocks import Block, Piece
 from jaxsqp.model.plan import DerivativePlan
 from jaxsqp.model.rows import Rows
+from jaxsqp.tracing import subroutine
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,17 +219,17 @@ class Functions:
             joint = self.call(self.model.staged.objective, x)
             return joint[0], self.constraints(x, joint)
 
-        return jax.jit(values)
+        return subroutine(values)
 
     @functools.cached_property
     def first_derivatives(self) -> Callable[[Array], tuple[Array, Matrix]]:
         """x ↦ (∇f, the Jacobian of c), traced once however often a method calls it."""
-        return jax.jit(self._first_derivatives)
+        return subroutine(self._first_derivatives)
 
     @functools.cached_property
     def hessian(self) -> Callable[[Array, Array | float, Array], Matrix]:
         """(x, weight, multipliers) ↦ ∇²(weight·f + multipliers'c), traced once however often a method calls it."""
-        return jax.jit(self._hessian)
+        return subroutine(self._hessian)
 
 
 def _stored(matrix: Array | Sparse, may_be_padded: bool) -> Any:

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from jaxsqp.linalg.matrices import nonzeros
 from jaxsqp.linalg.sparse import Sparse, TooDense, take
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.plan import Structure
+from jaxsqp.tracing import subroutine
 
 
 def structure_of(model: Model) -> Structure:
@@ -108,4 +108,4 @@ class SparseFunctions(Functions):
                 [self.curvatures(function, x, weights) for function, weights in pieces]
             )
 
-        return jax.jit(hessian)
+        return subroutine(hessian)

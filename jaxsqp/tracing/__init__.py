@@ -4,6 +4,6 @@
 """
 
 from jaxsqp.tracing import jnp, lax
-from jaxsqp.tracing.calls import quickly, staged
+from jaxsqp.tracing.calls import SUBROUTINE, quickly, shared, staged, subroutine
 
-__all__ = ["jnp", "lax", "quickly", "staged"]
+__all__ = ["SUBROUTINE", "jnp", "lax", "quickly", "shared", "staged", "subroutine"]

@@ -1,14 +1,19 @@
 """Entering the recorder, and calling a function that was recorded before."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxsqp.tracing.recorder import current, record
+from jaxsqp.tracing.recorder import Recorded, current, flattened, record
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# How the name of a jitted function begins if native code may compile it once for all its call sites.
+SUBROUTINE = "jaxsqp_subroutine"
 
 
 def quickly(function: Callable[..., T], *args: Any) -> T:
@@ -55,3 +60,31 @@ def staged(function: Callable[[Any], T], example: Any) -> tuple[Callable[[Any], 
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in recording.types]
     return call, recording.tree.unflatten(shapes)
+
+
+def subroutine(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, traced once by JAX however often it is called. If it is large, it is compiled once too."""
+
+    def call(*args: Any) -> T:
+        return function(*args)
+
+    call.__name__ = SUBROUTINE
+    return jax.jit(call)
+
+
+def shared(function: F) -> F:
+    """A function of the solver's own, as a subroutine that is kept only for as long as one solve is recorded.
+
+    It may close over nothing that is traced. Its arguments that are no arrays are constants.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if (recorder := current()) is None:
+            return function(*args, **kwargs)
+        key, flat, atoms = flattened(recorder, function, args, kwargs)
+        if key not in recorder.subroutines:
+            recorder.subroutines[key] = subroutine(functools.partial(quickly, flat))
+        return recorder.subroutines[key](*(Recorded(recorder, atom) for atom in atoms))
+
+    return call  # type: ignore[return-value]

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jax.numpy import *  # noqa: F403
 else:
 
-    def __getattr__(name):
+    def __getattr__(name: str) -> object:
         return getattr(jnp, name)
 
     where = remembered(jnp.where, entrywise=True)

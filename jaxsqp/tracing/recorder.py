@@ -71,10 +71,15 @@ class Recorded(Tracer):
 
 
 class Recorder(jax.core.Trace):
-    """The equations of one function so far, and what it has closed over, by identity."""
+    """The equations of one function so far, and what it has closed over, by identity.
 
-    def __init__(self) -> None:
+    Attributes:
+        subroutines: what `calls.shared` has traced, for this recorder and all those around it and within it.
+    """
+
+    def __init__(self, outer: "Recorder | None") -> None:
         super().__init__()
+        self.subroutines: dict[Hashable, Any] = {} if outer is None else outer.subroutines
         self.equations: list[Any] = []
         self.captured: dict[int, tuple[Var, Any]] = {}
 
@@ -152,6 +157,9 @@ class Recorder(jax.core.Trace):
     def process_custom_jvp_call(self, primitive: Any, function: Any, rule: Any, values: Any, /, **_: Any) -> Any:
         return self.process_call(primitive, function, values)
 
+    def process_custom_vjp_call(self, primitive: Any, function: Any, *rules_and_values: Any, **_: Any) -> Any:
+        return self.process_call(primitive, function, rules_and_values[-1])
+
 
 def _literal(value: Any, aval: Any) -> Literal:
     """Only its type tells that a literal is weak. A float that an integer cannot hold is left to JAX."""
@@ -181,7 +189,7 @@ def current() -> Recorder | None:
 
 def record(function: Callable[..., Any], types: Sequence[Any]) -> Recording:
     """The function of flat arrays of these types. It may return any pytree."""
-    recorder, inputs = Recorder(), list(map(Var, types))
+    recorder, inputs = Recorder(current()), list(map(Var, types))
     try:
         with core.set_current_trace(recorder):
             results, tree = jax.tree.flatten(function(*(Recorded(recorder, variable) for variable in inputs)))
@@ -204,25 +212,33 @@ def remembered(function: F, *, entrywise: bool = False) -> F:
     def call(*args: Any, **kwargs: Any) -> Any:
         if (recorder := current()) is None:
             return function(*args, **kwargs)
-        leaves, tree = jax.tree.flatten((args, kwargs))
-        atoms = {k: recorder.atom(leaf) for k, leaf in enumerate(leaves) if isinstance(leaf, operands)}
-        kinds = [atoms[k].aval if k in atoms else _option(leaf) for k, leaf in enumerate(leaves)]
-        key = function, tree, jax.enable_x64.value, jax.default_matmul_precision.value, *kinds
+        key, flat, atoms = flattened(recorder, function, args, kwargs, operands)
         if (recording := _remembered.get(key)) is None:
-
-            def flat(*arrays: Any) -> Any:
-                given = dict(zip(atoms, arrays, strict=True))
-                args, kwargs = tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
-                return function(*args, **kwargs)
-
             with jax.disable_jit():
-                recording = record(flat, [atom.aval for atom in atoms.values()])
+                recording = record(flat, [atom.aval for atom in atoms])
             if len(_remembered) >= MOST_REMEMBERED:
                 _remembered.clear()
             _remembered[key] = recording
-        return recorder.replay(recording, atoms.values())
+        return recorder.replay(recording, atoms)
 
     return call  # type: ignore[return-value]
+
+
+def flattened(
+    recorder: Recorder, function: Callable[..., Any], args: Any, kwargs: Any, operands: tuple[type, ...] = _ARRAYS
+) -> tuple[Hashable, Callable[..., Any], list[Any]]:
+    """A call as a key for all that decides its equations, a function of its operands alone, and their atoms."""
+    leaves, tree = jax.tree.flatten((args, kwargs))
+    atoms = {k: recorder.atom(leaf) for k, leaf in enumerate(leaves) if isinstance(leaf, operands)}
+    kinds = [atoms[k].aval if k in atoms else _option(leaf) for k, leaf in enumerate(leaves)]
+
+    def flat(*arrays: Any) -> Any:
+        given = dict(zip(atoms, arrays, strict=True))
+        args, kwargs = tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return function(*args, **kwargs)
+
+    key = function, tree, jax.enable_x64.value, jax.default_matmul_precision.value, *kinds
+    return key, flat, list(atoms.values())
 
 
 def _option(value: Any) -> Hashable:

@@ -1,0 +1,96 @@
+"""Functions that are translated and compiled once for all their call sites: those that `tracing.subroutine` has marked.
+
+A call passes the address of each array, so a subroutine is specific to how its arguments lie in memory. Constants are
+built into it. The rule gets `run`, which translates an inner jaxpr.
+"""
+
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxsqp.compiler.arrays import Array, Stored, Table, compact
+from jaxsqp.compiler.ir import DTYPES, Buffer, Call, Function
+from jaxsqp.compiler.loops import Loops
+from jaxsqp.compiler.rules.control import Translate
+from jaxsqp.jaxpr.primitives import CALLBACKS, called
+from jaxsqp.jaxpr.walk import equations
+from jaxsqp.tracing import SUBROUTINE
+
+# A call costs about as much as twenty scalar operations, and hides the constants in its results. So a function is
+# written out unless it has the first number of equations, or the second if it works on small arrays alone.
+LEAST_EQUATIONS, LEAST_SCALAR_EQUATIONS = 60, 400
+
+
+def _jit(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
+    jaxpr, builder = called(equation), loops.builder
+    if not (equation.params["name"].startswith(SUBROUTINE) and _pays(loops, equation)):
+        return run(loops, jaxpr, operands)
+    arguments = [_passable(loops, operand) for operand in operands]
+    key = jaxpr, *map(_form, arguments)
+    if key not in loops.subroutines:
+        loops.subroutines[key] = _translated(run, loops.for_subroutine(), jaxpr, arguments)
+
+    results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
+    reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))
+    builder.perform(Call(loops.subroutines[key], reads, tuple(result.buffer for result in results), builder.floor))
+    for result in results:
+        result.refresh(builder.floor)
+    return [loops.table(loops.values(each), each.dtype) if each.size <= loops.small else each for each in results]
+
+
+def _pays(loops: Loops, equation: Any) -> bool:
+    """Whether a call is possible, and better than a copy. Python finds a callback's arrays in the entry's memory."""
+    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if loops.small > loops.most_scalars_in_calls or any(getattr(aval, "dtype", None) not in DTYPES for aval in avals):
+        return False
+    least = LEAST_EQUATIONS if any(aval.size > loops.small for aval in avals) else LEAST_SCALAR_EQUATIONS
+    names = [inner.primitive.name for inner in equations(called(equation))]
+    return len(names) >= least and set(names).isdisjoint(CALLBACKS)
+
+
+def _passable(loops: Loops, array: Array) -> Table | Stored:
+    """The array as plain numbers, or else from the start of a buffer."""
+    if not array.size:
+        return loops.table(np.zeros(array.shape, array.dtype), array.dtype)
+    if isinstance(array, Table) and array.is_constant:
+        return array
+    if isinstance(array, Stored) and array.start is loops.builder.index(0):
+        return array
+    return loops.store(array)
+
+
+def _kind(buffer: Buffer) -> str:
+    """What the buffer is to a subroutine that reads it."""
+    return "input" if buffer.kind == "input" else "argument"
+
+
+def _form(argument: Table | Stored) -> Hashable:
+    """All that a subroutine assumes of an argument, besides its shape and dtype."""
+    if isinstance(argument, Table):
+        numbers = compact(argument.data)
+        return numbers.shape, numbers.tobytes()
+    return _kind(argument.buffer), argument.buffer.size, argument.strides
+
+
+def _translated(run: Translate, loops: Loops, jaxpr: Any, arguments: list[Table | Stored]) -> Function:
+    body, zero, numbers = loops.builder.body, loops.builder.index(0), itertools.count()
+    parameters = []
+
+    def own(argument: Table | Stored) -> Array:
+        if isinstance(argument, Table):
+            return loops.table(argument.data, argument.dtype)
+        buffer = Buffer(argument.dtype, argument.buffer.size, _kind(argument.buffer), body, body.first, next(numbers))
+        parameters.append(buffer)
+        array = Stored(buffer, argument.shape, argument.strides, zero)
+        return loops.table(loops.values(array), array.dtype) if array.size <= loops.small else array
+
+    for number, array in enumerate(run(loops, jaxpr, list(map(own, arguments)))):
+        strides, size = loops.layout(array.shape)
+        parameters.append(Buffer(array.dtype, size, "output", body, body.first, number))
+        loops.write(Stored(parameters[-1], array.shape, strides, zero, whole=True), array)
+    return Function(body, [], 1, 1, b"", parameters=parameters)
+
+
+RULES: dict[str, Callable[..., Any]] = {"jit": _jit}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsqp.arrays import LONG
 from jaxsqp.compiler.arrays import Array, Stored, Table, compact
 from jaxsqp.compiler.ir import DTYPES, Buffer, Call, Function
 from jaxsqp.compiler.loops import Loops
@@ -19,7 +20,7 @@ from jaxsqp.jaxpr.walk import equations
 from jaxsqp.tracing import SUBROUTINE
 
 # A call costs about as much as twenty scalar operations, and hides the constants in its results. So a function is
-# written out unless it has the first number of equations, or the second if it works on small arrays alone.
+# written out unless it has the first number of equations, or the second if it works on short arrays alone.
 LEAST_EQUATIONS, LEAST_SCALAR_EQUATIONS = 60, 400
 
 
@@ -45,7 +46,7 @@ def _pays(loops: Loops, equation: Any) -> bool:
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if loops.small > loops.most_scalars_in_calls or any(getattr(aval, "dtype", None) not in DTYPES for aval in avals):
         return False
-    least = LEAST_EQUATIONS if any(aval.size > loops.small for aval in avals) else LEAST_SCALAR_EQUATIONS
+    least = LEAST_EQUATIONS if any(aval.size > LONG for aval in avals) else LEAST_SCALAR_EQUATIONS
     names = [inner.primitive.name for inner in equations(called(equation))]
     return len(names) >= least and set(names).isdisjoint(CALLBACKS)
 

@@ -15,13 +15,16 @@ from jaxsqp.control.jumps import refitted
 from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
 from jaxsqp.control.shooting import Plan, row
 from jaxsqp.frontend.trees import ARRAYS, Shapes
+from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods.real_time import RealTime
-from jaxsqp.result import Result, Status, WarmStart
+from jaxsqp.result import Multipliers, Result, Status, WarmStart
 
 INNER_ITERATIONS = 8
 # A failure is mostly the state's fault, and a cold start may lead to a worse local minimum. So one is tried only after
 # so many failures in a row, or if a function is not finite along the old plan.
 PATIENCE = 3
+# The `failures` of the memory with which `init` runs the code of a step. Another argument would slow every step.
+BEFORE_INIT = -1
 
 
 class Memory(NamedTuple):
@@ -85,14 +88,24 @@ class Controller:
             args: as for `Problem.solve`.
             guess: as for `Problem.solve`.
         """
-        shooting, state, args = self.problem._prepare(state, args, guess)
+        measured, data = checks.real_arrays("state", state), per_step.checked(args, self.problem.horizon)
+        shooting, state, args = self.problem._prepare(measured, data, guess)
         plan = completed(shooting, guess, state)
-        # With a warm start of zeros, this is the very solver that `step` uses, and is compiled once for both.
-        blank = jax.eval_shape(lambda: shooting.solve(plan, state, args, **self._first_options).warm_start)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
-        result = shooting.solve(plan, state, args, warm_start=blank, **self._first_options)
+        solve = functools.partial(shooting.solve, plan, state, args, **self._first_options)
+        # With a warm start of zeros, this is the very solver that `step` uses, and is traced once for both.
+        blank = jax.eval_shape(lambda: solve(warm_start=WarmStart(Multipliers())).warm_start)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
         limits = tuple(map(shooting.control.unravel, shooting.control_limits))
-        return _first_memory(plan, blank, limits, result)
+        if under_trace():
+            return _first_memory(plan, blank, limits, solve(warm_start=blank))
+        if self._first_options is self._options and _is_data(data):
+            # And so all of its code is compiled once for both.
+            cold = Memory(plan, blank, failures=np.int32(BEFORE_INIT), restart=np.False_)
+            _, _, result = self._jitted_step(cold, measured, data)
+        else:
+            result = solve(warm_start=blank)
+        # NumPy has nothing to compile.
+        return jax.device_put(_first_memory(*jax.device_get((plan, blank, limits, result))))
 
     def step(self, memory: Memory, state: Any, args: Any = ()) -> tuple[Any, Memory, Result]:
         """Plan from the measured state. It is a pure function, so it works under `jit`, `scan`, `vmap` and `grad`.
@@ -113,18 +126,30 @@ class Controller:
                 "The call is step(memory, state, args)."
             )
         state, args = checks.real_arrays("state", state), per_step.checked(args, self.problem.horizon)
-        # One compiled call saves a millisecond of Python. An integer or an object may have to stay a constant.
-        is_data = all(isinstance(leaf, (float, np.floating, *ARRAYS)) for leaf in jax.tree.leaves(args))
-        return (self._jitted_step if is_data else self._step)(memory, state, args)
+        # One compiled call saves a millisecond of Python.
+        return (self._jitted_step if _is_data(args) else self._step)(memory, state, args)
 
     def _step(self, memory: Memory, state: Any, args: Any) -> tuple[Any, Memory, Result]:
         shooting, state, args = self.problem._prepare(state, args, memory.plan)
         _check_fit(memory, shooting.state, shooting.horizon)
-        plan = refitted(shooting, self._options.get("layout", "auto"), memory.plan, state, args)
-        guess, warm_start = _start(memory._replace(plan=plan), state, shooting.control.unravel(shooting.rest))
+        first = _first_state(memory, state)
+        plan = refitted(shooting, self._options.get("layout", "auto"), memory.plan, first, args)
+        guess, warm_start = _start(memory._replace(plan=plan), first, shooting.control.unravel(shooting.rest))
         result = shooting.solve(guess, state, args, warm_start=warm_start, **self._options)
         action, memory = _act(memory, result, self._real_time)
         return action, memory, result
+
+
+def _is_data(args: Any) -> bool:
+    """Whether `jit` may trace them all. An integer or an object may have to stay a constant."""
+    return all(isinstance(leaf, (float, np.floating, *ARRAYS)) for leaf in jax.tree.leaves(args))
+
+
+@jax.jit
+def _first_state(memory: Memory, measured: Any) -> Any:
+    """The state with which the guess is to begin. The guess that `init` was given stays as it is."""
+    planned = jax.tree.map(lambda leaf, like: leaf[0].astype(like.dtype), memory.plan["state"], measured)
+    return choose(memory.failures == BEFORE_INIT, planned, measured)
 
 
 def _check_fit(memory: Memory, state: Shapes, horizon: int) -> None:
@@ -137,12 +162,13 @@ def _check_fit(memory: Memory, state: Shapes, horizon: int) -> None:
         )
 
 
-@jax.jit
 def _first_memory(guess: Plan, blank: WarmStart, limits: tuple[Any, Any], result: Result) -> Memory:
-    guess = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), guess)
-    guess["control"] = jax.tree.map(lambda u, low, high: jnp.clip(u, low[None], high[None]), guess["control"], *limits)
-    plan, warm_start = choose(result.success, (result.x, result.warm_start), (guess, blank))
-    return Memory(plan, warm_start, (~result.success).astype(jnp.int32), result.status == Status.INVALID_INPUT)
+    xp = jnp if under_trace() else np
+    guess = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), guess)
+    guess["control"] = jax.tree.map(lambda u, low, high: xp.clip(u, low[None], high[None]), guess["control"], *limits)
+    if_solved = functools.partial(xp.where, result.success)
+    plan, warm_start = jax.tree.map(if_solved, (result.x, result.warm_start), (guess, blank))
+    return Memory(plan, warm_start, (~result.success).astype(np.int32), result.status == Status.INVALID_INPUT)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ ARCHITECTURES = ("x86_64", "aarch64", "arm64")
 USUAL_LEVEL = 1
 LEVEL = USUAL_LEVEL
 
-# Passes that take about a quarter of the code generator's time on x86-64, and gain little: the emitter places its own
+# Passes that take about a third of the code generator's time on x86-64, and gain little: the emitter places its own
 # addresses and invariants, and the CPU reorders instructions by itself. Each option has its value while our code is
 # made, and then LLVM's default.
 _OPTIONS = {
@@ -31,9 +31,16 @@ _OPTIONS = {
     "disable-postra-machine-sink": ("true", "false"),
     "disable-x86-domain-reassignment": ("true", "false"),
     "disable-x86-lea-opt": ("true", "false"),
+    "disable-early-ifcvt": ("true", "false"),
+    "disable-early-taildup": ("true", "false"),
+    "disable-tail-duplicate": ("true", "false"),
+    "disable-machine-sink": ("true", "false"),
+    "combiner-store-merging": ("false", "true"),
+    # The allocator's search for the best region in which to spill is quadratic in the number of a solver's loops.
+    "grow-region-complexity-budget": ("0", "10000"),
 }
-# Where a batch's rows run in lanes, most values are vectors that do not fit in the registers. These two then pay.
-_KEPT_FOR_ROWS = ("enable-misched", "disable-machine-licm")
+# Where a batch's rows run in lanes, most values are vectors that do not fit in the registers. These then pay.
+_KEPT_FOR_ROWS = ("enable-misched", "disable-machine-licm", "disable-machine-sink", "grow-region-complexity-budget")
 # LLVM ends the process at an option that it lacks, so they are set only in the major versions known to have them all.
 _VERSIONS_WITH_OPTIONS = (22,)
 

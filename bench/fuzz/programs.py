@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from bench.fuzz.compare import ROWS, awkward
+from jaxsqp.tracing import subroutine
 
 LENGTHS = (0, 1, 1, 2, 3, 3, 4, 5, 7, 9, 17, 20)
 MOST_ENTRIES = 1500
@@ -33,6 +34,8 @@ class Writer:
     missing: float | None = None
     # That of `x[indices]`. With None it is JAX's default.
     plain_mode: str | None = None
+    # How much more often than a loop it writes two calls of one subroutine.
+    calls = 0
 
     def __init__(self, seed: float, pool: list[Array], depth: int = 0) -> None:
         self.draw, self.pool, self.depth = random.Random(seed), list(pool), depth
@@ -44,7 +47,7 @@ class Writer:
 
     def operations(self) -> list[Callable[[Array], Any]]:
         simple = [self.entrywise] * 3 + [self.rearrange, self.join, self.reduce, self.product, self.read, self.update]
-        return simple + [self.branch, self.loop, self.scan] * (self.depth < 2)
+        return simple + [self.branch, self.loop, self.scan, *[self.call] * self.calls] * (self.depth < 2)
 
     def keep(self, made: list[Array]) -> None:
         self.pool += [jnp.clip(array.astype(float), -50, 50) for array in made if array.size <= MOST_ENTRIES]
@@ -163,17 +166,24 @@ class Writer:
         part = self.like((*x.shape[:axis], count, *x.shape[axis + 1 :]))
         return getattr(place, self.draw.choice(("set", "add", "max")))(part, mode=self.draw.choice(("clip", "drop")))
 
-    def body(self, like: list[Array]) -> Callable[..., list[Array]]:
+    def body(self, like: list[Array], least_steps: int = 0) -> Callable[..., list[Array]]:
         """A random function whose results have these shapes. Some may be its own arguments, in any order."""
         seed, steps, outer = self.draw.random(), self.draw.choice((0, 1, 2, 4)), list(self.pool[-4:])
 
         def function(*given: Array) -> list[Array]:
             inner = copy.copy(self)
             inner.draw, inner.pool, inner.depth = random.Random(seed), [*outer, *given], self.depth + 1
-            inner.write(steps)
+            inner.write(least_steps + steps)
             return [inner.like(array.shape) for array in like]
 
         return function
+
+    def call(self, x: Array) -> Any:
+        """The function is mostly long enough to be compiled apart. Its arguments may lie differently each time."""
+        like = [x, self.any()]
+        function = subroutine(self.body(like, least_steps=5))
+        first = function(*like)
+        return [*first, *function(first[0], self.like(like[1].shape))]
 
     def branch(self, x: Array) -> Any:
         like = [x, self.any()]
@@ -211,6 +221,7 @@ def random_program(seed: int, steps: int = 12) -> tuple[Callable[..., list[Array
 
     def function(*arrays: Array) -> list[Array]:
         writer = Writer(seed, list(arrays))
+        writer.calls = 2 * (seed % 4 == 3)
         pool = writer.write(steps)
         return [*pool[-3:], *writer.draw.sample(pool, 3)]
 

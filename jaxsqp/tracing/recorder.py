@@ -23,8 +23,9 @@ SHORT_CALL = 8
 # How many recordings of array functions are kept. A solve makes about 600, and most serve the next problem too.
 MOST_REMEMBERED = 20_000
 
-_ARRAYS = (Tracer, np.ndarray, np.generic, jax.Array)
-_NUMBERS = (bool, int, float)
+_ARRAYS = (Tracer, np.ndarray, np.floating, jax.Array)
+# These may also be options, such as a length or an axis.
+_NUMBERS = (bool, int, float, np.bool_, np.integer)
 
 
 class NotRecordable(Exception):
@@ -162,14 +163,26 @@ class Recorder(jax.core.Trace):
 
 
 def _literal(value: Any, aval: Any) -> Literal:
-    """Only its type tells that a literal is weak. A float that an integer cannot hold is left to JAX."""
     number = np.asarray(value)
-    if not np.can_cast(number.dtype, aval.dtype, "same_kind") and not np.isfinite(number):
-        raise NotRecordable("a conversion that NumPy leaves undefined")
-    with np.errstate(over="ignore"):
-        number = number.astype(aval.dtype)
-    is_default = aval.dtype == jax.dtypes.canonicalize_dtype(type(number.item()))
-    return Literal(number.item() if aval.weak_type and is_default else number, aval)
+    return _literal_of(number.dtype, number.tobytes(), aval, jax.enable_x64.value)
+
+
+@functools.lru_cache(maxsize=MOST_REMEMBERED)
+def _literal_of(dtype: np.dtype, data: bytes, aval: Any, x64: bool) -> Literal:
+    """The number, converted to this type, in the form that keeps its dtype under any later setting of x64."""
+    with np.errstate(all="ignore"):
+        number = np.ndarray((), dtype, data).astype(aval.dtype)
+    is_python_number = aval.weak_type and aval.dtype == jax.dtypes.canonicalize_dtype(type(number.item()))
+    with jax.core.eval_context():
+        value = _canonical_p.bind(number.item() if is_python_number else number)
+    if jax.typeof(value).dtype != aval.dtype:
+        raise NotRecordable("a number of 64 bits while x64 is off")
+    return Literal(value, aval)
+
+
+# Binding gives an operand the form in which JAX itself keeps literals.
+_canonical_p = core.Primitive("jaxsqp_canonical")
+_canonical_p.def_impl(lambda value: value)
 
 
 def _is_short(called: Any) -> bool:
@@ -196,7 +209,10 @@ def record(function: Callable[..., Any], types: Sequence[Any]) -> Recording:
         outputs = list(map(recorder.atom, results))
     finally:
         recorder.invalidate()
-    return Recording(inputs, list(recorder.captured.values()), recorder.equations, outputs, tree)
+    # An array may have been captured only for its shape.
+    used = {id(atom) for equation in recorder.equations for atom in equation.invars} | set(map(id, outputs))
+    captured = [(variable, value) for variable, value in recorder.captured.values() if id(variable) in used]
+    return Recording(inputs, captured, recorder.equations, outputs, tree)
 
 
 _remembered: dict[Hashable, Recording] = {}
@@ -205,7 +221,7 @@ _remembered: dict[Hashable, Recording] = {}
 def remembered(function: F, *, entrywise: bool = False) -> F:
     """One of JAX's array functions, which is run only once for the same types and options.
 
-    The Python numbers of an `entrywise` function are operands, as under `jit`. Those of any other are options.
+    The numbers of an `entrywise` function are operands, as under `jit`. Those of any other are options.
     """
     operands = _ARRAYS + _NUMBERS if entrywise else _ARRAYS
 
@@ -271,7 +287,7 @@ def _add_methods() -> None:
     arithmetic = "add sub mul truediv and or matmul".split()
     for name in (*arithmetic, *(f"r{each}" for each in arithmetic), *"lt le gt ge eq ne neg invert".split()):
         setattr(Recorded, f"__{name}__", _operator(f"__{name}__", _are_arrays, entrywise=True))
-    for name, applies in (("__pow__", lambda power: type(power) in _NUMBERS), ("__getitem__", _is_plain_index)):
+    for name, applies in (("__pow__", lambda power: type(power) in (int, float)), ("__getitem__", _is_plain_index)):
         setattr(Recorded, name, _operator(name, applies, entrywise=False))
     for name in ("sum", "max", "min", "any", "all", "astype", "ravel"):
         setattr(Recorded, name, remembered(getattr(jnp, name)))

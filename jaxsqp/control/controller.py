@@ -100,7 +100,7 @@ class Controller:
             return _first_memory(plan, blank, limits, solve(warm_start=blank))
         if self._first_options is self._options and _is_data(data):
             # And so all of its code is compiled once for both.
-            cold = Memory(plan, blank, failures=np.int32(BEFORE_INIT), restart=np.False_)
+            cold = Memory(plan, blank, failures=np.int32(BEFORE_INIT), restart=np.False_)  # type: ignore[arg-type]
             _, _, result = self._jitted_step(cold, measured, data)
         else:
             result = solve(warm_start=blank)

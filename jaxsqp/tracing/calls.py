@@ -32,13 +32,13 @@ def quickly(function: Callable[..., T], *args: Any) -> T:
 
 def _recorded(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     leaves, tree = jax.tree.flatten(args)
-    recording = record(lambda *arrays: function(*tree.unflatten(arrays)), list(map(jax.typeof, leaves)))
+    recording = record(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)), list(map(jax.typeof, leaves)))
     inputs = [*(variable for variable, _ in recording.captured), *recording.inputs]
     jaxpr = recording.jaxpr(inputs, recording.outputs, recording.effects).jaxpr
 
     def call(*args: Any) -> T:
         values = [*(value for _, value in recording.captured), *jax.tree.leaves(args)]
-        return recording.tree.unflatten(list(map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *values))))
+        return jax.tree.unflatten(recording.tree, list(map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *values))))
 
     return call
 
@@ -49,17 +49,18 @@ def staged(function: Callable[[Any], T], example: Any) -> tuple[Callable[[Any], 
         jitted = jax.jit(function)
         return jitted, jax.eval_shape(jitted, example)
     leaves, tree = jax.tree.flatten(example)
-    recording = record(lambda *arrays: function(tree.unflatten(arrays)), list(map(jax.typeof, leaves)))
+    types = list(map(jax.typeof, leaves))
+    recording = record(lambda *arrays: function(jax.tree.unflatten(tree, arrays)), types)
 
     def call(argument: Any) -> T:
         if (recorder := current()) is not None:
-            atoms = list(map(recorder.atom, tree.flatten_up_to(argument)))
-            if [atom.aval for atom in atoms] == [variable.aval for variable in recording.inputs]:
-                return recorder.replay(recording, atoms)
+            arrays, structure = jax.tree.flatten(argument)
+            if structure == tree and list(map(jax.typeof, arrays)) == types:
+                return recorder.replay(recording, map(recorder.atom, arrays))
         return function(argument)
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in recording.types]
-    return call, recording.tree.unflatten(shapes)
+    return call, jax.tree.unflatten(recording.tree, shapes)
 
 
 def subroutine(function: Callable[..., T]) -> Callable[..., T]:

@@ -31,8 +31,8 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], first: T) ->
         return lax.while_loop(goes_on, step, first)
     leaves, tree = jax.tree.flatten(first)
     types = list(map(jax.typeof, leaves))
-    test = record(lambda *arrays: goes_on(tree.unflatten(arrays)), types)
-    body = record(lambda *arrays: step(tree.unflatten(arrays)), types)
+    test = record(lambda *arrays: goes_on(jax.tree.unflatten(tree, arrays)), types)
+    body = record(lambda *arrays: step(jax.tree.unflatten(tree, arrays)), types)
     if body.tree != tree or _plain(body.types) != _plain(types) or _plain(test.types) != [((), bool)]:
         return lax.while_loop(goes_on, step, first)
 
@@ -51,7 +51,9 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], first: T) ->
     params |= {"body_nconsts": len(of_body), "body_jaxpr": body_jaxpr}
     operands = [*of_test, *of_body, *(leaves[k] for k in carried)]
     results = dict(zip(carried, recorder.process_primitive(primitives.while_p, operands, params), strict=True))
-    return tree.unflatten([results[k] if k in results else recorder.stage_value(leaf) for k, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        tree, [results[k] if k in results else recorder.stage_value(leaf) for k, leaf in enumerate(leaves)]
+    )
 
 
 def cond(condition: Any, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
@@ -116,4 +118,4 @@ def _chosen(recorder: Recorder, index: Any, branches: Sequence[Recording]) -> An
     atoms, types = [recorder.atom(index), *(atom for atom, _ in operands)], jaxprs[0].out_avals
     found = recorder.write(primitives.cond_p, atoms, {"branches": jaxprs}, types, effects)
     results = dict(zip(computed, found, strict=True)) | {k: Recorded(recorder, atom) for k, atom in handed_on.items()}
-    return branches[0].tree.unflatten([results[k] for k in sorted(results)])
+    return jax.tree.unflatten(branches[0].tree, [results[k] for k in sorted(results)])

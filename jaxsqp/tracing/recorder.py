@@ -128,7 +128,7 @@ class Recorder(jax.core.Trace):
         known = dict(zip(recording.inputs, atoms, strict=True))
         for variable, value in recording.captured:
             known[variable] = self.atom(value)
-        return recording.tree.unflatten(self.copy(recording.equations, known, recording.outputs))
+        return jax.tree.unflatten(recording.tree, self.copy(recording.equations, known, recording.outputs))
 
     # What JAX calls.
 
@@ -250,14 +250,14 @@ def flattened(
 
     def flat(*arrays: Any) -> Any:
         given = dict(zip(atoms, arrays, strict=True))
-        args, kwargs = tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        args, kwargs = jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
         return function(*args, **kwargs)
 
     key = function, tree, jax.enable_x64.value, jax.default_matmul_precision.value, *kinds
     return key, flat, list(atoms.values())
 
 
-def _option(value: Any) -> Hashable:
+def _option(value: Any) -> tuple[Any, ...]:
     """Equality alone would confuse 1 with 1.0 and True, and 0.0 with −0.0."""
     if isinstance(value, slice):
         return slice, value.start, value.stop, value.step

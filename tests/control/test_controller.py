@@ -71,3 +71,13 @@ def test_the_gradient_of_a_batch_of_closed_loops_passes_through_a_lost_measureme
     efforts = 0.3 + np.array([0, -1e-4, 1e-4])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loop)))(efforts, noises)
     assert_allclose(slopes[0], (values[2] - values[1]) / 2e-4, rtol=1e-4)
+
+
+def test_init_and_step_are_one_compilation(compilations):
+    problem = control.Problem(lambda x, u: x + 0.3 * u, lambda x, u: x @ x + u @ u, 3, control=np.zeros(1))
+    controller, state = control.Controller(problem), np.ones(1)
+    memory = controller.init(state)
+    compilations.clear()
+    _, memory, _ = controller.step(memory, state)
+    controller.step(memory, state)
+    assert not compilations

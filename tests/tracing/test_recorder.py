@@ -9,6 +9,7 @@ import pytest
 from jax.extend import core
 
 import jaxsqp
+from jaxsqp.solver import solve
 from jaxsqp.tracing import calls, jnp, lax, quickly, shared, staged
 from jaxsqp.tracing.recorder import NotRecordable, Recorded
 
@@ -161,6 +162,9 @@ def test_the_recorder_takes_a_whole_solver(method, monkeypatch):
         return recordings[-1]
 
     monkeypatch.setattr(calls, "_recorded", watched)
+    rounds, usual_round = [], solve._round
+    monkeypatch.setattr(solve, "_round", lambda *args: rounds.append(None) or usual_round(*args))
     options = {"eq": lambda x: x @ x - 1.75, "bounds": (-2, 2), "method": method}
     jax.eval_shape(lambda x: jaxsqp.minimize(lambda x: x[0] * x[1] * x[2], x, **options).x, X)
     assert recordings and not failures
+    assert len(rounds) == 1

@@ -136,7 +136,7 @@ def unmasked(patch):
 
 
 def unpadded(patch):
-    patch.setattr(loops.Loops, "_layout", lambda self, shape: ((1,), shape[0]))
+    patch.setattr(loops.Loops, "layout", lambda self, shape: ((1,), shape[0]))
 
 
 ROWS_IN_LANES = LaneSettings(4, 1, 1)

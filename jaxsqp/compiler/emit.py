@@ -44,7 +44,7 @@ class _Head(NamedTuple):
 
 
 class _Emitter(Lanes):
-    """It writes one function. All of a module's share the subroutines' names, and the `extras` of their `Text`."""
+    """It writes one function. A module's functions share their names, their callbacks and their `Text.extras`."""
 
     def __init__(
         self, function: Function, has_minimum: bool, checked: bool, names: dict[Function, str], extras: dict[str, str]
@@ -222,13 +222,15 @@ class _Emitter(Lanes):
     def call(self, call: Call) -> None:
         assert self.lanes == 1
         text, name, checked = self.text, self.subroutines[call.callee], self.checks is not None
+        handed_on = ["%constants", "%inputs", "%host"] if call.callee.calls_back else ["%constants"]
         if name not in text.extras:
-            parameters = [*map(parameter_name, call.callee.parameters), "%scratch", "%constants"]
+            parameters = [*map(parameter_name, call.callee.parameters), "%scratch", *handed_on]
             inner = _Emitter(call.callee, self.has_minimum, checked, self.subroutines, text.extras)
+            inner.callbacks = self.callbacks
             text.extras[name] = inner.definition(f"internal ptr {name}(ptr {', ptr '.join(parameters)})")
-        addresses = [*map(self._base, call.reads + call.writes), "%constants"]
+        addresses = [*map(self._base, call.reads + call.writes), *handed_on]
         error = text.let(f"call ptr {name}(ptr {', ptr '.join(addresses)})")
-        if checked:
+        if checked or call.callee.calls_back:
             text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
 
     def callback(self, callback: Callback) -> None:

@@ -6,6 +6,7 @@ It has no vector instructions. A loop whose trips are independent is only marked
 from __future__ import annotations
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -184,8 +185,10 @@ class Callback(Statement):
 class Call(Statement):
     """A call of a subroutine. The last buffer that it writes, the `frame`, is the subroutine's scratch memory."""
 
-    def __init__(self, callee: Function, reads: tuple[Buffer, ...], results: tuple[Buffer, ...], at: Run) -> None:
-        self.callee, self.frame = callee, Buffer(BYTE, 0, "scratch", at.block, at)
+    def __init__(
+        self, callee: Function, reads: tuple[Buffer, ...], results: tuple[Buffer, ...], at: Run, has_effect: bool
+    ) -> None:
+        self.callee, self.frame, self.has_effect = callee, Buffer(BYTE, 0, "scratch", at.block, at), has_effect
         self.reads, self.writes = reads, (*results, self.frame)
 
 
@@ -253,6 +256,12 @@ class Function:
     scratch: int | None = None
     subroutines: list[Function] = dataclasses.field(default_factory=list)
     parameters: list[Buffer] = dataclasses.field(default_factory=list)
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether it holds a callback, at any depth. Ask only once it has been pruned."""
+        items = self.body.walk()
+        return any(type(item) is Callback or (type(item) is Call and item.callee.calls_back) for item in items)
 
     def bytes_of(self, buffer: Buffer) -> int:
         return buffer.size * buffer.dtype.itemsize * (self.row_lanes if buffer.per_row else 1)

@@ -3,7 +3,7 @@
 import collections
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Callback, Function, If, Loop, Region, Run, Statement, Value, While
+from jaxsqp.compiler.ir import Buffer, Call, Callback, Function, If, Loop, Region, Run, Statement, Value, While
 
 
 def prune(function: Function) -> None:
@@ -18,7 +18,7 @@ def _mark(body: Region) -> tuple[set[Any], collections.Counter[Value]]:
     for item in body.walk():
         for buffer in getattr(item, "writes", ()):
             (waiting if buffer.kind == "output" else writers[buffer]).append(item)
-        if isinstance(item, Callback) and item.has_effect:
+        if isinstance(item, Call | Callback) and item.has_effect:
             waiting.append(item)
     live: set[Any] = set()
     reads: list[Value] = []

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxsqp
-from bench.fuzz.compare import ROWS, SETTINGS, check
+from bench.fuzz.compare import ROWS, SETTINGS, check, natively
 from jaxsqp import compiler
 from jaxsqp.compiler import LaneSettings, program, verifier
 from jaxsqp.compiler.ir import Call
@@ -40,8 +40,7 @@ def test_a_long_marked_function_is_compiled_once():
 
 
 def test_what_is_written_out():
-    printing = subroutine(lambda x: jax.debug.print("{}", x) or long(x))
-    for function, x in [(jax.jit(long), X), (subroutine(jnp.sin), X), (subroutine(long), X[:3]), (printing, X)]:
+    for function, x in [(jax.jit(long), X), (subroutine(jnp.sin), X), (subroutine(long), X[:3])]:
         assert definitions_and_calls(thrice(function), x) == (0, 0)
     assert definitions_and_calls(thrice(subroutine(long)), X, settings=LaneSettings(4, 1, 4)) == (0, 0)
 
@@ -70,6 +69,33 @@ def test_calls_agree_with_xla_however_their_arguments_lie(monkeypatch):
 
     args = np.random.default_rng(0).integers(-4, 5, (2, ROWS, 5, 5)).astype(float)
     check(lambda *args: jax.tree.leaves(function(*args)), args, settings=[SETTINGS[2], SETTINGS[7]], checked=[ONE_ROW])
+
+
+def test_a_subroutine_may_call_python(monkeypatch):
+    monkeypatch.setattr(subroutines, "LEAST_EQUATIONS", 0)
+    seen = []
+
+    def doubled(x):
+        if x[0] > 100:
+            raise ValueError("too large")
+        return 2 * x
+
+    @subroutine
+    def inner(x):
+        jax.debug.callback(lambda first: seen.append(float(first)), x[0])
+        return jax.pure_callback(doubled, x, x + 1)
+
+    outer = subroutine(lambda x: inner(3 * x) - x)
+
+    def function(x):
+        outer(-x - 1)  # Only its effect is needed.
+        return [jax.pure_callback(doubled, x, outer(outer(x + 1)))]
+
+    assert definitions_and_calls(function, X) == (2, 4)
+    np.testing.assert_array_equal(natively(function, [X[None]], ONE_ROW)[0][0], 2 * (5 * (5 * (X + 1) + 2) + 2))
+    assert seen == [-3, 3, 21]
+    with pytest.raises(Exception, match="too large"):
+        natively(function, [X[None] + 50], ONE_ROW)
 
 
 def test_a_listing_shows_each_subroutine_once():

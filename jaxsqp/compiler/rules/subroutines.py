@@ -15,7 +15,7 @@ from jaxsqp.compiler.arrays import Array, Stored, Table, compact
 from jaxsqp.compiler.ir import DTYPES, Buffer, Call, Function
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules.control import Translate
-from jaxsqp.jaxpr.primitives import CALLBACKS, called
+from jaxsqp.jaxpr.primitives import called
 from jaxsqp.jaxpr.walk import equations
 from jaxsqp.tracing import SUBROUTINE
 
@@ -35,20 +35,20 @@ def _jit(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))
-    builder.perform(Call(loops.subroutines[key], reads, tuple(result.buffer for result in results), builder.floor))
+    writes = tuple(result.buffer for result in results)
+    builder.perform(Call(loops.subroutines[key], reads, writes, builder.floor, has_effect=bool(equation.effects)))
     for result in results:
         result.refresh(builder.floor)
     return [loops.table(loops.values(each), each.dtype) if each.size <= loops.small else each for each in results]
 
 
 def _pays(loops: Loops, equation: Any) -> bool:
-    """Whether a call is possible, and better than a copy. Python finds a callback's arrays in the entry's memory."""
+    """Whether a call is possible, and better than a copy."""
     avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if loops.small > loops.most_scalars_in_calls or any(getattr(aval, "dtype", None) not in DTYPES for aval in avals):
         return False
     least = LEAST_EQUATIONS if any(aval.size > LONG for aval in avals) else LEAST_SCALAR_EQUATIONS
-    names = [inner.primitive.name for inner in equations(called(equation))]
-    return len(names) >= least and set(names).isdisjoint(CALLBACKS)
+    return len(list(itertools.islice(equations(called(equation)), least))) == least
 
 
 def _passable(loops: Loops, array: Array) -> Table | Stored:

@@ -26,6 +26,8 @@ LONGEST_FILES = ("test_properties.py", "test_docs.py", "test_invariance.py")
 
 def configure() -> None:
     os.environ["XLA_FLAGS"] = " ".join([*QUICK_COMPILATION, os.environ.get("XLA_FLAGS", "")])
+    # A test that replaces a part of jaxsqp must not get code that was made without it. tests/cache has its own folders.
+    os.environ["JAXSQP_CACHE"] = ""
     # The workers have every core already, and OpenBLAS's spare threads would spin on them after each call.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Tracing makes millions of objects that live on, and the collector would keep visiting them.

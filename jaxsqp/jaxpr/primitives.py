@@ -139,6 +139,11 @@ def _is_from_equinox(equation: Any) -> bool:
     return str(getattr(function, "__module__", "")).startswith("equinox.")
 
 
+def is_self_contained(equation: Any) -> bool:
+    """Whether its name and its parameters say all that it does. Another library may define any unlisted primitive."""
+    return equation.primitive.name in _BATCHED and equation.primitive.name != "jaxsqp_solve"
+
+
 def has_rule(equation: Any) -> bool:
     return equation.primitive.name in WITH_RULES
 

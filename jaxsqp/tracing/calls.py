@@ -55,7 +55,7 @@ def staged(function: Callable[[Any], T], example: Any) -> tuple[Callable[[Any], 
     def call(argument: Any) -> T:
         if (recorder := current()) is not None:
             arrays, structure = jax.tree.flatten(argument)
-            if structure == tree and list(map(jax.typeof, arrays)) == types:
+            if (structure, list(map(jax.typeof, arrays))) == (tree, types):
                 return recorder.replay(recording, map(recorder.atom, arrays))
         return function(argument)
 

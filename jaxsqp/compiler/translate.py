@@ -22,6 +22,7 @@ from jaxsqp.compiler.rules import (
     readings,
     reductions,
     shapes,
+    subroutines,
     tasks,
 )
 from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
@@ -109,6 +110,7 @@ def _traced(function: Callable[..., Any], types: Any, params: tuple[tuple[str, A
         return jax.make_jaxpr(functools.partial(function, **dict(params)))(*(jax.ShapeDtypeStruct(*t) for t in types))
 
 
+_WITH_JAXPRS = control.RULES | tasks.RULES | subroutines.RULES
 RULES: dict[str, Callable[..., Any]] = {
     **elementwise.RULES,
     **shapes.RULES,
@@ -117,5 +119,5 @@ RULES: dict[str, Callable[..., Any]] = {
     **convolution.RULES,
     **complexes.RULES,
     **readings.RULES,
-    **{name: functools.partial(rule, translate) for name, rule in (control.RULES | tasks.RULES).items()},
+    **{name: functools.partial(rule, translate) for name, rule in _WITH_JAXPRS.items()},
 }

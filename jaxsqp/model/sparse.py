@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ from jaxsqp.linalg.sparse import Sparse, TooDense, take
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.plan import Structure
+from jaxsqp.tracing import subroutine
 
 
 def structure_of(model: Model) -> Structure:
@@ -102,4 +102,4 @@ class SparseFunctions(Functions):
                 [self.curvatures(function, x, weights) for function, weights in pieces]
             )
 
-        return jax.jit(hessian)
+        return subroutine(hessian)

@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.arrays import choose, seldom, when
 from jaxsqp.jaxpr.readings import is_interrupted
@@ -21,6 +20,7 @@ from jaxsqp.result import Status
 from jaxsqp.solver import history
 from jaxsqp.solver.best import Standing, is_better
 from jaxsqp.solver.driver import NEEDS_UNITS, SolveState
+from jaxsqp.tracing import jnp, lax, staged
 
 # Each new set of units can make up for four decades or more, so these span all that float64 can tell apart.
 MOST_RESTARTS = 3
@@ -124,10 +124,10 @@ class Round(NamedTuple):
 
 def in_one_round(one_round: Callable[[Restart], Round], first: Restart, not_begun: Callable[[Any], Any]) -> Any:
     """The `Outputs` of a solve that keeps its units. The arguments are those of `in_rounds`."""
-    traced = jax.jit(lambda restart: one_round(restart).outputs)
+    traced, shapes = staged(lambda restart: one_round(restart).outputs, first)
 
-    def skip(restart: Restart) -> Any:
-        return not_begun(jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, restart)))
+    def skip(_: Restart) -> Any:
+        return not_begun(jax.tree.map(jnp.zeros_like, shapes))
 
     return lax.cond(is_interrupted(after=first.number), skip, traced, first)
 
@@ -138,12 +138,12 @@ def in_rounds(one_round: Callable[[Restart], Round], first: Restart, not_begun: 
     After Ctrl-C not even the first begins, since a batch or a `scan` may have thousands of solves to go.
     `not_begun` then makes the outputs from zeros.
     """
-    traced = jax.jit(one_round)
+    traced, shapes = staged(one_round, first)
 
     def another(before: Round) -> Round:
         return when(before.restart.number > 0, lambda new: _joined(before, new), traced(before.restart))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
     start = blank._replace(outputs=not_begun(blank.outputs), restart=first, goes_on=~is_interrupted(after=first.number))
     return lax.while_loop(lambda last: seldom(last.goes_on), another, start).outputs
 

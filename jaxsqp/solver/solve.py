@@ -5,7 +5,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,6 +30,7 @@ from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
 from jaxsqp.solver.timer import Timer
+from jaxsqp.tracing import jnp, quickly
 
 DEFAULT_MAX_ITER = 1000
 
@@ -107,12 +107,12 @@ def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
 
 def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """Check, scale, iterate and unscale. The result has no derivative; `sensitivity` gives it one."""
-    outputs = _solve(model, options, inputs)
+    outputs = quickly(functools.partial(_solve, model, options), inputs)
 
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
             inputs = inputs._replace(x0=takeover.start(before, inputs.x0), max_time=before.time_left)
-            after = _solve(model, options.of(takeover), inputs)
+            after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
             return merged(before, after)._replace(time_left=after.time_left)
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.jaxpr.readings import clock, seconds_between
+from jaxsqp.tracing import jnp
 
 
 class Timer(NamedTuple):

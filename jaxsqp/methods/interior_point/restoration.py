@@ -5,7 +5,6 @@ its steps are those of `newton.py` with other data. Here is only what it does be
 try, with steps that reduce the KKT error, is left out.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
@@ -20,6 +19,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.qp.interior.barrier import Box, Interior
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse, resolution
+from jaxsqp.tracing import jnp
 
 # κ_resto: the phase may end once it has cut the infeasibility to this share.
 RESTORED_SHARE = 0.9

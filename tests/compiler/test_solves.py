@@ -93,6 +93,7 @@ def test_nested_batches_may_each_map_other_inputs():
 
 
 SPD = np.eye(4) + 0.1
+CENTRE_TAP = np.eye(8)[:, :, None] * [0, 1, 0]
 # Each computes its argument the long way round. The second entry is what keeps it from native code, if anything.
 DETOURS = {
     "sort": (lambda x: jnp.sort(x)[jnp.argsort(jnp.argsort(x))], None),
@@ -103,7 +104,7 @@ DETOURS = {
     "random": (lambda x: x * (jax.random.uniform(jax.random.key(0), (4,)) < 1), "random"),
     "convolution": (lambda x: jnp.convolve(x, jnp.array([0.0, 1.0, 0.0]), "same"), None),
     "large layer": (
-        lambda x: jax.lax.conv(jnp.resize(x, (1, 8, 9000)), np.ones((8, 8, 3)), (1,), "SAME")[0, 0, :4],
+        lambda x: jax.lax.conv(jnp.resize(x, (1, 8, 9000)), CENTRE_TAP, (1,), "SAME")[0, 0, :4],
         "conv_general_dilated of shape (1, 8, 9000)",
     ),
     "complex": (lambda x: jnp.log(jnp.exp(x + 1j)).real, None),

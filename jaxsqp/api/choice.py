@@ -27,7 +27,8 @@ SMALL_PROBLEM, LARGEST_SHARE = 50, 0.2
 LEAST_VARIABLES = 100
 # From this many, an iteration of SQP takes far longer on dense matrices than on sparse ones.
 LEAST_FOR_SPARSE_SQP = 300
-# Dense SQP then gets this much work, at n²(n + m) a step, which is about a minute; if that is enough for so many steps.
+# Dense SQP then gets this much work, at n²(n + m) a step, which `estimates.py` puts at ten seconds; if that is enough
+# for so many steps.
 DENSE_WORK, LEAST_DENSE_STEPS = 2**36, 20
 
 

@@ -149,7 +149,7 @@ class _JaxprWriter(_Writer):
         name, params = equation.primitive.name, equation.params
         if equation.effects or not is_self_contained(equation):
             raise Undigestible(f"the operation {name}")
-        head = f"{name}[{self._once(getattr(equation, 'ctx', None))}]"
+        head = f"{name}[{self._once(internals.settings_of(equation))}]"
         if not rules.has_hidden_rule(equation):
             return head + self.text(sorted(params.items()))
         if name == HIGH_LEVEL:

@@ -13,6 +13,7 @@ from jaxsqp.jaxpr.convolution import Convolution
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.primitives import CALLBACKS
 from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.work import multiplications_of
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
 # longer than the solver's own matrices have; the multiplications in a product; and the order of a factorised matrix.
@@ -40,7 +41,7 @@ def large_algebra(jaxpr: Any) -> str | None:
         name = equation.primitive.name
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
         if name == "dot_general":
-            large = _multiplications(equation) > LARGEST_PRODUCT
+            large = multiplications_of(equation) > LARGEST_PRODUCT
         elif name == "conv_general_dilated":
             large = _is_large_convolution(Convolution(equation))
         else:
@@ -57,11 +58,6 @@ def _is_large_convolution(layout: Convolution) -> bool:
     return math.prod(layout.shape) > (LARGEST_LAYER if is_layer else LARGEST_PRODUCT)
 
 
-def _multiplications(product: Any) -> int:
-    (summed, _), _ = product.params["dimension_numbers"]
-    return product.outvars[0].aval.size * math.prod(product.invars[0].aval.shape[axis] for axis in summed)
-
-
 def _scalar_work(jaxpr: Any) -> float:
     """About how much code the arrays that are not small would take as scalars. A derivative's zeros then drop out."""
     total = 0
@@ -71,7 +67,7 @@ def _scalar_work(jaxpr: Any) -> float:
         if size > SMALL_IN_LANES and name in _LOOPING:
             return math.inf
         if size > SMALL_IN_LANES:
-            total += _multiplications(equation) if name == "dot_general" else size
+            total += multiplications_of(equation) if name == "dot_general" else size
     return total
 
 

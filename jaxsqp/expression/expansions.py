@@ -1,7 +1,8 @@
 """Small factorisations, linear solves and reductions, written out in operations that the graph can hold.
 
 The graph otherwise knows only what they read. That is enough for patterns, but an element needs its whole formula.
-Every loop here is unrolled, and acts on all the matrices of a stack at once.
+Every loop here is unrolled, and acts on all the matrices of a stack at once. The compiler's own factorisations, in
+`compiler/expansions/linalg.py`, keep their loops so that their code stays short, and a graph cannot hold those.
 """
 
 import functools

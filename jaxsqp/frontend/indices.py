@@ -22,9 +22,13 @@ _X, _NONE = -1, Sources()
 
 
 def index_places(function: Traced) -> Sources:
-    """The places of those arrays among the ones that the function takes from `args`."""
+    """The places of those arrays among the ones that the function takes from `args`.
+
+    A single number is left out, since a new value of one is promised to compile nothing.
+    """
     args = function.jaxpr.in_avals[function.n_constants + 1 :]
-    of_args = [Sources([k]) if is_plain(aval) and aval.dtype.kind in "iu" else _NONE for k, aval in enumerate(args)]
+    are_integers = [is_plain(aval) and aval.dtype.kind in "iu" and aval.ndim > 0 for aval in args]
+    of_args = [Sources([k]) if is_integer else _NONE for k, is_integer in enumerate(are_integers)]
     search = _Search()
     if any(of_args):
         search.run(function.jaxpr, [*[_NONE] * function.n_constants, Sources([_X]), *of_args])

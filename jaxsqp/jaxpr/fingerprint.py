@@ -1,4 +1,8 @@
-"""Telling whether two jaxprs compute the same thing."""
+"""Telling whether two jaxprs of this process compute the same thing.
+
+`cache/digest.py` does that across processes. It cannot use identity, so it refuses callbacks and has to trace every
+derivative rule. This takes any jaxpr and traces nothing, as the look-up in each call must.
+"""
 
 from collections.abc import Hashable
 from typing import Any

@@ -18,7 +18,7 @@ from jax.interpreters import mlir
 
 def context_of(equation: Any) -> contextlib.AbstractContextManager[Any]:
     """The settings under which the equation was traced."""
-    return getattr(getattr(equation, "ctx", None), "manager", None) or contextlib.nullcontext()
+    return getattr(settings_of(equation), "manager", None) or contextlib.nullcontext()
 
 
 def bind_parameters(equation: Any) -> dict[str, Any]:
@@ -34,6 +34,11 @@ def named_axes(jaxpr: Any) -> set[Any]:
 def keep_whole(primitive: Any) -> None:
     """JAX would try to expand a primitive of ours whose jaxpr holds a high-level operation, such as `searchsorted`."""
     primitive.is_high = lambda *_, **__: False
+
+
+def settings_of(equation: Any) -> Any:
+    """Those that were in force when it was traced, as one object, or None."""
+    return getattr(equation, "ctx", None)
 
 
 def context_field(equation: Any) -> dict[str, Any]:

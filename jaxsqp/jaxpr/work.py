@@ -34,14 +34,19 @@ def equation_work(equation: Any, *, repeats: bool = True) -> int:
     return max(own, sum(inner) * (iterations if repeats else 1))
 
 
+def multiplications_of(product: Any) -> int:
+    """Those of one `dot_general`."""
+    (summed, _), _ = product.params["dimension_numbers"]
+    return _size([*product.outvars[0].aval.shape, *(product.invars[0].aval.shape[axis] for axis in summed)])
+
+
 def multiplications(jaxpr: Any) -> int:
     """Those of its matrix products, of which `work` counts only the results."""
     total = 0
     for equation in opened(jaxpr).eqns:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
         if name == "dot_general":
-            (summed, _), _ = params["dimension_numbers"]
-            total += _size([*equation.outvars[0].aval.shape, *(equation.invars[0].aval.shape[axis] for axis in summed)])
-        iterations = _size([params["length"]]) if name == "scan" else 1
+            total += multiplications_of(equation)
+        iterations = _size([equation.params["length"]]) if name == "scan" else 1
         total += iterations * sum(map(multiplications, inner_jaxprs(equation)))
     return total

@@ -89,7 +89,7 @@ def _householder(columns: Array, right: Array) -> Array:
 def _unrolled_gram_schmidt(remainders: Array, thresholds: Array) -> Array:
     """The coefficients of `orthonormalise`, with its loop unrolled so that finished columns drop out.
 
-    It halves the time of a whole small fit: 4.3 µs against 8.6 µs for the decays of `python -m bench.fits`.
+    It halves the time of a whole small fit, such as the decays of `python -m bench.fits`.
     """
     rows = []
     for k in range(thresholds.size):

@@ -3,6 +3,8 @@
 JAX's own trace treats every operator as a jitted function, which takes ten times as long as writing its equation.
 This one knows no rule of promotion or broadcasting. It runs JAX's function once, and later copies what that wrote.
 What it records is never differentiated, so it drops custom derivative rules.
+
+It rests on details of JAX's traces and equations that are no stable interface. `calls.quickly` is their guard.
 """
 
 import functools
@@ -110,7 +112,10 @@ class Recorder(jax.core.Trace):
         return [Recorded(self, variable) for variable in results]
 
     def copy(self, equations: Iterable[Any], known: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
-        """Add these equations, with the `known` atoms for their inputs, and return these outputs of theirs."""
+        """Add these equations, with the `known` atoms for their inputs, and return these outputs of theirs.
+
+        It runs for every operator of a solver and needs no values, so it does without `interpret`'s call for each.
+        """
         for old in equations:
             atoms = [atom if type(atom) is Literal else known[atom] for atom in old.invars]
             if old.primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:

@@ -37,6 +37,13 @@ def test_a_fit_with_constant_indices_has_the_right_answer():
     np.testing.assert_allclose(result.x, np.linalg.solve(np.eye(N) + difference.T @ difference, TARGET), atol=1e-7)
 
 
+def test_a_new_value_of_a_single_index_makes_no_new_model():
+    def fun(x, k):
+        return x @ x + x[k] ** 2
+
+    assert model_of(fun, 3) is model_of(fun, 4)
+
+
 def test_only_new_indices_make_a_new_model():
     edges = RING.copy()
     first = model_of(smooth, data(edges))

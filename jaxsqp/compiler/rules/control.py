@@ -14,7 +14,7 @@ from jaxsqp.compiler.rules import indexing, shapes
 from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
-from jaxsqp.jaxpr.walk import equations, linear_solve_call, opened
+from jaxsqp.jaxpr.walk import carries_of, equations, linear_solve_call, opened, while_operands
 
 # A scan over small arrays is written out if that takes at most this many equations.
 UNROLLED = 400
@@ -64,19 +64,20 @@ def _avals(variables: Sequence[Any]) -> list[Any]:
 
 def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     params = equation.params
-    middle, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    fixed, carry = list(map(loops.share, operands[:end])), Variables(loops, _avals(equation.outvars))
+    given = while_operands(equation, operands)
+    of_test, of_body = list(map(loops.share, given.test)), list(map(loops.share, given.body))
+    carry = Variables(loops, _avals(equation.outvars))
     (outcome,) = opened(params["cond_jaxpr"]).outvars
 
     def going(arrays: list[Array]) -> Array:
-        return run(loops, params["cond_jaxpr"], [*fixed[:middle], *arrays])[0]
+        return run(loops, params["cond_jaxpr"], [*of_test, *arrays])[0]
 
     def test(scalars: list[Value]) -> Value:
         return reduce(loops, "or", going(carry.read(scalars)), range(outcome.aval.ndim), loops.small).at([])
 
     def step(scalars: list[Value]) -> list[Value]:
         old = carry.read(scalars)
-        new = run(loops, params["body_jaxpr"], [*fixed[middle:], *old])
+        new = run(loops, params["body_jaxpr"], [*of_body, *old])
         if outcome.aval.ndim:  # Under `vmap` the test is an array, and each entry's loop ends by itself.
             active = loops.share(going(old))
             new = [
@@ -86,7 +87,7 @@ def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
         return carry.assign(new)
 
     is_seldom = any(each.params.get("name") == SELDOM for each in opened(params["cond_jaxpr"]).eqns)
-    return carry.read(loops.builder.while_loop(carry.assign(operands[end:]), test, step, is_seldom))
+    return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, is_seldom))
 
 
 def repeat(
@@ -112,11 +113,9 @@ def row_of(loops: Loops, array: Array, place: Value) -> Array:
 
 def _scan(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     body, length, reverse = equation.params["jaxpr"], equation.params["length"], equation.params["reverse"]
-    inner, builder = opened(body), loops.builder
-    # The versions of JAX count these in different parameters, but only a scanned array has an extra axis.
-    n_rows = sum(a.aval.ndim > b.aval.ndim for a, b in zip(equation.invars, inner.invars, strict=True))
-    n_carry = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars, strict=True))
-    n_fixed, stacked = len(operands) - n_rows - n_carry, _avals(equation.outvars[n_carry:])
+    carries, builder = carries_of(equation), loops.builder
+    n_fixed, n_carry = carries.start, len(carries)
+    stacked = _avals(equation.outvars[n_carry:])
     fixed, carried = list(map(loops.share, operands[:n_fixed])), list(operands[n_fixed : n_fixed + n_carry])
     scanned = list(map(loops.share, operands[n_fixed + n_carry :]))
     if length == 0:

@@ -7,7 +7,8 @@
 | A-3, the barrier parameter | `barrier_parameter.py` |
 | A-4, the direction | `direction.py`; Algorithm IC in `linalg/kkt.py`; the algebra in `qp/interior/barrier.py` |
 | A-5, the line search | `acceptance.py`, with the tests in `methods/globalization/filter.py` |
-| A-6 to A-8, the next iterate and filter | `newton.py`, which runs A-3 to A-9 in order |
+| A-6 and A-7, the next iterate and filter | `newton.py`, which runs A-3 to A-9 in order |
+| A-8, the next iteration | the driver's loop |
 | A-9, restoration | `restoration.py` |
 
 `method.py` chooses between that algorithm and the phases that the paper does not have: `quadratic.py`, `active_set.py`

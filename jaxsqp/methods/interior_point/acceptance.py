@@ -286,7 +286,7 @@ class _LineSearch:
         rows = row_residuals(self.box, self.iterate_at(plan, trial), trial.constraints)
         infeasibility = merits.infeasibility(self.memory, self.direction, rows)
         # Step corrects a step that has not lowered θ, and step goes on while each correction lowers it
-        # from the trial before.
+        # from the trial before. Departure: step would end them once the filter refuses one.
         has_not_lowered = infeasibility >= self.start.for_filter.infeasibility
         still_gains = infeasibility < CORRECTION_GAIN * plan.infeasibility
         is_promising = jnp.where(plan.is_correction, still_gains, has_not_lowered) & (infeasibility > 0)

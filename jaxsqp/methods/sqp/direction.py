@@ -28,6 +28,7 @@ MOST_PROXIMAL_ITERATIONS = 8
 # this factor with each, as Levenberg and Marquardt's damping does.
 PATIENT_STEPS, SHIFT_DECAY = 5, 3.0
 # Curvature is added one pivot at a time, which can leave a nearly singular matrix. Its step is this many radii long.
+# CUTEst's DISCS meets this from far starts.
 SINGULAR_STEP = 1e6
 # One long step could undo a release, so for this many steps the bounds that blocked are approached by halves.
 CAUTIOUS_STEPS = 6

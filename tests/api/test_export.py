@@ -13,12 +13,11 @@ import jaxsqp
 from jaxsqp.execution.layout import lay_out
 
 GOALS = np.random.default_rng(0).normal(size=(5, 2)) + 3
-NEAREST = GOALS / np.linalg.norm(GOALS, axis=1, keepdims=True)
 
 
-def nearest(goal, warm_start=None, **options):
+def nearest(goal, **options):
     fun, disc = lambda x: jnp.sum((x - goal) ** 2), lambda x: {"disc": x @ x - 1}
-    return jaxsqp.minimize(fun, jnp.zeros(2), ineq=disc, warm_start=warm_start, **options)
+    return jaxsqp.minimize(fun, jnp.zeros(2), ineq=disc, **options)
 
 
 def reloaded(function, *inputs, **options):
@@ -29,19 +28,34 @@ def any_batch(shape="rows, 2"):
     return jax.ShapeDtypeStruct(export.symbolic_shape(shape), float)
 
 
-def test_a_result_and_a_warm_start_pass_through_a_saved_function():
-    solve = lambda goal, warm_start: nearest(goal, warm_start, history=True, max_iter=30)
+def test_a_saved_function_takes_a_warm_start_and_data_of_any_length_and_gives_a_result_and_a_gradient(unfused_jit):
+    """The point of the disc that is nearest to all the goals is the one nearest to their mean."""
+
+    def first_entry(goals, warm_start):
+        fun, disc = lambda x, goals: jnp.sum((x - goals) ** 2), lambda x, _: {"disc": x @ x - 1}
+        result = jaxsqp.minimize(
+            fun, np.zeros(2), (goals,), ineq=disc, warm_start=warm_start, history=True, max_iter=30
+        )
+        return result.x[0], result
+
+    solve = jax.value_and_grad(first_entry, has_aux=True)
     cold = jax.tree.map(lambda leaf: np.zeros(leaf.shape), jax.eval_shape(nearest, GOALS[0]).warm_start)
-    result = reloaded(solve, GOALS[0], cold).call(GOALS[0], cold)
-    assert jax.tree.structure(result) == jax.tree.structure(jax.eval_shape(solve, GOALS[0], cold))
+    (value, result), gradient = unfused_jit(reloaded(solve, any_batch(), cold).call)(GOALS, cold)
+    assert jax.tree.structure(result) == jax.tree.structure(jax.eval_shape(first_entry, GOALS, cold)[1])
     assert result.success and isinstance(result.message, str)
-    assert_allclose(result.x, NEAREST[0], atol=1e-7)
+    distance = np.linalg.norm(GOALS.mean(axis=0))
+    direction = GOALS.mean(axis=0) / distance
+    assert_allclose([value, *result.x], [direction[0], *direction])
+    assert_allclose(gradient, np.tile(([1, 0] - direction[0] * direction) / distance / len(GOALS), (len(GOALS), 1)))
 
 
-@pytest.mark.parametrize("layout", ["auto", "lockstep"])
-def test_the_batch_size_may_be_symbolic(layout, unfused_jit):
-    solve = reloaded(jaxsqp.batch(lambda goal: nearest(goal, layout=layout)), any_batch())
-    assert_allclose(unfused_jit(solve.call)(GOALS).x, NEAREST, atol=1e-7)
+def test_the_batch_size_may_be_symbolic_and_multistart_exports_with_it(unfused_jit):
+    """`tests/methods/test_properties.py` runs such a batch in lockstep."""
+    search = reloaded(lambda starts: jaxsqp.multistart(lambda x: jnp.sum((x**2 - 1) ** 2), starts), any_batch())
+    signs = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1], [-1, 1]])
+    found = jax.device_get(unfused_jit(search.call)(signs * GOALS))
+    assert found.counts.sum() == 5
+    assert_allclose(found.runs.x, signs, atol=1e-7)
 
 
 @pytest.mark.parametrize("layout", ["auto", "lockstep"])
@@ -54,17 +68,12 @@ def test_one_saved_batch_serves_several_sizes(layout):
         assert_array_equal(saved.call(values[:rows]), halved[:rows])
 
 
-def test_derivatives_and_multistart_export_with_a_symbolic_size_for_any_platform():
+def test_derivatives_export_with_a_symbolic_size_for_any_platform():
     gradient = jax.vmap(jax.grad(lambda goal: nearest(goal, failed_derivative="zero").x[0]))
     assert reloaded(jax.vmap(gradient), any_batch("a, b, 2"), platforms=["cpu", "cuda"]).out_avals[0].ndim == 3
-    search = reloaded(lambda starts: jaxsqp.multistart(lambda x: jnp.sum((x**2 - 1) ** 2), starts), any_batch())
-    assert search.call(GOALS).counts.sum() == 5
 
 
-def test_the_length_of_data_may_be_symbolic_but_not_the_number_of_variables():
-    mean = lambda data: jaxsqp.minimize(lambda x, data: jnp.sum((x - data) ** 2), np.zeros(2), (data,)).x[0]
-    value, gradient = reloaded(jax.value_and_grad(mean), any_batch()).call(GOALS)
-    assert_allclose([value, *gradient[:, 0]], [GOALS[:, 0].mean(), *[0.2] * 5])
+def test_the_number_of_variables_may_not_be_symbolic():
     with pytest.raises(ValueError, match="x0 has the symbolic size"):
         reloaded(lambda x0: jaxsqp.minimize(jnp.sum, x0), any_batch())
 

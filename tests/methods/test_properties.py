@@ -65,13 +65,14 @@ def generate(seed):
 DATA = Data(*map(np.stack, zip(*map(generate, range(COUNT)), strict=True)))
 
 
-@functools.cache
-def solver(method="sqp", objective=fun, jit=jax.jit, **options):
-    def solve(data):
-        bounds = data.lower, data.upper
-        return jaxsqp.minimize(objective, data.x0, (data,), eq=eq, ineq=ineq, bounds=bounds, method=method, **options)
+def solve(data, method, objective=fun, **options):
+    bounds = data.lower, data.upper
+    return jaxsqp.minimize(objective, data.x0, (data,), eq=eq, ineq=ineq, bounds=bounds, method=method, **options)
 
-    batched = jit(jax.vmap(solve))
+
+@functools.cache
+def solver(method, objective=fun, **options):
+    batched = jax.jit(jax.vmap(lambda data: solve(data, method, objective, **options)))
     return lambda data: jax.device_get(batched(data))
 
 
@@ -175,9 +176,17 @@ def test_a_row_does_not_depend_on_its_neighbours(method):
     jax.tree.map(lambda a, b: assert_array_equal(a[:8], b[-8:]), alone, among)
 
 
-@pytest.mark.parametrize("method", ["sqp", "interior-point"])
-def test_xla_in_lockstep_agrees_with_native_code(method, unfused_jit):
-    result, expected = solver(method, jit=unfused_jit, layout="lockstep")(DATA), solver(method)(DATA)
+def saved_for_any_size(row):
+    """A batch of this function, exported with a symbolic size, saved and loaded."""
+    (rows,) = jax.export.symbolic_shape("rows")
+    types = [jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), leaf.dtype) for leaf in DATA]
+    return jax.export.deserialize(jax.export.export(jax.jit(jaxsqp.batch(row)))(*types).serialize()).call
+
+
+@pytest.mark.parametrize(("method", "batched"), [("sqp", saved_for_any_size), ("interior-point", jax.vmap)])
+def test_xla_in_lockstep_agrees_with_native_code(method, batched, unfused_jit):
+    in_lockstep = batched(lambda *leaves: solve(Data(*leaves), method, layout="lockstep"))
+    result, expected = jax.device_get(unfused_jit(in_lockstep)(*DATA)), solver(method)(DATA)
     assert_solved(result)
     assert_allclose(result.x, expected.x, atol=1e-9)
     assert_array_equal(result.stats.n_iter, expected.stats.n_iter)

@@ -1,11 +1,10 @@
 """A warm start helps even when a disturbance has left no feasible point near it."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsqp
+from tests.solver.cases import one_by_one
 
 
 @pytest.mark.parametrize(("method", "most"), [("sqp", 12), ("interior-point", 40)])
@@ -27,7 +26,7 @@ def test_bounds_that_block_a_warm_start_are_released(method, most):
 
     radii, flat_out = np.array([0.19, 0.21, 0.25, 0.3]), {"place": 1.0, "speed": 1.0}
     warm = jaxsqp.WarmStart(jaxsqp.Multipliers(eq=4.0, upper={"place": 0.0, "speed": 4.0}))
-    found = jax.vmap(solve, (None, 0, None))(flat_out, radii, warm)
-    assert found.success.all() and jnp.allclose(found.x["place"], np.r_[1, 0.8 - radii[1:]])
+    found = one_by_one(lambda radius: solve(flat_out, radius, warm))(radii)
+    assert found.success.all() and np.allclose(found.x["place"], np.r_[1, 0.8 - radii[1:]])
     assert (found.history.info["task"] == 5).sum(axis=1).tolist() == [0, 1, 1, 1]
     assert not found.history.info["restoring"].any() and found.stats.n_qp.max() <= most

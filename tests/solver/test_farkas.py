@@ -1,6 +1,5 @@
 """INFEASIBLE for linear constraints comes with a certificate, and only with one."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from jaxsqp import Status, control, minimize, solve_qp
+from tests.solver.cases import one_by_one
 
 METHODS = ["sqp", "interior-point", "he-diao-gao", "garcia-mangasarian", "tzallas-rustem", "hager"]
 
@@ -28,7 +28,7 @@ def test_a_linear_program_is_infeasible_in_any_units_and_its_multipliers_prove_i
             return solve_qp(np.zeros((3, 3)), np.ones(3), ineq=(G, size * h))
         return minimize(lambda x: x.sum(), np.zeros(3), ineq=lambda x: G @ x - size * h, method=method)
 
-    result = jax.device_get(jax.vmap(solve)(np.array([1, 1e-6, 1e-12, 1e6])))
+    result = one_by_one(solve)(np.array([1, 1e-6, 1e-12, 1e6]))
     assert (result.status == Status.INFEASIBLE).all()
     weights = result.multipliers.ineq
     assert_allclose(weights / weights[:, :1], np.tile([1, 1, 0, 0, 0, 0, 1], (4, 1)), rtol=1e-6)

@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 from jaxsqp import control, least_squares, minimize, solve_qp
+from tests.solver.cases import one_by_one
 
 COUNT = 24
 # Decades of the variables' units, of their origins in those units, and of the functions' units.
@@ -70,9 +71,9 @@ def forth(x, data):
     return data["origin"] + data["unit"] * x
 
 
-def solve_each(solve, data, dtype):
+def solve_each(solve, data, dtype, batched=lambda solve: jax.jit(jax.vmap(solve))):
     with jax.enable_x64(dtype is np.float64):
-        return jax.device_get(jax.jit(jax.vmap(solve))(jax.tree.map(lambda array: array.astype(dtype), data)))
+        return jax.device_get(batched(solve)(jax.tree.map(lambda array: array.astype(dtype), data)))
 
 
 def assert_found(result, data, dtype):
@@ -81,13 +82,13 @@ def assert_found(result, data, dtype):
 
 
 @functools.cache
-def minimized(method, n, dtype):
+def minimized(method, n, dtype, **options):
     def solve(data):
         stated = {"eq": equalities, "ineq": inequalities, "bounds": (forth(data["lower"], data), None)}
         return minimize(objective, forth(data["x0"], data), (data,), method=method, **stated)
 
     data = planted(n) | restatements(dtype, n, 2 * n // 3)
-    return solve_each(solve, data, dtype), data
+    return solve_each(solve, data, dtype, **options), data
 
 
 @both_dtypes
@@ -97,7 +98,8 @@ def test_minimize(method, n, dtype):
 
 
 def test_sqp_and_the_interior_point_method_agree_on_the_multipliers_and_the_active_set():
-    (ours, data), (theirs, _) = (minimized(method, 36, np.float64) for method in ("sqp", "interior-point"))
+    ours, data = minimized("sqp", 36, np.float64)
+    theirs, _ = minimized("interior-point", 36, np.float64, batched=one_by_one)
     assert_found(theirs, data, np.float64)
     published = data["rows"][:, 12:] / data["weight"][:, None]
     assert_allclose(theirs.multipliers.ineq * published, ours.multipliers.ineq * published, atol=1e-6)
@@ -169,7 +171,7 @@ def test_a_controller_reaches_its_goal_by_the_same_actions(horizon, iterations, 
         (_, end), (forces, succeeded) = jax.lax.scan(tick, (controller.init(start, (data,)), start), length=60)
         return published(end, data), forces, succeeded
 
-    ends, forces, succeeded = solve_each(closed_loop, restatements(dtype, 2), dtype)
+    ends, forces, succeeded = solve_each(closed_loop, restatements(dtype, 2), dtype, one_by_one)
     assert iterations or succeeded.all()
     assert_allclose(ends, np.tile([1, 0], (COUNT, 1)), atol=1e-3)
     assert_allclose(forces, np.tile(forces[0], (COUNT, 1)), atol=2e-2 if iterations else ACCURACY[dtype])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsqp import GarciaMangasarian, LinearConstraint, Status, TzallasRustem, minimize
+from tests.solver.cases import one_by_one
 
 METHODS = ["he-diao-gao", "tzallas-rustem", "garcia-mangasarian", "hager"]
 FARTHEST = {np.float32: 9, np.float64: 14}
@@ -60,7 +61,7 @@ def test_only_inconsistent_linear_constraints_are_infeasible(method, declared, d
     far = 1e6 if dtype is np.float32 else 1e11
     matrices[:2] = np.eye(4)[[0, 1, 1, 2, 3, 3]] * np.array([1, -1, 1, 1, 1, -1])[:, None]
     limits[:2] = [[1, -far, 2 * far, 9, 9, 9], [1, -far, far / 2, 9, 9, 9]]
-    result = jax.device_get(jax.vmap(solve)(matrices, limits))
+    result = one_by_one(solve)(matrices, limits)
     assert not (np.delete(result.status, 1) == Status.INFEASIBLE).any()
     # In float32 a probe near the start cannot change so distant a constraint, and some methods then claim nothing.
     assert result.status[1] in ((Status.INFEASIBLE, Status.STALLED) if dtype is np.float32 else (Status.INFEASIBLE,))

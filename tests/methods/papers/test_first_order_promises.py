@@ -8,6 +8,7 @@ import pytest
 from bench.yardstick.hard_cases import CASES
 from jaxsqp import SQP, GarciaMangasarian, LinearConstraint, Status, minimize
 from tests.methods.papers.by_hand import rows_of
+from tests.solver.cases import one_by_one
 
 METHODS = ["hager", "garcia-mangasarian"]
 
@@ -52,7 +53,7 @@ def test_a_peak_is_fitted_though_a_unit_step_would_land_on_a_plateau(method):
     hard = CASES["tiny objective, mixed scales"]
     spread = np.random.default_rng(0).uniform(-1, 1, (39, 3)) * [0.3, 0.1, 0.3]
     starts = hard.case.x0 * (1 + np.vstack([np.zeros(3), spread]))
-    results = rows_of(jax.vmap(lambda x0: minimize(hard.case.f, x0, method=method))(starts))
+    results = rows_of(one_by_one(lambda x0: minimize(hard.case.f, x0, method=method))(starts))
     fitted = [result.success and hard.reached(result.fun, 0.0) for result in results]
     # From a few starts the plateau is truly downhill.
     assert fitted[0] and sum(fitted) >= 34

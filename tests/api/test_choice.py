@@ -105,10 +105,10 @@ def test_under_jit_a_takeover_is_compiled_when_it_is_needed_and_goes_on_from_a_f
     assert_allclose(result.x, 1, atol=1e-6)
 
 
-def test_a_takeover_is_written_out_for_a_gpu():
-    solve = jax.jit(jax.vmap(lambda x0: jaxsqp.minimize(chain, x0, ineq=pairs).x))
+def test_the_interior_point_method_and_its_takeover_are_written_out_for_a_gpu_with_no_callback():
+    solve = jax.jit(jax.vmap(lambda x0: jaxsqp.minimize(chain, x0, eq=lambda x: jnp.diff(x**3), ineq=pairs).x))
     text = solve.trace(np.zeros((2, 100))).lower(lowering_platforms=("cuda",)).as_text()
-    assert "custom_call" not in text and re.search(r"tensor<(2x)?100x100xf64>", text)
+    assert "stablehlo.while" in text and "custom_call" not in text and re.search(r"tensor<(2x)?100x100xf64>", text)
 
 
 @pytest.mark.parametrize(

@@ -90,14 +90,6 @@ def test_limited_memory_bfgs_needs_no_hessian(name):
     assert_allclose(result.x, PROBLEMS[name][3], atol=1e-3 if name == "infeasible" else 1e-6)
 
 
-def test_it_lowers_for_a_gpu_with_no_callback():
-    def chain(x0):
-        return jaxsqp.minimize(jnp.vdot, x0, (np.ones(30),), eq=lambda x, _: jnp.diff(x**3), method="interior-point").x
-
-    text = jax.jit(jax.vmap(chain)).trace(np.ones((4, 30))).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "custom_call" not in text
-
-
 def transport(cost, supply, demand, curvature=0.0):
     """A degenerate program: each of 20 sources ships to each of 20 sinks, and one equality is redundant."""
     ones, identity = np.ones((1, 20)), scipy.sparse.eye_array(20)

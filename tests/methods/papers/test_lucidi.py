@@ -30,13 +30,16 @@ def test_differences_keep_pace_with_autodiff_on_the_hardest_rows(example):
 
 
 @both_variants
-def test_maratos_takes_unit_steps_from_the_printed_multipliers_and_their_negatives(method):
+def test_maratos_in_one_kernel_takes_unit_steps_from_the_printed_multipliers_and_their_negatives(method):
     def solve(x0, multiplier):
         warm_start = jaxsqp.WarmStart(jaxsqp.Multipliers(eq=multiplier))
         return maratos.solve(x0, method=method, warm_start=warm_start, max_iter=20, history=True)
 
     given = np.outer([1, -1], 0.5 + 0.1 ** np.arange(1, 8)).ravel()
-    result = jax.device_get(jax.vmap(solve)(np.tile(maratos_starts, (2, 1)), given))
+    starts = np.tile(maratos_starts, (2, 1))
+    lowered = jax.jit(jax.vmap(solve)).lower(starts, given)
+    assert "jaxsqp_native" in lowered.as_text()
+    result = jax.device_get(lowered.compile()(starts, given))
     assert result.success.all()
     np.testing.assert_allclose(result.history.info["multipliers"][:, 0, 0], given)
     np.testing.assert_allclose(result.multipliers.eq, -0.5, atol=1e-7)
@@ -168,12 +171,6 @@ def test_float32_is_solved_and_differentiated():
     value, slope = jax.value_and_grad(first)(jnp.float32(2))
     assert value.dtype == jnp.float32
     np.testing.assert_allclose([value, slope], 1, atol=1e-4)
-
-
-@both_variants
-def test_a_batch_is_one_kernel(method):
-    solve = jax.vmap(lambda x0: maratos.solve(x0, method=method, max_iter=50, history=True).x)
-    assert "jaxsqp_native" in jax.jit(solve).lower(maratos_starts).as_text()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The default method: its rate, and its ways out of trouble."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsqp
 from jaxsqp import SQP, Status
 from jaxsqp.problems import hs71
+from tests.solver.cases import one_by_one
 
 
 def errors(result):
@@ -34,13 +37,18 @@ def test_bfgs_takes_no_second_derivative_and_converges_superlinearly():
     assert np.linalg.eigvalsh(result.warm_start.hessian)[0] > 0
 
 
-@pytest.mark.parametrize("hessian", ["exact", "bfgs"])
-def test_full_steps_near_the_solution_of_maratos_problem(hessian):
+@functools.cache
+def on_maratos_problem(hessian):
     angles = np.array([0.01, 0.05, 0.1, -0.2])
     solve = lambda x0: jaxsqp.minimize(
         lambda x: 10 * (x @ x - 1) - x[0], x0, eq=lambda x: x @ x - 1, method=SQP(hessian=hessian), history=True
     )
-    result = jax.vmap(solve)(np.stack([np.cos(angles), np.sin(angles)], axis=1))
+    return jax.device_get(jax.vmap(solve)(np.stack([np.cos(angles), np.sin(angles)], axis=1)))
+
+
+@pytest.mark.parametrize("hessian", ["exact", "bfgs"])
+def test_full_steps_near_the_solution_of_maratos_problem(hessian):
+    result = on_maratos_problem(hessian)
     assert result.success.all()
     assert_allclose(result.multipliers.eq, -9.5, atol=1e-6)
     for sizes, count in zip(result.history.step_size, result.stats.n_iter, strict=True):
@@ -79,7 +87,7 @@ def test_equalities_that_are_redundant_only_where_they_hold():
     orthogonal = lambda R: [R.T @ R - jnp.eye(3), R @ R.T - jnp.eye(3)]
     left, _, right = np.linalg.svd(target)
     starts = left @ right + 0.2 * np.random.default_rng(1).normal(size=(12, 3, 3))
-    result = jax.vmap(lambda R: jaxsqp.minimize(lambda R: jnp.sum((R - target) ** 2), R, eq=orthogonal))(starts)
+    result = one_by_one(lambda R: jaxsqp.minimize(lambda R: jnp.sum((R - target) ** 2), R, eq=orthogonal))(starts)
     assert result.success.all()
     assert_allclose(result.x, np.broadcast_to(left @ right, starts.shape), atol=1e-6)
 
@@ -95,8 +103,7 @@ def test_diverging_multipliers_do_not_excuse_the_gradient():
 
 
 def test_a_second_order_correction_saves_the_full_step():
-    start = np.array([np.cos(0.1), np.sin(0.1)])
-    result = jaxsqp.minimize(lambda x: 10 * (x @ x - 1) - x[0], start, eq=lambda x: x @ x - 1, history=True)
+    result = jax.tree.map(lambda leaf: leaf[2], on_maratos_problem("exact"))
     corrected = result.history.info["corrections"] > 0
     assert result.success and corrected.any() and (result.history.step_size[corrected] == 1).all()
 

@@ -15,6 +15,8 @@ from jaxsqp import Status, control
 from jaxsqp.api import choice
 from jaxsqp.compiler import direct
 from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.methods.base import Method
+from jaxsqp.methods.state import Counts, Info, State
 
 EAGER_AND_JIT = pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
 
@@ -92,10 +94,13 @@ def takeover(monkeypatch):
     """A first method that gets nowhere, and then SQP for at most 5 steps."""
 
     @dataclasses.dataclass(frozen=True)
-    class Stalling(jaxsqp.SQP):
+    class Stalling(Method):
+        def init(self, problem, start):
+            return State(start.point, start.multipliers, start.bound_multipliers)
+
         def step(self, problem, state):
-            info = super().step(problem, state)[1]
-            return state, info._replace(status=jnp.int32(Status.STALLED))
+            zero, stalled = jnp.zeros_like(state.point.fun), jnp.int32(Status.STALLED)
+            return state, Info(step_size=zero, penalty=zero, counts=Counts(n_qp=1), record={}, status=stalled)
 
     chosen = choice.Choice(Stalling(), "", (choice.Takeover(jaxsqp.SQP(), most_steps=5),))
     monkeypatch.setattr(choice, "_choice", lambda *_: chosen)
@@ -108,15 +113,18 @@ def test_a_takeovers_own_limit_is_not_called_max_iter(takeover, transform):
     assert "SQP took over, and was stopped after 5 iterations" in result.message and 'method="sqp"' in result.message
 
 
-def test_a_takeover_without_native_code_warns_and_its_advice_works(takeover, monkeypatch):
+def test_a_takeover_without_native_code_warns_and_its_advice_works(takeover, monkeypatch, unfused_jit):
     def refuse(call):
         raise Unsupported("the operation eigh")
 
     monkeypatch.setattr(direct, "_Compiled", refuse)
-    solve = jax.jit(lambda x0, layout: jaxsqp.minimize(lambda x: x @ x, x0, layout=layout), static_argnums=1)
+
+    def solve(layout):
+        return unfused_jit(lambda x0: jaxsqp.minimize(lambda x: x @ x, x0, layout=layout, scale=None))(np.ones(2))
+
     with pytest.warns(RuntimeWarning, match='was not tried.*the operation eigh.*layout="xla"'):
-        assert solve(np.ones(2), "auto").status == Status.STALLED
-    assert solve(np.ones(2), "xla").success
+        assert solve("auto").status == Status.STALLED
+    assert solve("xla").success
 
 
 def count(x):

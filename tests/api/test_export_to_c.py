@@ -108,7 +108,8 @@ def loop():
     state, torques = START, []
     for k in range(STEPS):
         found = act(memory, state | {"angle": np.nan} if k == LOST else state)
-        state, memory = pendulum(state, found["torque"]), found["memory"]
+        # A state of other types would compile the step again.
+        state, memory = jax.tree.map(float, pendulum(state, found["torque"])), found["memory"]
         torques.append(found["torque"])
     assert abs(state["angle"]) < 0.1
     return first, np.array(torques)

@@ -187,10 +187,10 @@ def test_constraints_with_a_shared_model_and_the_derivatives_of_the_errors():
 
         return jax.value_and_grad(total, has_aux=True)(area)
 
-    (_, fit), slope = with_gradient(1.9)
+    (_, fit), slope = jax.device_get(with_gradient(1.9))
     assert fit.success and fit.degrees_of_freedom == T.size - 3
-    normal = jax.jacfwd(lambda x: integral(x, curve(x, 0, 0), 0, 0)[:1])(fit.x)
-    expected = textbook(jax.jacfwd(two_decays)(fit.x, 0), two_decays(fit.x, DATA[0]), normal)
+    normal = jax.jit(jax.jacfwd(lambda x: integral(x, curve(x, 0, 0), 0, 0)[:1]))(fit.x)
+    expected = textbook(jax.jit(jax.jacfwd(two_decays))(fit.x, 0), two_decays(fit.x, DATA[0], np), normal)
     np.testing.assert_allclose(fit.covariance, expected, rtol=1e-7)
     above, below = (with_gradient(1.9 + step)[0][0] for step in (1e-4, -1e-4))
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-5)

@@ -11,10 +11,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy import linalg, special
 
-from bench.fuzz.compare import ROWS, SETTINGS, awkward, check
-from jaxsqp.compiler import translate
+from bench.fuzz.compare import ROWS, SETTINGS, assert_same, awkward, by_xla
+from jaxsqp import compiler
+from jaxsqp.compiler import machine, translate
 from jaxsqp.compiler.expansions import EXPANSIONS
 from jaxsqp.compiler.rules.control import CALLBACKS
+from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.walk import equations
 
 F64, F32, I32, I64 = np.float64, np.float32, np.int32, np.int64
@@ -286,11 +288,26 @@ def arguments(name):
     return [make(generator) for make in CASES[name][2:]]
 
 
+# Four lanes within a row, and four rows in lanes. These get LLVM's usual level, and the others level 0.
+FOUR_LANES = SETTINGS[2::4]
+# These come down to operations that the other cases check at every width.
+COMPOSITE = ("activations", "special", "incomplete", "interpolation", "factorisations", "complex", "convolutions")
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_it_agrees_with_xla(name):
-    # These come down to real sums and products, which the other cases check at every width.
-    settings = SETTINGS[2::4] if name.startswith(("complex", "convolutions")) else SETTINGS
-    check(CASES[name][0], arguments(name), CASES[name][1], settings)
+def test_it_agrees_with_xla(name, monkeypatch):
+    function, ulps, *_ = CASES[name]
+    args = arguments(name)
+    jaxpr, kernels = jax.make_jaxpr(function)(*(arg[0] for arg in args)), {}
+    for settings in FOUR_LANES if name.startswith(COMPOSITE) else SETTINGS:
+        monkeypatch.setattr(machine, "LEVEL", machine.USUAL_LEVEL if settings in FOUR_LANES else 0)
+        kernels[settings] = compiler.kernel(jaxpr, [Axis(ROWS, (True,) * len(args))], settings)
+    # One program calls them all, which saves XLA a compilation for each.
+    found = jax.device_get(jax.jit(lambda *args: [kernel(*args) for kernel in kernels.values()])(*args))
+    expected = by_xla(function, args)
+    for settings, outputs in zip(kernels, found, strict=True):
+        for number, pair in enumerate(zip(outputs, expected, strict=True)):
+            assert_same(*pair, ulps, f"output {number}, {settings}")
 
 
 def test_the_cases_cover_every_primitive():

@@ -24,8 +24,14 @@ def built(function, *args, settings=ONE_ROW):
     return program.build(jax.make_jaxpr(function)(*args), (), settings)
 
 
-@pytest.mark.parametrize("seed", [*range(8), 1020, 1029])
+@pytest.mark.parametrize("seed", range(8))
 def test_a_random_program_agrees_with_xla(seed):
+    """The settings go round, so that each is tried with and without the checks of memory."""
+    check(*random_program(seed, 16), ulps=1, settings=SETTINGS[seed % 4 :: 4], checked=SETTINGS[seed::8])
+
+
+@pytest.mark.parametrize("seed", [1020, 1029])
+def test_a_chosen_program_agrees_with_xla_under_every_setting(seed):
     check(*random_program(seed, 16), ulps=1, checked=SETTINGS[seed % 3 :: 3])
 
 
@@ -107,18 +113,20 @@ def test_long_chains_and_many_branches_compile():
     np.testing.assert_array_equal(found, x[:, 150] + np.array([0, 217, 399]))
 
 
+# How an object file starts, and the numbers of rows. Each instruction set and each format gets one row and a batch.
 TARGETS = {
-    Target("aarch64-unknown-linux-gnu", "generic", "+neon"): b"\x7fELF",
-    Target("arm64-apple-macosx13.0", "apple-m1"): b"\xcf\xfa\xed\xfe",
-    Target("x86_64-apple-macosx13.0", "haswell", "+avx2"): b"\xcf\xfa\xed\xfe",
-    Target("x86_64-pc-windows-msvc", "haswell", "+avx2"): b"\x64\x86",
-    Target("x86_64-unknown-linux-gnu", "x86-64"): b"\x7fELF",
+    Target("aarch64-unknown-linux-gnu", "generic", "+neon"): (b"\x7fELF", [1]),
+    Target("arm64-apple-macosx13.0", "apple-m1"): (b"\xcf\xfa\xed\xfe", [9]),
+    Target("x86_64-apple-macosx13.0", "haswell", "+avx2"): (b"\xcf\xfa\xed\xfe", [1]),
+    Target("x86_64-pc-windows-msvc", "haswell", "+avx2"): (b"\x64\x86", [1, 9]),
+    Target("x86_64-unknown-linux-gnu", "x86-64"): (b"\x7fELF", [1, 9]),
 }
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.triple)
 def test_a_solve_and_the_handler_compile_for_other_machines(target):
     jaxpr = jax.make_jaxpr(lambda x0: hs71.solve(x0).x)(hs71.x0)
-    texts = [program.build(jaxpr, [Axis(n, (True,))], policy.settings(jaxpr, n, target)).assembly.text for n in (1, 9)]
+    start, batches = TARGETS[target]
+    texts = [program.build(jaxpr, [Axis(n, (True,))], policy.settings(jaxpr, n, target)).assembly.text for n in batches]
     for text in (*texts, runtime.handler_text()):
-        assert machine.object_code(text, target, in_process=False).startswith(TARGETS[target])
+        assert machine.object_code(text, target, in_process=False).startswith(start)

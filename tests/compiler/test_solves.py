@@ -1,7 +1,5 @@
 """Which solves become native code, what `explain` says of that, and that the answer is the same."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,18 +52,26 @@ def test_a_solve_of_hundreds_of_variables_is_one_kernel():
     np.testing.assert_allclose(lowered.compile()(np.ones(300)).x, point / np.linalg.norm(point), atol=1e-7)
 
 
-@pytest.mark.parametrize(("checked", "pairs"), [(False, 151), (True, 131)])
-def test_a_sparse_solve_is_right_as_users_get_it_and_stays_within_its_buffers(checked, pairs):
+def check_sparse_solve(pairs):
     """The projection of a point on x[k] + x[k + 1] = 1, whose solutions alternate between t and 1 − t."""
     point = np.sin(np.arange(2.0 * pairs))
     options = {"eq": lambda x: x[1:] + x[:-1] - 1, "bounds": (-5, 5), "method": "interior-point"}
     solve = jax.jit(lambda x0: jaxsqp.minimize(lambda x: jnp.sum((x - point) ** 2), x0, **options))
-    with compiler.checking() if checked else contextlib.nullcontext():
-        lowered = solve.lower(0 * point)
-    assert kernels(lowered) == 1 and machine.LEVEL == machine.USUAL_LEVEL
+    lowered = solve.lower(0 * point)
+    assert kernels(lowered) == 1
     result, t = lowered.compile()(0 * point), np.mean(point[::2] + 1 - point[1::2]) / 2
     assert result.success
     np.testing.assert_allclose(result.x, np.tile([t, 1 - t], pairs), atol=1e-7)
+
+
+def test_a_sparse_solve_is_right_as_users_get_it():
+    assert machine.LEVEL == machine.USUAL_LEVEL
+    check_sparse_solve(151)
+
+
+def test_a_sparse_solve_stays_within_its_buffers(level_zero):
+    with compiler.checking():
+        check_sparse_solve(131)
 
 
 def test_only_arrays_that_nothing_indexes_become_scalars_in_lanes():
@@ -77,7 +83,7 @@ def test_only_arrays_that_nothing_indexes_become_scalars_in_lanes():
     assert small(lambda a, _: a @ a @ a @ a @ a, (20, 20)) < 128
 
 
-def test_a_solve_within_a_solve_is_one_kernel():
+def test_a_solve_within_a_solve_is_one_kernel(level_zero):
     inner = lambda p: jaxsqp.minimize(lambda y: jnp.cosh(y - p), 0.0).x
     outer = lambda x0: jaxsqp.minimize(lambda x: jnp.sum((jax.vmap(inner)(x) - np.arange(4)) ** 2), x0)
     lowered = jax.jit(jax.vmap(outer)).lower(STARTS[:3])
@@ -136,7 +142,7 @@ def test_a_deferred_call_does_not_keep_rows_from_the_lanes():
 
 
 @pytest.mark.parametrize("native", [True, False])
-def test_either_path_is_taken_without_a_word_and_gives_the_same_answer(native, capfd, recwarn):
+def test_either_path_is_taken_without_a_word_and_gives_the_same_answer(native, capfd, recwarn, level_zero):
     fun = through(*(detour for detour, obstacle in DETOURS.values() if (obstacle is None) == native))
     lowered = jax.jit(lambda x0: jaxsqp.minimize(fun, x0)).lower(START)
     assert kernels(lowered) == native

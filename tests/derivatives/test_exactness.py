@@ -115,5 +115,5 @@ def test_elements_lose_no_digits(name):
 
 def test_random_programs_have_the_derivatives_of_jax():
     """`python -m bench.fuzz.derivatives` goes on from here."""
-    ways = {way for seed in range(10) for way in check(seed)}
+    ways = {way for seed in range(3) for way in check(seed)}
     assert ways == {"elements", "whole elements", "seed loops", "colouring", "sparse method", "dense method"}

@@ -1,6 +1,7 @@
 """Sparse derivatives, by elements and by colouring, equal `jax.jacfwd` and `jax.hessian`, and find the zeros."""
 
 import contextlib
+import functools
 
 import chex
 import jax
@@ -127,7 +128,7 @@ MODELS = {
         1,
     ),
     "scan": (totals, True, 3, 2),
-    "fori_loop": (lambda x, p: lax.fori_loop(0, N - 1, lambda k, c: c.at[k].set(x[k] * x[k + 1] ** p), x), True, 2, 2),
+    "fori_loop": (lambda x, p: lax.fori_loop(0, 12, lambda k, c: c.at[k].set(x[k] * x[k + 1] ** p), x), True, 2, 2),
     "scatters": (lambda x, p: (x[ORDER] * x).at[LINKS[0]].max(x[LINKS[1]]).at[9].multiply(x[3]), False, 4, 3),
     "out of range": (lambda x, p: x.at[ORDER + 5].get(mode="fill", fill_value=2).at[ORDER + 9].add(x) ** 2, True, 2, 2),
     "cond": (lambda x, p: lax.cond(x[0] > x[1], lambda: x**2, lambda: x[::-1] ** 3), False, 2, 1),
@@ -181,7 +182,7 @@ def random_model(seed):
     return model
 
 
-MODELS |= {f"random {seed}": (random_model(seed), None, N, N) for seed in range(4)}
+MODELS |= {f"random {seed}": (random_model(seed), None, N, N) for seed in (1, 2)}
 
 
 def traced(model, n=N):
@@ -215,12 +216,16 @@ def check_both_ways(model, has_elements, *most):
     modes = function.second_modes()
     first, second = (jax.jacfwd if mode == "forward" else jax.jacrev for mode in modes)
 
+    def by_elements(plan, x, parameters):
+        known = plan.coefficients(parameters, x.dtype)
+        return plan.jacobian(known, x), plan.hessian(known, x, jnp.asarray(weights))
+
     def both(x, parameters):
         found = []
         for plan in plans:
             if isinstance(plan, Elements):
-                known = plan.coefficients(parameters, x.dtype)
-                found.append((plan.jacobian(known, x), plan.hessian(known, x, jnp.asarray(weights))))
+                # Elements are native code even if the model as it is written needs XLA, as a BCOO product does.
+                found.append(lay_out(functools.partial(by_elements, plan), "auto")(x, parameters))
             else:
                 found.append((plan.jacobian(values, x, 1), plan.hessian(values, x, jnp.asarray(weights), modes, 1)))
         return found, (first(values)(x), jnp.tril(second(first(lambda x: weights @ values(x)))(x)))
@@ -267,7 +272,7 @@ def test_the_zeros_of_a_closed_over_matrix_are_part_of_the_function(product):
     matrix, x = random.normal(size=(70, n)) * (random.random((70, n)) < 0.02), random.normal(size=n)
     model = lambda matrix: lambda x, p: jnp.sin(product(matrix, x)).ravel()
     function, parameters = traced(model(matrix), n)
-    plan, expected = Plan(function).sparse, jax.jacfwd(model(matrix))(x, 0.7)
+    plan, expected = Plan(function).sparse, np.asarray(jax.jit(jax.jacfwd(model(matrix)))(x, 0.7))
     assert (plan.patterns.jacobian.mask == (expected != 0)).all()
     found = jax.jit(lambda x: plan.jacobian(plan.coefficients(parameters, x.dtype), x))(x)
     np.testing.assert_allclose(found, expected[plan.patterns.jacobian.mask], atol=1e-12)

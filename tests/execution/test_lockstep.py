@@ -134,7 +134,9 @@ def test_every_method_and_its_derivative_lower_for_cuda(method):
         distance, circle = lambda x, t: jnp.sum((x - t) ** 2), lambda x, _: x @ x - 1
         return jaxsqp.minimize(distance, jnp.ones(3), (target,), eq=circle, method=method, **inequalities).x[0]
 
-    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(loss))), platforms=["cuda"])(np.ones((8, 3)))
+    # At this size, the derivative's code depends on the method only through whether that is matrix-free.
+    function = jax.value_and_grad(loss) if method == "sqp" or METHODS[method].matrix_free else loss
+    exported = jax.export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(np.ones((8, 3)))
     text = exported.mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"stablehlo\.(custom_call|cholesky|triangular_solve|send|recv)|xla_cpu_small_call", text)

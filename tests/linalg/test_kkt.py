@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsqp.execution.layout import solver_settings
+from jaxsqp.execution.layout import lay_out
 from jaxsqp.linalg import kkt, ordering
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
@@ -24,14 +24,12 @@ def draw(n, share, curvature):
     return hessian + (curvature - np.linalg.eigvalsh(hessian)[0]) * np.eye(n), jacobian
 
 
-def solved(hessian, jacobian, right):
-    @jax.jit
+def solved(hessian, jacobian, right, layout="auto"):
     def run(system):
-        with solver_settings():
-            factorisation, shift = kkt.factor_convexified(system, right.max(), np.zeros(()))
-            return kkt.solve(factorisation, right, 1e-13), shift
+        factorisation, shift = kkt.factor_convexified(system, right.max(), np.zeros(()))
+        return kkt.solve(factorisation, right, 1e-13), shift
 
-    return run(kkt.System(sparse(hessian), sparse(jacobian), np.zeros(right.size)))
+    return jax.jit(lay_out(run, layout))(kkt.System(sparse(hessian), sparse(jacobian), np.zeros(right.size)))
 
 
 def whole(hessian, jacobian):
@@ -53,7 +51,7 @@ def test_redundant_rows_leave_the_step_right():
     hessian, jacobian = draw(30, 0.1, 1)
     matrix = whole(hessian, jacobian := np.vstack([jacobian, 2 * jacobian[:3]]))
     expected = np.sin(np.arange(len(matrix)))
-    assert_allclose(solved(hessian, jacobian, matrix @ expected)[0][:30], expected[:30], atol=1e-8)
+    assert_allclose(solved(hessian, jacobian, matrix @ expected, "xla")[0][:30], expected[:30], atol=1e-8)
 
 
 def test_the_order_keeps_an_arrow_free_of_fill():

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsqp
+from jaxsqp.execution.layout import lay_out
 from jaxsqp.model.assembly import assemble
 from jaxsqp.sensitivity import dense
 
@@ -194,7 +195,7 @@ def factorised_solve(dtype):
         factors = dense.factorise(model, x, jnp.zeros(ROWS, dtype), parameters, parameters.limits)
         return dense.solve(factors, right, transposed=False)
 
-    return jax.jit(jax.vmap(solve))
+    return jax.jit(jax.vmap(lay_out(solve, "auto")))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-3)])

@@ -1,5 +1,7 @@
 """Derivatives of regular solutions, against closed forms and central differences."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,18 +99,27 @@ def program_by_hand(p):
     return x, x @ hessian @ x / 2 + p["q"] @ x, multipliers, 0.0
 
 
+EXAMPLES = {projections_by_hand: PROJECTIONS, program_by_hand: PROGRAM}
+
+
+@functools.cache
+def closed_forms(by_hand):
+    function, p = flattened(by_hand, EXAMPLES[by_hand])
+    return two_orders(function, jax.jacfwd, jax.jacfwd)(p)
+
+
 @pytest.mark.parametrize(
-    ("solved", "by_hand", "example", "inner", "outer"),
+    ("solved", "by_hand", "inner", "outer"),
     [
-        (projections, projections_by_hand, PROJECTIONS, jax.jacrev, jax.jacfwd),
-        (projections, projections_by_hand, PROJECTIONS, jax.jacfwd, jax.jacrev),
-        (program, program_by_hand, PROGRAM, jax.jacrev, jax.jacrev),
-        (program, program_by_hand, PROGRAM, jax.jacfwd, jax.jacfwd),
+        (projections, projections_by_hand, jax.jacrev, jax.jacfwd),
+        (projections, projections_by_hand, jax.jacfwd, jax.jacrev),
+        (program, program_by_hand, jax.jacrev, jax.jacrev),
+        (program, program_by_hand, jax.jacfwd, jax.jacfwd),
     ],
 )
-def test_closed_forms_to_second_order(solved, by_hand, example, inner, outer):
-    function, p = flattened(solved, example)
-    expected = two_orders(flattened(by_hand, example)[0], jax.jacfwd, jax.jacfwd)(p)
+def test_closed_forms_to_second_order(solved, by_hand, inner, outer):
+    function, p = flattened(solved, EXAMPLES[by_hand])
+    expected = closed_forms(by_hand)
     assert np.abs(expected[2]).max() > 0.1
     for found, wanted in zip(two_orders(function, inner, outer)(p), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-7)

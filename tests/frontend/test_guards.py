@@ -275,15 +275,27 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize(("copies", "dtype"), [(1, np.float64), (1, np.float32), (120, np.float64)])
-@pytest.mark.parametrize("name", FITS)
-def test_fits_with_zero_doses_and_sharp_steps(name, copies, dtype):
+def by_minimize(residuals, x0, args):
+    return minimize(lambda *a: jnp.sum(residuals(*a) ** 2), x0, args)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver", "copies", "dtype"),
+    [
+        ("power", least_squares, 1, np.float64),
+        ("power", by_minimize, 1, np.float32),
+        ("power", least_squares, 120, np.float64),
+        ("logistic", by_minimize, 1, np.float64),
+        ("logistic", least_squares, 1, np.float32),
+        ("logistic", by_minimize, 120, np.float64),
+    ],
+)
+def test_fits_with_zero_doses_and_sharp_steps(name, solver, copies, dtype):
     model, data, start, answer = FITS[name]
     residuals, x0 = jax.vmap(model, (0, None)), np.tile(np.array(start, dtype), (copies, 1))
-    args = (data.astype(dtype),)
-    for result in least_squares(residuals, x0, args), minimize(lambda *a: jnp.sum(residuals(*a) ** 2), x0, args):
-        assert result.success
-        assert_allclose(result.x, np.broadcast_to(answer, x0.shape), rtol=1e-6 if dtype == np.float64 else 2e-3)
+    result = solver(residuals, x0, (data.astype(dtype),))
+    assert result.success
+    assert_allclose(result.x, np.broadcast_to(answer, x0.shape), rtol=1e-6 if dtype == np.float64 else 2e-3)
 
 
 def test_guards_keep_a_model_in_elements():

@@ -94,11 +94,15 @@ def test_a_function_may_change_its_argument():
 
 
 def test_solves_nest():
-    def level(depth):
-        return lambda x: bowl(x) + (plain(level(depth - 1), options={"maxiter": 1}).nit if depth else 0)
+    def level(depth, jac=None):
+        return lambda x: bowl(x) + (plain(level(depth - 1, jac), jac=jac, options={"maxiter": 1}).nit if depth else 0)
+
+    def gradient(x):
+        return np.array([2 * (x[0] - 1) + 4 * (x[0] - 1) ** 3, 6 * (x[1] - 2)])
 
     assert_allclose(plain(level(1)).x, SOLUTION, atol=1e-6)
-    assert plain(level(2), options={"maxiter": 1}).nit == 1
+    # Differences would multiply the number of solves at each level.
+    assert plain(level(2, gradient), jac=gradient, options={"maxiter": 1}).nit == 1
 
 
 def test_callbacks():

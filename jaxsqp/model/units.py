@@ -49,7 +49,7 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
 
     guess = log2(jnp.maximum(1, seen.distances))
     border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
-    logs = balance_columns(point.jacobian, values, border, guess)
+    logs = balance_columns(point.jacobian, values, border, guess, _suits_curvature(seen.curvature, guess))
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
     logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs))
     logs = _with_users_sizes(logs, guess, point.x)
@@ -63,6 +63,19 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
     logs = jnp.where(upper > lower, jnp.minimum(logs, log2(upper - lower)), logs)
     # A move of one unit must keep at least half of the digits.
     return exp2(jnp.maximum(logs, log2(resolution(logs) * point.x)))
+
+
+def _suits_curvature(curvature: Array, guess: Array) -> Array:
+    """The variables that keep the user's ratios, because in those most variables have much the same curvature.
+
+    Near an equilibrium most entries of the gradient and the Jacobian are small only because x is, and they would
+    outvote the curvature, which does not vanish there.
+    """
+    is_curved, logs = curvature > 0, log2(curvature) / 2 + guess
+    weights = is_curved.astype(logs.dtype)
+    deviations = logs - mean(logs, weights)
+    is_even = (2 * weights.sum() > weights.size) & (mean(jnp.square(deviations), weights) < (AGREEMENT / 2) ** 2)
+    return is_even & is_curved & (jnp.abs(deviations) < AGREEMENT)
 
 
 def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:

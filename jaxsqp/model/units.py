@@ -49,7 +49,9 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
 
     guess = log2(jnp.maximum(1, seen.distances))
     border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
-    logs = balance_columns(point.jacobian, values, border, guess, _suits_curvature(seen.curvature, guess))
+    # A start that is more than a unit from its constraints has to move that far, whatever the curvature says.
+    is_near = jnp.all(jnp.where(is_needed, values, 0) <= row_norms(point.jacobian * exp2(guess)))
+    logs = balance_columns(point.jacobian, values, border, guess, is_near & _suits_curvature(seen.curvature, guess))
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
     logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs))
     logs = _with_users_sizes(logs, guess, point.x)

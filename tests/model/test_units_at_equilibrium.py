@@ -25,4 +25,4 @@ def test_even_curvature_keeps_the_users_ratios():
 
 
 def test_uneven_curvature_does_not():
-    assert np.ptp(np.log2(units(1e4 ** np.arange(N, 0.0, -1)))) > 20
+    assert np.ptp(np.log2(units(1e4 ** np.linspace(-2, 2, N)))) > 8

@@ -57,7 +57,7 @@ class Sparsity:
         self._links = list(zip(self.sources[self._passes].tolist(), self.targets[self._passes].tolist(), strict=True))
 
         self._reads = _spread(np.eye(self.size, self.n_inputs, dtype=bool), self._links)
-        self._varies = self._reads.any(axis=1)
+        self._varies = np.asarray(self._reads.any(axis=1))
         self.pairs = self._curved_pairs(kind.arities[owners])
         left, right = self._reads[self.sources[self.pairs]].astype(np.float32)
         self.slopes = np.array(self._reads[self.outputs].nonzero())

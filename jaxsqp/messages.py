@@ -11,8 +11,9 @@ import numpy as np
 # step of a control problem has a third entry, the number of its first step.
 Labels = tuple[tuple[Any, ...], ...]
 
-# The operation, and the name of its function, for every place that can have a kink.
-Kinks = tuple[tuple[str, str], ...]
+# The operation, and the name of its function, for every place that can have a kink. A third entry, which an old pickle
+# does not have, says whether presolve was tried.
+Kinks = tuple[tuple[Any, ...], ...]
 # A solve's cause is the number of a kink, or of the variable in which a derivative is not finite, or one of these.
 NO_CAUSE, THE_VALUE = -2, -1
 # Or that the worst constraint has no derivative anywhere; or that an old pickle has no certificate of infeasibility.
@@ -60,6 +61,14 @@ _SMOOTH_FORMS = {
     "max": "replace max(u, v, ...) by a new variable t, with the inequalities u - t ≤ 0, v - t ≤ 0, ...",
     "min": "replace min(u, v, ...) by a new variable t, with the inequalities t - u ≤ 0, t - v ≤ 0, ...",
     "norm": "use the square, as in u @ u - r**2 ≤ 0, or else sqrt(u @ u + 1e-12)",
+}
+
+# For a kink that no new variable can replace.
+_SMOOTH_FUNCTIONS = {
+    "abs": "sqrt(u**2 + δ**2) for abs(u)",
+    "max": "jax.nn.softplus or another smooth activation for a ReLU, and δ * logsumexp(u / δ) for max(u)",
+    "min": "-δ * logsumexp(-u / δ) for min(u), and tanh for a clip",
+    "norm": "the square u @ u, or sqrt(u @ u + δ**2), for a norm",
 }
 
 _TEXTS = {
@@ -193,15 +202,27 @@ def describe(ending: Ending, names: Names) -> str:
             sentences.append(f"The worst constraint is {function}, violated by {violation:.2g}.")
             sentences += [f"It conflicts with {ending.opposed}."] * bool(ending.opposed)
         if cause >= 0:
-            word, owner = names.kinks[cause]
+            word, owner, *is_presolved = names.kinks[cause]
             sentences.append(
-                f"The {word} in {owner} is at its kink, where the gradient jumps, so the KKT test cannot pass "
-                "even at a minimum."
+                f"The {word} in {owner} is at its kink, where the gradient jumps and the steps get stuck. "
+                "The point may be far from a minimum."
             )
-            advice = f"Write it in a smooth form: {_SMOOTH_FORMS[word]}."
+            advice = _advice_at_kink(word, any(is_presolved))
         elif status in ("MAX_ITER", "STALLED", "STOPPED", "MAX_TIME", "INTERRUPTED"):
             sentences.append(f"The Lagrangian's gradient is {stationarity:.2g}.")
     return " ".join([*sentences, advice]).strip()
+
+
+def _advice_at_kink(word: str, is_presolved: bool) -> str:
+    if is_presolved:
+        return (
+            "Presolve could not remove it, and jaxsqp.explain says why. Use a smooth function in its place, such as "
+            f"{_SMOOTH_FUNCTIONS[word]}, with a small δ."
+        )
+    return (
+        'Try method="auto" with presolve=True. Or, if nothing gains from moving it the other way, write it in a smooth '
+        f"form: {_SMOOTH_FORMS[word]}."
+    )
 
 
 def describe_nonfinite_fit(text: str) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp.api.choice import Choice
 from jaxsqp.arrays import snapshot
 from jaxsqp.execution.layout import LAYOUTS
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, namespace
@@ -16,6 +15,7 @@ from jaxsqp.messages import check_choice
 from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Multipliers, WarmStart
+from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Options
 
 _AUTOMATIC = Scale()
@@ -35,9 +35,8 @@ def options_of(
         raise ValueError(f"max_iter must be between 0 and 2**31 - 1, not {max_iter}.")
     check_choice("layout", layout, LAYOUTS)
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
-    return _options(
-        choice.method, int(max_iter), layout, failed_derivative, bool(history), bool(verbose), choice.takeovers
-    )
+    fixed = int(max_iter), layout, failed_derivative, bool(history), bool(verbose)
+    return _options(choice.method, *fixed, choice.takeovers, lifts=choice.lifts, is_presolved=choice.is_presolved)
 
 
 _options = functools.lru_cache(maxsize=256)(Options)

@@ -10,18 +10,17 @@ from jaxsqp.api.causes import with_causes
 from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
-from jaxsqp.frontend.size import check_dense, check_residuals
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods import check_fit
-from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt
 from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.cache import kept_by_model
 from jaxsqp.model.functions import Model
-from jaxsqp.model.sparse import check_sparse
+from jaxsqp.model.lifted import lifted_of
 from jaxsqp.result import FitResult, History, Multipliers, Result, Status
 from jaxsqp.sensitivity import PrimalDual, differentiable_solve
 from jaxsqp.sensitivity.covariance import check_covariance, estimate
+from jaxsqp.solver.choice import check_size
 from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
 from jaxsqp.solver.takeover import Takeover, merged
@@ -41,10 +40,14 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
     *others, _max_time = rest
     try:
         for takeover in options.takeovers:
-            if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
+            if not takeover.is_needed(int(result.status), int(result.stats.n_qp)):
+                continue
+            if not takeover.is_as_written:
                 solver = compiled(model, constraints, options.of(takeover), covariance)
                 later, time_left = interruptible(solver, takeover.start(result, x0), *others, time_left)
                 result = _merged(result, later)
+            elif (as_written := options.as_written(takeover, model)) is not None:
+                result = _merged(result, solve(model, constraints, as_written, covariance, x0, *others, time_left))
     except KeyboardInterrupt as interrupt:
         stopped = getattr(interrupt, "result", None)
         interrupt.result = result if stopped is None else _merged(result, stopped)  # type: ignore[attr-defined]
@@ -59,40 +62,35 @@ _merged = jax.jit(merged)
 def compiled(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
-    if options.method.needs_sparse:
-        check_sparse(model, getattr(options.method, "hessian", None) != "lbfgs")
-    elif not options.method.matrix_free:
-        check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
-    linearises = isinstance(options.method, LevenbergMarquardt | GaussNewton) and not options.method.needs_sparse
-    if linearises and model.staged.fit is not None:
-        check_residuals(model.n, model.staged.fit.residuals.outputs.size)
+    solved = model if options.lifts is None else lifted_of(model, options.lifts).model
+    check_size(solved, options.method)
     if covariance:
-        check_covariance(model)
-    if options.history and (options.max_iter + 1) * (model.n + len(History._fields)) > HISTORY_LIMIT:
+        check_covariance(solved)
+    if options.history and (options.max_iter + 1) * (solved.n + len(History._fields)) > HISTORY_LIMIT:
         raise ValueError(
-            f"A history of max_iter={options.max_iter:,} steps of {model.n:,} variables is too large: "
+            f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large: "
             f"the limit is {HISTORY_LIMIT:,} entries. Lower max_iter, or watch the solve with a callback."
         )
 
     def minimize(x0: list[Array], *rest: Any) -> Solved:
         with solver_settings():
             inputs = Inputs(ravel(x0, model.staged.dtype), *rest)
-            solution, outputs = differentiable_solve(model, options, inputs)
+            solution, outputs, inner = differentiable_solve(model, options, inputs)
             outputs = outputs._replace(last=with_causes(model, options, lax.stop_gradient(inputs.parameters), outputs))
-            result = _result(model, constraints, solution, outputs)
+            result = _result(model, constraints, options, solution, outputs)
             if model.staged.fit is None:
                 return result, outputs.time_left
             if not covariance:
                 return FitResult(**vars(result)), outputs.time_left
-            matrix, errors, freedom = estimate(model, options, inputs, solution, result.success)
-            errors = model.staged.variables.unravel(errors)
+            matrix, errors, freedom = estimate(solved, options, *inner, result.success)
+            matrix, errors = matrix[: model.n, : model.n], model.staged.variables.unravel(errors[: model.n])
             fit = FitResult(**vars(result), covariance=matrix, standard_errors=errors, degrees_of_freedom=freedom)
             return fit, outputs.time_left
 
     return jax.jit(unvarying(minimize))
 
 
-def _result(model: Model, constraints: Any, solution: PrimalDual, outputs: Outputs) -> Result:
+def _result(model: Model, constraints: Any, options: Options, solution: PrimalDual, outputs: Outputs) -> Result:
     variables = model.staged.variables
     history = outputs.history and outputs.history._replace(x=variables.unravel(outputs.history.x))
     return Result(
@@ -108,7 +106,7 @@ def _result(model: Model, constraints: Any, solution: PrimalDual, outputs: Outpu
         _hessian=outputs.hessian,
         _worst=outputs.worst,
         _last=outputs.last,
-        _kinks=kink_labels(model),
+        _kinks=tuple((*label, options.is_presolved) for label in kink_labels(model)),
         _labels=labels_of(*((block.name, block.shapes) for block in model.blocks)),
     )
 

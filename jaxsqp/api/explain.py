@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp.api.choice import choose_method
 from jaxsqp.api.least_squares import assemble_fit, least_squares
 from jaxsqp.api.minimize import minimize
+from jaxsqp.api.presolve import choose
+from jaxsqp.api.restatement import describe_presolve
 from jaxsqp.execution import layout
 from jaxsqp.execution.sharding.devices import choose_devices
 from jaxsqp.jaxpr.walk import equations
@@ -20,6 +21,7 @@ from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
+from jaxsqp.model.lifted import lifted_of
 
 
 class Statement(abc.ABC):
@@ -46,18 +48,22 @@ class Explanation:
     method_reason: str
     residuals: int | None
     derivatives: dict[str, str] = dataclasses.field(default_factory=dict, hash=False)
+    presolve: tuple[str, ...] = ()
+    new_variables: int = 0
+    new_constraints: int = 0
 
     def __repr__(self) -> str:
         n, m = self.variables, self.equalities + self.inequalities
-        rows = m + (self.residuals or 0)
+        rows, columns = m + self.new_constraints + (self.residuals or 0), n + self.new_variables
         whose = "" if self.residuals is None else ", in the residuals" + " and the constraints" * (m > 0)
         lines = {
             "variables": f"{n:,}, in {self.dtype}",
             **({} if self.residuals is None else {"residuals": f"{self.residuals:,}"}),
             "equalities": f"{self.equalities:,}",
             "inequalities": f"{self.inequalities:,}",
-            "Jacobian": f"at most {self.jacobian_nonzeros:,} nonzeros of {rows * n:,}{whose}",
-            "Hessian": f"at most {self.hessian_nonzeros:,} nonzeros of {n * n:,}",
+            **({"presolve": f"\n{'':14}".join(self.presolve)} if self.presolve else {}),
+            "Jacobian": f"at most {self.jacobian_nonzeros:,} nonzeros of {rows * columns:,}{whose}",
+            "Hessian": f"at most {self.hessian_nonzeros:,} nonzeros of {columns**2:,}",
             **{f"∇ {name}": text for name, text in self.derivatives.items()},
             "method": f"{self.method!r}. {self.method_reason}",
             "layout": f'"{self.layout}". {self.reason}',
@@ -87,7 +93,9 @@ def explain(
         why. It also has `variables`, `residuals` (of a fit), `equalities`, `inequalities` (without bounds), `dtype`,
         `method`, `method_reason`, `jacobian_nonzeros` and `hessian_nonzeros`. A fit's Jacobian has a row for each
         residual, as well as those of the constraints. `derivatives` says how each function's sparse derivatives are
-        computed, with an estimate for each way that was open.
+        computed, with an estimate for each way that was open. `presolve` has a sentence for each kink and each sum
+        that is lifted, and for each kink that cannot be. The nonzeros are those of the lifted problem, with its
+        `new_variables` and `new_constraints`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -107,15 +115,30 @@ def explain(
     solve = next(equation for equation in equations(jaxpr) if equation.primitive is layout.solve_p)
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
     statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
-    model = (assemble(fun, x0, args, *statement) if solver is minimize else assemble_fit(fun, x0, args, given)).model
-    (method, why, _), n_eq = choose_method(given["method"], model), model.rows.n_eq
+    assembly = assemble(fun, x0, args, *statement) if solver is minimize else assemble_fit(fun, x0, args, given)
+    stated, choice = assembly.model, choose(given["method"], given["presolve"], assembly)
+    model, method = stated if choice.lifts is None else lifted_of(stated, choice.lifts).model, choice.method
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform
-    path = layout.path_of(solve.params["body"], solve.params["layout"], platform)
+    chosen_layout, reason = layout.path_of(solve.params["body"], solve.params["layout"], platform)
     jacobian, hessian = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
-    nonzeros = jacobian + _residual_nonzeros(model, method), hessian
     residuals = None if model.staged.fit is None else model.staged.fit.residuals.outputs.size
-    sizes, ways = (model.n, n_eq, model.m - n_eq), _ways(model, method)
-    return Explanation(*sizes, model.staged.dtype, *nonzeros, method, *path, why, residuals, ways)
+    return Explanation(
+        variables=stated.n,
+        equalities=stated.rows.n_eq,
+        inequalities=stated.m - stated.rows.n_eq,
+        dtype=model.staged.dtype,
+        jacobian_nonzeros=jacobian + _residual_nonzeros(model, method),
+        hessian_nonzeros=hessian,
+        method=method,
+        layout=chosen_layout,
+        reason=reason,
+        method_reason=choice.reason,
+        residuals=residuals,
+        derivatives=_ways(model, method),
+        presolve=describe_presolve(assembly, choice),
+        new_variables=model.n - stated.n,
+        new_constraints=model.m - stated.m,
+    )
 
 
 def _residual_nonzeros(model: Model, method: Method) -> int:

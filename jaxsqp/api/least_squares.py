@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsqp import compiling
 from jaxsqp.api.arguments import options_of, scalar
-from jaxsqp.api.choice import choose_method
 from jaxsqp.api.minimize import minimize, run
+from jaxsqp.api.presolve import choose
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.frontend.losses import LOSSES
 from jaxsqp.messages import check_choice, suggest
@@ -78,7 +78,7 @@ def least_squares(
     given = _DEFAULTS | options
     compiling.begin(bool(given["verbose"]))
     assembly = assemble_fit(residual, x0, args, given | {"loss": loss, "loss_scale": loss_scale})
-    fixed = options_of(choose_method(given["method"], assembly.model), *_FIXED(given))
+    fixed = options_of(choose(given["method"], given["presolve"], assembly), *_FIXED(given))
     tol, feasibility_tol, scale, warm_start, max_time = _TRACED(given)
     result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, max_time, bool(covariance))
     return cast(FitResult, raise_on_failure(result) if given["throw"] else result)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxsqp import compiling
 from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar, time_limit
-from jaxsqp.api.choice import choose_method
 from jaxsqp.api.compiled import solve
+from jaxsqp.api.presolve import choose
 from jaxsqp.api.throw import raise_on_failure
 from jaxsqp.messages import suggest
 from jaxsqp.methods import Method
@@ -37,6 +37,7 @@ def minimize(
     max_time: Any = None,
     warm_start: WarmStart | None = None,
     scale: str | Scale | None = "auto",
+    presolve: bool = True,
     failed_derivative: str = "nan",
     layout: str = "auto",
     callback: Callable[[Iterate], Any] | None = None,
@@ -72,6 +73,8 @@ def minimize(
             with `Status.MAX_TIME` and its best point. It may be traced. In a batch each row has it to itself.
         warm_start: `result.warm_start` of a similar solve. `x0` still sets the point.
         scale: `"auto"`, None for no scaling, or a `Scale` of typical sizes.
+        presolve: whether to restate `abs`, `max`, norms and long sums with new variables and smooth constraints,
+            which the result does not show. False solves the problem as it is written, as the papers' methods always do.
         failed_derivative: whether a failed solve has `"nan"` or `"zero"` derivatives.
         layout: `"auto"`, `"kernel"` (native code), `"xla"` or `"lockstep"`: how the solve runs on a CPU.
         callback: is called with an `Iterate` after each step, and may return True to stop. It is traced.
@@ -101,7 +104,7 @@ def minimize(
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
     compiling.begin(bool(verbose))
     assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
-    options = options_of(choose_method(method, assembly.model), max_iter, layout, failed_derivative, history, verbose)
+    options = options_of(choose(method, presolve, assembly), max_iter, layout, failed_derivative, history, verbose)
     result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time)
     return raise_on_failure(result) if throw else result
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.api.choice import LEAST_VARIABLES, Automatic
 from jaxsqp.api.minimize import minimize
 from jaxsqp.frontend.matrix_inputs import matrix_of
 from jaxsqp.frontend.trees import dense_array
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.sqp import OneStep
 from jaxsqp.result import Result, WarmStart
+from jaxsqp.solver.choice import LEAST_VARIABLES, Automatic
 
 _DENSE, _SPARSE = OneStep(), Automatic(OneStep(), small=LEAST_VARIABLES - 1)
 
@@ -83,6 +83,7 @@ def solve_qp(
         tol=None if is_sparse and n >= LEAST_VARIABLES else 1e-10 if dtype == jnp.float64 else 1e-5,
         max_time=max_time,
         warm_start=warm_start,
+        presolve=False,
         failed_derivative=failed_derivative,
         layout=layout,
     )

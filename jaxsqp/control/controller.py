@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.api.arguments import time_limit
-from jaxsqp.api.choice import Automatic
 from jaxsqp.arrays import choose
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.jumps import refitted
@@ -19,6 +18,7 @@ from jaxsqp.frontend.trees import ARRAYS, Shapes
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods.real_time import RealTime, ends_real_time_step
 from jaxsqp.result import Multipliers, Result, Status, WarmStart
+from jaxsqp.solver.choice import Automatic
 
 INNER_ITERATIONS = 8
 # A failure is mostly the state's fault, and a cold start may lead to a worse local minimum. So one is tried only after

@@ -58,11 +58,15 @@ class Traced:
 
     Its closed-over arrays are inputs, so a fresh closure of the same code reuses the compiled solver. `masks` has an
     entry for each of them: where it is nonzero, if the patterns are to rely on that.
+
+    Attributes:
+        unguarded: the jaxpr before `guards/` changed it, and `holds_infinity` what those knew of each constant.
     """
 
     def __init__(self, name: str, jaxpr: Any, outputs: Any, masks: Sequence[np.ndarray | None]) -> None:
         self.name, self.jaxpr, self.n_constants, self.masks = name, jaxpr, len(masks), masks
         self.outputs = Shapes.of(outputs)
+        self.unguarded, self.holds_infinity = jaxpr, [False] * len(masks)
         zeros = tuple(None if mask is None else np.packbits(mask).tobytes() for mask in masks)
         self._key = (fingerprint(jaxpr), name, self.outputs, zeros)
         self._hash = hash(self._key)
@@ -96,6 +100,17 @@ class Traced:
         with solver_settings():
             jaxpr, outputs = jax.make_jaxpr(flat, return_shape=True)(*in_current_mesh(self.jaxpr).in_avals)
         return Traced(self.name, without_mesh(jaxpr), outputs, self.masks)
+
+    def widened(self, n: int) -> "Traced":
+        """The same function of an x of n entries, of which it reads the first."""
+
+        def call(*inputs: Array) -> Any:
+            x, *args = inputs[self.n_constants :]
+            return self(inputs[: self.n_constants], x[: self.n], args)
+
+        types = list(self.jaxpr.in_avals)
+        types[self.n_constants] = types[self.n_constants].update(shape=(n,))
+        return Traced(self.name, *jax.make_jaxpr(call, return_shape=True)(*types), self.masks)
 
     @property
     def n(self) -> int:
@@ -222,13 +237,24 @@ def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced
         # They are inside a high-level operation such as `custom_root`, which cannot be edited once it is traced.
         with jax.default_matmul_precision("highest"):
             jaxpr, outputs = _rewritten(name, function, inputs)
-    jaxpr = with_guards(jaxpr)
     jaxpr, constants = hoist(jaxpr, lambda value: is_traced(value) or jnp.issubdtype(value.dtype, jnp.inexact))
     is_large = jaxpr.in_avals[len(constants)].size >= LEAST_MASKED
     masks = [_mask_of(value) if is_large else None for value in constants]
+    holds_infinity = [not is_traced(value) and bool(np.isinf(np.asarray(value)).any()) for value in constants]
     with jax.ensure_compile_time_eval():
         constants = [value if is_traced(value) else jax.device_put(value) for value in constants]
-    return Traced(name, without_mesh(jaxpr), outputs, masks), constants
+    return guarded(name, jaxpr, outputs, masks, holds_infinity), constants
+
+
+def guarded(
+    name: str, jaxpr: Any, outputs: Any, masks: Sequence[np.ndarray | None], holds_infinity: Sequence[bool]
+) -> Traced:
+    """The function with its guards. Both lists have an entry for each of the constants that come before x."""
+    safe = with_guards(jaxpr, holds_infinity)
+    function = Traced(name, without_mesh(safe), outputs, masks)
+    function.unguarded = function.jaxpr if safe is jaxpr else without_mesh(jaxpr)
+    function.holds_infinity = list(holds_infinity)
+    return function
 
 
 def _rewritten(name: str, function: Callable[..., Any], inputs: Sequence[Any]) -> tuple[Any, Any]:

@@ -38,6 +38,8 @@ class Method:
     restarts_cheaply: ClassVar[bool] = False
     # Whether it needs new units when the objective has flattened out, because it has parameters in that one's unit.
     minds_flatness: ClassVar[bool] = False
+    # Whether presolve may restate its problem.
+    takes_lifted: ClassVar[bool] = False
     # Whether it can end with INFEASIBLE.
     finds_conflicts: ClassVar[bool] = True
 

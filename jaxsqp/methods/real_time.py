@@ -47,6 +47,7 @@ class RealTime(Method):
 
     inner_iterations: int
 
+    takes_lifted: ClassVar[bool] = True
     needs_sparse: ClassVar[bool] = True
     most_refinements: ClassVar[int] = 0
     finds_conflicts: ClassVar[bool] = False

@@ -22,9 +22,10 @@ from jaxsqp.sensitivity.active import classify
 from jaxsqp.sensitivity.conditions import PrimalDual, limits_of
 from jaxsqp.sensitivity.failures import tangent_unless_failed
 from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
+from jaxsqp.sensitivity.rule import Data
 from jaxsqp.sensitivity.sizes import divisor
 from jaxsqp.sensitivity.solution import constraints_at
-from jaxsqp.solver.solve import Inputs, Options
+from jaxsqp.solver.solve import Options
 from jaxsqp.tolerances import epsilon, rank_tolerance
 
 # The most entries of the dense Jacobian: 2 GiB in float64.
@@ -58,7 +59,7 @@ def check_covariance(model: Model) -> None:
         )
 
 
-def estimate(model: Model, options: Options, inputs: Inputs, solution: PrimalDual, success: Array) -> tuple[Array, ...]:
+def estimate(model: Model, options: Options, inputs: Data, solution: PrimalDual, success: Array) -> tuple[Array, ...]:
     """The covariance, the standard errors and the degrees of freedom. After a failure the first two are NaN."""
     limits = limits_of(model, inputs.parameters, inputs.bounds)
     fixed = lax.stop_gradient((solution.x, solution.multipliers(model), inputs.parameters, limits))

@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out, solver_settings
+from jaxsqp.linalg.sparse import take
 from jaxsqp.methods.real_time import ends_real_time_step
 from jaxsqp.model.functions import Model, Parameters
+from jaxsqp.model.lifted import lifted_of
 from jaxsqp.result import Status
 from jaxsqp.sensitivity import dense, iterative, sparse
 from jaxsqp.sensitivity.active import at_upper
@@ -47,24 +50,43 @@ class LinearSolver(NamedTuple):
     solve_transposed: Callable[..., Array]
 
 
-def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> tuple[PrimalDual, Outputs]:
-    """`solve`, laid out for its device. The `PrimalDual` has a derivative, and the `Outputs` have none."""
-    fixed, aux = lax.stop_gradient(inputs), model.staged.aux
+class Differentiable(NamedTuple):
+    """A solve. The `Outputs` have no derivative.
+
+    Attributes:
+        inner: the data and the solution of the problem that the method saw, which presolve may have lifted.
+    """
+
+    solution: PrimalDual
+    outputs: Outputs
+    inner: tuple[Data, PrimalDual]
+
+
+def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> Differentiable:
+    """`solve`, laid out for its device. A lifted problem is smooth, so its solution is what is differentiated."""
+    fixed = lax.stop_gradient(inputs)
     outputs = logged(functools.partial(_laid_out, model), options)(fixed)
-    signed = outputs.bound_multipliers
-    solution = PrimalDual(
-        x=outputs.x,
-        fun=outputs.fun,
-        weights=model.rows.weights(outputs.multipliers),
-        lower=jnp.where(signed < 0, -signed, 0),
-        upper=jnp.where(signed > 0, signed, 0),
-        aux=aux and aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args),
-    )
     success = outputs.status == Status.CONVERGED
     if options.method.is_real_time:
         success |= ends_real_time_step(outputs.status, outputs.stats.n_iter)
-    data = Data(parameters=inputs.parameters, bounds=inputs.bounds)
-    return _attach(model, options, solution, success, data), outputs
+    aux = model.staged.aux and model.staged.aux(fixed.parameters.constants["aux"], outputs.x, fixed.parameters.args)
+
+    def attached(model: Model, data: Data, x: Array, weights: Array, signed: Array) -> tuple[Data, PrimalDual]:
+        lower, upper = jnp.where(signed < 0, -signed, 0), jnp.where(signed > 0, signed, 0)
+        solution = PrimalDual(x=x, fun=outputs.fun, weights=weights, lower=lower, upper=upper, aux=aux)
+        return data, _attach(model, options, solution, success, data)
+
+    if outputs.lifted is None:
+        data = Data(parameters=inputs.parameters, bounds=inputs.bounds)
+        inner = attached(model, data, outputs.x, model.rows.weights(outputs.multipliers), outputs.bound_multipliers)
+        return Differentiable(inner[1], outputs, inner)
+
+    lifted, (x, estimates, switches) = lifted_of(model, options.lifts), outputs.lifted
+    data = Data(lifted.parameters(inputs.parameters, switches), lifted.bounds(inputs.bounds, switches))
+    _, whole = inner = attached(lifted.model, data, x, *estimates)
+    weights = take(whole.weights, np.flatnonzero(lifted.is_stated_value))
+    x, lower, upper = (part[: model.n] for part in (whole.x, whole.lower, whole.upper))
+    return Differentiable(whole._replace(x=x, weights=weights, lower=lower, upper=upper), outputs, inner)
 
 
 def _laid_out(model: Model, options: Options) -> Any:

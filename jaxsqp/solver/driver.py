@@ -116,6 +116,7 @@ class Driver:
         first_iter: how many iterations were taken in other units.
         may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
+        shown: gives an iterate in the user's terms, for the callback and the log.
         timer: that of `max_time`, which runs on through all the rounds.
     """
 
@@ -130,6 +131,7 @@ class Driver:
     callback: Callable[[Iterate], Array] | None = None
     verbose: bool = False
     timer: Timer | None = None
+    shown: Callable[[Iterate], Iterate] = lambda iterate: iterate
 
     def run(self, status: Array, counts: Counts) -> SolveState:
         """With any `status` but RUNNING, the start is tested and no step is taken."""
@@ -186,7 +188,7 @@ class Driver:
         )
         if self.verbose:
             is_first = (run.n_iter + run.progress.idle == 0) & ~run.overran
-            log_iterate(iterate, jnp.asarray(run.counts.n_fun), run.stepped | is_first)
+            log_iterate(self.shown(iterate), jnp.asarray(run.counts.n_fun), run.stepped | is_first)
 
         is_settled = verdict.passes & _is_settled(run, verdict, self.method.most_refinements)
         descent = endings.descent(self.problem, self.start.point, point)
@@ -278,7 +280,7 @@ class Driver:
         callback = self.callback
         if callback is None:
             return jnp.bool_(False)
-        return when(run.stepped, lambda _: callback(iterate), jnp.bool_(False))
+        return when(run.stepped, lambda _: callback(self.shown(iterate)), jnp.bool_(False))
 
     def _step(self, run: SolveState) -> SolveState:
         """One step of the method, with the check of what it claims."""

@@ -15,16 +15,20 @@ from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
 from jaxsqp.model.functions import Functions, Model, Parameters
+from jaxsqp.model.lifted import lifted_of
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
 from jaxsqp.model.scaling import Scale
 from jaxsqp.model.sparse import SparseFunctions
+from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
 from jaxsqp.solver import audit, history
+from jaxsqp.solver.choice import check_size, choose_method
 from jaxsqp.solver.diagnosis import nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
+from jaxsqp.solver.postsolve import LiftedSolution, Presolved
 from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_one_round, in_rounds
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
@@ -47,10 +51,21 @@ class Options:
     verbose: bool
     takeovers: tuple[Takeover, ...] = ()
     most_steps: int | None = None
+    lifts: Lifts | None = None
+    is_presolved: bool = False
 
     def of(self, takeover: Takeover) -> "Options":
         """Those of a solve by this method alone. Its history keeps the length that `max_iter` sets."""
         return dataclasses.replace(self, method=takeover.method, takeovers=(), most_steps=takeover.most_steps)
+
+    def as_written(self, takeover: Takeover, model: Model) -> "Options | None":
+        """Those of the solve that there would be without presolve, or None if that would be refused."""
+        choice = choose_method(takeover.method, model)
+        try:
+            check_size(model, choice.method)
+        except ValueError:
+            return None
+        return dataclasses.replace(self, method=choice.method, takeovers=choice.takeovers, lifts=None)
 
 
 class Inputs(NamedTuple):
@@ -84,6 +99,7 @@ class Outputs(NamedTuple):
         worst: the stacked constraint value that is most violated, or for NONFINITE the one to blame; or else -1.
         last: the last iterate, packed as `Result` keeps it.
         time_left: what is left of `max_time`, for a method that takes over.
+        lifted: the same solution in the lifted problem, if there is one.
     """
 
     x: Array
@@ -98,6 +114,7 @@ class Outputs(NamedTuple):
     hessian: Array | None
     history: History | None
     time_left: Array | None = None
+    lifted: LiftedSolution | None = None
 
 
 def default_tolerances(dtype: jnp.dtype) -> tuple[float, float]:
@@ -112,7 +129,13 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     def take_over(takeover: Takeover, before: Outputs, inputs: Inputs) -> Outputs:
         with solver_settings():
             inputs = inputs._replace(x0=takeover.start(before, inputs.x0), max_time=before.time_left)
-            after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
+            if not takeover.is_as_written:
+                after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
+            elif (as_written := options.as_written(takeover, model)) is not None:
+                after = solve(model, as_written, inputs)
+                after = after._replace(lifted=_presolved(model, options, inputs).solution_at(after))
+            else:
+                return before
             return merged(before, after)._replace(time_left=after.time_left)
 
     def attempt(takeover: Takeover, before: Outputs) -> Outputs:
@@ -131,13 +154,25 @@ def _may_defer(model: Model, options: Options) -> bool:
     return not (options.verbose or any(each is not None and each.reaches_host for each in functions))
 
 
+def _presolved(model: Model, options: Options, inputs: Inputs) -> Presolved:
+    return Presolved(lifted_of(model, options.lifts), inputs.parameters, _bounds(inputs))
+
+
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
-    """One method's solve. It goes on in new units, for a few rounds, if those that it has prove wrong."""
+    """One method's solve, of the lifted problem if there is one."""
+    if options.lifts is None:
+        return _in_units(model, options, inputs, None)
+    presolved = _presolved(model, options, inputs).switched_at(inputs.x0)
+    return presolved.outputs(_in_units(presolved.lifted.model, options, presolved.inputs(inputs), presolved))
+
+
+def _in_units(model: Model, options: Options, inputs: Inputs, presolved: Presolved | None) -> Outputs:
+    """It goes on in new units, for a few rounds, if those that it has prove wrong."""
     timer = None if inputs.max_time is None else Timer.start(inputs.max_time)
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
-    one_round = functools.partial(_round, functions, options, inputs, timer)
+    one_round = functools.partial(_round, functions, options, inputs, timer, presolved)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
     run = in_rounds if _may_rescale(options, inputs) else in_one_round
     outputs = run(one_round, first, functools.partial(_not_begun, inputs, first.x))
@@ -164,10 +199,19 @@ def _may_rescale(options: Options, inputs: Inputs) -> bool:
     return inputs.scale is not None and inputs.scale.fun is None and options.method.may_rescale
 
 
-def _round(functions: Functions, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart) -> Round:
+def _round(
+    functions: Functions,
+    options: Options,
+    inputs: Inputs,
+    timer: Timer | None,
+    presolved: Presolved | None,
+    restart: Restart,
+) -> Round:
     """Scale, iterate, check and unscale."""
     problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
     driver = _driver(problem, point, options, inputs, timer, restart)
+    if presolved is not None:
+        driver = dataclasses.replace(driver, shown=presolved.iterate)
 
     is_valid = _is_valid(inputs, driver.tolerances)
     if functions.model.staged.fit is not None:
@@ -180,6 +224,8 @@ def _round(functions: Functions, options: Options, inputs: Inputs, timer: Timer 
 
     worst, cause = _diagnosis(problem, run)
     run, cause = _audited(problem, run, cause)
+    if presolved is not None:
+        run = presolved.certified(driver, run)
     outputs = _outputs(problem, run, inputs, is_valid, worst, cause)
     if options.method.is_real_time:
         stats: Any = RealTimeStats(**run.stats._asdict(), n_inner=jnp.asarray(run.counts.n_inner))

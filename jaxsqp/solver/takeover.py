@@ -25,16 +25,18 @@ class Takeover(NamedTuple):
         final: the failures that it leaves as they are.
         resumes: whether it starts from a feasible point at which the solve stalled or ran out of steps, and not x0.
         most_steps: a limit below `max_iter`, if its steps are slow.
+        is_as_written: whether it gives up the lifted problem. Its method is then the one that the user asked for.
     """
 
     method: Method
     final: tuple[Status, ...] = ()
     resumes: bool = False
     most_steps: int | None = None
+    is_as_written: bool = False
 
     def is_needed(self, status: Any, n_qp: Any) -> Any:
         """A solve that could not even try a step has failed at its start, which is the same for every method."""
-        return _failed(status, Status.MAX_TIME, Status.INTERRUPTED, *self.final) & (n_qp > 0)
+        return _failed(status, Status.MAX_TIME, Status.INTERRUPTED, *self.final) & ((n_qp > 0) | self.is_as_written)
 
     def start(self, before: Any, x0: T) -> T:
         """Its first point. `before` is the `Outputs` or the `Result` so far."""
@@ -62,7 +64,12 @@ def merged(first: T, second: T) -> T:
     new: Any = second
     if old.history is not None:
         missing = jax.tree.map(lambda column: history.unknown(column.shape, column.dtype), old.history.info)
-        new = _replace(new, history=new.history._replace(info=missing | new.history.info))
+        info = {name: new.history.info.get(name, column) for name, column in missing.items()}
+        new = _replace(new, history=new.history._replace(info=info))
+    # Of a lifted problem and the one as written, only one may be small enough for a quasi-Newton matrix.
+    name = "hessian" if hasattr(old, "hessian") else "_hessian"
+    if getattr(old, name) is None or getattr(new, name) is None:
+        new = _replace(new, **{name: jax.tree.map(jnp.zeros_like, getattr(old, name))})
 
     # Violations that count as none can account for a small difference in the objective. Stationarity then decides.
     small_difference = vicinity(old.fun) * jnp.abs(old.fun)

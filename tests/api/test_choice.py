@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import Status
-from jaxsqp.api.choice import LARGEST_SHARE, LEAST_VARIABLES, Automatic, choose_method
 from jaxsqp.compiler import program
 from jaxsqp.derivatives import estimates
 from jaxsqp.model.assembly import assemble
+from jaxsqp.solver.choice import LARGEST_SHARE, LEAST_VARIABLES, Automatic, choose_method
 
 
 def chain(x):

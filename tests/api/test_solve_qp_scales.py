@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp.api.solve_qp
 from jaxsqp import solve_qp
-from jaxsqp.api.choice import Automatic
+from jaxsqp.solver.choice import Automatic
 
 N, ROWS = 4, 5
 solve_all = jax.jit(jax.vmap(lambda P, q, A, b, G, h: solve_qp(P, q, eq=(A, b), ineq=(G, h))))

@@ -19,13 +19,13 @@ import jaxsqp
 from jaxsqp import Status, control
 from jaxsqp.api import interrupts
 from jaxsqp.api.arguments import options_of
-from jaxsqp.api.choice import Choice
 from jaxsqp.api.minimize import run
 from jaxsqp.compiler import direct, runtime, signals
 from jaxsqp.execution.layout import lay_out, with_lanes
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.jaxpr.readings import is_interrupted
 from jaxsqp.model.assembly import assemble
+from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.takeover import Takeover
 from jaxsqp.solver.timer import Timer
 

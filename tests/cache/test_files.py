@@ -14,11 +14,11 @@ import pytest
 
 import jaxsqp
 from jaxsqp import cache
-from jaxsqp.api.choice import Choice
 from jaxsqp.cache import files, records
 from jaxsqp.cache.digest import digest
 from jaxsqp.frontend.warn import warn
 from jaxsqp.linalg.sparse import Pattern
+from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.takeover import Takeover
 
 POSIX = pytest.mark.skipif(os.name == "nt", reason="uses POSIX's permissions")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bench.fuzz.compare import SETTINGS, check, natively
-from jaxsqp.api.choice import choose_method
 from jaxsqp.model.assembly import assemble
+from jaxsqp.solver.choice import choose_method
 
 diffrax = pytest.importorskip("diffrax")
 

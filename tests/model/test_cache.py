@@ -6,10 +6,10 @@ import weakref
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.api.choice import choose_method
 from jaxsqp.expression import expression
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.cache import model_of
+from jaxsqp.solver.choice import choose_method
 
 
 def model_with(bounds, n):

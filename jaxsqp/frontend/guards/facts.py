@@ -31,13 +31,17 @@ def huge(node: Node) -> float:
 
 
 class Facts:
-    """The masks and flags of every node of a program. `is_outermost` says that its varying input is x itself."""
+    """The masks and flags of every node of a program.
 
-    def __init__(self, program: Program, is_outermost: bool) -> None:
+    `is_outermost` says that its varying input is x itself, and `holds_infinity` has a flag for each of its first
+    inputs.
+    """
+
+    def __init__(self, program: Program, is_outermost: bool, holds_infinity: Sequence[bool]) -> None:
         self._constant: dict[Node, Mask | None] = {}
         self._pole = {node: None if is_outermost else _very_large(node) for node in program.inputs if node.varies}
         self._exponential: set[Node] = set()
-        self._infinite: set[Node] = set()
+        self._infinite = {node for node, flag in zip(program.inputs, holds_infinity, strict=False) if flag}
         self._undefined: set[Node] = set()
         self._estimates: dict[Node, Any] = {}
         for step in program.steps:

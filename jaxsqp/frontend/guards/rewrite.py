@@ -16,18 +16,21 @@ from jaxsqp.jaxpr.walk import carries_of, equations, opened
 _SUSPECTS = {*PARTIAL, "div", "integer_pow", "tanh", "logistic", "erf", "erfc", "atan"}
 
 
-def with_guards(jaxpr: Any) -> Any:
-    """A jaxpr with the same values. Its first input is x."""
-    return _guarded(jaxpr, [k == 0 for k in range(len(jaxpr.in_avals))], is_outermost=True)
+def with_guards(jaxpr: Any, holds_infinity: Sequence[bool] = ()) -> Any:
+    """A jaxpr with the same values. Its inputs are an array for each of these flags, then x, then any others."""
+    varies = [k == len(holds_infinity) for k in range(len(jaxpr.in_avals))]
+    return _guarded(jaxpr, varies, is_outermost=True, holds_infinity=holds_infinity)
 
 
-def _guarded(jaxpr: Any, varies: Sequence[bool], is_outermost: bool = False) -> Any:
+def _guarded(
+    jaxpr: Any, varies: Sequence[bool], is_outermost: bool = False, holds_infinity: Sequence[bool] = ()
+) -> Any:
     if not any(equation.primitive.name in _SUSPECTS for equation in equations(jaxpr)):
         return jaxpr
     program = Program(jaxpr, varies)
     if any(step.equation.effects and step.results for step in program.steps):
         return jaxpr  # A mask might run such a step out of its turn.
-    facts = Facts(program, is_outermost)
+    facts = Facts(program, is_outermost, holds_infinity)
     varying = [step for step in program.steps if any(result in program.uses for result in step.results)]
     changed = [_guard_bodies(step) for step in varying]
     for step in varying:

@@ -62,6 +62,7 @@ class InteriorPoint(Method):
 
     hessian: str = "auto"
 
+    takes_lifted: ClassVar[bool] = True
     needs_sparse: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
     minds_flatness: ClassVar[bool] = True

@@ -68,6 +68,7 @@ class SQP(Method):
     hessian: str = "exact"
     restarts: int = 4
 
+    takes_lifted: ClassVar[bool] = True
     takes_sparse: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
     restarts_cheaply: ClassVar[bool] = True

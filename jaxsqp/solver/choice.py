@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxsqp import compiling
 from jaxsqp.derivatives import estimates
-from jaxsqp.frontend.size import fits_dense
+from jaxsqp.frontend.size import check_dense, check_residuals, fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
@@ -16,6 +16,8 @@ from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
+from jaxsqp.model.sparse import check_sparse
+from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import Status
 from jaxsqp.solver.takeover import Takeover
 
@@ -43,20 +45,51 @@ class Automatic(Method):
     takeover: bool = True
     small: int = SMALL_PROBLEM
 
+    takes_lifted: ClassVar[bool] = True
+
 
 class Choice(NamedTuple):
-    """A method, the sentence with which `explain` accounts for it, and those that take over in turn if it fails."""
+    """A method, the sentence with which `explain` accounts for it, and those that take over in turn if it fails.
+
+    Attributes:
+        lifts: those of the problem that the method is to solve, if that is not the one as written.
+        is_presolved: whether presolve has been tried, so that any kink that is left could not be lifted.
+    """
 
     method: Method
     reason: str
     takeovers: tuple[Takeover, ...] = ()
+    lifts: Lifts | None = None
+    is_presolved: bool = False
 
 
 _AUTOMATIC = Automatic()
 
 
+def requested(method: str | Method) -> Method:
+    """The argument `method` as an object."""
+    return _AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method)
+
+
 def choose_method(method: str | Method, model: Model) -> Choice:
-    return _choice(model, _AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method))
+    return _choice(model, requested(method))
+
+
+def check_size(model: Model, method: Method) -> None:
+    """Refuse a problem whose matrices would be too large for this method."""
+    if method.needs_sparse:
+        check_sparse(model, getattr(method, "hessian", None) != "lbfgs")
+    elif not method.matrix_free:
+        check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
+    linearises = isinstance(method, LevenbergMarquardt | GaussNewton) and not method.needs_sparse
+    if linearises and model.staged.fit is not None:
+        check_residuals(model.n, model.staged.fit.residuals.outputs.size)
+
+
+def dense_steps(model: Model) -> int:
+    """How many steps dense SQP may take as a last resort, or 0 if they would be too few to be of use."""
+    steps = DENSE_WORK // (model.n**2 * (model.n + model.m))
+    return steps if fits_dense(model.n, model.m) and steps >= LEAST_DENSE_STEPS else 0
 
 
 @kept_on_disk
@@ -105,7 +138,7 @@ def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
     is_quadratic = is_linear and of_objective <= 2
     final = (Status.INFEASIBLE,) * is_linear + (Status.UNBOUNDED,) * is_quadratic
     takeovers = [Takeover(SparseSQP(restarts=dense.restarts), final, resumes=True)]
-    if fits_dense(n, m) and (steps := DENSE_WORK // (n**2 * (n + m))) >= LEAST_DENSE_STEPS:
+    if steps := dense_steps(model):
         takeovers.append(Takeover(dense, (*final, Status.INFEASIBLE), most_steps=steps))
     return Choice(InteriorPoint(), reason, tuple(takeovers))
 

@@ -1,0 +1,249 @@
+"""What is lifted, and that the lifted functions agree with those as written. Nothing here compiles a solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxsqp
+from jaxsqp.api.presolve import choose
+from jaxsqp.api.restatement import describe_presolve
+from jaxsqp.model.assembly import assemble
+from jaxsqp.model.functions import Functions
+from jaxsqp.model.lifted import Estimates, lifted_of
+
+X = np.array([0.3, -1.2, 0.7, 2.0, -0.4, 1.1])
+MIXED = np.array([1.0, -2.0, 0.0, 3.0, 1.0, -1.0])
+A = np.random.default_rng(0).normal(size=(4, 6))
+norm = jnp.linalg.norm
+
+
+def studied(fun, x=X, args=(), eq=None, ineq=None, bounds=None, constraints=(), shared=None, method="auto"):
+    assembly = assemble(fun, x, args, eq, ineq, bounds, constraints, False, None, shared)
+    return assembly, choose(method, True, assembly)
+
+
+def new_variables(*statement, **options):
+    """Their number, after checking that a tight point has the values and the gradient of the problem as written."""
+    assembly, choice = studied(*statement, **options)
+    if choice.lifts is None:
+        return 0
+    lifted, parameters = lifted_of(assembly.model, choice.lifts), assembly.parameters
+    switches = np.ones(lifted.restated.size("values"), bool) if lifted.restated.is_switched else None
+    weights = np.linspace(1, 2, len(assembly.model.rows.kinds))
+
+    def lagrangian(model, parameters, weights):
+        functions = Functions(model, parameters)
+        return jax.value_and_grad(lambda x: functions.objective(x) + weights @ jnp.nan_to_num(functions.stacked(x)))
+
+    @jax.jit
+    def both(x):
+        tight = lifted.tight(parameters, x, switches)
+        adjoints = lifted.adjoints(parameters, x, 1.0, weights, 0.0)
+        estimates = lifted.estimates(Estimates(weights, 0 * x), adjoints, switches)
+        own = lifted.parameters(parameters, switches)
+        value, gradient = lagrangian(lifted.model, own, estimates.weights)(tight)
+        rows = Functions(lifted.model, own).constraints(tight)
+        stated = lagrangian(assembly.model, parameters, weights)(x)
+        return stated, (value, gradient + estimates.of_bounds), rows, tight
+
+    (value, gradient), (lifted_value, lifted_gradient), rows, tight = both(*assembly.x0)
+    count, is_new = lifted.restated.lower.size, ~lifted.is_stated_row
+    np.testing.assert_allclose(lifted_value, value, rtol=1e-12)
+    np.testing.assert_allclose(lifted_gradient, np.append(gradient, np.zeros(count)), atol=1e-9)
+    assert np.all(np.where(lifted.model.rows.is_inequality, rows, abs(rows))[is_new] <= 1e-12)
+    assert np.all(tight[-count:] >= lifted.restated.lower)
+    return count
+
+
+def running_peak(x):
+    return lax.scan(lambda peak, u: (jnp.maximum(peak, u), None), -jnp.inf, x)[0]
+
+
+def discounted(x):
+    def step(carry, u):
+        state, discount, total = carry
+        return (0.9 * state + u, 0.9 * discount, total + discount * jnp.abs(state - 1)), None
+
+    return lax.scan(step, (0.0, 1.0, 0.0), x)[0][2]
+
+
+SPELLINGS = {
+    "abs": (lambda x: jnp.abs(x).sum(), 12),
+    "1-norm": (lambda x: norm(A @ x, 1), 8),
+    "∞-norm": (lambda x: norm(x, jnp.inf), 1),
+    "2-norms of rows": (lambda x: norm(x.reshape(3, 2), axis=1).sum(), 3),
+    "root of a product": (lambda x: (x @ x) ** 0.5, 1),
+    "root of a quadratic form": (lambda x: jnp.sqrt(x @ (A.T @ A) @ x), 1),
+    "root of a square": (lambda x: jnp.sqrt((x - 1) ** 2).sum(), 12),
+    "root mean square": (lambda x: jnp.sqrt(jnp.mean(x**2)), 1),
+    "std": (jnp.std, 1),
+    "hypot": (lambda x: jnp.hypot(x[0], x[1]), 1),
+    "relu": (lambda x: jax.nn.relu(x).sum(), 6),
+    "leaky relu": (lambda x: jax.nn.leaky_relu(x).sum(), 6),
+    "clip": (lambda x: jnp.clip(x, 0).sum() - jnp.clip(x, -jnp.inf, 1).sum(), 12),
+    "clamp": (lambda x: lax.clamp(0.0, x, jnp.inf).sum(), 6),
+    "fmax": (lambda x: jnp.fmax(x, 0.5).sum(), 6),
+    "where": (lambda x: jnp.where(x > 1, x - 1, 1 - x).sum(), 12),
+    "where, with two arguments": (lambda x: jnp.where(x[0] < x[1], x[1], x[0]), 1),
+    "sign": (lambda x: x @ np.ones(6) + (x * jnp.sign(x)).sum(), 12),
+    "mask": (lambda x: (x * (x > 0)).sum(), 6),
+    "pinball": (lambda x: (x * (0.3 - (x < 0))).sum(), 6),
+    "max of three": (lambda x: jnp.maximum(jnp.maximum(x[0], x[1] ** 2), jnp.abs(x[2])), 1),
+    "-min": (lambda x: -jnp.min(jnp.sin(x)), 1),
+    "ptp": (jnp.ptp, 2),
+    "drawdown": (lambda x: jnp.max(lax.cummax(x) - x), 7),
+    "cummin, backwards": (lambda x: -lax.cummin(x.reshape(2, 3), 1, reverse=True).sum(), 6),
+    "sort": (lambda x: jnp.sort(x)[-3:].mean(), 7),
+    "sort, descending": (lambda x: jnp.sort(x.reshape(2, 3), descending=True)[:, :2].sum(axis=1).sum(), 8),
+    "sort, of two lines": (lambda x: jnp.sort(x.reshape(2, 3))[:, 1:].sum(), 8),
+    "the k smallest": (lambda x: -jnp.sort(x)[:2].sum(), 7),
+    "the last": (lambda x: jnp.sort(x)[-1], 1),
+    "top_k": (lambda x: lax.top_k(jnp.abs(x), 2)[0].sum(), 19),
+    "partition": (lambda x: jnp.partition(x, 4)[4:].sum(), 7),
+    "argsort": (lambda x: x[jnp.argsort(x)[-2:]].sum(), 7),
+    "vmap": (lambda x: jax.vmap(lambda row: jnp.max(jnp.abs(row)))(x.reshape(2, 3)).sum(), 2),
+    "scan": (running_peak, 6),
+    "discounted scan": (discounted, 12),
+    "nested scans": (lambda x: lax.map(running_peak, x.reshape(2, 3)).sum(), 6),
+    "fori_loop": (lambda x: lax.fori_loop(0, 6, lambda k, total: total + jnp.abs(x[k]), 0.0), 12),
+    "checkpoint": (jax.checkpoint(lambda x: jnp.abs(x).sum()), 12),
+    "written twice": (lambda x: jnp.abs(x - MIXED).sum() + jnp.abs(x - MIXED.copy()).max(), 13),
+}
+OUTER = {
+    "mixed weights": (lambda x: MIXED @ jnp.abs(x), 6),
+    "mixed weights of norms": (lambda x: MIXED[:3] @ norm(x.reshape(3, 2), axis=1), 1),
+    "a selection": (lambda x: jnp.abs(x)[np.array([0, 3])].sum() - jnp.abs(x)[1], 4),
+    "a scatter": (lambda x: jnp.abs(x).at[2].set(0.0).sum(), 10),
+    "a square": (lambda x: jnp.abs(x).sum() ** 2, 12),
+    "a logarithm": (lambda x: jnp.log1p(jnp.abs(x)).sum(), 12),
+    "a reciprocal": (lambda x: -1 / (1 + jnp.max(x**2)), 1),
+    "softplus": (lambda x: jax.nn.softplus(jnp.abs(x)).sum(), 12),
+    "logsumexp": (lambda x: jax.nn.logsumexp(jnp.abs(x)), 12),
+    "a positive factor": (lambda x: jnp.exp(x[0]) * jnp.abs(x[1]), 2),
+    "a factor of either sign": (lambda x: x[0] * jnp.abs(x[1]), 0),
+    "a reward": (lambda x: -jnp.abs(x).sum(), 0),
+    "a square that falls first": (lambda x: (jnp.abs(x[0]) - 1) ** 2, 0),
+    "a sine": (lambda x: jnp.sin(jnp.abs(x[0])), 0),
+    "the inner of two": (lambda x: jnp.abs(jnp.abs(x[0]) - 1), 2),
+    "a branch": (lambda x: jnp.where(x[0] > 0, jnp.abs(x[1]), 1.0), 0),
+    "a median": (jnp.median, 0),
+}
+SMOOTH = {
+    "squared hinge": lambda x: (jax.nn.relu(x) ** 2).sum(),
+    "squared norm": lambda x: norm(x) ** 2,
+    "cubed magnitude": lambda x: (jnp.abs(x) ** 3).sum(),
+    "smoothed norm": lambda x: jnp.sqrt(x @ x + 1e-6),
+    "geometric mean": lambda x: jnp.sqrt(x[0] * x[2]),
+    "huber": lambda x: jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5).sum(),
+    "logsumexp": jax.nn.logsumexp,
+    "softmax": lambda x: jax.nn.softmax(x) @ MIXED,
+    "softplus": lambda x: jax.nn.softplus(x).sum(),
+}
+
+
+@pytest.mark.parametrize("name", [*SPELLINGS, *OUTER])
+def test_a_kink_is_lifted_where_the_objective_gains_from_its_smaller_value(name):
+    fun, count = (SPELLINGS | OUTER)[name]
+    assert new_variables(fun) == count
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_smooth_function_is_left_alone(name):
+    assert studied(SMOOTH[name])[1].lifts is None
+
+
+def square(x, *_):
+    return x @ x
+
+
+def test_each_constraint_counts_with_its_side():
+    magnitudes = lambda x: jnp.abs(x) - 1
+    sides = jaxsqp.Constraint(magnitudes, np.array([-np.inf, -np.inf, 0, 0, 0, -np.inf]), [1, 1, np.inf, 0, 1, np.inf])
+    assert new_variables(square, ineq=magnitudes) == 12
+    assert new_variables(square, eq=magnitudes) == 0
+    assert new_variables(square, constraints=sides) == 4
+    assert new_variables(square, constraints=jaxsqp.Constraint(jnp.min, 0.0)) == 1
+    assert new_variables(lambda x: jnp.abs(x).sum(), eq=lambda x: jnp.abs(x)[:2] - 1) == 8
+
+
+def test_a_norm_that_is_alone_in_its_constraint_stays():
+    assert new_variables(square, ineq=lambda x: norm(x) - 1) == 0
+    assert new_variables(square, ineq=lambda x: norm(x[1:]) - x[0]) == 1
+
+
+def test_bounds_prove_a_sign_and_other_bounds_do_not():
+    fun = lambda x: (x[0] + 1) * jnp.abs(x[1])
+    assert [new_variables(fun, bounds=(lower, None)) for lower in (-1.0, -2.0, -1.0)] == [2, 0, 2]
+
+
+def test_a_closure_with_other_signs_gets_other_lifts():
+    def weighted(weights):
+        return lambda x: weights @ jnp.abs(x)
+
+    assert [new_variables(weighted(each)) for each in (MIXED, abs(MIXED) + 1, -abs(MIXED))] == [6, 12, 0]
+
+
+@pytest.mark.parametrize(
+    ("fun", "weight"),
+    [
+        (lambda x, w: w * jnp.abs(x).sum(), -1.0),
+        (lambda x, w: w @ jnp.abs(x), MIXED),
+        (lambda x, w: jnp.abs(x).sum() / (1 - w), 0.5),
+        (lambda x, w: jnp.where(x > 0, w * x, (w - 1) * x).sum(), 0.3),
+    ],
+)
+def test_a_sign_in_args_is_left_to_the_solve(fun, weight):
+    assembly, choice = studied(fun, args=(weight,))
+    assert all(lift.is_switched for lift in choice.lifts.lifts) and new_variables(fun, args=(weight,))
+    assert "signs at run time" in describe_presolve(assembly, choice)[0]
+
+
+def test_shared_and_linear_constraints_are_carried_over():
+    assert (
+        new_variables(
+            lambda x, state: state.sum(),
+            shared=jnp.abs,
+            ineq=lambda x, state: {"peak": state.max() - 1},
+            constraints=[jaxsqp.LinearConstraint(A, -1, 1), jaxsqp.Constraint(lambda x, state: x[:2], 0, 0)],
+        )
+        == 13
+    )
+
+
+def test_the_papers_methods_keep_the_problem_as_written():
+    assembly, choice = studied(lambda x: jnp.abs(x).sum(), method="lucidi")
+    assert choice.lifts is None and "as written" in describe_presolve(assembly, choice)[0]
+
+
+N = 400
+LONG, FACTORS = np.linspace(0.5, 1.5, N), np.random.default_rng(1).normal(size=(N, 5))
+SQUARE = np.random.default_rng(2).normal(size=(N, N))
+
+
+@pytest.mark.parametrize(
+    ("fun", "ineq", "count"),
+    [
+        (lambda x: x.sum() ** 2 + x @ x, None, 1),
+        (lambda x: x @ FACTORS @ FACTORS.T @ x + x @ x, None, 5),
+        (jnp.var, None, 1),
+        (lambda x: jnp.sum(jnp.cumsum(x) ** 2), None, N),
+        (square, lambda x: jnp.cumsum(x) - 1, N),
+        (square, lambda x: x - 2 * x.mean(), 1),
+        (square, lambda x: jnp.append(x, x.sum()) - 1, 0),
+        (lambda x: jnp.sum((SQUARE @ x) ** 2), None, 0),
+        (lambda x: x @ SQUARE @ x + x.sum() ** 2, None, 0),
+        (lambda x: x @ x + jnp.sum(jnp.exp(x[0] * LONG)) ** 2, None, 0),
+    ],
+)
+def test_a_long_sum_is_lifted_if_that_makes_the_problem_sparse(fun, ineq, count):
+    assert new_variables(fun, LONG, ineq=ineq) == count
+
+
+def test_a_relu_in_an_equality_is_named_even_in_a_scan():
+    def step(state, control):
+        return (jax.nn.relu(state + control),) * 2
+
+    (sentence,) = describe_presolve(*studied(square, eq=lambda x: lax.scan(step, 0.0, x)[1] - 1))
+    assert sentence.startswith("The relu in eq (6 entries) is not lifted: it is in an equality")

@@ -20,7 +20,7 @@ from jaxsqp.model.rows import ABOVE_LOWER, BELOW_UPPER, EQUAL
 from jaxsqp.presolve.intervals import Intervals
 from jaxsqp.presolve.monotonicity import EITHER, HARMS, HELPS, SHARED, Decision
 from jaxsqp.presolve.sites import Site
-from jaxsqp.presolve.study import Lifts, Study, aliases_of, functions_of, may_have_kinks
+from jaxsqp.presolve.study import Aliases, Lifts, Study, aliases_of, functions_of, may_have_kinks
 from jaxsqp.result import Status
 from jaxsqp.solver.choice import LEAST_VARIABLES, Automatic, Choice, check_size, choose_method, dense_steps, requested
 from jaxsqp.solver.takeover import Takeover
@@ -54,9 +54,14 @@ def _has_sites(model: Model) -> bool:
 
 
 class _Remembered(NamedTuple):
-    """Lifts, with the known arrays that they were chosen for. `bounds` is None if those did not matter."""
+    """Lifts, with the known arrays that they were chosen for. `bounds` is None if those did not matter.
+
+    Attributes:
+        traced: which of the other arrays were one and the same.
+    """
 
     constants: list[Any]
+    traced: Aliases
     bounds: bytes | None
     lifts: Lifts
 
@@ -69,8 +74,9 @@ def _memory(model: Model) -> collections.deque[_Remembered]:
 def _kink_lifts(model: Model, constants: list[Any], bounds: Any) -> Lifts:
     """The arrays in `args` are never looked at, so that a new weight compiles nothing."""
     known = [None if is_traced(value) else value for value in constants]
-    for each in _memory(model):
-        are_same = all(a is b for a, b in zip(each.constants, known, strict=True))
+    traced = aliases_of(list(filter(is_traced, constants)))
+    for each in tuple(_memory(model)):  # Another thread may add to it meanwhile.
+        are_same = each.traced == traced and all(a is b for a, b in zip(each.constants, known, strict=True))
         if are_same and (each.bounds is None or each.bounds == _bytes_of(bounds)):
             return each.lifts
     with compiling.stage("looking for kinks"):
@@ -78,7 +84,8 @@ def _kink_lifts(model: Model, constants: list[Any], bounds: Any) -> Lifts:
         study = study_of(model, aliases)
         decisions, intervals = decide(model, study, constants, bounds)
     lifts = Lifts(aliases, study.kink_lifts(decisions))
-    _memory(model).appendleft(_Remembered(known, _bytes_of(bounds) if intervals.has_read_bounds else None, lifts))
+    read = _bytes_of(bounds) if intervals.has_read_bounds else None
+    _memory(model).appendleft(_Remembered(constants=known, traced=traced, bounds=read, lifts=lifts))
     return lifts
 
 

@@ -5,6 +5,7 @@ make that replacement. A lifted point is *tight* if the new variables give each 
 
     program.py, spellings.py      all of a problem's functions as one list of steps, with one spelling for each kink
     kinks.py, ranks.py, sums.py   find the sites
+    safeguards.py                 the clips that only keep a function in its domain, which are no sites
     intervals.py, monotonicity.py decide which entries of the kinks may be lifted
     forms.py                      the new variables and constraints for each kind of site
     restated.py                   the lifted functions, a tight point, and its multipliers

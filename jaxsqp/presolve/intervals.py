@@ -143,10 +143,10 @@ class Intervals:
             return []
         if (exponent := exponent_of(step.result)) is not None:
             return [_power(self.of(operands[0]), exponent)]
-        if name in ("abs", "rsqrt", "pow") or (name == "dot_general" and operands[0] is operands[1]):
-            is_gram = name == "dot_general" and len(step.result.shape) > len(step.params["dimension_numbers"][1][0])
-            is_signed = name == "pow" and self.of(operands[0]).may_be_negative.any()
-            return [ANY if is_gram or is_signed else _NOT_NEGATIVE]
+        if name in ("abs", "rsqrt") or _is_sum_of_squares(step):
+            return [_NOT_NEGATIVE]
+        if name == "pow":
+            return [ANY if self.of(operands[0]).may_be_negative.any() else _NOT_NEGATIVE]
         if name in INCREASING:
             lower, upper = map(INCREASING[name], self.of(operands[0]))
             return [Interval(lower, _INFINITY if name == "sqrt" else upper)]
@@ -196,6 +196,14 @@ class Intervals:
         if "axes" in step.params:
             lower = lower.max(axis=tuple(step.params["axes"]), initial=-np.inf)
         return Interval(lower, _INFINITY) if is_maximum else Interval(-_INFINITY, -lower)
+
+
+def _is_sum_of_squares(step: Step) -> bool:
+    """Whether it is a product in which each entry meets only itself, as in u'u but not in U'U or trace(UU)."""
+    if step.name != "dot_general" or step.operands[0] is not step.operands[1]:
+        return False
+    left, right = ((*summed, *batch) for summed, batch in zip(*step.params["dimension_numbers"], strict=True))
+    return left == right and len(left) == len(step.operands[0].shape)
 
 
 def _product(a: Interval, b: Interval) -> Interval:

@@ -7,6 +7,7 @@ from jaxsqp.presolve.forms import Magnitude, Maximum, Norm, RunningMaximum
 from jaxsqp.presolve.intervals import Intervals
 from jaxsqp.presolve.program import Node, Program, Step
 from jaxsqp.presolve.ranks import Ranks
+from jaxsqp.presolve.safeguards import safeguards
 from jaxsqp.presolve.sites import Columns, Site, column_of, lines, running_lines
 from jaxsqp.presolve.spellings import COMPARISONS, exponent_of
 from jaxsqp.presolve.sums import LONG_SUM
@@ -25,7 +26,8 @@ def find_kinks(program: Program) -> list[Site]:
             site = finder.site_of(step)
         if site is not None:
             finder.sites[site.result] = site
-    return [site for site in finder.sites.values() if not _is_smoothed(site)]
+    kept = safeguards(finder.sites.values())
+    return [site for site in finder.sites.values() if not (_is_smoothed(site) or site in kept)]
 
 
 class _Finder:

@@ -5,7 +5,8 @@ the solver has a reason to bring the variable down to the kink, and none to keep
 its *effect*, a set of flags, in one pass from the outputs back towards x.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsqp.presolve.forms import Norm
 from jaxsqp.presolve.intervals import INCREASING, Interval, Intervals, places_moved, places_read
 from jaxsqp.presolve.program import Node, Program, Step
 from jaxsqp.presolve.sites import Site
+from jaxsqp.presolve.spellings import share_a_kink, zero_at_kink
 
 # Raising the entry can make an output worse, or better; or which of those depends on a sign that is not known yet.
 HARMS, HELPS, SIGN_UNKNOWN = 1, 2, 4
@@ -25,7 +27,7 @@ CURVED, NESTED, SHARED = 8, 16, 32
 EITHER = HARMS | HELPS
 _UNKNOWN_STEP = EITHER | CURVED | SHARED
 
-_DECREASING = ("neg", "rsqrt", "erfc", "acos")
+_DECREASING = ("rsqrt", "erfc", "acos")
 _LINEAR = ("add", "add_any", "sub", "neg", "copy", "name", "convert_element_type")
 # These of JAX have derivative rules of their own, and rise with every entry of their operands.
 _INCREASING_CALLS = ("logaddexp", "logaddexp2", "logsumexp")
@@ -51,9 +53,32 @@ def decide(
     program: Program, sites: Sequence[Site], effects: Sequence[Any], intervals: Intervals
 ) -> dict[Site, Decision]:
     """`effects` has those of the program's outputs. A site that reaches none of them gets no decision."""
-    sweep = _Sweep(sites, intervals)
-    sweep.run(program, effects, after_kink=set())
-    return {site: sweep.decisions[site] for site in sites if site in sweep.decisions}
+
+    def swept(cancelled: Collection[Site]) -> dict[Site, Decision]:
+        sweep = _Sweep(sites, intervals, cancelled)
+        sweep.run(program, effects, after_kink=set())
+        return {site: sweep.decisions[site] for site in sites if site in sweep.decisions}
+
+    decisions = swept(cancelled=())
+    return swept(cancelled) if (cancelled := _cancelled(decisions)) else decisions
+
+
+def _cancelled(decisions: Mapping[Site, Decision]) -> set[Site]:
+    """The kinks that would be lifted, though a curved piece has the opposite kink at the same place.
+
+    That is how a smooth function is put together, as softplus is from max(u, 0) + log(1 + exp(−|u|)), or Huber's loss
+    from max(|u| − 1, 0) + min(|u|, 1)²/2. To lift one of the two would bring out the other.
+    """
+    entrywise = {site: each for site, each in decisions.items() if site.step.name in ("abs", "max", "min")}
+    opposite: dict[frozenset[Any], list[Step]] = defaultdict(list)
+    for site, each in entrywise.items():
+        if (each.effects & (HELPS | CURVED) == HELPS | CURVED).any():
+            opposite[frozenset(zero_at_kink(site.step))].append(site.step)
+
+    def is_cancelled(step: Step) -> bool:
+        return any(each is not step and share_a_kink(step, each) for each in opposite[frozenset(zero_at_kink(step))])
+
+    return {site for site, each in entrywise.items() if each.is_lifted.any() and is_cancelled(site.step)}
 
 
 def turned(effects: np.ndarray) -> np.ndarray:
@@ -100,8 +125,8 @@ def _times(effects: np.ndarray, slope: Interval, is_data: bool = False) -> np.nd
 
 
 class _Sweep:
-    def __init__(self, sites: Sequence[Site], intervals: Intervals) -> None:
-        self._sites, self._intervals = {site.result: site for site in sites}, intervals
+    def __init__(self, sites: Sequence[Site], intervals: Intervals, cancelled: Collection[Site]) -> None:
+        self._sites, self._intervals, self._cancelled = {site.result: site for site in sites}, intervals, cancelled
         self._scans = {loop for site in sites for loop in site.step.program.loops}
         self.decisions: dict[Site, Decision] = {}
 
@@ -131,6 +156,7 @@ class _Sweep:
     def _through_site(self, site: Site, of_result: np.ndarray) -> list[tuple[Node, np.ndarray]]:
         effects = _any_of(np.ravel(of_result)[site.places], [1])
         effects = effects if site.sign > 0 else turned(effects)
+        effects = _with(effects, EITHER) if site in self._cancelled else effects
         is_lifted = (effects & HELPS == 0) & (effects & (HARMS | SIGN_UNKNOWN) != 0)
         if isinstance(site.form, Norm) and not site.is_long:
             # Alone in a constraint, as in ‖u‖ ≤ r, a norm is smooth wherever that is active.
@@ -138,13 +164,9 @@ class _Sweep:
         self.decisions[site] = Decision(effects, is_lifted)
         passed = _with(effects, NESTED | SHARED) | np.where(is_lifted, 0, _with(effects, CURVED)).astype(np.uint8)
         passed = passed if site.form.is_increasing else _with(passed, EITHER)
+        by_sign = {1: passed[:, None], -1: turned(passed)[:, None]}
         return [
-            (
-                node,
-                _collected(node.aval.size, places, (passed if sign > 0 else turned(passed))[:, None]).reshape(
-                    node.shape
-                ),
-            )
+            (node, _collected(node.aval.size, places, by_sign[sign]).reshape(node.shape))
             for node, places, sign in site.columns
         ]
 

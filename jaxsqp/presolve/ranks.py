@@ -40,7 +40,11 @@ class Ranks:
         if step.name == "reduce_sum" and step.program.users[terms := step.operands[0]] == [step]:
             return self._site(terms, lines(terms.places, step.params["axes"])) if terms in self._ranked else None
         self._ranked.update(zip(step.results, self._after(step), strict=False))
-        return self._site(step.result, step.result.places.reshape(-1, 1)) if step.result in self._ranked else None
+        site = self._site(step.result, step.result.places.reshape(-1, 1)) if step.result in self._ranked else None
+        if site is not None:
+            # A copy of it must not be a site too: its effects would go to the base, and miss the entries that it reads.
+            del self._ranked[step.result]
+        return site
 
     def _after(self, step: Step) -> list[_Ranked]:
         name, operands = step.name, step.operands

@@ -237,16 +237,18 @@ class Restated:
         """At the tight point, for these weights of each function's flat outputs.
 
         Arguments that are so `near` to the largest, relative to the site's or to x's size, share its multiplier.
+        If that is None, each argument of a kink gets the whole of it. Those are no multipliers, but their signs show
+        what a site would do to the outputs wherever it counts.
         """
         study = self._study
 
         def with_ties(matrix: Array) -> Array:
             finite = lax.stop_gradient(jnp.where(jnp.isfinite(matrix), jnp.abs(matrix), 0))
             size = jnp.maximum(finite.max(), jnp.abs(x).max())
-            return forms.largest_with_ties(matrix, jnp.where(jnp.isinf(near), near, near * size))
+            return forms.largest_with_ties(matrix, (near * size).astype(matrix.dtype))
 
         def total(shifts: Adjoints) -> Array:
-            replacements = {k: _tight(part, with_ties) for k, part in enumerate(self._parts)}
+            replacements = {k: _tight(part, None if near is None else with_ties) for k, part in enumerate(self._parts)}
             found, _ = run(
                 study.program, [*constants, x, *args], study.program.outputs, replacements, self._split(shifts)
             )
@@ -287,12 +289,20 @@ def _lifted(part: _Part, kinds: Sequence[str]) -> Replacement:
     return Replacement(part.site, reads, apply, is_wanted=bool(kinds))
 
 
-def _tight(part: _Part, largest: forms.Largest) -> Replacement:
-    """It is given the site's shifts, and finds its tight variables."""
+def _tight(part: _Part, largest: forms.Largest | None) -> Replacement:
+    """It is given the site's shifts, and finds its tight variables.
+
+    Without `largest`, a kink's value has the slope 1 in each of its arguments.
+    """
+    form = part.site.form
 
     def apply(values: Mapping[Node, Array], given: Adjoints) -> tuple[Array, Array]:
         eq, ineq, lower, of_values = (jnp.asarray(each, part.dtype) for each in given)
-        z = part.site.form.tight(part.arguments(values), Shifts(eq, ineq, lower), largest)
-        return part.result(values, part.site.form.value(z) + of_values), z
+        u = part.arguments(values)
+        if largest is None and form.is_kink:
+            changes, u = u - lax.stop_gradient(u), lax.stop_gradient(u)
+            of_values += jnp.sum(jnp.where(jnp.isfinite(u), changes, 0), axis=1, keepdims=True)
+        z = form.tight(u, Shifts(eq, ineq, lower), largest or forms.largest)
+        return part.result(values, form.value(z) + of_values), z
 
     return Replacement(part.site, part.reads(arguments=True, as_written=not part.is_whole), apply, is_wanted=True)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxsqp.jaxpr import primitives
-from jaxsqp.presolve.program import Node, Program
+from jaxsqp.presolve.program import Node, Program, Step
 from jaxsqp.tolerances import epsilon
 
 # A formula is followed through at most this many operations, far more than a kink is ever spelled with.
@@ -54,6 +54,17 @@ def exponent_of(node: Node) -> float | None:
     if name == "integer_pow" and node.step is not None:
         return node.step.params["y"]
     return operands[1].number if name == "pow" else None
+
+
+def share_a_kink(one: Step, other: Step) -> bool:
+    """Whether two steps of `abs`, `max` or `min` have their kinks at the same x, entry by entry."""
+    ratio = _ratio(zero_at_kink(one), zero_at_kink(other), one.result)
+    return ratio is not None and one.result.shape == other.result.shape
+
+
+def zero_at_kink(step: Step) -> Terms:
+    """u for |u|, and a − b for max(a, b) and min(a, b)."""
+    return _sum(*zip((1, -1), map(_terms, step.operands), strict=False))
 
 
 def _call(program: Program, equation: Any, *operands: Node) -> Node | None:

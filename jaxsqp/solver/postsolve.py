@@ -63,7 +63,7 @@ class Presolved:
         signs = np.select([kinds == BELOW_UPPER, kinds == ABOVE_LOWER], [1, -1]).astype(x.dtype)
 
         def slopes(weight: float, weights: np.ndarray) -> Array:
-            return self._adjoints(x, x.dtype.type(weight), weights, x.dtype.type(np.inf)).values
+            return self._adjoints(x, x.dtype.type(weight), weights, None).values
 
         of_objective = slopes(1, 0 * signs)
         of_constraints = slopes(0, signs) if signs.any() else jnp.zeros_like(of_objective)

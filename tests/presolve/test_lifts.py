@@ -7,11 +7,8 @@ import pytest
 from jax import lax
 
 import jaxsqp
-from jaxsqp.api.presolve import choose
+from bench.fuzz.kinks import lifts
 from jaxsqp.api.restatement import describe_presolve
-from jaxsqp.model.assembly import assemble
-from jaxsqp.model.functions import Functions
-from jaxsqp.model.lifted import Estimates, lifted_of
 
 X = np.array([0.3, -1.2, 0.7, 2.0, -0.4, 1.1])
 MIXED = np.array([1.0, -2.0, 0.0, 3.0, 1.0, -1.0])
@@ -19,42 +16,13 @@ A = np.random.default_rng(0).normal(size=(4, 6))
 norm = jnp.linalg.norm
 
 
-def studied(fun, x=X, args=(), eq=None, ineq=None, bounds=None, constraints=(), shared=None, method="auto"):
-    assembly = assemble(fun, x, args, eq, ineq, bounds, constraints, False, None, shared)
-    return assembly, choose(method, True, assembly)
+def studied(fun, x=X, **options):
+    return lifts.studied(fun, x, **options)
 
 
 def new_variables(*statement, **options):
     """Their number, after checking that a tight point has the values and the gradient of the problem as written."""
-    assembly, choice = studied(*statement, **options)
-    if choice.lifts is None:
-        return 0
-    lifted, parameters = lifted_of(assembly.model, choice.lifts), assembly.parameters
-    switches = np.ones(lifted.restated.size("values"), bool) if lifted.restated.is_switched else None
-    weights = np.linspace(1, 2, len(assembly.model.rows.kinds))
-
-    def lagrangian(model, parameters, weights):
-        functions = Functions(model, parameters)
-        return jax.value_and_grad(lambda x: functions.objective(x) + weights @ jnp.nan_to_num(functions.stacked(x)))
-
-    @jax.jit
-    def both(x):
-        tight = lifted.tight(parameters, x, switches)
-        adjoints = lifted.adjoints(parameters, x, 1.0, weights, 0.0)
-        estimates = lifted.estimates(Estimates(weights, 0 * x), adjoints, switches)
-        own = lifted.parameters(parameters, switches)
-        value, gradient = lagrangian(lifted.model, own, estimates.weights)(tight)
-        rows = Functions(lifted.model, own).constraints(tight)
-        stated = lagrangian(assembly.model, parameters, weights)(x)
-        return stated, (value, gradient + estimates.of_bounds), rows, tight
-
-    (value, gradient), (lifted_value, lifted_gradient), rows, tight = both(*assembly.x0)
-    count, is_new = lifted.restated.lower.size, ~lifted.is_stated_row
-    np.testing.assert_allclose(lifted_value, value, rtol=1e-12)
-    np.testing.assert_allclose(lifted_gradient, np.append(gradient, np.zeros(count)), atol=1e-9)
-    assert np.all(np.where(lifted.model.rows.is_inequality, rows, abs(rows))[is_new] <= 1e-12)
-    assert np.all(tight[-count:] >= lifted.restated.lower)
-    return count
+    return lifts.check(*studied(*statement, **options))
 
 
 def running_peak(x):

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxsqp.arrays import SELDOM
 from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.walk import inner_jaxprs, is_lazy, opened
 
@@ -24,11 +25,18 @@ def _size(shape: Any) -> int:
     return math.prod(length for length in shape if not jax.export.is_symbolic_dim(length))
 
 
+def seldom_repeats(loop: Any) -> bool:
+    """Whether the test of a `while` is marked by `arrays.seldom`."""
+    return any(each.params.get("name") == SELDOM for each in opened(loop.params["cond_jaxpr"]).eqns)
+
+
 def equation_work(equation: Any, *, repeats: bool = True) -> int:
     bodies = [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)
     inner = [work(body, repeats=repeats) for body in bodies]
     name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
-    iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
+    iterations = _size([equation.params["length"]]) if name == "scan" else 1
+    if name == "while" and not seldom_repeats(equation):
+        iterations = ITERATIONS
     for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():
         inner = [_size([axis.size]) * part for part in inner]
     return max(own, sum(inner) * (iterations if repeats else 1))

@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO, linalg
 from numpy.testing import assert_allclose
 
 import jaxsqp
+from jaxsqp.arrays import seldom
 from jaxsqp.compiler.rules.elementwise import ELEMENTWISE, WITH_PARAMETERS
 from jaxsqp.derivatives.plan import Plan
 from jaxsqp.frontend.traced import trace
@@ -82,6 +83,15 @@ def test_products_inside_a_solve_get_full_precision_and_are_counted(solve):
     precisions = {e.params["precision"] for e in equations(jaxpr) if e.primitive.name == "dot_general"}
     assert precisions == {(lax.Precision.HIGHEST,) * 2}
     assert work(jaxpr) > 5 * 40
+
+
+def test_a_loop_that_seldom_repeats_counts_once():
+    """Or a batch's chunks would be too short, since a whole solve lies within such a loop."""
+
+    def loop(mark):
+        return jax.make_jaxpr(lambda x: lax.while_loop(lambda x: mark(x[0] < 1), jnp.exp, x))(jnp.zeros(100))
+
+    assert work(loop(seldom)) == work(loop(seldom), repeats=False) < work(loop(lambda test: test)) / 2
 
 
 def test_a_transposed_sparse_matrix_stays_sparse_and_native():

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.arrays import SELDOM
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -15,6 +14,7 @@ from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import carries_of, equations, linear_solve_call, opened, while_operands
+from jaxsqp.jaxpr.work import seldom_repeats
 
 # A scan over small arrays is written out if that takes at most this many equations.
 UNROLLED = 400
@@ -86,8 +86,7 @@ def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
             ]
         return carry.assign(new)
 
-    is_seldom = any(each.params.get("name") == SELDOM for each in opened(params["cond_jaxpr"]).eqns)
-    return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, is_seldom))
+    return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, seldom_repeats(equation)))
 
 
 def repeat(

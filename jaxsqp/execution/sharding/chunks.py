@@ -21,7 +21,9 @@ from jaxsqp.jaxpr.work import work
 
 # Chunks are sized by `work`. On a CPU one should take some milliseconds: long beside the cost of
 # sending it, and short enough to share the rows evenly and to stop soon after Ctrl-C.
-CHUNK_WORK = 2**25
+CHUNK_WORK = 2**26
+# With each loop counted once, the work bounds the array entries that a chunk holds.
+CHUNK_ENTRIES = 2**25
 MOST_ROWS = 1024
 CHUNKS_A_THREAD = 4
 # In lockstep the lanes should fill the device but not its memory. Lanes idle only while a chunk's
@@ -37,15 +39,15 @@ class Chunks:
 
     def __init__(self, row: Any, n_shared: int, placement: Placement) -> None:
         self.row, self.n_shared, self.placement = row, n_shared, placement
-        self.lanes = None
+        self.lanes, entries = None, work(row, repeats=False)
         if any(layout.is_lockstep(equation, placement.platform) for equation in traced_equations(row)):
-            self.lanes = _power_of_two(LANES_WORK / work(row, repeats=False))
+            self.lanes = _power_of_two(LANES_WORK / entries)
             self.lanes = min(self.lanes, MOST_CPU_LANES if placement.platform == "cpu" else MOST_LANES)
             self.most_rows = ROWS_A_LANE * self.lanes
         elif placement.platform == "cpu":
-            self.most_rows = min(_power_of_two(CHUNK_WORK / work(row)), MOST_ROWS)
+            self.most_rows = _power_of_two(min(CHUNK_WORK / work(row), CHUNK_ENTRIES / entries, MOST_ROWS))
         else:
-            self.most_rows = _power_of_two(LANES_WORK / work(row, repeats=False))
+            self.most_rows = _power_of_two(LANES_WORK / entries)
         self._compiled: dict[int, Any] = {}
 
     def size(self, count: int, asked: int | None) -> int:

@@ -13,6 +13,11 @@ from jaxsqp.tolerances import epsilon, noise, resolution
 from jaxsqp.tracing import jnp
 
 
+def rounding_of(row_terms: Array) -> Array:
+    """`Point.rounding`, from `Point.row_terms`."""
+    return 2 * epsilon(row_terms) * row_terms
+
+
 class Point(NamedTuple):
     """A point with its values and first derivatives. The Jacobian has one row for each constraint.
 
@@ -37,7 +42,7 @@ class Point(NamedTuple):
     @property
     def rounding(self) -> Array:
         """For each constraint, the error that rounding x alone can cause."""
-        return 2 * epsilon(self.x) * self.row_terms
+        return rounding_of(self.row_terms)
 
     def rows_differ_from(self, other: "Point") -> Array:
         """For each constraint, whether its gradient is another there, so that it is not linear."""

@@ -268,11 +268,15 @@ class Driver:
         if self.may_rescale is False:
             return jnp.bool_(False)
         steps = run.n_iter - self.first_iter
-        has_outgrown = endings.outgrows_units(
-            self.problem, run.state.point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
-        )
+
+        def outgrows(_: Array) -> Array:
+            return endings.outgrows_units(
+                self.problem, run.state.point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
+            )
+
+        has_outgrown = when(steps >= PATIENCE, outgrows, jnp.bool_(False))
         is_long = (steps >= LONG_ROUND) & self.method.restarts_cheaply
-        return self.may_rescale & ~verdict.passes & ((has_outgrown & (steps >= PATIENCE)) | is_long)
+        return self.may_rescale & ~verdict.passes & (has_outgrown | is_long)
 
     def _is_asked_to_stop(self, run: SolveState, iterate: Iterate) -> Array:
         callback = self.callback
@@ -292,7 +296,7 @@ class Driver:
         is_unproved = is_claimed & ~conflict.stands
         status = jnp.where(is_unproved, RUNNING, jnp.asarray(info.status, jnp.int32))
 
-        progress = run.progress.after(self.problem, run.state, state, info, self.tolerances.optimality)
+        progress = run.progress.after(self.problem, run.state, state, info)
         is_ending = (status != RUNNING) | (progress.idle >= MOST_IDLE_STEPS) | (n_iter >= self.max_iter)
         return run._replace(
             state=_typed(state.judged_as(run.state)),

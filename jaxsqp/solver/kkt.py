@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Residuals
@@ -87,28 +87,31 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     is_feasible = jnp.all(violations <= feasibility_tol + rows.errors)
     # What a row would be allowed if its scale were its own terms, and unseen terms counted only in the user's units.
     # At a double root the violation over the terms is only the square root of the usual one.
-    without_floor = jnp.sqrt(tolerances.feasibility) * point.row_terms + point.rounding
+    without_floor = jnp.sqrt(tolerances.feasibility) * rows.terms + rows.rounding
     without_floor += jnp.minimum(rows.errors, tolerances.feasibility / units.constraints)
 
-    # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
-    users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
-    is_stationary = jnp.all(jnp.abs(gradient) <= tol * jnp.minimum(variables.scales, users_scales) + variables.errors)
-
-    # 3. Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
     # In the user's units no product of a multiplier and its gap has a scale above the larger of 1 and ‖∇f‖∞.
-    clear_of_rows = of_rows.beyond(rows.errors)
-    clear_of_bounds = of_bounds.beyond(2 * epsilon(point.x) * jnp.abs(point.x))
     allowed_terms = tol * variables.scales + variables.errors_of_products
     allowed_product = tol * users_slope / units.fun
-    is_complementary = (
-        jnp.all(_unreached_terms(problem, point, clear_of_rows, clear_of_bounds, rows, sizes) <= allowed_terms)
-        & (clear_of_rows.largest_product <= allowed_product)
-        & (clear_of_bounds.largest_product <= allowed_product)
-    )
-
-    # 4. No pole.
     product = jnp.maximum(of_rows.largest_product, of_bounds.largest_product)
-    is_regular = _is_clear_of_poles(point, gradient, product, tolerances)
+
+    def is_optimal(_: Array) -> Array:
+        # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
+        users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
+        allowed = tol * jnp.minimum(variables.scales, users_scales) + variables.errors
+        is_stationary = jnp.all(jnp.abs(gradient) <= allowed)
+
+        # 3. Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
+        clear_of_rows = of_rows.beyond(rows.errors)
+        clear_of_bounds = of_bounds.beyond(2 * epsilon(point.x) * jnp.abs(point.x))
+        is_complementary = (
+            jnp.all(_unreached_terms(problem, point, clear_of_rows, clear_of_bounds, rows, sizes) <= allowed_terms)
+            & (clear_of_rows.largest_product <= allowed_product)
+            & (clear_of_bounds.largest_product <= allowed_product)
+        )
+
+        # 4. No pole.
+        return is_stationary & is_complementary & _is_clear_of_poles(point, gradient, product, tolerances)
 
     residuals = Residuals(
         stationarity=norm_inf(gradient * units.gradient),
@@ -119,7 +122,7 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     complementarity_tol = jnp.minimum(jnp.min(allowed_terms * sizes) / rows.steepness, allowed_product)
     is_finite = jnp.isfinite(point.fun + residuals.stationarity)
     return Verdict(
-        passes=is_feasible & is_stationary & is_complementary & is_regular & is_finite,
+        passes=when(is_feasible & is_finite, is_optimal, jnp.bool_(False)),
         feasible=is_feasible,
         rests_on_floor=jnp.any(rows.is_at_floor & (violations > without_floor)),
         feasibility_tol=feasibility_tol,

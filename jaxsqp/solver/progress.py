@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxsqp.arrays import choose, norm_inf
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.methods.globalization.line_search import has_moved
 from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
@@ -37,6 +37,7 @@ class Progress(NamedTuple):
         curvature: that at the point, for the KKT test. Of it, `secant` comes from the gradients alone.
         settled_gradient: the ∇L below which, judging by the last move, Newton's next step would be negligible.
         is_at_rounding: whether the method's last full step was too short for f to show, or for x to hold.
+        negligible: the length of a negligible step, in the variables' sizes.
     """
 
     idle: Array
@@ -44,35 +45,42 @@ class Progress(NamedTuple):
     secant: Curvature
     settled_gradient: Array
     is_at_rounding: Array
+    negligible: Array
 
     @classmethod
     def at_start(cls, problem: Problem, tol: Array) -> "Progress":
-        unknown = Curvature.unknown(problem.origin)
+        unknown, eps = Curvature.unknown(problem.origin), epsilon(problem.origin)
         return cls(
             idle=jnp.int32(0),
             curvature=unknown,
             secant=unknown,
             settled_gradient=tol / problem.scaling.gradient,
             is_at_rounding=jnp.bool_(True),
+            # Between tol, which a step on an ill-conditioned problem never gets below, and √tol, which f cannot see.
+            negligible=jnp.maximum(tol, eps) ** (2 / 3),
         )
 
-    def after(self, problem: Problem, before: State, state: State, info: Info, tol: Array) -> "Progress":
+    def after(self, problem: Problem, before: State, state: State, info: Info) -> "Progress":
         old, new = before.point, state.point
         moves = jnp.abs(new.x - old.x) / problem.local_sizes(new.x)
         length = norm_inf(moves)
 
         unknown = Curvature.unknown(new.x)
         measured = unknown if info.curvature is None else info.curvature
-        secant = self._next_secant(problem, old, new, length)
         is_at_rounding = self._next_is_at_rounding(problem, old, info.full_step)
         # Far from the origin, even a step that only rounding causes may be long beside the sizes.
         is_short = (length <= SHORT_STEP) | (is_at_rounding & (info.full_step is not None))
-        curvature = choose(is_short, jax.tree.map(jnp.maximum, measured, secant), unknown)
-        return Progress(
+
+        def seen(_: tuple[Curvature, Curvature]) -> tuple[Curvature, Curvature]:
+            secant = self._next_secant(problem, old, new, length)
+            return secant, jax.tree.map(jnp.maximum, measured, secant)
+
+        secant, curvature = when(is_short, seen, (unknown, unknown))
+        return self._replace(
             idle=jnp.where(_gets_somewhere(before, new, length), 0, self.idle + 1),
             curvature=curvature._replace(diagonal=measured.diagonal),
-            secant=choose(is_short, secant, unknown),
-            settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured, tol),
+            secant=secant,
+            settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured),
             is_at_rounding=is_at_rounding,
         )
 
@@ -95,12 +103,10 @@ class Progress(NamedTuple):
         return jax.tree.map(lambda now, earlier: jnp.maximum(jnp.minimum(now, largest), earlier), seen, kept)
 
     def _next_settled_gradient(
-        self, problem: Problem, old: Point, state: State, moves: Array, measured: Curvature, tol: Array
+        self, problem: Problem, old: Point, state: State, moves: Array, measured: Curvature
     ) -> Array:
         """The change in ∇L over the last step, scaled to a step of negligible length, plus what rounding x causes."""
-        length, eps = norm_inf(moves), epsilon(moves)
-        # Between tol, which a step on an ill-conditioned problem never gets below, and √tol, which f cannot see.
-        negligible = jnp.maximum(tol, eps) ** (2 / 3)
+        length, eps, negligible = norm_inf(moves), epsilon(moves), self.negligible
         change = problem.lagrangian_gradient(state.point, state.multipliers)
         change -= problem.lagrangian_gradient(old, state.multipliers)
         settled = negligible / length * jnp.abs(change) + GRADIENT_ROUNDINGS * eps * measured.over_x

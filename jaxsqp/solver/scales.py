@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.model.curvature import Curvature
-from jaxsqp.model.problem import Point, Problem
+from jaxsqp.model.problem import Point, Problem, rounding_of
 from jaxsqp.model.scaling import Scale
 from jaxsqp.solver.progress import Progress
 from jaxsqp.tolerances import coarse, epsilon, resolution
@@ -63,12 +63,15 @@ class RowScales(NamedTuple):
     """For each row.
 
     Attributes:
+        terms, rounding: `Point.row_terms` and `Point.rounding`.
         of_slack: the most that it changes when one variable moves by its size.
         of_violation: the same, or less if all of x is far below its units.
         steepness: by what factor the steepest row's slope exceeds the cap on `of_slack`, or 1 if it does not.
         is_at_floor: whether `of_violation` is only the floor.
     """
 
+    terms: Array
+    rounding: Array
     of_slack: Array
     of_violation: Array
     errors: Array
@@ -82,10 +85,14 @@ def row_scales(problem: Problem, point: Point, floors: Floors) -> RowScales:
     steepest = norm_inf(problem.sizes(point.x)) / _scale_range(point.x)
     slopes = jnp.minimum(true_slopes, steepest)
     of_violation = slopes * jnp.minimum(norm_inf(point.x), 1)
+    terms = point.row_terms
+    rounding = rounding_of(terms)
     return RowScales(
+        terms=terms,
+        rounding=rounding,
         of_slack=jnp.maximum(slopes, floors.row),
         of_violation=jnp.maximum(of_violation, floors.row),
-        errors=point.rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
+        errors=rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
         steepness=jnp.maximum(1, norm_inf(true_slopes) / steepest),
         is_at_floor=of_violation < _scale_range(point.x),
     )

@@ -134,8 +134,14 @@ def _program(
         gradient=weight * point.gradient + jnp.where(recovery.task == RESTART, 0, recovery.vector),
         radius=memory.radius,
         proximal_iterations=jnp.minimum(2 * (memory.convexified_steps - 1), MOST_PROXIMAL_ITERATIONS),
-        shift_share=SHIFT_DECAY ** jnp.minimum(PATIENT_STEPS - memory.convexified_steps, 0).astype(point.x.dtype),
+        shift_share=_shift_share(memory.convexified_steps, point.x.dtype),
     )
+
+
+def _shift_share(convexified_steps: Array, dtype: jnp.dtype) -> Array:
+    """`Program.shift_share`. In a batch a power is slow, since each row calls C's library for it."""
+    excess = (convexified_steps - PATIENT_STEPS).astype(dtype)
+    return when(excess > 0, lambda _: SHIFT_DECAY**-excess, jnp.ones_like(excess))
 
 
 def _dependence(state: State, infeasibility: Array) -> Array:

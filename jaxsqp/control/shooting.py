@@ -116,9 +116,16 @@ class Shooting:
 
     def first_guess(self, state: Any) -> Plan:
         """The plant stays where it is."""
-        control = repeated(self.control.unravel(self.rest), self.horizon)
+        is_known = isinstance(self.rest, np.ndarray)
+        control = self._known_resting_controls if is_known else self._resting_controls()
         plan = {"state": repeated(state, self.horizon + 1), "control": control}
         return plan if self.slack is None else plan | {"slack": self.slack}
+
+    def _resting_controls(self) -> Any:
+        return repeated(self.control.unravel(self.rest), self.horizon)
+
+    # Traced ones cannot be kept.
+    _known_resting_controls = functools.cached_property(_resting_controls)
 
     def solve(self, guess: Plan, state: Any, args: tuple[Any, ...], throw: bool = False, **options: Any) -> Result:
         try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -118,7 +119,7 @@ class Shapes(NamedTuple):
 
     def split(self, flat: Array) -> list[Array]:
         """The leaves of a flat vector. Leading axes are kept."""
-        ends = np.cumsum([0, *map(math.prod, self.leaves)])
+        ends = [0, *itertools.accumulate(map(math.prod, self.leaves))]
         return [
             flat[..., start:end].reshape((*flat.shape[:-1], *shape))
             for start, end, shape in zip(ends, ends[1:], self.leaves, strict=False)

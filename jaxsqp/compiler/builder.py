@@ -235,6 +235,13 @@ class Builder:
         yield
         self.block, self.floor, block.closed = outer, after, True
 
+    @contextlib.contextmanager
+    def hoisting(self, floor: Run) -> Iterator[None]:
+        """Meanwhile a value may go as far back as this run, out of the loops that have begun since."""
+        outer, self.floor = self.floor, floor
+        yield
+        self.floor = outer
+
     def for_loop(self, count: int, firsts: Sequence[Value], step: Step, lanes: int = 1) -> Sequence[Value]:
         """`values = step(counter, values)`, so many times. With lanes, no trip may depend on another."""
         if count <= 1:

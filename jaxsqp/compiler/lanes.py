@@ -29,7 +29,12 @@ def _varying(body: Region, row_lanes: int) -> set[Value]:
         if isinstance(item, Loop) and item.lanes > 1:  # What it leaves behind is combined over the lanes.
             waiting += [item.counter, *(carry.current for carry in item.carries)]
         elif isinstance(item, Loop | While):
-            values = [value for carry in item.carries for value in (carry.current, carry.result)]
+            values = [carry.result for carry in item.carries]
+            for carry in item.carries:
+                # The lanes that are still in a loop have all made as many trips. So a count is one scalar for all of
+                # them, unless each has to keep the value with which it left.
+                for arg in carry.current.args if carry.is_read_after else (carry.first, carry.following):
+                    users[arg].append(carry.current)
         for value in values:
             for arg in value.args:
                 users[arg].append(value)

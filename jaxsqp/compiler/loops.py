@@ -30,6 +30,8 @@ from jaxsqp.compiler.ir import Buffer, Function, Loop, Position, Run, Store, Val
 
 # A table may have this many entries if few of them differ, as in the derivatives of a formula of scalars.
 LARGEST_TABLE = 4096
+# Among up to so many values, comparing and selecting is quicker than a gather.
+MOST_CHOICES = 3
 # A formula of more operations is stored, which bounds the depth of Python's recursion.
 LONGEST_FORMULA = 40
 # A last axis shorter than this would leave too many lanes idle.
@@ -210,15 +212,17 @@ class Loops:
         return Stored(stored.buffer, table.shape, strides, stored.start)
 
     def _repeated(self, table: Table) -> View | None:
-        """A table in which a few values recur, as a gather from a list of them."""
+        """A table in which a few values recur, as a choice among them or a gather from a list of them."""
         data = compact(table.data)
         places = {value: k for k, value in enumerate(dict.fromkeys(data.flat))}
         if sum(value.op != "constant" for value in data.flat) <= 4 * len(places) + 32:
             return None
         codes = np.array([places[value] for value in data.flat]).reshape(data.shape)
-        listed = self.view(self.table(objects(places, (len(places),)), table.dtype))
+        choices = self.table(objects(places, (len(places),)), table.dtype)
+        listed = choices if len(places) <= MOST_CHOICES else self.view(choices)
+        ready = listed.ready if isinstance(listed, View) else max(value.run.position for value in places)
         where = self.view(self.table(np.broadcast_to(codes, table.shape), codes.dtype))
-        return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, listed.ready, listed.ready)
+        return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, ready, ready)
 
     def _constant(self, data: np.ndarray) -> Stored:
         strides, size = self.layout(data.shape)

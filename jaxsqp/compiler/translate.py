@@ -19,6 +19,7 @@ from jaxsqp.compiler.rules import (
     convolution,
     elementwise,
     indexing,
+    products,
     readings,
     reductions,
     shapes,
@@ -50,6 +51,7 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     """Add the jaxpr's code to the function that is being built. Returns its outputs."""
     jaxpr = values_in_pairs(jaxpr)
     needed, uses = _needed(opened(jaxpr))
+    needed = products.with_transposes_fused(needed, uses, loops.small)
 
     def constant(value: Any, aval: Any) -> Array:
         stored = complexes.stored_type(aval)
@@ -116,6 +118,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
+    **products.RULES,
     **convolution.RULES,
     **complexes.RULES,
     **readings.RULES,

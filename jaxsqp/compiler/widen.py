@@ -53,7 +53,7 @@ def _mostly_gathers(loop: Loop) -> bool:
         gathers += is_indirect and value.op == "load"
         if is_indirect or value.op == "load":
             loaded.add(value)
-    return len(values) <= GATHER_COST * gathers
+    return gathers > 0 and len(values) <= GATHER_COST * gathers
 
 
 def _vectors(loop: Loop, is_matrix: bool) -> int:

@@ -47,6 +47,8 @@ class Tasks:
         addresses: a row for each task. Block k starts at k times the size of `shape`.
         steps: gives each task a number, such that it needs only the results of tasks with lower numbers.
         by_column: which blocks `function` takes one column of at a time. If any, it returns a column too.
+        shared: so many of the last addresses are often the same in a group of consecutive tasks, none of which may
+            write to them. On one core, what depends on those blocks alone is then computed once. They must be scalars.
     """
 
     function: Callable[..., Array]
@@ -55,6 +57,7 @@ class Tasks:
     shape: tuple[int, ...] = ()
     by_column: tuple[bool, ...] = ()
     replaces: bool = False
+    shared: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

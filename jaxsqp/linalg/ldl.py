@@ -201,7 +201,9 @@ class _Plan:
         targets = layout.locate(tree.rows[first], tree.rows[second])
         updates = np.stack([targets, self.lower[first], self.lower[second], self.diagonal[self.columns[first]]], axis=1)
         first_pivot = layout.first_pivot
-        self.by_entries = Schedule((Tasks(_update, updates, steps=lambda: height()[updates[:, -1] - first_pivot]),))
+        # The updates of one column j by one column k follow each other, and share the quotient aⱼₖ/aₖₖ.
+        tasks = Tasks(_update, updates, steps=lambda: height()[updates[:, -1] - first_pivot], shared=2)
+        self.by_entries = Schedule((tasks,))
         self.by_tiles = layout.tiles.schedule()
 
         # Each solved entry is subtracted from all that need it, so that no task waits for the one before.

@@ -131,6 +131,13 @@ def scatters(a, i):
     return changed, clipped, promised, a.at[2].set(1), a.at[1:3, ::2].add(1), (a > 0).at[i].set(True)
 
 
+def sorted_scatters(total, values):
+    """The first, the last and one other entry get no update."""
+    places = np.repeat(np.arange(9), [0, 1, 300, 7, 0, 2, 40, 50, 0])
+    at = (total + 1).at[places]
+    return at.add(2 * values), at.max(values), at.set(values), jnp.zeros(9).at[places].add(values)
+
+
 def sorting(a, i):
     found = jnp.sort(a), jnp.argsort(a), jnp.argsort(a, 0, descending=True), lax.sort((i, a), num_keys=2)
     return found, lax.top_k(a, 2), lax.top_k(i, 3), jnp.searchsorted(jnp.sort(a[0]), a[1], "right")
@@ -161,6 +168,19 @@ def control(x, i):
 def products(a, v, w):
     more = a.T @ a, jnp.outer(w, v) @ v, jnp.einsum("ij,ij->i", a, a), jnp.dot(a.astype(F32), v), a.astype(I32) @ v
     return a @ v, w @ a, v @ v, w @ a @ v, more
+
+
+def transposed_products(a, c):
+    """The transposes have one reader or two, and stand before a product, after one, and between two."""
+    twice = (c + 1).transpose(2, 0, 1)
+    return (
+        jax.vmap(jax.vmap(lambda z: a @ (2 * z)))(c),
+        jax.vmap(jax.vmap(lambda z: a[:3] @ z))(c),
+        jnp.tensordot((c - 1).transpose(0, 2, 1), a.T, (1, 0)).transpose(2, 0, 1),
+        (a @ c[0].T).T @ a,
+        jnp.tensordot(a, twice, 1) + twice[:17],
+        jnp.einsum("bij,bkj->kbi", c, c[:, :7]),
+    )
 
 
 def matrix_products(a, b, c):
@@ -260,6 +280,7 @@ CASES = {
     "long running sums": (lambda a: (running(a), lax.cumlogsumexp(a)), 64, whole(70, share=0)),
     "reading": (reading, 0, odd(5, 6), odd(4, dtype=I32)),
     "scatters": (scatters, 1, whole(4, 5), odd(4, dtype=I64)),
+    "sorted scatters": (sorted_scatters, 1, whole(9), whole(400, share=0.002)),
     "sorting": (sorting, 0, odd(2, 5), odd(2, 5, dtype=I32)),
     "long sorting": (lambda a: (jnp.argsort(a), jnp.median(a)), 0, odd(77, share=0.01)),
     "interpolation": (lambda x, y: jnp.interp(x, jnp.linspace(-2, 2, 9), y), 16, odd(5), between(-1, 1, 9)),
@@ -268,6 +289,7 @@ CASES = {
     "long products": (products, 1, whole(37, 21, share=0), whole(21, share=0), whole(37, share=0)),
     "tall products": (products, 1, whole(300, 2, share=0), whole(2, share=0), whole(300, share=0)),
     "matrix products": (matrix_products, 1, whole(37, 21, share=0), whole(21, 150, share=0), whole(3, 5, 400, share=0)),
+    "transposed products": (transposed_products, 1, whole(17, 18, share=0), whole(3, 21, 18, share=0)),
     "factorisations": (factorisations, 500, between(-1, 1, 4, 4), between(-1, 1, 4, 2)),
     "complex functions": (complex_functions, 64, *[paired(between(-2, 2, 2))] * 2),
     "complex float32": (lambda z: jnp.sqrt(z) / jnp.exp(z), 16, paired(between(-2, 2, 5, dtype=F32))),

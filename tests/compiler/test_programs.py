@@ -101,6 +101,40 @@ def test_elementwise_work_is_fused_and_takes_no_memory():
     assert built(function, np.ones(100_000)).scratch < 2000
 
 
+def test_a_network_under_vmap_gathers_nothing():
+    first, second = np.random.default_rng(0).normal(size=(2, 32, 32))
+    layers = lambda z: jnp.tanh(second @ jnp.tanh(first @ z + first[0]) + second[0])
+    text = built(jax.vmap(jax.vmap(layers)), np.ones((9, 20, 32))).assembly.text
+    assert "gather" not in text and "scatter" not in text
+
+
+def test_a_long_array_is_filled_in_lanes():
+    assert "store double" not in built(lambda x: jnp.full(1024, x), 1.0).assembly.text
+
+
+def test_a_choice_between_two_scalars_gathers_nothing():
+    mask = np.arange(200) % 3 == 0
+    function = lambda x, a, b: x * jnp.where(mask, a, b)
+    assert "gather" not in built(function, np.ones(200), 1.0, 2.0).assembly.text
+    x = np.arange(400.0).reshape(2, 200)
+    (found,) = natively(function, (x, np.array([2.0, 3.0]), np.array([5.0, 7.0])), ONE_ROW)
+    np.testing.assert_array_equal(found, x * np.where(mask, [[2], [3]], [[5], [7]]))
+
+
+@pytest.mark.parametrize("keeps_count", [False, True])
+def test_rows_in_lanes_share_a_count_that_none_keeps(keeps_count):
+    def function(x):
+        x, count = lax.while_loop(lambda c: c[0] < 100, lambda c: (c[0] + c[1], c[1] + 1), (x, jnp.int32(0)))
+        return x, count if keeps_count else 0
+
+    settings = LaneSettings(4, 1, 4)
+    text = program.build(jax.make_jaxpr(function)(1.0), [Axis(8, (True,))], settings).assembly.text
+    assert ("phi <4 x i32>" in text) == keeps_count
+    x, count = natively(function, [np.array([100.0, 99.5, 90.5, 0.0, 98.0])], settings)
+    np.testing.assert_array_equal(x, [100, 100.5, 100.5, 105, 101])
+    np.testing.assert_array_equal(count, keeps_count * np.array([0, 2, 5, 15, 3]))
+
+
 def test_long_chains_and_many_branches_compile():
     def function(x, k):
         for _ in range(300):

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxsqp.compiler.rules import tasks
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.linalg import kkt, ordering
+from jaxsqp.linalg.ldl import LDL
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
 
@@ -45,6 +47,17 @@ def test_the_shift_gives_the_right_inertia_and_the_solution_is_refined(n, share,
     assert (np.linalg.eigvalsh(matrix) > 0).sum() == n
     assert (shift > 0) == ((np.linalg.eigvalsh(whole(hessian, jacobian)) > 0).sum() < n)
     assert_allclose(matrix @ answer, right, atol=1e-11)
+
+
+@pytest.mark.parametrize("shortest", [0, np.inf])
+def test_updates_give_the_right_determinant_in_groups_and_one_by_one(monkeypatch, shortest):
+    monkeypatch.setattr(tasks, "LONG_GROUP", shortest)
+    rows, columns = np.nonzero(np.tri(30, k=-1) - np.tri(30, k=-5))
+    plan, below = LDL(30, rows, columns), np.cos(np.arange(rows.size))
+    matrix = 5 * np.eye(30)
+    matrix[rows, columns] = matrix[columns, rows] = below
+    factors = jax.jit(lay_out(lambda *parts: plan.factor(*parts), "kernel"))(np.full(30, 5.0), below)
+    assert_allclose(1 / np.prod(factors.reciprocals), np.linalg.det(matrix), rtol=1e-12)
 
 
 def test_redundant_rows_leave_the_step_right():

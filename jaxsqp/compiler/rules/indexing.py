@@ -15,6 +15,8 @@ from jaxsqp.compiler.rules import shapes
 from jaxsqp.jaxpr.windows import WindowLayout
 
 SHORT_FORMULA = 8
+# From this mean length on, a group of scalar updates gets a loop of its own, whose end the CPU may mispredict.
+LONG_GROUP = 2
 
 
 def _widened(index: Value) -> Value:
@@ -149,7 +151,10 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
 
     # A short formula is computed in the loop itself, whose single loads are faster than a vector's gathers.
     is_short = updates.size > loops.small and getattr(updates, "cost", 0) <= SHORT_FORMULA
-    indices, updates = loops.view(loops.share(indices)), loops.view(updates if is_short else loops.share(updates))
+    updates = loops.view(updates if is_short else loops.share(updates))
+    if checked and (ends := _group_ends(array, indices, updates, windows)) is not None:
+        return _by_groups(loops, combine, loops.view(loops.share(array)), ends, updates)
+    indices = loops.view(loops.share(indices))
     result = loops.allocate(array.shape, array.dtype)
     loops.copy(result, array)
 
@@ -165,6 +170,37 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
         return []
 
     apply()
+    result.refresh(builder.floor)
+    return result
+
+
+def _group_ends(array: Array, indices: Any, updates: Array, windows: Windows) -> np.ndarray | None:
+    """Where the updates of each entry of a vector end, if they come in that order and most entries have several."""
+    is_plain = len(array.shape) == len(updates.shape) == 1 and indices.shape == (updates.size, 1)
+    if not (is_plain and not windows.offsets and LONG_GROUP * array.size <= updates.size < 2**31):
+        return None
+    places = indices.data[:, 0]
+    if (places[1:] < places[:-1]).any():
+        return None
+    return np.searchsorted(places, np.arange(array.size), "right").astype(np.int32)
+
+
+def _by_groups(loops: Loops, combine: Any, array: View, ends: np.ndarray, updates: View) -> Array:
+    """Each entry stays in a register for all its updates, as in a product with a matrix in compressed rows."""
+    builder, result = loops.builder, loops.allocate(array.shape, array.dtype)
+    listed = loops.view(loops.table(ends, ends.dtype))
+
+    def update(state: Sequence[Value]) -> list[Value]:
+        number, total = state
+        return [number + 1, combine(total, updates.at([number]))]
+
+    def entry(place: Value, first: Sequence[Value]) -> list[Value]:
+        end = listed.at([place]).astype(INDEX)
+        following, total = builder.while_loop([*first, array.at([place])], lambda state: state[0] < end, update)
+        builder.perform(Store(result.buffer, place, total))
+        return [following]
+
+    builder.for_loop(array.size, [builder.index(0)], entry)
     result.refresh(builder.floor)
     return result
 

@@ -1,24 +1,21 @@
-"""Sums, extremes and products of matrices."""
+"""Sums and extremes."""
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsqp.compiler.arrays import Array, Index, Shape, Stored, Table, View, objects, squeezed, vector_axis
+from jaxsqp.compiler.arrays import Array, Index, Stored, Table, View, objects, squeezed, vector_axis
 from jaxsqp.compiler.ir import Store, Value
 from jaxsqp.compiler.loops import LARGEST_TABLE, LONG_AXIS, Loops
 from jaxsqp.compiler.rules import elementwise, shapes
 
 # A reduction of this many entries is written out, so that it can fuse with what reads it.
 SHORT = 6
-# A product of small matrices is computed by scalars up to this many times the size of a small array.
-SMALL_PRODUCT = 4
-# From so many multiplications, a product of matrices is computed in tiles of so many rows.
-LARGE_PRODUCT, TILE = 8192, 4
+# A product of matrices is computed in tiles of so many rows.
+TILE = 4
 
 
 def identity(op: str, dtype: np.dtype) -> Any:
@@ -74,10 +71,10 @@ def reduce(loops: Loops, op: str, array: Array, axes: Sequence[int], most: int, 
         nest = loops.nest(array.shape, view.ready_in_step)
         total = loops.accumulate(nest.loops, op, start, view.at(nest.index_for(array.shape, loops.builder.index(0))))
         return loops.table(objects([total], shape), dtype)
-    return _in_loops(loops, op, start, view, kept, _adjacent_axis(view) if along is None else along)
+    return in_loops(loops, op, start, view, kept, adjacent_axis(view) if along is None else along)
 
 
-def _in_loops(
+def in_loops(
     loops: Loops, op: str, start: Value, view: View, kept: list[int], along: int, tiled: int | None = None
 ) -> Array:
     """Loops over the kept axes, and within them over the others. Along `tiled`, each trip does several entries."""
@@ -101,7 +98,7 @@ def _in_loops(
     return result
 
 
-def _adjacent_axis(array: Array) -> int:
+def adjacent_axis(array: Array) -> int:
     """The axis along which entries are likely to lie side by side."""
     if isinstance(array, Stored):
         for axis, (stride, length) in enumerate(zip(array.strides, array.shape, strict=True)):
@@ -150,58 +147,10 @@ def _arg_extreme(op: str) -> Callable[..., Array]:
     return rule
 
 
-def _dot(loops: Loops, equation: Any, left: Array, right: Array) -> Array:
-    """Both factors are spread over the result's axes and the summed ones, multiplied, and summed."""
-    out, (summed, batch) = equation.outvars[0].aval, equation.params["dimension_numbers"]
-    shape = (*out.shape, *(left.shape[axis] for axis in summed[0]))
-    if not math.prod(shape):
-        return shapes.zeros(loops, out.shape, out.dtype)
-    arrays, places, start = [elementwise.convert(loops, each, out.dtype) for each in (left, right)], [], len(batch[0])
-    for side, array in enumerate(arrays):
-        free = [axis for axis in range(len(array.shape)) if axis not in (*summed[side], *batch[side])]
-        place = {axis: k for k, axis in enumerate(batch[side])} | {axis: start + k for k, axis in enumerate(free)}
-        place |= {axis: out.ndim + k for k, axis in enumerate(summed[side])}
-        places.append([place[axis] for axis in range(len(array.shape))])
-        start += len(free)
-    larger = int(right.size > left.size)
-    if math.prod(shape) >= max(LARGE_PRODUCT, TILE * arrays[larger].size, (SHORT + 1) * out.size):
-        return _tiled_product(loops, arrays, places, shape, out.ndim)
-    along = places[larger][_adjacent_axis(arrays[larger])] if arrays[larger].size > 1 else None
-    most = loops.small * (SMALL_PRODUCT if arrays[larger].size <= loops.small else 1)
-    factors = (loops.broadcast(array, shape, place) for array, place in zip(arrays, places, strict=True))
-    products = loops.map(operator.mul, out.dtype, *factors, most=most)
-    return reduce(loops, "add", products, range(out.ndim, len(shape)), most, along)
-
-
-def _tiled_product(loops: Loops, arrays: list[Array], places: list[list[int]], shape: Shape, rank: int) -> Array:
-    """A product of two matrices, where each entry that is loaded serves several sums."""
-    along = vector_axis(shape[:rank], LONG_AXIS)
-    along = along if shape[along] >= LONG_AXIS else vector_axis(shape, LONG_AXIS)
-    factors = []
-    for array, place in zip(arrays, places, strict=True):
-        if along in place and (not isinstance(array, Stored) or place[_adjacent_axis(array)] != along):
-            order = sorted(range(len(place)), key=lambda axis: place[axis] == along)
-            array, place = loops.store(shapes.transpose(loops, array, order)), [place[axis] for axis in order]
-        factors.append(loops.view(loops.broadcast(array, shape, place)))
-    products = View(shape, arrays[0].dtype, lambda index: factors[0].at(index) * factors[1].at(index))
-    tiled = max((axis for axis in range(rank) if axis != along), key=shape.__getitem__, default=None)
-    start = loops.builder.constant(0, products.dtype)
-    return _in_loops(
-        loops,
-        "add",
-        start,
-        products,
-        list(range(rank)),
-        along,
-        tiled if tiled is not None and shape[tiled] > 1 else None,
-    )
-
-
 RULES: dict[str, Callable[..., Any]] = {
     "reduce_sum": _reduction("add"),
     "reduce_prod": _reduction("mul"),
     **{f"reduce_{op}": _reduction(op) for op in ("max", "min", "and", "or", "xor")},
     "argmax": _arg_extreme("max"),
     "argmin": _arg_extreme("min"),
-    "dot_general": _dot,
 }

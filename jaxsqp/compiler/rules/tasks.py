@@ -14,6 +14,7 @@ from jaxsqp.compiler.ir import INDEX, Store, Value
 from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
 from jaxsqp.compiler.rules.control import Translate
 from jaxsqp.compiler.rules.elementwise import ELEMENTWISE
+from jaxsqp.compiler.rules.indexing import LONG_GROUP
 from jaxsqp.jaxpr.tasks import Routine, Tasks, product, run_in_groups
 
 
@@ -54,10 +55,15 @@ def _tasks(run: Translate, loops: Loops, equation: Any, array: Array, *streams: 
     schedule, builder = equation.params["schedule"], loops.builder
     views, memory = [loops.view(loops.share(stream)) for stream in streams], loops.allocate(array.shape, array.dtype)
     loops.copy(memory, array)
-    steps = [_task(run, loops, kind, memory, views) for kind in schedule.kinds]
     if schedule.ends is None:
-        builder.for_loop(len(schedule.kinds[0].addresses), [], lambda number, _: steps[0](number) and [])
+        (kind,) = schedule.kinds
+        if not streams and (starts := _long_groups(kind)) is not None:
+            _in_groups(run, loops, kind, memory, starts)
+        else:
+            step = _task(run, loops, kind, memory, views)
+            builder.for_loop(len(kind.addresses), [], lambda number, _: step(number) and [])
     else:
+        steps = [_task(run, loops, kind, memory, views) for kind in schedule.kinds]
         ends = loops.view(loops.table(schedule.ends.astype(INDEX).ravel(), INDEX))
 
         def one_round(number: Value, starts: Sequence[Value]) -> list[Value]:
@@ -72,6 +78,51 @@ def _tasks(run: Translate, loops: Loops, equation: Any, array: Array, *streams: 
     return memory
 
 
+def _listed(loops: Loops, rows: np.ndarray, limit: int) -> Callable[[Value], list[Value]]:
+    """A function that loads a row of these numbers, which are below the limit."""
+    # Nothing is clamped in the loops, so this check is what keeps them inside their buffers.
+    assert rows.min() >= 0 and rows.max() < limit
+    narrowest, width = np.dtype(np.uint16 if limit <= 2**16 else np.uint32), rows.shape[1]
+    table = loops.view(loops.table(rows.astype(narrowest, copy=False).ravel(), narrowest))
+    return lambda number: [table.at([number * width + k]).astype(INDEX) for k in range(width)]
+
+
+def _long_groups(kind: Tasks) -> np.ndarray | None:
+    """The first task of each group that has its `shared` addresses in common, or None if the groups are short."""
+    if not kind.shared:
+        return None
+    shared = kind.addresses[:, -kind.shared :]
+    starts = np.flatnonzero(np.append(True, (shared[1:] != shared[:-1]).any(axis=1)))
+    return starts if len(shared) >= LONG_GROUP * starts.size else None
+
+
+def _in_groups(run: Translate, loops: Loops, kind: Tasks, memory: Stored, starts: np.ndarray) -> None:
+    """A loop over the groups, which reads what the tasks of one share; and within it a loop over those tasks."""
+    builder, dtype, (count, width) = loops.builder, memory.dtype, kind.addresses.shape
+    own_addresses = _listed(loops, kind.addresses[:, : -kind.shared], memory.size)
+    shared_addresses = _listed(loops, kind.addresses[starts, -kind.shared :], memory.size)
+    ends = _listed(loops, np.append(starts[1:], count)[:, None], count + 1)
+    body = _traced(kind.function, ((),) * width, dtype)
+
+    def load(addresses: list[Value]) -> list[Value]:
+        return [builder.unshared("load", dtype, (address,), memory.buffer) for address in addresses]
+
+    def group(number: Value, first: Sequence[Value]) -> Sequence[Value]:
+        (end,), shared, ahead = ends(number), load(shared_addresses(number)), builder.floor
+
+        def task(at: Sequence[Value]) -> list[Value]:
+            addresses = own_addresses(at[0])
+            own = load(addresses)
+            with builder.hoisting(ahead):
+                found = run(loops, body, [loops.table(objects([each], ()), dtype) for each in own + shared])[0].at([])
+            builder.perform(Store(memory.buffer, addresses[0], found if kind.replaces else _added(own[0], found)))
+            return [at[0] + 1]
+
+        return builder.while_loop(first, lambda at: at[0] < end, task)
+
+    builder.for_loop(starts.size, [builder.index(0)], group)
+
+
 def _task(
     run: Translate, loops: Loops, kind: Tasks, memory: Stored, streams: list[View]
 ) -> Callable[[Value], list[Value]]:
@@ -79,10 +130,7 @@ def _task(
     builder, dtype, size, width = loops.builder, memory.dtype, math.prod(kind.shape), kind.addresses.shape[1]
     if not len(kind.addresses):
         return lambda number: [number]
-    # Nothing is clamped in the loop, so this check is what keeps it inside the buffer.
-    assert kind.addresses.min() >= 0 and (int(kind.addresses.max()) + 1) * size <= memory.size
-    narrowest = np.dtype(np.uint16 if memory.size <= size * 2**16 else np.uint32)
-    table = loops.view(loops.table(kind.addresses.astype(narrowest, copy=False).ravel(), narrowest))
+    addresses_of = _listed(loops, kind.addresses, memory.size // size)
     flags, places = kind.by_column or (False,) * width, np.arange(size).reshape(kind.shape)
     offsets = [places[:, 0] if flag else places for flag in flags]
     body = _traced(kind.function, (*(each.shape for each in offsets), *[()] * len(streams)), dtype)
@@ -102,7 +150,7 @@ def _task(
         return []
 
     def step(number: Value) -> list[Value]:
-        starts = [table.at([number * width + k]).astype(INDEX) * size for k in range(width)]
+        starts = [address * size for address in addresses_of(number)]
         entries = [stream.at([number]) for stream in streams]
 
         def column(k: Value, _: Any) -> list[Value]:

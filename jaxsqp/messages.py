@@ -202,27 +202,27 @@ def describe(ending: Ending, names: Names) -> str:
             sentences.append(f"The worst constraint is {function}, violated by {violation:.2g}.")
             sentences += [f"It conflicts with {ending.opposed}."] * bool(ending.opposed)
         if cause >= 0:
-            word, owner, *is_presolved = names.kinks[cause]
-            sentences.append(
-                f"The {word} in {owner} is at its kink, where the gradient jumps and the steps get stuck. "
-                "The point may be far from a minimum."
-            )
-            advice = _advice_at_kink(word, any(is_presolved))
+            reason, advice = _at_kink(*names.kinks[cause])
+            sentences.append(reason)
         elif status in ("MAX_ITER", "STALLED", "STOPPED", "MAX_TIME", "INTERRUPTED"):
             sentences.append(f"The Lagrangian's gradient is {stationarity:.2g}.")
     return " ".join([*sentences, advice]).strip()
 
 
-def _advice_at_kink(word: str, is_presolved: bool) -> str:
-    if is_presolved:
+def _at_kink(word: str, owner: str, is_presolved: bool | None = None) -> tuple[str, str]:
+    """Why the solve stopped, and what to try. The result of a release without presolve keeps its words."""
+    where = f"The {word} in {owner} is at its kink, where the gradient jumps"
+    if is_presolved is None:
         return (
-            "Presolve could not remove it, and jaxsqp.explain says why. Use a smooth function in its place, such as "
-            f"{_SMOOTH_FUNCTIONS[word]}, with a small δ."
+            f"{where}, so the KKT test cannot pass even at a minimum.",
+            f"Write it in a smooth form: {_SMOOTH_FORMS[word]}.",
         )
-    return (
-        'Try method="auto" with presolve=True. Or, if nothing gains from moving it the other way, write it in a smooth '
-        f"form: {_SMOOTH_FORMS[word]}."
-    )
+    reason = f"{where} and the steps get stuck. The point may be far from a minimum."
+    if is_presolved:
+        advice = f"Use a smooth function in its place, such as {_SMOOTH_FUNCTIONS[word]}, with a small δ."
+        return reason, f"Presolve did not get past it, and jaxsqp.explain says whether it was lifted. {advice}"
+    advice = f"Or, if nothing gains from moving it the other way, write it in a smooth form: {_SMOOTH_FORMS[word]}."
+    return reason, f'Try method="auto" with presolve=True. {advice}'
 
 
 def describe_nonfinite_fit(text: str) -> str:

@@ -12,11 +12,11 @@ import pytest
 
 import jaxsqp
 from jaxsqp import Status, control
-from jaxsqp.api import choice
 from jaxsqp.compiler import direct
 from jaxsqp.compiler.ir import Unsupported
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts, Info, State
+from jaxsqp.solver import choice
 
 EAGER_AND_JIT = pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +29,8 @@ from jaxsqp.presolve.spellings import respell
 
 # For each closed-over array of the functions, in their order: the place of the first that is equal to it.
 Aliases = tuple[int, ...]
+# A study takes about ten bytes for each entry of an array that depends on x. None is made of a larger one than this.
+MOST_ENTRIES = 2**27
 
 
 class Lift(NamedTuple):
@@ -105,13 +108,18 @@ class Study:
 
     @functools.cached_property
     def kinks(self) -> list[Site]:
-        return find_kinks(self.program)
+        return [] if self._is_huge else find_kinks(self.program)
+
+    @functools.cached_property
+    def _is_huge(self) -> bool:
+        results = (result for step in self.program.varying_steps() for result in step.results)
+        return any(math.prod(result.shape) > MOST_ENTRIES for result in results)
 
     @functools.cached_property
     def sites(self) -> list[Site]:
         """The kinks, and then the long sums."""
-        taken = {site.result for site in self.kinks}
-        return self.kinks + [site for site in sums.find_sums(self.program) if site.result not in taken]
+        taken, found = {site.result for site in self.kinks}, [] if self._is_huge else sums.find_sums(self.program)
+        return self.kinks + [site for site in found if site.result not in taken]
 
     def intervals(self, constants: Sequence[Any], bounds: np.ndarray | None) -> Intervals:
         """With those of the closed-over arrays that are known, and the bounds if they are."""

@@ -31,7 +31,7 @@ def pairs(x):
     [(chain, 20, "SQP"), (chain, 200, "InteriorPoint"), (lambda x: jnp.cosh(x.sum()), 200, "SQP")],
 )
 def test_explain_shows_the_choice(fun, size, method):
-    assert type(jaxsqp.explain(fun, np.ones(size), ineq=pairs).method).__name__ == method
+    assert type(jaxsqp.explain(fun, np.ones(size), ineq=pairs, presolve=False).method).__name__ == method
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,14 @@ def test_traced_indices_are_refused_with_advice():
 def test_the_dense_function_is_named(dense):
     n = 100_000
     with pytest.raises(ValueError, match=r"ineq makes the problem dense.*close over integer indices"):
-        minimize(lambda x, _: x @ x, np.ones(n), (np.arange(n),), eq=lambda x, _: jnp.diff(x), ineq=dense)
+        minimize(
+            lambda x, _: x @ x, np.ones(n), (np.arange(n),), eq=lambda x, _: jnp.diff(x), ineq=dense, presolve=False
+        )
+
+
+def test_a_kink_in_a_huge_array_is_refused_before_memory_is_taken():
+    with pytest.raises(ValueError, match="fun makes the problem dense"):
+        minimize(lambda x: jnp.abs(x[:, None] - x).sum(), np.ones(100_000))
 
 
 def test_traced_indices_that_make_a_problem_too_dense_are_named():

@@ -108,7 +108,8 @@ def test_what_is_not_finite_is_named():
 def test_a_solve_at_a_kink_stops_early_and_names_it(size):
     variances = np.array([0.01, 0.03, 0.04, 0.09]) if size == 4 else np.random.default_rng(0).uniform(0.01, 0.1, size)
     turnover = lambda w: jnp.abs(w - 1 / size).sum() - 0.2
-    result = minimize(lambda w: variances @ w**2, np.ones(size) / size, eq=lambda w: w.sum() - 1, ineq=turnover)
+    constraints = {"eq": lambda w: w.sum() - 1, "ineq": turnover}
+    result = minimize(lambda w: variances @ w**2, np.ones(size) / size, **constraints, presolve=False)
     assert result.status == Status.STALLED and result.stats.n_iter < 300
     assert "The abs in ineq is at its kink" in result.message and "u - t ≤ 0 and -u - t ≤ 0" in result.message
     assert "worst constraint" not in result.message and "max_iter" not in result.message
@@ -117,7 +118,7 @@ def test_a_solve_at_a_kink_stops_early_and_names_it(size):
 def test_the_kink_that_is_named_is_the_one_at_the_point():
     def solve(offset):
         fun = lambda x: jnp.maximum(x[0] + offset, -2 * x[0] - 2 * offset) + 3 * jnp.abs(x[1] - 7) ** 2
-        return minimize(lambda x: fun(x) + 6 * x[1], [1.0, 2.0])
+        return minimize(lambda x: fun(x) + 6 * x[1], [1.0, 2.0], presolve=False)
 
     assert all("The max in fun is at its kink" in text for text in each(solve, [0.3, -4]).message)
 

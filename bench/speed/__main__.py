@@ -27,7 +27,7 @@ from bench.yardstick.workloads import WORKLOADS
 SECTIONS = {
     "vmap": throughput.under_vmap,
     "compile": first_solve.first_solves,
-    "libraries": libraries.first_fits,
+    "libraries": libraries.first_solves,
     "batch": throughput.in_batch,
     "peers": throughput.against_python_peers,
     "latency": latency.single_solves,

@@ -12,7 +12,7 @@ from jaxsqp.api.arguments import time_limit
 from jaxsqp.arrays import choose
 from jaxsqp.control import checks, per_step
 from jaxsqp.control.jumps import refitted
-from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed
+from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed, in_one_dtype
 from jaxsqp.control.shooting import Plan, row
 from jaxsqp.frontend.trees import ARRAYS, Shapes
 from jaxsqp.jaxpr.types import under_trace
@@ -91,7 +91,7 @@ class Controller:
             args: as for `Problem.solve`.
             guess: as for `Problem.solve`.
         """
-        measured, data = checks.real_arrays("state", state), per_step.checked(args, self.problem.horizon)
+        measured, data = in_one_dtype(state), per_step.checked(args, self.problem.horizon)
         shooting, state, args = self.problem._prepare(measured, data, guess)
         plan = completed(shooting, guess, state)
         solve = functools.partial(shooting.solve, plan, state, args, **self._first_options)
@@ -128,7 +128,7 @@ class Controller:
                 f"memory must be what init or the last step returned, not {type(memory).__name__}. "
                 "The call is step(memory, state, args)."
             )
-        state, args = checks.real_arrays("state", state), per_step.checked(args, self.problem.horizon)
+        state, args = in_one_dtype(state), per_step.checked(args, self.problem.horizon)
         # One compiled call saves a millisecond of Python.
         return (self._jitted_step if _is_data(args) else self._step)(memory, state, args)
 

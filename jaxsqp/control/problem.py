@@ -126,10 +126,8 @@ class Problem(Statement):
 
     def _prepare(self, state: Any, args: Any, guess: Any) -> tuple[Shooting, Any, tuple[Any, ...]]:
         """The problem for these shapes, with the state and the arguments as it takes them."""
-        state, args = checks.real_arrays("state", state), per_step.checked(args, self.horizon)
-        dtype = _dtype(*(getattr(leaf, "dtype", float) for leaf in jax.tree.leaves(state)), jax.enable_x64.value)
-        with np.errstate(over="ignore"):
-            state = jax.tree.map(lambda leaf: (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, dtype), state)
+        state, args = in_one_dtype(state), per_step.checked(args, self.horizon)
+        dtype = jax.tree.leaves(state)[0].dtype
         shapes = Shapes.of(state), self._control_shapes(guess)
         # The number of slacks may depend on the arguments.
         key = shapes, dtype, None if self._soft is None else _signature(args)
@@ -174,6 +172,20 @@ class Problem(Statement):
             )
         filled = (jax.tree.map(lambda leaf: 0.0 if leaf is None else leaf, side, is_leaf=_is_none) for side in sides)
         return max((Shapes.of(lists_as_arrays(side)) for side in filled), key=_fullness)
+
+
+def in_one_dtype(state: Any) -> Any:
+    """The state as arrays of the solve's dtype, with no weak type. So `jit` compiles once for numbers and arrays."""
+    leaves, tree = jax.tree.flatten(checks.real_arrays("state", state))
+    dtype = _dtype(*(getattr(leaf, "dtype", float) for leaf in leaves), jax.enable_x64.value)
+
+    def converted(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return np.asarray(leaf, dtype)
+        return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)  # type: ignore[attr-defined]
+
+    with np.errstate(over="ignore"):
+        return jax.tree.unflatten(tree, list(map(converted, leaves)))
 
 
 def completed(shooting: Shooting, guess: Plan | None, state: Any) -> Plan:

@@ -81,3 +81,14 @@ def test_init_and_step_are_one_compilation(compilations):
     _, memory, _ = controller.step(memory, state)
     controller.step(memory, state)
     assert not compilations
+
+
+def test_numbers_and_arrays_are_the_same_state_to_a_step(cart, controller, compilations):
+    weak, data = jnp.asarray(0.5), cart.data()
+    numbers = [0.5, 1, np.float64(0.5), np.array(0.5), weak, jnp.asarray(weak, np.float64)]
+    memory = controller.init(cart.state(0.0, 0.0), data)
+    compilations.clear()
+    for number in numbers:
+        result = controller.step(memory, cart.state(-1.0, number), data)[2]
+        assert_allclose(np.asarray(result.x["state"]["speed"])[0], np.asarray(number))
+    assert not compilations

@@ -20,6 +20,9 @@ from jaxsqp.jaxpr.work import multiplications_of
 LARGEST_DATA, LONGEST_MATRIX = 400_000, 4096
 LARGEST_PRODUCT = 2**30
 LARGEST_ORDER = 48
+# That is for a model, whose derivatives solve for many right sides. A dense fit's own algebra does not, and runs as
+# fast natively for this many variables. Its QR factorisation has one more column.
+LARGEST_FIT = 128
 # A convolution that mixes this many channels into as many is a product of matrices to XLA, which then overtakes at
 # far fewer multiplications.
 MANY_CHANNELS, LARGEST_LAYER = 4, 2**20
@@ -45,12 +48,20 @@ def large_algebra(jaxpr: Any) -> str | None:
         elif name == "conv_general_dilated":
             large = _is_large_convolution(Convolution(equation))
         else:
-            large = name in linalg.EXPANSIONS and shapes[0][-1] > LARGEST_ORDER
+            large = name in linalg.EXPANSIONS and _is_large_factor(name, shapes)
         if name in ("mul", "dot_general", "sort") and not is_sparse:
             large |= any(math.prod(shape) > LARGEST_DATA and max(shape) > LONGEST_MATRIX for shape in shapes)
         if large:
             return f"{name} of shape {max(shapes, key=math.prod)}"
     return None
+
+
+def _is_large_factor(name: str, shapes: list[tuple[int, ...]]) -> bool:
+    order = shapes[0][-1]
+    if name == "geqrf":
+        return order > LARGEST_FIT + 1
+    has_one_side = name == "triangular_solve" and math.prod(shapes[1]) == order
+    return order > (LARGEST_FIT if name == "cholesky" or has_one_side else LARGEST_ORDER)
 
 
 def _is_large_convolution(layout: Convolution) -> bool:

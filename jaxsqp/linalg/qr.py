@@ -12,7 +12,7 @@ from jaxsqp.tracing import jnp, lax
 
 # Up to this many columns the loops are unrolled, so that each pass skips the columns that are done.
 MOST_UNROLLED = 8
-# Beyond either size LAPACK is faster, and the solve runs through XLA anyway.
+# Beyond either size Householder's method is used, for which XLA has LAPACK.
 MOST_COLUMNS = 48
 MOST_ENTRIES = 400_000
 # A tall matrix is factorised in blocks of about this many entries, which stay in the cache.
@@ -79,11 +79,16 @@ def _householder(columns: Array, right: Array) -> Array:
         return jnp.concatenate(parts).T
 
     if m < 2 * height:
-        return jnp.linalg.qr(block(0, m), mode="r").T
+        return _triangle(block(0, m)).T
     whole_blocks, left_over = divmod(m, height)
-    factors = lax.map(lambda start: jnp.linalg.qr(block(start, height), mode="r"), height * np.arange(whole_blocks))
+    factors = lax.map(lambda start: _triangle(block(start, height)), height * np.arange(whole_blocks))
     stacked = jnp.concatenate([factors.reshape(-1, n + 1), block(m - left_over, left_over)])
-    return jnp.linalg.qr(stacked, mode="r").T
+    return _triangle(stacked).T
+
+
+def _triangle(matrix: Array) -> Array:
+    """R alone. Native code takes this form of the factorisation, which never forms Q."""
+    return jnp.triu(jnp.linalg.qr(matrix, mode="raw")[0].T[: matrix.shape[1]])
 
 
 def _unrolled_gram_schmidt(remainders: Array, thresholds: Array) -> Array:

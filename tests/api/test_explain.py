@@ -31,3 +31,9 @@ def test_a_control_problem_takes_only_the_options_of_its_solve():
         jaxsqp.explain(PROBLEM, 2.0, (0.5,), bounds=(0, 1))
     with pytest.raises(TypeError, match="Leave out solver"):
         jaxsqp.explain(PROBLEM, 2.0, (0.5,), solver=jaxsqp.least_squares)
+
+
+def test_a_dense_fit_of_many_variables_is_native():
+    data = np.random.default_rng(0).normal(size=(80, 60))
+    explanation = jaxsqp.explain(lambda x: jnp.sin(data @ x), np.ones(60), solver=jaxsqp.least_squares, covariance=True)
+    assert explanation.layout == "kernel"

@@ -191,6 +191,7 @@ def factorisations(a, b):
         right,
         linalg.lu_solve(linalg.lu_factor(square), b),
         jnp.linalg.cholesky(-definite),
+        [jnp.linalg.qr(each, mode="raw") for each in (b, b.T, jnp.triu(a))],
         jnp.linalg.inv(jnp.stack([lower] * 2)),
     )
 
@@ -198,6 +199,7 @@ def factorisations(a, b):
 def complex_functions(z, w):
     one = each("abs acos acosh asin asinh atan atanh cos cosh exp exp2 expm1 log log1p logistic rsqrt sign")(z)
     more = each("sin sinh sqrt square tan tanh")(z), jnp.log2(z), jnp.angle(z), z**3, z**-2, z**0, z**0.5
+    more += jnp.polyval(w.real, z), jnp.polyval(w, z[0])
     slope = jax.grad(lambda v: jnp.abs(jnp.tanh(v)).sum())(z)
     return one, more, each("add sub mul div pow eq ne")(z, w), -z.conj(), z.real / w, slope
 

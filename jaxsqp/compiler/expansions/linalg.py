@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import argmax, one_hot, pick
+from jaxsqp.compiler.ir import Unsupported
 
 
 def _over_batch(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,6 +40,31 @@ def _cholesky(matrix: Array) -> Array:
 
     factor, definite = _for_each(len(matrix), eliminate, (matrix, np.True_))
     return jnp.where(definite, jnp.where(places[:, None] >= places, factor, matrix), np.nan)
+
+
+def _householder(matrix: Array) -> list[Array]:
+    """As LAPACK's `geqrf`: R with each reflection I − τvv' below it, where vₖ = 1 is left out; and each τ."""
+    if jnp.iscomplexobj(matrix):
+        raise Unsupported(f"the dtype {matrix.dtype}, in geqrf")
+    m, n = matrix.shape
+    rows, numbers = lax.iota(np.int32, m), lax.iota(np.int32, n)
+
+    def reflect(carry: list[Array], k: Array) -> list[Array]:
+        columns, taus = carry
+        column = pick(columns, k)
+        pivot, below = pick(column, k), jnp.where(rows > k, column, 0)
+        largest = jnp.max(jnp.abs(below))
+        is_done = largest == 0
+        norm = jnp.hypot(pivot, largest * jnp.linalg.norm(below / jnp.where(is_done, 1, largest)))
+        diagonal = jnp.where(is_done, pivot, -jnp.copysign(norm, pivot))
+        tau = jnp.where(is_done, 0, (diagonal - pivot) / diagonal)
+        vector = jnp.where(rows == k, 1, below / jnp.where(is_done, 1, pivot - diagonal))
+        columns = columns - jnp.where(numbers > k, tau * (columns @ vector), 0)[:, None] * vector
+        stored = jnp.where(rows < k, column, jnp.where(rows == k, diagonal, vector))
+        return [lax.dynamic_update_index_in_dim(columns, stored, k, 0), jnp.where(one_hot(k, taus.size), tau, taus)]
+
+    columns, taus = _for_each(min(m, n), reflect, [matrix.T, jnp.zeros(min(m, n), matrix.dtype)])
+    return [columns.T, taus]
 
 
 def _size(entries: Array) -> Array:
@@ -108,6 +134,7 @@ def _triangular_solve(
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cholesky": _over_batch(_cholesky),
+    "geqrf": _over_batch(_householder),
     "lu": _over_batch(_lu),
     "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _over_batch(_triangular_solve),

@@ -95,6 +95,15 @@ def integer_power(z: Pair, exponent: int) -> Pair:
     return multiply(even, z) if exponent % 2 else even
 
 
+def _polynomial(z: Pair, *coefficients: Pair) -> Pair:
+    """a₀ + z(a₁ + z(a₂ + …)), by Horner's rule."""
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        product = multiply(total, z)
+        total = Pair(product.re + coefficient.re, product.im + coefficient.im)
+    return total
+
+
 class _Modulus(NamedTuple):
     """|z| = size · relative, where `size` is the larger of |x| and |y|, and has no derivative."""
 
@@ -247,6 +256,7 @@ DIFFERENTIABLE: dict[str, Callable[..., Any]] = {
     "mul": multiply,
     "div": _divide,
     "square": _square,
+    "polynomial": _polynomial,
     "abs": _absolute,
     "exp": _exp,
     "exp2": lambda z: _exp(_scaled(z, math.log(2))),

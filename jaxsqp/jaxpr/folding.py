@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp.jaxpr.walk import evaluate
+from jaxsqp.jaxpr.primitives import HIGH_LEVEL, called, is_call
+from jaxsqp.jaxpr.types import avals_of, is_plain
+from jaxsqp.jaxpr.walk import equations, evaluate, interpret
 from jaxsqp.jaxpr.windows import places_of
 
 # A rule takes the equation and its operands. It returns None to leave the case to JAX.
@@ -28,8 +30,25 @@ def fold(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
         if found is not None:
             out = equation.outvars[0].aval
             return [np.broadcast_to(np.asarray(found).astype(out.dtype, copy=False), out.shape)]
+    if name == HIGH_LEVEL and all(map(_may_fold, equations(called(equation)))):
+        return _inside(equation, operands)
     with jax.core.eval_context():
         return list(map(np.asarray, evaluate(equation, operands)))
+
+
+def _may_fold(equation: Any) -> bool:
+    """Whether it has a rule, or is a call. Otherwise JAX had better compile all that surrounds it at once."""
+    is_known = equation.primitive.name in _MOVES or equation.primitive.name in _RULES or is_call(equation)
+    return is_known and all(map(is_plain, avals_of([*equation.invars, *equation.outvars])))
+
+
+def _inside(call: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of a call such as `einsum`, from those of its equations."""
+
+    def apply(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        return _inside(equation, inputs) if is_call(equation) else fold(equation, inputs)
+
+    return interpret(called(call), operands, apply, lambda value, aval: np.asarray(value, aval.dtype))
 
 
 def moved(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:

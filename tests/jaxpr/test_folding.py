@@ -59,3 +59,18 @@ def test_every_rule_agrees_with_jax():
     assert folding._MOVES.keys() == primitives.MOVES
     # JAX 0.10 writes a few of these with other primitives.
     assert len({*folding._MOVES, *folding._RULES} - seen - {"add_any", "copy", "name", "empty"}) <= 3
+
+
+def test_einsum_is_not_compiled(compilations):
+    jaxpr = jax.make_jaxpr(lambda x: jnp.einsum("ij,kj->ki", x, x + 1))(FLOATS)
+
+    def apply(equation, operands):
+        is_opened = primitives.is_call(equation) and equation.primitive.name != primitives.HIGH_LEVEL
+        return (
+            interpret(primitives.called(equation), operands, apply) if is_opened else folding.fold(equation, operands)
+        )
+
+    np.testing.assert_allclose(
+        interpret(jaxpr, [FLOATS], apply, lambda value, _: np.asarray(value))[0], (FLOATS + 1) @ FLOATS.T
+    )
+    assert not compilations

@@ -1,5 +1,6 @@
 """Sparse derivatives from a few passes, by colouring (Curtis, Powell and Reid, 1974)."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxsqp.derivatives.modes import FORWARD, PASSES, REVERSE, forward_passes, gradient_for_hessian
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns, check_nonzeros
-from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
 from jaxsqp.linalg.tiles import pairs
 
 Function = Callable[[Array], Array]
@@ -131,6 +132,22 @@ class Coloured:
         """Those of the Jacobian, and of the Hessian if it has a pattern. Raises `TooDense`."""
         return sum(self.of_jacobian.counts.values()) + (0 if self.patterns.hessian is None else self.of_hessian.count)
 
+    @functools.cached_property
+    def _takes_pairs(self) -> bool:
+        """Whether a pass for each pair of the Jacobian's colours is the best way to a Hessian in forward mode."""
+        (m, n), counts = self.patterns.jacobian.shape, self.of_jacobian.counts
+        if counts[REVERSE] or counts[FORWARD] ** 2 * m > MOST_NONZEROS:
+            return False
+        with contextlib.suppress(TooDense):
+            return counts[FORWARD] ** 2 <= n or counts[FORWARD] ** 2 <= n * self.of_hessian.count
+        return True
+
+    @property
+    def forward_hessian_passes(self) -> int:
+        """Those of the Hessian of a function that has only forward mode. Raises `TooDense`."""
+        n = self.patterns.jacobian.shape[1]
+        return self.of_jacobian.counts[FORWARD] ** 2 if self._takes_pairs else n * self.of_hessian.count
+
     def jacobian(self, function: Function, x: Array, entries: int) -> Array:
         """The pattern's entries. One pass holds about so many `entries`."""
         return self.of_jacobian.jacobian(function, x, entries).entries
@@ -139,9 +156,8 @@ class Coloured:
         """The pattern's entries, for this weighted sum of the outputs."""
         if not self.patterns.hessian.size:
             return x[:0]
-        counts = self.of_jacobian.counts
-        if modes[0] == FORWARD and not counts[REVERSE] and counts[FORWARD] ** 2 * weights.size <= MOST_NONZEROS:
-            return self._forward_hessian(function, x, weights, counts[FORWARD], entries)
+        if modes[0] == FORWARD and self._takes_pairs:
+            return self._forward_hessian(function, x, weights, self.of_jacobian.counts[FORWARD], entries)
         return self.of_hessian.hessian(lambda x: jnp.sum(weights * function(x)), x, modes, entries).entries
 
     def _forward_hessian(self, function: Function, x: Array, weights: Array, count: int, entries: int) -> Array:

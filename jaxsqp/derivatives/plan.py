@@ -16,26 +16,37 @@ from jaxsqp.derivatives.elements.derivatives import Elements, plan_elements
 from jaxsqp.derivatives.elements.terms import DEEPEST
 from jaxsqp.derivatives.estimates import Estimate
 from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_hessian
-from jaxsqp.derivatives.ways import COLOURING, Way, choose_way
+from jaxsqp.derivatives.ways import COLOURING, Way, choose_way, passes_for
 from jaxsqp.expression.expression import Expression
 from jaxsqp.expression.patterns import Patterns
 from jaxsqp.frontend.traced import Traced
+from jaxsqp.jaxpr.work import multiplications, work
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
 # With fewer variables, looking for zero derivatives costs more compile time than it saves.
 LEAST_SPARSE = 24
+# But a loop of unknown length has only forward mode, in which a full Hessian takes n² passes.
+LEAST_SPARSE_WITH_LOOP = 10
 # A function is long if JAX's own derivatives would take this many seconds to compile. Elements are then sought for any
 # number of variables, and for any method.
 LONG_COMPILATION = 4.0
 # A long function's elements may be deeper too. Each level takes less time to find than this many edges take to follow.
 EDGES_FOR_A_LEVEL = 500
+# A dense method also seeks elements if its passes would take this many seconds. Quicker ones, such as those of the
+# pairs of 40 atoms, cost less than the elements' longer compilation.
+SLOW_PASSES = 2e-3
+# There must then be this many passes for each variable of a term, or its elements would hardly be faster.
+SMALL_TERMS = 8
+# A function with more operations than this for each nonzero that a sparse problem may have is most likely dense.
+MUCH_WORK = 10
 
 
 class Plan:
     """Each part is made when it is first asked for, so a small dense problem pays for none.
 
     A sparse method gets its entries in the way that `ways.py` chooses. A dense method gets them from colouring where
-    that halves the passes, and otherwise takes a pass for each column or row. A long function may keep its elements.
+    that halves the passes, and otherwise takes a pass for each column or row. It keeps the elements of a long function,
+    or of one whose passes are slow.
     """
 
     def __init__(self, function: Traced) -> None:
@@ -45,12 +56,17 @@ class Plan:
     def _is_long(self) -> bool:
         return estimates.of_passes(self.function.jaxpr, 1).compiling >= LONG_COMPILATION
 
+    @property
+    def _seeks_zeros(self) -> bool:
+        least = LEAST_SPARSE_WITH_LOOP if self.function.has_open_loop else LEAST_SPARSE
+        return self.function.n >= least or self._is_long
+
     @functools.cached_property
     def _way(self) -> Way | str:
         """The way to the sparse derivatives, or why there is none."""
         shape = self.function.outputs.size, self.function.n
         try:
-            if self.function.n < LEAST_SPARSE and not self._is_long:
+            if not self._seeks_zeros:
                 return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
             return choose_way(self.function, self._partitions(), lambda: self._coloured(self.expression.patterns))
         except TooDense as error:
@@ -97,10 +113,57 @@ class Plan:
 
     @functools.cached_property
     def keeps_elements(self) -> bool:
-        """Whether a dense method that `takes_sparse` uses the elements: it does if that halves its compile time."""
-        if not self._is_long or isinstance(self._way, str) or not isinstance(self.sparse, Elements):
+        """Whether a dense method that `takes_sparse` uses the elements."""
+        return self._elements_compile_sooner() or self._elements_run_faster()
+
+    @functools.cached_property
+    def keeps_sparse_hessian(self) -> bool:
+        """Whether such a method uses `sparse_hessian`: with the elements, or if that halves the n² forward passes."""
+        if self.keeps_elements:
+            return True
+        function = self.function
+        if function.n < LEAST_SPARSE_WITH_LOOP or function.second_modes() != (FORWARD, FORWARD):
             return False
-        return 2 * self.sparse.estimate.compiling <= estimates.of_passes(self.function.jaxpr, 1).compiling
+        with contextlib.suppress(TooDense):
+            if isinstance(self.sparse, Coloured) and self.patterns.hessian is not None:
+                return 2 * self.sparse.forward_hessian_passes <= function.n**2
+        return False
+
+    def _elements_compile_sooner(self) -> bool:
+        """Whether they halve the compile time of a long function."""
+        if not self._is_long or (elements := self._chosen_elements()) is None:
+            return False
+        return 2 * elements.estimate.compiling <= estimates.of_passes(self.function.jaxpr, 1).compiling
+
+    def _elements_run_faster(self) -> bool:
+        """Whether they beat slow passes. A sum over all pairs takes n³ operations in passes, and n² in elements."""
+        function = self.function
+        most_passes = function.n + min(function.n, function.outputs.size)
+        if function.n < LEAST_SPARSE or estimates.of_passes(function.jaxpr, most_passes).running < SLOW_PASSES:
+            return False
+        if self.known_patterns is None:
+            return False
+        count = passes_for(self.known_patterns)
+        passes = estimates.of_passes(function.jaxpr, count)
+        has_small_terms = SMALL_TERMS * self.expression.survey.term_width <= count
+        if passes.running < SLOW_PASSES or not has_small_terms or (elements := self._chosen_elements()) is None:
+            return False
+        beside = estimates.of_dense_method(function.n, function.outputs.size)
+        return estimates.best({COLOURING: passes, self.way.name: elements.estimate}, beside) != COLOURING
+
+    def _chosen_elements(self) -> Elements | None:
+        return self.sparse if isinstance(self._way, Way) and isinstance(self.sparse, Elements) else None
+
+    def is_plainly_dense(self, most: float) -> bool:
+        """Whether its Hessian is known to have more nonzeros than this, without a search for elements.
+
+        The patterns are found only for a short function with far more work than that, such as a fit to much data.
+        Its elements would take many times as long to find.
+        """
+        jaxpr = self.function.jaxpr
+        if work(jaxpr) + multiplications(jaxpr) <= MUCH_WORK * most or self._is_long:
+            return False
+        return self.known_patterns is not None and self.known_patterns.hessian.size > most
 
     @property
     def patterns(self) -> Patterns:

@@ -35,7 +35,8 @@ def choose_way(function: Traced, partitions: list[Elements], coloured: Callable[
         return Way(COLOURING, coloured(), {})
     patterns = partitions[0].patterns
     entries = function.n + function.outputs.size + sum(pattern.size for pattern in patterns)
-    beside, colouring = estimates.of_sparse_method(entries), estimates.of_passes(function.jaxpr, _passes(patterns))
+    beside = estimates.of_sparse_method(entries)
+    colouring = estimates.of_passes(function.jaxpr, passes_for(patterns))
     plans = _plans(partitions, beside, max(MOST_GROWTH * colouring.compiling, SHORT_COMPILATION))
     costs = {
         name: colouring if name == COLOURING else plans[name].estimate for name in WAYS if name in (*plans, COLOURING)
@@ -66,7 +67,7 @@ def _is_long(element: Element) -> bool:
     return element.estimate(looped=True).compiling < element.estimate(looped=False).compiling
 
 
-def _passes(patterns: Patterns) -> int:
+def passes_for(patterns: Patterns) -> int:
     """About the fewest that colouring could take, from the lengths of the rows."""
     jacobian, hessian = patterns
     symmetric = np.append(hessian.rows, hessian.columns[hessian.rows != hessian.columns])

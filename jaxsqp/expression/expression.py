@@ -38,7 +38,9 @@ class Expression:
 
     def __init__(self, function: Traced) -> None:
         self.function = function
+        # The graph, and the room in which it was made.
         self._graph: tuple[Graph, Tape] | None = None
+        self._enough = 0
         # The most room that has proved too little, and why.
         self._too_little, self._reason = 0, ""
 
@@ -59,12 +61,18 @@ class Expression:
     def _graph_within(self, room: int) -> tuple[Graph, Tape]:
         if self._graph is None and room > self._too_little:
             try:
-                self._graph = self._followed(room, self.spare)
+                self._graph, self._enough = self._followed(room, self.spare), room
             except TooDense as error:
                 self._too_little, self._reason = room, str(error)
         if self._graph is None:
             raise TooDense(self._reason)
         return self._graph
+
+    def _check_fits(self, room: int) -> None:
+        """Raises `TooDense` if the graph needs more room, even if it has already been made with more."""
+        self._graph_within(room)
+        if self._enough > room:
+            self._followed(room, self.spare)
 
     def _followed(self, room: int, spare: int) -> tuple[Graph, Tape]:
         function = self.function
@@ -72,15 +80,20 @@ class Expression:
             return graph_of(function.jaxpr, function.n_constants, room, function.masks, spare)
 
     @functools.cached_property
-    def patterns(self) -> patterns.Patterns:
+    def survey(self) -> patterns.Survey:
         """Raises `TooDense`."""
         try:
-            return patterns.find_patterns(self.graph_and_tape()[0])
+            return patterns.survey(self.graph_and_tape()[0])
         except TooDense:
             if not self.spare:
                 raise
         # Expansions make a graph larger and deeper, and the patterns do not need them.
-        return patterns.find_patterns(self._followed(self._room, spare=0)[0])
+        return patterns.survey(self._followed(self._room, spare=0)[0])
+
+    @property
+    def patterns(self) -> patterns.Patterns:
+        """Raises `TooDense`."""
+        return self.survey.patterns
 
     @functools.cached_property
     def degree(self) -> int:
@@ -94,7 +107,7 @@ class Expression:
         """A set of variables in which the function is surely linear, such as a fit's amplitudes and offsets."""
         linear = np.zeros(self.function.n, bool)
         with contextlib.suppress(TooDense):
-            self._graph_within(LEAST_ROOM)  # The answer only speeds a fit up, so it is not worth a larger graph.
+            self._check_fits(LEAST_ROOM)  # The answer only speeds a fit up, so it is not worth a larger graph.
             lower = self.patterns.hessian
             for k in range(0 if lower is None else linear.size):
                 linear[k] = True  # So that its own second derivative counts too.

@@ -1,5 +1,7 @@
 """Which derivatives may be nonzero, read from the graph in time and memory that follow their number."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ BLOCKS = 64
 # Forming the sets of variables may read this many of their members.
 MOST_READ = 2**28
 FEW_ROWS = 16
+# Unions are formed together until they have read this many members. To sort fewer takes less time than to call NumPy.
+BATCH = 2**12
 
 
 class Patterns(NamedTuple):
@@ -32,10 +36,24 @@ def check_nonzeros(count: float, matrix: str) -> None:
         raise TooDense(f"its {matrix} would have over {MOST_NONZEROS:,} nonzeros")
 
 
+class Survey(NamedTuple):
+    """The patterns, and the root mean square of the number of variables in the nonlinear terms of the outputs."""
+
+    patterns: Patterns
+    term_width: float
+
+
 def find_patterns(graph: Graph) -> Patterns:
     """Raises `TooDense` if the Jacobian's is too large."""
+    return survey(graph).patterns
+
+
+def survey(graph: Graph) -> Survey:
+    """Raises `TooDense` if the Jacobian's pattern is too large."""
     rows, tops = _through_sums(graph)
     sets = _Sets(graph, graph.ancestors(tops, graph.passes_derivatives))
+    widths = np.diff(sets.matrix.indptr)[sets.of[tops[graph.kinds[tops] > LINEAR]]]
+    term_width = float(np.linalg.norm(widths) / np.sqrt(max(widths.size, 1)))
     rows, numbers = np.divmod(distinct(rows * sets.count + sets.of[tops]), sets.count)
     jacobian = _product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
     first, second = np.divmod(sets.couples(graph), sets.count)
@@ -43,8 +61,8 @@ def find_patterns(graph: Graph) -> Patterns:
     try:
         hessian = _product(sets.matrix.T.tocsr(), _product(couples, sets.matrix, "Hessian"), "Hessian")
     except TooDense:
-        return Patterns(_pattern(jacobian, lower=False), None)
-    return Patterns(_pattern(jacobian, lower=False), _pattern(hessian, lower=True))
+        return Survey(Patterns(_pattern(jacobian, lower=False), None), term_width)
+    return Survey(Patterns(_pattern(jacobian, lower=False), _pattern(hessian, lower=True)), term_width)
 
 
 def degree(graph: Graph) -> int:
@@ -119,16 +137,27 @@ class _Sets:
         found[owners] = numbers
         cuts = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
         starts, ends, data = *(each[np.diff(cuts) > 1] for each in (cuts[:-1], cuts[1:])), numbers.tobytes()
-        lists = (data[8 * a : 8 * b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True))
-        found[owners[starts]] = [self._unions.get(each) or self._union(each) for each in lists]
+        lists = [data[8 * a : 8 * b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
+        new = [each for each in dict.fromkeys(lists) if each not in self._unions]
+        unions = (members for batch in self._batches(new) for members in _distinct_in_each(batch))
+        self._unions.update(zip(new, map(self._number_of, unions), strict=True))
+        found[owners[starts]] = list(map(self._unions.__getitem__, lists))
 
-    def _union(self, listed: bytes) -> int:
-        joined = b"".join([self._members[k] for k in memoryview(listed).cast("q")])
-        self._read += len(joined) // 4
-        if self._read > MOST_READ:
-            raise TooDense("a great many of its values each depend on a great many variables")
-        members = distinct(np.frombuffer(joined, np.int32)).tobytes()
-        number = self._unions[listed] = self._numbers.setdefault(members, len(self._members))
+    def _batches(self, lists: Iterable[bytes]) -> Iterator[list[bytes]]:
+        """For each list of sets, all their members in a row; in batches."""
+        batch, end = [], self._read + BATCH
+        for listed in lists:
+            batch.append(b"".join([self._members[k] for k in memoryview(listed).cast("q")]))
+            self._read += len(batch[-1]) // 4
+            if self._read > MOST_READ:
+                raise TooDense("a great many of its values each depend on a great many variables")
+            if self._read >= end:
+                yield batch
+                batch, end = [], self._read + BATCH
+        yield batch
+
+    def _number_of(self, members: bytes) -> int:
+        number = self._numbers.setdefault(members, len(self._members))
         if number == len(self._members):
             self._members.append(members)
             self._total += len(members) // 4
@@ -142,6 +171,16 @@ class _Sets:
         first, last = self.of[graph.sources[graph.starts[at]]], self.of[graph.sources[graph.starts[at + 1] - 1]]
         first, last = np.where(kinds == nodes.PRODUCT, first, whole), np.where(kinds <= nodes.QUOTIENT, last, whole)
         return distinct(first * self.count + last)
+
+
+def _distinct_in_each(rows: list[bytes]) -> list[bytes]:
+    """The sorted values of each row of 32-bit integers. A few rows are sorted apart, and more by one sort for all."""
+    if len(rows) <= FEW_ROWS:
+        return [distinct(np.frombuffer(row, np.int32)).tobytes() for row in rows]
+    owners = np.repeat(np.arange(len(rows)), [len(row) // 4 for row in rows])
+    keys = distinct(owners << 32 | np.frombuffer(b"".join(rows), np.int32))
+    cuts, data = 4 * np.searchsorted(keys >> 32, np.arange(len(rows) + 1)), keys.astype(np.int32).tobytes()
+    return [data[a:b] for a, b in itertools.pairwise(cuts.tolist())]
 
 
 def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:

@@ -12,7 +12,8 @@ from jaxsqp.model.sparse import SparseFunctions
 
 def objective_diagonal(functions: Functions, x: Array) -> Array:
     """|∂²f/∂xⱼ²| in the user's units, and zero where that is not finite."""
-    is_sparse = isinstance(functions, SparseFunctions) or functions.keeps_elements(functions.model.staged.objective)
+    objective = functions.model.staged.objective
+    is_sparse = isinstance(functions, SparseFunctions) or functions.keeps_sparse_hessian(objective)
     found = _sparse(functions, x) if is_sparse else _dense(functions, x)
     return jnp.where(jnp.isfinite(found), jnp.abs(found), 0)
 

@@ -136,8 +136,12 @@ class Functions:
         return self.model.rows.constraints(self.stacked(x, joint), self.parameters.limits)
 
     def keeps_elements(self, function: Traced | None) -> bool:
-        """Whether a long function's derivatives come from its elements, although the method is a dense one."""
+        """Whether the function's derivatives come from its elements, although the method is a dense one."""
         return self.sparse and function is not None and self.model.plan[function].keeps_elements
+
+    def keeps_sparse_hessian(self, function: Traced) -> bool:
+        """Whether its Hessian comes from `curvatures`, although the method is a dense one."""
+        return self.sparse and self.model.plan[function].keeps_sparse_hessian
 
     def coefficients_of(self, function: Traced) -> Any:
         """What its sparse derivatives need that does not depend on x."""
@@ -222,14 +226,14 @@ class Functions:
         """The functions that allow the same pair of modes are differentiated together, as one weighted sum."""
         groups: dict[tuple[str, str] | Traced, dict[Traced, Array]] = defaultdict(dict)
         for function, weights in self.model.by_piece(weight, self.model.rows.weights(multipliers)):
-            groups[function if self.keeps_elements(function) else function.second_modes()][function] = weights
+            groups[function if self.keeps_sparse_hessian(function) else function.second_modes()][function] = weights
 
         def of_group(members: dict[Traced, Array]) -> Matrix:
             def total(x: Array) -> Array:
                 return functools.reduce(jnp.add, (jnp.sum(w * self.call(each, x)) for each, w in members.items()))
 
             (first, weights), may_be_padded = next(iter(members.items())), self.sparse and len(groups) == 1
-            if self.keeps_elements(first):
+            if self.keeps_sparse_hessian(first):
                 return _stored(_mirrored(self.curvatures(first, x, weights)), may_be_padded)
             return _stored(self.model.plan.dense_hessian(*members)(total, x), may_be_padded)
 

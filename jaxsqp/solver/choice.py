@@ -149,6 +149,8 @@ def _is_sparse(model: Model) -> bool:
         known = (model.plan[function].known_patterns for function, _ in model.pieces)
         if any(patterns is None or patterns.hessian.size > most for patterns in known):
             return False
+    if any(model.plan[function].is_plainly_dense(most) for function, _ in model.pieces):
+        return False
     try:
         structure = model.plan.structure
         if structure.jacobian.size + structure.hessian.size > most:

@@ -16,6 +16,7 @@ from jaxsqp.derivatives.elements.derivatives import Elements
 from jaxsqp.derivatives.estimates import Estimate
 from jaxsqp.derivatives.plan import Plan
 from jaxsqp.execution.layout import lay_out
+from jaxsqp.expression import expression
 from jaxsqp.expression.follow import graph_of
 from jaxsqp.frontend.traced import trace
 from jaxsqp.jaxpr.walk import equations
@@ -23,6 +24,7 @@ from jaxsqp.linalg.matrices import dense
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.diagonal import objective_diagonal
 from jaxsqp.model.functions import Functions
+from jaxsqp.solver.choice import choose_method
 
 
 def plan_for(stage, inputs, copies, dtype=np.float64):
@@ -192,6 +194,63 @@ def test_a_dense_method_gets_a_long_functions_elements(monkeypatch):
 
     for found, expected in zip(*jax.jit(lay_out(both, "auto"))(x), strict=True):
         assert_allclose(found, expected, atol=1e-13)
+
+
+def pair_energy(atoms):
+    first, second = np.triu_indices(atoms, 1)
+    return lambda x: jnp.sum(jnp.sum((x.reshape(-1, 3)[first] - x.reshape(-1, 3)[second]) ** 2, axis=1) ** -3)
+
+
+@pytest.mark.parametrize(("atoms", "is_kept"), [(20, False), (120, True)])
+def test_a_dense_method_gets_elements_for_a_large_sum_over_pairs(atoms, is_kept):
+    assert Plan(trace("fun", pair_energy(atoms), np.ones(3 * atoms))[0]).keeps_elements == is_kept
+
+
+def test_no_elements_are_sought_for_a_dense_regression(monkeypatch):
+    monkeypatch.setattr(planning, "plan_elements", lambda *_: pytest.fail("Elements were sought."))
+    data = np.random.default_rng(0).normal(size=(3000, 100))
+    model = assemble(
+        lambda x: jnp.sum(jnp.cosh(data @ x)) + x @ x, np.ones(100), (), None, None, None, (), False, None
+    ).model
+    assert type(choose_method("auto", model).method) is jaxsqp.SQP
+    assert not model.plan[model.staged.objective].keeps_elements
+
+
+def test_the_steps_of_a_loop_on_one_variable_are_one_kind():
+    stage = lambda s: lax.fori_loop(0, 35, lambda _, y: y + 0.02 * jnp.sin(y), s)
+    plan, values, _ = plan_for(stage, 1, 30)
+    elements, x = Elements(*plan.expression.graph_and_tape(), whole=False), np.linspace(0, 3, 30)
+    assert len(elements.elements) == 1
+    found = jax.jit(lay_out(lambda x: elements.jacobian(elements.coefficients([], x.dtype), x), "auto"))(x)
+    assert_allclose(found, jax.jvp(values, (x,), (np.ones(30),))[1], rtol=1e-13)
+
+
+def test_a_dense_method_colours_a_hessian_that_has_only_forward_mode():
+    def eq(x):
+        return lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, jnp.sin(c[1] * x[1:])), (0, x[:-1]))[1]
+
+    fun, x, multipliers = lambda x: jnp.sum(eq(x) ** 2), np.linspace(0.5, 1, 12), np.linspace(-1, 2, 11)
+    assembly = assemble(fun, x, (), eq, None, None, (), False, None)
+    functions, plans = Functions(assembly.model, assembly.parameters, sparse=True), assembly.model.plan
+    assert all(functions.keeps_sparse_hessian(function) for function, _ in assembly.model.pieces)
+    assert [plans[function].sparse.forward_hessian_passes for function, _ in assembly.model.pieces] == [3 * 12, 2**2]
+
+    def both(x):
+        found = dense(functions.hessian(x, 0.5, multipliers)), objective_diagonal(functions, x)
+        of_fun, of_eq = jax.jacfwd(jax.jacfwd(lambda x: (fun(x), multipliers @ eq(x))))(x)
+        return found, (0.5 * of_fun + of_eq, jnp.abs(jnp.diag(of_fun)))
+
+    for found, expected in zip(*jax.jit(lay_out(both, "auto"))(x), strict=True):
+        assert_allclose(found, expected, atol=1e-13)
+
+
+def test_linear_variables_do_not_depend_on_what_was_asked_before(monkeypatch):
+    function = trace("fun", lambda x: x[0] * jnp.exp(x[1] * np.linspace(0, 1, 50)), np.ones(2))[0]
+    for room, expected in (2000, [True, False]), (100, [False, False]):
+        monkeypatch.setattr(expression, "LEAST_ROOM", room)
+        fresh, used = expression.Expression(function), expression.Expression(function)
+        used.graph_and_tape()
+        assert fresh.linear_variables.tolist() == used.linear_variables.tolist() == expected
 
 
 def test_explain_shows_the_estimates():

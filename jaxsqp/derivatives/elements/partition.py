@@ -16,6 +16,8 @@ MOST_WORK = 2**22
 # A finer cut is sought if an element has more inputs than this; or if a kind has too few copies to fill half a vector,
 # and for each copy more nodes times inputs than this.
 FEW_INPUTS, FEW_COPIES, WORK_FOR_A_COPY = 32, 4, 1000
+# Roots of one variable at more levels than this are taken for the steps of a loop, each of which reads the last.
+FEW_LEVELS = 4
 # How an operand is written in `Kind.operands`: a node by its number, the constant 1 so, and input k as INPUT − k.
 ONE, INPUT = -1, -2
 
@@ -53,8 +55,6 @@ class _Facts(NamedTuple):
 
 def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> list[Kind]:
     """Elements that compute these nodes, if `whole` from variables alone. Raises `NotSeparable` if they are huge."""
-    from scipy.sparse import csgraph
-
     if not roots.size:
         return []
     inner = graph.ancestors(roots, np.ones(graph.kinds.size, bool))
@@ -63,13 +63,14 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> lis
     facts = _facts(graph, inner, deepest)
     # A function of one variable, or a linear one, is copied into each element that uses it, or it would join them all.
     joins = facts.nonlinear & facts.several
-    reads = graph.adjacency(joins)
-    reads.data *= joins[reads.indices]
-    reads.eliminate_zeros()
-    labels = csgraph.connected_components(reads, connection="weak")[1]
+    labels = _components(graph, joins)
     members = distinct(np.append(np.flatnonzero(joins), roots))
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
     cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size), roots, 1)]
+    # Step k of a loop on one variable would copy all the steps before it, and be a kind by itself. So they share one.
+    of_one = facts.nonlinear & ~facts.several
+    if not whole and distinct(facts.level[roots[of_one[roots]]]).size > FEW_LEVELS:
+        cuts.insert(0, (np.where(of_one, labels.size + _components(graph, of_one), labels), members, SHORT_SUM))
     coarsest = None
     for owners, nodes, short in [(labels, members, SHORT_SUM + 1)] if whole else cuts:
         # Inputs are passed in the dtype of x, so a sum in another one is part of its element.
@@ -86,6 +87,16 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> lis
     if coarsest is None:
         raise NotSeparable
     return coarsest
+
+
+def _components(graph: Graph, nodes: np.ndarray) -> np.ndarray:
+    """A label for each node. Two share one if edges between the nodes in this mask join them."""
+    from scipy.sparse import csgraph
+
+    reads = graph.adjacency(nodes)
+    reads.data *= nodes[reads.indices]
+    reads.eliminate_zeros()
+    return csgraph.connected_components(reads, connection="weak")[1]
 
 
 def _is_fine(kind: Kind) -> bool:

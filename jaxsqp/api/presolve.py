@@ -11,7 +11,7 @@ from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.execution.body import staging
 from jaxsqp.frontend.size import fits_dense
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.methods import Method
+from jaxsqp.methods import InteriorPoint, Method
 from jaxsqp.model.assembly import Assembly
 from jaxsqp.model.cache import kept_by_model, kept_on_disk
 from jaxsqp.model.functions import Model
@@ -134,8 +134,22 @@ def _for_lifted(model: Model, lifts: Lifts, method: Method) -> Choice | None:
         check_size(lifted, choice.method)
     except ValueError:
         return None
+    if isinstance(method, Automatic) and method.takeover and lifted_of(model, lifts).restated.is_norm.any():
+        choice = _for_norms(choice, method, lifted)
     takeovers = *choice.takeovers, *_as_written(model, lifts, method)
     return choice._replace(takeovers=takeovers, lifts=lifts, is_presolved=True)
+
+
+def _for_norms(usual: Choice, method: Automatic, lifted: Model) -> Choice:
+    """SQP's steps shrink with a norm, so it can be caught where one vanishes. A barrier keeps away from there."""
+    if usual.method != method.dense:
+        return usual
+    try:
+        check_size(lifted, InteriorPoint())
+    except ValueError:
+        return usual
+    reason = "It is the more dependable where a norm may vanish. If it fails, SQP takes over."
+    return Choice(InteriorPoint(), reason, (Takeover(usual.method),))
 
 
 def _as_written(model: Model, lifts: Lifts, method: Method) -> list[Takeover]:

@@ -6,12 +6,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import argmax, oblique, pick, when
+from jaxsqp.jaxpr.primitives import KINKS
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.tolerances import epsilon, resolution, vicinity
+from jaxsqp.solver.scales import relative_error
+from jaxsqp.tolerances import coarse, epsilon, resolution, vicinity
 from jaxsqp.tracing import jnp
 
 # A solve has stalled after this many steps that stay beside one kink.
@@ -63,11 +65,32 @@ def kink_radius(problem: Problem, x: Array) -> Array:
 
 def nearest_kink(problem: Problem, x: Array) -> Array:
     """The number, among `kink_labels`, of the kink that x is on; or NO_CAUSE."""
+    distances = _distances(problem, x, SEARCH_RADII * kink_radius(problem, x))
+    return jnp.where(jnp.min(distances) < 1, argmax(-distances), NO_CAUSE)
+
+
+def has_norms(model: Model) -> bool:
+    return any(word == KINKS["sqrt"] for word, _ in kink_labels(model))
+
+
+def blur_radius(x: Array) -> Array:
+    """If a norm ‖v‖ can vanish within this distance, rounding x leaves its gradient v/‖v‖ without even a few digits."""
+    return relative_error(x) / coarse(x) * jnp.abs(x)
+
+
+def is_norm_blurred(problem: Problem, x: Array) -> Array:
+    """Whether one of those that the functions hold can vanish within the `blur_radius`."""
+    is_norm = np.array([word == KINKS["sqrt"] for word, _ in kink_labels(problem.functions.model)])
+    return jnp.any(is_norm & (_distances(problem, x, blur_radius(x)) < 1))
+
+
+def _distances(problem: Problem, x: Array, radius: Array) -> Array:
+    """From x to each kink, in lengths of a trial move of this radius."""
     functions = problem.functions
     traced, parameters = (functions.model.staged.objective, *functions.model.staged.constraints), functions.parameters
 
     def gaps(sign: Array) -> list[Array]:
-        point = problem.unscaled(x + sign * SEARCH_RADII * kink_radius(problem, x) * oblique(x))
+        point = problem.unscaled(x + sign * radius * oblique(x))
         found = []
         for function in traced:
             constants = parameters.constants[function.name]
@@ -75,15 +98,13 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
         return found
 
     def distance(gap: Array) -> Array:
-        """In lengths of the trial move."""
         here, ahead, behind = gap
         change = jnp.maximum(jnp.abs(ahead - here), jnp.abs(behind - here))
         distances = jnp.where(change > 0, jnp.abs(here) / change, jnp.inf)
         return jnp.min(distances, initial=jnp.inf).astype(x.dtype)
 
     of_each_kink = lax.map(gaps, np.array([0, 1, -1], x.dtype))
-    distances = jnp.stack([distance(gap) for gap in of_each_kink])
-    return jnp.where(jnp.min(distances) < 1, argmax(-distances), NO_CAUSE)
+    return jnp.stack([distance(gap) for gap in of_each_kink])
 
 
 def nonfinite_entry(problem: Problem, point: Point) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
 from jaxsqp.solver import endings, history
 from jaxsqp.solver.best import Standing, is_better
-from jaxsqp.solver.diagnosis import KinkWatch
+from jaxsqp.solver.diagnosis import KinkWatch, has_norms, is_norm_blurred
 from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
@@ -117,6 +117,7 @@ class Driver:
         may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
         shown: gives an iterate in the user's terms, for the callback and the log.
+        is_lifted_norm_blurred: `is_norm_blurred` for those that presolve has lifted, if there are any.
         timer: that of `max_time`, which runs on through all the rounds.
     """
 
@@ -132,6 +133,7 @@ class Driver:
     verbose: bool = False
     timer: Timer | None = None
     shown: Callable[[Iterate], Iterate] = lambda iterate: iterate
+    is_lifted_norm_blurred: Callable[[Problem, Array], Array] | None = None
 
     def run(self, status: Array, counts: Counts) -> SolveState:
         """With any `status` but RUNNING, the start is tested and no step is taken."""
@@ -307,12 +309,25 @@ class Driver:
             stepped=stepped,
             overran=overran,
             counts=run.counts.plus(info.counts),
-            progress=progress,
+            progress=self._unless_blurred(progress, state.point.x),
             conflict=conflict,
             unproved=run.unproved + is_unproved,
             kink_watch=run.kink_watch and run.kink_watch.after(self.problem, state.point.x, is_ending),
             history=history.with_step(run.history, run.n_iter, info, counts=~overran),
         )
+
+    def _unless_blurred(self, progress: Progress, x: Array) -> Progress:
+        """The rounding of x excuses nothing where a norm has all but vanished.
+
+        Its curvature is 1/‖v‖, which would then excuse any slope. And Newton's steps are short there, and drawn there,
+        wherever the minimum is.
+        """
+        tests = [is_norm_blurred] if has_norms(self.problem.functions.model) else []
+        tests += [] if self.is_lifted_norm_blurred is None else [self.is_lifted_norm_blurred]
+        counts = progress.is_at_rounding
+        for is_blurred in tests:
+            counts = when(counts, lambda _, is_blurred=is_blurred: ~is_blurred(self.problem, x), counts)  # type: ignore[misc]
+        return progress._replace(is_at_rounding=counts)
 
     def _checked_conflict(self, state: State, is_claimed: Array, last: Conflict) -> Conflict:
         if not (self.problem.m and self.method.finds_conflicts):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import argmax, choose, gather, norm_inf, pick, when
+from jaxsqp.arrays import argmax, choose, gather, norm_inf, oblique, pick, when
 from jaxsqp.linalg.sparse import take
 from jaxsqp.messages import NO_CAUSE, THE_VALUE
 from jaxsqp.model.functions import Functions, Parameters
@@ -17,7 +17,7 @@ from jaxsqp.model.lifted import Estimates, Lifted
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.rows import ABOVE_LOWER, BELOW_UPPER
 from jaxsqp.result import CAUSE, History, Iterate, Status
-from jaxsqp.solver.diagnosis import kink_labels
+from jaxsqp.solver.diagnosis import blur_radius, kink_labels
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances, kkt_test
 from jaxsqp.solver.scales import relative_error
@@ -136,7 +136,19 @@ class Presolved:
         tight = self.lifted.tight(self.parameters, x, switches)
         return LiftedSolution(tight, self.lifted.estimates(stated, adjoints, switches), switches)
 
-    def iterate(self, lifted: Iterate) -> Iterate:
+    def driving(self, driver: Driver) -> Driver:
+        """With what it needs to know of the problem as stated."""
+        is_blurred = self._is_norm_blurred if self.lifted.restated.is_norm.any() else None
+        return dataclasses.replace(driver, shown=self._iterate, is_lifted_norm_blurred=is_blurred)
+
+    def _is_norm_blurred(self, problem: Problem, x: Array) -> Array:
+        """Its variable t takes the place of ‖v‖, in the gradient v/t and in the curvature."""
+        x, norms = x * problem.scaling.x, self.n + np.flatnonzero(self.lifted.restated.is_norm)
+        stated = x[: self.n]
+        moved = self._tight(self._inside(stated + blur_radius(stated) * oblique(stated)))
+        return jnp.any(take(jnp.abs(moved - self._tight(self._inside(stated))) > x, norms))
+
+    def _iterate(self, lifted: Iterate) -> Iterate:
         """As the user is shown it."""
         stated = self._stated(lifted.x[: self.n])
         residuals = lifted.residuals._replace(feasibility=stated.violation)

@@ -211,7 +211,7 @@ def _round(
     problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
     driver = _driver(problem, point, options, inputs, timer, restart)
     if presolved is not None:
-        driver = dataclasses.replace(driver, shown=presolved.iterate)
+        driver = presolved.driving(driver)
 
     is_valid = _is_valid(inputs, driver.tolerances)
     if functions.model.staged.fit is not None:

@@ -54,13 +54,13 @@ def decide(
 ) -> dict[Site, Decision]:
     """`effects` has those of the program's outputs. A site that reaches none of them gets no decision."""
 
-    def swept(cancelled: Collection[Site]) -> dict[Site, Decision]:
-        sweep = _Sweep(sites, intervals, cancelled)
+    def swept(kept: Collection[Site]) -> dict[Site, Decision]:
+        sweep = _Sweep(sites, intervals, kept)
         sweep.run(program, effects, after_kink=set())
         return {site: sweep.decisions[site] for site in sites if site in sweep.decisions}
 
-    decisions = swept(cancelled=())
-    return swept(cancelled) if (cancelled := _cancelled(decisions)) else decisions
+    decisions = swept(kept=())
+    return swept(kept) if (kept := _cancelled(decisions) | _last_layers(decisions)) else decisions
 
 
 def _cancelled(decisions: Mapping[Site, Decision]) -> set[Site]:
@@ -79,6 +79,23 @@ def _cancelled(decisions: Mapping[Site, Decision]) -> set[Site]:
         return any(each is not step and share_a_kink(step, each) for each in opposite[frozenset(zero_at_kink(step))])
 
     return {site for site, each in entrywise.items() if each.is_lifted.any() and is_cancelled(site.step)}
+
+
+def _last_layers(decisions: Mapping[Site, Decision]) -> set[Site]:
+    """The ReLUs that would be lifted, though they are fed through a matrix by others that cannot be.
+
+    A network's hidden kinks would still be there, and each step would be several times as dear.
+    """
+    units = {site: each for site, each in decisions.items() if site.step.name == "max"}
+    hidden = {site.result for site, each in units.items() if (each.effects & EITHER == EITHER).any()}
+    mixed: set[Node] = set()
+    for program in {site.step.program for site in units if site.result in hidden}:
+        for step in program.steps:
+            if not hidden.isdisjoint(step.operands):
+                hidden.update(step.results)
+                if step.name in primitives.PRODUCTS or not mixed.isdisjoint(step.operands):
+                    mixed.update(step.results)
+    return {site for site, each in units.items() if site.result in mixed and each.is_lifted.any()}
 
 
 def turned(effects: np.ndarray) -> np.ndarray:
@@ -125,8 +142,9 @@ def _times(effects: np.ndarray, slope: Interval, is_data: bool = False) -> np.nd
 
 
 class _Sweep:
-    def __init__(self, sites: Sequence[Site], intervals: Intervals, cancelled: Collection[Site]) -> None:
-        self._sites, self._intervals, self._cancelled = {site.result: site for site in sites}, intervals, cancelled
+    def __init__(self, sites: Sequence[Site], intervals: Intervals, kept: Collection[Site]) -> None:
+        """The sites that are `kept` as written count as having either effect."""
+        self._sites, self._intervals, self._kept = {site.result: site for site in sites}, intervals, kept
         self._scans = {loop for site in sites for loop in site.step.program.loops}
         self.decisions: dict[Site, Decision] = {}
 
@@ -156,7 +174,7 @@ class _Sweep:
     def _through_site(self, site: Site, of_result: np.ndarray) -> list[tuple[Node, np.ndarray]]:
         effects = _any_of(np.ravel(of_result)[site.places], [1])
         effects = effects if site.sign > 0 else turned(effects)
-        effects = _with(effects, EITHER) if site in self._cancelled else effects
+        effects = _with(effects, EITHER) if site in self._kept else effects
         is_lifted = (effects & HELPS == 0) & (effects & (HARMS | SIGN_UNKNOWN) != 0)
         if isinstance(site.form, Norm) and not site.is_long:
             # Alone in a constraint, as in ‖u‖ ≤ r, a norm is smooth wherever that is active.

@@ -9,6 +9,7 @@ import pytest
 from bench import fits
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
+from bench.presolve.report import Convex, Counts, Peer, Timing
 from bench.sparse.runs import Run
 from bench.speed import first_solve, gradient, latency, throughput
 from bench.speed.measure import Measurement
@@ -61,6 +62,10 @@ def made_up():
         "fit-counts": {"nist": {"Misra1a": fits.Digits([9, 5], [8, 8], [4, 5])}, "far": {"two peaks": 120}},
         "fit-peers": {"nist": {"Misra1a": [3, 3]}, "far": {"two peaks": 100}},
         "fit-times": {"decays": decays, "million": fits.Million(9, 12, 1.4, 5.0, 14, 5.0)},
+        "presolve": {
+            "convex": {"lasso": Convex(Peer(1.0, 8e-3), Timing(True, 3.0, 2e-3), Timing(True, 2.0, np.nan))},
+            "nonconvex": {"CB2": (Counts([False, True], [True, True]), Counts([True, True], [True, True]))},
+        },
         "batch": dict.fromkeys(parts.OPTIONS.workloads, batch),
         "python-peers": timed(jaxsqp=2, SLSQP=1000),
         "latency": {"hs71": timed(**dict.fromkeys(latency.SOLVERS, 30))},
@@ -115,6 +120,7 @@ def test_every_region_and_picture_is_written_from_its_results(copy, tmp_path):
     assert "false success: HS1." in after["sweep"] and "| the default |  | 26 | 26 |" in after["methods"]
     assert "misses C." in after["sparse"] and "8 s: B." in after["sparse"]
     assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["control"]
+    assert all(part in after["presolve"] for part in ("4.00 times as fast", "1.50 times as long", "starts | 1 | 2 |"))
     assert "|" not in after["tzallas-rustem"] and "| A row |" in after["tzallas-rustem-tables"]
     drawn = {path.name for path in (copy / "docs/images").iterdir()}
     assert {"path.png", "profile-cutest.png", "profile-methods.png", "speed-batch.png"} <= drawn

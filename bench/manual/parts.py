@@ -10,6 +10,7 @@ import jax
 from bench import fits, maratos, pictures
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
+from bench.presolve.report import measure_convex, measure_nonconvex
 from bench.sparse import runs, scale, sets
 from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
@@ -18,7 +19,7 @@ from bench.sweep import schedule
 from bench.sweep.records import Store
 from bench.sweep.report import Runs
 from bench.tables import tables_of, tzallas_rustem
-from bench.yardstick import control_peers, native
+from bench.yardstick import control_peers, native, natural
 from bench.yardstick.control import PLANTS, unicycle
 from bench.yardstick.fits import NIST
 from bench.yardstick.peers import PEERS
@@ -172,6 +173,11 @@ def fit_times(job: Job) -> dict[str, Any]:
     }
 
 
+def presolve(job: Job) -> dict[str, Any]:
+    """Problems with kinks and long sums, beside CVXPY and the same lifted by hand."""
+    return {"convex": measure_convex(natural.problems(), job.once), "nonconvex": measure_nonconvex(job.once)}
+
+
 def batch(job: Job) -> dict[str, Any]:
     """Batches, beside CasADi in C."""
     return {name: job.once(name, throughput.in_turns, name, OPTIONS) for name in OPTIONS.workloads}
@@ -246,6 +252,7 @@ PARTS = {
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),
     "fit-times": Part(fit_times, 2),
+    "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
     "fleet": Part(fleet, 0.7, cores=2),

@@ -1,4 +1,4 @@
-"""The measurements at the ends of docs/sparse.md, docs/control.md and docs/fitting.md."""
+"""The measurements at the ends of docs/sparse.md, docs/control.md, docs/fitting.md and docs/presolve.md."""
 
 import json
 import math
@@ -9,6 +9,7 @@ import numpy as np
 from bench import fits
 from bench.common import table
 from bench.manual.store import Results
+from bench.presolve.report import convex_table, nonconvex_table
 from bench.sparse import runs, scale, sets
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
@@ -134,4 +135,16 @@ def fitting(results: Results) -> str:
     return table(["", "jaxsqp", "SciPy", "Optimistix"], rows)
 
 
-WRITERS = {"sparse": sparse_sets, "largest": sparse_largest, "control": control, "fleet": fleet, "fits": fitting}
+def presolve(results: Results) -> str:
+    found = results["presolve"]
+    return f"{convex_table(found['convex'])}\n\n{nonconvex_table(found['nonconvex'])}"
+
+
+WRITERS = {
+    "presolve": presolve,
+    "sparse": sparse_sets,
+    "largest": sparse_largest,
+    "control": control,
+    "fleet": fleet,
+    "fits": fitting,
+}

@@ -85,7 +85,10 @@ def fits(samples: Samples) -> dict[str, Statement]:
 
     return {
         "lasso": _statement(
-            lambda v: misfit(v) + 30 * _magnitude(v), dict(x=zeros, **_parts(zeros)), signs, eq=lambda v: _split(v["x"], v)
+            lambda v: misfit(v) + 30 * _magnitude(v),
+            dict(x=zeros, **_parts(zeros)),
+            signs,
+            eq=lambda v: _split(v["x"], v),
         ),
         "least-deviations": _statement(
             _magnitude, dict(x=zeros, **_parts(-y)), signs, eq=lambda v: _split(A @ v["x"] - y, v)

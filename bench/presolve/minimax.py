@@ -1,7 +1,7 @@
 """Nonlinear minimax and ℓ₁ problems, most of them nonconvex.
 
 The minimax problems in capitals are CUTEst's, less their extra variable. The fits take the residuals of CUTEst's
-BARD, KOWOSB and ELATTAR, and WONG1 is HS100 with its constraints as penalties.
+BARD and KOWOSB, and of a damped cosine after El-Attar. WONG1 is HS100 with its constraints as penalties.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,7 @@ def _polak3(x: Array) -> Array:
 
 def _rosen_suzuki(x: Array) -> Array:
     objective = x**2 @ np.array([1, 1, 2, 1]) + x @ np.array([-5, -5, -21, 7])
-    squares = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [1, 2, 1, 2], [2, 1, 1, 0]])
+    squares = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [1, 2, 1, 2], [1, 1, 1, 0]])
     linear = np.array([[0, 0, 0, 0], [1, -1, 1, -1], [-1, 0, 0, -1], [2, -1, 0, -1]])
     return objective + 10 * (squares @ x**2 + linear @ x - np.array([0, 8, 10, 5]))
 
@@ -78,7 +78,7 @@ def _spiral(x: Array) -> Array:
 
 def _womersley(x: Array) -> list[Array]:
     ratio, square = 5 * x[0] / (x[0] + 0.1), x[1] ** 2
-    return [x[0] / 2 + ratio + square, -x[0] / 2 + ratio + square, x[0] / 2 - ratio - square]
+    return [x[0] / 2 + ratio + square, -x[0] / 2 + ratio + square, -x[0] / 2 - ratio - square]
 
 
 def _rosenbrock(x: Array) -> list[Array]:

@@ -134,7 +134,9 @@ def arguments(problem: Problem) -> dict[str, Any]:
     def bound(function: Callable[..., Any] | None) -> Any:
         return function and (lambda x: function(x, JAX))
 
-    return dict(fun=bound(problem.f), x0=problem.x0, eq=bound(problem.eq), ineq=bound(problem.ineq), bounds=problem.bounds)
+    return dict(
+        fun=bound(problem.f), x0=problem.x0, eq=bound(problem.eq), ineq=bound(problem.ineq), bounds=problem.bounds
+    )
 
 
 def solved(problem: Problem, x: Any, best: float) -> bool:

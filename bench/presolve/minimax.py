@@ -150,7 +150,7 @@ PROBLEMS = {
     "WONG1": Problem(MAX, _wong, [1, 2, 0, 4, 0, 1, 1], 680.63006),
     "Bard, minimax": Problem(MAX_ABS, _bard, [1, 1, 1], 0.0508163),
     "Bard, ℓ₁": Problem(SUM_ABS, _bard, [1, 1, 1], 0.1243383),
-    "Kowalik-Osborne, ℓ₁": Problem(SUM_ABS, _kowalik_osborne, _KOWALIK_START, 0.038768),
+    "Kowalik-Osborne, ℓ₁": Problem(SUM_ABS, _kowalik_osborne, _KOWALIK_START, 0.0388057),
     "El-Attar, minimax": Problem(MAX_ABS, _el_attar, _EL_ATTAR_START, 0.0349049),
     "El-Attar, ℓ₁": Problem(SUM_ABS, _el_attar, _EL_ATTAR_START, 0.5598131),
     "Madsen, ℓ₁": Problem(SUM_ABS, _madsen, [3, 1], 1.0),

@@ -117,7 +117,10 @@ def _wraps_negative_indices(step: Step) -> bool:
 
 
 def _gathered(step: Step, indices: _Ranked) -> list[_Ranked]:
-    """A vector at its own sorted indices."""
-    if indices.sign != INDICES or step.operands[0] is not indices.base or step.params["slice_sizes"] != (1,):
+    """A vector, or its negative, at its own sorted indices."""
+    vector, sign = step.operands[0], 1
+    if vector is not indices.base and vector.made_by == "neg":
+        vector, sign = vector.operands[0], -1
+    if indices.sign != INDICES or vector is not indices.base or step.params["slice_sizes"] != (1,):
         return []
-    return [indices._replace(sign=1, codes=indices.codes.reshape(step.result.shape))]
+    return [indices._replace(sign=sign, codes=indices.codes.reshape(step.result.shape))]

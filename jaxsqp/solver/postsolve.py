@@ -24,6 +24,9 @@ from jaxsqp.solver.scales import relative_error
 from jaxsqp.tolerances import coarse, epsilon, resolution, vicinity
 from jaxsqp.tracing import jnp, subroutine
 
+# One trial move measures a norm's blur only roughly, and x moves on. So its variable is kept above this many of them.
+FLOOR_IN_BLURS = 16
+
 
 class LiftedSolution(NamedTuple):
     """What the derivative of a solution needs of the lifted problem."""
@@ -138,15 +141,39 @@ class Presolved:
 
     def driving(self, driver: Driver) -> Driver:
         """With what it needs to know of the problem as stated."""
-        is_blurred = self._is_norm_blurred if self.lifted.restated.is_norm.any() else None
-        return dataclasses.replace(driver, shown=self._iterate, is_lifted_norm_blurred=is_blurred)
+        return dataclasses.replace(self.watching(driver), shown=self._iterate)
+
+    def watching(self, driver: Driver) -> Driver:
+        """With a test for the norms that are lifted. It may be a driver of the problem as written."""
+        return dataclasses.replace(driver, is_lifted_norm_blurred=self._is_norm_blurred if self._has_norms else None)
+
+    @property
+    def _is_norm(self) -> np.ndarray:
+        """For each variable of the lifted problem."""
+        return np.append(np.zeros(self.n, bool), self.lifted.restated.is_norm)
+
+    @property
+    def _has_norms(self) -> bool:
+        return bool(self._is_norm.any())
+
+    def _blur(self, x: Array) -> Array:
+        """For each lifted norm, how much it changes within the `blur_radius`; and 0 for the other variables."""
+        x = self._inside(x[: self.n])
+        change = jnp.abs(self._tight(self._inside(x + blur_radius(x) * oblique(x))) - self._tight(x))
+        return jnp.where(self._is_norm & jnp.isfinite(change), change, 0)
 
     def _is_norm_blurred(self, problem: Problem, x: Array) -> Array:
-        """Its variable t takes the place of ‖v‖, in the gradient v/t and in the curvature."""
-        x, norms = x * problem.scaling.x, self.n + np.flatnonzero(self.lifted.restated.is_norm)
-        stated = x[: self.n]
-        moved = self._tight(self._inside(stated + blur_radius(stated) * oblique(stated)))
-        return jnp.any(take(jnp.abs(moved - self._tight(self._inside(stated))) > x, norms))
+        """If it has a variable t, that takes the place of ‖v‖ in the gradient v/t and in the curvature."""
+        x = x * problem.scaling.x
+        norms = x if x.size > self.n else self._tight(self._inside(x))
+        return jnp.any(self._is_norm & (self._blur(x) > norms))
+
+    def bounds_near(self, x: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Those of a round that starts at x. They keep each norm's variable above its blur, which is next to nothing."""
+        if not self._has_norms:
+            return bounds
+        lower, upper = bounds
+        return jnp.where(self._is_norm & (lower == 0), FLOOR_IN_BLURS * self._blur(x), lower), upper
 
     def _iterate(self, lifted: Iterate) -> Iterate:
         """As the user is shown it."""
@@ -190,8 +217,12 @@ class Presolved:
         errors = jnp.where(self.lifted.is_stated_row, 0, point.row_terms * units.constraints**2)
         is_tight = jnp.abs(tight - x) <= relative_error(x) * problem.constraint_terms(point, errors) / units.x**2
         # As a norm vanishes, the ratio of u to t is what gives the subgradient. And t = 0 is outside its row's domain.
-        is_norm = np.append(np.zeros(self.n, bool), self.lifted.restated.is_norm)
-        vanishes = is_norm & (tight <= x) & (x <= vicinity(x) * problem.sizes(x))
+        is_norm = vanishes = self._is_norm
+        if self._has_norms:
+            # A floor that was set at a distant start is too high.
+            highest = FLOOR_IN_BLURS**2 * self._blur(x * units.x) / units.x
+            is_small = (x <= vicinity(x) * problem.sizes(x)) & (problem.lower <= resolution(x) * problem.sizes(x))
+            vanishes = is_norm & (tight <= x) & (is_small | (x <= highest))
         return jnp.where(is_tight | vanishes, x, jnp.where(is_norm, jnp.maximum(tight, epsilon(x) * x), tight))
 
     def outputs(self, lifted: Any) -> Any:

@@ -41,7 +41,11 @@ DEFAULT_MAX_ITER = 1000
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `minimize` that are fixed when it is compiled."""
+    """The arguments of `minimize` that are fixed when it is compiled.
+
+    Attributes:
+        given_up: the lifts that have failed, if this is the last resort. They still tell where the norms are.
+    """
 
     method: Method
     max_iter: int
@@ -53,6 +57,7 @@ class Options:
     most_steps: int | None = None
     lifts: Lifts | None = None
     is_presolved: bool = False
+    given_up: Lifts | None = None
 
     def of(self, takeover: Takeover) -> "Options":
         """Those of a solve by this method alone. Its history keeps the length that `max_iter` sets."""
@@ -65,7 +70,9 @@ class Options:
             check_size(model, choice.method)
         except ValueError:
             return None
-        return dataclasses.replace(self, method=choice.method, takeovers=choice.takeovers, lifts=None)
+        return dataclasses.replace(
+            self, method=choice.method, takeovers=choice.takeovers, lifts=None, given_up=self.lifts
+        )
 
 
 class Inputs(NamedTuple):
@@ -133,7 +140,7 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
                 after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
             elif (as_written := options.as_written(takeover, model)) is not None:
                 after = solve(model, as_written, inputs)
-                after = after._replace(lifted=_presolved(model, options, inputs).solution_at(after))
+                after = after._replace(lifted=_presolved(model, options.lifts, inputs).solution_at(after))
             else:
                 return before
             return merged(before, after)._replace(time_left=after.time_left)
@@ -154,15 +161,15 @@ def _may_defer(model: Model, options: Options) -> bool:
     return not (options.verbose or any(each is not None and each.reaches_host for each in functions))
 
 
-def _presolved(model: Model, options: Options, inputs: Inputs) -> Presolved:
-    return Presolved(lifted_of(model, options.lifts), inputs.parameters, _bounds(inputs))
+def _presolved(model: Model, lifts: Lifts | None, inputs: Inputs) -> Presolved:
+    return Presolved(lifted_of(model, lifts), inputs.parameters, _bounds(inputs))
 
 
 def _solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
     """One method's solve, of the lifted problem if there is one."""
     if options.lifts is None:
         return _in_units(model, options, inputs, None)
-    presolved = _presolved(model, options, inputs).switched_at(inputs.x0)
+    presolved = _presolved(model, options.lifts, inputs).switched_at(inputs.x0)
     return presolved.outputs(_in_units(presolved.lifted.model, options, presolved.inputs(inputs), presolved))
 
 
@@ -208,10 +215,13 @@ def _round(
     restart: Restart,
 ) -> Round:
     """Scale, iterate, check and unscale."""
-    problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
+    bounds = _bounds(inputs) if presolved is None else presolved.bounds_near(restart.x, _bounds(inputs))
+    problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen)
     driver = _driver(problem, point, options, inputs, timer, restart)
     if presolved is not None:
         driver = presolved.driving(driver)
+    elif options.given_up is not None:
+        driver = _presolved(functions.model, options.given_up, inputs).watching(driver)
 
     is_valid = _is_valid(inputs, driver.tolerances)
     if functions.model.staged.fit is not None:

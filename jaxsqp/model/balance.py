@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.linalg.matrices import Matrix, entrywise
+from jaxsqp.arrays import choose
+from jaxsqp.linalg.matrices import Matrix, column_norms, entrywise, row_norms
 from jaxsqp.tracing import jnp, lax
 
 # An entry can be tiny by accident, as sin(π) is. So entries have Cauchy's weights, which halve at this logarithm.
@@ -18,6 +19,12 @@ OUTLIER = 8.0
 SETTLED, BALANCED = 0.3, 1.5
 # Sweeps even out neighbours quickly and distant parts slowly. More than these solve no more of the test problems.
 MOST_SWEEPS = 16
+# A variable whose curvature would put its unit this logarithm from the others', ten decades, is flat by accident.
+FLAT = 32.0
+# So few rows cannot outvote the border, whatever their entries.
+FEW_ROWS = 3
+# A cost that tracks a goal is curved in every control and in some states: in at least this share of the variables.
+LEAST_CURVED = 0.25
 
 
 def log2(values: Array) -> Array:
@@ -51,6 +58,34 @@ def _is_entry(values: Array) -> Array:
     return ((values != 0) & jnp.isfinite(values)).astype(values.dtype)
 
 
+def may_track_a_goal(curvature: Array) -> Array:
+    """Whether an objective with this Hessian's diagonal is curved in enough variables to say what their units are."""
+    return jnp.sum(curvature > 0, dtype=curvature.dtype) >= LEAST_CURVED * curvature.size
+
+
+def to_even_curvature(curvature: Array, logs: Array) -> Array:
+    """The change in the logarithms that gives each curved variable the same curvature. Its mean is zero."""
+    is_curved, roots = curvature > 0, log2(curvature) / 2 + logs
+    changes = mean(roots, is_curved.astype(logs.dtype)) - roots
+    return jnp.where(is_curved & (jnp.abs(changes) < FLAT), changes, 0)
+
+
+def _prominence(present: Matrix, logs: Matrix) -> Matrix:
+    """Weights that are 1 for the largest entries of each row and column, and vanish for those far below both.
+
+    Cauchy's weights need the outliers to be few. These do not: each is 2^−(d/OUTLIER)², where d is the entry's
+    logarithm once first the rows and then the columns have been divided by their largest entries.
+    """
+
+    def reciprocal(norms: Array) -> Array:
+        return _ratio(jnp.ones_like(norms), norms)
+
+    sizes = entrywise(lambda entry, log: entry * exp2(log), present, logs)
+    sizes *= reciprocal(row_norms(sizes))[:, None]
+    sizes *= reciprocal(column_norms(sizes))
+    return entrywise(lambda entry, size: entry * exp2(-jnp.square(log2(size) * (1 / OUTLIER))), present, sizes)
+
+
 class _Sweeps(NamedTuple):
     """The logarithms by which the columns are multiplied and the rows divided."""
 
@@ -63,12 +98,12 @@ class _Sweeps(NamedTuple):
 
 
 def balance_columns(
-    matrix: Matrix, border_column: Array, border_rows: Array, first: Array, is_held: Array | bool = False
+    matrix: Matrix, border_column: Array, border_rows: Array, first: Array, may_vanish: Array | None = None
 ) -> Array:
     """The logarithms of the columns' factors, from these `first` ones, by sweeps of Gauss-Seidel's method.
 
     The matrix is bordered by one more column and a few dense rows. A factor common to all columns is not determined.
-    A column that `is_held` keeps its first factor.
+    If most of the matrix's entries `may_vanish` by accident, only the prominent ones count.
     """
     present, logs = entrywise(_is_entry, matrix), entrywise(log2, matrix)
     in_column, in_rows = _is_entry(border_column), _is_entry(border_rows)
@@ -80,15 +115,21 @@ def balance_columns(
         of_column = log2(border_column) + at.border_column - at.rows
         return inner, of_column, log2(border_rows) + at.columns - at.border_rows[:, None]
 
-    def weighted(inner: Matrix, is_known: Array | bool = True) -> tuple[Matrix, Matrix]:
-        weights = entrywise(lambda entry, error: entry * cauchy_weights(error * is_known), present, inner)
+    def trust_in(inner: Matrix) -> Matrix:
+        if may_vanish is None or down.size <= FEW_ROWS:
+            return present
+        return choose(may_vanish, _prominence(present, inner), present)
+
+    def weighted(inner: Matrix, trust: Matrix, is_known: Array | bool = True) -> tuple[Matrix, Matrix]:
+        weights = entrywise(lambda entry, error: entry * cauchy_weights(error * is_known), trust, inner)
         return weights, entrywise(jnp.multiply, weights, inner)
 
     def sweep(at: _Sweeps) -> _Sweeps:
         # Until the rows have factors, no entry can be told to be an outlier.
         is_known = at.steps > 0
         inner, of_column, of_rows = errors(at)
-        weights, terms = weighted(inner, is_known)
+        trust = trust_in(inner)
+        weights, terms = weighted(inner, trust, is_known)
         weight = in_column * cauchy_weights(of_column) * is_known
         change = _ratio(terms @ across + weight * of_column, weights @ across + weight)
         of_column -= change
@@ -99,10 +140,9 @@ def balance_columns(
         )
 
         inner, _, of_rows = errors(at)
-        weights, terms = weighted(inner)
+        weights, terms = weighted(inner, trust)
         weight = in_rows * cauchy_weights(of_rows)
         change = _ratio(down @ terms + jnp.sum(weight * of_rows, axis=0), down @ weights + jnp.sum(weight, axis=0))
-        change = jnp.where(is_held, 0, change)
         is_large = jnp.mean(change * change) > jnp.where(is_known, SETTLED, BALANCED) ** 2
         goes_on = is_large & (at.steps + 1 < MOST_SWEEPS)
         return at._replace(columns=at.columns - change, steps=at.steps + 1, goes_on=goes_on)

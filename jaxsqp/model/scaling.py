@@ -37,18 +37,19 @@ def choose_scaling(
     n_eq: int = 0,
     seen: Seen | None = None,
     is_curved: bool = False,
+    is_warm: Array | bool = False,
 ) -> ScalingFactors:
     """Units in which, at this point, each function changes by about one when a variable moves by one.
 
     They are proportional to each function, so multiplying one by a constant changes nothing.
     In `given`, which is flat, a zero stands for a size to be chosen here. `is_curved` is whether the objective's
-    curvature has been measured.
+    curvature has been measured, and `is_warm` whether the start comes with multipliers.
     """
     if given is None:
         return ScalingFactors(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))
     seen = seen or Seen.nothing(start.x)
     is_needed = (start.constraints > 0) | (np.arange(start.constraints.size) < n_eq)
-    x = variable_units(start, seen, lower, upper, is_needed, is_curved)
+    x = variable_units(start, seen, lower, upper, is_needed, is_curved, is_warm)
     if given.x is not None:
         x = jnp.where(given.x > 0, exp2(log2(given.x)), x)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import row_norms
-from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, mean
+from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, may_track_a_goal, mean, to_even_curvature
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import resolution
 from jaxsqp.tracing import jnp
@@ -41,19 +41,25 @@ class Seen(NamedTuple):
         return cls(curvature=jnp.zeros_like(x), distances=jnp.zeros_like(x), units=jnp.zeros_like(x))
 
 
-def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_needed: Array, is_curved: bool) -> Array:
-    """Powers of two. `is_needed` marks the equalities and the violated inequalities."""
+def variable_units(
+    point: Point, seen: Seen, lower: Array, upper: Array, is_needed: Array, is_curved: bool, is_warm: Array | bool
+) -> Array:
+    """Powers of two. `is_needed` marks the equalities and the violated inequalities.
+
+    Near an equilibrium most entries of the Jacobian are small only because x is, and they would outvote the rest. The
+    curvature does not vanish there. So a start that may be near one is balanced from that, and by its prominent entries.
+    """
     gaps = _nearer_gap(point.x, lower, upper)
     # A value that is lost in rounding, to within two digits of ε|J||x|, says nothing of a distance.
     values = jnp.where(jnp.abs(point.constraints) > 50 * point.rounding, jnp.abs(point.constraints), 0)
 
     guess = log2(jnp.maximum(1, seen.distances))
     border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
-    # A start that is more than a unit from its constraints has to move that far, whatever the curvature says.
-    is_near = jnp.all(jnp.where(is_needed, values, 0) <= row_norms(point.jacobian * exp2(guess)))
-    logs = balance_columns(point.jacobian, values, border, guess, is_near & _suits_curvature(seen.curvature, guess))
+    is_near = is_warm | _may_be_near_a_goal(point, seen.curvature, jnp.where(is_needed, values, 0), guess)
+    first = guess + jnp.where(is_near, to_even_curvature(seen.curvature, guess), 0)
+    logs = balance_columns(point.jacobian, values, border, first, may_vanish=is_near)
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
-    logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs))
+    logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs), is_warm)
     logs = _with_users_sizes(logs, guess, point.x)
     if not is_curved:
         logs = _by_slopes_alone(logs, guess, point)
@@ -67,17 +73,10 @@ def variable_units(point: Point, seen: Seen, lower: Array, upper: Array, is_need
     return exp2(jnp.maximum(logs, log2(resolution(logs) * point.x)))
 
 
-def _suits_curvature(curvature: Array, guess: Array) -> Array:
-    """The variables that keep the user's ratios, because in those most variables have much the same curvature.
-
-    Near an equilibrium most entries of the gradient and the Jacobian are small only because x is, and they would
-    outvote the curvature, which does not vanish there.
-    """
-    is_curved, logs = curvature > 0, log2(curvature) / 2 + guess
-    weights = is_curved.astype(logs.dtype)
-    deviations = logs - mean(logs, weights)
-    is_even = (2 * weights.sum() > weights.size) & (mean(jnp.square(deviations), weights) < (AGREEMENT / 2) ** 2)
-    return is_even & is_curved & (jnp.abs(deviations) < AGREEMENT)
+def _may_be_near_a_goal(point: Point, curvature: Array, violations: Array, guess: Array) -> Array:
+    """Of a cold start. One that is more than a unit from its constraints is not."""
+    is_within_a_unit = jnp.all(violations <= row_norms(point.jacobian * exp2(guess)))
+    return is_within_a_unit & may_track_a_goal(curvature)
 
 
 def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:
@@ -86,10 +85,13 @@ def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.minimum(jnp.where(below > 0, below, jnp.inf), jnp.where(above > 0, above, jnp.inf))
 
 
-def _common_factor(point: Point, curvature: Array, values: Array, is_needed: Array, gaps: Array, units: Array) -> Array:
+def _common_factor(
+    point: Point, curvature: Array, values: Array, is_needed: Array, gaps: Array, units: Array, is_warm: Array | bool
+) -> Array:
     """The logarithm of a factor that puts one unit among the problem's lengths. It is zero if it lies there already.
 
     One length can be extreme by accident, or because the point is near a solution. So all must agree on a change.
+    But a warm start's shortest lengths are only what its last solve left, and it should reach its constraints in one step.
     """
     slopes, bending = jnp.abs(point.gradient) * units, curvature * units * units
     to_rows = values / row_norms(point.jacobian * units)
@@ -103,9 +105,19 @@ def _common_factor(point: Point, curvature: Array, values: Array, is_needed: Arr
     longest = log2(norm_inf(jnp.where(is_length, lengths, 0)))
     middle = (shortest + longest) / 2
     # An inactive limit may be as distant as the user likes, and f may be mostly a constant. Neither calls for a move.
-    calls_for_a_move = is_length[: newton.size].any() | jnp.any(is_length[newton.size :][: to_rows.size] & is_needed)
+    must_reach = is_length[newton.size :][: to_rows.size] & is_needed
+    calls_for_a_move = is_length[: newton.size].any() | must_reach.any()
     larger = jnp.where((shortest > 0) & calls_for_a_move, jnp.minimum(shortest + INSIDE, middle), 0)
-    return jnp.where((longest < 0) & is_length.any(), jnp.maximum(longest - INSIDE, middle), larger)
+    factor = jnp.where((longest < 0) & is_length.any(), jnp.maximum(longest - INSIDE, middle), larger)
+    if is_warm is False:
+        return factor
+    # The ratios are uncertain, and so is the move that a row calls for in the other variables.
+    for_one_step = log2(norm_inf(jnp.where(must_reach, to_rows, 0))) + AGREEMENT
+    # But a measurement may be wild, and the limits that hold show how large a move can be meant.
+    to_limits = jnp.concatenate([jnp.where(is_needed, 0, to_rows), gaps / units])
+    room = norm_inf(jnp.where(jnp.isfinite(to_limits), to_limits, 0))
+    for_one_step = jnp.minimum(for_one_step, jnp.where(room > 0, log2(room), longest))
+    return jnp.where(is_warm, jnp.maximum(factor, for_one_step), factor)
 
 
 def _by_slopes_alone(logs: Array, guess: Array, point: Point) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, gather, when
+from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
@@ -166,7 +166,8 @@ def _may_rescale(options: Options, inputs: Inputs) -> bool:
 
 def _round(functions: Functions, options: Options, inputs: Inputs, timer: Timer | None, restart: Restart) -> Round:
     """Scale, iterate, check and unscale."""
-    problem, point, work = begin(functions, restart.x, _bounds(inputs), inputs.scale, options.method, restart.seen)
+    bounds, is_warm = _bounds(inputs), _is_warm(inputs, restart)
+    problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen, is_warm)
     driver = _driver(problem, point, options, inputs, timer, restart)
 
     is_valid = _is_valid(inputs, driver.tolerances)
@@ -261,6 +262,12 @@ def _bounds(inputs: Inputs) -> tuple[Array, Array]:
     lower, upper = inputs.bounds
     usable = leaves_room(lower, upper)
     return jnp.where(usable, lower, -unlimited), jnp.where(usable, upper, unlimited)
+
+
+def _is_warm(inputs: Inputs, restart: Restart) -> Array | bool:
+    """Whether this round starts from the user's multipliers."""
+    given = [each for each in (inputs.multipliers, inputs.bound_multipliers) if each is not None]
+    return bool(given) and (restart.number == 0) & (norm_inf(jnp.concatenate(given)) > 0)
 
 
 def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:

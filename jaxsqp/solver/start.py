@@ -31,7 +31,13 @@ class _Try(NamedTuple):
 
 
 def begin(
-    functions: Functions, x0: Array, bounds: tuple[Array, Array], scale: Scale | None, method: Method, seen: Seen
+    functions: Functions,
+    x0: Array,
+    bounds: tuple[Array, Array],
+    scale: Scale | None,
+    method: Method,
+    seen: Seen,
+    is_warm: Array | bool,
 ) -> tuple[Problem, Point, Counts]:
     """The problem, scaled at its start; its first point; and the work that this took."""
     lower, upper = bounds
@@ -58,7 +64,7 @@ def begin(
     is_curved = scale is not None and method.takes_hessians(functions.model)
     if is_curved:
         seen = seen._replace(curvature=jnp.maximum(seen.curvature, objective_diagonal(functions, point.x)))
-    scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq, seen, is_curved)
+    scaling = choose_scaling(point, lower, upper, scale, functions.model.rows.n_eq, seen, is_curved, is_warm)
     origin = jnp.zeros_like(x0) if scale is None else point.x / scaling.x
     problem = Problem(functions, scaling, lower=lower / scaling.x, upper=upper / scaling.x, origin=origin)
     if isinstance(functions, SparseFunctions):

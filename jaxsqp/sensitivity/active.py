@@ -39,9 +39,11 @@ def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
     return jnp.where(multipliers == 0, upper - values < values - lower, multipliers > 0)
 
 
-def classify(point: Point, hessian: Matrix, multipliers: Array, limits: Array) -> Activity:
-    """`point` is that of `constraints_at`, and `hessian` is the Lagrangian's."""
-    sizes = balanced_sizes(point, hessian)
+def classify(
+    point: Point, hessian: Matrix, multipliers: Array, limits: Array, of_objective: Array | None = None
+) -> Activity:
+    """`point` is that of `constraints_at`, `hessian` is the Lagrangian's, and `of_objective` f's own curvatures."""
+    sizes = balanced_sizes(point, hessian, of_objective)
     has_bounds = multipliers.size > point.constraints.size
     if has_bounds:
         point = with_variables(point)

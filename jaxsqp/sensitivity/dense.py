@@ -21,7 +21,7 @@ from jaxsqp.linalg.null_space import Basis, column, eliminate, make_conjugate, w
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.sensitivity.active import classify
 from jaxsqp.sensitivity.sizes import divisor, equilibrated
-from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, only_rows
+from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, objective_curvatures, only_rows
 from jaxsqp.tolerances import epsilon, rank_tolerance, resolution
 
 # A column is first combined with another if its curvature is less than this share of their coupling. That limits
@@ -52,7 +52,7 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     functions, m = Functions(model, parameters), len(model.rows.kinds)
     hessian = dense(lagrangian_hessian(functions, x, multipliers))
     point = constraints_at(functions, x, functions.gradient(x), functions.stacked_jacobian(x), limits)
-    activity = classify(point, hessian, multipliers, limits)
+    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x))
 
     # The basis is found for variables of these sizes, and for normals of unit length.
     sizes = equilibrated(activity.sizes, hessian, only_rows(point.jacobian, activity.binding[:m]))

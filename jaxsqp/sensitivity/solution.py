@@ -6,6 +6,8 @@ from jax import Array
 
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
+from jaxsqp.model.balance import FEW_ROWS
+from jaxsqp.model.diagonal import objective_diagonal
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Point
 
@@ -17,6 +19,11 @@ def lagrangian_hessian(functions: Functions, x: Array, multipliers: Array) -> Ma
     # A value with two limits is two of the solver's rows, and only one of them is active.
     of_rows = jnp.where((np.arange(functions.model.m) < rows.n_eq) | (signed > 0), signed, 0)
     return functions.hessian(x, jnp.ones((), x.dtype), of_rows)
+
+
+def objective_curvatures(functions: Functions, x: Array) -> Array | None:
+    """|∂²f/∂xⱼ²|, if there are so many constraints that `balanced_sizes` may need them."""
+    return objective_diagonal(functions, x) if functions.model.m > FEW_ROWS else None
 
 
 def constraints_at(functions: Functions, x: Array, gradient: Array, jacobian: Matrix, limits: Array) -> Point:

@@ -16,8 +16,8 @@ from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.sensitivity.active import classify
-from jaxsqp.sensitivity.sizes import divisor, equilibrated
-from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, only_rows
+from jaxsqp.sensitivity.sizes import curvatures, divisor, equilibrated
+from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, objective_curvatures, only_rows
 from jaxsqp.tolerances import epsilon, resolution, vicinity
 
 # The refinement aims at a residual of this many ε, and takes at most this many steps.
@@ -43,7 +43,7 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
     functions, m = SparseFunctions.of(model, parameters), len(model.rows.kinds)
     hessian = lagrangian_hessian(functions, x, multipliers)
     point = constraints_at(functions, x, *functions.stacked_derivatives(x), limits)
-    activity = classify(point, hessian, multipliers, limits)
+    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x))
     active_rows = activity.binding[:m]
     free = ~activity.binding[m:] if model.has_bounds else jnp.ones(x.size, bool)
     jacobian = only_rows(point.jacobian, active_rows)
@@ -60,9 +60,11 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
         jacobian=jacobian * sizes / lengths[:, None],
         diagonal=jnp.where(jnp.append(free, active_rows), 0, kkt.HELD).astype(x.dtype),
     )
-    # Without H, the whole diagonal is the regularisation δ. The factors then have errors of δ and of ε/δ.
+    # The pivot of a variable without curvature may be the regularisation δ alone. The factors then have errors of δ and
+    # of ε/δ. Without any H, the same goes for the rows.
     is_linear = curvature == 0
-    added = jnp.where(is_linear, resolution(x), kkt.regularisation(system))
+    is_flat = jnp.append(curvatures(system.hessian) < resolution(x), jnp.zeros(m, bool))
+    added = jnp.where(is_linear | is_flat, resolution(x), kkt.regularisation(system))
     return Factors(
         active=activity.binding,
         factorisation=kkt.factor(system, added),

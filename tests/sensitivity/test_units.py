@@ -3,11 +3,13 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsqp
+from jaxsqp import control
 from jaxsqp.model.problem import Point
 from jaxsqp.sensitivity import iterative
 from jaxsqp.sensitivity.active import classify
@@ -84,6 +86,35 @@ def test_the_vertex_of_a_linear_program(method, change):
         assert success
         assert_allclose(dx, np.r_[np.linalg.solve(rows[:k, :k], direction[N:][:k]), np.zeros(N - k)], atol=1e-7)
         assert_allclose(dy, np.r_[np.linalg.solve(rows[:k, :k].T, -direction[:k]), np.zeros(M - k)], atol=1e-7)
+
+
+def drone(state, thrust):
+    """Two axes that tilt to accelerate, and a heading that turns them. Most slopes vanish as the state does."""
+    _, speed, tilt, spin, (heading, turn) = state.reshape(5, 2)
+    sine, cosine = jnp.sin(heading), jnp.cos(heading)
+    push = 10 * jnp.array([[cosine, sine], [-sine, cosine]]) @ jnp.sin(tilt)
+    rates = [speed, push, spin + turn * tilt[::-1], 20 * thrust[:2] + turn * spin[::-1]]
+    return state + 0.1 * jnp.concatenate([*rates, jnp.stack([turn + spin[0] * tilt[1], thrust[2]])])
+
+
+def test_a_feedback_gain_has_its_limit_as_the_state_nears_the_goal():
+    @jax.jit
+    def gain(state, change, units, weights):
+        problem = control.Problem(
+            lambda x, u: drone(x / units, u) * units,
+            lambda x, u: weights @ (x / units) ** 2 + u @ u,
+            8,
+            control=np.zeros(3),
+        )
+        first_control = lambda state: problem.solve(state * units, method="interior-point").x["control"][0]
+        return jax.jvp(first_control, (state,), (change,))[1]
+
+    way = np.cos(np.arange(10.0))
+    for weights in np.ones(10), np.isin(np.arange(10), [0, 1, 8]).astype(float):
+        at_goal = gain(0 * way, way, np.ones(10), weights)
+        for units in np.ones(10), np.resize([1e3, 1e-3, 57.3], 10):
+            for distance in 1e-6, 1e-10, 1e-20:
+                assert_allclose(gain(distance * way, way, units, weights), at_goal, rtol=1e-4)
 
 
 @jax.jit

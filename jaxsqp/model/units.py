@@ -47,7 +47,7 @@ def variable_units(
     """Powers of two. `is_needed` marks the equalities and the violated inequalities.
 
     Near an equilibrium most entries of the Jacobian are small only because x is, and they would outvote the rest. The
-    curvature does not vanish there. So a start that may be near one is balanced from that, and by its prominent entries.
+    curvature does not vanish there. So a start that may be near one is balanced from it, by its prominent entries.
     """
     gaps = _nearer_gap(point.x, lower, upper)
     # A value that is lost in rounding, to within two digits of ε|J||x|, says nothing of a distance.
@@ -91,7 +91,7 @@ def _common_factor(
     """The logarithm of a factor that puts one unit among the problem's lengths. It is zero if it lies there already.
 
     One length can be extreme by accident, or because the point is near a solution. So all must agree on a change.
-    But a warm start's shortest lengths are only what its last solve left, and it should reach its constraints in one step.
+    But a warm start's shortest lengths are only what its last solve left, and one step should reach its constraints.
     """
     slopes, bending = jnp.abs(point.gradient) * units, curvature * units * units
     to_rows = values / row_norms(point.jacobian * units)

@@ -11,8 +11,9 @@ import numpy as np
 # step of a control problem has a third entry, the number of its first step.
 Labels = tuple[tuple[Any, ...], ...]
 
-# The operation, and the name of its function, for every place that can have a kink.
-Kinks = tuple[tuple[str, str], ...]
+# The operation, and the name of its function, for every place that can have a kink. A third entry, which an old pickle
+# does not have, says whether presolve was tried.
+Kinks = tuple[tuple[Any, ...], ...]
 # A solve's cause is the number of a kink, or of the variable in which a derivative is not finite, or one of these.
 NO_CAUSE, THE_VALUE = -2, -1
 # Or that the worst constraint has no derivative anywhere; or that an old pickle has no certificate of infeasibility.
@@ -60,6 +61,14 @@ _SMOOTH_FORMS = {
     "max": "replace max(u, v, ...) by a new variable t, with the inequalities u - t ≤ 0, v - t ≤ 0, ...",
     "min": "replace min(u, v, ...) by a new variable t, with the inequalities t - u ≤ 0, t - v ≤ 0, ...",
     "norm": "use the square, as in u @ u - r**2 ≤ 0, or else sqrt(u @ u + 1e-12)",
+}
+
+# For a kink that no new variable can replace.
+_SMOOTH_FUNCTIONS = {
+    "abs": "sqrt(u**2 + δ**2) for abs(u)",
+    "max": "jax.nn.softplus or another smooth activation for a ReLU, and δ * logsumexp(u / δ) for max(u)",
+    "min": "-δ * logsumexp(-u / δ) for min(u), and tanh for a clip",
+    "norm": "the square u @ u, or sqrt(u @ u + δ**2), for a norm",
 }
 
 _TEXTS = {
@@ -193,15 +202,27 @@ def describe(ending: Ending, names: Names) -> str:
             sentences.append(f"The worst constraint is {function}, violated by {violation:.2g}.")
             sentences += [f"It conflicts with {ending.opposed}."] * bool(ending.opposed)
         if cause >= 0:
-            word, owner = names.kinks[cause]
-            sentences.append(
-                f"The {word} in {owner} is at its kink, where the gradient jumps, so the KKT test cannot pass "
-                "even at a minimum."
-            )
-            advice = f"Write it in a smooth form: {_SMOOTH_FORMS[word]}."
+            reason, advice = _at_kink(*names.kinks[cause])
+            sentences.append(reason)
         elif status in ("MAX_ITER", "STALLED", "STOPPED", "MAX_TIME", "INTERRUPTED"):
             sentences.append(f"The Lagrangian's gradient is {stationarity:.2g}.")
     return " ".join([*sentences, advice]).strip()
+
+
+def _at_kink(word: str, owner: str, is_presolved: bool | None = None) -> tuple[str, str]:
+    """Why the solve stopped, and what to try. The result of a release without presolve keeps its words."""
+    where = f"The {word} in {owner} is at its kink, where the gradient jumps"
+    if is_presolved is None:
+        return (
+            f"{where}, so the KKT test cannot pass even at a minimum.",
+            f"Write it in a smooth form: {_SMOOTH_FORMS[word]}.",
+        )
+    reason = f"{where} and the steps get stuck. The point may be far from a minimum."
+    if is_presolved:
+        advice = f"Use a smooth function in its place, such as {_SMOOTH_FUNCTIONS[word]}, with a small δ."
+        return reason, f"Presolve did not get past it, and jaxsqp.explain says whether it was lifted. {advice}"
+    advice = f"Or, if nothing gains from moving it the other way, write it in a smooth form: {_SMOOTH_FORMS[word]}."
+    return reason, f'Try method="auto" with presolve=True. {advice}'
 
 
 def describe_nonfinite_fit(text: str) -> str:

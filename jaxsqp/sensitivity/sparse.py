@@ -16,9 +16,9 @@ from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.sensitivity.active import classify
-from jaxsqp.sensitivity.sizes import divisor, equilibrated
+from jaxsqp.sensitivity.sizes import curvatures, divisor, equilibrated
 from jaxsqp.sensitivity.solution import constraints_at, lagrangian_hessian, objective_curvatures, only_rows
-from jaxsqp.tolerances import epsilon, noise, rank_tolerance, resolution, vicinity
+from jaxsqp.tolerances import epsilon, resolution, vicinity
 
 # The refinement aims at a residual of this many ε, and takes at most this many steps.
 ROUNDINGS = 100
@@ -60,17 +60,15 @@ def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters
         jacobian=jacobian * sizes / lengths[:, None],
         diagonal=jnp.where(jnp.append(free, active_rows), 0, kkt.HELD).astype(x.dtype),
     )
-    # Without H, the whole diagonal is the regularisation δ. The factors then have errors of δ and of ε/δ.
-    is_linear = curvature == 0
-    of_rows = jnp.where(is_linear, resolution(x), rank_tolerance(x)).astype(x.dtype)
-    of_variables = jnp.where(is_linear, resolution(x), noise(x)).astype(x.dtype)
-    # Where only some variables have no curvature, rounding may still cancel a pivot. More is then added.
-    factorisation, _ = kkt.factor_convex(system, size=of_rows / of_variables, added=of_rows)
+    # The pivot of a variable without curvature may be the regularisation δ alone, and then so may a row's. The factors
+    # have errors of δ and of ε/δ.
+    is_flat = free & (curvatures(system.hessian) < resolution(x))
+    added = jnp.where(jnp.append(is_flat, jnp.full(m, is_flat.any())), resolution(x), kkt.regularisation(system))
     return Factors(
         active=activity.binding,
-        factorisation=factorisation,
+        factorisation=kkt.factor(system, added),
         scales=jnp.append(sizes, 1 / lengths),
-        is_linear=is_linear,
+        is_linear=curvature == 0,
     )
 
 

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -131,12 +132,20 @@ class Plan:
             return Sparse(self.sparse.jacobian(coefficients, x), self.patterns.jacobian)
         return Sparse(self.sparse.jacobian(values, x, self.function.entries), self.patterns.jacobian)
 
-    def sparse_hessian(self, values: Function, coefficients: Any, x: Array, weights: Array) -> Sparse:
-        """The lower triangle, for this weighted sum of the outputs."""
+    def sparse_hessian(
+        self, values: Function, coefficients: Any, x: Array, weights: Array, drops_idle: bool = False
+    ) -> Sparse:
+        """The lower triangle, for this weighted sum of the outputs.
+
+        With `drops_idle`, an output of zero weight spreads no NaN. Colouring cannot tell it from the others, so
+        there every entry that it may have spoilt is zero.
+        """
         modes = self.function.second_modes()
         if isinstance(self.sparse, Elements):
-            return Sparse(self.sparse.hessian(coefficients, x, weights), self.patterns.hessian)
+            return Sparse(self.sparse.hessian(coefficients, x, weights, drops_idle), self.patterns.hessian)
         entries = self.sparse.hessian(values, x, weights, modes, self.function.taped_entries)
+        if drops_idle:
+            entries = jnp.where(jnp.isnan(entries) & (weights == 0).any(), 0, entries)
         return Sparse(entries, self.patterns.hessian)
 
     def dense_jacobian(self, values: Function, x: Array) -> Array:

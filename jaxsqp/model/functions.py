@@ -59,6 +59,12 @@ class Model:
         return tuple(Piece(function, np.concatenate(parts)) for function, parts in places.items())
 
     @functools.cached_property
+    def with_inequalities(self) -> frozenset[Traced]:
+        """The functions that have a value in one."""
+        places = 1 + self.rows.source[self.rows.n_eq :]
+        return frozenset(piece.function for piece in self.pieces if np.isin(piece.places, places).any())
+
+    @functools.cached_property
     def plan(self) -> DerivativePlan:
         return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows)
 
@@ -152,7 +158,9 @@ class Functions:
     def curvatures(self, function: Traced, x: Array, weights: Array) -> Sparse:
         """The lower triangle of the Hessian of this weighted sum of the function's outputs."""
         values = functools.partial(self.call, function)
-        return self.model.plan[function].sparse_hessian(values, self.coefficients_of(function), x, weights)
+        # An inequality of −∞ holds and has no multiplier, but its derivatives may be NaN.
+        drops_idle = function in self.model.with_inequalities
+        return self.model.plan[function].sparse_hessian(values, self.coefficients_of(function), x, weights, drops_idle)
 
     def gradient(self, x: Array) -> Array:
         objective = self.model.staged.objective

@@ -80,6 +80,20 @@ def test_the_slope_may_be_infinite_too():
     assert result.standard_errors[0] == 0 < result.standard_errors[1] < np.inf
 
 
+@pytest.mark.parametrize(("method", "copies"), [("sqp", 1), ("interior-point", 1), ("interior-point", 20)])
+def test_its_curvature_may_be_nan_beside_that_of_the_objective_and_another_row(method, copies):
+    caps = np.tile([0.5, np.inf], copies)
+
+    def solve(radius):
+        ineq = lambda x: jnp.append(jnp.log(x / caps), x @ x - copies * radius**2)
+        fun = lambda x: jnp.sum((x - 3) ** 2)
+        return jaxsqp.minimize(fun, np.full(caps.size, 0.1), ineq=ineq, bounds=(1e-3, None), method=method)
+
+    results = jax.vmap(solve)(np.array([1.3, 10]))
+    assert results.success.all() and results.stats.n_iter.max() < 30
+    assert_allclose(results.x, np.tile([[0.5, 1.2], [0.5, 3]], copies), rtol=1e-7)
+
+
 def test_a_limit_may_be_lifted_at_some_steps():
     problem = control.Problem(
         lambda x, u, _: x + u, lambda x, u, _: (u - 50) ** 2, 3, ineq=lambda x, u, cap: u - cap, control=0.0

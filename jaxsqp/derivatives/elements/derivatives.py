@@ -177,7 +177,8 @@ class Elements:
         found = list(map(Element.first_derivatives, self.elements, *arguments))
         return _assembled(jnp.asarray(coefficients.linear), self._slopes, coefficients.slopes, found)
 
-    def hessian(self, coefficients: Coefficients, x: Array, weights: Array) -> Array:
+    def hessian(self, coefficients: Coefficients, x: Array, weights: Array, drops_idle: bool = False) -> Array:
+        """With `drops_idle`, a copy whose weights are all zero adds nothing, even if its derivatives are NaN."""
         top, starts = self._top, self._root_starts
         weights = add_at(int(starts[-1]), top.nodes, times(coefficients.top, take(weights, top.rows)))
         of_roots = [
@@ -185,9 +186,17 @@ class Elements:
         ]
         arguments = self.looped, coefficients.of_kinds, self._inputs_at(coefficients, x), of_roots
         found = list(map(Element.second_derivatives, self.elements, *arguments))
+        if drops_idle:
+            found = list(map(_without_idle_copies, found, of_roots))
         return _assembled(
             jnp.zeros(self.patterns.hessian.size, x.dtype), self._curvatures, coefficients.curvatures, found
         )
+
+
+def _without_idle_copies(derivatives: Array, weights: Array) -> Array:
+    if not derivatives.size:
+        return derivatives
+    return jnp.where((weights != 0).any(axis=0), derivatives.reshape(-1, weights.shape[1]), 0).ravel()
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -20,6 +20,8 @@ NO_CAUSE, THE_VALUE = -2, -1
 NO_DERIVATIVE, NO_CERTIFICATE = -3, -4
 # Or that JAX's own autodiff contradicts the solver's derivatives.
 WRONG_DERIVATIVES = -5
+# Or that a constraint without a derivative holds, but jumps past its limit as soon as x moves downhill.
+BLOCKED = -6
 # This is added to the cause if a method that took over ended at its own limit, below max_iter. It is far below every
 # cause, and the sum is exact in float32.
 CUT_SHORT = -(2**23)
@@ -192,6 +194,10 @@ def describe(ending: Ending, names: Names) -> str:
     elif cause == NO_DERIVATIVE:
         reason, advice = _NO_DERIVATIVE
         sentences += [f"The worst constraint is {function}, violated by {violation:.2g}.", reason]
+    elif cause == BLOCKED:
+        reason, advice = _NO_DERIVATIVE
+        blocker = f"The constraint {function}" if worst >= 0 else "A constraint"
+        sentences += [f"{blocker} holds at result.x, but the least step downhill breaks it.", reason]
     elif status not in ("CONVERGED", "INVALID_INPUT"):
         if ending.conflict:
             sentences.append(ending.conflict)

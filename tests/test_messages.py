@@ -145,6 +145,21 @@ def test_a_constraint_without_a_derivative_is_blamed(statement, name):
     assert "no derivative anywhere" in result.message and "conflict" not in result.message
 
 
+def test_one_that_holds_is_blamed_only_if_it_blocks_the_way():
+    def solve(x0, most, slope):
+        # A wrong gradient stalls the solve far from any jump.
+        fun = lambda x: jnp.sum((x - 3.3) ** 2) + slope * jnp.sum(x - jax.lax.stop_gradient(x))
+        ineq = lambda x: jnp.stack([x[0] - 9, jnp.ceil(x).sum() - most])
+        return jaxsqp.minimize(fun, x0, ineq=ineq, method="sqp")
+
+    starts = np.array([[0.0, 0.0], [0.5, 0.5], [3.3, 3.3]])
+    results = jax.jit(jax.vmap(solve))(starts, np.array([4, 4.5, 100]), np.array([0, 0, 1.0]))
+    assert not results.success.any()
+    *blocked, other = results.message
+    assert all("The constraint ineq[1] holds at result.x" in each and "no derivative" in each for each in blocked)
+    assert "no derivative" not in other
+
+
 def test_it_is_blamed_in_a_fit_and_in_a_plan():
     assert "no derivative anywhere" in jaxsqp.least_squares(lambda x: x - 2, np.ones(3), ineq=count).message
     problem = control.Problem(lambda x, u: x + u, lambda x, u: u @ u, 2, final_ineq=count, control=np.zeros(3))

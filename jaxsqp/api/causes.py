@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.messages import CUT_SHORT, NO_DERIVATIVE
+from jaxsqp.messages import BLOCKED, CUT_SHORT, NO_DERIVATIVE
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.result import CAUSE, Status
@@ -18,6 +18,7 @@ def with_causes(model: Model, options: Options, parameters: Parameters, outputs:
     if flat.any():
         # These endings name the most violated value, or -1 if the point is feasible.
         names_worst = (status == Status.INFEASIBLE) | (status == Status.STALLED) | (status == Status.MAX_ITER)
+        names_worst &= last[CAUSE] != BLOCKED
         is_flat = jnp.asarray(np.append(False, flat))[outputs.worst + 1]
         last = last.at[CAUSE].set(jnp.where(names_worst & is_flat, NO_DERIVATIVE, last[CAUSE]))
 

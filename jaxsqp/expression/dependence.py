@@ -17,10 +17,15 @@ def depends(function: Callable[[Any], Any], argument: Any) -> Any:
     """
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     graph = outline_of(jaxpr, [True] * len(jaxpr.in_avals)).graph
-    changes = graph.descendants(np.arange(graph.n), np.ones(graph.kinds.size, bool))[graph.outputs]
+    changes = changeable(graph)[graph.outputs]
     parts = np.split(changes, np.cumsum([aval.size for aval in jaxpr.out_avals], dtype=int))
     masks = [part.reshape(aval.shape) for part, aval in zip(parts, jaxpr.out_avals, strict=False)]
     return jax.tree.unflatten(jax.tree.structure(shapes), masks)
+
+
+def changeable(graph: Graph) -> np.ndarray:
+    """A mask of the nodes that x can change."""
+    return graph.descendants(np.arange(graph.n), np.ones(graph.kinds.size, bool))
 
 
 def with_derivative(graph: Graph) -> np.ndarray:

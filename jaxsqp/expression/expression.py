@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh
 from jaxsqp.expression import kinks, patterns
-from jaxsqp.expression.dependence import with_derivative
+from jaxsqp.expression.dependence import changeable, with_derivative
 from jaxsqp.expression.follow import graph_of
 from jaxsqp.expression.nodes import Graph
 from jaxsqp.expression.outline import Outline, outline_of
@@ -111,6 +111,12 @@ class Expression:
         """Which of the flat outputs have a zero derivative by their formula."""
         graph = self._outline.graph
         return ~with_derivative(graph)[graph.outputs]
+
+    @functools.cached_property
+    def only_jumps(self) -> np.ndarray:
+        """Which of those x can change all the same, as it does a count."""
+        flat, graph = self.without_derivative, self._outline.graph
+        return flat & changeable(graph)[graph.outputs] if flat.any() else flat
 
     @functools.cached_property
     def kinks(self) -> list[kinks.Kink]:

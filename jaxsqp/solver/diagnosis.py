@@ -1,4 +1,4 @@
-"""Finding why a solve cannot go on: a kink at its point, or the entry that is not finite."""
+"""Finding why a solve cannot go on: a kink or a jump at its point, or the entry that is not finite."""
 
 from typing import NamedTuple
 
@@ -84,6 +84,23 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
     of_each_kink = lax.map(gaps, np.array([0, 1, -1], x.dtype))
     distances = jnp.stack([distance(gap) for gap in of_each_kink])
     return jnp.where(jnp.min(distances) < 1, argmax(-distances), NO_CAUSE)
+
+
+@kept_on_disk
+def jumping_rows(model: Model) -> np.ndarray:
+    """Which rows depend on x but have no derivative anywhere."""
+    jumps = np.zeros(1 + len(model.rows.kinds), bool)
+    for function, places in model.pieces:
+        if places.any():  # Place 0 is the objective's.
+            jumps[places] = model.plan[function].expression.only_jumps
+    return jumps[1:][model.rows.source]
+
+
+def blocking_row(problem: Problem, x: Array, downhill: Array) -> Array:
+    """One of the `jumping_rows` that a very short move from a feasible x breaks, or -1."""
+    _, constraints = problem.values(x + SEARCH_RADII * kink_radius(problem, x) * jnp.sign(downhill))
+    is_broken = jumping_rows(problem.functions.model) & (problem.violations(constraints) > 0)
+    return jnp.where(is_broken.any(), argmax(is_broken), -1)
 
 
 def nonfinite_entry(problem: Problem, point: Point) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
-from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
+from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
 from jaxsqp.model.functions import Functions, Model, Parameters
@@ -25,7 +25,7 @@ from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
 from jaxsqp.solver import audit, history
 from jaxsqp.solver.choice import check_size, choose_method
-from jaxsqp.solver.diagnosis import nonfinite_entry
+from jaxsqp.solver.diagnosis import blocking_row, jumping_rows, nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.postsolve import LiftedSolution, Presolved
@@ -232,7 +232,7 @@ def _round(
         stats: Any = RealTimeStats(**run.stats._asdict(), n_inner=jnp.asarray(run.counts.n_inner))
         outputs = outputs._replace(stats=stats)
 
-    has_merely_stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~run.runs_away
+    has_merely_stalled = (run.status == Status.STALLED) & ((cause == NO_CAUSE) | (cause == BLOCKED)) & ~run.runs_away
     first_violation = problem.largest_violation(point.constraints)
     may_go_on = driver.may_rescale & (run.n_iter < driver.max_iter)
     return Round(
@@ -367,11 +367,19 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
     if problem.m:
         signed = jnp.where(problem.is_equality, jnp.abs(constraints), constraints) * problem.scaling.constraints
         row = argmax(jnp.where(jnp.isfinite(signed), signed, jnp.inf))
+    was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
     if run.kink_watch is not None:
-        was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
         cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
+    if jumping_rows(problem.functions.model).any():
+        # Unless it blocks every step.
+        def look(_: Array) -> Array:
+            gradient = problem.lagrangian_gradient(run.state.point, run.last.multipliers)
+            return blocking_row(problem, run.best.x, downhill=-gradient)
+
+        blocker = when(was_cut_short & run.best.feasible & (cause == NO_CAUSE), look, jnp.int32(-1))
+        row, cause = jnp.where(blocker < 0, row, blocker), jnp.where(blocker < 0, cause, BLOCKED)
     row, cause = when(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
     sources = jnp.asarray(np.append(-1, problem.functions.model.rows.source), jnp.int32)
     return gather(sources, row + 1), cause

@@ -32,7 +32,9 @@ def column_tolerance(like: Array) -> float:
     To leave out a constraint that is nearly dependent costs only that much feasibility. To leave out a column can
     raise the cost by any amount, because its coefficient may be huge. A cubic in t from 2,000 to 2,001 has a last
     pivot of 3e-12: with `rank_tolerance` its fit ends at 1,500 times the least cost, and with the whole `noise` it
-    has no standard errors. The floor, which acts in float32, is above the rounding of the elimination itself.
+    has no standard errors. Much less would fit rounding: with a temperature in both kelvins and degrees Celsius beside
+    a constant, 24ε gives coefficients of up to 1e11. The floor, which acts in float32, is above the rounding of the
+    elimination itself.
     """
     return max(noise(like) / 6, 24 * epsilon(like))
 

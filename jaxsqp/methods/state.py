@@ -121,6 +121,7 @@ class Info(NamedTuple):
         record: the method's own diagnostics, for `history.info`.
         curvature: that at the step's start, if the method measured it.
         full_step: the step in x to the minimum of the method's second-order model, whether or not it was taken.
+            A method that gives it also says in its `record` whether that model was `convexified`.
     """
 
     step_size: Array

@@ -27,6 +27,37 @@ GRADIENT_ROUNDINGS = 8
 ROUNDINGS = 100
 # A step leaves a variable in place if it moves it by less than this share of what it moves another.
 IN_PLACE = 1e-3
+# f has stopped falling once so many steps in a row have found no lower value. Noise alone finds one ever more seldom.
+LEVEL_STEPS = 4
+
+
+class Valley(NamedTuple):
+    """Short steps in a row with added curvature. That shortens them however far the minimum is, so only f can tell.
+
+    Attributes:
+        has_been_at_rounding: whether one of them was as short as rounding makes a step.
+        least_fun: the least f that any step has reached, and `level_steps` how many have been taken since.
+    """
+
+    has_been_at_rounding: Array
+    least_fun: Array
+    level_steps: Array
+
+    @classmethod
+    def at_start(cls, like: Array) -> "Valley":
+        return cls(jnp.bool_(False), least_fun=jnp.full_like(like, jnp.inf), level_steps=jnp.int32(0))
+
+    def after(self, fun: Array, goes_on: Array, is_at_rounding: Array) -> "Valley":
+        return Valley(
+            has_been_at_rounding=goes_on & (self.has_been_at_rounding | is_at_rounding),
+            least_fun=jnp.minimum(self.least_fun, fun),
+            level_steps=jnp.where(fun < self.least_fun, 0, self.level_steps + 1),
+        )
+
+    def has_ended(self, step_size: Array, idle: Array) -> Array:
+        """Whether no step was taken, or the last few have not lowered f or have hardly moved x."""
+        is_level = (step_size == 0) | (jnp.maximum(self.level_steps, idle) >= LEVEL_STEPS)
+        return self.has_been_at_rounding & is_level
 
 
 class Progress(NamedTuple):
@@ -44,6 +75,7 @@ class Progress(NamedTuple):
     secant: Curvature
     settled_gradient: Array
     is_at_rounding: Array
+    valley: Valley
 
     @classmethod
     def at_start(cls, problem: Problem, tol: Array) -> "Progress":
@@ -54,6 +86,7 @@ class Progress(NamedTuple):
             secant=unknown,
             settled_gradient=tol / problem.scaling.gradient,
             is_at_rounding=jnp.bool_(True),
+            valley=Valley.at_start(problem.scaling.fun),
         )
 
     def after(self, problem: Problem, before: State, state: State, info: Info, tol: Array) -> "Progress":
@@ -64,16 +97,22 @@ class Progress(NamedTuple):
         unknown = Curvature.unknown(new.x)
         measured = unknown if info.curvature is None else info.curvature
         secant = self._next_secant(problem, old, new, length)
-        is_at_rounding = self._next_is_at_rounding(problem, old, info.full_step)
+        idle = jnp.where(_gets_somewhere(before, new, length), 0, self.idle + 1)
+        is_at_rounding, valley = self._next_is_at_rounding(problem, old, info.full_step), self.valley
+        if info.full_step is not None:
+            is_flat = info.record["convexified"] & (length <= SHORT_STEP)
+            valley = valley.after(new.fun, is_flat, is_at_rounding)
+            is_at_rounding = jnp.where(is_flat, valley.has_ended(info.step_size, idle), is_at_rounding)
         # Far from the origin, even a step that only rounding causes may be long beside the sizes.
         is_short = (length <= SHORT_STEP) | (is_at_rounding & (info.full_step is not None))
         curvature = choose(is_short, jax.tree.map(jnp.maximum, measured, secant), unknown)
         return Progress(
-            idle=jnp.where(_gets_somewhere(before, new, length), 0, self.idle + 1),
+            idle=idle,
             curvature=curvature._replace(diagonal=measured.diagonal),
             secant=choose(is_short, secant, unknown),
             settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured, tol),
             is_at_rounding=is_at_rounding,
+            valley=valley,
         )
 
     def _next_is_at_rounding(self, problem: Problem, point: Point, step: Array | None) -> Array:

@@ -75,6 +75,19 @@ def test_a_line_through_unix_times_that_span_a_day():
         assert_allclose(result.x[1] * 86400, 1.9, rtol=1e-6)
 
 
+def test_in_float32_a_solve_that_still_creeps_down_a_flat_valley_is_no_success():
+    """The Hessians are singular to rounding, so the steps are short however far the answer is."""
+
+    def solve(times, values):
+        return minimize(lambda p: jnp.sum((p[0] + p[1] * times - values) ** 2), np.zeros(2, np.float32))
+
+    spans = np.array([0.2, 0.3, 0.4, 0.5, 1, 11])
+    times = np.float32(2000 + np.linspace(0, spans, 12).T)
+    result = each(solve, times, 5 + 2 * (np.float64(times) - 2000) / np.c_[spans], dtype=np.float32)
+    assert result.success[-2:].all()
+    assert_allclose((result.x[:, 1] * spans)[result.success], 2, rtol=0.03)
+
+
 def test_a_robust_fit_on_a_minute_of_unix_time():
     seconds = np.linspace(0, 60, 20)
     values = seconds / 60 + 0.1 * np.random.default_rng(0).normal(size=20)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.arrays import norm_inf
+from jaxsqp.arrays import norm_inf, when
+from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.linalg.matrices import Matrix, entrywise, magnitudes, row_norms
 from jaxsqp.model.problem import Point
+from jaxsqp.sensitivity import path
 from jaxsqp.sensitivity.sizes import balanced_sizes, curvatures, divisor
 from jaxsqp.sensitivity.solution import with_variables
-from jaxsqp.tolerances import coarse, epsilon, resolution
+from jaxsqp.tolerances import coarse, epsilon, resolution, vicinity
 
 
 class Activity(NamedTuple):
@@ -40,16 +42,25 @@ def at_upper(values: Array, multipliers: Array, limits: Array) -> Array:
 
 
 def classify(
-    point: Point, hessian: Matrix, multipliers: Array, limits: Array, of_objective: Array | None = None
+    point: Point,
+    hessian: Matrix,
+    multipliers: Array,
+    limits: Array,
+    of_objective: Array | None = None,
+    after_barrier: bool = False,
 ) -> Activity:
-    """`point` is that of `constraints_at`, `hessian` is the Lagrangian's, and `of_objective` f's own curvatures."""
-    sizes = balanced_sizes(point, hessian, of_objective)
+    """`point` is that of `constraints_at`, `hessian` is the Lagrangian's, and `of_objective` f's own curvatures.
+
+    `after_barrier` is whether the point may be a barrier's, with a multiplier and a gap at every limit.
+    """
+    sizes, rows = balanced_sizes(point, hessian, of_objective), point.jacobian
     has_bounds = multipliers.size > point.constraints.size
     if has_bounds:
         point = with_variables(point)
     lower, upper = limits
     values, jacobian, y = point.constraints, magnitudes(point.jacobian), jnp.abs(multipliers)
-    gaps = jnp.where(at_upper(values, multipliers, limits), upper - values, values - lower)
+    is_upper = at_upper(values, multipliers, limits)
+    gaps = jnp.where(is_upper, upper - values, values - lower)
     rounding = 16 * point.rounding
     row_sizes = jacobian @ sizes
     extent = _extent(point.x / sizes, (upper - lower) / row_sizes)
@@ -63,6 +74,19 @@ def classify(
     is_extent_too_short = shares * jnp.minimum(relative_gaps, 1) >= coarse(y)
     outweighs_gap = (shares >= relative_gaps) | is_extent_too_short
     is_at_limit = (gaps <= rounding) | (outweighs_gap & _would_cross(jacobian, hessian, y, gaps))
+    if after_barrier:
+        # Within these ratios, the test above rests on how well `slope` and `extent` suit each single limit.
+        are_alike = (shares > vicinity(y) * relative_gaps) & (relative_gaps > vicinity(y) * shares)
+        is_doubtful = are_alike & (gaps > rounding) & (lower < upper)
+        is_held, signs = is_at_limit | (lower == upper), jnp.where(is_upper, 1, -1).astype(y.dtype)
+        scaled = path.Limits(relative_gaps, shares, signs=signs, is_doubtful=is_doubtful, is_held=is_held)
+
+        def decide(guess: Array) -> Array:
+            scaled_hessian = hessian * (sizes * extent / slope) * sizes[:, None]
+            scaled_rows = rows * sizes / divisor(row_sizes[: rows.shape[0]])[:, None]
+            return deferred(path.stay_active, guess, scaled_hessian, scaled_rows, scaled)
+
+        is_at_limit = when(is_doubtful.any(), decide, is_at_limit)
     binding = (lower == upper) | (is_at_limit & _is_significant(point, hessian, multipliers, terms, sizes))
 
     # Where x is no measure, the distance over which the gradients change by their own size takes its place.

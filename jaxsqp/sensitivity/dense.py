@@ -47,12 +47,14 @@ class Factors(NamedTuple):
     left_null_space: Array
 
 
-def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters, limits: Array) -> Factors:
+def factorise(
+    model: Model, x: Array, multipliers: Array, parameters: Parameters, limits: Array, after_barrier: bool = False
+) -> Factors:
     """The system at a solution, with the exact Hessian of the Lagrangian."""
     functions, m = Functions(model, parameters), len(model.rows.kinds)
     hessian = dense(lagrangian_hessian(functions, x, multipliers))
     point = constraints_at(functions, x, functions.gradient(x), functions.stacked_jacobian(x), limits)
-    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x))
+    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x), after_barrier)
 
     # The basis is found for variables of these sizes, and for normals of unit length.
     sizes = equilibrated(activity.sizes, hessian, only_rows(point.jacobian, activity.binding[:m]))

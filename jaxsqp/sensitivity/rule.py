@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out, solver_settings
 from jaxsqp.linalg.sparse import take
+from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.methods.real_time import ends_real_time_step
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.lifted import lifted_of
@@ -171,7 +172,8 @@ def _linear_solver(
         minres = functools.partial(iterative.solve, n=x.size)
         return LinearSolver(active=limits[0] == limits[1], solve=minres, solve_transposed=minres)
     module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
-    factorise = lay_out(functools.partial(module.factorise, model), options.layout)
+    after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
+    factorise = lay_out(functools.partial(module.factorise, model, after_barrier=after_barrier), options.layout)
     factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
 
     def substitute(_: Any, right: Array, *, transposed: bool) -> Array:

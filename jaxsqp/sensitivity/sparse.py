@@ -38,12 +38,14 @@ class Factors(NamedTuple):
     is_linear: Array
 
 
-def factorise(model: Model, x: Array, multipliers: Array, parameters: Parameters, limits: Array) -> Factors:
+def factorise(
+    model: Model, x: Array, multipliers: Array, parameters: Parameters, limits: Array, after_barrier: bool = False
+) -> Factors:
     """The system at a solution, with the exact Hessian of the Lagrangian."""
     functions, m = SparseFunctions.of(model, parameters), len(model.rows.kinds)
     hessian = lagrangian_hessian(functions, x, multipliers)
     point = constraints_at(functions, x, *functions.stacked_derivatives(x), limits)
-    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x))
+    activity = classify(point, hessian, multipliers, limits, objective_curvatures(functions, x), after_barrier)
     active_rows = activity.binding[:m]
     free = ~activity.binding[m:] if model.has_bounds else jnp.ones(x.size, bool)
     jacobian = only_rows(point.jacobian, active_rows)

@@ -53,6 +53,43 @@ def test_the_same_with_bounds_alone_on_a_curved_and_a_flat_variable(change):
     assert_array_equal(found.binding, gaps < 1e-3)
 
 
+after_a_barrier = jax.jit(functools.partial(classify, after_barrier=True))
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_limit_whose_multiplier_outweighs_its_gap_may_still_be_inactive(change):
+    """On the central path of a linear program whose first row passes 1e-4 from the answer, the corner z = 0."""
+    rows, z, product = np.array([[-1.0, -1.0], [1.0, 1.0]]), np.array([1e-6, 2e-6]), 1e-9
+    gaps = np.r_[1e-4, 1] - rows @ z
+    multipliers = product / np.r_[gaps, -z]
+    gradient = -multipliers[:2] @ rows - multipliers[2:]
+
+    units, origin = units_and_origin(change, 2)
+    # A third variable, far from its bounds, sets the length by which a gap is judged.
+    units, origin, z, gradient = np.r_[units, 1], np.r_[origin, 0], np.r_[z, 0.5], np.r_[gradient, 0]
+    point = Point(origin + units * z, np.zeros(()), -gaps, gradient / units, np.c_[rows, [0, 1e-3]] / units)
+    limits = np.array([np.r_[-np.inf, -np.inf, origin], np.r_[0, 0, origin + units]])
+    found = after_a_barrier(point, np.diag([0, 0, 1e-3]), np.r_[multipliers, 0] / np.r_[1, 1, units], limits)
+    assert_array_equal(found.binding, [False, False, True, True, False])
+
+
+@pytest.mark.parametrize(("n", "m"), [(6, 0), (40, 20)])
+def test_the_derivative_beside_a_change_of_the_active_set_after_a_loose_solve(n, m):
+    """Each minimum is 1e-3 from its limit. Without second derivatives, the solve ends on the central path."""
+    target = 1 + 1e-3 * np.resize([1, 1, -1, -1], n)
+
+    def solve(shift):
+        def fun(x):
+            errors = (x - target - shift).reshape(-1, 2)
+            return 1e-2 * jnp.sum(errors**2) + jnp.sum(errors.sum(axis=1) ** 2)
+
+        ineq, upper = (lambda x: x[:m] - 1) if m else None, np.where(np.arange(n) < m, np.inf, 1)
+        method = jaxsqp.InteriorPoint(hessian="lbfgs")
+        return jaxsqp.minimize(fun, np.zeros(n), ineq=ineq, bounds=(None, upper), method=method, tol=1e-4).x
+
+    assert_allclose(jax.jvp(solve, (0.0,), (1.0,))[1], target < 1, atol=1e-6)
+
+
 N, M = 60, 40
 
 

@@ -53,24 +53,14 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
 
 
-def on_a_large_stack(function: Callable[[], None]) -> None:
-    """CPython keeps its frames in blocks of 16 KiB, and unmaps a block as soon as its first frame returns.
-
-    Tracing crosses such an edge thousands of times. A frame of just over 512 KiB gets a block of twice that size,
-    whose other half holds all the frames that follow.
-    """
-    function()
-
-
-on_a_large_stack.__code__ = on_a_large_stack.__code__.replace(co_stacksize=2**16)
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item: Any) -> Generator[None, Any, Any]:
     """What earlier tests left in the caches is frozen, since each search of it for garbage would take seconds."""
+    from jaxsqp.compiling import on_a_large_stack
+
     gc.collect()
     gc.freeze()
-    item.runtest = functools.partial(on_a_large_stack, item.runtest)
+    item.runtest = on_a_large_stack(item.runtest)
     return (yield)
 
 

@@ -21,6 +21,8 @@ SEED = "jaxsqp_seed"
 UNUSED = "jaxsqp_unused"
 # The name that marks the test of a loop that seldom repeats.
 SELDOM = "jaxsqp_seldom"
+# The name that marks a branch that most solves never take.
+RARE = "jaxsqp_rare"
 # JAX uses a host array without copying it only if it starts on such a boundary.
 ALIGNMENT = 64
 # Fewer bytes than this are copied twice sooner than they are aligned.
@@ -121,3 +123,13 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """Apply `change` only where the condition holds; on a CPU it costs nothing otherwise."""
     return lax.cond(condition, change, lambda same: same, value)
+
+
+def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a change that most solves never need. Native code may put off compiling it until it is reached."""
+
+    def marked(value: T) -> T:
+        checkpoint_name(np.False_, RARE)
+        return change(value)
+
+    return when(condition, marked, value)

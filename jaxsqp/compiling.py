@@ -1,4 +1,4 @@
-"""Telling the user, on standard error, which stage a compilation has reached.
+"""What surrounds a compilation: its stack, how much of it may wait, and the report of its stages on standard error.
 
 A verbose solve reports every stage. Any other does so only on a terminal, and once it has compiled for a while.
 """
@@ -71,6 +71,7 @@ class _Report:
 class _Thread(threading.local):
     verbose = False
     report: _Report | None = None
+    may_wait: bool | None = None
 
 
 _thread = _Thread()
@@ -80,6 +81,24 @@ def begin(verbose: bool) -> None:
     """A solver has been called. What this thread compiles from now on is its doing, unless it is inside another."""
     if _thread.report is None or not _thread.report.stages:
         _thread.verbose, _thread.report = verbose, None
+
+
+class waiting:
+    """Within this block, whether native code may put off compiling its rare stages. The outermost block decides."""
+
+    def __init__(self, is_allowed: bool) -> None:
+        self.is_allowed = is_allowed
+
+    def __enter__(self) -> None:
+        self.outer = _thread.may_wait
+        _thread.may_wait = self.is_allowed if self.outer is None else self.outer
+
+    def __exit__(self, *_: Any) -> None:
+        _thread.may_wait = self.outer
+
+
+def may_wait() -> bool:
+    return bool(_thread.may_wait)
 
 
 def _on_terminal() -> bool:
@@ -116,7 +135,22 @@ class stage:
             with stage(self.doing, precedes_xla=self.precedes_xla):
                 return function(*args, **kwargs)
 
-        return call
+        return on_a_large_stack(call)
+
+
+def on_a_large_stack(function: Callable[P, T]) -> Callable[P, T]:
+    """CPython keeps its frames in blocks of 16 KiB, and unmaps a block as soon as its first frame returns.
+
+    Tracing and translating cross such an edge thousands of times. A frame of just over 512 KiB gets a block of twice
+    that size, whose other half holds all the frames that follow.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return function(*args, **kwargs)
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**16)
+    return call
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxsqp import compiling
 from jaxsqp.api.causes import with_causes
 from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
@@ -31,8 +32,15 @@ HISTORY_LIMIT = 2**28
 
 
 def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
-    """Solve. Outside a trace, a method that takes over is not compiled until it is needed, in any layout."""
-    if not options.takeovers or under_trace():
+    """Solve. Outside a trace, a method that takes over and native code's rare stages are compiled only if needed."""
+    if under_trace():
+        return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
+    with compiling.waiting(True):
+        return _eagerly(model, constraints, options, covariance, x0, *rest)
+
+
+def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
+    if not options.takeovers:
         return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
     solver = compiled(model, constraints, options.of(Takeover(options.method)), covariance)
     result, time_left = interruptible(solver, x0, *rest)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsqp import cache
 from jaxsqp.cache.digest import hashed
-from jaxsqp.compiler import machine, program, runtime
+from jaxsqp.compiler import linking, machine, program, runtime
 from jaxsqp.compiler.ir import Buffer, Callback, Unsupported
 from jaxsqp.jaxpr.deferred import Call
 
@@ -36,10 +36,10 @@ class Site(NamedTuple):
 
 
 class Code(NamedTuple):
-    """A `Translation` with object code in place of its text. `name` is the same only for the same code."""
+    """A `Translation` with a `linking.bundle` in place of its text. `name` is the same only for the same code."""
 
     name: bytes
-    object_code: bytes
+    bundle: bytes
     inputs: list[int]
     constants: bytes
     scratch: int
@@ -60,19 +60,20 @@ def compiled(translation: program.Translation, numbered: Sequence[Call] = ()) ->
 
     The object code is also cached by its text. That serves the models which have no digest.
     """
-    (text, callbacks), in_lanes = translation.assembly, translation.rows_in_lanes
-    name = hashed("\n".join([*machine.host(), machine.version(), str(in_lanes), text]).encode())[:NAME_LENGTH]
+    assembly, in_lanes = translation.assembly, translation.rows_in_lanes
+    texts = assembly.text, *assembly.stages
+    name = hashed("\n".join([*machine.host(), machine.version(), str(in_lanes), *texts]).encode())[:NAME_LENGTH]
 
     def generate() -> bytes:
-        return machine.object_code(text, machine.host(), rows_in_lanes=in_lanes)
+        return linking.bundle(machine.object_code(assembly.text, machine.host(), rows_in_lanes=in_lanes), assembly)
 
     return Code(
         name=name,
-        object_code=runtime.code_of(name) or cache.recall(key_of(name), generate),
+        bundle=runtime.code_of(name) or cache.recall(key_of(name), generate),
         inputs=translation.inputs,
         constants=translation.constants,
         scratch=translation.scratch,
-        sites=tuple(_site(callback, numbered) for callback in callbacks),
+        sites=tuple(_site(callback, numbered) for callback in assembly.callbacks),
     )
 
 

@@ -17,8 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxsqp.cache import Key, recall
-from jaxsqp.compiler import cache, machine, policy, program, signals
-from jaxsqp.compiler.emit import ENTRY
+from jaxsqp.compiler import cache, linking, machine, policy, program, signals
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.deferred import Call, deferred_calls
@@ -101,9 +100,9 @@ class _Compiled:
         with jax.enable_x64(call.x64):
             key = call.key() if isinstance(call, NumberedCall) else None
             code, self._results = recall(key, functools.partial(_built, call))
-        loaded, pointer = machine.Loaded(code.object_code, ENTRY), ctypes.c_void_p
+        loaded, pointer = linking.Linked(code.bundle), ctypes.c_void_p
         weakref.finalize(self, loaded.close).atexit = False
-        self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.addresses[ENTRY])
+        self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.entry)
         self._constants, self._scratch, self._inputs = (
             np.frombuffer(code.constants, np.uint8),
             code.scratch,

@@ -4,14 +4,34 @@ In lanes, a loop or a branch whose condition varies runs for as long as any lane
 compute whatever they hold, but change no memory and no result, so each lane behaves as the scalar program would.
 """
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-from jaxsqp.compiler.instructions import listed, literal, type_of
-from jaxsqp.compiler.ir import BOOL, INDEX, Call, Callback, Carry, Function, If, Loop, Region, Run, Store, While
-from jaxsqp.compiler.lanes import Lanes, parameter_name
+from jaxsqp.compiler import outlining
+from jaxsqp.compiler.instructions import Text, listed, literal, type_of
+from jaxsqp.compiler.ir import (
+    BOOL,
+    INDEX,
+    Buffer,
+    Call,
+    Callback,
+    Carry,
+    Function,
+    If,
+    Loop,
+    Region,
+    Run,
+    Store,
+    Value,
+    While,
+)
+from jaxsqp.compiler.lanes import AREAS, Lanes, parameter_name, varying_values
 
 ENTRY = "jaxsqp_run"
+# The one function of a stage's module; and the two variables by which the program finds it: see `linking.py`.
+STAGE, TABLE, LINK = "jaxsqp_stage", "jaxsqp_stages", "jaxsqp_link"
 
 
 class ModuleText(NamedTuple):
@@ -19,19 +39,88 @@ class ModuleText(NamedTuple):
 
     `inputs` lists the addresses of the constants and then of the arguments, and `outputs` those of the scratch memory
     and then of the results. `host(inputs, scratch, number)` runs one of the callbacks, and returns as the entry does.
+
+    Attributes:
+        stages: the text of each rare stage, as a module of its own.
+        exports: the functions of `text` that those call.
     """
 
     text: str
     callbacks: list[Callback]
+    stages: list[str]
+    exports: list[str]
 
 
-def emit(function: Function, *, has_minimum: bool, checked: bool) -> ModuleText:
-    """`Lanes` explains the two options."""
-    names = {each: f"@jaxsqp.subroutine{number}" for number, each in enumerate(function.subroutines)}
-    emitter = _Emitter(function, has_minimum, checked, names, extras={})
+class Style(NamedTuple):
+    """How to write a program.
+
+    Attributes:
+        has_minimum, checked: see `Lanes`.
+        in_stages: whether its rare stages get modules of their own.
+    """
+
+    has_minimum: bool
+    checked: bool
+    in_stages: bool
+
+
+def emit(function: Function, style: Style) -> ModuleText:
+    # A check names its own buffer, and a batch's lanes would have to pass vectors and a mask.
+    is_whole = style.checked or function.row_lanes > 1
+    nests = {} if is_whole else outlining.shared_nests([*function.subroutines, function])
+    module = _Module(style._replace(in_stages=style.in_stages and not is_whole), nests)
+    emitter = _Emitter(function, module, is_entry=True)
+    emitter.block(function.body)
     entry = emitter.definition(f"ptr @{ENTRY}(ptr %inputs, ptr %outputs, ptr %host)", emitter.preamble)
-    lines = [*emitter.text.extras.values(), entry, '!0 = !{!"branch_weights", i32 1, i32 9999}']
-    return ModuleText("\n".join(lines), emitter.callbacks)
+    # They come last, to know which functions they need not have copies of.
+    stages = [write() for write in module.stages]
+    if stages:
+        module.extras[TABLE] = f"@{TABLE} = global [{len(stages)} x ptr] zeroinitializer\n@{LINK} = global ptr null"
+    exports = [name for name in module.signatures if name in module.exports]
+    for name in exports:
+        module.extras[name] = module.extras[name].replace("define internal ", "define ", 1)
+    return ModuleText(module.text(entry), module.callbacks, stages, exports)
+
+
+@dataclasses.dataclass(eq=False)
+class _Module:
+    """What the functions of one module share.
+
+    Attributes:
+        main: for a stage's module, that of the program.
+        names: of the subroutines and the forms of nest, in all of a program's modules.
+        extras: see `Text`.
+        signatures: those of the functions that it defines, the entry apart.
+        exports: the names of those that a stage calls.
+        stages: for each, a function that writes its module.
+    """
+
+    style: Style
+    nests: dict[Loop, outlining.Nest]
+    main: "_Module | None" = None
+    names: dict[Hashable, str] = dataclasses.field(default_factory=dict)
+    extras: dict[str, str] = dataclasses.field(default_factory=dict)
+    signatures: dict[str, str] = dataclasses.field(default_factory=dict)
+    exports: set[str] = dataclasses.field(default_factory=set)
+    callbacks: list[Callback] = dataclasses.field(default_factory=list)
+    stages: list[Callable[[], str]] = dataclasses.field(default_factory=list)
+
+    def name(self, kind: str, key: Hashable) -> str:
+        return self.names.setdefault(key, f"jaxsqp.{kind}{len(self.names)}")
+
+    def lacks(self, name: str) -> bool:
+        """Whether this function has yet to be defined. A stage declares one that the program has."""
+        if self.main is not None and name in self.main.signatures:
+            self.main.exports.add(name)
+            self.extras[name] = f"declare {self.main.signatures[name]} nounwind"
+        return name not in self.extras
+
+    def define(self, name: str, signature: str, body: "_Emitter", returned: str = "ptr null") -> None:
+        self.signatures[name] = signature
+        self.extras[name] = body.definition(f"internal {signature}", returned=returned)
+
+    def text(self, function: str) -> str:
+        return "\n".join([*self.extras.values(), function, '!0 = !{!"branch_weights", i32 1, i32 9999}'])
 
 
 class _Head(NamedTuple):
@@ -44,22 +133,21 @@ class _Head(NamedTuple):
 
 
 class _Emitter(Lanes):
-    """It writes one function. A module's functions share their names, their callbacks and their `Text.extras`."""
+    """It writes one function of LLVM's: the entry, a subroutine, or a part of either that has been outlined."""
 
     def __init__(
-        self, function: Function, has_minimum: bool, checked: bool, names: dict[Function, str], extras: dict[str, str]
+        self, function: Function, module: _Module, varying: set[Value] | None = None, *, is_entry: bool = False
     ) -> None:
-        super().__init__(function, has_minimum, checked)
-        self.function, self.subroutines, self.text.extras = function, names, extras
-        self.callbacks: list[Callback] = []
+        varying = varying_values(function) if varying is None else varying
+        super().__init__(function, varying, module.style.has_minimum, module.style.checked)
+        self.function, self.module, self.text.extras, self.is_entry = function, module, module.extras, is_entry
 
-    def definition(self, signature: str, preamble: Sequence[str] = ()) -> str:
-        """The whole function. The preamble may grow while its body is written."""
-        self.block(self.function.body)
+    def definition(self, signature: str, preamble: Sequence[str] = (), returned: str = "ptr null") -> str:
+        """The whole function, once its body has been written."""
         # Checked code is several times as long, and need not be fast.
         attributes = "nounwind" if self.checks is None else "nounwind noinline optnone"
         head = f"define {signature} {attributes} {{"
-        return "\n".join([head, "entry:", *preamble, *self.text.lines, "ret ptr null", "}"])
+        return "\n".join([head, "entry:", *preamble, *self.text.lines, f"ret {returned}", "}"])
 
     def block(self, block: Region) -> None:
         for item in block.items:
@@ -94,6 +182,12 @@ class _Emitter(Lanes):
         ]
 
     def loop(self, loop: Loop) -> None:
+        if loop in self.module.nests:
+            self._call_nest(loop, self.module.nests[loop])
+        else:
+            self._write_loop(loop)
+
+    def _write_loop(self, loop: Loop) -> None:
         text, outer, step = self.text, (self.lanes, self.used, self.tails), loop.lanes * loop.vectors
         repeats = loop.count > step
         if step > 1:
@@ -184,8 +278,13 @@ class _Emitter(Lanes):
         for side, (label, block) in enumerate(zip(labels, statement.blocks, strict=True), 1):
             text.start(label)
             with self.scope(self.mask):
-                self.block(block)
-                ends.append([f"[{self.operand(phi.args[side], self.width(phi))}, %{text.label}]" for phi in phis])
+                results = [phi.args[side] for phi in phis]
+                if self.is_entry and self.module.style.in_stages and self.lanes == 1 and outlining.is_stage(block):
+                    found = self._call_stage(block, results)
+                else:
+                    self.block(block)
+                    found = [self.operand(each, self.width(phi)) for each, phi in zip(results, phis, strict=True)]
+                ends.append([f"[{each}, %{text.label}]" for each in found])
             text.lines.append(f"br label %{done}")
         text.start(done)
         for phi, a, b in zip(phis, *ends, strict=True):
@@ -221,24 +320,95 @@ class _Emitter(Lanes):
 
     def call(self, call: Call) -> None:
         assert self.lanes == 1
-        text, name, checked = self.text, self.subroutines[call.callee], self.checks is not None
+        text, name = self.text, self.module.name("subroutine", call.callee)
         handed_on = ["%constants", "%inputs", "%host"] if call.callee.calls_back else ["%constants"]
-        if name not in text.extras:
+        if self.module.lacks(name):
             parameters = [*map(parameter_name, call.callee.parameters), "%scratch", *handed_on]
-            inner = _Emitter(call.callee, self.has_minimum, checked, self.subroutines, text.extras)
-            inner.callbacks = self.callbacks
-            text.extras[name] = inner.definition(f"internal ptr {name}(ptr {', ptr '.join(parameters)})")
+            inner = _Emitter(call.callee, self.module)
+            inner.block(call.callee.body)
+            self.module.define(name, f"ptr @{name}(ptr {', ptr '.join(parameters)})", inner)
         addresses = [*map(self._base, call.reads + call.writes), *handed_on]
-        error = text.let(f"call ptr {name}(ptr {', ptr '.join(addresses)})")
-        if checked or call.callee.calls_back:
+        error = text.let(f"call ptr @{name}(ptr {', ptr '.join(addresses)})")
+        if self.checks is not None or call.callee.calls_back:
             text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
+
+    def _call_nest(self, loop: Loop, nest: outlining.Nest) -> None:
+        name, results = self.module.name("nest", nest.form), [carry.result for carry in loop.carries]
+        if self.module.lacks(name):
+            inner, parameters = self._outlined(self.module, nest.values, nest.buffers)
+            inner._write_loop(loop)
+            signature = f"{_structure(results)} @{name}({', '.join(parameters)})"
+            self.module.define(name, signature, inner, inner._packed(results))
+        arguments = ", ".join(self._arguments(nest.values, nest.buffers))
+        found = _fields(self.text, self.text.let(f"call {_structure(results)} @{name}({arguments})"), results)
+        self.names.update((result, [each]) for result, each in zip(results, found, strict=True))
+
+    def _call_stage(self, block: Region, results: Sequence[Value]) -> list[str]:
+        """Run the block, once its module has been linked. Returns the results' operands."""
+        text, number = self.text, len(self.module.stages)
+        outputs = [value for value in dict.fromkeys(results) if value.run.block is block]
+        values, buffers = outlining.needs_of(block, outputs)
+        buffers = [buffer for buffer in buffers if buffer.kind not in AREAS]
+        self.module.stages.append(functools.partial(self._stage, block, values, buffers, outputs))
+
+        entry = text.let(f"getelementptr ptr, ptr @{TABLE}, i64 {number}")
+        load, missing, linked = f"load atomic ptr, ptr {entry} acquire, align 8", text.name(), text.name()
+        text.lines.append(f"br i1 {text.let(f'icmp eq ptr {text.let(load)}, null')}, label %{missing}, label %{linked}")
+        text.start(missing)
+        error = text.let(f"call ptr {text.let(f'load ptr, ptr @{LINK}')}(i64 {number})")
+        text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
+        text.lines.append(f"br label %{linked}")
+        text.start(linked)
+
+        arguments = ", ".join([*(f"ptr {area}" for area in AREAS.values()), *self._arguments(values, buffers)])
+        structure = text.let(f"call {_structure(outputs)} {text.let(load)}({arguments})")
+        found = dict(zip(outputs, _fields(text, structure, outputs), strict=True))
+        return [found.get(value) or self.operand(value, 1) for value in results]
+
+    def _stage(self, block: Region, values: Sequence[Value], buffers: Sequence[Buffer], outputs: Sequence[Value]) -> str:
+        module = _Module(self.module.style, self.module.nests, main=self.module, names=self.module.names)
+        inner, parameters = self._outlined(module, values, buffers)
+        inner.block(block)
+        parameters = [*(f"ptr {area}" for area in AREAS.values()), *parameters]
+        signature = f"{_structure(outputs)} @{STAGE}({', '.join(parameters)})"
+        return module.text(inner.definition(signature, returned=inner._packed(outputs)))
+
+    def _outlined(
+        self, module: _Module, values: Sequence[Value], buffers: Sequence[Buffer]
+    ) -> tuple["_Emitter", list[str]]:
+        """One for a part of this function that is given these buffers and values; and its parameters."""
+        inner = _Emitter(self.function, module, self.varying)
+        inner.given = {buffer: f"%buffer{k}" for k, buffer in enumerate(buffers)}
+        inner.names = {value: [f"%value{k}"] for k, value in enumerate(values)}
+        return inner, inner._arguments(values, buffers)
+
+    def _arguments(self, values: Sequence[Value], buffers: Sequence[Buffer]) -> list[str]:
+        addresses = [f"ptr {self._base(buffer)}" for buffer in buffers]
+        return addresses + [f"{type_of(value.dtype)} {self.operand(value, 1)}" for value in values]
+
+    def _packed(self, values: Sequence[Value]) -> str:
+        """Their structure, with its type."""
+        kind, structure = _structure(values), "poison"
+        for k, value in enumerate(values):
+            field = f"{type_of(value.dtype)} {self.operand(value, 1)}"
+            structure = self.text.let(f"insertvalue {kind} {structure}, {field}, {k}")
+        return f"{kind} {structure}"
 
     def callback(self, callback: Callback) -> None:
         assert self.lanes == 1
         text = self.text
-        error = text.let(f"call ptr %host(ptr %inputs, ptr %scratch, i64 {len(self.callbacks)})")
-        self.callbacks.append(callback)
+        error = text.let(f"call ptr %host(ptr %inputs, ptr %scratch, i64 {len(self.module.callbacks)})")
+        self.module.callbacks.append(callback)
         text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
+
+
+def _structure(values: Sequence[Value]) -> str:
+    """The type in which a function returns them."""
+    return f"{{{', '.join(type_of(value.dtype) for value in values)}}}"
+
+
+def _fields(text: Text, structure: str, values: Sequence[Value]) -> list[str]:
+    return [text.let(f"extractvalue {_structure(values)} {structure}, {k}") for k in range(len(values))]
 
 
 _STATEMENTS: dict[type, Any] = {

@@ -17,10 +17,11 @@ from jaxsqp.compiler.ir import BOOL, BYTE, INDEX, Buffer, Function, Loop, Region
 from jaxsqp.compiler.loops import ALIGNMENT
 
 # The kinds of buffer that share one area of memory, and its address.
-_AREAS = {"scratch": "%scratch", "constant": "%constants"}
+AREAS = {"scratch": "%scratch", "constant": "%constants"}
 
 
-def _varying(body: Region, row_lanes: int) -> set[Value]:
+def varying_values(function: Function) -> set[Value]:
+    body, row_lanes = function.body, function.row_lanes
     users: dict[Value, list[Value]] = collections.defaultdict(list)
     waiting: list[Value] = []
     in_lanes = [item for item in body.walk() if type(item) is Loop and item.lanes > 1]
@@ -55,13 +56,14 @@ class Lanes:
         tails: for each part, the lanes of an array's loop that lie within the array, or None for all.
         part: the part that is being written.
         vectors: the vectors made of scalars, by value and part. The part is None for the same number in every lane.
+        given: the buffers whose addresses an outlined part gets from its caller, with their names.
         has_minimum: whether the CPU has instructions for IEEE's minimum and maximum.
         checks: what writes a check before each access to memory, if the code is to have them.
     """
 
-    def __init__(self, function: Function, has_minimum: bool, checked: bool) -> None:
+    def __init__(self, function: Function, varying: set[Value], has_minimum: bool, checked: bool) -> None:
         self.text, self.row_lanes, self.has_minimum = Text(), function.row_lanes, has_minimum
-        self.varying = _varying(function.body, function.row_lanes)
+        self.varying = varying
         self.checks = Checks(self.text, function) if checked else None
         self.names: dict[Value, list[str]] = {}
         self.strides: dict[Value, int] = {}
@@ -70,6 +72,7 @@ class Lanes:
         self.mask: str | None = None
         self.tails: list[str | None] = [None]
         self.part = 0
+        self.given: dict[Buffer, str] = {}
         self.bases: set[Buffer] = set(function.parameters)
         self.preamble = [
             "%constants = load ptr, ptr %inputs",
@@ -201,8 +204,10 @@ class Lanes:
         return other if mask is None else self.text.compute("and", BOOL, self.lanes, [mask, other])
 
     def _base(self, buffer: Buffer) -> str:
-        if buffer.kind in _AREAS:
-            return self.text.let(f"getelementptr i8, ptr {_AREAS[buffer.kind]}, i64 {buffer.offset}")
+        if buffer in self.given:
+            return self.given[buffer]
+        if buffer.kind in AREAS:
+            return self.text.let(f"getelementptr i8, ptr {AREAS[buffer.kind]}, i64 {buffer.offset}")
         name = parameter_name(buffer)
         if buffer not in self.bases:
             self.bases.add(buffer)
@@ -213,7 +218,8 @@ class Lanes:
     def _pointer(self, buffer: Buffer, index: str, shift: int, entries: int) -> str:
         """The address of the group of so many entries whose number is `index + shift`, in one instruction."""
         size = entries * buffer.dtype.itemsize
-        base, offset = (_AREAS[buffer.kind], buffer.offset) if buffer.kind in _AREAS else (self._base(buffer), 0)
+        is_in_area = buffer.kind in AREAS and buffer not in self.given
+        base, offset = (AREAS[buffer.kind], buffer.offset) if is_in_area else (self._base(buffer), 0)
         shift += offset // size  # Every buffer starts at a multiple of that size.
         if not index.startswith("%"):
             return self.text.let(f"getelementptr i8, ptr {base}, i64 {size * (shift + int(index))}")

@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
+from jaxsqp import compiling
 from jaxsqp.compiler import runtime
 from jaxsqp.compiler.cache import Code
 from jaxsqp.jaxpr import internals
@@ -24,7 +25,9 @@ class Kernel:
     def __init__(
         self, code: Code, callbacks: Sequence[Callable[[int], None]], results: Sequence[Any], effects: Any
     ) -> None:
-        self.package = runtime.Package(code.name, code.object_code, callbacks)
+        self.package = runtime.Package(code.name, code.bundle, callbacks)
+        if not compiling.may_wait():
+            self.package.link_all()
         self.inputs, self.constants, self.scratch = code.inputs, code.constants, code.scratch
         self.results, self.effects = tuple(results), effects
 

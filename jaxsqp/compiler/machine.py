@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxsqp import compiling
@@ -172,14 +172,17 @@ SYMBOLS: dict[str, int] = {}
 
 
 class Loaded:
-    """Machine code in this process, until `close`. `addresses` has those of the named symbols."""
+    """Machine code in this process, until `close`. `addresses` has those of the named symbols.
+
+    It may use the `imports` as well as the `SYMBOLS`.
+    """
 
     _numbers = itertools.count()
 
-    def __init__(self, code: bytes, *names: str) -> None:
+    def __init__(self, code: bytes, *names: str, imports: Mapping[str, int] | None = None) -> None:
         with _guarded("could not load the code"):
             builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
-            for name, address in SYMBOLS.items():
+            for name, address in {**SYMBOLS, **(imports or {})}.items():
                 builder.import_symbol(name, address)
             for name in names:
                 builder.export_symbol(name)

@@ -11,7 +11,7 @@ from jaxsqp import compiling
 from jaxsqp.compiler import memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
 from jaxsqp.compiler.builder import Builder
-from jaxsqp.compiler.emit import ModuleText, emit
+from jaxsqp.compiler.emit import ModuleText, Style, emit
 from jaxsqp.compiler.ir import Buffer, Function, Unsupported, Value
 from jaxsqp.compiler.loops import ALIGNMENT, LONG_AXIS, Loops
 from jaxsqp.compiler.prune import prune
@@ -70,12 +70,12 @@ class Translation(NamedTuple):
 
 
 @compiling.stage("translating the solver for LLVM")
-def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Translation:
-    """Raises `Unsupported` if the jaxpr holds something that the compiler does not take."""
+def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_stages: bool = False) -> Translation:
+    """Raises `Unsupported` if the jaxpr holds something that the compiler does not take. `Style` has the option."""
     *_, (_, function) = stages(jaxpr, axes, settings)
     assert function.scratch is not None
     return Translation(
-        assembly=emit(function, has_minimum=settings.has_minimum, checked=_checking),
+        assembly=emit(function, Style(has_minimum=settings.has_minimum, checked=_checking, in_stages=in_stages)),
         inputs=function.inputs,
         # A load may run past the last buffer, and the scratch memory has yet to be aligned.
         constants=function.constants + bytes(ALIGNMENT),

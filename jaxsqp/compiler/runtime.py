@@ -1,7 +1,7 @@
 """Running machine code from XLA, and freeing it.
 
 XLA never forgets a handler, so one, `handler.ll`, serves all programs. Its first operand is a *package*: a program's
-hash and its object code. The handler finds the loaded code by that hash, or has Python load it. So an executable holds
+hash and its `linking.bundle`. The handler finds the loaded code by that hash, or has Python load it. So an executable holds
 all that it needs, in JAX's persistent cache too, and code can be unloaded whenever no call is inside it.
 """
 
@@ -21,8 +21,7 @@ from typing import Any
 
 import jax
 
-from jaxsqp.compiler import machine, signals
-from jaxsqp.compiler.emit import ENTRY
+from jaxsqp.compiler import linking, machine, signals
 from jaxsqp.compiler.ir import BackendFailure, Unsupported
 from jaxsqp.compiler.rules.readings import CLOCK, INTERRUPTED
 
@@ -63,12 +62,16 @@ class Package:
     def __call__(self) -> None:
         """JAX keeps an object alive through every call of an executable only if it takes it for a callback."""
 
+    def link_all(self) -> None:
+        """Compile its rare stages now."""
+        _loader().load(self.key, self.code).link_all()
+
     def tobytes(self) -> bytes:
         return _HEADER.pack(self.key, self.number, len(self.code)) + self.code
 
 
 def code_of(key: bytes) -> bytes | None:
-    """The object code of a program that is still in use."""
+    """The bundle of a program that is still in use."""
     return next((package.code for package in _loader().packages() if package.key == key), None)
 
 
@@ -83,7 +86,7 @@ class _Loader:
         self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names)
         self.lock = threading.Lock()
         self.slots: dict[bytes, _Slot] = {}
-        self.loaded: dict[bytes, machine.Loaded] = {}
+        self.loaded: dict[bytes, linking.Linked] = {}
         self._packages: dict[int, weakref.ref[Package]] = {}
         self._with_callbacks = weakref.WeakValueDictionary[int, Package]()
         self._messages = threading.local()
@@ -129,19 +132,20 @@ class _Loader:
 
     def _unload(self, key: bytes) -> None:
         if self._set_code(key, None):
-            self._set_code(key, self.loaded[key].addresses[ENTRY])
+            self._set_code(key, self.loaded[key].entry)
         else:
             self.loaded.pop(key).close()
 
-    def load(self, key: bytes, code: bytes) -> None:
+    def load(self, key: bytes, code: bytes) -> linking.Linked:
         with self.lock:
             if key not in self.slots:
                 bucket = self.handler.addresses["buckets"] + 8 * (int.from_bytes(key[:8], "little") % BUCKETS)
                 slot = self.slots[key] = _Slot((ctypes.c_uint8 * 16)(*key), ctypes.c_void_p.from_address(bucket).value)
                 self._set(bucket, ctypes.addressof(slot), slot)
             if key not in self.loaded:
-                self.loaded[key] = machine.Loaded(code, ENTRY)
-            self._set_code(key, self.loaded[key].addresses[ENTRY])
+                self.loaded[key] = linking.Linked(code)
+            self._set_code(key, self.loaded[key].entry)
+            return self.loaded[key]
 
     def _answer(self, package: int, scratch: int, number: int, message: int) -> None:
         """Run a callback, or for a negative number load the package's code."""
@@ -149,7 +153,7 @@ class _Loader:
         try:
             key, owner, length = _HEADER.unpack(ctypes.string_at(package, _HEADER.size))
             if number < 0:
-                self.load(key, ctypes.string_at(package + _HEADER.size, length))
+                self.load(key, ctypes.string_at(package + _HEADER.size, length)).link_all()
             else:
                 self._with_callbacks[owner].callbacks[number](scratch)
         except BaseException as error:

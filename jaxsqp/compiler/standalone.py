@@ -39,7 +39,7 @@ def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> Obj
     """Raises `Unsupported`."""
     jaxpr = expanded(jaxpr)
     built = program.build(jaxpr, (), policy.settings(jaxpr, 1, target))
-    text, callbacks = built.assembly
+    text, callbacks = built.assembly.text, built.assembly.callbacks
     if callbacks:
         raise Unsupported(f"the operation {callbacks[0].function.primitive.name}, which calls Python")
     # The C program supplies the clock, and deals with its own signals.

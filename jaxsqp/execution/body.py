@@ -78,7 +78,7 @@ class _Tracing:
         # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
         if self._result is None:
             with staging(), jax.enable_x64(self.x64), compiling.stage("tracing the solver"):
-                found = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
+                found = compiling.on_a_large_stack(jax.make_jaxpr(self._function, return_shape=True))(*self._types)
                 if self._key is not None:
                     self._key.check()
             self._result = found

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxsqp.compiling import on_a_large_stack
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.frontend.guards.rewrite import with_guards
@@ -215,6 +216,7 @@ def explaining(name: str, call: str) -> Iterator[None]:
         raise
 
 
+@on_a_large_stack
 def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
     """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
     jaxpr, outputs = _rewritten(name, function, inputs)

@@ -21,7 +21,8 @@ def work(jaxpr: Any, *, repeats: bool = True) -> int:
 
 def _size(shape: Any) -> int:
     """A symbolic dimension, whose length is not known until an exported function is called, counts as one."""
-    return math.prod(length for length in shape if not jax.export.is_symbolic_dim(length))
+    size = math.prod(shape)
+    return size if type(size) is int else math.prod(each for each in shape if not jax.export.is_symbolic_dim(each))
 
 
 def equation_work(equation: Any, *, repeats: bool = True) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, oblique, pick, when
+from jaxsqp.arrays import argmax, oblique, pick, rarely
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
 from jaxsqp.model.cache import kept_on_disk
@@ -45,7 +45,7 @@ class KinkWatch(NamedTuple):
         return KinkWatch(
             centre=jnp.where(stays, self.centre, x),
             steps=jnp.where(stays & ~looks, self.steps + 1, 0),
-            kink=when(looks, lambda _: nearest_kink(problem, x), jnp.int32(NO_CAUSE)),
+            kink=rarely(looks, lambda _: nearest_kink(problem, x), jnp.int32(NO_CAUSE)),
         )
 
 

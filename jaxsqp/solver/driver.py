@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxsqp.arrays import choose, when
+from jaxsqp.arrays import choose, rarely, when
 from jaxsqp.jaxpr.readings import is_interrupted
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts, Start, State
@@ -316,7 +316,7 @@ class Driver:
             weights = self.method.conflict(self.problem, state)
             return check_conflict(self.problem, self.start.point, state.point, weights)
 
-        return when(is_claimed, check, last)
+        return rarely(is_claimed, check, last)
 
 
 def _is_settled(run: SolveState, verdict: Verdict, most_refinements: int) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, when
+from jaxsqp.arrays import norm_inf, rarely
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.tolerances import resolution
@@ -60,7 +60,7 @@ def descent(problem: Problem, start: Point, point: Point) -> Descent:
     def is_on_a_ray(_: Array) -> Array:
         return _is_nearly_feasible(problem, point) & ~_is_blocked(problem, start, point)
 
-    is_open = when(is_suspect, is_on_a_ray, is_suspect)
+    is_open = rarely(is_suspect, is_on_a_ray, is_suspect)
     return Descent(*(sign & is_open for sign in found))
 
 

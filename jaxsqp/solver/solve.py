@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, gather, when
+from jaxsqp.arrays import all_finite, argmax, gather, rarely, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
@@ -319,6 +319,6 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
         cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
-    row, cause = when(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
+    row, cause = rarely(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
     sources = jnp.asarray(np.append(-1, problem.functions.model.rows.source), jnp.int32)
     return gather(sources, row + 1), cause

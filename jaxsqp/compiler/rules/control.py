@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.arrays import SELDOM
+from jaxsqp.arrays import RARE, SELDOM
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -62,6 +62,10 @@ def _avals(variables: Sequence[Any]) -> list[Any]:
     return [stored_type(variable.aval) for variable in variables]
 
 
+def _is_marked(jaxpr: Any, name: str) -> bool:
+    return any(each.params.get("name") == name for each in opened(jaxpr).eqns)
+
+
 def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     params = equation.params
     given = while_operands(equation, operands)
@@ -86,7 +90,7 @@ def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
             ]
         return carry.assign(new)
 
-    is_seldom = any(each.params.get("name") == SELDOM for each in opened(params["cond_jaxpr"]).eqns)
+    is_seldom = _is_marked(params["cond_jaxpr"], SELDOM)
     return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, is_seldom))
 
 
@@ -154,6 +158,7 @@ def _cond(run: Translate, loops: Loops, equation: Any, which: Array, *operands: 
 
     def among(low: int, high: int) -> Sequence[Value]:
         if high - low == 1:
+            loops.builder.block.is_rare |= _is_marked(branches[low], RARE)
             return results.assign(run(loops, branches[low], operands))
         middle = (low + high) // 2
         is_flag = index.op == "convert" and index.args[0].dtype == bool and middle == 1

@@ -48,7 +48,15 @@ def _pays(loops: Loops, equation: Any) -> bool:
     if loops.small > loops.most_scalars_in_calls or any(getattr(aval, "dtype", None) not in DTYPES for aval in avals):
         return False
     least = LEAST_EQUATIONS if any(aval.size > LONG for aval in avals) else LEAST_SCALAR_EQUATIONS
-    return len(list(itertools.islice(equations(called(equation)), least))) == least
+    sizes = itertools.accumulate(map(_size, equations(called(equation))))
+    return any(size >= least for size in sizes)
+
+
+def _size(equation: Any) -> int:
+    """For how many equations it stands. Each task of a routine becomes an instruction, or else a list is run."""
+    if equation.primitive.name == "jaxsqp_routine":
+        return sum(len(kind.addresses) for kind in equation.params["routine"].kinds)
+    return 1
 
 
 def _passable(loops: Loops, array: Array) -> Table | Stored:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import all_finite, choose, norm_inf, when
+from jaxsqp.arrays import all_finite, choose, norm_inf, rarely, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import shifted
 from jaxsqp.linalg.sparse import Sparse
@@ -119,7 +119,7 @@ def _subproblem(problem: Problem, state: State, phase: Phase, hessian: Sparse) -
             targets=x + move,
         )
 
-    return when(state.memory.task == RELEASE, release, ordinary)
+    return rarely(state.memory.task == RELEASE, release, ordinary)
 
 
 class Solution(NamedTuple):

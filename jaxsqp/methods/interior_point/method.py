@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import when
+from jaxsqp.arrays import rarely, when
 from jaxsqp.linalg.sparse import Pattern, Sparse
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
@@ -146,7 +146,7 @@ def _step_of_phase(problem: Problem, state: State, phases: Phases, stays: Array 
     def active_set_step() -> Taken:
         new, phase, info = active_set.step(problem, state, phases.active_set, hessian)
         if may_release:
-            new = when(task == RELEASE, lambda new: _cold_start(problem, new), new)
+            new = rarely(task == RELEASE, lambda new: _cold_start(problem, new), new)
         return Taken(new, phases._replace(active_set=phase), info)
 
     def no_step() -> Taken:

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxsqp.arrays import choose, when
+from jaxsqp.arrays import choose, rarely, when
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point import restoration, saddle, safeguards
@@ -47,7 +47,7 @@ def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
         return restoration.amend(box, state, direction, line, memory)
 
     has_failed = ~outcome.accepted & ~old.is_starting & ~state.is_settled
-    memory, status = when(has_failed | old.is_restoring, restore, (memory, jnp.int32(RUNNING)))
+    memory, status = rarely(has_failed | old.is_restoring, restore, (memory, jnp.int32(RUNNING)))
 
     # A point that passes the KKT test may be a saddle, unless the Hessian there or just before needed no shift.
     is_no_saddle = (direction.shift == 0) | (state.is_settled & ~outcome.accepted)

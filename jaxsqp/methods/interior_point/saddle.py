@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxsqp.arrays import choose, norm_inf, oblique, when
+from jaxsqp.arrays import choose, norm_inf, oblique, rarely
 from jaxsqp.methods.interior_point.direction import Direction, negligible_curvature
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
@@ -58,4 +58,4 @@ def escape(problem: Problem, box: Box, state: State, direction: Direction) -> Di
         escaping = direction._replace(step=step, barrier=barrier, escapes=jnp.bool_(True))
         return choose(found.curvature < -least, escaping, direction)
 
-    return when(may_be_saddle(state, direction), search, direction)
+    return rarely(may_be_saddle(state, direction), search, direction)

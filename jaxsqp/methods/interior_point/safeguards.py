@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, when
+from jaxsqp.arrays import norm_inf, rarely
 from jaxsqp.methods.globalization.filter import Measures
 from jaxsqp.methods.interior_point.memory import Memory
 from jaxsqp.methods.state import State
@@ -81,4 +81,4 @@ def with_new_row_sizes(problem: Problem, state: State) -> State:
         )
 
     may_change = jnp.any(least < FLATTER * memory.row_sizes) & ~memory.is_restoring
-    return state._replace(memory=when(may_change, resize, memory))
+    return state._replace(memory=rarely(may_change, resize, memory))

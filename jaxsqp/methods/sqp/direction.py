@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsqp import qp
-from jaxsqp.arrays import all_finite, norm_inf, when
+from jaxsqp.arrays import all_finite, norm_inf, rarely
 from jaxsqp.linalg.matrices import Matrix, nonzeros, row_sums, shifted
 from jaxsqp.methods.sqp.memory import PROJECTION, RELEASE, RESTART
 from jaxsqp.methods.state import State
@@ -129,7 +129,7 @@ def _program(
     """The subproblem with the model that the task calls for, and as yet hard constraints."""
     memory, recovery = state.memory, state.memory.recovery
     wants_shortest = (recovery.task == PROJECTION) | (recovery.task == RELEASE)
-    model = when(is_last_try | wants_shortest, lambda matrix: _diagonally_dominant(matrix, wants_shortest), hessian)
+    model = rarely(is_last_try | wants_shortest, lambda matrix: _diagonally_dominant(matrix, wants_shortest), hessian)
     return linearise(problem, point, model)._replace(
         gradient=weight * point.gradient + jnp.where(recovery.task == RESTART, 0, recovery.vector),
         radius=memory.radius,

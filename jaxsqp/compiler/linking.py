@@ -1,0 +1,71 @@
+"""A program's object code together with the text of its rare stages, and compiling each of those when it is needed.
+
+The code calls stage k through entry k of its table. While that is null, it first calls `link(k)`, which fills it.
+"""
+
+import ctypes
+import json
+import struct
+import threading
+import zlib
+
+from jaxsqp import cache
+from jaxsqp.compiler import machine, signals
+from jaxsqp.compiler.emit import ENTRY, LINK, STAGE, TABLE, ModuleText
+
+# That of the object code, which comes first in a bundle.
+_LENGTH = struct.Struct("<Q")
+# It returns null, or the text of an error.
+_Link = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64)
+
+
+def bundle(object_code: bytes, assembly: ModuleText) -> bytes:
+    """All that `Linked` needs. It is a constant of XLA's program, so the texts are compressed."""
+    stages = json.dumps([assembly.exports, assembly.stages]).encode()
+    return _LENGTH.pack(len(object_code)) + object_code + zlib.compress(stages, level=1)
+
+
+class Linked:
+    """A bundle's code in this process, until `close`. `entry` is its address."""
+
+    def __init__(self, code: bytes) -> None:
+        end = _LENGTH.size + _LENGTH.unpack_from(code)[0]
+        exports, self._texts = json.loads(zlib.decompress(code[end:]))
+        self._main = machine.Loaded(code[_LENGTH.size : end], ENTRY, *exports, *[TABLE, LINK] * bool(self._texts))
+        self._exports = {name: self._main.addresses[name] for name in exports}
+        self._stages: dict[int, machine.Loaded] = {}
+        self._lock, self._errors = threading.Lock(), threading.local()
+        self.entry = self._main.addresses[ENTRY]
+        if self._texts:
+            self._answer = _Link(self._link_for_running_code)
+            self._set(LINK, 0, ctypes.cast(self._answer, ctypes.c_void_p).value)
+
+    def link_all(self) -> None:
+        """After this, no call compiles anything."""
+        for number in range(len(self._texts)):
+            self._link(number)
+
+    def close(self) -> None:
+        for loaded in (*self._stages.values(), self._main):
+            loaded.close()
+
+    def _link(self, number: int) -> None:
+        with self._lock:
+            if number not in self._stages:
+                text, target = self._texts[number], machine.host()
+                code = cache.recall(cache.key_of(target, machine.version(), text), lambda: machine.object_code(text, target))
+                self._stages[number] = machine.Loaded(code, STAGE, imports=self._exports)
+                self._set(TABLE, number, self._stages[number].addresses[STAGE])
+
+    def _link_for_running_code(self, number: int) -> int | None:
+        try:
+            with signals.clock_stopped():
+                self._link(number)
+        except BaseException as error:
+            self._errors.last = ctypes.create_string_buffer(f"Error compiling a stage: {error!r}".encode())
+            return ctypes.addressof(self._errors.last)
+        return None
+
+    def _set(self, symbol: str, index: int, address: int | None) -> None:
+        place = self._main.addresses[symbol] + index * ctypes.sizeof(ctypes.c_void_p)
+        ctypes.c_void_p.from_address(place).value = address

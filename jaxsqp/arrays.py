@@ -21,8 +21,8 @@ SEED = "jaxsqp_seed"
 UNUSED = "jaxsqp_unused"
 # The name that marks the test of a loop that seldom repeats.
 SELDOM = "jaxsqp_seldom"
-# The name that marks a branch that most solves never take.
-RARE = "jaxsqp_rare"
+# The names that mark a branch that most solves never take, and one that a solve takes only once.
+RARE, ONCE = "jaxsqp_rare", "jaxsqp_once"
 # JAX uses a host array without copying it only if it starts on such a boundary.
 ALIGNMENT = 64
 # Fewer bytes than this are copied twice sooner than they are aligned.
@@ -127,9 +127,17 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`when`, for a change that most solves never need. Native code may put off compiling it until it is reached."""
+    return when(condition, _marked(change, RARE), value)
 
-    def marked(value: T) -> T:
-        checkpoint_name(np.False_, RARE)
-        return change(value)
 
-    return when(condition, marked, value)
+def once(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a change that takes a small part of a solve's time. If its code is long, that is made in haste."""
+    return when(condition, _marked(change, ONCE), value)
+
+
+def _marked(function: Callable[[T], T], name: str) -> Callable[[T], T]:
+    def call(value: T) -> T:
+        checkpoint_name(np.False_, name)
+        return function(value)
+
+    return call

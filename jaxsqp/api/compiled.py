@@ -11,6 +11,7 @@ from jaxsqp.api.causes import with_causes
 from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
+from jaxsqp.execution.surroundings import with_native_surroundings
 from jaxsqp.frontend.size import check_dense, check_residuals
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.types import under_trace
@@ -41,8 +42,8 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
 
 def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
     if not options.takeovers:
-        return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
-    solver = compiled(model, constraints, options.of(Takeover(options.method)), covariance)
+        return interruptible(_for_eager_calls(model, constraints, options, covariance), x0, *rest)[0]
+    solver = _for_eager_calls(model, constraints, options.of(Takeover(options.method)), covariance)
     result, time_left = interruptible(solver, x0, *rest)
     if result.success:
         return result
@@ -50,7 +51,7 @@ def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool,
     try:
         for takeover in options.takeovers:
             if takeover.is_needed(int(result.status), int(result.stats.n_qp)):
-                solver = compiled(model, constraints, options.of(takeover), covariance)
+                solver = _for_eager_calls(model, constraints, options.of(takeover), covariance)
                 later, time_left = interruptible(solver, takeover.start(result, x0), *others, time_left)
                 result = _merged(result, later)
     except KeyboardInterrupt as interrupt:
@@ -61,6 +62,11 @@ def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool,
 
 
 _merged = jax.jit(merged)
+
+
+@kept_by_model
+def _for_eager_calls(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
+    return with_native_surroundings(compiled(model, constraints, options, covariance))
 
 
 @kept_by_model

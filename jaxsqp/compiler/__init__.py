@@ -42,7 +42,7 @@ def kernel(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings | None = Non
     def build() -> Code:
         whole = traced(jaxpr)
         chosen = settings or policy.settings(whole, math.prod(sizes), machine.host())
-        translation = program.build(expanded(whole) if chosen.row_lanes > 1 else whole, axes, chosen, in_stages=True)
+        translation = program.build(expanded(whole) if chosen.row_lanes > 1 else whole, axes, chosen, in_process=True)
         return compiled(translation, deferred_calls(whole) if is_lazy and translation.assembly.callbacks else ())
 
     try:

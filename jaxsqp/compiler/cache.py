@@ -61,7 +61,7 @@ def compiled(translation: program.Translation, numbered: Sequence[Call] = ()) ->
     The object code is also cached by its text. That serves the models which have no digest.
     """
     assembly, in_lanes = translation.assembly, translation.rows_in_lanes
-    texts = assembly.text, *assembly.stages
+    texts = assembly.text, *(f"{stage.is_hasty}\n{stage.text}" for stage in assembly.stages)
     name = hashed("\n".join([*machine.host(), machine.version(), str(in_lanes), *texts]).encode())[:NAME_LENGTH]
 
     def generate() -> bytes:

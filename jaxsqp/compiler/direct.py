@@ -89,7 +89,7 @@ def _skip(count: int, obstacle: str, arguments: Sequence[np.ndarray]) -> Sequenc
 
 def _built(call: AnyCall) -> tuple[cache.Code, list[tuple[Any, np.dtype]]]:
     """Its code, and the shape and dtype of each result."""
-    translation = program.build(call.jaxpr, (), policy.settings(call.jaxpr, 1, machine.host()))
+    translation = program.build(call.jaxpr, (), policy.settings(call.jaxpr, 1, machine.host()), in_process=True)
     if translation.assembly.callbacks:
         raise Unsupported("a callback")
     return cache.compiled(translation), [(each.shape, each.dtype) for each in call.jaxpr.out_avals]
@@ -101,6 +101,7 @@ class _Compiled:
             key = call.key() if isinstance(call, NumberedCall) else None
             code, self._results = recall(key, functools.partial(_built, call))
         loaded, pointer = linking.Linked(code.bundle), ctypes.c_void_p
+        loaded.link_all()
         weakref.finalize(self, loaded.close).atexit = False
         self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.entry)
         self._constants, self._scratch, self._inputs = (

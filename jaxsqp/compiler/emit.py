@@ -34,6 +34,13 @@ ENTRY = "jaxsqp_run"
 STAGE, TABLE, LINK = "jaxsqp_stage", "jaxsqp_stages", "jaxsqp_link"
 
 
+class Stage(NamedTuple):
+    """The text of its module, and whether to make its code in haste."""
+
+    text: str
+    is_hasty: bool
+
+
 class ModuleText(NamedTuple):
     """LLVM's text for `ptr ENTRY(ptr inputs, ptr outputs, ptr host)`, which returns null or the text of an error.
 
@@ -41,13 +48,13 @@ class ModuleText(NamedTuple):
     and then of the results. `host(inputs, scratch, number)` runs one of the callbacks, and returns as the entry does.
 
     Attributes:
-        stages: the text of each rare stage, as a module of its own.
-        exports: the functions of `text` that those call.
+        stages: see `outlining.py`.
+        exports: the functions of `text` that the stages call.
     """
 
     text: str
     callbacks: list[Callback]
-    stages: list[str]
+    stages: list[Stage]
     exports: list[str]
 
 
@@ -56,12 +63,14 @@ class Style(NamedTuple):
 
     Attributes:
         has_minimum, checked: see `Lanes`.
-        in_stages: whether its rare stages get modules of their own.
+        in_stages: whether its stages get modules of their own.
+        hides_counters: whether LLVM would otherwise spend a sixth of its time on strength reduction.
     """
 
     has_minimum: bool
     checked: bool
     in_stages: bool
+    hides_counters: bool
 
 
 def emit(function: Function, style: Style) -> ModuleText:
@@ -103,7 +112,7 @@ class _Module:
     signatures: dict[str, str] = dataclasses.field(default_factory=dict)
     exports: set[str] = dataclasses.field(default_factory=set)
     callbacks: list[Callback] = dataclasses.field(default_factory=list)
-    stages: list[Callable[[], str]] = dataclasses.field(default_factory=list)
+    stages: list[Callable[[], Stage]] = dataclasses.field(default_factory=list)
 
     def name(self, kind: str, key: Hashable) -> str:
         return self.names.setdefault(key, f"jaxsqp.{kind}{len(self.names)}")
@@ -210,8 +219,9 @@ class _Emitter(Lanes):
                 for carry in loop.carries
             ]
         if repeats:
-            # LLVM's strength reduction would take a sixth of its time, but skips a counter that it cannot follow.
-            hidden = text.let(f'call i64 asm "", "=r,0"(i64 {counter}) nounwind memory(none)')
+            hidden = counter
+            if self.module.style.hides_counters:  # That pass skips a counter that it cannot follow.
+                hidden = text.let(f'call i64 asm "", "=r,0"(i64 {counter}) nounwind memory(none)')
             following, done = text.let(f"add nuw nsw i64 {hidden}, {step}"), text.name()
             again = text.let(f"icmp ult i64 {following}, {loop.count}")
             text.lines.append(f"br i1 {again}, label %{head.label}, label %{done}")
@@ -365,13 +375,16 @@ class _Emitter(Lanes):
         found = dict(zip(outputs, _fields(text, structure, outputs), strict=True))
         return [found.get(value) or self.operand(value, 1) for value in results]
 
-    def _stage(self, block: Region, values: Sequence[Value], buffers: Sequence[Buffer], outputs: Sequence[Value]) -> str:
+    def _stage(
+        self, block: Region, values: Sequence[Value], buffers: Sequence[Buffer], outputs: Sequence[Value]
+    ) -> Stage:
         module = _Module(self.module.style, self.module.nests, main=self.module, names=self.module.names)
         inner, parameters = self._outlined(module, values, buffers)
         inner.block(block)
         parameters = [*(f"ptr {area}" for area in AREAS.values()), *parameters]
         signature = f"{_structure(outputs)} @{STAGE}({', '.join(parameters)})"
-        return module.text(inner.definition(signature, returned=inner._packed(outputs)))
+        text = module.text(inner.definition(signature, returned=inner._packed(outputs)))
+        return Stage(text, is_hasty=block.is_run_once)
 
     def _outlined(
         self, module: _Module, values: Sequence[Value], buffers: Sequence[Buffer]

@@ -111,10 +111,10 @@ class Region:
     Attributes:
         owner: the loop or branch whose body this is.
         closed: whether the builder has left it, so that its values are out of scope.
-        is_rare: whether it is a branch that `arrays.rarely` has marked.
+        is_rare, is_run_once: whether it is a branch that `arrays.rarely`, or `arrays.once`, has marked.
     """
 
-    is_rare = False
+    is_rare = is_run_once = False
 
     def __init__(self, position: Position, owner: Statement | None) -> None:
         self.position, self.owner, self.closed = position, owner, False

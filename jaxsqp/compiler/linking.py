@@ -1,4 +1,4 @@
-"""A program's object code together with the text of its rare stages, and compiling each of those when it is needed.
+"""A program's object code together with the text of its stages, and compiling each of those when it is needed.
 
 The code calls stage k through entry k of its table. While that is null, it first calls `link(k)`, which fills it.
 """
@@ -10,8 +10,9 @@ import threading
 import zlib
 
 from jaxsqp import cache
+from jaxsqp.cache.digest import hashed
 from jaxsqp.compiler import machine, signals
-from jaxsqp.compiler.emit import ENTRY, LINK, STAGE, TABLE, ModuleText
+from jaxsqp.compiler.emit import ENTRY, LINK, STAGE, TABLE, ModuleText, Stage
 
 # That of the object code, which comes first in a bundle.
 _LENGTH = struct.Struct("<Q")
@@ -30,32 +31,32 @@ class Linked:
 
     def __init__(self, code: bytes) -> None:
         end = _LENGTH.size + _LENGTH.unpack_from(code)[0]
-        exports, self._texts = json.loads(zlib.decompress(code[end:]))
-        self._main = machine.Loaded(code[_LENGTH.size : end], ENTRY, *exports, *[TABLE, LINK] * bool(self._texts))
+        exports, stages = json.loads(zlib.decompress(code[end:]))
+        self._stages = [Stage(*each) for each in stages]
+        self._main = machine.Loaded(code[_LENGTH.size : end], ENTRY, *exports, *[TABLE, LINK] * bool(self._stages))
         self._exports = {name: self._main.addresses[name] for name in exports}
-        self._stages: dict[int, machine.Loaded] = {}
+        self._loaded: dict[int, machine.Loaded] = {}
         self._lock, self._errors = threading.Lock(), threading.local()
         self.entry = self._main.addresses[ENTRY]
-        if self._texts:
+        if self._stages:
             self._answer = _Link(self._link_for_running_code)
             self._set(LINK, 0, ctypes.cast(self._answer, ctypes.c_void_p).value)
 
     def link_all(self) -> None:
         """After this, no call compiles anything."""
-        for number in range(len(self._texts)):
+        for number in range(len(self._stages)):
             self._link(number)
 
     def close(self) -> None:
-        for loaded in (*self._stages.values(), self._main):
+        for loaded in (*self._loaded.values(), self._main):
             loaded.close()
 
     def _link(self, number: int) -> None:
         with self._lock:
-            if number not in self._stages:
-                text, target = self._texts[number], machine.host()
-                code = cache.recall(cache.key_of(target, machine.version(), text), lambda: machine.object_code(text, target))
-                self._stages[number] = machine.Loaded(code, STAGE, imports=self._exports)
-                self._set(TABLE, number, self._stages[number].addresses[STAGE])
+            if number not in self._loaded:
+                code = _object_code(self._stages[number])
+                self._loaded[number] = machine.Loaded(code, STAGE, imports=self._exports)
+                self._set(TABLE, number, self._loaded[number].addresses[STAGE])
 
     def _link_for_running_code(self, number: int) -> int | None:
         try:
@@ -69,3 +70,8 @@ class Linked:
     def _set(self, symbol: str, index: int, address: int | None) -> None:
         place = self._main.addresses[symbol] + index * ctypes.sizeof(ctypes.c_void_p)
         ctypes.c_void_p.from_address(place).value = address
+
+
+def _object_code(stage: Stage) -> bytes:
+    key = cache.key_of(machine.host(), machine.version(), hashed(stage.text.encode()), stage.is_hasty)
+    return cache.recall(key, lambda: machine.object_code(stage.text, machine.host(), is_hasty=stage.is_hasty))

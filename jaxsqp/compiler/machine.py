@@ -121,22 +121,27 @@ def version() -> str:
         return f"{_llvm().llvm_version_info}, level {LEVEL}, {_OPTIONS}, {_KEPT_FOR_ROWS}"
 
 
-def _machine(target: Target, in_process: bool) -> Any:
+def _machine(target: Target, in_process: bool, is_hasty: bool = False) -> Any:
     # On Windows, LLVM loads code into its own process only with this code model.
     model = "jitdefault" if in_process and os.name == "nt" else "small"
     family = _llvm().Target.from_triple(target.triple)
-    return family.create_target_machine(target.cpu, target.features, LEVEL, "pic", model, jit=in_process)
+    return family.create_target_machine(
+        target.cpu, target.features, 0 if is_hasty else LEVEL, "pic", model, jit=in_process
+    )
+
+
+def skips_passes(target: Target) -> bool:
+    """Whether `_OPTIONS` apply to code that is to run in this process."""
+    with _guarded("cannot run here"):
+        knows_options = _llvm().llvm_version_info[0] in _VERSIONS_WITH_OPTIONS
+        return knows_options and hasattr(_llvm().ffi.lib, "_lock") and target.triple.startswith("x86_64")
 
 
 @contextlib.contextmanager
 def _fewer_passes(llvm: Any, rows_in_lanes: bool) -> Iterator[None]:
     """The options are the whole process's. So llvmlite's lock keeps its other users out until they are restored."""
-    lock = getattr(llvm.ffi.lib, "_lock", None)
-    if lock is None or llvm.llvm_version_info[0] not in _VERSIONS_WITH_OPTIONS:
-        yield
-        return
     options = {name: pair for name, pair in _OPTIONS.items() if not (rows_in_lanes and name in _KEPT_FOR_ROWS)}
-    with lock:
+    with llvm.ffi.lib._lock:
         try:
             for name, (ours, _) in options.items():
                 llvm.set_option("jaxsqp", f"-{name}={ours}")
@@ -147,17 +152,20 @@ def _fewer_passes(llvm: Any, rows_in_lanes: bool) -> Iterator[None]:
 
 
 @compiling.stage("making machine code with LLVM")
-def object_code(text: str, target: Target, *, in_process: bool = True, rows_in_lanes: bool = False) -> bytes:
-    """The text has had all the optimisation that pays, so only LLVM's code generator runs."""
-    with _guarded("could not compile the code"), _machine(target, in_process) as machine:
+def object_code(
+    text: str, target: Target, *, in_process: bool = True, rows_in_lanes: bool = False, is_hasty: bool = False
+) -> bytes:
+    """The text has had all the optimisation that pays, so only LLVM's code generator runs. Haste is level 0."""
+    with _guarded("could not compile the code"), _machine(target, in_process, is_hasty) as machine:
         llvm = _llvm()
         head = f'target datalayout = "{machine.target_data}"\ntarget triple = "{machine.triple}"\n'
         # A context of its own takes the module's types and constants with it when it goes.
         with llvm.create_context() as context, llvm.parse_assembly(head + text, context) as module:
             module.verify()
             # An export is compiled once and may run on any CPU of its kind, so it gets every pass.
-            is_hurried = in_process and target.triple.startswith("x86_64")
-            with _fewer_passes(llvm, rows_in_lanes) if is_hurried else contextlib.nullcontext():
+            with (
+                _fewer_passes(llvm, rows_in_lanes) if in_process and skips_passes(target) else contextlib.nullcontext()
+            ):
                 return machine.emit_object(module)
 
 

@@ -6,6 +6,7 @@ become one buffer, and the copy goes. That is what lets a loop update its arrays
 
 import bisect
 import collections
+import dataclasses
 import operator
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -55,20 +56,36 @@ def plan(function: Function) -> None:
         unit = max(64, 8 * row_lanes)
         return -(-function.bytes_of(buffer) // unit) * unit
 
-    placed: list[tuple[int, int, Buffer]] = []
+    places: list[_Place] = []
+    by_range: dict[tuple[int, int, int | None], _Place] = {}
     for leader in sorted((buffer for buffer in buffers if group[buffer][0] is buffer), key=lambda b: -extent(b)):
-        offset, size = 0, extent(leader)
-        for start, end, other in placed:
-            if start >= offset + size:
+        offset, size, own, others = 0, extent(leader), members[leader], conflicts[leader]
+        # Idle lanes keep their entries, which works only if each lane's bytes are the same in both.
+        width = leader.dtype.itemsize if row_lanes > 1 else None
+        for place in places:
+            if place.start >= offset + size:
                 break
-            # Idle lanes keep their entries, which works only if each lane's bytes are the same in both.
-            misaligned = row_lanes > 1 and leader.dtype.itemsize != other.dtype.itemsize
-            if end > offset and (misaligned or conflict(leader, other)):
-                offset = end
-        bisect.insort(placed, (offset, offset + size, leader), key=operator.itemgetter(0))
+            if place.end > offset and (place.width != width or others & place.members or place.conflicts & own):
+                offset = place.end
+        if (key := (offset, size, width)) not in by_range:
+            by_range[key] = _Place(start=offset, end=offset + size, width=width)
+            bisect.insort(places, by_range[key], key=operator.attrgetter("start"))
+        by_range[key].members |= own
+        by_range[key].conflicts |= others
         for buffer in group[leader]:
             buffer.offset = offset
-    function.scratch = max((end for _, end, _ in placed), default=0)
+    function.scratch = max((place.end for place in places), default=0)
+
+
+@dataclasses.dataclass(slots=True)
+class _Place:
+    """A range of bytes, with all the buffers that take just that range, and all that those conflict with."""
+
+    start: int
+    end: int
+    width: int | None
+    members: Bits = 0
+    conflicts: Bits = 0
 
 
 def _loads(items: Iterable[Any]) -> Iterator[Value]:

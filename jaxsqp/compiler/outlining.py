@@ -1,7 +1,8 @@
 """Which parts of a function become functions of their own in LLVM's text, and what each takes from its caller.
 
-Two kinds do. A *nest* of loops that recurs with other buffers is compiled once. A branch that `arrays.rarely` has marked
-is a *stage*, which need not be compiled until it is reached. Neither changes any arithmetic, or any buffer's place.
+Two kinds do. A *nest* of loops that recurs with other buffers is compiled once. A *stage* is a marked branch in a
+module of its own. So it need not be compiled until it is reached, and if it runs only once, LLVM need not optimise it.
+Neither kind changes any arithmetic, or any buffer's place.
 """
 
 import collections
@@ -18,7 +19,10 @@ LEAST_WORK_A_CALL = 8
 # More addresses than this would not stay in registers. In its own place, a nest needs one for all scratch buffers.
 MOST_BUFFERS = 12
 # LLVM takes about as long to begin a module as to compile so many instructions.
-LEAST_STAGE = 100
+LEAST_RARE_STAGE = 100
+# Hasty code takes under half the time to make, and several times as long to run. From this size on, the time that is
+# saved is tenths of a second, and the model's Jacobian and Hessian outweigh its gradient by far.
+LEAST_HASTY_STAGE = 6000
 
 
 class Nest(NamedTuple):
@@ -127,7 +131,8 @@ def _work(item: Run | Store | Loop) -> int:
 
 def is_stage(block: Region) -> bool:
     """Whether this branch is worth a module of its own. One that calls Python stays where it is."""
-    if not block.is_rare or _size(block.items) < LEAST_STAGE:
+    least = LEAST_RARE_STAGE if block.is_rare else LEAST_HASTY_STAGE
+    if not (block.is_rare or block.is_run_once) or _size(block.items) < least:
         return False
     return not any(type(item) is Callback or (type(item) is Call and item.callee.calls_back) for item in block.walk())
 

@@ -12,7 +12,7 @@ from jaxsqp.compiler.rules import indexing
 from jaxsqp.jaxpr.convolution import Convolution
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.primitives import CALLBACKS
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations, equations
 from jaxsqp.jaxpr.work import multiplications_of
 
 # Where XLA overtakes on two cores, by its threads and its libraries: the entries of an array of data, which has an axis
@@ -35,7 +35,7 @@ _MAY_BE_LARGE = {"mul", "dot_general", "conv_general_dilated", "sort", "jaxsqp_t
 def large_algebra(jaxpr: Any) -> str | None:
     """The operation for which XLA would be faster, if there is one."""
     # A sparse solve has long arrays, but its own loops are far slower in XLA.
-    candidates = [equation for equation in equations(jaxpr) if equation.primitive.name in _MAY_BE_LARGE]
+    candidates = [equation for equation in distinct_equations(jaxpr) if equation.primitive.name in _MAY_BE_LARGE]
     is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in candidates)
     for equation in candidates:
         name = equation.primitive.name
@@ -74,7 +74,7 @@ def _scalar_work(jaxpr: Any) -> float:
 def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
     """Rows in lanes cannot call Python, so their deferred calls must then be written out."""
     largest, single, calls_back = 0, True, False
-    for equation in equations(jaxpr):
+    for equation in distinct_equations(jaxpr):
         calls_back |= equation.primitive.name in CALLBACKS and equation.primitive is not deferred_p
         for variable in equation.outvars:
             largest = max(largest, math.prod(getattr(variable.aval, "shape", ())))

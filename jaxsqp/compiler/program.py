@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsqp import compiling
-from jaxsqp.compiler import memory
+from jaxsqp.compiler import machine, memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
 from jaxsqp.compiler.builder import Builder
 from jaxsqp.compiler.emit import ModuleText, Style, emit
@@ -70,12 +70,21 @@ class Translation(NamedTuple):
 
 
 @compiling.stage("translating the solver for LLVM")
-def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_stages: bool = False) -> Translation:
-    """Raises `Unsupported` if the jaxpr holds something that the compiler does not take. `Style` has the option."""
+def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_process: bool = False) -> Translation:
+    """Raises `Unsupported` if the jaxpr holds something that the compiler does not take.
+
+    Code that is to run `in_process` may have stages.
+    """
     *_, (_, function) = stages(jaxpr, axes, settings)
     assert function.scratch is not None
+    style = Style(
+        has_minimum=settings.has_minimum,
+        checked=_checking,
+        in_stages=in_process,
+        hides_counters=not (in_process and machine.skips_passes(machine.host())),
+    )
     return Translation(
-        assembly=emit(function, Style(has_minimum=settings.has_minimum, checked=_checking, in_stages=in_stages)),
+        assembly=emit(function, style),
         inputs=function.inputs,
         # A load may run past the last buffer, and the scratch memory has yet to be aligned.
         constants=function.constants + bytes(ALIGNMENT),

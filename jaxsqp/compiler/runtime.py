@@ -1,8 +1,8 @@
 """Running machine code from XLA, and freeing it.
 
 XLA never forgets a handler, so one, `handler.ll`, serves all programs. Its first operand is a *package*: a program's
-hash and its `linking.bundle`. The handler finds the loaded code by that hash, or has Python load it. So an executable holds
-all that it needs, in JAX's persistent cache too, and code can be unloaded whenever no call is inside it.
+hash and its `linking.bundle`. The handler finds the loaded code by that hash, or has Python load it. So an executable
+holds all that it needs, in JAX's persistent cache too, and code can be unloaded whenever no call is inside it.
 """
 
 import contextlib

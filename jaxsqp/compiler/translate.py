@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxsqp.compiler.arrays import Array, View
 from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX
@@ -28,7 +27,7 @@ from jaxsqp.compiler.rules import (
 from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
 from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
 from jaxsqp.jaxpr.types import is_complex
-from jaxsqp.jaxpr.walk import interpret, opened
+from jaxsqp.jaxpr.walk import interpret, needed_equations
 
 # These may still have complex operands or results once a jaxpr is in pairs of reals.
 _TAKE_COMPLEX = {*complexes.RULES, *TAKE_COMPLEX, *CALLBACKS, *CONTROL_FLOW, "custom_linear_solve", "jaxsqp_solve"}
@@ -49,7 +48,7 @@ def is_supported(aval: Any) -> bool:
 def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     """Add the jaxpr's code to the function that is being built. Returns its outputs."""
     jaxpr = values_in_pairs(jaxpr)
-    needed, uses = _needed(opened(jaxpr))
+    needed, uses = needed_equations(jaxpr)
 
     def constant(value: Any, aval: Any) -> Array:
         stored = complexes.stored_type(aval)
@@ -64,24 +63,6 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
         return array
 
     return interpret(jaxpr, inputs, functools.partial(apply, loops), constant, only=needed, store=store)
-
-
-def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
-    """The equations that an output or an effect needs, and how often each variable is read, if at all."""
-    uses: dict[Any, int] = {}
-    needed = []
-
-    def count(atoms: Sequence[Any]) -> None:
-        for atom in atoms:
-            if type(atom) is not core.Literal:
-                uses[atom] = uses.get(atom, 0) + 1
-
-    count(jaxpr.outvars)
-    for equation in reversed(jaxpr.eqns):
-        if not uses.keys().isdisjoint(equation.outvars) or equation.effects:
-            needed.append(equation)
-            count(equation.invars)
-    return needed[::-1], uses
 
 
 def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:

@@ -19,7 +19,7 @@ from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.primitives import HOST
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.jaxpr.work import work
 
 
@@ -130,7 +130,9 @@ def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, 
 
 def _summary(jaxpr: Any, outputs: Any) -> Summary | None:
     """None if JAX has to see the jaxpr itself."""
-    calls_python = any(each.primitive.name in HOST and each.primitive is not deferred_p for each in equations(jaxpr))
+    calls_python = any(
+        each.primitive.name in HOST and each.primitive is not deferred_p for each in distinct_equations(jaxpr)
+    )
     if jaxpr.effects or calls_python:
         return None
     return Summary(

@@ -83,10 +83,15 @@ class GraphBuilder:
 
     def link(self, targets: np.ndarray, sources: np.ndarray, scale: Any = 1.0, factor: Any = 0) -> None:
         """Give each target a further operand. The arrays are broadcast, and an edge of weight zero is left out."""
-        parts = np.broadcast_arrays(targets, sources, np.asarray(scale, float), np.asarray(factor, np.int32))
-        self.spend(parts[0].size)
+        given = np.asarray(targets), np.asarray(sources), np.asarray(scale, float), np.asarray(factor, np.int32)
+        together = np.broadcast(*given)
+        self.spend(together.size)
         # Both forms copy. The graph keeps no view, so the caller is free to overwrite its arrays.
-        self._edges.append([part.flatten() if np.all(scale) else part[parts[2] != 0] for part in parts])
+        if given[2].all():
+            self._edges.append([np.full(together.shape, part).ravel() for part in given])
+        else:
+            parts = np.broadcast_arrays(*given)
+            self._edges.append([part[parts[2] != 0] for part in parts])
 
     def join(
         self, kind: int, shape: tuple[int, ...], *operands: np.ndarray, dtype: np.dtype | None = None

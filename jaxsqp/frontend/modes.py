@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.jaxpr.primitives import REVERSE_ONLY
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations
 
 FORWARD, REVERSE = "forward", "reverse"
 
@@ -24,7 +24,7 @@ def attempt(derivative: Callable[..., Any], *inputs: Any) -> Any:
         jaxpr = jax.make_jaxpr(derivative)(*inputs)
     except Exception as error:  # Each primitive refuses in its own way.
         return error
-    if any(equation.primitive.name in REVERSE_ONLY for equation in equations(jaxpr)):
+    if any(equation.primitive.name in REVERSE_ONLY for equation in distinct_equations(jaxpr)):
         return TypeError("A custom_vjp function has no forward derivative.")
     return jaxpr
 

@@ -24,7 +24,7 @@ from jaxsqp.jaxpr.fingerprint import fingerprint
 from jaxsqp.jaxpr.internals import named_axes
 from jaxsqp.jaxpr.primitives import can_be_batched, has_both_modes, has_rule
 from jaxsqp.jaxpr.types import is_traced
-from jaxsqp.jaxpr.walk import calls_host, equations, within
+from jaxsqp.jaxpr.walk import calls_host, distinct_equations, within
 from jaxsqp.jaxpr.work import work
 
 # From this many variables, the zeros of a closed-over matrix count as part of the function; if it is half as long,
@@ -106,7 +106,7 @@ class Traced:
     @functools.cached_property
     def is_plain(self) -> bool:
         """Whether it surely has every derivative in every mode, so that none needs a trial."""
-        return all(map(has_both_modes, equations(self.jaxpr)))
+        return all(map(has_both_modes, distinct_equations(self.jaxpr)))
 
     @functools.cached_property
     def entries(self) -> int:
@@ -126,7 +126,7 @@ class Traced:
         """Whether it, or the rule of a derivative of it, has an effect, calls Python, or holds a solve that may."""
         if calls_host(self.jaxpr):
             return True
-        if not any(map(has_rule, equations(self.jaxpr))):
+        if not any(map(has_rule, distinct_equations(self.jaxpr))):
             return False
         highest = next((modes for modes in (*_SECOND_MODES, (REVERSE,), (FORWARD,)) if self.allows(*modes)), None)
         return highest is not None and self._trial(highest).calls_host
@@ -134,12 +134,12 @@ class Traced:
     @property
     def has_open_loop(self) -> bool:
         """Whether it holds a loop whose number of iterations is not known beforehand."""
-        return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
+        return any(equation.primitive.name == "while" for equation in distinct_equations(self.jaxpr))
 
     @property
     def has_long_open_loop(self) -> bool:
         """Whether it holds such a loop that JAX takes seconds to differentiate twice, as an adaptive ODE solver is."""
-        loops = (equation for equation in equations(self.jaxpr) if equation.primitive.name == "while")
+        loops = (equation for equation in distinct_equations(self.jaxpr) if equation.primitive.name == "while")
         return any(len(list(within(loop))) > LONG_LOOP for loop in loops)
 
     def allows(self, *modes: str) -> bool:
@@ -154,7 +154,9 @@ class Traced:
             if isinstance(jaxpr, Exception):
                 self._trials[modes] = _Trial(is_allowed=False)
             else:
-                self._trials[modes] = _Trial(True, calls_host(jaxpr), all(map(can_be_batched, equations(jaxpr))))
+                self._trials[modes] = _Trial(
+                    True, calls_host(jaxpr), all(map(can_be_batched, distinct_equations(jaxpr)))
+                )
         return self._trials[modes]
 
     def _can_batch(self, modes: tuple[str, ...]) -> bool:
@@ -220,7 +222,7 @@ def explaining(name: str, call: str) -> Iterator[None]:
 def trace(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Traced, list[Array]]:
     """Trace `function` on these abstract inputs. Returns it, and the values it closes over."""
     jaxpr, outputs = _rewritten(name, function, inputs)
-    if any(map(has_default_precision, equations(jaxpr))):
+    if any(map(has_default_precision, distinct_equations(jaxpr))):
         # They are inside a high-level operation such as `custom_root`, which cannot be edited once it is traced.
         with jax.default_matmul_precision("highest"):
             jaxpr, outputs = _rewritten(name, function, inputs)
@@ -259,14 +261,14 @@ def _check_effects(name: str, jaxpr: Any) -> None:
     """Refuse what an enclosing `vmap` or `checkify` would have to rewrite, since neither can look inside a solve."""
     if axes := named_axes(jaxpr):
         # A solve hides its inputs from shard_map's check of what varies, so nothing inside it may vary either.
-        indices = (e.outvars[0].aval for e in equations(jaxpr) if e.primitive.name == "axis_index")
+        indices = (e.outvars[0].aval for e in distinct_equations(jaxpr) if e.primitive.name == "axis_index")
         varying = {axis for aval in indices for axis in aval.manual_axis_type.varying}
         for axis in axes - (set(jax.sharding.get_abstract_mesh().axis_names) - varying):
             raise TypeError(
                 f"{name} uses the named axis {axis!r}, through lax.axis_index or a collective such as lax.psum, "
                 "but each batch element is solved alone. Compute that value before the solve and pass it in args."
             )
-    if any(e.primitive.name == "check" and not e.params.get("debug") for e in equations(jaxpr)):
+    if any(e.primitive.name == "check" and not e.params.get("debug") for e in distinct_equations(jaxpr)):
         raise TypeError(
             f"{name} calls checkify.check, which cannot run inside a solve. Check the inputs before the solve or "
             "the result after it. To reject a trial point, return NaN there."

@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from jaxsqp.jaxpr.edit import edit
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations
 
 T = TypeVar("T")
 
@@ -48,7 +48,9 @@ def deferred(revise: Callable[..., T], value: T, *args: Any) -> T:
 
 def deferred_calls(jaxpr: Any) -> list[Call]:
     """Each of them once, in an order that is the same in every process."""
-    return list(dict.fromkeys(each.params["call"] for each in equations(jaxpr) if each.primitive is deferred_p))
+    return list(
+        dict.fromkeys(each.params["call"] for each in distinct_equations(jaxpr) if each.primitive is deferred_p)
+    )
 
 
 def expanded(jaxpr: Any) -> Any:
@@ -61,7 +63,7 @@ def expanded(jaxpr: Any) -> Any:
         (plain,) = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(call.jaxpr)))(*call.types).eqns
         return plain.replace(invars=equation.invars, outvars=equation.outvars)
 
-    return edit(jaxpr, change) if any(each.primitive is deferred_p for each in equations(jaxpr)) else jaxpr
+    return edit(jaxpr, change) if any(each.primitive is deferred_p for each in distinct_equations(jaxpr)) else jaxpr
 
 
 def _run(*args: Array, call: Call) -> Sequence[Array]:

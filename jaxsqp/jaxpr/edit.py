@@ -8,7 +8,7 @@ from jax.extend import core
 
 from jaxsqp.jaxpr.lazy import traced
 from jaxsqp.jaxpr.types import avals_of
-from jaxsqp.jaxpr.walk import JAXPRS, equations, opened
+from jaxsqp.jaxpr.walk import JAXPRS, distinct_equations, opened
 
 
 def map_parameter(function: Callable[[Any], Any], value: Any) -> Any:
@@ -56,7 +56,7 @@ def edit_where(
     jaxpr: Any, applies: Callable[[Any], bool], change: Callable[[Any], Any], leave: Collection[str] = ()
 ) -> Any:
     """`edit`, for the equations to which the change applies. If there is none, the jaxpr is not copied."""
-    if not any(map(applies, equations(jaxpr))):
+    if not any(map(applies, distinct_equations(jaxpr))):
         return jaxpr
     return edit(jaxpr, lambda equation: change(equation) if applies(equation) else equation, leave)
 

@@ -19,27 +19,34 @@ def fingerprint(jaxpr: Any) -> Hashable:
 
     Objects that cannot be compared enter by identity, so keep the jaxpr alive beside its key.
     """
+    return _of_jaxpr(jaxpr, {})
+
+
+def _of_jaxpr(jaxpr: Any, known: dict[int, Hashable]) -> Hashable:
+    """`known` has the fingerprints of the jaxprs that have been met, by their addresses."""
     numbers: dict[Any, int] = {}
 
     def atom(variable: Any) -> Hashable:
         if isinstance(variable, core.Literal):
-            return variable.aval, _parameter(np.asarray(variable.val))
+            return variable.aval, _parameter(np.asarray(variable.val), known)
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     inner = opened(jaxpr)
     inputs = tuple(map(atom, [*inner.constvars, *inner.invars]))
     body = tuple(
-        (e.primitive, tuple(map(atom, [*e.invars, *e.outvars])), _parameter(tuple(e.params.items())))
+        (e.primitive, tuple(map(atom, [*e.invars, *e.outvars])), _parameter(tuple(e.params.items()), known))
         for e in inner.eqns
     )
-    return inputs, body, tuple(map(atom, inner.outvars)), _parameter(tuple(getattr(jaxpr, "consts", ())))
+    return inputs, body, tuple(map(atom, inner.outvars)), _parameter(tuple(getattr(jaxpr, "consts", ())), known)
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: Any, known: dict[int, Hashable]) -> Hashable:
     if isinstance(value, JAXPRS):
-        return fingerprint(value)
+        if id(value) not in known:
+            known[id(value)] = _of_jaxpr(value, known)
+        return known[id(value)]
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple([_parameter(item, known) for item in value])
     if hasattr(value, "__array__") and not is_traced(value) and isinstance(getattr(value, "dtype", 0), np.dtype):
         return value.shape, value.dtype, np.asarray(value).tobytes()
     try:

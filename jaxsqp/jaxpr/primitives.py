@@ -102,6 +102,9 @@ COLLECTIVES = _names(
     inspect_sharding unreduced_psum unreduced_pmax unreduced_pmin unreduced_reduce_scatter"""
 )
 
+# The commonest of those that hold no jaxpr.
+WITHOUT_JAXPRS = ENTRYWISE | MOVES | REDUCTIONS | PRODUCTS | (INDEXING - SCATTERS) | {"bitcast_convert_type"}
+
 # JAX differentiates these in both modes, to any order, if it does so for the jaxprs that they hold.
 _IN_BOTH_MODES = frozenset().union(
     ENTRYWISE,

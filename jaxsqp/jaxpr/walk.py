@@ -7,7 +7,7 @@ from jax.extend import core
 
 from jaxsqp.jaxpr import internals
 from jaxsqp.jaxpr.lazy import Lazy, traced
-from jaxsqp.jaxpr.primitives import HOST, called, has_expansion
+from jaxsqp.jaxpr.primitives import HOST, WITHOUT_JAXPRS, called, has_expansion
 
 T = TypeVar("T")
 
@@ -22,6 +22,8 @@ def opened(jaxpr: Any) -> Any:
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     """The jaxprs that an equation holds: those among its parameters, or its expansion."""
+    if equation.primitive.name in WITHOUT_JAXPRS:
+        return []
     if has_expansion(equation):
         return [called(equation)]
     if equation.primitive.name == "jaxsqp_solve":
@@ -45,6 +47,20 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     return _depth_first(opened(jaxpr).eqns)
 
 
+def distinct_equations(jaxpr: Any) -> Iterator[Any]:
+    """`equations`, for a search: those of a jaxpr that is called from several places come only once."""
+    seen: dict[int, Any] = {}  # Each is kept, so that no other takes its address.
+
+    def unseen(equation: Any) -> list[Any]:
+        found = inner_jaxprs(equation)
+        if found:
+            found = [each for each in found if id(each) not in seen]
+            seen.update((id(each), each) for each in found)
+        return found
+
+    return _depth_first(opened(jaxpr).eqns, unseen)
+
+
 def traced_equations(jaxpr: Any) -> Iterator[Any]:
     """`equations`, without those inside a `Lazy` body, which would have to be traced."""
     return _depth_first(opened(jaxpr).eqns, lambda equation: [] if is_lazy(equation) else inner_jaxprs(equation))
@@ -63,9 +79,27 @@ def _depth_first(outermost: Sequence[Any], inside: Callable[[Any], list[Any]] = 
             waiting += reversed(opened(jaxpr).eqns)
 
 
+def needed_equations(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
+    """The equations that an output or an effect needs, and how often each variable is read, if at all."""
+    uses: dict[Any, int] = {}
+    needed = []
+
+    def count(atoms: Sequence[Any]) -> None:
+        for atom in atoms:
+            if type(atom) is not core.Literal:
+                uses[atom] = uses.get(atom, 0) + 1
+
+    count(opened(jaxpr).outvars)
+    for equation in reversed(opened(jaxpr).eqns):
+        if not uses.keys().isdisjoint(equation.outvars) or equation.effects:
+            needed.append(equation)
+            count(equation.invars)
+    return needed[::-1], uses
+
+
 def calls_host(code: Any) -> bool:
     """Whether a jaxpr or an equation has an effect or may run Python, so that it must not be run needlessly."""
-    inside = equations(code) if isinstance(code, JAXPRS) else within(code)
+    inside = distinct_equations(code) if isinstance(code, JAXPRS) else within(code)
     return bool(code.effects) or any(equation.primitive.name in HOST for equation in inside)
 
 

@@ -14,25 +14,41 @@ ITERATIONS = 3
 
 def work(jaxpr: Any, *, repeats: bool = True) -> int:
     """How many array entries it writes. With `repeats=False` a loop counts once, which bounds the memory."""
-    if isinstance(jaxpr, Lazy):
-        return jaxpr.work(repeats=repeats)
-    return 1 + sum(equation_work(equation, repeats=repeats) for equation in opened(jaxpr).eqns)
+    return _Counter(repeats).of_jaxpr(jaxpr)
+
+
+def equation_work(equation: Any, *, repeats: bool = True) -> int:
+    return _Counter(repeats).of_equation(equation)
+
+
+class _Counter:
+    """It goes through a jaxpr only once, from however many places that is called."""
+
+    def __init__(self, repeats: bool) -> None:
+        self._repeats = repeats
+        self._known: dict[int, tuple[Any, int]] = {}  # Each is kept, so that no other takes its address.
+
+    def of_jaxpr(self, jaxpr: Any) -> int:
+        if isinstance(jaxpr, Lazy):
+            return jaxpr.work(repeats=self._repeats)
+        if id(jaxpr) not in self._known:
+            self._known[id(jaxpr)] = jaxpr, 1 + sum(map(self.of_equation, opened(jaxpr).eqns))
+        return self._known[id(jaxpr)][1]
+
+    def of_equation(self, equation: Any) -> int:
+        own = sum([_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars])
+        if not (bodies := [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)):
+            return own
+        name, inner = equation.primitive.name, sum(map(self.of_jaxpr, bodies))
+        iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
+        rows = _size([axis.size for axis in equation.params["axes"]]) if name == "jaxsqp_solve" else 1
+        return max(own, rows * inner * (iterations if self._repeats else 1))
 
 
 def _size(shape: Any) -> int:
     """A symbolic dimension, whose length is not known until an exported function is called, counts as one."""
     size = math.prod(shape)
     return size if type(size) is int else math.prod(each for each in shape if not jax.export.is_symbolic_dim(each))
-
-
-def equation_work(equation: Any, *, repeats: bool = True) -> int:
-    bodies = [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)
-    inner = [work(body, repeats=repeats) for body in bodies]
-    name, own = equation.primitive.name, sum(_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars)
-    iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
-    for axis in equation.params["axes"] if name == "jaxsqp_solve" else ():
-        inner = [_size([axis.size]) * part for part in inner]
-    return max(own, sum(inner) * (iterations if repeats else 1))
 
 
 def multiplications_of(product: Any) -> int:

@@ -22,8 +22,9 @@ from jax import Array
 
 from jaxsqp.arrays import norm_inf, oblique, pick, seldom
 from jaxsqp.derivatives.modes import FORWARD, REVERSE
+from jaxsqp.derivatives.reverse import Reverse
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.linalg.matrices import Padded
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Point, Problem
@@ -31,6 +32,7 @@ from jaxsqp.model.products import along
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.tolerances import epsilon, resolution, vicinity
 from jaxsqp.tracing import jnp, lax
+from jaxsqp.tracing.recorder import current
 
 # Rounding errors add like a random walk, so a sum of k terms is off by about √k of them. This allows for 4,096 terms.
 ROUNDINGS = 64
@@ -91,7 +93,10 @@ def disagrees(functions: Functions, claim: Claim) -> Array:
     allowed = resolution(coarsest) * claim.terms + ROUNDINGS * epsilon(coarsest) * largest
 
     if all(function.allows(REVERSE) for function, _ in pieces):
-        slopes = jax.grad(lambda x: sum(jnp.sum(w * functions.call(function, x)) for function, w in pieces))
+
+        def slopes(x: Array) -> Any:
+            return sum(_gradient(functions, function, w, x) for function, w in pieces)
+
     else:
         # Forward mode would take a pass for each entry, so one weighted sum of them stands for all.
         direction = claim.units * oblique(claim.x)
@@ -154,13 +159,26 @@ def _linear_part(functions: Functions, claim: Claim) -> Array:
     return total
 
 
+def _gradient(functions: Functions, function: Traced, weights: Array, x: Array) -> Array:
+    """That of a weighted sum of the function's outputs."""
+    recorder, reverse = current(), Reverse(function.jaxpr, function.n_constants)
+    if recorder is None or not (function.is_plain and reverse.pays):
+        return jax.grad(lambda x: jnp.sum(weights * functions.call(function, x)))(x)
+    inputs = [*functions.parameters.constants[function.name], x, *functions.parameters.args]
+    parts = zip(function.outputs.split(weights), function.jaxpr.out_avals, strict=True)
+    found = reverse.pull_back(recorder, inputs, [part.astype(aval.dtype) for part, aval in parts])
+    return jnp.zeros_like(x) if found is None else found
+
+
 def _change(functions: Functions, function: Traced, x: Array, direction: Array) -> Array:
     return along(lambda x: functions.call(function, x), x, direction, function.first_mode(FORWARD))
 
 
 def _coarsest_float(x: Array, functions: list[Traced]) -> jax.ShapeDtypeStruct:
     """The type with the largest ε among that of x and those in which the functions compute."""
-    outputs = (variable for each in functions for equation in equations(each.jaxpr) for variable in equation.outvars)
+    outputs = (
+        variable for each in functions for equation in distinct_equations(each.jaxpr) for variable in equation.outvars
+    )
     dtypes = {x.dtype, *(getattr(variable.aval, "dtype", x.dtype) for variable in outputs)}
     types = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes if jax.dtypes.issubdtype(dtype, jnp.inexact)]
     return max(types, key=epsilon)

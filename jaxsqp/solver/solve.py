@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, gather, rarely, when
+from jaxsqp.arrays import all_finite, argmax, gather, once, rarely, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
@@ -303,7 +303,7 @@ def _audited(problem: Problem, run: SolveState, cause: Array) -> tuple[SolveStat
     def disagrees(_: Array) -> Array:
         return audit.disagrees(problem.functions, audit.claim_of(problem, run.state.point, run.last.multipliers))
 
-    refuted = when(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
+    refuted = once(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
     status = jnp.where(refuted, jnp.int32(Status.STALLED), run.status)
     return run._replace(status=status), jnp.where(refuted, WRONG_DERIVATIVES, cause)
 
@@ -319,6 +319,8 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
         cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
-    row, cause = rarely(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
+    row, cause = rarely(
+        run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause)
+    )
     sources = jnp.asarray(np.append(-1, problem.functions.model.rows.source), jnp.int32)
     return gather(sources, row + 1), cause

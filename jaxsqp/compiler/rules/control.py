@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.arrays import RARE, SELDOM
+from jaxsqp.arrays import ONCE, RARE, SELDOM
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -159,6 +159,7 @@ def _cond(run: Translate, loops: Loops, equation: Any, which: Array, *operands: 
     def among(low: int, high: int) -> Sequence[Value]:
         if high - low == 1:
             loops.builder.block.is_rare |= _is_marked(branches[low], RARE)
+            loops.builder.block.is_run_once |= _is_marked(branches[low], ONCE)
             return results.assign(run(loops, branches[low], operands))
         middle = (low + high) // 2
         is_flag = index.op == "convert" and index.args[0].dtype == bool and middle == 1

@@ -10,7 +10,7 @@ from jaxsqp.frontend.guards.facts import PARTIAL, Facts
 from jaxsqp.frontend.guards.program import Program, Step
 from jaxsqp.frontend.guards.roots import guard_step
 from jaxsqp.frontend.guards.unused import guard_unused
-from jaxsqp.jaxpr.walk import carries_of, equations, opened
+from jaxsqp.jaxpr.walk import carries_of, distinct_equations, opened
 
 # A function needs a guard only if it holds one of these, or infinite data.
 _SUSPECTS = {*PARTIAL, "div", "integer_pow", "tanh", "logistic", "erf", "erfc", "atan"}
@@ -22,7 +22,7 @@ def with_guards(jaxpr: Any) -> Any:
 
 
 def _guarded(jaxpr: Any, varies: Sequence[bool], is_outermost: bool = False) -> Any:
-    if not any(equation.primitive.name in _SUSPECTS for equation in equations(jaxpr)):
+    if not any(equation.primitive.name in _SUSPECTS for equation in distinct_equations(jaxpr)):
         return jaxpr
     program = Program(jaxpr, varies)
     if any(step.equation.effects and step.results for step in program.steps):

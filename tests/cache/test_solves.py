@@ -66,7 +66,7 @@ def steps(monkeypatch):
     """The functions above then count as the package's own. Returns a function that says what work has been done."""
     monkeypatch.setattr(digest, "_PACKAGES", (*digest._PACKAGES, __name__.partition(".")[0]))
     build = program.build
-    monkeypatch.setattr(program, "build", lambda *args: STEPS.append("translate") or build(*args))
+    monkeypatch.setattr(program, "build", lambda *args, **kw: STEPS.append("translate") or build(*args, **kw))
 
     def since():
         done, STEPS[:] = list(STEPS), []

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxsqp.tracing import jnp, lax
+from jaxsqp.tracing import jnp, lax, remembered
 
 T = TypeVar("T")
 
@@ -48,6 +48,7 @@ def snapshot(value: Any) -> Any:
     return copy
 
 
+@remembered
 def norm_inf(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude among floats, and zero for an empty array. It has no derivative.
 
@@ -60,6 +61,7 @@ def norm_inf(values: Array, axis: int | None = None) -> Array:
     return lax.bitcast_convert_type(largest, values.dtype)
 
 
+@remembered
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
@@ -76,21 +78,25 @@ def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+@remembered
 def argmax(values: Array) -> Array:
     """The first index of the largest entry, as a 32-bit integer whatever the precision setting."""
     return lax.argmax(values, 0, jnp.int32)
 
 
+@remembered
 def one_hot(index: Array, size: int) -> Array:
     """A mask that selects one entry. Selecting with it avoids a scatter."""
     return lax.iota(jnp.int32, size) == index
 
 
+@remembered
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` for one index along an axis, clamped to the valid range."""
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+@remembered
 def gather(array: Array, indices: Any) -> Array:
     """`array[indices]` for a vector of indices that are known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -17,8 +17,8 @@ _under_way = contextvars.ContextVar[tuple["Key", ...]]("under_way", default=())
 class Key:
     """Its `name` is a digest of the parts, of the key within which the work is done, and of the environment."""
 
-    def __init__(self, parts: tuple[Any, ...], within: "Key | None") -> None:
-        self._parts, self._within, self._settings = parts, within, environment.settings()
+    def __init__(self, parts: tuple[Any, ...], within: "Key | None", uses_jax: bool = True) -> None:
+        self._parts, self._within, self._settings = parts, within, environment.settings() if uses_jax else {}
         self.name = self._digest(afresh=False)
         self.is_unchanged, self.has_warned = True, False
 
@@ -40,12 +40,15 @@ class Key:
         return self.is_unchanged and (self._within is None or self._within.describes_the_work)
 
 
-def key_of(*parts: Any, within: Key | None = None) -> Key | None:
-    """None if the cache is off, or if some part cannot be told by its contents from all that means something else."""
+def key_of(*parts: Any, within: Key | None = None, uses_jax: bool = True) -> Key | None:
+    """None if the cache is off, or if some part cannot be told by its contents from all that means something else.
+
+    JAX's settings are part of it only if the work `uses_jax`.
+    """
     if environment.SOURCE is None or files.folder() is None:
         return None
     try:
-        return Key(parts, within)
+        return Key(parts, within, uses_jax)
     except Exception:  # Not only `Undigestible`: another version of a dependency may lack what is read from it.
         return None
 

@@ -73,5 +73,5 @@ class Linked:
 
 
 def _object_code(stage: Stage) -> bytes:
-    key = cache.key_of(machine.host(), machine.version(), hashed(stage.text.encode()), stage.is_hasty)
+    key = cache.key_of(machine.host(), machine.version(), hashed(stage.text.encode()), stage.is_hasty, uses_jax=False)
     return cache.recall(key, lambda: machine.object_code(stage.text, machine.host(), is_hasty=stage.is_hasty))

@@ -36,7 +36,8 @@ def test_a_second_process_repeats_none_of_the_slow_work(folder):
 
     first = run(1)
     assert {"_solve", "build", "object_code", "graph_of", "outline_of", "analyse"} == set().union(*first.values())
-    assert first["jit"] == first["batch"] == []
+    # `jit` compiles only the rare stages that the eager call did not reach.
+    assert first["jit"] == ["object_code"] and first["batch"] == []
     assert run(2) == {name: [] for name in first}
 
 

@@ -9,12 +9,14 @@ import pytest
 from jax import lax
 
 from jaxsqp import Constraint, LinearConstraint
+from jaxsqp.derivatives.reverse import Reverse
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.problem import Problem, ScalingFactors
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.solver import audit
+from jaxsqp.tracing import calls
 
 N, EPOCH = 48, 1.7e9
 RANDOM = np.random.default_rng(0)
@@ -43,7 +45,7 @@ def problem_of(eq, x, data, sparse=True, fun=lambda x, t: jnp.sum((x - t) ** 2),
     return problem, parameters
 
 
-def verdicts(eq, x, data, error, **more):
+def verdicts(eq, x, data, error, trace=lambda function, *_: function, **more):
     """Whether the audit objects to the true Jacobian, and to one with an entry that is off by this share."""
     problem_from, parameters = problem_of(eq, x, data, **more)
 
@@ -56,7 +58,7 @@ def verdicts(eq, x, data, error, **more):
         point = point._replace(jacobian=dataclasses.replace(point.jacobian, entries=wrong))
         return audit.disagrees(problem.functions, audit.claim_of(problem, point, multipliers))
 
-    run = jax.jit(lay_out(objects, "auto"))
+    run = jax.jit(lay_out(lambda *args: trace(objects, *args)(*args), "auto"))
     return [bool(run(x, parameters, x.dtype.type(each))) for each in (0, error)]
 
 
@@ -64,6 +66,17 @@ def verdicts(eq, x, data, error, **more):
 @pytest.mark.parametrize("sparse", [True, False])
 def test_one_wrong_entry_is_found(sparse, dtype, error):
     assert verdicts(chain, X.astype(dtype), DATA.astype(dtype), error, sparse=sparse) == [False, True]
+
+
+def test_it_is_found_in_a_long_function_whose_rules_are_recorded(monkeypatch):
+    def long(x, t):
+        for _ in range(12):
+            x = x + 0.1 * jnp.sin(x * t)
+        return chain(x, t)
+
+    used, pull_back = [], Reverse.pull_back
+    monkeypatch.setattr(Reverse, "pull_back", lambda *args: used.append(True) or pull_back(*args))
+    assert verdicts(long, X, DATA, 1e-3, trace=calls._recorded) == [False, True] and used
 
 
 def test_it_is_found_in_forward_mode_too():

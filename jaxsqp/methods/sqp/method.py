@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, rarely
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
@@ -147,7 +147,7 @@ class SQP(Method):
         def recovered(_: tuple[State, Array]) -> tuple[State, Array]:
             return recover(problem, settings, state, event, hessian, ordinary)
 
-        new, status = rarely(needs_attention(state, event), recovered, (ordinary, jnp.int32(RUNNING)))
+        new, status = when(needs_attention(state, event), recovered, (ordinary, jnp.int32(RUNNING)))
 
         record = {
             "convexified": direction.solution.convexified,

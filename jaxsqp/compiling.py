@@ -145,12 +145,11 @@ def on_a_large_stack(function: Callable[P, T]) -> Callable[P, T]:
     that size, whose other half holds all the frames that follow.
     """
 
-    @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         return function(*args, **kwargs)
 
     call.__code__ = call.__code__.replace(co_stacksize=2**16)
-    return call
+    return functools.wraps(function)(call)
 
 
 @functools.cache

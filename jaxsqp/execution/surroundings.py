@@ -80,7 +80,7 @@ def _in_three_parts(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
         run = functools.partial(_run, core.ClosedJaxpr(core.Jaxpr([], given, results, part, set(), origin), []))
         if any(each.primitive is not solve_p and each.primitive.name not in _FREE for each in part):
             run = lay_out(run, "kernel")  # type: ignore[assignment]
-        values.update(zip(results, run(*map(values.get, given)), strict=True))
+        values.update(zip(results, run(*(values[each] for each in given)), strict=True))
     return [atom.val if type(atom) is core.Literal else values[atom] for atom in inner.outvars]
 
 

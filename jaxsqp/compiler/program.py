@@ -87,7 +87,8 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_proces
         assembly=emit(function, style),
         inputs=function.inputs,
         # A load may run past the last buffer, and the scratch memory has yet to be aligned.
-        constants=function.constants + bytes(ALIGNMENT),
+        # XLA would compile a kernel to fill an array of zeros alone, so a last byte differs.
+        constants=function.constants + bytes(ALIGNMENT) + b"\1",
         scratch=function.scratch + 2 * ALIGNMENT,
         rows_in_lanes=function.row_lanes > 1,
     )

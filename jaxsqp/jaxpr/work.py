@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxsqp.arrays import SELDOM
 from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.walk import inner_jaxprs, is_lazy, opened
 
@@ -40,7 +41,9 @@ class _Counter:
         if not (bodies := [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)):
             return own
         name, inner = equation.primitive.name, sum(map(self.of_jaxpr, bodies))
-        iterations = _size([equation.params["length"]]) if name == "scan" else ITERATIONS if name == "while" else 1
+        iterations = _size([equation.params["length"]]) if name == "scan" else 1
+        if name == "while" and not seldom_repeats(equation):
+            iterations = ITERATIONS
         rows = _size([axis.size for axis in equation.params["axes"]]) if name == "jaxsqp_solve" else 1
         return max(own, rows * inner * (iterations if self._repeats else 1))
 
@@ -49,6 +52,16 @@ def _size(shape: Any) -> int:
     """A symbolic dimension, whose length is not known until an exported function is called, counts as one."""
     size = math.prod(shape)
     return size if type(size) is int else math.prod(each for each in shape if not jax.export.is_symbolic_dim(each))
+
+
+def is_marked(jaxpr: Any, name: str) -> bool:
+    """Whether it holds this one of the marks in `arrays.py`."""
+    return any(each.params.get("name") == name for each in opened(jaxpr).eqns)
+
+
+def seldom_repeats(loop: Any) -> bool:
+    """Whether the test of a `while` is marked by `arrays.seldom`."""
+    return is_marked(loop.params["cond_jaxpr"], SELDOM)
 
 
 def multiplications_of(product: Any) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.arrays import ONCE, RARE, SELDOM
+from jaxsqp.arrays import ONCE, RARE
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -15,6 +15,7 @@ from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import carries_of, equations, linear_solve_call, opened, while_operands
+from jaxsqp.jaxpr.work import is_marked, seldom_repeats
 
 # A scan over small arrays is written out if that takes at most this many equations.
 UNROLLED = 400
@@ -62,10 +63,6 @@ def _avals(variables: Sequence[Any]) -> list[Any]:
     return [stored_type(variable.aval) for variable in variables]
 
 
-def _is_marked(jaxpr: Any, name: str) -> bool:
-    return any(each.params.get("name") == name for each in opened(jaxpr).eqns)
-
-
 def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     params = equation.params
     given = while_operands(equation, operands)
@@ -90,8 +87,7 @@ def _while(run: Translate, loops: Loops, equation: Any, *operands: Array) -> lis
             ]
         return carry.assign(new)
 
-    is_seldom = _is_marked(params["cond_jaxpr"], SELDOM)
-    return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, is_seldom))
+    return carry.read(loops.builder.while_loop(carry.assign(given.carry), test, step, seldom_repeats(equation)))
 
 
 def repeat(
@@ -157,8 +153,8 @@ def _cond(run: Translate, loops: Loops, equation: Any, which: Array, *operands: 
     operands, results = tuple(map(loops.share, operands)), Variables(loops, _avals(equation.outvars))
 
     def take(branch: Any) -> Sequence[Value]:
-        loops.builder.block.is_rare |= _is_marked(branch, RARE)
-        loops.builder.block.is_run_once |= _is_marked(branch, ONCE)
+        loops.builder.block.is_rare |= is_marked(branch, RARE)
+        loops.builder.block.is_run_once |= is_marked(branch, ONCE)
         return results.assign(run(loops, branch, operands))
 
     return results.read(_among(index, 0, len(branches), lambda number: take(branches[number])))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxsqp.tracing import jnp, lax
+from jaxsqp.tracing import jnp, lax, remembered
 
 T = TypeVar("T")
 
@@ -21,6 +21,8 @@ SEED = "jaxsqp_seed"
 UNUSED = "jaxsqp_unused"
 # The name that marks the test of a loop that seldom repeats.
 SELDOM = "jaxsqp_seldom"
+# The names that mark a branch that most solves never take, and one that a solve takes only once.
+RARE, ONCE = "jaxsqp_rare", "jaxsqp_once"
 # JAX uses a host array without copying it only if it starts on such a boundary.
 ALIGNMENT = 64
 # Fewer bytes than this are copied twice sooner than they are aligned.
@@ -46,6 +48,7 @@ def snapshot(value: Any) -> Any:
     return copy
 
 
+@remembered
 def norm_inf(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude among floats, and zero for an empty array. It has no derivative.
 
@@ -58,6 +61,7 @@ def norm_inf(values: Array, axis: int | None = None) -> Array:
     return lax.bitcast_convert_type(largest, values.dtype)
 
 
+@remembered
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
@@ -74,21 +78,25 @@ def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+@remembered
 def argmax(values: Array) -> Array:
     """The first index of the largest entry, as a 32-bit integer whatever the precision setting."""
     return lax.argmax(values, 0, jnp.int32)
 
 
+@remembered
 def one_hot(index: Array, size: int) -> Array:
     """A mask that selects one entry. Selecting with it avoids a scatter."""
     return lax.iota(jnp.int32, size) == index
 
 
+@remembered
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` for one index along an axis, clamped to the valid range."""
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+@remembered
 def gather(array: Array, indices: Any) -> Array:
     """`array[indices]` for a vector of indices that are known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -121,3 +129,21 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """Apply `change` only where the condition holds; on a CPU it costs nothing otherwise."""
     return lax.cond(condition, change, lambda same: same, value)
+
+
+def rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a change that most solves never need. Native code may put off compiling it until it is reached."""
+    return when(condition, _marked(change, RARE), value)
+
+
+def once(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for a change that takes a small part of a solve's time. If its code is long, that is made in haste."""
+    return when(condition, _marked(change, ONCE), value)
+
+
+def _marked(function: Callable[[T], T], name: str) -> Callable[[T], T]:
+    def call(value: T) -> T:
+        checkpoint_name(np.False_, name)
+        return function(value)
+
+    return call

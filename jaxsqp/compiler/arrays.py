@@ -134,7 +134,8 @@ class Stored(View):
     def __init__(self, buffer: Buffer, shape: Shape, strides: Shape, start: Value, whole: bool = False) -> None:
         self.buffer, self.strides, self.start, self.whole = buffer, strides, start, whole
         self.just_written: tuple[Value, Value] | None = None
-        super().__init__(shape, buffer.dtype, self._read)
+        # It has no `formula`: its own method would make a cycle, which only the garbage collector could free.
+        self.shape, self.dtype, self.size = shape, buffer.dtype, math.prod(shape)
         self.refresh()
 
     def refresh(self, after: Run | None = None) -> None:
@@ -162,7 +163,7 @@ class Stored(View):
         strides = self.strides if steps is None else tuple(map(math.prod, zip(self.strides, steps, strict=True)))
         return Stored(self.buffer, shape, strides[len(strides) - len(shape) :], self.address(starts))
 
-    def _read(self, index: Index) -> Value:
+    def at(self, index: Index) -> Value:
         address = self.address(index)
         if self.just_written is not None and self.just_written[0] is address:
             return self.just_written[1]

@@ -1,5 +1,6 @@
 """What kind of thing a value, or the type of a value, is."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +15,13 @@ def is_traced(value: Any) -> bool:
 
 def under_trace() -> bool:
     """Whether any transformation is active. A function's arguments cannot tell, as it may close over tracers."""
+    return core.get_opaque_trace_state() != _outside_any_trace()
+
+
+@functools.cache
+def _outside_any_trace() -> Any:
     with jax.core.eval_context():
-        outside = core.get_opaque_trace_state()
-    return core.get_opaque_trace_state() != outside
+        return core.get_opaque_trace_state()
 
 
 def avals_of(atoms: Sequence[Any]) -> list[Any]:

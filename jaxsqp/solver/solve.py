@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, when
+from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, once, rarely, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
@@ -356,7 +356,7 @@ def _audited(problem: Problem, run: SolveState, cause: Array) -> tuple[SolveStat
     def disagrees(_: Array) -> Array:
         return audit.disagrees(problem.functions, audit.claim_of(problem, run.state.point, run.last.multipliers))
 
-    refuted = when(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
+    refuted = once(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
     status = jnp.where(refuted, jnp.int32(Status.STALLED), run.status)
     return run._replace(status=status), jnp.where(refuted, WRONG_DERIVATIVES, cause)
 
@@ -378,8 +378,10 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
             gradient = problem.lagrangian_gradient(run.state.point, run.last.multipliers)
             return blocking_row(problem, run.best.x, downhill=-gradient)
 
-        blocker = when(was_cut_short & run.best.feasible & (cause == NO_CAUSE), look, jnp.int32(-1))
+        blocker = rarely(was_cut_short & run.best.feasible & (cause == NO_CAUSE), look, jnp.int32(-1))
         row, cause = jnp.where(blocker < 0, row, blocker), jnp.where(blocker < 0, cause, BLOCKED)
-    row, cause = when(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
+    row, cause = rarely(
+        run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause)
+    )
     sources = jnp.asarray(np.append(-1, problem.functions.model.rows.source), jnp.int32)
     return gather(sources, row + 1), cause

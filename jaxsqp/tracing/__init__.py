@@ -5,5 +5,6 @@
 
 from jaxsqp.tracing import jnp, lax
 from jaxsqp.tracing.calls import SUBROUTINE, quickly, shared, staged, subroutine
+from jaxsqp.tracing.recorder import remembered
 
-__all__ = ["SUBROUTINE", "jnp", "lax", "quickly", "shared", "staged", "subroutine"]
+__all__ = ["SUBROUTINE", "jnp", "lax", "quickly", "remembered", "shared", "staged", "subroutine"]

@@ -36,8 +36,4 @@ def with_causes(model: Model, options: Options, parameters: Parameters, outputs:
 @kept_on_disk
 def _flat_values(model: Model) -> np.ndarray:
     """Which of the stacked constraint values have no derivative at any x."""
-    flat = np.zeros(1 + len(model.rows.kinds), bool)
-    for function, places in model.pieces:
-        if places.any():  # Place 0 is the objective's.
-            flat[places] = model.plan[function].expression.without_derivative
-    return flat[1:]
+    return model.of_values(lambda function: model.plan[function].expression.without_derivative)

@@ -78,6 +78,14 @@ class Model:
         """Whether the objective's function returns constraint values too."""
         return self.staged.objective.outputs.size > 1
 
+    def of_values(self, flags: Callable[[Traced], np.ndarray]) -> np.ndarray:
+        """A flag for each stacked value, from those of each function's outputs. A linear constraint's are False."""
+        found = np.zeros(1 + len(self.rows.kinds), bool)
+        for function, places in self.pieces:
+            if places.any():  # Place 0 is the objective's.
+                found[places] = flags(function)
+        return found[1:]
+
     def by_piece(self, weight: Array, weights: Array) -> list[tuple[Traced, Array]]:
         """Each piece's function with the weights of its outputs, from that of f and those of the stacked values."""
         parts, start = {self.staged.objective: [jnp.reshape(weight, 1)]}, 0

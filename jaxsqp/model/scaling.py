@@ -43,7 +43,7 @@ def choose_scaling(
 
     They are proportional to each function, so multiplying one by a constant changes nothing.
     In `given`, which is flat, a zero stands for a size to be chosen here. `is_curved` is whether the objective's
-    curvature has been measured, and `is_warm` whether the start comes with multipliers.
+    curvature has been measured, and `is_warm` whether the start is an earlier solve's answer.
     """
     if given is None:
         return ScalingFactors(jnp.ones_like(start.x), jnp.ones_like(start.fun), jnp.ones_like(start.constraints))

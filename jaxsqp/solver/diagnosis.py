@@ -89,11 +89,7 @@ def nearest_kink(problem: Problem, x: Array) -> Array:
 @kept_on_disk
 def jumping_rows(model: Model) -> np.ndarray:
     """Which rows depend on x but have no derivative anywhere."""
-    jumps = np.zeros(1 + len(model.rows.kinds), bool)
-    for function, places in model.pieces:
-        if places.any():  # Place 0 is the objective's.
-            jumps[places] = model.plan[function].expression.only_jumps
-    return jumps[1:][model.rows.source]
+    return model.of_values(lambda function: model.plan[function].expression.only_jumps)[model.rows.source]
 
 
 def blocking_row(problem: Problem, x: Array, downhill: Array) -> Array:

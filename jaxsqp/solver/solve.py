@@ -208,7 +208,8 @@ def _round(
     restart: Restart,
 ) -> Round:
     """Scale, iterate, check and unscale."""
-    bounds, is_warm = _bounds(inputs), _is_warm(inputs, restart)
+    # The real-time iteration always starts from a plan, whose multipliers are zero at the very goal.
+    bounds, is_warm = _bounds(inputs), options.method.is_real_time or _is_warm(inputs, restart)
     problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen, is_warm)
     driver = _driver(problem, point, options, inputs, timer, restart)
     if presolved is not None:

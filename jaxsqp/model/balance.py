@@ -98,12 +98,18 @@ class _Sweeps(NamedTuple):
 
 
 def balance_columns(
-    matrix: Matrix, border_column: Array, border_rows: Array, first: Array, may_vanish: Array | None = None
+    matrix: Matrix,
+    border_column: Array,
+    border_rows: Array,
+    first: Array,
+    may_vanish: Array | None = None,
+    is_held: Array | bool = False,
 ) -> Array:
     """The logarithms of the columns' factors, from these `first` ones, by sweeps of Gauss-Seidel's method.
 
     The matrix is bordered by one more column and a few dense rows. A factor common to all columns is not determined.
     If most of the matrix's entries `may_vanish` by accident, only the prominent ones count.
+    A column that `is_held` keeps its first factor.
     """
     present, logs = entrywise(_is_entry, matrix), entrywise(log2, matrix)
     in_column, in_rows = _is_entry(border_column), _is_entry(border_rows)
@@ -143,6 +149,7 @@ def balance_columns(
         weights, terms = weighted(inner, trust)
         weight = in_rows * cauchy_weights(of_rows)
         change = _ratio(down @ terms + jnp.sum(weight * of_rows, axis=0), down @ weights + jnp.sum(weight, axis=0))
+        change = jnp.where(is_held, 0, change)
         is_large = jnp.mean(change * change) > jnp.where(is_known, SETTLED, BALANCED) ** 2
         goes_on = is_large & (at.steps + 1 < MOST_SWEEPS)
         return at._replace(columns=at.columns - change, steps=at.steps + 1, goes_on=goes_on)

@@ -56,8 +56,10 @@ def variable_units(
     guess = log2(jnp.maximum(1, seen.distances))
     border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
     is_near = is_warm | _may_be_near_a_goal(point, seen.curvature, jnp.where(is_needed, values, 0), guess)
-    first = guess + jnp.where(is_near, to_even_curvature(seen.curvature, guess), 0)
-    logs = balance_columns(point.jacobian, values, border, first, may_vanish=is_near)
+    to_even = to_even_curvature(seen.curvature, guess)
+    is_held = is_near & _suit_the_users_units(seen.curvature > 0, to_even)
+    first = guess + jnp.where(is_near & ~is_held, to_even, 0)
+    logs = balance_columns(point.jacobian, values, border, first, may_vanish=is_near, is_held=is_held)
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
     logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs), is_warm)
     logs = _with_users_sizes(logs, guess, point.x)
@@ -77,6 +79,13 @@ def _may_be_near_a_goal(point: Point, curvature: Array, violations: Array, guess
     """Of a cold start. One that is more than a unit from its constraints is not."""
     is_within_a_unit = jnp.all(violations <= row_norms(point.jacobian * exp2(guess)))
     return is_within_a_unit & may_track_a_goal(curvature)
+
+
+def _suit_the_users_units(is_curved: Array, to_even: Array) -> Array:
+    """The variables that keep the user's ratios, because in those most variables have much the same curvature."""
+    count = jnp.sum(is_curved, dtype=to_even.dtype)
+    is_even = (2 * count > to_even.size) & (to_even @ to_even < count * (AGREEMENT / 2) ** 2)
+    return is_even & is_curved & (jnp.abs(to_even) < AGREEMENT)
 
 
 def _nearer_gap(x: Array, lower: Array, upper: Array) -> Array:

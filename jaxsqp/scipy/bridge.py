@@ -90,6 +90,11 @@ class Bridge:
             return function.jacobian(x)
         return np.asarray(self._jacobians[function](x, self.programs[function].numbers))
 
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """That of a traced objective. Through `batch`, which finds the compiled code of an earlier call."""
+        program = self.programs[self.statement.objective]
+        return np.asarray(jaxsqp.batch(functools.partial(_gradient, program), (0, None))(x[None], program.numbers))[0]
+
     @property
     def _method(self) -> Any:
         return jaxsqp.SQP(hessian="bfgs") if self.hosted and not self.statement.is_large else "auto"
@@ -121,8 +126,11 @@ class Bridge:
                 raise NoDerivative from error
             raise
 
+    def _numbers_of(self, function: Function, numbers: list[Any]) -> Any:
+        return numbers[list(self.programs).index(function)]
+
     def _call(self, function: Function, x: Array, numbers: list[Any]) -> Array:
-        return self.programs[function](x, numbers[list(self.programs).index(function)])
+        return self.programs[function](x, self._numbers_of(function, numbers))
 
     def _objective(self, x: Array, _: object, numbers: list[Any], handle: Array) -> tuple[Array, Any]:
         objective = self.statement.objective
@@ -132,16 +140,9 @@ class Bridge:
 
     def _traced_outputs(self, x: Array, numbers: list[Any]) -> tuple[Array | None, list[Array]]:
         values = [self._call(function, x, numbers) for function in self.programs]
-        if self.statement.objective not in self.programs:
+        if (objective := self.statement.objective) not in self.programs:
             return None, values
-
-        def objective(x: Array) -> Array:
-            return self._call(self.statement.objective, x, numbers)[0]
-
-        try:
-            return jax.grad(objective)(x), values
-        except ValueError:  # A while_loop has no reverse mode.
-            return jax.jacfwd(objective)(x), values
+        return _gradient(self.programs[objective], x, self._numbers_of(objective, numbers)), values
 
     def _constraint(self, kind: str) -> jaxsqp.Constraint | jaxsqp.LinearConstraint:
         _, *sides = zip(*(self.statement.constraints[index] for index in self.groups[kind]), strict=True)
@@ -168,3 +169,13 @@ class Bridge:
         functions = [self.statement.objective] if question.startswith("objective") else self._sources("host")
         evaluate = Function.jacobian if question.endswith("jacobian") else Function.value
         return np.concatenate([evaluate(function, values) for function in functions])
+
+
+def _gradient(program: TracedFunction, x: Array, numbers: Any) -> Array:
+    def objective(x: Array) -> Array:
+        return program(x, numbers)[0]
+
+    try:
+        return jax.grad(objective)(x)
+    except ValueError:  # A while_loop has no reverse mode.
+        return jax.jacfwd(objective)(x)

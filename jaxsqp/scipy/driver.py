@@ -1,7 +1,8 @@
 """Solving a problem whose functions are all traced, and what that shares with a solve on the host.
 
 Traced functions have exact derivatives, so one run of the solver is enough, and its verdict and its choice of another
-method after a failure stand. Only a run that ends at a kink is continued, and tested, by `nonsmooth`.
+method after a failure stand. So does a success on a kink, which presolve has certified. Only a run that fails, as it
+does at a kink that cannot be lifted, is continued and tested by `nonsmooth`.
 """
 
 from collections.abc import Sequence

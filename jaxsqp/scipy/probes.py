@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsqp.tolerances import epsilon
+from jaxsqp.tolerances import epsilon, vicinity
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
@@ -51,6 +51,12 @@ def moved(x: np.ndarray, i: int, step: float, lower: np.ndarray, upper: np.ndarr
     point = x.copy()
     point[i] = min(max(x[i] + step, lower[i]), upper[i])
     return point
+
+
+def beside(x: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """A point near x and inside the bounds, off any kink that x is on. The moves differ, so that ties are broken."""
+    step = vicinity(DOUBLE) * sizes.at(x) * np.sqrt(np.linspace(0.3, 1, x.size))
+    return np.clip(np.where(x + step <= sizes.upper, x + step, x - step), sizes.lower, sizes.upper)
 
 
 def curvature(evaluate: Evaluate, x: np.ndarray, value: np.ndarray, jacobian: np.ndarray, sizes: Sizes) -> np.ndarray:

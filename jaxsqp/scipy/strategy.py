@@ -12,6 +12,7 @@ from jaxsqp.scipy.driver import solve_compiled
 from jaxsqp.scipy.function import Function
 from jaxsqp.scipy.host import solve_on_host
 from jaxsqp.scipy.outcome import Ending
+from jaxsqp.scipy.probes import beside
 from jaxsqp.scipy.statement import SIZE_LIMIT, Settings, Statement, warn
 from jaxsqp.scipy.tracing import TracedFunction, trace
 
@@ -82,7 +83,7 @@ def _jac_checked(bridge: Bridge, ending: Ending) -> Ending:
     x, gradient, objective = ending.last.result.x, ending.last.gradient, bridge.statement.objective
     if ending.interrupted:
         return ending
-    if gradient is not None and objective.has_jac and (gap := objective.jac_error(x, gradient)):
+    if gradient is not None and objective.has_jac and (gap := _gap_to_autodiff(bridge, x, gradient)):
         warn(
             f"jac differs by {gap:.2g} from the gradient of fun at the returned point. The solve used autodiff; "
             "pass options={'trace': False} to use jac.",
@@ -92,6 +93,13 @@ def _jac_checked(bridge: Bridge, ending: Ending) -> Ending:
         if function.has_jac and (gap := function.jac_error(x)):
             return ending._replace(note=f"The jac of {function.name} differs from finite differences by {gap:.2g}.")
     return ending
+
+
+def _gap_to_autodiff(bridge: Bridge, x: np.ndarray, gradient: np.ndarray) -> float:
+    """On a kink a right jac may give another subgradient, as sign(0) does. So it must be wrong beside x too."""
+    objective, nearby = bridge.statement.objective, beside(x, bridge.statement.sizes)
+    gap = objective.jac_error(x, gradient)
+    return gap if gap and objective.jac_error(nearby, bridge.gradient(nearby)) else 0.0
 
 
 def note(name: str, reason: str | None, option: str = "options={'trace': False}") -> None:

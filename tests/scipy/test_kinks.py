@@ -1,19 +1,30 @@
 """Solutions on a kink of abs, max or a norm. Each is compared with that of an equivalent smooth problem."""
 
+import warnings
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+from jaxsqp.api.presolve import choose
+from jaxsqp.model.assembly import assemble
+from jaxsqp.model.lifted import lifted_of
 from jaxsqp.scipy import minimize
+from jaxsqp.scipy.statement import state
+from jaxsqp.scipy.tracing import trace
 
 BUDGET = {"type": "eq", "fun": lambda w: w.sum() - 1}
 both = pytest.mark.parametrize("trace", [True, False])
 
 
-def solve(fun, x0, trace, **keywords):
+def solve(fun, x0, trace, can_be_lifted=True, **keywords):
+    """Only the bundle method speaks of a kink, and presolve leaves it nothing to do."""
     result = minimize(fun, x0, options={"trace": trace}, **keywords)
     assert result.success and result.traced == trace, result.message
+    assert not (trace and can_be_lifted and "kink" in result.message)
     return result
 
 
@@ -31,7 +42,7 @@ def test_a_limit_on_turnover(trace):
     result = solve(fun, np.full(4, 0.25), trace, constraints=[BUDGET, turnover], callback=seen.append)
     assert_allclose(result.x, [0.35, 0.25, 0.25, 0.15], atol=1e-6)
     assert_allclose(result.multipliers, [0.017, 0.01], atol=1e-6)
-    assert "kink" in result.message and len(seen) == result.nit and result.fun == fun(result.x)
+    assert (trace or "kink" in result.message) and len(seen) == result.nit and result.fun == fun(result.x)
 
 
 @pytest.mark.parametrize(("n", "trace"), [(10, False), (20, False), (50, True)])
@@ -64,8 +75,55 @@ def test_lasso(trace):
     for i in np.tile(np.arange(8), 500):  # Coordinate descent.
         fit = A[:, i] @ (b - A @ expected + A[:, i] * expected[i])
         expected[i] = np.sign(fit) * max(abs(fit) - 2, 0) / (A[:, i] @ A[:, i])
-    result = solve(lambda x: ((A @ x - b) ** 2).sum() / 2 + 2 * abs(x).sum(), np.zeros(8), trace)
-    assert_allclose(result.x, expected, atol=2e-5)
+    fun = lambda x: ((A @ x - b) ** 2).sum() / 2 + 2 * abs(x).sum()
+    assert_allclose(solve(fun, np.zeros(8), trace).x, expected, atol=1e-10 if trace else 2e-5)
+
+
+def test_a_jac_may_give_any_subgradient_but_a_wrong_one_is_reported():
+    target = np.array([3.0, 0.5, -0.5])
+    fun = lambda x: ((x - target) ** 2).sum() / 2 + abs(x).sum()
+    with warnings.catch_warnings(action="error"):
+        result = solve(fun, np.zeros(3), True, method="SLSQP", jac=lambda x: x - target + np.sign(x))
+    assert_allclose(result.x, [2, 0, 0], atol=1e-12)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="jac differs"):
+        solve(fun, np.zeros(3), True, method="SLSQP", jac=lambda x: x - target)
+
+
+def test_a_traced_kink_beside_plain_python():
+    budget = {"type": "ineq", "fun": lambda x: 2 - abs(x).sum()}
+    result = minimize(lambda x: float(((x - [3, 4, 0.3]) ** 2).sum()), np.zeros(3), constraints=budget)
+    assert result.success and not result.traced and result.nit < 20
+    assert_allclose([*result.x, *result.multipliers], [0.5, 1.5, 0, 5], atol=1e-5)
+
+
+def traced(fun):
+    return trace(state(fun, np.arange(3.0), (), None, None, (), None, None).objective, 3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "new_variables", "new_rows"),
+    [
+        (lambda x: 0.1 * abs(x).sum(), 6, 3),
+        (lambda x: jnp.maximum(x, 0).sum(), 3, 3),
+        (lambda x: x.clip(0.0, np.inf).sum(), 3, 3),
+        (lambda x: jnp.where(x > 0, x, 0.0).sum(), 3, 3),
+        (lambda x: (x * (0.3 - (x < 0))).sum(), 3, 3),
+        (lambda x: sum(u**2 for u in x) ** 0.5, 1, 1),
+    ],
+)
+def test_numbers_as_inputs_do_not_hide_a_kink(fun, new_variables, new_rows):
+    with jax.enable_x64(True):
+        program = traced(fun)
+        objective = lambda x, numbers: program(x, numbers)[0]
+        assembly = assemble(objective, np.ones(3), (program.numbers,), None, None, None, (), False, None, None)
+        lifted = lifted_of(assembly.model, choose("auto", True, assembly).lifts).model
+    assert (lifted.n - 3, lifted.m) == (new_variables, new_rows)
+
+
+def test_a_weight_or_a_target_of_zero_is_still_an_input():
+    with jax.enable_x64(True):
+        first, second = (traced(lambda x, c=c: c * abs(x - c).sum() + jnp.maximum(x + c, 0).sum()) for c in (0.0, 2.0))
+    assert str(first.jaxpr) == str(second.jaxpr)
 
 
 @both
@@ -93,9 +151,9 @@ def test_a_curved_kink(trace):
 @both
 def test_an_equality_with_a_kink(trace):
     gross = {"type": "eq", "fun": lambda w: abs(w).sum() - 1}
-    result = solve(
-        lambda w: ((w - np.array([1, -0.6, 0.1, 0])) ** 2).sum(), [0.3, -0.2, 0.3, 0.2], trace, constraints=gross
-    )
+    fun = lambda w: ((w - np.array([1, -0.6, 0.1, 0])) ** 2).sum()
+    result = solve(fun, [0.3, -0.2, 0.3, 0.2], trace, can_be_lifted=False, constraints=gross)
+    assert "kink" in result.message
     assert_allclose(result.x, [0.7, -0.3, 0, 0], atol=2e-5)
 
 
@@ -113,8 +171,8 @@ def test_a_kink_that_is_no_minimum_is_left(fun, least):
 
 @both
 def test_the_limit_on_iterations_holds_at_a_kink(trace):
-    A, b = data(6)
-    result = minimize(lambda x: abs(A @ x - b).max(), np.zeros(6), options={"maxiter": 4, "trace": trace})
+    curved = lambda x: 8 * abs(x[0] ** 2 - x[1]) + (1 - x[0]) ** 2
+    result = minimize(curved, [-1, 2], options={"maxiter": 4, "trace": trace})
     assert (result.success, result.status, result.nit) == (False, 9, 4)
 
 

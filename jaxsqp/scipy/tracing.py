@@ -7,16 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from jaxsqp.jaxpr.primitives import PIECEWISE
-from jaxsqp.jaxpr.walk import equations, within
+from jaxsqp.jaxpr.walk import equations
 from jaxsqp.scipy.function import Function
-
-# More scalars than this stay in the code, where they cost less to compile.
-MOST_SCALARS = 500
-# The operations by which a function takes one formula or another.
-_CHOICES = frozenset(["max", "min", "clamp", "select_n", "gt", "ge", "lt", "le"])
+from jaxsqp.scipy.literals import lift_scalars
 
 _tracing = contextvars.ContextVar("tracing", default=False)
 
@@ -67,45 +62,9 @@ def trace(function: Function, n: int) -> TracedFunction | str:
         return "it has side effects"
     if "round" in _operations(closed.jaxpr):
         return "it rounds, which makes its automatic derivative zero"
-    jaxpr, scalars = _lift_scalars(closed.jaxpr)
+    jaxpr, scalars = lift_scalars(closed.jaxpr)
     return TracedFunction(jaxpr, (arrays, np.array(scalars, float)))
 
 
 def _operations(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
-
-
-def _lift_scalars(jaxpr: Any) -> tuple[Any, list[float]]:
-    """Make the literal floats trailing inputs, whether they came from args, a closure or a global."""
-    inputs, scalars = [], []
-    has_root = not _operations(jaxpr).isdisjoint(["sqrt", "pow"])
-
-    def lift(equation: Any, place: int) -> Any:
-        atom = equation.invars[place]
-        if not isinstance(atom, core.Literal) or np.ndim(atom.val) or getattr(atom.aval, "dtype", bool) != np.float64:
-            return atom
-        if _is_part_of_formula(equation, place, has_root):
-            return atom
-        inputs.append(core.Var(atom.aval))
-        scalars.append(float(np.asarray(atom.val)))
-        return inputs[-1]
-
-    lifted = [each.replace(invars=[lift(each, place) for place in range(len(each.invars))]) for each in jaxpr.eqns]
-    if len(scalars) > MOST_SCALARS:
-        return jaxpr, []
-    return jaxpr.replace(invars=[*jaxpr.invars, *inputs], eqns=lifted), scalars
-
-
-def _is_part_of_formula(equation: Any, place: int, has_root: bool) -> bool:
-    """Whether this literal operand has to be known, so that another value of it compiles again.
-
-    A known exponent lets the compiler turn a power into products. And presolve knows a kink by its zeros and
-    infinities: those of `where(u > 0, u, 0)` and `clip(u, 0, inf)`, and the one from which Python's `sum` starts to add
-    up the squares of a norm.
-    """
-    name, value = equation.primitive.name, float(np.asarray(equation.invars[place].val))
-    if name == "pow":
-        return True
-    if name == "add":
-        return has_root and place == 0 and value == 0
-    return (value == 0 or np.isinf(value)) and any(each.primitive.name in _CHOICES for each in within(equation))

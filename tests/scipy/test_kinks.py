@@ -107,6 +107,7 @@ def traced(fun):
         (lambda x: jnp.maximum(x, 0).sum(), 3, 3),
         (lambda x: x.clip(0.0, np.inf).sum(), 3, 3),
         (lambda x: jnp.where(x > 0, x, 0.0).sum(), 3, 3),
+        (lambda x: jnp.where(x > 1.5, x - 1.5, 1.5 - x).sum(), 6, 3),
         (lambda x: (x * (0.3 - (x < 0))).sum(), 3, 3),
         (lambda x: sum(u**2 for u in x) ** 0.5, 1, 1),
     ],
@@ -120,10 +121,19 @@ def test_numbers_as_inputs_do_not_hide_a_kink(fun, new_variables, new_rows):
     assert (lifted.n - 3, lifted.m) == (new_variables, new_rows)
 
 
-def test_a_weight_or_a_target_of_zero_is_still_an_input():
+@pytest.mark.parametrize(
+    ("fun", "values", "compiles_again"),
+    [
+        (lambda x, c: c * abs(x - c).sum() + jnp.maximum(x + c, 0).sum(), (0.0, 2.0), False),
+        (lambda x, c: jnp.maximum(x, c).sum() / 2 + (x - c).sum(), (1.0, 2.0), False),
+        (lambda x, c: jnp.maximum(x, c).sum(), (1e-9, 2.0), False),
+        (lambda x, c: jnp.log(jnp.clip(x, c, 1 - c)).sum(), (1e-12, 1e-9), True),
+    ],
+)
+def test_a_weight_a_target_and_a_threshold_are_inputs_but_a_safeguard_is_not(fun, values, compiles_again):
     with jax.enable_x64(True):
-        first, second = (traced(lambda x, c=c: c * abs(x - c).sum() + jnp.maximum(x + c, 0).sum()) for c in (0.0, 2.0))
-    assert str(first.jaxpr) == str(second.jaxpr)
+        first, second = (traced(lambda x, c=c: fun(x, c)) for c in values)
+    assert (str(first.jaxpr) != str(second.jaxpr)) == compiles_again
 
 
 @both

@@ -1,5 +1,5 @@
 site_name: jaxsqp
-site_description: Smooth nonlinear constrained optimization, native to JAX
+site_description: Nonlinear constrained optimization, native to JAX
 use_directory_urls: false # So that the site also reads from disk.
 
 theme:
@@ -10,6 +10,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - problems.md
+      - presolve.md
       - batches.md
       - derivatives.md
       - sparse.md

@@ -1,4 +1,4 @@
-"""Smooth nonlinear constrained optimization, native to JAX."""
+"""Nonlinear constrained optimization, native to JAX."""
 
 import importlib as _importlib
 

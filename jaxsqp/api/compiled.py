@@ -6,10 +6,12 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxsqp import compiling
 from jaxsqp.api.causes import with_causes
 from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
+from jaxsqp.execution.surroundings import with_native_surroundings
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods import check_fit
@@ -30,10 +32,17 @@ HISTORY_LIMIT = 2**28
 
 
 def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
-    """Solve. Outside a trace, a method that takes over is not compiled until it is needed, in any layout."""
-    if not options.takeovers or under_trace():
+    """Solve. Outside a trace, a method that takes over and native code's rare stages are compiled only if needed."""
+    if under_trace():
         return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
-    solver = compiled(model, constraints, options.of(Takeover(options.method)), covariance)
+    with compiling.waiting(True):
+        return _eagerly(model, constraints, options, covariance, x0, *rest)
+
+
+def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
+    if not options.takeovers:
+        return interruptible(_for_eager_calls(model, constraints, options, covariance), x0, *rest)[0]
+    solver = _for_eager_calls(model, constraints, options.of(Takeover(options.method)), covariance)
     result, time_left = interruptible(solver, x0, *rest)
     if result.success:
         return result
@@ -43,7 +52,7 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
             if not takeover.is_needed(int(result.status), int(result.stats.n_qp)):
                 continue
             if not takeover.is_as_written:
-                solver = compiled(model, constraints, options.of(takeover), covariance)
+                solver = _for_eager_calls(model, constraints, options.of(takeover), covariance)
                 later, time_left = interruptible(solver, takeover.start(result, x0), *others, time_left)
                 result = _merged(result, later)
             elif (as_written := options.as_written(takeover, model)) is not None:
@@ -56,6 +65,11 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
 
 
 _merged = jax.jit(merged)
+
+
+@kept_by_model
+def _for_eager_calls(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
+    return with_native_surroundings(compiled(model, constraints, options, covariance))
 
 
 @kept_by_model

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp import compiling
 from jaxsqp.api.arguments import time_limit
 from jaxsqp.arrays import choose
 from jaxsqp.control import checks, per_step
@@ -106,7 +107,8 @@ class Controller:
             cold = Memory(plan, blank, failures=np.int32(BEFORE_INIT), restart=np.False_)  # type: ignore[arg-type]
             _, _, result = self._jitted_step(cold, measured, data)
         else:
-            result = solve(warm_start=blank)
+            with compiling.waiting(False):
+                result = solve(warm_start=blank)
         # NumPy has nothing to compile.
         return jax.device_put(_first_memory(*jax.device_get((plan, blank, limits, result))))
 
@@ -129,8 +131,10 @@ class Controller:
                 "The call is step(memory, state, args)."
             )
         state, args = in_one_dtype(state), per_step.checked(args, self.problem.horizon)
-        # One compiled call saves a millisecond of Python.
-        return (self._jitted_step if _is_data(args) else self._step)(memory, state, args)
+        if _is_data(args):  # One compiled call saves a millisecond of Python.
+            return self._jitted_step(memory, state, args)
+        with compiling.waiting(False):  # A later step must not stop to compile.
+            return self._step(memory, state, args)
 
     def _step(self, memory: Memory, state: Any, args: Any) -> tuple[Any, Memory, Result]:
         shooting, state, args = self.problem._prepare(state, args, memory.plan)

@@ -19,7 +19,7 @@ from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.primitives import HOST
-from jaxsqp.jaxpr.walk import equations
+from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.jaxpr.work import work
 
 
@@ -78,7 +78,7 @@ class _Tracing:
         # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
         if self._result is None:
             with staging(), jax.enable_x64(self.x64), compiling.stage("tracing the solver"):
-                found = jax.make_jaxpr(self._function, return_shape=True)(*self._types)
+                found = compiling.on_a_large_stack(jax.make_jaxpr(self._function, return_shape=True))(*self._types)
                 if self._key is not None:
                     self._key.check()
             self._result = found
@@ -130,7 +130,9 @@ def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, 
 
 def _summary(jaxpr: Any, outputs: Any) -> Summary | None:
     """None if JAX has to see the jaxpr itself."""
-    calls_python = any(each.primitive.name in HOST and each.primitive is not deferred_p for each in equations(jaxpr))
+    calls_python = any(
+        each.primitive.name in HOST and each.primitive is not deferred_p for each in distinct_equations(jaxpr)
+    )
     if jaxpr.effects or calls_python:
         return None
     return Summary(

@@ -34,6 +34,8 @@ else:
     concatenate = remembered(jnp.concatenate)
     stack = remembered(jnp.stack)
     append = remembered(jnp.append)
+    pad = remembered(jnp.pad)
+    full = remembered(jnp.full)
     outer = remembered(jnp.outer)
     zeros = remembered(jnp.zeros)
     ones = remembered(jnp.ones)

@@ -55,8 +55,11 @@ def variable_units(
 
     guess = log2(jnp.maximum(1, seen.distances))
     border = jnp.stack([point.gradient, jnp.sqrt(seen.curvature), 1 / gaps])
-    is_near = is_warm | _may_be_near_a_goal(point, seen.curvature, jnp.where(is_needed, values, 0), guess)
     to_even = to_even_curvature(seen.curvature, guess)
+    is_near = _may_be_near_a_goal(point, seen.curvature, jnp.where(is_needed, values, 0), guess)
+    if is_warm is not False:
+        is_warm &= _is_within_its_limits(point, values, is_needed, gaps, exp2(guess + to_even))
+        is_near |= is_warm
     is_held = is_near & _suit_the_users_units(seen.curvature > 0, to_even)
     first = guess + jnp.where(is_near & ~is_held, to_even, 0)
     logs = balance_columns(point.jacobian, values, border, first, may_vanish=is_near, is_held=is_held)
@@ -79,6 +82,19 @@ def _may_be_near_a_goal(point: Point, curvature: Array, violations: Array, guess
     """Of a cold start. One that is more than a unit from its constraints is not."""
     is_within_a_unit = jnp.all(violations <= row_norms(point.jacobian * exp2(guess)))
     return is_within_a_unit & may_track_a_goal(curvature)
+
+
+def _is_within_its_limits(point: Point, values: Array, is_needed: Array, gaps: Array, units: Array) -> Array:
+    """Of a warm start. After a wild measurement it is further from its constraints than from any limit that holds."""
+    to_rows = values / row_norms(point.jacobian * units)
+    room = _room(to_rows, is_needed, gaps / units)
+    return (room == 0) | ~jnp.any(is_needed & (to_rows > room))
+
+
+def _room(to_rows: Array, is_needed: Array, to_bounds: Array) -> Array:
+    """The longest distance to a limit that holds, which shows how large a move can be meant; or zero."""
+    distances = jnp.concatenate([jnp.where(is_needed, 0, to_rows), to_bounds])
+    return norm_inf(jnp.where(jnp.isfinite(distances), distances, 0))
 
 
 def _suit_the_users_units(is_curved: Array, to_even: Array) -> Array:
@@ -122,9 +138,7 @@ def _common_factor(
         return factor
     # The ratios are uncertain, and so is the move that a row calls for in the other variables.
     for_one_step = log2(norm_inf(jnp.where(must_reach, to_rows, 0))) + AGREEMENT
-    # But a measurement may be wild, and the limits that hold show how large a move can be meant.
-    to_limits = jnp.concatenate([jnp.where(is_needed, 0, to_rows), gaps / units])
-    room = norm_inf(jnp.where(jnp.isfinite(to_limits), to_limits, 0))
+    room = _room(to_rows, is_needed, gaps / units)
     for_one_step = jnp.minimum(for_one_step, jnp.where(room > 0, log2(room), longest))
     return jnp.where(is_warm, jnp.maximum(factor, for_one_step), factor)
 

@@ -10,13 +10,13 @@ from jax import Array
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh
 from jaxsqp.expression import kinks, patterns
-from jaxsqp.expression.dependence import with_derivative
+from jaxsqp.expression.dependence import changeable, with_derivative
 from jaxsqp.expression.follow import graph_of
 from jaxsqp.expression.nodes import Graph
 from jaxsqp.expression.outline import Outline, outline_of
 from jaxsqp.expression.tape import Tape
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.jaxpr.primitives import KINKS
+from jaxsqp.jaxpr.primitives import kink_word
 from jaxsqp.jaxpr.walk import calls_host, equations
 from jaxsqp.linalg.sparse import TooDense
 
@@ -126,10 +126,16 @@ class Expression:
         return ~with_derivative(graph)[graph.outputs]
 
     @functools.cached_property
+    def only_jumps(self) -> np.ndarray:
+        """Which of those x can change all the same, as it does a count."""
+        flat, graph = self.without_derivative, self._outline.graph
+        return flat & changeable(graph)[graph.outputs] if flat.any() else flat
+
+    @functools.cached_property
     def kinks(self) -> list[kinks.Kink]:
         jaxpr = self.function.jaxpr
         # Looking for a kink would call the host at points that the user never asked for.
-        if calls_host(jaxpr) or not any(equation.primitive.name in KINKS for equation in equations(jaxpr)):
+        if calls_host(jaxpr) or not any(map(kink_word, equations(jaxpr))):
             return []
         return kinks.find_kinks(self._outline)
 

@@ -25,7 +25,7 @@ def find_kinks(outline: Outline) -> list[Kink]:
     graph = outline.graph
     is_live = with_derivative(graph) & graph.ancestors(graph.outputs, graph.passes_derivatives)
     live = [site for site in outline.sites if is_live[site.nodes].any()]
-    return [Kink(primitives.KINKS[site.equation.primitive.name], site.path) for site in live]
+    return [Kink(str(primitives.kink_word(site.equation)), site.path) for site in live]
 
 
 def kink_gaps(jaxpr: Any, kinks: Sequence[Kink], inputs: Sequence[Array]) -> list[Array]:

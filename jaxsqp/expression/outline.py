@@ -36,7 +36,7 @@ class Site(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """`sites` has each equation that is one of `primitives.KINKS`, and that x reaches."""
+    """`sites` has each equation that has a `primitives.kink_word`, and that x reaches."""
 
     graph: Graph
     sites: list[Site]
@@ -95,7 +95,7 @@ class _Outliner:
             found = [functools.reduce(self._union, (compact(each) for each in operands if each is not None))]
         else:
             found = [self._whole(operands)] * len(outs)
-        if name in primitives.KINKS and path is not None:
+        if primitives.kink_word(equation) and path is not None:
             found = [self._after(OPAQUE, found[0])]
             self.sites.append(Site(path, equation, found[0]))
         results = []

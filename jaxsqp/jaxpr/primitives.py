@@ -102,6 +102,9 @@ COLLECTIVES = _names(
     inspect_sharding unreduced_psum unreduced_pmax unreduced_pmin unreduced_reduce_scatter"""
 )
 
+# The commonest of those that hold no jaxpr.
+WITHOUT_JAXPRS = ENTRYWISE | MOVES | REDUCTIONS | PRODUCTS | (INDEXING - SCATTERS) | {"bitcast_convert_type"}
+
 # JAX differentiates these in both modes, to any order, if it does so for the jaxprs that they hold.
 _IN_BOTH_MODES = frozenset().union(
     ENTRYWISE,
@@ -144,6 +147,12 @@ def _is_from_equinox(equation: Any) -> bool:
 def is_self_contained(equation: Any) -> bool:
     """Whether its name and its parameters say all that it does. Another library may define any unlisted primitive."""
     return equation.primitive.name in _BATCHED and equation.primitive.name != "jaxsqp_solve"
+
+
+def kink_word(equation: Any) -> str | None:
+    """That of one of `KINKS`, or of a square root that is written as a power."""
+    is_root = equation.primitive.name == "pow" and np.array_equal(getattr(equation.invars[1], "val", None), 0.5)
+    return KINKS.get("sqrt" if is_root else equation.primitive.name)
 
 
 def has_rule(equation: Any) -> bool:

@@ -59,6 +59,12 @@ class Model:
         return tuple(Piece(function, np.concatenate(parts)) for function, parts in places.items())
 
     @functools.cached_property
+    def with_inequalities(self) -> frozenset[Traced]:
+        """The functions that have a value in one."""
+        places = 1 + self.rows.source[self.rows.n_eq :]
+        return frozenset(piece.function for piece in self.pieces if np.isin(piece.places, places).any())
+
+    @functools.cached_property
     def plan(self) -> DerivativePlan:
         return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows)
 
@@ -71,6 +77,14 @@ class Model:
     def is_joint(self) -> bool:
         """Whether the objective's function returns constraint values too."""
         return self.staged.objective.outputs.size > 1
+
+    def of_values(self, flags: Callable[[Traced], np.ndarray]) -> np.ndarray:
+        """A flag for each stacked value, from those of each function's outputs. A linear constraint's are False."""
+        found = np.zeros(1 + len(self.rows.kinds), bool)
+        for function, places in self.pieces:
+            if places.any():  # Place 0 is the objective's.
+                found[places] = flags(function)
+        return found[1:]
 
     def by_piece(self, weight: Array, weights: Array) -> list[tuple[Traced, Array]]:
         """Each piece's function with the weights of its outputs, from that of f and those of the stacked values."""
@@ -156,7 +170,9 @@ class Functions:
     def curvatures(self, function: Traced, x: Array, weights: Array) -> Sparse:
         """The lower triangle of the Hessian of this weighted sum of the function's outputs."""
         values = functools.partial(self.call, function)
-        return self.model.plan[function].sparse_hessian(values, self.coefficients_of(function), x, weights)
+        # An inequality of −∞ holds and has no multiplier, but its derivatives may be NaN.
+        drops_idle = function in self.model.with_inequalities
+        return self.model.plan[function].sparse_hessian(values, self.coefficients_of(function), x, weights, drops_idle)
 
     def gradient(self, x: Array) -> Array:
         objective = self.model.staged.objective

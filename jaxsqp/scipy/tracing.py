@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from jaxsqp.jaxpr.primitives import PIECEWISE
 from jaxsqp.jaxpr.walk import equations
 from jaxsqp.scipy.function import Function
-
-# More scalars than this stay in the code, where they cost less to compile.
-MOST_SCALARS = 500
+from jaxsqp.scipy.literals import lift_scalars
 
 _tracing = contextvars.ContextVar("tracing", default=False)
 
@@ -65,27 +62,9 @@ def trace(function: Function, n: int) -> TracedFunction | str:
         return "it has side effects"
     if "round" in _operations(closed.jaxpr):
         return "it rounds, which makes its automatic derivative zero"
-    jaxpr, scalars = _lift_scalars(closed.jaxpr)
+    jaxpr, scalars = lift_scalars(closed.jaxpr)
     return TracedFunction(jaxpr, (arrays, np.array(scalars, float)))
 
 
 def _operations(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
-
-
-def _lift_scalars(jaxpr: Any) -> tuple[Any, list[float]]:
-    """Make the literal floats trailing inputs, whether they came from args, a closure or a global."""
-    inputs, scalars = [], []
-
-    def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or np.ndim(atom.val) or getattr(atom.aval, "dtype", bool) != np.float64:
-            return atom
-        inputs.append(core.Var(atom.aval))
-        scalars.append(float(np.asarray(atom.val)))
-        return inputs[-1]
-
-    # A known exponent lets the compiler turn a power into products.
-    lifted = [e if e.primitive.name == "pow" else e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
-    if len(scalars) > MOST_SCALARS:
-        return jaxpr, []
-    return jaxpr.replace(invars=[*jaxpr.invars, *inputs], eqns=lifted), scalars

@@ -1,11 +1,11 @@
-"""Finding why a solve cannot go on: a kink at its point, or the entry that is not finite."""
+"""Finding why a solve cannot go on: a kink or a jump at its point, or the entry that is not finite."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, oblique, pick, when
+from jaxsqp.arrays import argmax, oblique, pick, rarely
 from jaxsqp.jaxpr.primitives import KINKS
 from jaxsqp.linalg.matrices import row, row_sums
 from jaxsqp.messages import NO_CAUSE, THE_VALUE, Kinks
@@ -47,7 +47,7 @@ class KinkWatch(NamedTuple):
         return KinkWatch(
             centre=jnp.where(stays, self.centre, x),
             steps=jnp.where(stays & ~looks, self.steps + 1, 0),
-            kink=when(looks, lambda _: nearest_kink(problem, x), jnp.int32(NO_CAUSE)),
+            kink=rarely(looks, lambda _: nearest_kink(problem, x), jnp.int32(NO_CAUSE)),
         )
 
 
@@ -105,6 +105,19 @@ def _distances(problem: Problem, x: Array, radius: Array) -> Array:
 
     of_each_kink = lax.map(gaps, np.array([0, 1, -1], x.dtype))
     return jnp.stack([distance(gap) for gap in of_each_kink])
+
+
+@kept_on_disk
+def jumping_rows(model: Model) -> np.ndarray:
+    """Which rows depend on x but have no derivative anywhere."""
+    return model.of_values(lambda function: model.plan[function].expression.only_jumps)[model.rows.source]
+
+
+def blocking_row(problem: Problem, x: Array, downhill: Array) -> Array:
+    """One of the `jumping_rows` that a very short move from a feasible x breaks, or -1."""
+    _, constraints = problem.values(x + SEARCH_RADII * kink_radius(problem, x) * jnp.sign(downhill))
+    is_broken = jumping_rows(problem.functions.model) & (problem.violations(constraints) > 0)
+    return jnp.where(is_broken.any(), argmax(is_broken), -1)
 
 
 def nonfinite_entry(problem: Problem, point: Point) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, argmax, gather, when
+from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, once, rarely, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
-from jaxsqp.messages import NO_CAUSE, WRONG_DERIVATIVES
+from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
 from jaxsqp.model.functions import Functions, Model, Parameters
@@ -25,7 +25,7 @@ from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
 from jaxsqp.solver import audit, history
 from jaxsqp.solver.choice import check_size, choose_method
-from jaxsqp.solver.diagnosis import nonfinite_entry
+from jaxsqp.solver.diagnosis import blocking_row, jumping_rows, nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.postsolve import LiftedSolution, Presolved
@@ -216,7 +216,9 @@ def _round(
 ) -> Round:
     """Scale, iterate, check and unscale."""
     bounds = _bounds(inputs) if presolved is None else presolved.bounds_near(restart.x, _bounds(inputs))
-    problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen)
+    # The real-time iteration always starts from a plan, whose multipliers are zero at the very goal.
+    is_warm = options.method.is_real_time or _is_warm(inputs, restart)
+    problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen, is_warm)
     driver = _driver(problem, point, options, inputs, timer, restart)
     if presolved is not None:
         driver = presolved.driving(driver)
@@ -241,7 +243,7 @@ def _round(
         stats: Any = RealTimeStats(**run.stats._asdict(), n_inner=jnp.asarray(run.counts.n_inner))
         outputs = outputs._replace(stats=stats)
 
-    has_merely_stalled = (run.status == Status.STALLED) & (cause == NO_CAUSE) & ~run.runs_away
+    has_merely_stalled = (run.status == Status.STALLED) & ((cause == NO_CAUSE) | (cause == BLOCKED)) & ~run.runs_away
     first_violation = problem.largest_violation(point.constraints)
     may_go_on = driver.may_rescale & (run.n_iter < driver.max_iter)
     return Round(
@@ -319,6 +321,12 @@ def _bounds(inputs: Inputs) -> tuple[Array, Array]:
     return jnp.where(usable, lower, -unlimited), jnp.where(usable, upper, unlimited)
 
 
+def _is_warm(inputs: Inputs, restart: Restart) -> Array | bool:
+    """Whether this round starts from the user's multipliers."""
+    given = [each for each in (inputs.multipliers, inputs.bound_multipliers) if each is not None]
+    return bool(given) and (restart.number == 0) & (norm_inf(jnp.concatenate(given)) > 0)
+
+
 def _is_valid(inputs: Inputs, tolerances: Tolerances) -> Array:
     checks = [all_finite(inputs.x0), tolerances.optimality >= 0, tolerances.feasibility >= 0]
     checks += [leaves_room(*limits).all() for limits in (inputs.bounds, inputs.parameters.limits) if limits is not None]
@@ -359,7 +367,7 @@ def _audited(problem: Problem, run: SolveState, cause: Array) -> tuple[SolveStat
     def disagrees(_: Array) -> Array:
         return audit.disagrees(problem.functions, audit.claim_of(problem, run.state.point, run.last.multipliers))
 
-    refuted = when(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
+    refuted = once(run.status == Status.CONVERGED, disagrees, jnp.bool_(False))
     status = jnp.where(refuted, jnp.int32(Status.STALLED), run.status)
     return run._replace(status=status), jnp.where(refuted, WRONG_DERIVATIVES, cause)
 
@@ -370,11 +378,21 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
     if problem.m:
         signed = jnp.where(problem.is_equality, jnp.abs(constraints), constraints) * problem.scaling.constraints
         row = argmax(jnp.where(jnp.isfinite(signed), signed, jnp.inf))
+    was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
     if run.kink_watch is not None:
-        was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
         cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
-    row, cause = when(run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause))
+    if jumping_rows(problem.functions.model).any():
+        # Unless it blocks every step.
+        def look(_: Array) -> Array:
+            gradient = problem.lagrangian_gradient(run.state.point, run.last.multipliers)
+            return blocking_row(problem, run.best.x, downhill=-gradient)
+
+        blocker = rarely(was_cut_short & run.best.feasible & (cause == NO_CAUSE), look, jnp.int32(-1))
+        row, cause = jnp.where(blocker < 0, row, blocker), jnp.where(blocker < 0, cause, BLOCKED)
+    row, cause = rarely(
+        run.status == Status.NONFINITE, lambda _: nonfinite_entry(problem, run.state.point), (row, cause)
+    )
     sources = jnp.asarray(np.append(-1, problem.functions.model.rows.source), jnp.int32)
     return gather(sources, row + 1), cause

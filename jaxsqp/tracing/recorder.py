@@ -224,7 +224,7 @@ _remembered: dict[Hashable, Recording] = {}
 
 
 def remembered(function: F, *, entrywise: bool = False) -> F:
-    """One of JAX's array functions, which is run only once for the same types and options.
+    """An array function, such as one of JAX's, which is run only once for the same types and options.
 
     The numbers of an `entrywise` function are operands, as under `jit`. Those of any other are options.
     """
@@ -250,7 +250,7 @@ def flattened(
 ) -> tuple[Hashable, Callable[..., Any], list[Any]]:
     """A call as a key for all that decides its equations, a function of its operands alone, and their atoms."""
     leaves, tree = jax.tree.flatten((args, kwargs))
-    atoms = {k: recorder.atom(leaf) for k, leaf in enumerate(leaves) if isinstance(leaf, operands)}
+    atoms = {k: recorder.atom(x) for k, x in enumerate(leaves) if type(x) is Recorded or isinstance(x, operands)}
     kinds = [atoms[k].aval if k in atoms else _option(leaf) for k, leaf in enumerate(leaves)]
 
     def flat(*arrays: Any) -> Any:

@@ -9,6 +9,9 @@ from jax import lax
 import jaxsqp
 from bench.fuzz.kinks import lifts
 from jaxsqp.api.restatement import describe_presolve
+from jaxsqp.model.lifted import lifted_of
+from jaxsqp.presolve import monotonicity
+from jaxsqp.solver.postsolve import Presolved
 
 X = np.array([0.3, -1.2, 0.7, 2.0, -0.4, 1.1])
 MIXED = np.array([1.0, -2.0, 0.0, 3.0, 1.0, -1.0])
@@ -71,6 +74,7 @@ SPELLINGS = {
     "top_k": (lambda x: lax.top_k(jnp.abs(x), 2)[0].sum(), 19),
     "partition": (lambda x: jnp.partition(x, 4)[4:].sum(), 7),
     "argsort": (lambda x: x[jnp.argsort(x)[-2:]].sum(), 7),
+    "argsort of a negative": (lambda x: (u := -x)[jnp.argsort(u)[-2:]].sum(), 7),
     "vmap": (lambda x: jax.vmap(lambda row: jnp.max(jnp.abs(row)))(x.reshape(2, 3)).sum(), 2),
     "scan": (running_peak, 6),
     "discounted scan": (discounted, 12),
@@ -96,6 +100,12 @@ OUTER = {
     "a sine": (lambda x: jnp.sin(jnp.abs(x[0])), 0),
     "the inner of two": (lambda x: jnp.abs(jnp.abs(x[0]) - 1), 2),
     "a branch": (lambda x: jnp.where(x[0] > 0, jnp.abs(x[1]), 1.0), 0),
+    "a copy of the largest": (lambda x: (top := jnp.sort(x)[-1:]).sum() - 2 * top[0], 0),
+    "a trace of either sign": (lambda x: jnp.einsum("ij,ji", *[x[:4].reshape(2, 2)] * 2) * jnp.abs(x[5]), 0),
+    "a floor that is far from a pole": (lambda x: jnp.log(jnp.maximum(x, 0.5)).sum(), 6),
+    "one layer": (lambda x: MIXED[:4] @ jax.nn.relu(A @ x), 2),
+    "a convex network": (lambda x: jax.nn.relu(jax.nn.relu(A @ x) @ abs(A) - 1).sum(), 10),
+    "a deep network": (lambda x: jax.nn.relu(jax.nn.relu(A @ x) @ A).sum(), 0),
     "a median": (jnp.median, 0),
 }
 SMOOTH = {
@@ -108,6 +118,11 @@ SMOOTH = {
     "logsumexp": jax.nn.logsumexp,
     "softmax": lambda x: jax.nn.softmax(x) @ MIXED,
     "softplus": lambda x: jax.nn.softplus(x).sum(),
+    "softplus in pieces": lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))),
+    "huber in pieces": lambda x: jnp.sum(jnp.maximum(jnp.abs(x) - 1, 0) + jnp.minimum(jnp.abs(x), 1) ** 2 / 2),
+    "entropy with a safeguard": lambda x: jnp.exp(x) @ jnp.log(jnp.maximum(jnp.exp(x), 1e-12)),
+    "log of a clipped probability": lambda x: -jnp.log(jnp.clip(jax.nn.sigmoid(x), 1e-7, 1 - 1e-7)).sum(),
+    "log of its complement": lambda x: -jnp.log(1 - jnp.minimum(jax.nn.sigmoid(x), 1 - 1e-7)).sum(),
 }
 
 
@@ -166,6 +181,34 @@ def test_a_sign_in_args_is_left_to_the_solve(fun, weight):
     assembly, choice = studied(fun, args=(weight,))
     assert all(lift.is_switched for lift in choice.lifts.lifts) and new_variables(fun, args=(weight,))
     assert "signs at run time" in describe_presolve(assembly, choice)[0]
+
+
+def test_a_positive_weight_switches_on_every_term_of_the_k_largest():
+    assembly, choice = studied(lambda x, w: lax.top_k(w * jnp.abs(x), 2)[0].sum(), args=(1.0,))
+    presolved = Presolved(lifted_of(assembly.model, choice.lifts), assembly.parameters, (X - 1, X + 1))
+    assert jax.jit(lambda x: presolved.switched_at(x).switches)(X).all()
+
+
+def test_two_traced_arrays_are_not_taken_for_one_that_came_before():
+    aliases = []
+
+    def study(a, b):
+        _, choice = studied(lambda x: jnp.abs(x - a).sum(), ineq=lambda x: jnp.abs(x - b).sum() - 1)
+        aliases.append(choice.lifts.aliases)
+
+    jax.eval_shape(lambda a: study(a, a), X)
+    jax.eval_shape(study, X, X)
+    assert aliases == [(0, 0), (0, 1)]
+
+
+def test_no_output_of_a_random_program_gains_from_a_larger_variable():
+    assert sum(lifts.check_seed(seed, steps=6) > 0 for seed in range(6)) >= 3
+
+
+def test_the_random_programs_show_a_wrong_sign(monkeypatch):
+    monkeypatch.setattr(monotonicity, "turned", lambda effects: effects)
+    with pytest.raises(AssertionError, match="An output gains"):
+        lifts.check(*studied(lambda x: x[0] - 3 * jnp.abs(x[1])), sizes=(1.0,))
 
 
 def test_shared_and_linear_constraints_are_carried_over():

@@ -104,6 +104,26 @@ def test_a_norm_may_vanish_at_the_solution(method):
     np.testing.assert_allclose(jacobian[1], 0, atol=1e-6)
 
 
+# For each seed, the optimum by CVXPY with Clarabel.
+SUMS_OF_NORMS = {8: -0.936142, 20: -3.269214, 26: 0.912249, 30: -11.189392, 41: 2.332685}
+
+
+@pytest.mark.parametrize("presolve", [True, False])
+def test_a_norm_that_vanishes_on_the_way_excuses_no_slope(presolve):
+    """SQP is drawn to where a norm is zero, and the curvature there is the reciprocal of a rounding error."""
+
+    def fun(x, A, b, centre, slopes, weights):
+        return weights @ jnp.sum((A @ x - b) ** 2, axis=1) ** 0.5 + jnp.abs(x - centre).max() + slopes @ x
+
+    for seed, best in SUMS_OF_NORMS.items():
+        A, b, centre, slopes = map(np.random.default_rng(seed).standard_normal, [(3, 3, 7), (3, 3), 7, 7])
+        args = A, b * (seed % 2), centre, slopes, np.array([1, 0.3, 3]) * (np.arange(3) <= seed % 3) + 0.01
+        x0 = np.random.default_rng(seed + 99).uniform(-3, 3, 7) * (seed % 5 > 0)
+        result = jaxsqp.minimize(fun, x0, args, bounds=(-3, 3), method="sqp", presolve=presolve)
+        assert result.success or not presolve
+        assert not result.success or result.fun == pytest.approx(best, abs=1e-5)
+
+
 def test_a_variable_that_is_not_tight_certifies_nothing():
     """At x₀ = 0 the lifted |x₁| may be anything, and from 1 on it would make the bound's multiplier positive."""
     fun = lambda x: x[0] * (jnp.abs(x[1]) - 1) + (x[1] - 0.5) ** 2

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsqp.arrays import ONCE, RARE
 from jaxsqp.compiler.arrays import Array, Stored, objects
 from jaxsqp.compiler.ir import Callback, Value
 from jaxsqp.compiler.loops import Loops
@@ -14,7 +15,7 @@ from jaxsqp.compiler.rules.complexes import stored_type
 from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.primitives import CALLBACKS, CALLS, called
 from jaxsqp.jaxpr.walk import carries_of, equations, linear_solve_call, opened, while_operands
-from jaxsqp.jaxpr.work import seldom_repeats
+from jaxsqp.jaxpr.work import is_marked, seldom_repeats
 
 # A scan over small arrays is written out if that takes at most this many equations.
 UNROLLED = 400
@@ -151,15 +152,24 @@ def _cond(run: Translate, loops: Loops, equation: Any, which: Array, *operands: 
         return run(loops, branches[int(np.clip(index.detail, 0, len(branches) - 1))], operands)
     operands, results = tuple(map(loops.share, operands)), Variables(loops, _avals(equation.outvars))
 
-    def among(low: int, high: int) -> Sequence[Value]:
-        if high - low == 1:
-            return results.assign(run(loops, branches[low], operands))
-        middle = (low + high) // 2
-        is_flag = index.op == "convert" and index.args[0].dtype == bool and middle == 1
-        upper = index.args[0] if is_flag else index >= middle
-        return loops.builder.branch(upper, lambda: among(middle, high), lambda: among(low, middle))
+    def take(branch: Any) -> Sequence[Value]:
+        loops.builder.block.is_rare |= is_marked(branch, RARE)
+        loops.builder.block.is_run_once |= is_marked(branch, ONCE)
+        return results.assign(run(loops, branch, operands))
 
-    return results.read(among(0, len(branches)))
+    return results.read(_among(index, 0, len(branches), lambda number: take(branches[number])))
+
+
+def _among(index: Value, low: int, high: int, take: Callable[[int], Sequence[Value]]) -> Sequence[Value]:
+    """`take(index)`, by bisection of the range from `low` to `high`."""
+    if high - low == 1:
+        return take(low)
+    middle = (low + high) // 2
+    is_flag = index.op == "convert" and index.args[0].dtype == bool and middle == 1
+    upper = index.args[0] if is_flag else index >= middle
+    return index.builder.branch(
+        upper, lambda: _among(index, middle, high, take), lambda: _among(index, low, middle, take)
+    )
 
 
 def _platform_index(run: Translate, loops: Loops, equation: Any) -> Array:

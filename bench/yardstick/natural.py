@@ -58,7 +58,7 @@ class Market(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """A sparse regression with outliers; a curve with the powers of its abscissae; noisy steps; and points of a plane."""
+    """A sparse regression with outliers; a curve with the powers of its abscissae; noisy steps; points in a plane."""
 
     A: np.ndarray
     y: np.ndarray

@@ -34,16 +34,20 @@ class Ranks:
     def __init__(self, intervals: Intervals) -> None:
         self._intervals = intervals
         self._ranked: dict[Node, _Ranked] = {}
+        self._sites_and_copies: set[Node] = set()
 
     def site_of(self, step: Step) -> Site | None:
         """That of the step's result; or if it is a sum, that of its terms."""
         if step.name == "reduce_sum" and step.program.users[terms := step.operands[0]] == [step]:
             return self._site(terms, lines(terms.places, step.params["axes"])) if terms in self._ranked else None
         self._ranked.update(zip(step.results, self._after(step), strict=False))
-        site = self._site(step.result, step.result.places.reshape(-1, 1)) if step.result in self._ranked else None
-        if site is not None:
-            # A copy of it must not be a site too: its effects would go to the base, and miss the entries that it reads.
-            del self._ranked[step.result]
+        if step.result not in self._ranked:
+            return None
+        # A copy of a site must not be one too: its effects would go to the base, and miss the entries that it reads.
+        is_copy = not self._sites_and_copies.isdisjoint(step.operands)
+        site = None if is_copy else self._site(step.result, step.result.places.reshape(-1, 1))
+        if is_copy or site is not None:
+            self._sites_and_copies.update(step.results)
         return site
 
     def _after(self, step: Step) -> list[_Ranked]:

@@ -1,7 +1,7 @@
 """The clips that only keep a function inside its domain, as in log(max(p, 10⁻¹²)).
 
-A solution is not meant to lie on one. To lift it would add a variable and a nonlinear row for each entry, and could turn
-a convex function such as p·log(p) into one that is not, p·log(t).
+A solution is not meant to lie on one. To lift it would add a variable and a nonlinear row for each entry, and could
+turn a convex function such as p·log(p) into one that is not, p·log(t).
 """
 
 from collections.abc import Iterable

@@ -169,7 +169,7 @@ class Presolved:
         return jnp.any(self._is_norm & (self._blur(x) > norms))
 
     def bounds_near(self, x: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Those of a round that starts at x. They keep each norm's variable above its blur, which is next to nothing."""
+        """Those of a round that starts at x. They keep each norm's variable above its blur, which is tiny."""
         if not self._has_norms:
             return bounds
         lower, upper = bounds

@@ -69,6 +69,9 @@ def is_needed(functions: Functions, point: Point) -> bool:
 def claim_of(problem: Problem, point: Point, multipliers: Array) -> Claim:
     """From a point and multipliers of the scaled problem."""
     scaling, weight = problem.scaling, float(isinstance(problem.functions, SparseFunctions))
+    # A row of −∞ has no slope for the solver, but may have one for JAX, and a barrier leaves it a multiplier.
+    is_free = problem.functions.model.rows.is_free(point.constraints * scaling.constraints)
+    multipliers = jnp.where(is_free, 0, multipliers)
     terms = weight * jnp.abs(point.gradient) + problem.constraint_terms(point, multipliers)
     return Claim(
         x=problem.unscaled(point.x),

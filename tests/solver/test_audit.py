@@ -79,6 +79,11 @@ def test_it_is_found_in_a_long_function_whose_rules_are_recorded(monkeypatch):
     assert verdicts(long, X, DATA, 1e-3, trace=calls._recorded) == [False, True] and used
 
 
+def test_the_multiplier_of_a_row_of_minus_infinity_counts_for_nothing():
+    limits = Constraint(lambda x, t: np.array([-np.inf, 0]) - x[:2], upper=0)
+    assert verdicts(chain, X, DATA, 1e-3, constraints=limits) == [False, True]
+
+
 def test_it_is_found_in_forward_mode_too():
     assert verdicts(halved_twice, X, DATA, 0.1) == [False, True]
 

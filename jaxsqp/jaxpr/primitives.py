@@ -151,7 +151,7 @@ def is_self_contained(equation: Any) -> bool:
 
 def kink_word(equation: Any) -> str | None:
     """That of one of `KINKS`, or of a square root that is written as a power."""
-    is_root = equation.primitive.name == "pow" and np.array_equal(getattr(equation.invars[1], "val", None), 0.5)
+    is_root = equation.primitive.name == "pow" and np.array_equal(getattr(equation.invars[1], "val", np.nan), 0.5)
     return KINKS.get("sqrt" if is_root else equation.primitive.name)
 
 

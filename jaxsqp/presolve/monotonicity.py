@@ -340,5 +340,5 @@ def _reached(step: Step, place: int, of_result: np.ndarray, of_other: np.ndarray
         axes[1][right] = axes[0][left]
     own = [[letter for k, letter in enumerate(axes[side]) if k not in (*summed[side], *batch[side])] for side in (0, 1)]
     result = [*(axes[0][k] for k in batch[0]), *own[0], *own[1]]
-    marks = of_result.astype(np.float32), result, of_other.astype(np.float32), axes[1 - place]
+    marks: Any = of_result.astype(np.float32), result, of_other.astype(np.float32), axes[1 - place]
     return np.einsum(*marks, axes[place], optimize=True) > 0

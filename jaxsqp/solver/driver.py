@@ -322,12 +322,14 @@ class Driver:
         Its curvature is 1/‖v‖, which would then excuse any slope. And Newton's steps are short there, and drawn there,
         wherever the minimum is.
         """
-        tests = [is_norm_blurred] if has_norms(self.problem.functions.model) else []
-        tests += [] if self.is_lifted_norm_blurred is None else [self.is_lifted_norm_blurred]
-        counts = progress.is_at_rounding
-        for is_blurred in tests:
-            counts = when(counts, lambda _, is_blurred=is_blurred: ~is_blurred(self.problem, x), counts)  # type: ignore[misc]
-        return progress._replace(is_at_rounding=counts)
+        of_functions = is_norm_blurred if has_norms(self.problem.functions.model) else None
+        if not (tests := [each for each in (of_functions, self.is_lifted_norm_blurred) if each is not None]):
+            return progress
+
+        def is_clear(_: Array) -> Array:
+            return ~jnp.any(jnp.stack([is_blurred(self.problem, x) for is_blurred in tests]))
+
+        return progress._replace(is_at_rounding=when(progress.is_at_rounding, is_clear, jnp.bool_(False)))
 
     def _checked_conflict(self, state: State, is_claimed: Array, last: Conflict) -> Conflict:
         if not (self.problem.m and self.method.finds_conflicts):

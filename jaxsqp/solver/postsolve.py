@@ -168,12 +168,16 @@ class Presolved:
         norms = x if x.size > self.n else self._tight(self._inside(x))
         return jnp.any(self._is_norm & (self._blur(x) > norms))
 
-    def bounds_near(self, x: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Those of a round that starts at x. They keep each norm's variable above its blur, which is tiny."""
+    def bounds_near(self, x: Array, x0: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Those of a round that starts at x. They keep each norm's variable above its blur.
+
+        Such a floor changes the problem, so it is at most √ε, both in the user's units and of the norm at x0.
+        """
         if not self._has_norms:
             return bounds
         lower, upper = bounds
-        return jnp.where(self._is_norm & (lower == 0), FLOOR_IN_BLURS * self._blur(x), lower), upper
+        floor = jnp.minimum(FLOOR_IN_BLURS * self._blur(x), resolution(x) * jnp.where(x0 > 0, jnp.minimum(x0, 1), 1))
+        return jnp.where(self._is_norm & (lower == 0), floor, lower), upper
 
     def _iterate(self, lifted: Iterate) -> Iterate:
         """As the user is shown it."""
@@ -217,12 +221,8 @@ class Presolved:
         errors = jnp.where(self.lifted.is_stated_row, 0, point.row_terms * units.constraints**2)
         is_tight = jnp.abs(tight - x) <= relative_error(x) * problem.constraint_terms(point, errors) / units.x**2
         # As a norm vanishes, the ratio of u to t is what gives the subgradient. And t = 0 is outside its row's domain.
-        is_norm = vanishes = self._is_norm
-        if self._has_norms:
-            # A floor that was set at a distant start is too high.
-            highest = FLOOR_IN_BLURS**2 * self._blur(x * units.x) / units.x
-            is_small = (x <= vicinity(x) * problem.sizes(x)) & (problem.lower <= resolution(x) * problem.sizes(x))
-            vanishes = is_norm & (tight <= x) & (is_small | (x <= highest))
+        is_norm = self._is_norm
+        vanishes = is_norm & (tight <= x) & (x <= vicinity(x) * problem.sizes(x))
         return jnp.where(is_tight | vanishes, x, jnp.where(is_norm, jnp.maximum(tight, epsilon(x) * x), tight))
 
     def outputs(self, lifted: Any) -> Any:

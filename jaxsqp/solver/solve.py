@@ -215,7 +215,7 @@ def _round(
     restart: Restart,
 ) -> Round:
     """Scale, iterate, check and unscale."""
-    bounds = _bounds(inputs) if presolved is None else presolved.bounds_near(restart.x, _bounds(inputs))
+    bounds = _bounds(inputs) if presolved is None else presolved.bounds_near(restart.x, inputs.x0, _bounds(inputs))
     # The real-time iteration always starts from a plan, whose multipliers are zero at the very goal.
     is_warm = options.method.is_real_time or _is_warm(inputs, restart)
     problem, point, work = begin(functions, restart.x, bounds, inputs.scale, options.method, restart.seen, is_warm)

@@ -104,6 +104,14 @@ def test_a_norm_may_vanish_at_the_solution(method):
     np.testing.assert_allclose(jacobian[1], 0, atol=1e-6)
 
 
+def test_a_small_norm_far_from_the_origin_is_not_taken_for_zero():
+    centre, direction = np.array([1.7e9, -1.7e9]), np.array([0.6, 0.8])
+    fun = lambda x: jnp.linalg.norm(x - centre) + jnp.sum((x - centre - 1.05 * direction) ** 2) / 2
+    result = jaxsqp.minimize(fun, centre + 3)
+    assert result.success
+    np.testing.assert_allclose(result.x - centre, 0.05 * direction, atol=1e-5)
+
+
 # For each seed, the optimum by CVXPY with Clarabel.
 SUMS_OF_NORMS = {8: -0.936142, 20: -3.269214, 26: 0.912249, 30: -11.189392, 41: 2.332685}
 

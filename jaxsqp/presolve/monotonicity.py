@@ -20,11 +20,11 @@ from jaxsqp.presolve.program import Node, Program, Step
 from jaxsqp.presolve.sites import Site
 from jaxsqp.presolve.spellings import share_a_kink, zero_at_kink
 
-# Raising the entry can make an output worse, or better; or which of those depends on a sign that is not known yet.
-HARMS, HELPS, SIGN_UNKNOWN = 1, 2, 4
+# Raising the entry can make an output worse, or better; or would do so if the data of unknown sign were positive.
+HARMS, HELPS, MAY_HARM, MAY_HELP = 1, 2, 4, 8
 # The way to an output passes a nonlinear step; or another kink; or meets another term that depends on x.
-CURVED, NESTED, SHARED = 8, 16, 32
-EITHER = HARMS | HELPS
+CURVED, NESTED, SHARED = 16, 32, 64
+EITHER, SIGN_UNKNOWN = HARMS | HELPS, MAY_HARM | MAY_HELP
 _UNKNOWN_STEP = EITHER | CURVED | SHARED
 
 _DECREASING = ("rsqrt", "erfc", "acos")
@@ -100,7 +100,8 @@ def _last_layers(decisions: Mapping[Site, Decision]) -> set[Site]:
 
 def turned(effects: np.ndarray) -> np.ndarray:
     """The effects of the negated entries."""
-    return effects & ~np.uint8(EITHER) | (effects & HARMS) << 1 | (effects & HELPS) >> 1
+    harms, helps = effects & (HARMS | MAY_HARM), effects & (HELPS | MAY_HELP)
+    return effects & ~np.uint8(EITHER | SIGN_UNKNOWN) | harms << 1 | helps >> 1
 
 
 def _with(effects: np.ndarray, flags: int) -> np.ndarray:
@@ -132,7 +133,7 @@ def _collected(size: int, places: np.ndarray, effects: np.ndarray) -> np.ndarray
 def _with_unknown_sign(effects: np.ndarray) -> np.ndarray:
     """What may both harm and help does so for any sign."""
     is_one_way = (effects != 0) & (effects & EITHER != EITHER)
-    return np.where(is_one_way, effects & ~np.uint8(EITHER) | SIGN_UNKNOWN, effects)
+    return np.where(is_one_way, effects & ~np.uint8(EITHER) | (effects & EITHER) * MAY_HARM, effects)
 
 
 def _times(effects: np.ndarray, slope: Interval, is_data: bool = False) -> np.ndarray:
@@ -174,7 +175,9 @@ class _Sweep:
     def _through_site(self, site: Site, of_result: np.ndarray) -> list[tuple[Node, np.ndarray]]:
         effects = _any_of(np.ravel(of_result)[site.places], [1])
         effects = effects if site.sign > 0 else turned(effects)
-        effects = _with(effects, EITHER) if site in self._kept else effects
+        # Opposite ways add up to one sign for the solve to read only if they are linear.
+        may_turn = effects & (SIGN_UNKNOWN | CURVED) == SIGN_UNKNOWN | CURVED
+        effects = np.where(may_turn | (site in self._kept), _with(effects, EITHER), effects)
         is_lifted = (effects & HELPS == 0) & (effects & (HARMS | SIGN_UNKNOWN) != 0)
         if isinstance(site.form, Norm) and not site.is_long:
             # Alone in a constraint, as in ‖u‖ ≤ r, a norm is smooth wherever that is active.
@@ -340,5 +343,5 @@ def _reached(step: Step, place: int, of_result: np.ndarray, of_other: np.ndarray
         axes[1][right] = axes[0][left]
     own = [[letter for k, letter in enumerate(axes[side]) if k not in (*summed[side], *batch[side])] for side in (0, 1)]
     result = [*(axes[0][k] for k in batch[0]), *own[0], *own[1]]
-    marks = of_result.astype(np.float32), result, of_other.astype(np.float32), axes[1 - place]
+    marks: Any = of_result.astype(np.float32), result, of_other.astype(np.float32), axes[1 - place]
     return np.einsum(*marks, axes[place], optimize=True) > 0

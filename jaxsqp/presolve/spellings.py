@@ -163,7 +163,7 @@ def _slope(program: Program, node: Node, test: _Test, depth: int = DEEPEST) -> N
     if ratio is not None:
         return program.add_call(lambda: np.asarray(ratio, test.above.aval.dtype))
     varies = [operand.varies for operand in node.operands]
-    is_scaled = node.made_by == "neg" or (node.made_by == "mul" and sum(varies) == 1)
+    is_scaled = node.made_by in ("neg", "mul") and sum(varies) == 1
     if not depth or not (is_scaled or (node.made_by == "div" and varies == [True, False])):
         return None
     if (inner := _slope(program, node.operands[varies.index(True)], test, depth - 1)) is None:

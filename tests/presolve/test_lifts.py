@@ -211,6 +211,13 @@ def test_the_random_programs_show_a_wrong_sign(monkeypatch):
         lifts.check(*studied(lambda x: x[0] - 3 * jnp.abs(x[1])), sizes=(1.0,))
 
 
+@pytest.mark.parametrize(
+    "fun", [lambda x, w: w * (jnp.abs(x[0]) - 1) ** 2, lambda x, w: x @ x + jnp.where(x > 0, w, -w).sum()]
+)
+def test_what_is_wrong_for_either_sign_is_not_lifted(fun):
+    assert studied(fun, args=(1.0,))[1].lifts is None
+
+
 def test_shared_and_linear_constraints_are_carried_over():
     assert (
         new_variables(

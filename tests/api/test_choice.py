@@ -96,7 +96,7 @@ def valley(x):
 
 def test_under_jit_a_takeover_is_compiled_when_it_is_needed_and_goes_on_from_a_feasible_point(monkeypatch):
     built, build = [], program.build
-    monkeypatch.setattr(program, "build", lambda *args: built.append(args) or build(*args))
+    monkeypatch.setattr(program, "build", lambda *args, **options: built.append(args) or build(*args, **options))
     solve = jax.jit(lambda x0: jaxsqp.minimize(valley, x0, max_iter=500))
     assert solve(np.full(400, 1.01)).success and solve(np.full(400, np.nan)).status == Status.INVALID_INPUT
     assert len(built) == 1

@@ -142,6 +142,13 @@ def variable_scales(
     # Far along an unbounded ray rounding x would excuse any slope, so its effect stops growing after 1/√ε units.
     along_a_ray = jnp.minimum(norm_inf(reach), -point.fun)
     of_x = error * curvature.over_x / jnp.maximum(1, resolution(reach) * along_a_ray)
+    if problem.m:
+        # Where a row's gradient vanishes, its multiplier grows without limit, and so does the curvature that it adds.
+        # So beyond what f's least unit allows, that of a constrained point excuses only a small share of f's slope.
+        is_constrained = jnp.any(of_rows > coarse(of_rows) * steepest)
+        of_objective = error * norm_inf(point.x) * floors.objective / _scale_range(point.x)
+        most = jnp.maximum(of_objective, coarse(of_x) * steepest)
+        of_x = jnp.where(is_constrained, jnp.minimum(of_x, most), of_x)
     of_terms = jnp.minimum(error * terms, tol * steepest)
     of_hidden_terms = error * jnp.minimum(changes, 1)
     # The first and the last are bounds on each entry alone, and would also cover a true slope along a flat direction.

@@ -65,7 +65,8 @@ def recall(key: Key | None, work: Callable[[], T]) -> T:
         result = work()
     finally:
         _under_way.reset(token)
-    if key.describes_the_work and not key.has_warned and (data := records.encoded(result)) is not None:
+    may_be_kept = key.describes_the_work and not key.has_warned
+    if may_be_kept and (data := records.encoded(result, files.SHARE * files.MOST_BYTES)) is not None:
         files.write(key.name, data)
     return result
 

@@ -6,6 +6,7 @@ The format is pickle's, but no other class or function can be named in it. So re
 import dataclasses
 import enum
 import io
+import math
 import pickle
 import sys
 from typing import Any
@@ -13,9 +14,9 @@ from typing import Any
 import numpy as np
 
 
-def encoded(value: Any) -> bytes | None:
-    """None if it is not plain data."""
-    file = io.BytesIO()
+def encoded(value: Any, most: float = math.inf) -> bytes | None:
+    """None if it is not plain data, or would take more than so many bytes."""
+    file = _Bounded(most)
     try:
         _Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
     except pickle.PicklingError:
@@ -43,6 +44,19 @@ def _may_name(value: Any) -> bool:
     if not (isinstance(value, type) and value.__module__.startswith("jaxsqp.")):
         return False
     return issubclass(value, tuple | enum.Enum) or dataclasses.is_dataclass(value) or hasattr(value, "digested")
+
+
+class _Bounded(io.BytesIO):
+    """It refuses before it copies, since a large solver's constants take gigabytes."""
+
+    def __init__(self, most: float) -> None:
+        super().__init__()
+        self._most = most
+
+    def write(self, data: Any) -> int:
+        if self.tell() + len(data) > self._most:
+            raise pickle.PicklingError("The record is too large.")
+        return super().write(data)
 
 
 class _Pickler(pickle.Pickler):

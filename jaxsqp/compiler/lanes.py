@@ -80,7 +80,11 @@ class Lanes:
         self.given: dict[Buffer, str] = {}
         self.bases: set[Buffer] = set(function.parameters)
         self.preamble = [
-            "%constants = load ptr, ptr %inputs",
+            # The first input holds the constants, unless it begins with their address.
+            "%embedded = load ptr, ptr %inputs",
+            "%elsewhere = load ptr, ptr %embedded, align 1",
+            "%is_embedded = icmp eq ptr %elsewhere, null",
+            "%constants = select i1 %is_embedded, ptr %embedded, ptr %elsewhere",
             "%memory = load ptr, ptr %outputs",
             "%address = ptrtoint ptr %memory to i64",
             "%negative = sub i64 0, %address",

@@ -26,6 +26,7 @@ from jaxsqp.compiler.arrays import (
     vector_axis,
 )
 from jaxsqp.compiler.builder import Builder
+from jaxsqp.compiler.constants import Constants
 from jaxsqp.compiler.ir import Buffer, Function, Loop, Position, Run, Store, Value
 
 # A table may have this many entries if few of them differ, as in the derivatives of a formula of scalars.
@@ -64,7 +65,7 @@ class Loops:
         small: the most entries that are computed one by one.
         lanes: how many entries a loop computes at once.
         per_row: whether new buffers belong to one row of a batch.
-        constants: the bytes of every long constant.
+        constants: every long constant.
         subroutines: those that have been translated, by their jaxpr and the form of their arguments.
         most_scalars_in_calls: no subroutine is called while `small` is larger. It is only in lanes, where a call would
             have to pass every scalar through memory.
@@ -72,8 +73,8 @@ class Loops:
 
     def __init__(self, builder: Builder, small: int, lanes: int, may_call: bool = True) -> None:
         self.builder, self.small, self.lanes, self.per_row = builder, small, lanes, False
-        self.constants = bytearray()
-        self._pool: dict[tuple[np.dtype, bytes], Buffer] = {}
+        self.constants = Constants()
+        self._pool: dict[int, Buffer] = {}
         self._nests: dict[Shape, Nest] = {}
         self.subroutines: dict[Hashable, Function] = {}
         self.most_scalars_in_calls = small if may_call else -1
@@ -196,7 +197,7 @@ class Loops:
 
     def _table_as_view(self, table: Table) -> View:
         data = compact(table.data)
-        if _is_uniform(data):
+        if self.constants.once(_is_uniform, data):
             value = table.at([self.builder.index(0)] * data.ndim)
             return View(table.shape, table.dtype, lambda _: value, 0, value.run.position, value.run.position)
         if (numbers := table.numbers()) is not None:
@@ -225,14 +226,11 @@ class Loops:
         return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, ready, ready)
 
     def _constant(self, data: np.ndarray) -> Stored:
-        strides, size = self.layout(data.shape)
-        flat = np.zeros(size, data.dtype)
-        np.ndarray(data.shape, data.dtype, flat, strides=[stride * data.itemsize for stride in strides])[...] = data
-        key, body = (data.dtype, flat.tobytes()), self.builder.body
-        if key not in self._pool:
-            self._pool[key] = Buffer(data.dtype, size, "constant", body, body.first, len(self.constants))
-            self.constants += key[1] + bytes(-flat.nbytes % 64)
-        return Stored(self._pool[key], data.shape, strides, self.builder.index(0))
+        (strides, size), body = self.layout(data.shape), self.builder.body
+        offset = self.constants.offset_of(data, strides, size)
+        if offset not in self._pool:
+            self._pool[offset] = Buffer(data.dtype, size, "constant", body, body.first, offset)
+        return Stored(self._pool[offset], data.shape, strides, self.builder.index(0))
 
     def layout(self, shape: Shape) -> tuple[Shape, int]:
         """The strides and the size. The vector axis comes last, padded to whole vectors."""

@@ -1,6 +1,7 @@
 """A compiled program as one operation of XLA's."""
 
 import itertools
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,10 +14,13 @@ from jax.interpreters import mlir
 from jaxsqp import compiling
 from jaxsqp.compiler import runtime
 from jaxsqp.compiler.cache import Code
+from jaxsqp.compiler.constants import aligned
 from jaxsqp.jaxpr import internals
 
 # So many additions, which nothing reads, are more than XLA takes for little work.
 DECOY_WORK = 2048
+# MLIR and XLA keep three copies of a constant between them. So from this many bytes, they get only its address.
+LARGE_CONSTANTS = 2**24
 
 
 class Kernel:
@@ -30,6 +34,10 @@ class Kernel:
             self.package.link_all()
         self.inputs, self.constants, self.scratch = code.inputs, code.constants, code.scratch
         self.results, self.effects = tuple(results), effects
+        # The executable of a plain call is never saved, so it need not hold all that it reads.
+        if compiling.may_wait() and len(code.constants) >= LARGE_CONSTANTS:
+            self.package.constants = aligned(code.constants)
+            self.constants = struct.pack("P", self.package.constants.ctypes.data)
 
     def __call__(self, *args: Any, brief: bool = True) -> Sequence[jax.Array]:
         """Unless the call is `brief`, it runs on one of XLA's threads, so that Ctrl-C reaches the caller."""
@@ -42,7 +50,7 @@ class Kernel:
 
 def _lower(context: Any, *args: Any, kernel: Kernel) -> Sequence[Any]:
     package = kernel.package
-    internals.keep_alive(context, package, is_callback=bool(package.callbacks))
+    internals.keep_alive(context, package, is_callback=bool(package.callbacks) or package.constants is not None)
     data = [np.frombuffer(each, np.uint8) for each in (package.tobytes(), kernel.constants)]
     # Ordered effects are threaded through as tokens, which follow the arrays and which the code ignores.
     tokens = internals.tokens_of(context)

@@ -86,9 +86,8 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_proces
     return Translation(
         assembly=emit(function, style),
         inputs=function.inputs,
-        # A load may run past the last buffer, and the scratch memory has yet to be aligned.
-        # XLA would compile a kernel to fill an array of zeros alone, so a last byte differs.
-        constants=function.constants + bytes(ALIGNMENT) + b"\1",
+        constants=function.constants,
+        # It has yet to be aligned, and a load may run past the last buffer.
         scratch=function.scratch + 2 * ALIGNMENT,
         rows_in_lanes=function.row_lanes > 1,
     )
@@ -142,7 +141,8 @@ def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Fun
         zero = builder.index(0)
         shared = {k: argument(k, zero) for k in range(len(avals)) if not any(axis.mapped[k] for axis in axes)}
         builder.for_loop(rows, [], one_row, settings.row_lanes)
-    constants, subroutines = bytes(loops.constants), list(loops.subroutines.values())
+    # A load may run past the last buffer. XLA would compile a kernel to fill an array of zeros, so a last byte differs.
+    constants, subroutines = loops.constants.finish(bytes(ALIGNMENT) + b"\1"), list(loops.subroutines.values())
     for subroutine in subroutines:
         subroutine.constants = constants
     return Function(builder.body, inputs, rows, settings.row_lanes, constants, subroutines=subroutines)

@@ -49,13 +49,14 @@ class _Slot(ctypes.Structure):
 class Package:
     """A program's first operand. The code stays loaded, and the callbacks can be called, for as long as this lives.
 
-    A callback gets the address of the scratch memory.
+    A callback gets the address of the scratch memory. `constants` are the program's, if XLA has only their address.
     """
 
     _numbers = itertools.count(1)
 
     def __init__(self, key: bytes, code: bytes, callbacks: Sequence[Callable[[int], None]]) -> None:
         self.key, self.code, self.callbacks = key, code, callbacks
+        self.constants: Any = None
         self.number = next(self._numbers) if callbacks else 0
         _loader().adopt(self)
 

@@ -20,6 +20,7 @@ from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_he
 from jaxsqp.derivatives.ways import COLOURING, Way, choose_way, passes_for
 from jaxsqp.expression.expression import Expression
 from jaxsqp.expression.patterns import Patterns
+from jaxsqp.frontend.size import fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.work import multiplications, work
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
@@ -69,11 +70,17 @@ class Plan:
         try:
             if not self._seeks_zeros:
                 return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
-            return choose_way(self.function, self._partitions(), lambda: self._coloured(self.expression.patterns))
+            way = choose_way(self.function, self._partitions(), lambda: self._coloured(self.expression.patterns))
         except TooDense as error:
             with contextlib.suppress(TooDense):
                 return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
             return str(error)
+        # The graph is larger than the plan, and only a dense method would read it again.
+        if not fits_dense(self.function.n, 0):
+            self.expression.forget_graph()
+            if isinstance(way.derivatives, Elements):
+                way.derivatives.forget_graph()
+        return way
 
     def _partitions(self) -> list[Elements]:
         with contextlib.suppress(TooDense):

@@ -58,6 +58,10 @@ class Expression:
         """Raises `TooDense` if the graph would be too large."""
         return self._graph_within(self._room + self.spare)
 
+    def forget_graph(self) -> None:
+        """Free its memory, but keep the degree. Any other question has the graph built again."""
+        self.degree, self._graph = self.degree, None
+
     def _graph_within(self, room: int) -> tuple[Graph, Tape]:
         if self._graph is None and room > self._too_little:
             try:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsqp.linalg.sparse import TooDense, ranges
+from jaxsqp.linalg.sparse import TooDense, distinct, ranges, sorting_order, starts_of
 
 # The kinds of node. A linear one is the weighted sum of its operands. Of an opaque one, only what it reads is known,
 # and whether it has second derivatives. Kinds from FIRST_OPERATION on stand for `Graph.operations`.
@@ -54,7 +54,7 @@ class GraphBuilder:
         self.n, self.size, self.room, self.spare = n, 0, room + n, spare
         self._kinds: list[tuple[int, int, int]] = []
         self._dtypes = {dtype: 0}
-        self._edges: list[list[np.ndarray]] = [[np.zeros(0, dtype) for dtype in (np.int32, np.int32, float, np.int32)]]
+        self._edges: list[Sequence[np.ndarray]] = [[np.zeros(0, each) for each in (np.int32, np.int32, float, np.int32)]]
         self._operations: dict[Hashable, tuple[int, Operation]] = {}
         self.x = self.nodes((n,), VARIABLE)
         self.one, self.zero, self.unknown = (self.nodes((), kind, dtype) for kind in (VARIABLE, LINEAR, OPAQUE))
@@ -88,7 +88,7 @@ class GraphBuilder:
         self.spend(together.size)
         # Both forms copy. The graph keeps no view, so the caller is free to overwrite its arrays.
         if given[2].all():
-            self._edges.append([np.full(together.shape, part).ravel() for part in given])
+            self._edges.append([_flat_copy(part, together.shape) for part in given])
         else:
             parts = np.broadcast_arrays(*given)
             self._edges.append([part[parts[2] != 0] for part in parts])
@@ -108,13 +108,30 @@ class GraphBuilder:
     def finish(self, outputs: np.ndarray) -> "Graph":
         kinds, types, counts = np.array(self._kinds, np.int32).T
         kinds, types = np.repeat(kinds, counts), np.repeat(types.astype(np.int8), counts)
-        parts, self._edges = list(map(np.concatenate, zip(*self._edges, strict=True))), []
+        parts, self._edges = list(map(_joined, zip(*self._edges, strict=True))), []
         targets, *parts = _flattened(kinds == LINEAR, types, outputs, *parts)
-        order, starts = np.argsort(targets, kind="stable"), np.cumsum(np.bincount(targets + 1, minlength=self.size + 1))
+        order, starts = sorting_order(targets), starts_of(targets, self.size).astype(np.int32)
         operations = [operation for _, operation in self._operations.values()]
         del targets  # The edges take most of the memory, so each array is freed once it is sorted.
-        edges = [parts.pop(0)[order] for _ in range(3)]
+        edges = [_reordered(parts.pop(0), order) for _ in range(3)]
         return Graph(self.n, outputs, kinds, operations, types, list(self._dtypes), starts, *edges)
+
+
+def _flat_copy(part: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """One number for a great many edges is stored once."""
+    if part.ndim or math.prod(shape) <= FEW_EDGES:
+        return np.full(shape, part).ravel()
+    return np.broadcast_to(part.copy(), math.prod(shape))
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Zeros alone are stored once. Those are the `factors` of a function without parameters."""
+    joined = np.concatenate(parts)
+    return joined if joined.size <= FEW_EDGES or joined.any() else np.broadcast_to(joined[0], joined.size)
+
+
+def _reordered(part: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return part[order] if any(part.strides) else part
 
 
 def _flattened(is_sum: np.ndarray, types: np.ndarray, outputs: np.ndarray, *edges: np.ndarray) -> Sequence[np.ndarray]:
@@ -123,13 +140,18 @@ def _flattened(is_sum: np.ndarray, types: np.ndarray, outputs: np.ndarray, *edge
     Its terms stay whole and keep their order, so that large ones which cancel still do so at once.
     """
     targets, sources, scales, factors = edges
-    is_partial = is_sum & (np.bincount(np.append(sources, outputs), minlength=is_sum.size) == 1)
+    readers = np.zeros(is_sum.size, np.int32)
+    for read in sources, outputs:
+        np.add.at(readers, read, np.int32(1))
+    is_partial = is_sum & (readers == 1)
     links = np.flatnonzero(is_partial[sources] & is_sum[targets] & (factors == 0))
     links = links[types[sources[links]] == types[targets[links]]]
     for _ in range(SHALLOW_TERM):  # Each round drops the links to sums that have none of their own.
         has_links = np.zeros(is_sum.size, bool)
         has_links[targets[links]] = True
         links = links[has_links[sources[links]]]
+    if not links.size:
+        return edges
     # By pointer jumping, `total` becomes the sum of which each node is a term, with this weight.
     total, weights, depths = (
         np.arange(is_sum.size, dtype=np.int32),
@@ -185,6 +207,11 @@ class Graph:
         table = [PIECEWISE_LINEAR] * OPAQUE_NONLINEAR + [NONLINEAR] + [each.curvature for each in self.operations]
         return np.array(table, np.int8)[kinds]
 
+    def without_nodes(self) -> "Graph":
+        """All that is needed to compute a kind of node: the operations and the dtypes."""
+        fields = (field.name for field in dataclasses.fields(self) if field.type is np.ndarray)
+        return dataclasses.replace(self, **{name: getattr(self, name)[:0].copy() for name in fields})
+
     def operation(self, kind: int) -> Operation:
         return self.operations[kind - FIRST_OPERATION]
 
@@ -207,15 +234,24 @@ class Graph:
         """A SciPy matrix with an entry for each edge of these nodes, which are given by a mask."""
         from scipy.sparse import csr_array
 
-        sources = self.sources[np.repeat(nodes, self.arities)]
-        starts = np.append(0, np.cumsum(self.arities * nodes)).astype(np.int32)
-        return csr_array((np.ones(sources.size), sources, starts), (nodes.size, nodes.size))
+        sources, starts = self.sources[np.repeat(nodes, self.arities)], np.zeros(nodes.size + 1, np.int32)
+        np.cumsum(self.arities * nodes, out=starts[1:])
+        return csr_array((np.ones(sources.size, bool), sources, starts), (nodes.size, nodes.size))
 
     def ancestors(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
         """A mask of these nodes and of all that they read, by way of the nodes in the mask `through`."""
         if self.sources.size <= FEW_EDGES:
             return _searched(*self._edges_through(through), nodes, through.size)
-        return _reached(self.adjacency(through), nodes)
+        # A step for each level reads only the edges that it reaches, but is slow along a chain.
+        found, nodes = np.zeros(through.size, bool), distinct(nodes)
+        for _ in range(LONG_CHAIN):
+            found[nodes] = True
+            nodes = nodes[through[nodes]]
+            sources = self.sources[ranges(self.starts[nodes], self.arities[nodes])]
+            nodes = distinct(sources[~found[sources]])
+            if not nodes.size:
+                return found
+        return found | _reached(self.adjacency(through), nodes)
 
     def descendants(self, nodes: np.ndarray, through: np.ndarray) -> np.ndarray:
         """A mask of these nodes and of all in the mask `through` that read them, by way of others in it."""
@@ -252,12 +288,9 @@ def _reached(edges: Any, nodes: np.ndarray) -> np.ndarray:
     from scipy.sparse import csgraph, csr_array
 
     # One more node, with an edge to each of the given ones, is where the search begins.
-    size, ends, starts = (
-        edges.shape[0],
-        np.append(edges.indices, nodes),
-        np.append(edges.indptr, edges.nnz + nodes.size),
-    )
-    matrix = csr_array((np.ones(ends.size), ends.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
+    size, ends = edges.shape[0], np.concatenate([edges.indices, nodes], dtype=np.int32)
+    starts = np.concatenate([edges.indptr, [ends.size]], dtype=np.int32)
+    matrix = csr_array((np.ones(ends.size), ends, starts), (size + 1,) * 2)
     found = np.zeros(size + 1, bool)
     found[csgraph.breadth_first_order(matrix, size, return_predecessors=False)] = True
     return found[:-1]
@@ -272,9 +305,3 @@ def levels(reads: Any, wanted: np.ndarray) -> Iterator[np.ndarray]:
         users, times = np.unique(readers.indices[ranges(readers.indptr[level], counts[level])], return_counts=True)
         waiting[users] -= times
         level = users[waiting[users] == 0]
-
-
-def distinct(keys: np.ndarray) -> np.ndarray:
-    """The sorted values. `np.unique` hashes them first, which takes many times as long."""
-    keys = np.sort(keys)
-    return keys[np.append(True, keys[1:] != keys[:-1])] if keys.size else keys

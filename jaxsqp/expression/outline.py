@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsqp.expression.nodes import FLAT, OPAQUE, Graph, GraphBuilder, Operation, distinct
+from jaxsqp.expression.nodes import FLAT, OPAQUE, Graph, GraphBuilder, Operation
 from jaxsqp.jaxpr import primitives
 from jaxsqp.jaxpr.folding import compact, moved
 from jaxsqp.jaxpr.types import avals_of, is_inexact
 from jaxsqp.jaxpr.walk import carries_of, interpret, while_operands
+from jaxsqp.linalg.sparse import distinct
 
 # The node of each entry of an array, or None if x cannot change it.
 Nodes = np.ndarray | None

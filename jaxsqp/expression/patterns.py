@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsqp.expression import nodes
-from jaxsqp.expression.nodes import LINEAR, LONG_CHAIN, OPAQUE, Graph, distinct, levels
-from jaxsqp.linalg.sparse import Pattern, TooDense, ranges
+from jaxsqp.expression.nodes import LINEAR, LONG_CHAIN, OPAQUE, Graph, levels
+from jaxsqp.linalg.sparse import Pattern, TooDense, distinct, ranges
 
 # The most nonzeros that a Jacobian or a Hessian may have.
 MOST_NONZEROS = 2**23

@@ -52,19 +52,52 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
 
 
+def starts_of(keys: np.ndarray, count: int) -> np.ndarray:
+    """Where each of so many numbers would begin among these keys if they were sorted, and where the last would end."""
+    starts = np.zeros(count + 1, np.int64)
+    np.cumsum(np.bincount(keys, minlength=count), out=starts[1:])
+    return starts
+
+
+def distinct(keys: np.ndarray) -> np.ndarray:
+    """The sorted values. `np.unique` hashes them first, which takes many times as long."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])] if keys.size else keys
+
+
+def sorting_order(keys: np.ndarray) -> np.ndarray:
+    """A stable `argsort` of integers that are not negative. To sort each with its place as one number is quicker."""
+    bits = keys.size.bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    packed = keys.astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(keys.size)
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
 class Pattern:
     """Where a matrix may be nonzero, by rows and then by columns. Equal patterns compare equal."""
 
     def __init__(self, shape: tuple[int, int], keys: np.ndarray) -> None:
         """`keys` are the sorted places in the flattened matrix."""
         self.shape, self.size = (int(shape[0]), int(shape[1])), keys.size
-        self.rows, self.columns = (part.astype(np.int32) for part in np.divmod(keys, shape[1]))
+        rows = keys // shape[1]
+        self.rows, self.columns = rows.astype(np.int32), (keys - rows * shape[1]).astype(np.int32)
 
     @classmethod
     def of(cls, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> tuple["Pattern", np.ndarray]:
         """The pattern of these entries, which may repeat, and the place of each in it."""
-        keys, places = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-        return cls(shape, keys), places.astype(np.int32)
+        keys = rows.astype(np.int64) * shape[1] + columns
+        order = sorting_order(keys)
+        keys = keys[order]
+        is_first = np.ones(keys.size, bool)
+        is_first[1:] = keys[1:] != keys[:-1]
+        places = np.empty(keys.size, np.int32)
+        places[order] = np.cumsum(is_first, dtype=np.int32) - 1
+        return cls(shape, keys[is_first]), places
 
     @classmethod
     def full(cls, shape: tuple[int, int]) -> "Pattern":
@@ -77,9 +110,9 @@ class Pattern:
     @classmethod
     def symmetric(cls, n: int, triangles: Sequence["Pattern"]) -> "Pattern":
         """That of a sum of matrices with these lower triangles. It has the diagonal, so that a shift can be added."""
-        rows = np.concatenate([np.arange(n), *(each.rows for each in triangles)])
-        columns = np.concatenate([np.arange(n), *(each.columns for each in triangles)])
-        return cls.of((n, n), np.append(rows, columns), np.append(columns, rows))[0]
+        mirrored = (each.columns.astype(np.int64) * n + each.rows for each in triangles)
+        keys = np.concatenate([np.arange(n) * (n + 1), *(each.keys for each in triangles), *mirrored])
+        return cls((n, n), distinct(keys))
 
     @property
     def keys(self) -> np.ndarray:
@@ -94,7 +127,7 @@ class Pattern:
     @functools.cached_property
     def starts(self) -> np.ndarray:
         """Where each row's entries begin, and where the last row's end."""
-        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+        return starts_of(self.rows, self.shape[0])
 
     def select(self, rows: np.ndarray) -> tuple["Pattern", np.ndarray]:
         """The pattern of these rows, and where its entries come from."""
@@ -118,7 +151,9 @@ class Pattern:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        return self.shape, hashlib.blake2b(self.rows.tobytes() + self.columns.tobytes()).digest()
+        digest = hashlib.blake2b(self.rows.data)
+        digest.update(self.columns.data)
+        return self.shape, digest.digest()
 
     @property
     def digested(self) -> tuple[Any, ...]:

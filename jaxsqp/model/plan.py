@@ -13,7 +13,7 @@ from jaxsqp.derivatives.plan import DenseHessian, Plan, plan_of
 from jaxsqp.expression.patterns import MOST_NONZEROS
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, sorting_order, take
 from jaxsqp.model.blocks import Block, Piece
 from jaxsqp.model.rows import Rows
 
@@ -80,9 +80,10 @@ class Structure:
         keys = np.concatenate(
             [places[pattern.rows].astype(np.int64) * n + pattern.columns for pattern, places in parts]
         )
-        self._order = np.argsort(keys, kind="stable")
+        self._order = sorting_order(keys).astype(np.int32)
         self.stacked = Pattern((start, n), keys[self._order])
-        self.jacobian, self._sources = self.stacked.select(1 + plan.rows.source)
+        self.jacobian, sources = self.stacked.select(1 + plan.rows.source)
+        self._sources = sources.astype(np.int32)
 
     @functools.cached_property
     def hessian(self) -> Pattern:
@@ -101,7 +102,7 @@ class Structure:
         """The Hessian's lower triangle, and the place in it of each entry or of its mirror image."""
         rows, columns = self.hessian.rows, self.hessian.columns
         lower = Pattern(self.hessian.shape, self.hessian.keys[rows >= columns])
-        return lower, lower.find(np.maximum(rows, columns), np.minimum(rows, columns))
+        return lower, lower.find(np.maximum(rows, columns), np.minimum(rows, columns)).astype(np.int32)
 
     @property
     def is_quadratic(self) -> bool:

@@ -92,12 +92,16 @@ class Windows(WindowLayout):
 
         return self.locate(index, start, loops.builder.index(0)), valid[0]
 
-    def in_range(self, indices: Array) -> bool:
+    def in_range(self, loops: Loops, indices: Array) -> bool:
         """Whether the indices are known, and every window lies inside the operand."""
         if not (isinstance(indices, Table) and indices.is_constant):
             return False
-        highest = np.array([self.operand[axis] - self.sizes[axis] for axis in self.indexed], int)
-        return bool(((indices.data >= 0) & (indices.data <= highest)).all())
+        highest = tuple(self.operand[axis] - self.sizes[axis] for axis in self.indexed)
+        return loops.constants.once(_are_within, indices.data, highest)
+
+
+def _are_within(indices: np.ndarray, highest: tuple[int, ...]) -> bool:
+    return bool(((indices >= 0) & (indices <= np.array(highest, int))).all())
 
 
 def _gather(loops: Loops, equation: Any, array: Array, indices: Array) -> Array:
@@ -106,7 +110,7 @@ def _gather(loops: Loops, equation: Any, array: Array, indices: Array) -> Array:
     if not array.size:
         raise Unsupported("a gather from an empty array")
     windows = Windows.of(params["dimension_numbers"], array.shape, shape)
-    checked = windows.in_range(indices)
+    checked = windows.in_range(loops, indices)
     if (
         checked
         and isinstance(array, Table)
@@ -132,7 +136,7 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
     if not updates.size:
         return array
     windows = Windows.of(params["dimension_numbers"], array.shape, updates.shape)
-    checked, clips = windows.in_range(indices), params["mode"] == lax.GatherScatterMode.CLIP
+    checked, clips = windows.in_range(loops, indices), params["mode"] == lax.GatherScatterMode.CLIP
     # Whole windows are applied in turn.
     order = [*windows.batch, *windows.offsets.values()]
     shape, inverse = tuple(updates.shape[axis] for axis in order), np.argsort(order)
@@ -152,7 +156,7 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
     # A short formula is computed in the loop itself, whose single loads are faster than a vector's gathers.
     is_short = updates.size > loops.small and getattr(updates, "cost", 0) <= SHORT_FORMULA
     updates = loops.view(updates if is_short else loops.share(updates))
-    if checked and (ends := _group_ends(array, indices, updates, windows)) is not None:
+    if checked and (ends := _group_ends(loops, array, indices, updates, windows)) is not None:
         return _by_groups(loops, combine, loops.view(loops.share(array)), ends, updates)
     indices = loops.view(loops.share(indices))
     result = loops.allocate(array.shape, array.dtype)
@@ -174,15 +178,18 @@ def _scatter(loops: Loops, equation: Any, array: Array, indices: Array, updates:
     return result
 
 
-def _group_ends(array: Array, indices: Any, updates: Array, windows: Windows) -> np.ndarray | None:
+def _group_ends(loops: Loops, array: Array, indices: Any, updates: Array, windows: Windows) -> np.ndarray | None:
     """Where the updates of each entry of a vector end, if they come in that order and most entries have several."""
     is_plain = len(array.shape) == len(updates.shape) == 1 and indices.shape == (updates.size, 1)
     if not (is_plain and not windows.offsets and LONG_GROUP * array.size <= updates.size < 2**31):
         return None
-    places = indices.data[:, 0]
+    return loops.constants.once(_ends_if_sorted, indices.data[:, 0], array.size)
+
+
+def _ends_if_sorted(places: np.ndarray, size: int) -> np.ndarray | None:
     if (places[1:] < places[:-1]).any():
         return None
-    return np.searchsorted(places, np.arange(array.size), "right").astype(np.int32)
+    return np.cumsum(np.bincount(places.astype(np.intp), minlength=size), dtype=np.int32)
 
 
 def _by_groups(loops: Loops, combine: Any, array: View, ends: np.ndarray, updates: View) -> Array:

@@ -15,10 +15,10 @@ from jaxsqp.derivatives.elements.element import Element
 from jaxsqp.derivatives.elements.partition import partition
 from jaxsqp.derivatives.elements.sums import Sums
 from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, evaluated, expand, times
-from jaxsqp.expression.nodes import Graph, distinct
+from jaxsqp.expression.nodes import Graph
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.tape import Tape
-from jaxsqp.linalg.sparse import Pattern, add_at, ranges, take
+from jaxsqp.linalg.sparse import Pattern, add_at, distinct, ranges, sorting_order, starts_of, take
 
 # With more terms than this for each nonzero, whole elements are tried too.
 MOST_PRODUCTS = 4
@@ -31,6 +31,10 @@ class Products(NamedTuple):
     sources: np.ndarray
     first: np.ndarray
     second: np.ndarray
+
+    @classmethod
+    def of(cls, *fields: np.ndarray) -> "Products":
+        return cls(*(field.astype(np.int32, copy=False) for field in fields))
 
 
 class Coefficients(NamedTuple):
@@ -86,20 +90,20 @@ class Elements:
         # Sums that are inputs are numbered after x and the constant 1, and the roots kind by kind.
         roots = _joined([kind.roots for kind in kinds])
         sums = distinct(_joined([kind.inputs[kind.inputs > n] for kind in kinds]))
-        self._inputs = [
-            np.where(kind.inputs < n, kind.inputs, n + 1 + np.searchsorted(sums, kind.inputs)) for kind in kinds
-        ]
-        bottom, order = expand(graph, sums), np.argsort(roots)
-        self._sums = Sums(graph, sums)
-        top = top._replace(nodes=order[np.searchsorted(roots[order], top.nodes)])
+        numbers = np.arange(graph.kinds.size, dtype=np.int32)
+        numbers[sums] = n + 1 + np.arange(sums.size)
+        self._inputs = [numbers[kind.inputs] for kind in kinds]
+        numbers[roots] = np.arange(roots.size)
+        top = top._replace(nodes=numbers[top.nodes])
+        bottom, self._sums = expand(graph, sums), Sums(graph, sums)
         self._top, self._root_starts = top, np.cumsum([0, *(kind.roots.size for kind in kinds)])
 
         # B, with a row and a term of coefficient 1 for each variable.
         self._bottom = bottom.select(bottom.nodes < n)
         of_sums, self._bottom_places = Pattern.of((sums.size, n), self._bottom.rows, self._bottom.nodes)
         self._bottom_size = of_sums.size
-        self._bottom_terms = np.append(np.zeros(n, int), 1 + np.arange(of_sums.size))
-        rows, variables = np.append(np.arange(n), n + 1 + of_sums.rows), np.append(np.arange(n), of_sums.columns)
+        self._bottom_terms = _joined([np.zeros(n, np.int32), 1 + np.arange(of_sums.size)])
+        rows, variables = _joined([np.arange(n), n + 1 + of_sums.rows]), _joined([np.arange(n), of_sums.columns])
         self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
 
     def with_loops(self, wanted: Callable[[Element], bool]) -> "Elements":
@@ -107,6 +111,10 @@ class Elements:
         plan = copy.copy(self)
         plan.looped = [element.has_routines and wanted(element) for element in self.elements]
         return plan
+
+    def forget_graph(self) -> None:
+        for element in self.elements:
+            element.forget_graph()
 
     @property
     def estimate(self) -> estimates.Estimate:
@@ -121,13 +129,13 @@ class Elements:
         outputs = zip(self._kinds, self._root_starts, strict=False)
         roots = _joined([start + f.slopes[0, :, None] * f.copies + np.arange(f.copies) for f, start in outputs])
         inputs = _joined([each[f.slopes[1]] for f, each in zip(self._kinds, self._inputs, strict=True)])
-        order = np.argsort(roots, kind="stable")
+        order = sorting_order(roots)
         first, sources = _matches(self._top.nodes, roots[order])
         which, second = _matches(inputs[order[sources]], rows)
         first, sources, count = first[which], order[sources[which]], self._linear.rows.size
         entries = np.append(self._linear.rows, self._top.rows[first]), np.append(self._linear.nodes, variables[second])
         pattern, places = Pattern.of((graph.outputs.size, graph.n), *entries)
-        self._linear_places, self._slopes = places[:count], Products(places[count:], sources, first, second)
+        self._linear_places, self._slopes = places[:count], Products.of(places[count:], sources, first, second)
         return pattern
 
     def _plan_hessian(self, n: int, rows: np.ndarray, variables: np.ndarray) -> Pattern:
@@ -141,7 +149,7 @@ class Elements:
         sources, first, second = sources[kept], first[kept], second[kept]
         i, j = variables[first], variables[second]
         pattern, places = Pattern.of((n, n), np.maximum(i, j), np.minimum(i, j))
-        self._curvatures, self._twice = Products(places, sources, first, second), (left != right)[sources] & (i == j)
+        self._curvatures, self._twice = Products.of(places, sources, first, second), (left != right)[sources] & (i == j)
         return pattern
 
     def coefficients(self, parameters: Sequence[Array], dtype: np.dtype) -> Coefficients:
@@ -200,13 +208,14 @@ def _without_idle_copies(derivatives: Array, weights: Array) -> Array:
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
+    return np.concatenate([np.zeros(0, np.int32), *(array.ravel() for array in arrays)], dtype=np.int32)
 
 
 def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a place in `keys` and one in `ordered` that hold the same number."""
-    starts = np.searchsorted(ordered, keys)
-    counts = np.searchsorted(ordered, keys, "right") - starts
+    firsts = starts_of(ordered, 1 + int(max(keys.max(initial=0), ordered.max(initial=0)))).astype(np.int32)
+    starts = firsts[keys]
+    counts = firsts[1:][keys] - starts
     if counts.sum() > MOST_NONZEROS:
         raise NotSeparable
     return np.repeat(np.arange(keys.size), counts), ranges(starts, counts)

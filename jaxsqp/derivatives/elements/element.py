@@ -27,6 +27,10 @@ class Element:
     def weights(self) -> Weights:
         return Weights(self._graph, self.sparsity, self.has_routines)
 
+    def forget_graph(self) -> None:
+        """Only the weights are read from its nodes and edges."""
+        self.weights, self._graph = self.weights, self._graph.without_nodes()
+
     @functools.cached_property
     def _formula(self) -> Formula:
         return Formula(self._graph, self.sparsity, self.weights)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, Terms, expand, times, weighted
-from jaxsqp.expression.nodes import LINEAR, Graph, distinct
-from jaxsqp.linalg.sparse import add_at, take
+from jaxsqp.expression.nodes import LINEAR, Graph
+from jaxsqp.linalg.sparse import add_at, distinct, take
 
 # Each stage is compiled by itself, so a function whose sums need more is left to colouring.
 MOST_STAGES = 16

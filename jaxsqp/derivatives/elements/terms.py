@@ -9,6 +9,7 @@ from jax import Array
 from jaxsqp.expression.nodes import LINEAR, Graph
 from jaxsqp.expression.patterns import MOST_NONZEROS
 from jaxsqp.expression.tape import Tape
+from jaxsqp.linalg.sparse import sorting_order
 
 # A coefficient may be the product of at most this many parameters.
 MOST_FACTORS = 8
@@ -37,7 +38,8 @@ class Terms(NamedTuple):
     factors: np.ndarray
 
     def select(self, which: np.ndarray) -> "Terms":
-        return Terms(*(part[which] for part in self))
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        return Terms(*(part.take(which, axis=0) for part in self))
 
     def multiples(self, dtype: np.dtype) -> Multiples:
         return Multiples(self.scales, list(self.factors.T), dtype)
@@ -57,7 +59,7 @@ def evaluated(tape: Tape, parameters: Sequence[Array], wanted: Sequence[Multiple
 
 def in_dtype(scales: Any, dtype: np.dtype) -> np.ndarray:
     """An integer wraps around, which a float that is converted need not do: the weight −1 may be unsigned."""
-    return np.asarray(scales, np.int64 if dtype.kind in "iu" else None).astype(dtype)
+    return np.asarray(scales, np.int64 if dtype.kind in "iu" else None).astype(dtype, copy=False)
 
 
 def times(a: Any, b: Any) -> Any:
@@ -72,7 +74,7 @@ def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> T
     The sums in the mask `kept` are not multiplied out.
     """
     opens = graph.kinds == LINEAR if kept is None else (graph.kinds == LINEAR) & ~kept
-    terms = Terms(np.arange(nodes.size), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32))
+    terms = Terms(np.arange(nodes.size, dtype=np.int32), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32))
     found, room = [], min(4 * graph.sources.size + 1000, 4 * MOST_NONZEROS)
     while True:
         is_sum = opens[terms.nodes]
@@ -92,7 +94,7 @@ def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> T
         factors[start : start + len(each.factors), : each.factors.shape[1]] = each.factors
         start += len(each.factors)
     terms = Terms(*(np.concatenate([each[k] for each in found]) for k in range(3)), factors)  # type: ignore[call-arg]
-    return terms.select(np.argsort(terms.rows, kind="stable"))
+    return terms.select(sorting_order(terms.rows))
 
 
 def weighted(graph: Graph, terms: Terms, edges: np.ndarray) -> Terms:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxsqp import compiling
@@ -153,20 +153,44 @@ def _fewer_passes(llvm: Any, rows_in_lanes: bool) -> Iterator[None]:
 
 @compiling.stage("making machine code with LLVM")
 def object_code(
-    text: str, target: Target, *, in_process: bool = True, rows_in_lanes: bool = False, is_hasty: bool = False
+    text: str,
+    target: Target,
+    *,
+    in_process: bool = True,
+    rows_in_lanes: bool = False,
+    is_hasty: bool = False,
+    procedures: Sequence[str] = (),
 ) -> bytes:
-    """The text has had all the optimisation that pays, so only LLVM's code generator runs. Haste is level 0."""
+    """The text has had all the optimisation that pays, so only LLVM's code generator runs. Haste is level 0.
+
+    The texts of `procedures` have had none. They are optimised and joined to it, and those that it calls become private.
+    """
     with _guarded("could not compile the code"), _machine(target, in_process, is_hasty) as machine:
         llvm = _llvm()
         head = f'target datalayout = "{machine.target_data}"\ntarget triple = "{machine.triple}"\n'
         # A context of its own takes the module's types and constants with it when it goes.
         with llvm.create_context() as context, llvm.parse_assembly(head + text, context) as module:
+            declared = [each.name for each in module.functions if each.is_declaration] if procedures else []
+            for source in procedures:
+                module.link_in(_optimised(llvm.parse_assembly(head + source, context), machine))
+            for function in map(module.get_function, declared):
+                if not function.is_declaration:
+                    function.linkage = "internal"
             module.verify()
-            # An export is compiled once and may run on any CPU of its kind, so it gets every pass.
-            with (
-                _fewer_passes(llvm, rows_in_lanes) if in_process and skips_passes(target) else contextlib.nullcontext()
-            ):
+            # An export or a procedure is compiled once and runs many times, so it gets every pass.
+            is_quick = in_process and not procedures and skips_passes(target)
+            with _fewer_passes(llvm, rows_in_lanes) if is_quick else contextlib.nullcontext():
                 return machine.emit_object(module)
+
+
+def _optimised(module: Any, machine: Any) -> Any:
+    """A procedure unrolls its own loops, and fills its own vectors."""
+    module.verify()
+    options = _llvm().create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    with _llvm().create_pass_builder(machine, options) as builder:
+        builder.getModulePassManager().run(module, builder)
+    return module
 
 
 @functools.cache

@@ -1,0 +1,1 @@
+"""From the source of a procedure (`jaxpr/procedures.py`) to machine code."""

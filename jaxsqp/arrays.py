@@ -1,5 +1,6 @@
 """Small array operations in the forms that compile to the least code."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -65,6 +66,12 @@ def norm_inf(values: Array, axis: int | None = None) -> Array:
 def all_finite(*arrays: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     return jnp.isfinite(sum(jnp.sum(array * 0) for array in arrays))
+
+
+@functools.lru_cache(maxsize=8)
+def leading(count: int, size: int) -> np.ndarray:
+    """A mask of the first `count` entries. A solver's trace keeps it for each use, so they share one."""
+    return np.arange(size) < count
 
 
 def oblique(x: Array) -> np.ndarray:

@@ -36,7 +36,7 @@ def kernel(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings | None = Non
 
     If it is `Lazy` and its code is in the cache, it is not traced.
     """
-    sizes, is_lazy = tuple(axis.size for axis in axes), isinstance(jaxpr, Lazy)
+    sizes, is_lazy = tuple(axis.size for axis in axes), isinstance(jaxpr, Lazy) and jaxpr.key is not None
     results = [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in jaxpr.out_avals]
 
     def build() -> Code:

@@ -15,10 +15,12 @@ import jax
 import numpy as np
 
 from jaxsqp import cache, compiler, compiling
+from jaxsqp.compiler.lowering import LARGE_CONSTANTS
 from jaxsqp.execution.sharding import meshes
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.lazy import Lazy
-from jaxsqp.jaxpr.primitives import HOST
+from jaxsqp.jaxpr.primitives import COLLECTIVES, HOST
+from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.jaxpr.work import work
 
@@ -86,10 +88,11 @@ class _Tracing:
 
 
 class Body(Lazy):
-    """Equal to another that has the same key."""
+    """Equal to another that has the same key. One without a key only keeps large constants out of JAX's sight."""
 
-    def __init__(self, key: cache.Key, summary: Summary, tracing: _Tracing) -> None:
+    def __init__(self, key: cache.Key | None, summary: Summary, tracing: _Tracing) -> None:
         self.key, self.summary, self._tracing, self.x64 = key, summary, tracing, tracing.x64
+        self._name = id(self) if key is None else key.name
         self.out_avals = [jax.core.ShapedArray(each.shape, each.dtype) for each in jax.tree.leaves(summary.outputs)]
 
     def trace(self) -> Any:
@@ -99,17 +102,17 @@ class Body(Lazy):
         return self.summary.work if repeats else self.summary.work_once
 
     def __hash__(self) -> int:
-        return hash(self.key.name)
+        return hash(self._name)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Body) and self.key.name == other.key.name
+        return isinstance(other, Body) and self._name == other._name
 
     def __str__(self) -> str:
         """A printed jaxpr shows the solver, as it does without the cache."""
         return str(self.trace())
 
     def __repr__(self) -> str:
-        return f"Body({self.key.name.hex()})"
+        return "Body()" if self.key is None else f"Body({self.key.name.hex()})"
 
 
 def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -124,8 +127,17 @@ def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, 
     # A rule that has changed since its first digest makes a body that no key describes.
     if key is None or summary is None or not key.describes_the_work:
         jaxpr, outputs = tracing.result
-        return jaxpr, jax.tree.structure(outputs)
+        summary = _summary(jaxpr, outputs) if _is_worth_hiding(jaxpr) else None
+        return jaxpr if summary is None else Body(None, summary, tracing), jax.tree.structure(outputs)
     return Body(key, summary, tracing), jax.tree.structure(summary.outputs)
+
+
+def _is_worth_hiding(jaxpr: Any) -> bool:
+    """JAX would copy the constant of each use of a table to the device, though native code holds them all itself."""
+    if any(map(is_traced, jaxpr.consts)) or sum(getattr(each, "nbytes", 0) for each in jaxpr.consts) < LARGE_CONSTANTS:
+        return False
+    names = {equation.primitive.name for equation in distinct_equations(jaxpr)}
+    return names.isdisjoint({*COLLECTIVES, "jaxsqp_solve"}) and not meshes.has_mesh(jaxpr)
 
 
 def _summary(jaxpr: Any, outputs: Any) -> Summary | None:

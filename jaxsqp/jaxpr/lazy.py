@@ -10,7 +10,7 @@ class Lazy:
     Like a closed jaxpr it has `jaxpr` and `consts`, so the walker takes it. Reading those traces it.
 
     Attributes:
-        key: its key in the cache.
+        key: its key in the cache, or None.
         x64: the setting under which it is traced.
     """
 

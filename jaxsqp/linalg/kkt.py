@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, when
+from jaxsqp.arrays import leading, norm_inf, when
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.sparse import Pattern, Sparse, take
 from jaxsqp.tolerances import epsilon, noise, rank_tolerance, vicinity
@@ -59,12 +59,12 @@ class System(NamedTuple):
     @property
     def is_variable(self) -> np.ndarray:
         """Which rows belong to the first block."""
-        return np.arange(self.diagonal.size) < self.n
+        return leading(self.n, self.diagonal.size)
 
     @property
     def signs(self) -> np.ndarray:
         """Those with which `diagonal` enters."""
-        return np.where(self.is_variable, 1, -1).astype(self.diagonal.dtype)
+        return _signs(self.n, self.diagonal.size, self.diagonal.dtype)
 
     @property
     def plan(self) -> LDL:
@@ -104,6 +104,11 @@ class Factorisation(NamedTuple):
     def has_right_inertia(self) -> Array:
         """Whether the solution is a minimum of the quadratic model, and not a saddle."""
         return self.extra_positive == 0
+
+
+@functools.lru_cache(maxsize=2)
+def _signs(n: int, size: int, dtype: np.dtype) -> np.ndarray:
+    return np.where(leading(n, size), 1, -1).astype(dtype)
 
 
 def _rank_signs(low_rank: Array) -> np.ndarray:

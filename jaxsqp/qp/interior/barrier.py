@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import norm_inf
+from jaxsqp.arrays import leading, norm_inf
 from jaxsqp.linalg import kkt
 from jaxsqp.tolerances import epsilon
 from jaxsqp.tracing import jnp
@@ -90,7 +90,7 @@ class Box(NamedTuple):
 
     @property
     def is_variable(self) -> np.ndarray:
-        return np.arange(self.fixed.size) < self.n
+        return leading(self.n, self.fixed.size)
 
     def x(self, at: Interior) -> Array:
         return at.values[: self.n]

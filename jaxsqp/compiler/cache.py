@@ -9,6 +9,7 @@ from jaxsqp import cache
 from jaxsqp.cache.digest import hashed
 from jaxsqp.compiler import linking, machine, program, runtime
 from jaxsqp.compiler.ir import Buffer, Callback, Unsupported
+from jaxsqp.compiler.procedures import code as procedures
 from jaxsqp.jaxpr.deferred import Call
 
 # That of the hash by which the handler finds a program.
@@ -62,6 +63,7 @@ def compiled(translation: program.Translation, numbered: Sequence[Call] = ()) ->
     """
     assembly, in_lanes = translation.assembly, translation.rows_in_lanes
     texts = assembly.text, *(f"{stage.is_hasty}\n{stage.text}" for stage in assembly.stages)
+    texts += tuple(procedures.text(entry, machine.host(), in_process=True) for entry in assembly.procedures)
     name = hashed("\n".join([*machine.host(), machine.version(), str(in_lanes), *texts]).encode())[:NAME_LENGTH]
 
     def generate() -> bytes:

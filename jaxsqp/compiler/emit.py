@@ -21,6 +21,7 @@ from jaxsqp.compiler.ir import (
     Function,
     If,
     Loop,
+    ProcedureCall,
     Region,
     Run,
     Store,
@@ -28,6 +29,7 @@ from jaxsqp.compiler.ir import (
     While,
 )
 from jaxsqp.compiler.lanes import AREAS, Lanes, parameter_name, varying_values
+from jaxsqp.compiler.procedures.code import Entry
 
 ENTRY = "jaxsqp_run"
 # The one function of a stage's module; and the two variables by which the program finds it: see `linking.py`.
@@ -50,12 +52,14 @@ class ModuleText(NamedTuple):
     Attributes:
         stages: see `outlining.py`.
         exports: the functions of `text` that the stages call.
+        procedures: those that it or a stage calls. They are compiled apart.
     """
 
     text: str
     callbacks: list[Callback]
     stages: list[Stage]
     exports: list[str]
+    procedures: list[Entry]
 
 
 class Style(NamedTuple):
@@ -88,7 +92,7 @@ def emit(function: Function, style: Style) -> ModuleText:
     exports = [name for name in module.signatures if name in module.exports]
     for name in exports:
         module.extras[name] = module.extras[name].replace("define internal ", "define ", 1)
-    return ModuleText(module.text(entry), module.callbacks, stages, exports)
+    return ModuleText(module.text(entry), module.callbacks, stages, exports, list(module.procedures))
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,6 +106,7 @@ class _Module:
         signatures: those of the functions that it defines, the entry apart.
         exports: the names of those that a stage calls.
         stages: for each, a function that writes its module.
+        procedures: those that any of a program's modules call.
     """
 
     style: Style
@@ -113,6 +118,7 @@ class _Module:
     exports: set[str] = dataclasses.field(default_factory=set)
     callbacks: list[Callback] = dataclasses.field(default_factory=list)
     stages: list[Callable[[], Stage]] = dataclasses.field(default_factory=list)
+    procedures: dict[Entry, None] = dataclasses.field(default_factory=dict)
 
     def name(self, kind: str, key: Hashable) -> str:
         return self.names.setdefault(key, f"jaxsqp.{kind}{len(self.names)}")
@@ -342,6 +348,14 @@ class _Emitter(Lanes):
         if self.checks is not None or call.callee.calls_back:
             text.fail_if(text.let(f"icmp ne ptr {error}, null"), error)
 
+    def procedure_call(self, call: ProcedureCall) -> None:
+        assert self.lanes == 1
+        name, module = call.entry.name, self.module
+        arguments = [f"i64 {each}" if isinstance(each, int) else f"ptr {self._base(each)}" for each in call.arguments]
+        module.extras[name] = f"declare void @{name}({', '.join(each.split()[0] for each in arguments)}) nounwind"
+        (module.main or module).procedures[call.entry] = None
+        self.text.lines.append(f"call void @{name}({', '.join(arguments)})")
+
     def _call_nest(self, loop: Loop, nest: outlining.Nest) -> None:
         name, results = self.module.name("nest", nest.form), [carry.result for carry in loop.carries]
         if self.module.lacks(name):
@@ -431,4 +445,5 @@ _STATEMENTS: dict[type, Any] = {
     If: _Emitter.branch,
     Call: _Emitter.call,
     Callback: _Emitter.callback,
+    ProcedureCall: _Emitter.procedure_call,
 }

@@ -8,6 +8,8 @@
 
 @buckets = global [$buckets x ptr] zeroinitializer
 @python = global ptr null
+; The cores, less the calls that are running and the threads that those have started. See procedures/threads.ll.
+@jaxsqp_idle_cores = global i64 $cores
 @interrupted = private constant [28 x i8] c"A callback was interrupted.\00"
 
 define private ptr @field(ptr %base, i64 %offset) nounwind {
@@ -74,7 +76,9 @@ enter:
   %unloaded = icmp eq ptr %code, null
   br i1 %unloaded, label %leave, label %run
 run:
+  atomicrmw sub ptr @jaxsqp_idle_cores, i64 1 monotonic
   %outcome = call ptr %code(ptr %inputs, ptr %outputs, ptr @host)
+  atomicrmw add ptr @jaxsqp_idle_cores, i64 1 monotonic
   atomicrmw sub ptr %calls, i64 1 seq_cst
   ret ptr %outcome
 leave:

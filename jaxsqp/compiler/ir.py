@@ -195,6 +195,15 @@ class Call(Statement):
         self.reads, self.writes = reads, (*results, self.frame)
 
 
+class ProcedureCall(Statement):
+    """A call of a procedure (`procedures/`), whose `arguments` are integers and buffers."""
+
+    def __init__(
+        self, entry: Any, arguments: list[int | Buffer], reads: tuple[Buffer, ...], writes: tuple[Buffer, ...]
+    ) -> None:
+        self.entry, self.arguments, self.reads, self.writes = entry, arguments, reads, writes
+
+
 @dataclasses.dataclass(eq=False)
 class Carry:
     """A value that a loop updates. If `combine` names an operation, partial results may be joined by it."""

@@ -1,4 +1,4 @@
-"""A program's object code together with the text of its stages, and compiling each of those when it is needed.
+"""A program's object code with that of its procedures and the text of its stages, which are compiled when needed.
 
 The code calls stage k through entry k of its table. While that is null, it first calls `link(k)`, which fills it.
 """
@@ -13,6 +13,7 @@ from jaxsqp import cache
 from jaxsqp.cache.digest import hashed
 from jaxsqp.compiler import machine, signals
 from jaxsqp.compiler.emit import ENTRY, LINK, STAGE, TABLE, ModuleText, Stage
+from jaxsqp.compiler.procedures import code as procedures
 
 # That of the object code, which comes first in a bundle.
 _LENGTH = struct.Struct("<Q")
@@ -22,7 +23,8 @@ _Link = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64)
 
 def bundle(object_code: bytes, assembly: ModuleText) -> bytes:
     """All that `Linked` needs. It is a constant of XLA's program, so the texts are compressed."""
-    stages = json.dumps([assembly.exports, assembly.stages]).encode()
+    called = {entry.name: procedures.object_code(entry).hex() for entry in assembly.procedures}
+    stages = json.dumps([assembly.exports, assembly.stages, called]).encode()
     return _LENGTH.pack(len(object_code)) + object_code + zlib.compress(stages, level=1)
 
 
@@ -31,10 +33,13 @@ class Linked:
 
     def __init__(self, code: bytes) -> None:
         end = _LENGTH.size + _LENGTH.unpack_from(code)[0]
-        exports, stages = json.loads(zlib.decompress(code[end:]))
+        exports, stages, called = json.loads(zlib.decompress(code[end:]))
         self._stages = [Stage(*each) for each in stages]
-        self._main = machine.Loaded(code[_LENGTH.size : end], ENTRY, *exports, *[TABLE, LINK] * bool(self._stages))
-        self._exports = {name: self._main.addresses[name] for name in exports}
+        self._procedures = {name: machine.Loaded(bytes.fromhex(each), name) for name, each in called.items()}
+        self._exports = {name: loaded.addresses[name] for name, loaded in self._procedures.items()}
+        names = ENTRY, *exports, *[TABLE, LINK] * bool(self._stages)
+        self._main = machine.Loaded(code[_LENGTH.size : end], *names, imports=self._exports)
+        self._exports |= {name: self._main.addresses[name] for name in exports}
         self._loaded: dict[int, machine.Loaded] = {}
         self._lock, self._errors = threading.Lock(), threading.local()
         self.entry = self._main.addresses[ENTRY]
@@ -48,7 +53,7 @@ class Linked:
             self._link(number)
 
     def close(self) -> None:
-        for loaded in (*self._loaded.values(), self._main):
+        for loaded in (*self._loaded.values(), self._main, *self._procedures.values()):
             loaded.close()
 
     def _link(self, number: int) -> None:

@@ -200,7 +200,7 @@ class Loops:
             value = table.at([self.builder.index(0)] * data.ndim)
             return View(table.shape, table.dtype, lambda _: value, 0, value.run.position, value.run.position)
         if (numbers := table.numbers()) is not None:
-            stored = self._constant(compact(numbers))
+            stored = self.constant(compact(numbers))
         elif data.size > self.small and (repeated := self._repeated(table)) is not None:
             return repeated
         else:
@@ -224,7 +224,7 @@ class Loops:
         where = self.view(self.table(np.broadcast_to(codes, table.shape), codes.dtype))
         return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, ready, ready)
 
-    def _constant(self, data: np.ndarray) -> Stored:
+    def constant(self, data: np.ndarray) -> Stored:
         strides, size = self.layout(data.shape)
         flat = np.zeros(size, data.dtype)
         np.ndarray(data.shape, data.dtype, flat, strides=[stride * data.itemsize for stride in strides])[...] = data

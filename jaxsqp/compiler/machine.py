@@ -100,6 +100,10 @@ def host() -> Target:
     return target
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def target_of(triple: str) -> Target | None:
     """The plainest CPU of this kind, or None unless LLVM knows the triple and the compiler can write for it."""
     with _guarded("cannot run here"):
@@ -163,7 +167,7 @@ def object_code(
 ) -> bytes:
     """The text has had all the optimisation that pays, so only LLVM's code generator runs. Haste is level 0.
 
-    The texts of `procedures` have had none. They are optimised and joined to it, and those that it calls become private.
+    The texts of `procedures` have had none. They are optimised and joined to it. Those that it calls become private.
     """
     with _guarded("could not compile the code"), _machine(target, in_process, is_hasty) as machine:
         llvm = _llvm()

@@ -12,6 +12,7 @@ from jaxsqp.compiler.rules import indexing
 from jaxsqp.jaxpr.convolution import Convolution
 from jaxsqp.jaxpr.deferred import deferred_p
 from jaxsqp.jaxpr.primitives import CALLBACKS
+from jaxsqp.jaxpr.procedures import job_p
 from jaxsqp.jaxpr.walk import distinct_equations, equations
 from jaxsqp.jaxpr.work import multiplications_of
 
@@ -32,14 +33,15 @@ SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
 _LOOPING = {"scan", "conv_general_dilated", *indexing.RULES, *EXPANSIONS}
-_MAY_BE_LARGE = {"mul", "dot_general", "conv_general_dilated", "sort", "jaxsqp_tasks", *linalg.EXPANSIONS}
+_SPARSE = {"jaxsqp_tasks", "jaxsqp_job"}
+_MAY_BE_LARGE = {"mul", "dot_general", "conv_general_dilated", "sort", *_SPARSE, *linalg.EXPANSIONS}
 
 
 def large_algebra(jaxpr: Any) -> str | None:
     """The operation for which XLA would be faster, if there is one."""
     # A sparse solve has long arrays, but its own loops are far slower in XLA.
     candidates = [equation for equation in distinct_equations(jaxpr) if equation.primitive.name in _MAY_BE_LARGE]
-    is_sparse = any(equation.primitive.name == "jaxsqp_tasks" for equation in candidates)
+    is_sparse = any(equation.primitive.name in _SPARSE for equation in candidates)
     for equation in candidates:
         name = equation.primitive.name
         shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
@@ -83,15 +85,16 @@ def _scalar_work(jaxpr: Any) -> float:
 
 
 def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
-    """Rows in lanes cannot call Python, so their deferred calls must then be written out."""
-    largest, single, calls_back = 0, True, False
+    """Rows in lanes can call neither a procedure nor Python, so their deferred calls must then be written out."""
+    largest, single, calls_out = 0, True, False
     for equation in distinct_equations(jaxpr):
-        calls_back |= equation.primitive.name in CALLBACKS and equation.primitive is not deferred_p
+        calls_out |= equation.primitive.name in CALLBACKS and equation.primitive is not deferred_p
+        calls_out |= equation.primitive is job_p
         for variable in equation.outvars:
             largest = max(largest, math.prod(getattr(variable.aval, "shape", ())))
             single &= getattr(variable.aval, "dtype", None) != np.float64
     lanes = target.vector_bytes // (4 if single else 8)
-    if rows > 1 and largest <= LARGEST_IN_LANES and not calls_back:
+    if rows > 1 and largest <= LARGEST_IN_LANES and not calls_out:
         small = LARGEST_IN_LANES if _scalar_work(jaxpr) <= MOST_SCALAR_WORK else SMALL_IN_LANES
         return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small, target.has_minimum)
     return LaneSettings(1, lanes, SMALL, target.has_minimum)

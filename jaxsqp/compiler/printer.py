@@ -3,7 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Call, Callback, Carry, Function, If, Loop, Region, Run, Store, Value, While
+from jaxsqp.compiler.ir import (
+    Buffer,
+    Call,
+    Callback,
+    Carry,
+    Function,
+    If,
+    Loop,
+    ProcedureCall,
+    Region,
+    Run,
+    Store,
+    Value,
+    While,
+)
 
 INDENT = "    "
 
@@ -62,7 +76,7 @@ class Printer:
             elif isinstance(item, Store):
                 index, entry = map(self._name, item.operands)
                 yield item, f"{indent}{self._buffer(item.writes[0])}[{index}] = {entry}"
-            elif isinstance(item, Call | Callback):
+            elif isinstance(item, Call | Callback | ProcedureCall):
                 reads, writes = (", ".join(map(self._buffer, buffers)) for buffers in (item.reads, item.writes))
                 yield item, f"{indent}({writes}) = {self._callee(item)}({reads})"
             elif isinstance(item, If):
@@ -70,7 +84,9 @@ class Printer:
             else:
                 yield from self._loop(item, indent)
 
-    def _callee(self, call: Call | Callback) -> str:
+    def _callee(self, call: Call | Callback | ProcedureCall) -> str:
+        if isinstance(call, ProcedureCall):
+            return call.entry.name
         if isinstance(call, Callback):
             return call.function.primitive.name
         if call.callee not in self.called:

@@ -29,6 +29,8 @@ TARGET = "jaxsqp_native"
 # The foreign call with which a solve that XLA runs reads the clock and Ctrl-C.
 READINGS_TARGET = "jaxsqp_readings"
 BUCKETS = 1024
+# The variable in `handler.ll` from which procedures take their threads.
+IDLE_CORES = "jaxsqp_idle_cores"
 # The oldest and the newest version of XLA's foreign function interface against which `handler.ll` has been checked.
 OLDEST_INTERFACE, NEWEST_INTERFACE = (0, 3), (0, 6)
 # The hash, the number of the callbacks' owner, and the length of the code that follows.
@@ -83,7 +85,7 @@ class _Loader:
     def __init__(self) -> None:
         machine.SYMBOLS.update(signals.symbols())
         names = "handler", "readings_handler", "publish", "python", "buckets", "system_clock", CLOCK, INTERRUPTED
-        self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names)
+        self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names, IDLE_CORES)
         self.lock = threading.Lock()
         self.slots: dict[bytes, _Slot] = {}
         self.loaded: dict[bytes, linking.Linked] = {}
@@ -100,7 +102,7 @@ class _Loader:
                 jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(entry), platform="cpu")
         except RuntimeError as error:
             raise BackendFailure(f"XLA, which refused the handler of native code ({error})") from error
-        machine.SYMBOLS.update({name: self.handler.addresses[name] for name in (CLOCK, INTERRUPTED)})
+        machine.SYMBOLS.update({name: self.handler.addresses[name] for name in (CLOCK, INTERRUPTED, IDLE_CORES)})
         signals.STATE.clock = self.handler.addresses["system_clock"]
         if signals.on_main_thread():
             signals.listen()
@@ -170,7 +172,7 @@ def handler_text() -> str:
         raise BackendFailure(f"version {own[0]} of XLA's foreign function interface")
     # XLA refuses a version that is newer than its own, and decides for itself whether an older one is still sound.
     _, minor = min(own, NEWEST_INTERFACE)
-    return source.substitute(signals.constants(), buckets=BUCKETS, minor=minor)
+    return source.substitute(signals.constants(), buckets=BUCKETS, minor=minor, cores=machine.usable_cores())
 
 
 def _interface_of_jaxlib() -> tuple[int, int]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jaxsqp.compiler import machine, policy, program
 from jaxsqp.compiler.emit import ENTRY
 from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.procedures import code as procedures
 from jaxsqp.compiler.rules.readings import CLOCK, INTERRUPTED
 from jaxsqp.jaxpr.deferred import expanded
 
@@ -58,7 +59,9 @@ def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> Obj
         "ret void",
         "}",
     ]
-    return ObjectFile(machine.object_code("\n".join(parts), target, in_process=False), built.scratch, reads_clock)
+    called = [procedures.text(entry, target, in_process=False) for entry in built.assembly.procedures]
+    code = machine.object_code("\n".join(parts), target, in_process=False, procedures=called)
+    return ObjectFile(code, built.scratch, reads_clock)
 
 
 def _constant(data: bytes) -> str:

@@ -18,6 +18,7 @@ from jaxsqp.compiler.rules import (
     convolution,
     elementwise,
     indexing,
+    procedures,
     products,
     readings,
     reductions,
@@ -103,5 +104,6 @@ RULES: dict[str, Callable[..., Any]] = {
     **convolution.RULES,
     **complexes.RULES,
     **readings.RULES,
+    **procedures.RULES,
     **{name: functools.partial(rule, translate) for name, rule in _WITH_JAXPRS.items()},
 }

@@ -17,6 +17,7 @@ from jaxsqp.compiler.ir import (
     Function,
     If,
     Loop,
+    ProcedureCall,
     Region,
     Run,
     Store,
@@ -159,7 +160,7 @@ class _Verifier:
         self.require(call.frame.size == (call.callee.scratch or 0), call, "a frame does not fit its subroutine")
         self.callback(call)
 
-    def callback(self, callback: Call | Callback) -> None:
+    def callback(self, callback: Call | Callback | ProcedureCall) -> None:
         self.require(not self.in_lanes, callback, "a call or a callback runs in lanes")
         for buffer in callback.reads:
             self.read(buffer, callback)
@@ -217,4 +218,5 @@ _STATEMENTS: dict[type, Any] = {
     If: _Verifier.branch,
     Call: _Verifier.call,
     Callback: _Verifier.callback,
+    ProcedureCall: _Verifier.callback,
 }

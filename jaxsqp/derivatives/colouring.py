@@ -11,8 +11,7 @@ from jax import Array
 
 from jaxsqp.derivatives.modes import FORWARD, PASSES, REVERSE, forward_passes, gradient_for_hessian
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns, check_nonzeros
-from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, take
-from jaxsqp.linalg.tiles import pairs
+from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, pairs, take
 
 Function = Callable[[Array], Array]
 

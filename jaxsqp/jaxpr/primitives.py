@@ -117,7 +117,12 @@ _IN_BOTH_MODES = frozenset().union(
     _names("jit remat2 closed_call eval_jaxpr scan cond optimization_barrier pvary"),
 )
 _BATCHED = _IN_BOTH_MODES.union(
-    CALLS, WITH_RULES, CONTROL_FLOW, IDENTITIES, READINGS, _names("jaxsqp_solve jaxsqp_map jaxsqp_tasks jaxsqp_routine")
+    CALLS,
+    WITH_RULES,
+    CONTROL_FLOW,
+    IDENTITIES,
+    READINGS,
+    _names("jaxsqp_solve jaxsqp_map jaxsqp_tasks jaxsqp_routine jaxsqp_job"),
 )
 
 

@@ -2,16 +2,20 @@
 
 A jaxpr has fixed shapes, so it cannot say "for each row of this supernode". A procedure can. It is valid Python on
 NumPy's vectors, and `compiler/procedures/` turns the same source into machine code. docs/native.md lists what it may
-hold. This file has the functions that it may call.
+hold. This file has the functions that it may call, and the primitive by which a solve calls it.
 """
 
 import contextlib
+import dataclasses
 import inspect
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
+from jax import Array
+
+from jaxsqp.jaxpr.tasks import primitive_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,3 +75,43 @@ def in_parallel(function: Callable[..., None], most: int, *args: Any) -> None:
     """
     for part in range(most):
         function(part, most, *args)
+
+
+@dataclasses.dataclass(frozen=True)
+class Room:
+    """A vector for a procedure's own use, which starts with no values. Without a dtype, it has that of the result."""
+
+    size: int
+    dtype: np.dtype | None
+
+
+def reals(size: int) -> Room:
+    return Room(size, None)
+
+
+def integers(size: int) -> Room:
+    return Room(size, np.dtype(np.int32))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A function of vectors whose result is like the first of them. It has no derivative.
+
+    Attributes:
+        procedure: what native code calls. It takes the `given` arguments and then the vectors, and changes the first.
+        given: integers, NumPy's vectors and `Room`s, or named tuples of those.
+        whole: the same function in JAX's operations, for XLA.
+    """
+
+    procedure: Callable[..., None]
+    given: tuple[Any, ...]
+    whole: Callable[..., Array]
+
+    def __call__(self, *vectors: Array) -> Array:
+        return job_p.bind(*vectors, job=self)
+
+    def __repr__(self) -> str:
+        return f"Job({self.procedure.__name__})"
+
+
+job_p = primitive_of("jaxsqp_job", lambda *vectors, job: job.whole(*vectors), lambda first, *_, job: first)

@@ -77,15 +77,22 @@ class Schedule:
         """An order for many cores: each chunk's kind, and the numbers of its tasks, padded with -1."""
         keys = np.concatenate([kind.steps() * len(self.kinds) + k for k, kind in enumerate(self.kinds)])
         numbers = np.concatenate([np.arange(len(kind.addresses), dtype=np.int32) for kind in self.kinds])
-        groups, counts = np.unique(keys, return_counts=True)
+        counts = np.unique(keys, return_counts=True)[1]
         width = WIDEST_CHUNK
         while width > 1 and (-(-counts // width)).sum() * width > 2 * keys.size:
             width //= 2
-        lengths = -(-counts // width)
-        shifts = (np.cumsum(lengths) - lengths) * width - (np.cumsum(counts) - counts)
-        table = np.full(lengths.sum() * width, -1, np.int32)
-        table[np.arange(keys.size) + np.repeat(shifts, counts)] = numbers[np.argsort(keys, kind="stable")]
-        return np.repeat(groups % len(self.kinds), lengths).astype(np.int32), table.reshape(-1, width)
+        of_chunks, table = in_chunks(keys, numbers, width)
+        return (of_chunks % len(self.kinds)).astype(np.int32), table
+
+
+def in_chunks(keys: np.ndarray, numbers: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The key of each chunk, and a row with its numbers, padded with -1. A chunk has one key, and the keys ascend."""
+    groups, counts = np.unique(keys, return_counts=True)
+    lengths = -(-counts // width)
+    shifts = (np.cumsum(lengths) - lengths) * width - (np.cumsum(counts) - counts)
+    table = np.full(lengths.sum() * width, -1, np.int32)
+    table[np.arange(keys.size) + np.repeat(shifts, counts)] = numbers[np.argsort(keys, kind="stable")]
+    return np.repeat(groups, lengths), table.reshape(-1, width)
 
 
 def run_tasks(schedule: Schedule, memory: Array, *streams: Array) -> Array:
@@ -190,7 +197,9 @@ def _run_on_columns(*matrices: Array, routine: Routine, written_out: Callable[..
     return run_in_groups(*matrices, routine=routine, width=-(-count // groups))
 
 
-def _primitive(name: str, function: Callable[..., Array], output: Callable[..., Any]) -> core.Primitive:
+def primitive_of(name: str, function: Callable[..., Array], output: Callable[..., Any]) -> core.Primitive:
+    """One that is `function` to XLA and to `vmap`. `output` gives the type of its result."""
+
     def batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
         return jax.vmap(functools.partial(function, **params), tuple(axes))(*args), 0
 
@@ -210,6 +219,6 @@ def _routine_type(first: Any, *_: Any, routine: Routine, written_out: Any) -> An
     return jax.core.ShapedArray((routine.results.size * first.shape[1],), first.dtype)
 
 
-map_p = _primitive("jaxsqp_map", _map_columns, _mapped_type)
-tasks_p = _primitive("jaxsqp_tasks", _run_tasks, lambda memory, *_, schedule: memory)
-routine_p = _primitive("jaxsqp_routine", _run_on_columns, _routine_type)
+map_p = primitive_of("jaxsqp_map", _map_columns, _mapped_type)
+tasks_p = primitive_of("jaxsqp_tasks", _run_tasks, lambda memory, *_, schedule: memory)
+routine_p = primitive_of("jaxsqp_routine", _run_on_columns, _routine_type)

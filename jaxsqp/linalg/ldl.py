@@ -1,42 +1,53 @@
 """LDL' factorisation of a sparse symmetric matrix in one fixed pivot order.
 
-It is the right-looking method. For each column k in turn, and each pair of rows i ≥ j below its diagonal,
+Short columns are eliminated entry by entry. For each such column k in turn, and each pair of rows i ≥ j below its
+diagonal,
 
     aᵢⱼ ← aᵢⱼ − aᵢₖ·aⱼₖ/aₖₖ,    after which    dₖ = aₖₖ    and    lᵢₖ = aᵢₖ/dₖ.
 
-Every operation is listed while tracing. Short columns are eliminated entry by entry. Long ones, which lie at the top
-of the elimination tree, are left to `tiles.py`.
+Each of these updates is listed while tracing. Long columns, which lie above those in the elimination tree, are left
+to `supernodal/`.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import placeholder
+from jaxsqp.jaxpr.procedures import MOST_LANES
 from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
-from jaxsqp.linalg.ordering import Elimination, eliminate, heights
-from jaxsqp.linalg.sparse import TooDense, add_at, take
-from jaxsqp.linalg.tiles import SIDE, Tiles, pairs
+from jaxsqp.linalg import symbolic
+from jaxsqp.linalg.ordering import pivot_order
+from jaxsqp.linalg.sparse import TooDense, add_at, pairs, take
+from jaxsqp.linalg.supernodal import plan as supernodal
+from jaxsqp.linalg.supernodal.layout import panel_starts, supernodes_of
+from jaxsqp.linalg.supernodal.partition import Partition, partition
 from jaxsqp.tracing import jnp
 
-# The time of a tile's update, and of clearing and finishing a tile, in updates of one entry.
-UPDATE_COST = 16
-TILE_COST = 60
-# The lengths of column from which tiling is tried. The first tiles nothing.
-TILED_LENGTHS = (np.inf, 64, 32, 16, 8)
-# The most tasks in a factorisation. Each takes 16 bytes, and about 100 while compiling.
-MOST_TASKS = 2**24
+# Addresses have 32 bits.
+LONGEST_MEMORY = 2**31 - 1
+# The most bytes that a factorisation may take.
+MOST_BYTES = 2**33
+# Bytes at the peak, which for an index is while compiling: of a listed update, of a listed entry of L, of a supernode's
+# row, and of an entry of the matrix.
+LISTED_UPDATE_BYTES, LISTED_ENTRY_BYTES, ROW_BYTES, ENTRY_BYTES = 100, 150, 50, 50
+# A solver holds so many factors at once, in doubles.
+FACTORS_HELD = 2
 
 
 class Factors(NamedTuple):
-    """L's entries below the diagonal, in the two orders in which a solve reads them; and 1/D."""
+    """The listed columns of L below the diagonal, in the two orders in which a solve reads them; 1/D; and the rest.
+
+    Attributes:
+        panels: the factorisation's whole memory if there are supernodes, and otherwise nothing.
+    """
 
     by_column: Array
     by_row: Array
     reciprocals: Array
+    panels: Array
 
 
 def _update(_: Array, first: Array, second: Array, pivot: Array) -> Array:
@@ -52,121 +63,96 @@ def _substitute(_: Array, known: Array, entry: Array) -> Array:
 class LDL:
     """The plan for a symmetric matrix with a diagonal, and with these entries and their mirror images beside it.
 
-    The rows in `zero_diagonal` may have nothing on the diagonal, as a KKT matrix's constraints do.
+    The rows in `zero_diagonal` may have nothing on the diagonal, as a KKT matrix's constraints do. Only counts are
+    found at first. The pattern of L waits until something is factorised.
 
     Attributes:
         fill: the entries of L.
-        work: the time of a factorisation, in updates of one entry.
+        bytes: an estimate of the memory that compiling and running a solver with it takes at the peak, on its account.
     """
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range = range(0)) -> None:
-        tree = eliminate(size, rows, columns, zero_diagonal)
-        tiling = _cheapest_tiling(tree)
-        if tiling.is_tiled.any():
-            tree = tree.reordered(np.argsort(tiling.is_tiled, kind="stable"))
-        self.size = size
-        self.fill = size + tree.rows.size
-        self.work = tiling.work
-        self._tree = tree
-        self._n_short = size - int(tiling.is_tiled.sum())
+        tree = symbolic.elimination_tree(pivot_order(size, rows, columns, zero_diagonal), rows, columns)
+        self.size, self.fill = size, tree.fill
+        self._partition = partition(tree)
         self._rows, self._columns = rows, columns
+        self.bytes = peak_bytes(self._partition, rows.size)
+        if self.bytes > MOST_BYTES or _starts(self._partition)[-1] + MOST_LANES > LONGEST_MEMORY:
+            raise TooDense(f"the factor of its KKT matrix would have {self.fill:,} entries")
 
     @functools.cached_property
     def _plan(self) -> "_Plan":
-        return _Plan(self._tree, self._n_short, self._rows, self._columns)
+        return _Plan(self._partition, self._rows, self._columns)
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
-        below = self.fill - self.size
+        plan = self._plan
         return Factors(
-            by_column=placeholder(below, dtype),
-            by_row=placeholder(below, dtype),
+            by_column=placeholder(plan.columns.size, dtype),
+            by_row=placeholder(plan.columns.size, dtype),
             reciprocals=placeholder(self.size, dtype),
+            panels=placeholder(plan.length if plan.supernodal else 0, dtype),
         )
 
     def factor(self, diagonal: Array, *entries: Array) -> Factors:
         """The factors of the matrix with these values, which may come in several parts."""
         plan = self._plan
-        memory = add_at(plan.length, plan.diagonal[plan.place], diagonal)
-        memory = add_at(memory, plan.padding, jnp.ones(plan.padding.size, diagonal.dtype))
+        memory = add_at(plan.length, plan.diagonal, diagonal)
         start = 0
         for part in entries:
             memory = add_at(memory, plan.entries[start : start + part.size], part)
             start += part.size
 
         memory = run_tasks(plan.by_entries, memory)
-        memory = run_tasks(plan.by_tiles, memory)
-        reciprocals = 1 / take(memory, plan.diagonal)
-        lower = take(memory, plan.lower) * take(reciprocals, plan.columns)
-        return Factors(by_column=lower, by_row=take(lower, plan.by_row), reciprocals=reciprocals)
+        if plan.supernodal:
+            memory = plan.supernodal.factor(memory)
+        reciprocals = 1 / memory[: self.size]
+        lower = memory[self.size : self.size + plan.columns.size] * take(reciprocals, plan.columns)
+        panels = memory if plan.supernodal else memory[:0]
+        return Factors(by_column=lower, by_row=take(lower, plan.by_row), reciprocals=reciprocals, panels=panels)
 
     def solve(self, factors: Factors, right: Array) -> Array:
         """Permute, solve with L, D and L', and permute back. The tasks need one spare entry at the end."""
         plan = self._plan
         vector = take(right, plan.order)
         vector = run_tasks(plan.forward, vector, factors.by_column)
+        if plan.supernodal:
+            vector = plan.supernodal.forward(vector, factors.panels)
         vector = vector * jnp.append(factors.reciprocals, 0)
+        if plan.supernodal:
+            vector = plan.supernodal.backward(vector, factors.panels)
         vector = run_tasks(plan.backward, vector, factors.by_row)
         return take(vector, plan.place)
 
+    def inverse_diagonal(self, factors: Factors) -> Array:
+        """The diagonal of the matrix's inverse, from those of its entries that lie in the pattern of L.
 
-class _Tiling(NamedTuple):
-    """Which columns go in tiles, and the `LDL.work` that follows."""
-
-    is_tiled: np.ndarray
-    work: int
-    has_too_many_tasks: bool
-
-
-def _cheapest_tiling(tree: Elimination) -> _Tiling:
-    """Of those that tile each column of some length, and all above it in the tree."""
-    # The longest column of each subtree. The extra entry is the roots' parent.
-    longest = [*tree.counts.tolist(), 0]
-    for column, parent in enumerate(tree.parents.tolist()):
-        longest[parent] = max(longest[parent], longest[column])
-    lengths = np.array(longest[:-1])
-    updates = tree.counts * (tree.counts + 1) // 2
-    columns = tree.columns
-
-    tilings: list[_Tiling] = []
-    for least in TILED_LENGTHS:
-        is_tiled = lengths >= least
-        if tilings and (is_tiled == tilings[-1].is_tiled).all():
-            continue
-        renumbered = np.cumsum(is_tiled) - 1
-        in_tiles = is_tiled[columns]
-        tiles = Tiles(int(is_tiled.sum()), renumbered[tree.rows[in_tiles]], renumbered[columns[in_tiles]])
-        single_updates = int(updates[~is_tiled].sum())
-        work = single_updates + UPDATE_COST * tiles.updates + TILE_COST * tiles.keys.size
-        tasks = single_updates + tiles.updates + SIDE * tiles.keys.size
-        tilings.append(_Tiling(is_tiled=is_tiled, work=work, has_too_many_tasks=tasks > MOST_TASKS))
-
-    best = min(tilings, key=lambda tiling: (tiling.has_too_many_tasks, tiling.work))
-    if best.has_too_many_tasks:
-        raise TooDense(f"factorising its KKT matrix would take {int(updates.sum()):,} multiplications")
-    return best
+        It takes about as long as two factorisations, and the memory of one more factor.
+        """
+        plan = self._plan
+        inverse = jnp.zeros(plan.length, factors.reciprocals.dtype)
+        if plan.supernodal:
+            inverse = plan.supernodal.invert(inverse, factors.panels)
+        inverse = add_at(inverse, np.arange(plan.n_listed), factors.reciprocals[: plan.n_listed])
+        schedule, entries = plan.inversion
+        return take(run_tasks(schedule, inverse, take(factors.by_column, entries)), plan.diagonal)
 
 
-class _Layout:
-    """The memory holds the tiles, then the short columns' pivots, then their other entries, then a spare tile."""
+def _starts(parts: Partition) -> np.ndarray:
+    """Those of the panels. Before them the memory holds the pivots, and then the listed columns' other entries."""
+    return panel_starts(parts, parts.tree.order.size + int(parts.tree.counts[: parts.n_listed].sum()))
 
-    def __init__(self, tree: Elimination, columns: np.ndarray, n_short: int) -> None:
-        self._size, self._n_short = tree.order.size, n_short
-        n_entries = int(tree.counts[:n_short].sum())
-        self.tiles = Tiles(self._size - n_short, tree.rows[n_entries:] - n_short, columns[n_entries:] - n_short)
-        self.first_pivot = self.tiles.keys.size * SIDE**2
-        self.length = self.first_pivot + (math.ceil((n_short + n_entries) / SIDE**2) + 1) * SIDE**2
-        self._keys = columns[:n_entries] * self._size + tree.rows[:n_entries]
 
-    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The addresses of these entries of the lower triangle."""
-        addresses = (self.first_pivot + columns).astype(np.int32)
-        tiled = columns >= self._n_short
-        addresses[tiled] = self.tiles.locate(rows[tiled] - self._n_short, columns[tiled] - self._n_short)
-        listed = ~tiled & (rows != columns)
-        keys = columns[listed] * self._size + rows[listed]
-        addresses[listed] = self.first_pivot + self._n_short + np.searchsorted(self._keys, keys)
-        return addresses
+def peak_bytes(parts: Partition, n_entries: int) -> int:
+    """`LDL.bytes`, for a matrix with so many entries below its diagonal."""
+    listed = parts.tree.counts[: parts.n_listed]
+    return int(
+        FACTORS_HELD * 8 * _starts(parts)[-1]
+        + LISTED_UPDATE_BYTES * (listed * (listed + 1) // 2).sum()
+        + LISTED_ENTRY_BYTES * listed.sum()
+        + ROW_BYTES * parts.heights.sum()
+        + ENTRY_BYTES * (parts.tree.order.size + n_entries)
+    )
 
 
 class _Plan:
@@ -174,41 +160,76 @@ class _Plan:
 
     Attributes:
         order, place: the matrix's row for each pivot, with a spare one at the end; and the pivot for each row.
-        columns, by_row: the column of each entry of L, and the order in which the solve with L' reads them.
-        entries, diagonal, lower: the addresses of the matrix's given entries, of the pivots, and of L's entries.
-        padding: the addresses of the pivots that only fill the last tile.
+        rows, columns: those of each listed entry of L.
+        by_row: the order in which the solve with L' reads those.
+        length: that of the memory, which ends in a spare register.
+        entries, diagonal: the addresses of the matrix's given entries, and of its diagonal.
     """
 
-    def __init__(self, tree: Elimination, n_short: int, rows: np.ndarray, columns: np.ndarray) -> None:
-        size = tree.order.size
-        self.order = np.append(tree.order, 0)
-        self.place = np.argsort(tree.order)
-        self.columns = tree.columns
-        self.by_row = np.argsort(-tree.rows, kind="stable")
+    def __init__(self, parts: Partition, rows: np.ndarray, columns: np.ndarray) -> None:
+        tree, size, self.n_listed = parts.tree, parts.tree.order.size, parts.n_listed
+        self._tree, self._counts = tree, tree.counts[: self.n_listed]
+        self.order, self.place = np.append(tree.order, 0), symbolic.inverse_of(tree.order)
+        below = symbolic.rows_below(tree, np.append(np.arange(self.n_listed), parts.firsts), rows, columns).members
+        self.columns = np.repeat(np.arange(self.n_listed), self._counts)
+        self.rows = below[: self.columns.size]
+        self.by_row = np.argsort(-self.rows, kind="stable")
 
-        layout = _Layout(tree, self.columns, n_short)
-        rows, columns = self.place[rows], self.place[columns]
-        self.length = layout.length
-        self.entries = layout.locate(np.maximum(rows, columns), np.minimum(rows, columns))
-        self.diagonal = layout.locate(np.arange(size), np.arange(size))
-        self.lower = layout.locate(tree.rows, self.columns)
-        padding = np.arange(size - n_short, layout.tiles.across * SIDE)
-        self.padding = layout.tiles.locate(padding, padding)
+        starts = _starts(parts)
+        self.length = int(starts[-1]) + MOST_LANES
+        self._nodes = supernodes_of(parts, below[self.columns.size :], starts)
+        self.supernodal = supernodal.Plan(self._nodes) if self._nodes.number else None
+        self.entries = self._locate(*symbolic.lower_triangle(tree.order, rows, columns))
+        self.diagonal = self._locate(self.place, self.place)
 
-        # Only a schedule for many cores needs the heights, so they are found on demand.
-        height = functools.cache(lambda: heights(tree.parents))
-        first, second = pairs(tree.starts[:n_short], tree.counts[:n_short])
-        targets = layout.locate(tree.rows[first], tree.rows[second])
-        updates = np.stack([targets, self.lower[first], self.lower[second], self.diagonal[self.columns[first]]], axis=1)
-        first_pivot = layout.first_pivot
+        first, second = self._pairs()
+        targets = self._locate(self.rows[first], self.rows[second])
+        updates = np.stack([targets, size + first, size + second, self.columns[first]], axis=1, dtype=np.int32)
         # The updates of one column j by one column k follow each other, and share the quotient aⱼₖ/aₖₖ.
-        tasks = Tasks(_update, updates, steps=lambda: height()[updates[:, -1] - first_pivot], shared=2)
-        self.by_entries = Schedule((tasks,))
-        self.by_tiles = layout.tiles.schedule()
+        self.by_entries = Schedule((Tasks(_update, updates, steps=lambda: self._heights[updates[:, -1]], shared=2),))
 
         # Each solved entry is subtracted from all that need it, so that no task waits for the one before.
         # A task's addresses are its target, then the solved entry.
-        down = np.stack([tree.rows, self.columns], axis=1, dtype=np.int32)
+        down = np.stack([self.rows, self.columns], axis=1, dtype=np.int32)
         up = down[self.by_row, ::-1]
-        self.forward = Schedule((Tasks(_substitute, down, steps=lambda: height()[down[:, 1]]),))
-        self.backward = Schedule((Tasks(_substitute, up, steps=lambda: size - height()[up[:, 1]]),))
+        self.forward = Schedule((Tasks(_substitute, down, steps=lambda: self._heights[down[:, 1]]),))
+        self.backward = Schedule((Tasks(_substitute, up, steps=lambda: size - self._heights[up[:, 0]]),))
+
+    @functools.cached_property
+    def _heights(self) -> np.ndarray:
+        """Only a schedule for many cores needs them."""
+        return symbolic.heights(self._tree.parents)
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two listed entries of each update."""
+        return pairs(symbolic.starts_of(self._counts)[:-1], self._counts)
+
+    def _locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The addresses of these entries of the lower triangle."""
+        size, addresses, in_panels = self.place.size, columns.astype(np.int32), columns >= self.n_listed
+        addresses[in_panels] = self._nodes.locate(rows[in_panels], columns[in_panels])
+        listed = ~in_panels & (rows != columns)
+        keys = columns[listed] * np.int64(size) + rows[listed]
+        addresses[listed] = size + np.searchsorted(self.columns * size + self.rows, keys)
+        return addresses
+
+    @functools.cached_property
+    def inversion(self) -> tuple[Schedule, np.ndarray]:
+        """The tasks that give the listed entries of the inverse Z, and the entry of L that each takes.
+
+        From the last column k to the first, with sums over its rows j (Takahashi, Fagan and Chin, 1973):
+
+            zᵢₖ = −Σ zᵢⱼ·lⱼₖ  for each of its rows i,    and then    zₖₖ = 1/dₖ − Σ zⱼₖ·lⱼₖ.
+        """
+        size, (first, second), own = self.place.size, self._pairs(), np.arange(self.columns.size)
+        later, is_mirrored = self.by_entries.kinds[0].addresses[:, 0], first != second
+        targets = np.concatenate([size + first, size + second[is_mirrored], self.columns])
+        known = np.concatenate([later, later[is_mirrored], size + own])
+        entries = np.concatenate([second, first[is_mirrored], own])
+        order = np.argsort(-self.columns[entries], kind="stable")
+        addresses, entries = np.stack([targets, known], axis=1, dtype=np.int32)[order], entries[order]
+
+        def steps() -> np.ndarray:
+            return 2 * (size - self._heights[self.columns[entries]]) + (addresses[:, 0] < size)
+
+        return Schedule((Tasks(_substitute, addresses, steps=steps),)), entries

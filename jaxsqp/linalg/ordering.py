@@ -1,61 +1,17 @@
-"""A pivot order that keeps the fill of a symmetric matrix low, and the pattern of its factor.
+"""A pivot order that keeps the fill of a symmetric matrix low.
 
-The terms are those of Davis, Direct Methods for Sparse Linear Systems (2006), chapters 4 and 7.
+The terms are those of Davis, Direct Methods for Sparse Linear Systems (2006), chapter 7.
 """
-
-import array
-import itertools
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxsqp.linalg.sparse import TooDense, ranges
 
-# The most entries that a factor may have. With its index tables, each takes about 100 bytes while compiling.
-MOST_FILL = 2**24
-
-
-class Elimination(NamedTuple):
-    """The pattern of L below its diagonal, by columns. Column k belongs to row `order[k]` of the matrix.
-
-    Its `counts[k]` entries are in the rows that `rows` lists from `starts[k]` on, in ascending order.
-    """
-
-    order: np.ndarray
-    counts: np.ndarray
-    rows: np.ndarray
-
-    @property
-    def starts(self) -> np.ndarray:
-        return np.cumsum(self.counts) - self.counts
-
-    @property
-    def columns(self) -> np.ndarray:
-        return np.repeat(np.arange(self.order.size), self.counts)
-
-    @property
-    def parents(self) -> np.ndarray:
-        """The elimination tree: a column's parent is the row of its first entry. A root's is the number of columns."""
-        return np.where(self.counts > 0, np.append(self.rows, 0)[self.starts], self.order.size)
-
-    def reordered(self, columns: np.ndarray) -> "Elimination":
-        """The same elimination in another order, in which every column still comes before its parent."""
-        entries = ranges(self.starts[columns], self.counts[columns])
-        renumbered = np.argsort(columns)
-        return Elimination(order=self.order[columns], counts=self.counts[columns], rows=renumbered[self.rows[entries]])
-
-
-def eliminate(size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> Elimination:
-    """That of the symmetric matrix with these entries below its diagonal. Raises `TooDense` at too much fill.
+def pivot_order(size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
+    """That of the symmetric matrix with these entries below its diagonal.
 
     The rows in `zero_diagonal` may have nothing on the diagonal.
     """
-    order = _minimum_degree(size, rows, columns)
-    order = _delay_zero_pivots(order, rows, columns, zero_diagonal)
-    place = np.argsort(order)
-    rows, columns = place[rows], place[columns]
-    found = _symbolic_factorisation(order, np.maximum(rows, columns), np.minimum(rows, columns))
-    return found.reordered(_postorder(found.parents.tolist()))
+    return _delay_zero_pivots(_minimum_degree(size, rows, columns), rows, columns, zero_diagonal)
 
 
 def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -96,53 +52,3 @@ def _delay_zero_pivots(order: np.ndarray, rows: np.ndarray, columns: np.ndarray,
             is_taken[neighbour] = True
             last_matched = row
     return order[np.argsort(ranks)]
-
-
-def _symbolic_factorisation(order: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Elimination:
-    """The pattern of a column of L is the union of the matrix's own, and those of its children in the tree."""
-    by_column = rows[np.argsort(columns, kind="stable")].tolist()
-    ends = np.cumsum(np.bincount(columns, minlength=order.size)).tolist()
-    from_children: dict[int, set[int]] = {}
-    counts = []
-    all_rows = array.array("i")
-    for column, (start, end) in enumerate(itertools.pairwise([0, *ends])):
-        pattern = from_children.pop(column, None) or set()
-        pattern.discard(column)
-        pattern.update(by_column[start:end])
-        listed = sorted(pattern)
-        counts.append(len(listed))
-        all_rows.fromlist(listed)
-        # The entries of one column form a full triangle in the later ones.
-        if len(all_rows) + len(listed) * (len(listed) - 1) // 2 > MOST_FILL:
-            raise TooDense(f"the factor of its KKT matrix would have over {MOST_FILL:,} entries")
-        if not listed:
-            continue
-        parent = listed[0]
-        if parent in from_children:
-            from_children[parent] |= pattern
-        else:
-            from_children[parent] = pattern
-    return Elimination(order=order, counts=np.array(counts), rows=np.frombuffer(all_rows, np.intc))
-
-
-def _postorder(parents: list[int]) -> np.ndarray:
-    """An order that keeps each subtree together, and with it the columns that share their rows."""
-    sizes = [1] * (len(parents) + 1)
-    for column, parent in enumerate(parents):
-        sizes[parent] += sizes[column]
-    # Going down from the roots, each subtree takes the end of the room that its parent has left.
-    ends = [len(parents)] * len(sizes)
-    places = [0] * len(parents)
-    for column in reversed(range(len(parents))):
-        parent = parents[column]
-        ends[column] = places[column] = ends[parent] - 1
-        ends[parent] -= sizes[column]
-    return np.argsort(places)
-
-
-def heights(parents: np.ndarray) -> np.ndarray:
-    """How far each column is from the deepest leaf below it. Columns of one height do not need each other."""
-    found = [0] * (parents.size + 1)
-    for column, parent in enumerate(parents.tolist()):
-        found[parent] = max(found[parent], found[column] + 1)
-    return np.array(found[:-1])

@@ -52,6 +52,13 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
 
 
+def pairs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair i ≥ j within each range of numbers, by j and then by i."""
+    entries = ranges(starts, counts)
+    below = np.repeat(starts + counts, counts) - entries
+    return ranges(entries, below), np.repeat(entries, below)
+
+
 class Pattern:
     """Where a matrix may be nonzero, by rows and then by columns. Equal patterns compare equal."""
 

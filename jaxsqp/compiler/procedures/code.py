@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsqp import cache
@@ -18,7 +19,7 @@ from jaxsqp.compiler.procedures.values import Address, Number
 from jaxsqp.jaxpr.procedures import MOST_LANES
 
 # Python takes about as long to run a procedure on vectors of so many entries in all as LLVM takes to compile it.
-MOST_INTERPRETED = 100_000
+MOST_INTERPRETED = 30_000
 
 _THREADS = Path(__file__).with_name("threads.ll").read_text(encoding="utf-8")
 _ONE_THREAD = f"""
@@ -41,16 +42,11 @@ class Entry(NamedTuple):
 
 
 def types_of(value: Any) -> Any:
-    """Those of an integer, of a vector, or of a tuple of either."""
+    """Those of an integer, of a vector or its buffer, or of a tuple of either."""
     if isinstance(value, tuple):
         fields = list(map(types_of, value))
         return type(value)(*fields) if hasattr(value, "_fields") else tuple(fields)
     return Number(INDEX) if isinstance(value, int) else Address(value.dtype)
-
-
-def flattened(value: Any) -> list[Any]:
-    """The integers and vectors in it, in the order in which the machine code takes them."""
-    return [leaf for field in value for leaf in flattened(field)] if isinstance(value, tuple) else [value]
 
 
 @functools.cache
@@ -78,7 +74,7 @@ def run(function: Callable[..., None], *args: Any) -> None:
 
     Python runs it if the vectors are short, or if there is no machine code to be had.
     """
-    values = flattened(args)
+    values = jax.tree.leaves(args)
     if sum(np.size(value) for value in values) > MOST_INTERPRETED:
         loaded = _loaded(Entry(function, types_of(args), FLOAT64))
         if loaded is not None:
@@ -106,5 +102,7 @@ def _loaded(entry: Entry) -> _Loaded | None:
         code = machine.Loaded(object_code(entry), entry.name)
     except Unsupported:
         return None
-    parameters = [ctypes.c_void_p if isinstance(each, Address) else ctypes.c_int64 for each in flattened(entry.types)]
+    parameters = [
+        ctypes.c_void_p if isinstance(each, Address) else ctypes.c_int64 for each in jax.tree.leaves(entry.types)
+    ]
     return _Loaded(code, ctypes.CFUNCTYPE(None, *parameters)(code.addresses[entry.name]))

@@ -14,8 +14,7 @@ from jaxsqp.arrays import when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.matrices import diagonal as diagonal_of
-from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
-from jaxsqp.linalg.tiles import pairs
+from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, pairs, take
 from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
 from jaxsqp.tolerances import epsilon, noise
 from jaxsqp.tracing import jnp, lax

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxsqp.compiler.rules import tasks
 from jaxsqp.execution.layout import lay_out
-from jaxsqp.linalg import kkt, ordering
+from jaxsqp.linalg import kkt, ldl
 from jaxsqp.linalg.ldl import LDL
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
@@ -69,10 +69,10 @@ def test_redundant_rows_leave_the_step_right():
 
 def test_the_order_keeps_an_arrow_free_of_fill():
     rows = np.arange(1, 5000)
-    assert ordering.eliminate(5000, rows, np.zeros_like(rows), range(0)).rows.size == rows.size
+    assert LDL(5000, rows, np.zeros_like(rows)).fill == 5000 + rows.size
 
 
 def test_too_much_fill_is_refused(monkeypatch):
-    monkeypatch.setattr(ordering, "MOST_FILL", 1000)
-    with pytest.raises(TooDense, match="over 1,000 entries"):
-        ordering.eliminate(50, *np.tril_indices(50, -1), range(0))
+    monkeypatch.setattr(ldl, "MOST_BYTES", 1000)
+    with pytest.raises(TooDense, match="1,275 entries"):
+        LDL(50, *np.tril_indices(50, -1))

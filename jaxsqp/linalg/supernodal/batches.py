@@ -116,16 +116,14 @@ class Batches:
             return step(array, self._addresses(shape, _entries(shape.batches, number)))
 
         branches = [functools.partial(branch, shape) for shape in self._shapes]
-        return lax.scan(
-            lambda a, at: (lax.switch(at[0], branches, a, at[1]), None), array, self.steps, reverse=reverse
-        )[0]
+        steps = self.steps[::-1] if reverse else self.steps
+        return lax.scan(lambda array, at: (lax.switch(at[0], branches, array, at[1]), None), array, steps)[0]
 
     def _addresses(self, shape: _Shape, batch: Array) -> _Addresses:
         nodes = self._nodes
-        tables = np.stack(
-            [nodes.firsts[:-1], nodes.row_starts[:-1], nodes.starts[:-1], nodes.strides, nodes.widths, nodes.heights]
-        )
-        found = jnp.where(batch >= 0, _entries(tables.T, jnp.maximum(batch, 0)).T, 0)
+        starts = [table[:-1] for table in (nodes.firsts, nodes.row_starts, nodes.starts)]
+        facts = np.stack([*starts, nodes.strides, nodes.widths, nodes.heights], axis=1)
+        found = jnp.where(batch >= 0, _entries(facts, jnp.maximum(batch, 0)).T, 0)
         first, row_start, start, stride, width, height = found[:, :, None]
         across, down = np.arange(shape.width, dtype=np.int32), width + np.arange(shape.below, dtype=np.int32)
         is_column, is_row = across < width, down < height

@@ -37,9 +37,8 @@ def prepared(nodes: Supernodes, updates: Updates) -> tuple[Tables, Workspace]:
     """The tables of `invert`, and the shapes and dtypes of its workspace."""
     starts = Lists.of(nodes.number, updates.sources, updates.targets).starts
     strips = Strips(values=reals(WIDEST**2), columns=integers(WIDEST))
-    return Tables(nodes, updates, narrowed(starts)), Workspace(
-        integers(int(nodes.firsts[-1])), reals(WIDEST**2), strips
-    )
+    work = Workspace(places=integers(int(nodes.firsts[-1])), block=reals(WIDEST**2), strips=strips)
+    return Tables(nodes, updates, narrowed(starts)), work
 
 
 @procedure

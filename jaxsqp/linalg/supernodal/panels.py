@@ -56,7 +56,7 @@ def first_from(rows: Vector, low: int, high: int, row: int) -> int:
 
 
 class Left(NamedTuple):
-    """A left factor. Its entry (i, k) is `values[i * stride + k * step]`, and its row i belongs to row `rows[i]` of L."""
+    """A left factor. Its entry (i, k) is `values[i * stride + k * step]`, in row `rows[i]` of L."""
 
     values: Vector
     rows: Vector

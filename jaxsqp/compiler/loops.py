@@ -201,7 +201,7 @@ class Loops:
             value = table.at([self.builder.index(0)] * data.ndim)
             return View(table.shape, table.dtype, lambda _: value, 0, value.run.position, value.run.position)
         if (numbers := table.numbers()) is not None:
-            stored = self._constant(compact(numbers))
+            stored = self.constant(compact(numbers))
         elif data.size > self.small and (repeated := self._repeated(table)) is not None:
             return repeated
         else:
@@ -225,7 +225,7 @@ class Loops:
         where = self.view(self.table(np.broadcast_to(codes, table.shape), codes.dtype))
         return View(table.shape, table.dtype, lambda index: listed.at([where.at(index)]), 0, ready, ready)
 
-    def _constant(self, data: np.ndarray) -> Stored:
+    def constant(self, data: np.ndarray) -> Stored:
         (strides, size), body = self.layout(data.shape), self.builder.body
         offset = self.constants.offset_of(data, strides, size)
         if offset not in self._pool:

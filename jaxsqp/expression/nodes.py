@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsqp.linalg.sparse import TooDense, distinct, ranges, sorting_order, starts_of
+from jaxsqp.linalg.sparse import TooDense, distinct, ranges, sorting_order, key_starts
 
 # The kinds of node. A linear one is the weighted sum of its operands. Of an opaque one, only what it reads is known,
 # and whether it has second derivatives. Kinds from FIRST_OPERATION on stand for `Graph.operations`.
@@ -110,7 +110,7 @@ class GraphBuilder:
         kinds, types = np.repeat(kinds, counts), np.repeat(types.astype(np.int8), counts)
         parts, self._edges = list(map(_joined, zip(*self._edges, strict=True))), []
         targets, *parts = _flattened(kinds == LINEAR, types, outputs, *parts)
-        order, starts = sorting_order(targets), starts_of(targets, self.size).astype(np.int32)
+        order, starts = sorting_order(targets), key_starts(targets, self.size).astype(np.int32)
         operations = [operation for _, operation in self._operations.values()]
         del targets  # The edges take most of the memory, so each array is freed once it is sorted.
         edges = [_reordered(parts.pop(0), order) for _ in range(3)]

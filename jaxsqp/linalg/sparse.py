@@ -52,7 +52,14 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
 
 
-def starts_of(keys: np.ndarray, count: int) -> np.ndarray:
+def pairs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair i ≥ j within each range of numbers, by j and then by i."""
+    entries = ranges(starts, counts)
+    below = np.repeat(starts + counts, counts) - entries
+    return ranges(entries, below), np.repeat(entries, below)
+
+
+def key_starts(keys: np.ndarray, count: int) -> np.ndarray:
     """Where each of so many numbers would begin among these keys if they were sorted, and where the last would end."""
     starts = np.zeros(count + 1, np.int64)
     np.cumsum(np.bincount(keys, minlength=count), out=starts[1:])
@@ -127,7 +134,7 @@ class Pattern:
     @functools.cached_property
     def starts(self) -> np.ndarray:
         """Where each row's entries begin, and where the last row's end."""
-        return starts_of(self.rows, self.shape[0])
+        return key_starts(self.rows, self.shape[0])
 
     def select(self, rows: np.ndarray) -> tuple["Pattern", np.ndarray]:
         """The pattern of these rows, and where its entries come from."""

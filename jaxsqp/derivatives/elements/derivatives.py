@@ -18,7 +18,7 @@ from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, evaluated, 
 from jaxsqp.expression.nodes import Graph
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.tape import Tape
-from jaxsqp.linalg.sparse import Pattern, add_at, distinct, ranges, sorting_order, starts_of, take
+from jaxsqp.linalg.sparse import Pattern, add_at, distinct, ranges, sorting_order, key_starts, take
 
 # With more terms than this for each nonzero, whole elements are tried too.
 MOST_PRODUCTS = 4
@@ -213,7 +213,7 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a place in `keys` and one in `ordered` that hold the same number."""
-    firsts = starts_of(ordered, 1 + int(max(keys.max(initial=0), ordered.max(initial=0)))).astype(np.int32)
+    firsts = key_starts(ordered, 1 + int(max(keys.max(initial=0), ordered.max(initial=0)))).astype(np.int32)
     starts = firsts[keys]
     counts = firsts[1:][keys] - starts
     if counts.sum() > MOST_NONZEROS:

@@ -45,14 +45,23 @@ SOURCE = _source()
 
 @functools.cache
 def versions() -> tuple[Any, ...]:
-    """SciPy orders sparse matrices, and optax is part of one method. The others do no work on a solve."""
-    return sys.version, jax.__version__, jaxlib.__version__, np.__version__, optax.__version__, _scipy_version()
+    """SciPy and pymetis order sparse matrices, and optax is part of one method. The others do no work on a solve."""
+    imported = jax.__version__, jaxlib.__version__, np.__version__, optax.__version__
+    return sys.version, *imported, _scipy_version(), _pymetis_version()
 
 
 def _scipy_version() -> bytes:
     """The file that states it. Importing SciPy, or parsing its metadata, takes longer than reading a cached solver."""
     package: Any = importlib.util.find_spec("scipy")
     return Path(package.origin).with_name("version.py").read_bytes()
+
+
+def _pymetis_version() -> tuple[str, ...] | None:
+    """The name of the folder of its metadata, which holds the version. None if it is not installed."""
+    package = importlib.util.find_spec("pymetis")
+    if package is None or package.origin is None:
+        return None
+    return tuple(sorted(path.name for path in Path(package.origin).parents[1].glob("[Pp]y[Mm]etis-*")))
 
 
 def settings() -> dict[str, Any]:

@@ -7,6 +7,7 @@ such as a batch of a new size or a GPU.
 
 import contextlib
 import dataclasses
+import functools
 import gc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ import numpy as np
 from jaxsqp import cache, compiler, compiling
 from jaxsqp.compiler.lowering import LARGE_CONSTANTS
 from jaxsqp.execution.sharding import meshes
-from jaxsqp.jaxpr.deferred import deferred_p
+from jaxsqp.jaxpr.cores import for_many_cores, many_cores
+from jaxsqp.jaxpr.deferred import deferred_p, expanded
 from jaxsqp.jaxpr.lazy import Lazy
 from jaxsqp.jaxpr.primitives import COLLECTIVES, HOST
 from jaxsqp.jaxpr.types import is_traced
@@ -79,7 +81,8 @@ class _Tracing:
         """Its jaxpr, and the types of its outputs."""
         # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
         if self._result is None:
-            with staging(), jax.enable_x64(self.x64), compiling.stage("tracing the solver"):
+            # The key does not say on behalf of which platform the body is first looked into.
+            with staging(), jax.enable_x64(self.x64), many_cores(False), compiling.stage("tracing the solver"):
                 found = compiling.on_a_large_stack(jax.make_jaxpr(self._function, return_shape=True))(*self._types)
                 if self._key is not None:
                     self._key.check()
@@ -113,6 +116,22 @@ class Body(Lazy):
 
     def __repr__(self) -> str:
         return "Body()" if self.key is None else f"Body({self.key.name.hex()})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Retracing:
+    """How to trace a body again, for many cores. The body beside it says what it computes, so all compare equal."""
+
+    _tracing: _Tracing = dataclasses.field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], types: tuple[Any, ...]) -> "Retracing":
+        return cls(_Tracing(functools.partial(for_many_cores, function), types, None))
+
+    def body(self) -> Any:
+        """With its deferred calls, which are traced for many cores too."""
+        with staging():
+            return for_many_cores(expanded, self._tracing.result[0])
 
 
 def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, Any]:

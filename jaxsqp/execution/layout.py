@@ -21,7 +21,7 @@ from jax.interpreters import batching, mlir
 
 from jaxsqp import compiler, compiling
 from jaxsqp.execution import readings
-from jaxsqp.execution.body import Body, body_of, has_mesh, large_algebra, staging
+from jaxsqp.execution.body import Body, Retracing, body_of, has_mesh, large_algebra, staging
 from jaxsqp.execution.body import solver_settings as solver_settings
 from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
@@ -43,11 +43,13 @@ BRIEF_WORK = 2**21
 Flat = Callable[..., Sequence[Array]]
 
 
-def lay_out(function: Callable[..., Any], layout: str, *, bounded: bool = True) -> Callable[..., Any]:
+def lay_out(
+    function: Callable[..., Any], layout: str, *, bounded: bool = True, asks_for_cores: bool = False
+) -> Callable[..., Any]:
     """`function`, which has no derivative of its own, run and batched in this layout.
 
     It is `bounded` if its loops are known to take a modest number of iterations. `body_of` says which
-    functions are cached.
+    functions are cached. One that `asks_for_cores`, as in `jaxpr/cores.py`, is traced again to run in lockstep.
     """
 
     def call(*args: Any) -> Any:
@@ -55,6 +57,7 @@ def lay_out(function: Callable[..., Any], layout: str, *, bounded: bool = True) 
         body, structure = body_of(function, types)
         body, constants = (body, []) if isinstance(body, Body) else hoist(body, is_traced)
         params = {"body": body, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
+        params["retracing"] = Retracing.of(function, types) if asks_for_cores and not constants else None
         outputs = solve_p.bind(*constants, *jax.tree.leaves(args), **params)
         return jax.tree.unflatten(structure, outputs)
 
@@ -124,8 +127,17 @@ def _on_device(
 
 @compiling.stage("lowering the solver", precedes_xla=True)
 def _lower(
-    context: Any, *args: Any, on_cpu: bool, body: Any, layout: str, axes: tuple[Axis, ...], **params: Any
+    context: Any,
+    *args: Any,
+    on_cpu: bool,
+    body: Any,
+    retracing: Retracing | None,
+    layout: str,
+    axes: tuple[Axis, ...],
+    **params: Any,
 ) -> Any:
+    if retracing is not None and (layout == "lockstep" or not on_cpu):
+        body = retracing.body()
     destination = internals.destination(context)
     devices = destination.devices
     spreads = (

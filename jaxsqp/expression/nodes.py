@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsqp.linalg.sparse import TooDense, distinct, ranges, sorting_order, key_starts
+from jaxsqp.linalg.sparse import TooDense, distinct, key_starts, ranges, sorting_order
 
 # The kinds of node. A linear one is the weighted sum of its operands. Of an opaque one, only what it reads is known,
 # and whether it has second derivatives. Kinds from FIRST_OPERATION on stand for `Graph.operations`.
@@ -54,7 +54,9 @@ class GraphBuilder:
         self.n, self.size, self.room, self.spare = n, 0, room + n, spare
         self._kinds: list[tuple[int, int, int]] = []
         self._dtypes = {dtype: 0}
-        self._edges: list[Sequence[np.ndarray]] = [[np.zeros(0, each) for each in (np.int32, np.int32, float, np.int32)]]
+        self._edges: list[Sequence[np.ndarray]] = [
+            [np.zeros(0, each) for each in (np.int32, np.int32, float, np.int32)]
+        ]
         self._operations: dict[Hashable, tuple[int, Operation]] = {}
         self.x = self.nodes((n,), VARIABLE)
         self.one, self.zero, self.unknown = (self.nodes((), kind, dtype) for kind in (VARIABLE, LINEAR, OPAQUE))

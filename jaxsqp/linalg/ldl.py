@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.arrays import placeholder
+from jaxsqp.jaxpr.cores import many_cores
 from jaxsqp.jaxpr.procedures import MOST_LANES
 from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg import symbolic
-from jaxsqp.linalg.ordering import pivot_order
+from jaxsqp.linalg.ordering import Ordering
 from jaxsqp.linalg.sparse import TooDense, add_at, pairs, take
 from jaxsqp.linalg.supernodal import plan as supernodal
 from jaxsqp.linalg.supernodal.layout import panel_starts, supernodes_of
@@ -72,17 +73,24 @@ class LDL:
     """
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range = range(0)) -> None:
-        tree = symbolic.elimination_tree(pivot_order(size, rows, columns, zero_diagonal), rows, columns)
+        self._ordering = Ordering(size, rows, columns, zero_diagonal)
+        tree = self._ordering.cheapest()
         self.size, self.fill = size, tree.fill
         self._partition = partition(tree)
         self._rows, self._columns = rows, columns
+        self._plans: dict[bool, _Plan] = {}
         self.bytes = peak_bytes(self._partition, rows.size)
-        if self.bytes > MOST_BYTES or _starts(self._partition)[-1] + MOST_LANES > LONGEST_MEMORY:
+        if self.bytes > MOST_BYTES or not _is_addressable(self._partition):
             raise TooDense(f"the factor of its KKT matrix would have {self.fill:,} entries")
 
-    @functools.cached_property
+    @property
     def _plan(self) -> "_Plan":
-        return _Plan(self._partition, self._rows, self._columns)
+        """Many cores get an order of their own, so factors suit only code that is traced for the same cores."""
+        if many_cores.value not in self._plans:
+            parts = partition(self._ordering.shallowest(self._partition.tree)) if many_cores.value else self._partition
+            parts = parts if _is_addressable(parts) else self._partition
+            self._plans[many_cores.value] = _Plan(parts, self._rows, self._columns)
+        return self._plans[many_cores.value]
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
@@ -141,6 +149,10 @@ class LDL:
 def _starts(parts: Partition) -> np.ndarray:
     """Those of the panels. Before them the memory holds the pivots, and then the listed columns' other entries."""
     return panel_starts(parts, parts.tree.order.size + int(parts.tree.counts[: parts.n_listed].sum()))
+
+
+def _is_addressable(parts: Partition) -> bool:
+    return bool(_starts(parts)[-1] + MOST_LANES <= LONGEST_MEMORY)
 
 
 def peak_bytes(parts: Partition, n_entries: int) -> int:

@@ -1,54 +1,80 @@
-"""A pivot order that keeps the fill of a symmetric matrix low.
+"""The choice of a pivot order: little fill for a CPU, and for a GPU also few steps that must follow each other."""
 
-The terms are those of Davis, Direct Methods for Sparse Linear Systems (2006), chapter 7.
-"""
+from typing import Any
 
 import numpy as np
 
+from jaxsqp.linalg.orders import dissection
+from jaxsqp.linalg.orders.minimum_degree import approximate_minimum_degree, multiple_minimum_degree
+from jaxsqp.linalg.orders.zero_pivots import delay_zero_pivots
+from jaxsqp.linalg.symbolic import Tree, elimination_tree, heights
 
-def pivot_order(size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
-    """That of the symmetric matrix with these entries below its diagonal.
+# SuperLU's order needs no compiling, but its time can grow with the cube of the rows: to half a second for so many.
+FEW_ROWS = 2**13
+# Twice the entries that a factor's addresses can reach. Past it no other order would help, so the search ends.
+HOPELESS_FILL = 2**32
+# Another order is tried from so many multiplications, which take about 10 ms. That is for its fixed cost, of an import
+# or a compilation.
+LEAST_WORK = 10**8
+# METIS takes about 2 µs for each row and each entry of the matrix. On a grid it saves a third of the multiplications,
+# which run at 10¹⁰ a second, in each of some 20 factorisations. So it pays from this many for each row and entry.
+WORK_FOR_DISSECTION = 3000
+# A step on a GPU takes tens of microseconds, in which it could do at least this many multiplications.
+WORK_OF_A_STEP = 10**5
+# Cyclic reduction has about three times the fill of a band. An order with far more has not found a band.
+MOST_FILL_GROWTH = 5
+
+
+class Ordering:
+    """The orders of the symmetric matrix with these entries below its diagonal, each with its elimination tree.
 
     The rows in `zero_diagonal` may have nothing on the diagonal.
     """
-    return _delay_zero_pivots(_minimum_degree(size, rows, columns), rows, columns, zero_diagonal)
+
+    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> None:
+        self._size, self._rows, self._columns, self._zero_diagonal = size, rows, columns, zero_diagonal
+        # A dense row goes last in any good order, and would make finding one take quadratic time. The limit is AMD's.
+        degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
+        self._is_dense = degrees > max(16, 10 * size**0.5)
+
+    def cheapest(self) -> Tree:
+        """The one of least work, among those that could repay the time to find them."""
+        size, rows, columns = self._size, self._rows, self._columns
+        neighbours = _graph(size, rows, columns, kept=~(self._is_dense[rows] | self._is_dense[columns]))
+        found = [self._tree(multiple_minimum_degree(neighbours))] if size <= FEW_ROWS else []
+        if not found or found[0].multiplications >= LEAST_WORK:
+            found.append(self._tree(approximate_minimum_degree(neighbours, HOPELESS_FILL)))
+        best = min(found, key=_work)
+
+        is_costly = best.multiplications >= max(LEAST_WORK, WORK_FOR_DISSECTION * (size + rows.size))
+        if is_costly and best.fill <= HOPELESS_FILL and (order := dissection.by_metis(neighbours)) is not None:
+            return min(best, self._tree(order), key=_work)
+        return best
+
+    def shallowest(self, cheapest: Tree) -> Tree:
+        """The quicker on many cores, of the cheapest and one of logarithmic depth."""
+        halved = self._tree(dissection.by_halving(cheapest, self._rows, self._columns))
+        if halved.fill > MOST_FILL_GROWTH * cheapest.fill:
+            return cheapest
+        return min(cheapest, halved, key=_time_on_many_cores)
+
+    def _tree(self, order: np.ndarray) -> Tree:
+        order = np.concatenate([order[~self._is_dense[order]], order[self._is_dense[order]]])
+        order = delay_zero_pivots(order, self._rows, self._columns, self._zero_diagonal)
+        return elimination_tree(order, self._rows, self._columns)
 
 
-def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """SuperLU's multiple minimum degree order. SciPy offers it only with a factorisation, so all fill is dropped."""
-    import scipy.sparse
-    from scipy.sparse.linalg import spilu
+def _graph(size: int, rows: np.ndarray, columns: np.ndarray, kept: np.ndarray) -> Any:
+    from scipy.sparse import csr_array
 
-    # A dense row goes last in any good order, and would make finding one take quadratic time. The limit is AMD's.
-    degrees = np.bincount(np.r_[rows, columns], minlength=size)
-    is_dense = degrees > max(16, 10 * size**0.5)
-    kept = ~(is_dense[rows] | is_dense[columns])
-    all_rows = np.r_[np.arange(size), rows[kept], columns[kept]]
-    all_columns = np.r_[np.arange(size), columns[kept], rows[kept]]
-
-    # The identity, with entries so small that the incomplete factorisation drops them all.
-    values = np.where(all_rows == all_columns, 1, 1e-30)
-    matrix = scipy.sparse.csc_array((values, np.array([all_rows, all_columns], np.int32)), (size, size))
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    place = spilu(matrix, drop_tol=1, fill_factor=1, **options).perm_c
-    return np.argsort(place + size * is_dense)
+    rows, columns = rows[kept], columns[kept]
+    both = np.concatenate([rows, columns], dtype=np.int32), np.concatenate([columns, rows], dtype=np.int32)
+    return csr_array((np.ones(2 * rows.size, bool), both), (size, size))
 
 
-def _delay_zero_pivots(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
-    """The order with each row of zero diagonal after a neighbour, whose elimination gives the row a pivot.
+def _work(tree: Tree) -> float:
+    return tree.multiplications
 
-    Each such row is matched greedily to its earliest neighbour that no other has taken.
-    """
-    size, place = order.size, np.argsort(order)
-    kept = (rows >= zero_diagonal.start) & (rows < zero_diagonal.stop)
-    sorted_rows, neighbours = np.divmod(np.sort(place[rows[kept]] * size + place[columns[kept]]), size)
-    # The ranks are even, which leaves room for a row just after its neighbour.
-    ranks = list(range(0, 2 * size, 2))
-    is_taken = bytearray(size)
-    last_matched = -1
-    for row, neighbour in zip(sorted_rows.tolist(), neighbours.tolist(), strict=True):
-        if row != last_matched and not is_taken[neighbour]:
-            ranks[row] = max(2 * row, 2 * neighbour + 1)
-            is_taken[neighbour] = True
-            last_matched = row
-    return order[np.argsort(ranks)]
+
+def _time_on_many_cores(tree: Tree) -> float:
+    return tree.multiplications + WORK_OF_A_STEP * int(heights(tree.parents).max())

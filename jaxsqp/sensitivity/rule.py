@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out, solver_settings
+from jaxsqp.execution.sharding.devices import choose_devices
+from jaxsqp.jaxpr.cores import for_many_cores
 from jaxsqp.linalg.sparse import take
 from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.methods.real_time import ends_real_time_step
@@ -93,7 +95,8 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> Diff
 def _laid_out(model: Model, options: Options) -> Any:
     functions = (model.staged.objective, *model.staged.constraints)
     bounded = options.max_iter <= DEFAULT_MAX_ITER and not any(function.has_open_loop for function in functions)
-    return lay_out(functools.partial(solve, model, options), options.layout, bounded=bounded)
+    is_sparse = any(each.method.needs_sparse for each in (options, *options.takeovers))
+    return lay_out(functools.partial(solve, model, options), options.layout, bounded=bounded, asks_for_cores=is_sparse)
 
 
 def _attach(model: Model, options: Options, solution: PrimalDual, success: Array, data: Data) -> PrimalDual:
@@ -173,11 +176,19 @@ def _linear_solver(
         return LinearSolver(active=limits[0] == limits[1], solve=minres, solve_transposed=minres)
     module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
     after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
-    factorise = lay_out(functools.partial(module.factorise, model, after_barrier=after_barrier), options.layout)
+    # The factors pass from one body to another, so their order cannot wait until the platform is known.
+    is_for_many_cores = module is sparse and (
+        options.layout == "lockstep" or choose_devices(None, []).platform != "cpu"
+    )
+
+    def laid_out(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lay_out(functools.partial(for_many_cores, function) if is_for_many_cores else function, options.layout)
+
+    factorise = laid_out(functools.partial(module.factorise, model, after_barrier=after_barrier))
     factors = factorise(*lax.stop_gradient((x, multipliers, parameters)), limits)
 
     def substitute(_: Any, right: Array, *, transposed: bool) -> Array:
-        return lay_out(functools.partial(module.solve, transposed=transposed), options.layout)(factors, right)
+        return laid_out(functools.partial(module.solve, transposed=transposed))(factors, right)
 
     return LinearSolver(
         active=factors.active,

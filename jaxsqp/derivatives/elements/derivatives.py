@@ -18,7 +18,7 @@ from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, evaluated, 
 from jaxsqp.expression.nodes import Graph
 from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
 from jaxsqp.expression.tape import Tape
-from jaxsqp.linalg.sparse import Pattern, add_at, distinct, ranges, sorting_order, key_starts, take
+from jaxsqp.linalg.sparse import Pattern, add_at, distinct, key_starts, ranges, sorting_order, take
 
 # With more terms than this for each nonzero, whole elements are tried too.
 MOST_PRODUCTS = 4

@@ -78,7 +78,11 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> lis
     labels = _components(graph, joins)
     members = distinct(np.append(np.flatnonzero(joins), roots))
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
-    cuts: list[tuple[np.ndarray | None, np.ndarray, int]] = [(labels, members, SHORT_SUM), (labels, members, 1), (None, roots, 1)]
+    cuts: list[tuple[np.ndarray | None, np.ndarray, int]] = [
+        (labels, members, SHORT_SUM),
+        (labels, members, 1),
+        (None, roots, 1),
+    ]
     # Step k of a loop on one variable would copy all the steps before it, and be a kind by itself. So they share one.
     of_one = facts.nonlinear & ~facts.several
     if not whole and distinct(facts.level[roots[of_one[roots]]]).size > FEW_LEVELS:

@@ -74,7 +74,9 @@ def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> T
     The sums in the mask `kept` are not multiplied out.
     """
     opens = graph.kinds == LINEAR if kept is None else (graph.kinds == LINEAR) & ~kept
-    terms = Terms(np.arange(nodes.size, dtype=np.int32), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32))
+    terms = Terms(
+        np.arange(nodes.size, dtype=np.int32), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32)
+    )
     found, room = [], min(4 * graph.sources.size + 1000, 4 * MOST_NONZEROS)
     while True:
         is_sum = opens[terms.nodes]

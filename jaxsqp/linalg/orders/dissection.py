@@ -6,32 +6,24 @@ import numpy as np
 
 from jaxsqp.compiler.procedures.code import run
 from jaxsqp.jaxpr.procedures import Vector, procedure
-from jaxsqp.linalg.sparse import sorting_order
 from jaxsqp.linalg.symbolic import Tree
 
 
-def by_metis(neighbours: Any, partners: np.ndarray) -> np.ndarray | None:
-    """The order of METIS (Karypis and Kumar, 1998), or None if pymetis cannot be imported.
-
-    Row k directly follows row `partners[k]`, unless that is k. The two are one node, so no separator parts them.
-    """
+def by_metis(neighbours: Any) -> np.ndarray | None:
+    """The order of METIS (Karypis and Kumar, 1998), or None if pymetis cannot be imported."""
     try:
         import pymetis
     except ImportError:
         return None
-    from scipy.sparse import csr_array
-
-    is_first = partners == np.arange(partners.size)
-    nodes, count = (np.cumsum(is_first) - 1)[partners], int(is_first.sum())
-    entries = neighbours.tocoo()
-    heads, tails = nodes[entries.row], nodes[entries.col]
-    heads, tails = heads[heads != tails], tails[heads != tails]
-    if not heads.size:
+    # A row with one neighbour causes no fill if it goes first, and METIS is quicker without it.
+    is_leaf = np.diff(neighbours.indptr) <= 1
+    inner = np.flatnonzero(~is_leaf)
+    graph = neighbours[inner][:, inner]
+    if not graph.nnz:
         return None
-    graph = csr_array((np.ones(heads.size, bool), (heads, tails)), (count, count))
-    adjacency = pymetis.CSRAdjacency(*(each.astype(pymetis.zero_copy_dtype()) for each in (graph.indptr, graph.indices)))
-    places = np.asarray(pymetis.nested_dissection(adjacency)[1], np.int64)
-    return sorting_order(2 * places[nodes] + ~is_first)
+    lists = (each.astype(pymetis.zero_copy_dtype()) for each in (graph.indptr, graph.indices))
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*lists))
+    return np.concatenate([np.flatnonzero(is_leaf), inner[np.asarray(order)]])
 
 
 def by_halving(tree: Tree, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -42,7 +34,11 @@ def by_halving(tree: Tree, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     The rows that reach across the middle go last, those that reach across a quarter before them, and so on.
     """
     size = tree.order.size
-    sizes, largest, (starts, ends) = np.ones(size + 1, np.int64), np.full(size + 1, -1), np.zeros((2, size + 1), np.int64)
+    sizes, largest, (starts, ends) = (
+        np.ones(size + 1, np.int64),
+        np.full(size + 1, -1),
+        np.zeros((2, size + 1), np.int64),
+    )
     places = np.empty(size, np.int64)
     run(_place_largest_first, size, tree.parents, tree.order, sizes, largest, starts, ends, places)
     earliest = places.copy()

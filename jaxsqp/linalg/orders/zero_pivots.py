@@ -8,13 +8,15 @@ from jaxsqp.linalg.sparse import sorting_order
 from jaxsqp.linalg.symbolic import inverse_of
 
 
-def partners_in(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
-    """For each such row in turn, its earliest neighbour that no other has taken. Any other row is its own partner."""
+def delay_zero_pivots(order: np.ndarray, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range) -> np.ndarray:
+    """Each such row in turn takes its earliest neighbour that no other has, and moves behind it if it was ahead."""
     size, place = order.size, inverse_of(order)
     kept = (rows >= zero_diagonal.start) & (rows < zero_diagonal.stop)
     entries, partners = np.sort(place[rows[kept]] * size + place[columns[kept]]), np.arange(size)
     run(_match, size, entries.size, entries, np.zeros(size, np.int32), partners)
-    return order[partners[place]]
+    # The ranks are even, which leaves room for a row just after its partner.
+    own = np.arange(size)
+    return order[sorting_order(np.where(partners > own, 2 * partners + 1, 2 * own))]
 
 
 @procedure
@@ -23,9 +25,3 @@ def _match(size: int, count: int, entries: Vector, is_taken: Vector, partners: V
         row, neighbour = entries[entry] // size, entries[entry] % size
         if partners[row] == row and is_taken[neighbour] == 0:
             partners[row], is_taken[neighbour] = neighbour, 1
-
-
-def delayed(order: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    """The order with each row that comes before its partner moved to just after it."""
-    place = inverse_of(order)
-    return sorting_order(np.where(place[partners] > place, 2 * place[partners] + 1, 2 * place))

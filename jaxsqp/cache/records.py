@@ -15,10 +15,10 @@ import numpy as np
 
 
 def encoded(value: Any, most: float = math.inf) -> bytes | None:
-    """None if it is not plain data, or would take more than so many bytes."""
-    file = _Bounded(most)
+    """None if it is not plain data, or has an array of more than so many bytes."""
+    file = io.BytesIO()
     try:
-        _Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
+        _Pickler(file, most).dump(value)
     except pickle.PicklingError:
         return None
     return file.getvalue()
@@ -46,25 +46,18 @@ def _may_name(value: Any) -> bool:
     return issubclass(value, tuple | enum.Enum) or dataclasses.is_dataclass(value) or hasattr(value, "digested")
 
 
-class _Bounded(io.BytesIO):
-    """It refuses before it copies, since a large solver's constants take gigabytes."""
-
-    def __init__(self, most: float) -> None:
-        super().__init__()
+class _Pickler(pickle.Pickler):
+    def __init__(self, file: io.BytesIO, most: float) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self._most = most
 
-    def write(self, data: Any) -> int:
-        if self.tell() + len(data) > self._most:
-            raise pickle.PicklingError("The record is too large.")
-        return super().write(data)
-
-
-class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         """It sees everything but Python's literals and containers."""
         if isinstance(value, np.dtype) and value.kind in "biufc" and value.isnative:
             return _dtype, (value.name,)
         if type(value) is np.ndarray or isinstance(value, np.generic):
+            if value.nbytes > self._most:  # A large solver's constants would be copied three times, and then dropped.
+                raise pickle.PicklingError("The array is too large.")
             return _array, (value.dtype, value.shape, value.tobytes(), isinstance(value, np.generic))
         if not (_may_name(value) or _may_name(type(value))):
             raise pickle.PicklingError(f"An object of type {type(value).__name__} is not plain data.")

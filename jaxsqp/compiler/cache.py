@@ -42,7 +42,7 @@ class Code(NamedTuple):
     name: bytes
     bundle: bytes
     inputs: list[int]
-    constants: bytes
+    constants: np.ndarray
     scratch: int
     sites: tuple[Site, ...]
 

@@ -6,7 +6,7 @@ A sparse solver uses each of its index tables dozens of times, and a table may h
 import weakref
 import zlib
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,39 +18,50 @@ LINE = 64
 LONG_TABLE = 2**12
 
 
+class _Placed(NamedTuple):
+    """A table, with its offset and its strides in bytes."""
+
+    table: np.ndarray
+    offset: int
+    strides: tuple[int, ...]
+
+
 class Constants:
-    """Its `data` begin with a line of zeros, where `lowering.py` may put the address at which the code finds them."""
+    """They begin with a line of zeros, where `lowering.py` may put the address at which the code finds them."""
 
     def __init__(self) -> None:
-        self.data = bytearray(LINE)
-        self._offsets: dict[Hashable, list[int]] = {}
+        self._length = LINE
+        self._placed: dict[Hashable, list[_Placed]] = {}
         self._read: dict[Hashable, tuple[weakref.ref[np.ndarray], Any]] = {}
 
     def offset_of(self, table: np.ndarray, strides: tuple[int, ...], size: int) -> int:
-        """Where it is in `data`, as so many entries with these strides. It is added if it is new."""
+        """Where it will be, as so many entries with these strides. It is added if it is new, and must not change."""
         return self.once(self._offset_of, table, strides, size)
 
     def _offset_of(self, table: np.ndarray, strides: tuple[int, ...], size: int) -> int:
-        flat = np.zeros(size, table.dtype)
-        np.ndarray(table.shape, table.dtype, flat, strides=[stride * table.itemsize for stride in strides])[...] = table
-        content = flat.view(np.uint8).data
-        candidates = self._offsets.setdefault((flat.dtype, flat.size, zlib.crc32(content)), [])
-        for offset in candidates:
-            if self.data.startswith(content, offset):
-                return offset
-        candidates.append(len(self.data))
-        self.data += content
-        self.data += bytes(-flat.nbytes % LINE)
-        return candidates[-1]
+        table = np.ascontiguousarray(table).reshape(table.shape)
+        bits = table.view(f"u{table.itemsize}")
+        layout = tuple((length, stride) for length, stride in zip(table.shape, strides, strict=True) if length > 1)
+        candidates = self._placed.setdefault((table.dtype, layout, size, zlib.crc32(bits.data)), [])
+        for other in candidates:
+            if np.array_equal(other.table.view(bits.dtype).ravel(), bits.ravel()):
+                return other.offset
+        candidates.append(_Placed(table, self._length, tuple(stride * table.itemsize for stride in strides)))
+        self._length += -(-size * table.itemsize // LINE) * LINE
+        return candidates[-1].offset
 
-    def finish(self, ending: bytes) -> bytes:
-        """All the data, and then these. Nothing is kept, since the intermediate form is freed only by the collector."""
-        self.data += ending
-        data, self.data, self._read = bytes(self.data), bytearray(), {}
+    def finish(self, ending: bytes) -> np.ndarray:
+        """All their bytes, and then these. It keeps no table, since only the collector frees a translation."""
+        data = _aligned_zeros(self._length + len(ending))
+        data[self._length :] = np.frombuffer(ending, np.uint8)
+        self._read.clear()
+        while self._placed:
+            for table, offset, strides in self._placed.popitem()[1]:
+                np.ndarray(table.shape, table.dtype, data, offset, strides)[...] = table
         return data
 
     def once(self, function: Callable[..., T], table: np.ndarray, *args: Hashable) -> T:
-        """`function(table, *args)`, which is remembered for every view of the same entries. They must not change."""
+        """`function(table, *args)`, which is remembered for every view of the same entries."""
         if table.size < LONG_TABLE:
             return function(table, *args)
         owner = table
@@ -63,9 +74,15 @@ class Constants:
         return self._read[key][1]
 
 
-def aligned(data: bytes) -> np.ndarray:
-    """A copy that starts on a line."""
-    room = np.empty(len(data) + LINE, np.uint8)
-    copy = room[-room.ctypes.data % LINE :][: len(data)]
-    copy[:] = np.frombuffer(data, np.uint8)
+def _aligned_zeros(length: int) -> np.ndarray:
+    room = np.zeros(length + LINE, np.uint8)
+    return room[-room.ctypes.data % LINE :][:length]
+
+
+def aligned(data: np.ndarray) -> np.ndarray:
+    """These bytes, or a copy of them that starts on a line."""
+    if not data.ctypes.data % LINE:
+        return data
+    copy = _aligned_zeros(data.size)
+    copy[:] = data
     return copy

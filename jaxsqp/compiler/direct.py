@@ -104,11 +104,7 @@ class _Compiled:
         loaded.link_all()
         weakref.finalize(self, loaded.close).atexit = False
         self._entry = ctypes.CFUNCTYPE(ctypes.c_char_p, pointer, pointer, pointer)(loaded.entry)
-        self._constants, self._scratch, self._inputs = (
-            np.frombuffer(code.constants, np.uint8),
-            code.scratch,
-            code.inputs,
-        )
+        self._constants, self._scratch, self._inputs = code.constants, code.scratch, code.inputs
 
     def __call__(self, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         inputs = [self._constants, *(arguments[k] for k in self._inputs)]

@@ -264,7 +264,7 @@ class Function:
     inputs: list[int]
     rows: int
     row_lanes: int
-    constants: bytes
+    constants: np.ndarray
     scratch: int | None = None
     subroutines: list[Function] = dataclasses.field(default_factory=list)
     parameters: list[Buffer] = dataclasses.field(default_factory=list)

@@ -1,7 +1,6 @@
 """A compiled program as one operation of XLA's."""
 
 import itertools
-import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +23,11 @@ LARGE_CONSTANTS = 2**24
 
 
 class Kernel:
-    """A program whose code is loaded. Call it on traced arrays."""
+    """A program whose code is loaded. Call it on traced arrays.
+
+    Attributes:
+        is_large: whether it serves a plain call, and XLA gets only the address of its constants.
+    """
 
     def __init__(
         self, code: Code, callbacks: Sequence[Callable[[int], None]], results: Sequence[Any], effects: Any
@@ -35,9 +38,10 @@ class Kernel:
         self.inputs, self.constants, self.scratch = code.inputs, code.constants, code.scratch
         self.results, self.effects = tuple(results), effects
         # The executable of a plain call is never saved, so it need not hold all that it reads.
-        if compiling.may_wait() and len(code.constants) >= LARGE_CONSTANTS:
+        self.is_large = compiling.may_wait() and len(code.constants) >= LARGE_CONSTANTS
+        if self.is_large:
             self.package.constants = aligned(code.constants)
-            self.constants = struct.pack("P", self.package.constants.ctypes.data)
+            self.constants = np.array([self.package.constants.ctypes.data], np.uintp).view(np.uint8)
 
     def __call__(self, *args: Any, brief: bool = True) -> Sequence[jax.Array]:
         """Unless the call is `brief`, it runs on one of XLA's threads, so that Ctrl-C reaches the caller."""
@@ -50,8 +54,8 @@ class Kernel:
 
 def _lower(context: Any, *args: Any, kernel: Kernel) -> Sequence[Any]:
     package = kernel.package
-    internals.keep_alive(context, package, is_callback=bool(package.callbacks) or package.constants is not None)
-    data = [np.frombuffer(each, np.uint8) for each in (package.tobytes(), kernel.constants)]
+    internals.keep_alive(context, package, is_callback=bool(package.callbacks) or kernel.is_large)
+    data = [np.frombuffer(package.tobytes(), np.uint8), kernel.constants]
     # Ordered effects are threaded through as tokens, which follow the arrays and which the code ignores.
     tokens = internals.tokens_of(context)
     token_types = [jax.make_jaxpr(lax.create_token)().out_avals[0] for _ in tokens]

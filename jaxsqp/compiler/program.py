@@ -64,7 +64,7 @@ class Translation(NamedTuple):
 
     assembly: ModuleText
     inputs: list[int]
-    constants: bytes
+    constants: np.ndarray
     scratch: int
     rows_in_lanes: bool
 

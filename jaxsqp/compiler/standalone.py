@@ -50,7 +50,7 @@ def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> Obj
     # Only the two named symbols are visible, so that several exported functions can be linked into one program.
     parts = [
         text.replace(f"define ptr @{ENTRY}(", "define internal ptr @jaxsqp.run(", 1),
-        f"@jaxsqp.constants = private {_constant(built.constants)}",
+        f"@jaxsqp.constants = private {_constant(built.constants.tobytes())}",
         f"@{interface.name}_example = {_constant(interface.example)}",
         f"define void @{interface.name}(ptr %in, ptr %out, ptr %workspace) nounwind {{",
         *_addresses("in", "@jaxsqp.constants", [interface.inputs[k] for k in built.inputs]),

@@ -6,6 +6,7 @@ such as a batch of a new size or a GPU.
 """
 
 import contextlib
+import ctypes
 import dataclasses
 import functools
 import gc
@@ -80,14 +81,19 @@ class _Tracing:
     def result(self) -> tuple[Any, Any]:
         """Its jaxpr, and the types of its outputs."""
         # Python 3.11's `cached_property` would hold one lock for all bodies while any is traced.
-        if self._result is None:
+        if (found := self._result) is None:
             # The key does not say on behalf of which platform the body is first looked into.
             with staging(), jax.enable_x64(self.x64), many_cores(False), compiling.stage("tracing the solver"):
-                found = compiling.on_a_large_stack(jax.make_jaxpr(self._function, return_shape=True))(*self._types)
+                # JAX's caches would keep the jaxpr for as long as the function lives, so they get a copy of that.
+                trace = jax.make_jaxpr(functools.partial(self._function), return_shape=True)
+                found = compiling.on_a_large_stack(trace)(*self._types)
                 if self._key is not None:
                     self._key.check()
             self._result = found
-        return self._result
+        return found
+
+    def forget(self) -> None:
+        self._result = None
 
 
 class Body(Lazy):
@@ -100,6 +106,14 @@ class Body(Lazy):
 
     def trace(self) -> Any:
         return self._tracing.result[0]
+
+    def forget(self) -> None:
+        """Free the jaxpr and its index tables, before the solve takes its own memory."""
+        self._tracing.forget()
+        gc.collect()
+        # glibc keeps the pages of arrays under 32 MB when they are freed, unless it is asked.
+        with contextlib.suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
     def work(self, *, repeats: bool) -> int:
         return self.summary.work if repeats else self.summary.work_once

@@ -121,7 +121,10 @@ def _on_device(
     if _tries_native(body, layout):
         with contextlib.suppress(compiler.Unsupported):
             brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= BRIEF_WORK
-            return compiler.kernel(body, axes)(*args, brief=brief)
+            kernel = compiler.kernel(body, axes)
+            if kernel.is_large and isinstance(body, Body):
+                body.forget()
+            return kernel(*args, brief=brief)
     return _in_sequence(core.jaxpr_as_fun(traced(body)), axes)(*args)
 
 

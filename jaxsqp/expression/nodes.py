@@ -54,9 +54,7 @@ class GraphBuilder:
         self.n, self.size, self.room, self.spare = n, 0, room + n, spare
         self._kinds: list[tuple[int, int, int]] = []
         self._dtypes = {dtype: 0}
-        self._edges: list[Sequence[np.ndarray]] = [
-            [np.zeros(0, each) for each in (np.int32, np.int32, float, np.int32)]
-        ]
+        self._edges: list[list[np.ndarray]] = [[np.zeros(0, dtype) for dtype in (np.int32, np.int32, float, np.int32)]]
         self._operations: dict[Hashable, tuple[int, Operation]] = {}
         self.x = self.nodes((n,), VARIABLE)
         self.one, self.zero, self.unknown = (self.nodes((), kind, dtype) for kind in (VARIABLE, LINEAR, OPAQUE))

@@ -20,7 +20,7 @@ class Lazy:
     out_avals: Sequence[Any]
 
     def trace(self) -> Any:
-        """The jaxpr, which is the same object every time."""
+        """The jaxpr, which is the same object every time until it has been compiled."""
         raise NotImplementedError
 
     @property

@@ -122,7 +122,7 @@ def analyse(hessian: Pattern, jacobian: Pattern, rank: int = 0) -> LDL:
     is_below = hessian.rows > hessian.columns
     rows = np.concatenate([hessian.rows[is_below], n + jacobian.rows, np.repeat(n + m + np.arange(rank), n)])
     columns = np.concatenate([hessian.columns[is_below], jacobian.columns, np.tile(np.arange(n), rank)])
-    return LDL(n + m + rank, rows, columns, range(n, n + m))
+    return LDL(n + m + rank, rows.astype(np.int32), columns.astype(np.int32), range(n, n + m))
 
 
 def regularisation(system: System, scale: Array | float = 1.0, size: Array | float = 1.0) -> Array:

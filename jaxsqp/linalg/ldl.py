@@ -10,6 +10,7 @@ to `supernodal/`.
 """
 
 import functools
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from jaxsqp.jaxpr.procedures import MOST_LANES
 from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg import symbolic
 from jaxsqp.linalg.ordering import Ordering
-from jaxsqp.linalg.sparse import TooDense, add_at, pairs, take
+from jaxsqp.linalg.sparse import TooDense, add_at, pairs, sorting_order, take
 from jaxsqp.linalg.supernodal import plan as supernodal
 from jaxsqp.linalg.supernodal.layout import panel_starts, supernodes_of
 from jaxsqp.linalg.supernodal.partition import Partition, partition
@@ -78,7 +79,8 @@ class LDL:
         self.size, self.fill = size, tree.fill
         self._partition = partition(tree)
         self._rows, self._columns = rows, columns
-        self._plans: dict[bool, _Plan] = {}
+        # A plan's tables can take as much memory as the solve, so it lasts only while some jaxpr uses it.
+        self._plans = weakref.WeakValueDictionary[bool, _Plan]()
         self.bytes = peak_bytes(self._partition, rows.size)
         if self.bytes > MOST_BYTES or not _is_addressable(self._partition):
             raise TooDense(f"the factor of its KKT matrix would have {self.fill:,} entries")
@@ -86,11 +88,11 @@ class LDL:
     @property
     def _plan(self) -> "_Plan":
         """Many cores get an order of their own, so factors suit only code that is traced for the same cores."""
-        if many_cores.value not in self._plans:
+        if (plan := self._plans.get(many_cores.value)) is None:
             parts = partition(self._ordering.shallowest(self._partition.tree)) if many_cores.value else self._partition
             parts = parts if _is_addressable(parts) else self._partition
-            self._plans[many_cores.value] = _Plan(parts, self._rows, self._columns)
-        return self._plans[many_cores.value]
+            plan = self._plans[many_cores.value] = _Plan(parts, self._rows, self._columns)
+        return plan
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
@@ -185,7 +187,7 @@ class _Plan:
         below = symbolic.rows_below(tree, np.append(np.arange(self.n_listed), parts.firsts), rows, columns).members
         self.columns = np.repeat(np.arange(self.n_listed), self._counts)
         self.rows = below[: self.columns.size]
-        self.by_row = np.argsort(-self.rows, kind="stable")
+        self.by_row = sorting_order(size - self.rows).astype(np.int32)
 
         starts = _starts(parts)
         self.length = int(starts[-1]) + MOST_LANES
@@ -204,8 +206,11 @@ class _Plan:
         # A task's addresses are its target, then the solved entry.
         down = np.stack([self.rows, self.columns], axis=1, dtype=np.int32)
         up = down[self.by_row, ::-1]
-        self.forward = Schedule((Tasks(_substitute, down, steps=lambda: self._heights[down[:, 1]]),))
-        self.backward = Schedule((Tasks(_substitute, up, steps=lambda: size - self._heights[up[:, 0]]),))
+        # JAX's caches keep these two, so they hold no reference to the rest of the plan.
+        self.forward = Schedule((Tasks(_substitute, down, steps=lambda: symbolic.heights(tree.parents)[down[:, 1]]),))
+        self.backward = Schedule(
+            (Tasks(_substitute, up, steps=lambda: size - symbolic.heights(tree.parents)[up[:, 0]]),)
+        )
 
     @functools.cached_property
     def _heights(self) -> np.ndarray:

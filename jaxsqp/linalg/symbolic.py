@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsqp.compiler.procedures.code import run
 from jaxsqp.jaxpr.procedures import Vector, procedure
+from jaxsqp.linalg.sparse import sorting_order
 
 
 class Lists(NamedTuple):
@@ -22,7 +23,7 @@ class Lists(NamedTuple):
     @classmethod
     def of(cls, count: int, owners: np.ndarray, members: np.ndarray) -> "Lists":
         """So many lists, each with its members in their given order."""
-        return cls(starts_of(np.bincount(owners, minlength=count)), members[np.argsort(owners, kind="stable")])
+        return cls(starts_of(np.bincount(owners, minlength=count)), members[sorting_order(owners)])
 
 
 def starts_of(lengths: np.ndarray) -> np.ndarray:

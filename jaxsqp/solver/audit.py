@@ -120,10 +120,12 @@ def _is_unexplained(
     reach = ROUNDINGS * epsilon(coarsest) * jnp.abs(claim.x) + vicinity(coarsest) * claim.units
     # Opposite moves see both sides of a kink or a bound. The third is for an entry whose change cancels by chance.
     way = oblique(claim.x)
-    moves = jnp.asarray(np.array([0 * way, way, -way, np.abs(way[::-1])]))
+    moves = jnp.asarray(np.array([[0, 0], [1, 0], [-1, 0], [0, 1]], way.dtype))
 
     def probe(state: _Probes) -> _Probes:
-        found = slopes(jnp.clip(claim.x + reach * pick(moves, state.tries), claim.lower, claim.upper))
+        multiples = pick(moves, state.tries)
+        move = multiples[0] * way + multiples[1] * np.abs(way[::-1])
+        found = slopes(jnp.clip(claim.x + reach * move, claim.lower, claim.upper))
         at_x = jnp.where(state.tries == 0, found, state.at_x)
         change = jnp.abs(found - at_x)
         is_off = jnp.abs(claimed - at_x) > allowed + jnp.where(jnp.isfinite(change), change, 0)

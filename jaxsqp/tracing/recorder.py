@@ -151,7 +151,9 @@ class Recorder(jax.core.Trace):
         avals = [atom.aval for atom in atoms]
         if primitive.multiple_results:
             return self.write(primitive, atoms, params, *primitive.abstract_eval(*avals, **params))
-        aval, effects = _result_type(primitive, jax.enable_x64.value, *avals, **params)
+        # This package's own primitives have large tables as parameters, which the cache would keep alive.
+        result_type = _result_type.__wrapped__ if primitive.name.startswith("jaxsqp_") else _result_type
+        aval, effects = result_type(primitive, jax.enable_x64.value, *avals, **params)
         if primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:
             return Recorded(self, _literal(atoms[0].val, aval))
         return self.write(primitive, atoms, params, [aval], effects)[0]

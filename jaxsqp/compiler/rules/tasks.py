@@ -57,7 +57,7 @@ def _tasks(run: Translate, loops: Loops, equation: Any, array: Array, *streams: 
     loops.copy(memory, array)
     if schedule.ends is None:
         (kind,) = schedule.kinds
-        if not streams and (starts := _long_groups(kind)) is not None:
+        if not streams and (starts := loops.constants.once(_long_groups, kind.addresses, kind.shared)) is not None:
             _in_groups(run, loops, kind, memory, starts)
         else:
             step = _task(run, loops, kind, memory, views)
@@ -80,20 +80,25 @@ def _tasks(run: Translate, loops: Loops, equation: Any, array: Array, *streams: 
 
 def _listed(loops: Loops, rows: np.ndarray, limit: int) -> Callable[[Value], list[Value]]:
     """A function that loads a row of these numbers, which are below the limit."""
-    # Nothing is clamped in the loops, so this check is what keeps them inside their buffers.
-    assert rows.min() >= 0 and rows.max() < limit
-    narrowest, width = np.dtype(np.uint16 if limit <= 2**16 else np.uint32), rows.shape[1]
-    table = loops.view(loops.table(rows.astype(narrowest, copy=False).ravel(), narrowest))
+    flat, width = loops.constants.once(_narrowed, rows, limit), rows.shape[1]
+    table = loops.view(loops.table(flat, flat.dtype))
     return lambda number: [table.at([number * width + k]).astype(INDEX) for k in range(width)]
 
 
-def _long_groups(kind: Tasks) -> np.ndarray | None:
+def _narrowed(rows: np.ndarray, limit: int) -> np.ndarray:
+    # Nothing is clamped in the loops, so this check is what keeps them inside their buffers.
+    assert rows.min() >= 0 and rows.max() < limit
+    unsigned = rows.view(np.uint32) if rows.dtype == np.int32 else rows
+    return unsigned.astype(np.uint16 if limit <= 2**16 else np.uint32, copy=False).ravel()
+
+
+def _long_groups(addresses: np.ndarray, shared: int) -> np.ndarray | None:
     """The first task of each group that has its `shared` addresses in common, or None if the groups are short."""
-    if not kind.shared:
+    if not shared:
         return None
-    shared = kind.addresses[:, -kind.shared :]
-    starts = np.flatnonzero(np.append(True, (shared[1:] != shared[:-1]).any(axis=1)))
-    return starts if len(shared) >= LONG_GROUP * starts.size else None
+    changes = functools.reduce(np.logical_or, (column[1:] != column[:-1] for column in addresses.T[-shared:]))
+    starts = np.flatnonzero(np.append(True, changes))
+    return starts if len(addresses) >= LONG_GROUP * starts.size else None
 
 
 def _in_groups(run: Translate, loops: Loops, kind: Tasks, memory: Stored, starts: np.ndarray) -> None:

@@ -78,11 +78,7 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> lis
     labels = _components(graph, joins)
     members = distinct(np.append(np.flatnonzero(joins), roots))
     # If shared work makes the elements too large, each root becomes one, and that work is repeated.
-    cuts: list[tuple[np.ndarray | None, np.ndarray, int]] = [
-        (labels, members, SHORT_SUM),
-        (labels, members, 1),
-        (None, roots, 1),
-    ]
+    cuts = [(labels, members, SHORT_SUM), (labels, members, 1), (np.arange(labels.size, dtype=np.int32), roots, 1)]
     # Step k of a loop on one variable would copy all the steps before it, and be a kind by itself. So they share one.
     of_one = facts.nonlinear & ~facts.several
     if not whole and distinct(facts.level[roots[of_one[roots]]]).size > FEW_LEVELS:
@@ -95,7 +91,6 @@ def partition(graph: Graph, roots: np.ndarray, whole: bool, deepest: int) -> lis
         is_input = ~facts.nonlinear & (facts.paths > short) & (graph.types == 0)
         is_input[: graph.n + 1] = True
         with contextlib.suppress(NotSeparable):
-            owners = np.arange(inner.size, dtype=np.int32) if owners is None else owners
             kinds = _cut(graph, owners, nodes, _Roles(is_input, is_root, facts.level), room)
             if all(map(_is_fine, kinds)):
                 return kinds

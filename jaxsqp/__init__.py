@@ -14,6 +14,7 @@ from jaxsqp.api.sample import Sample
 from jaxsqp.api.solve_qp import solve_qp
 from jaxsqp.frontend.constraints import Constraint, LinearConstraint
 from jaxsqp.methods.interior_point import InteriorPoint
+from jaxsqp.methods.matrix_free import MatrixFree
 from jaxsqp.methods.papers.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.papers.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.papers.hager import Hager
@@ -50,6 +51,7 @@ __all__ = [
     "Iterate",
     "LinearConstraint",
     "Lucidi",
+    "MatrixFree",
     "Multipliers",
     "MultistartResult",
     "Residuals",

@@ -3,6 +3,7 @@
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.interior_point import InteriorPoint
+from jaxsqp.methods.matrix_free import MatrixFree
 from jaxsqp.methods.papers.exact_lagrangian import ExactLagrangian
 from jaxsqp.methods.papers.garcia_mangasarian import GarciaMangasarian
 from jaxsqp.methods.papers.hager import Hager
@@ -14,6 +15,7 @@ from jaxsqp.methods.sqp import SQP
 METHODS: dict[str, Method] = {
     "sqp": SQP(),
     "interior-point": InteriorPoint(),
+    "matrix-free": MatrixFree(),
     "lucidi": Lucidi(),
     "he-diao-gao": HeDiaoGao(),
     "tzallas-rustem": TzallasRustem(),

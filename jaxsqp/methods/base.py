@@ -21,8 +21,10 @@ class Method:
     """
 
     takes_inequalities: ClassVar[bool] = True
-    # Whether it works from products with the Jacobian alone: see model/matrix_free.py.
+    # Whether it forms no Hessian and needs no pattern, so that the problem may be of any size: see model/few_rows.py.
     matrix_free: ClassVar[bool] = False
+    # False if it also works from products with the Jacobian alone: see model/matrix_free.py.
+    forms_jacobian: ClassVar[bool] = True
     # Whether its Jacobian and Hessian may be sparse: see linalg/matrices.py.
     takes_sparse: ClassVar[bool] = False
     # Whether they must be, so that the problem may be of any size: see model/sparse.py.

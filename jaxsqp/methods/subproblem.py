@@ -66,7 +66,7 @@ def first_working_set(problem: Problem, start: Start) -> Array:
     return qp.ACTIVE * jnp.sign(jnp.concatenate(multipliers)).astype(jnp.int32)
 
 
-def _objective_share(state: State) -> Array:
+def objective_share(state: State) -> Array:
     """The share of the Lagrangian's Hessian that the objective can account for, beside the multipliers."""
     # Multipliers that are mere rounding add no curvature, even if ∇f is smaller still.
     objective = jnp.maximum(norm_inf(state.point.gradient), coarse(state.point.x))
@@ -76,4 +76,4 @@ def _objective_share(state: State) -> Array:
 
 def objective_curvature(hessian: Matrix, problem: Problem, state: State, weight: Array | float = 1.0) -> Curvature:
     """`Info.curvature`, from the Hessian of weight·f + multipliers'c."""
-    return Curvature.of(hessian, problem, state.point.x).times(weight * _objective_share(state))
+    return Curvature.of(hessian, problem, state.point.x).times(weight * objective_share(state))

@@ -64,7 +64,7 @@ class MatrixFreeProblem(Problem):
 
         def probe(index: Array) -> Array:
             # Any choice of signs gives at most |J||x|. Those of x itself suit a row that is a sum of like terms.
-            noise = _random_vector(index, x)
+            noise = random_vector(index, x)
             signed = jnp.where(index == PROBES_FOR_TEST, x, jnp.sign(noise) * x)
             return self.constraint_change(x, jnp.where(index < PROBES_FOR_TEST, noise * reach, signed))
 
@@ -80,7 +80,7 @@ class MatrixFreeProblem(Problem):
 
     def constraint_terms(self, point: Point, multipliers: Array) -> Array:
         """An estimate from one product with random weights, in which terms rarely cancel."""
-        return jnp.abs(self.lagrangian_gradient(point, multipliers * _random_vector(jnp.int32(0), multipliers), 0.0))
+        return jnp.abs(self.lagrangian_gradient(point, multipliers * random_vector(jnp.int32(0), multipliers), 0.0))
 
     def lagrangian_gradient(self, point: Point, multipliers: Array, weight: Array | float = 1.0) -> Array:
         pull_back = jax.vjp(self.functions.constraints, self.unscaled(point.x))[1]
@@ -103,7 +103,7 @@ def matrix_free_start(
     lengths = jnp.ones_like(constraints)
     if scale is not None:
         changes = _each(
-            lambda index: constraint_change(functions, x0, _random_vector(index, x0) * scaling.x), PROBES_FOR_SCALING
+            lambda index: constraint_change(functions, x0, random_vector(index, x0) * scaling.x), PROBES_FOR_SCALING
         )
         # A gradient that vanishes at the start gives no scale, so the value sets a lower limit.
         found = jnp.maximum(_root_mean_square(changes), 1e-2 * jnp.abs(constraints) / x0.size**0.5)
@@ -126,7 +126,7 @@ def _check_modes(functions: Functions) -> None:
             )
 
 
-def _random_vector(index: Array, like: Array) -> Array:
+def random_vector(index: Array, like: Array) -> Array:
     """Vector number `index` of a fixed family whose entries are as good as independent, with variance one.
 
     Each entry is a hash of its place, by MurmurHash3's final mix. That needs only integer arithmetic.

@@ -14,6 +14,7 @@ from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
+from jaxsqp.model.few_rows import PlainFunctions
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.lifted import lifted_of
 from jaxsqp.model.problem import Point, Problem
@@ -179,6 +180,8 @@ def _in_units(model: Model, options: Options, inputs: Inputs, presolved: Presolv
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
+    elif options.method.matrix_free:
+        functions = PlainFunctions(model, inputs.parameters)
     one_round = functools.partial(_round, functions, options, inputs, timer, presolved)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
     run = in_rounds if _may_rescale(options, inputs) else in_one_round

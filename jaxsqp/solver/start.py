@@ -11,6 +11,7 @@ from jaxsqp.arrays import all_finite, oblique, pick, seldom
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.diagonal import objective_diagonal
+from jaxsqp.model.few_rows import PlainFunctions
 from jaxsqp.model.functions import Functions
 from jaxsqp.model.matrix_free import matrix_free_start
 from jaxsqp.model.problem import Point, Problem
@@ -41,7 +42,7 @@ def begin(
 ) -> tuple[Problem, Point, Counts]:
     """The problem, scaled at its start; its first point; and the work that this took."""
     lower, upper = bounds
-    if method.matrix_free:
+    if not method.forms_jacobian:
 
         def products(x: Array) -> tuple[Array, Array]:
             values, pull_back = jax.vjp(functions.values, x)
@@ -54,6 +55,9 @@ def begin(
         return *matrix_free_start(functions, x0, lower, upper, scale), Counts(n_fun=count, n_grad=count)
 
     def evaluate(x: Array) -> tuple[Point, Array]:
+        if isinstance(functions, PlainFunctions):
+            point = functions.point(x)
+            return point, point.is_finite
         fun, constraints = functions.values(x)
         gradient, jacobian = functions.first_derivatives(x)
         jacobian = functions.model.rows.without_free_rows(jacobian, constraints)

@@ -77,6 +77,7 @@ def search(
     begin: Array | bool = True,
     most_trials: Array | int = MOST_TRIALS,
     prepare: Callable[[Plan], Plan] = lambda plan: plan,
+    evaluate: Callable[[Array], Point] | None = None,
 ) -> Outcome:
     """Try `locate(plan)`, revising the plan after each refusal, until a point is accepted.
 
@@ -84,6 +85,7 @@ def search(
     an infinity in them or in the values is a refusal. The search fails when the step has vanished.
     `prepare` may complete a plan just before it is tried.
     `confirm` is a second test, for a merit function that needs those derivatives.
+    `evaluate` gives the derivatives with the values, at every trial, where a second call would cost more.
     """
     # With few variables, doing work needlessly costs less than a branch around it.
     is_short = start.x.size <= SHORT
@@ -91,14 +93,15 @@ def search(
     def attempt(last: _Search) -> _Search:
         plan = prepare(last.outcome.plan)
         x = problem.clip(locate(plan))
-        fun, constraints = problem.values(x)
+        whole = None if evaluate is None else evaluate(x)
+        fun, constraints = problem.values(x) if whole is None else (whole.fun, whole.constraints)
         trial = Trial(x=x, fun=fun, constraints=constraints, finite=all_finite(fun, constraints))
 
         promising = trial.finite & accept(plan, trial)
-        point = when(promising, lambda _: problem.point(x, (fun, constraints)), start)
+        point = when(promising, lambda _: problem.point(x, (fun, constraints)), start) if whole is None else whole
         accepted = promising & point.is_finite & confirm(plan, point)
         trial = trial._replace(finite=jnp.where(promising, point.is_finite, trial.finite))
-        counts = last.outcome.counts.plus(Counts(n_fun=1, n_grad=promising))
+        counts = last.outcome.counts.plus(Counts(n_fun=1, n_grad=promising if whole is None else 1))
 
         if is_short:
             plan = choose(accepted, plan, revise(plan, trial))

@@ -117,6 +117,7 @@ class ExactLagrangian(Method):
     takes_inequalities: ClassVar[bool] = False
     finds_conflicts: ClassVar[bool] = False
     matrix_free: ClassVar[bool] = True
+    forms_jacobian: ClassVar[bool] = False
 
     optimizer: optax.GradientTransformation | None = None
     eta: float = 10.0

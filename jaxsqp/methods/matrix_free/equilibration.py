@@ -1,0 +1,126 @@
+"""A diagonal preconditioner D for a Hessian H that is known only through its products.
+
+Each of Ruiz's sweeps multiplies D by the lengths of the rows of D^-½·H·D^-½, which products with random vectors
+estimate (Bradley and Murray, 2011). The estimates' noise would spoil a matrix whose rows are already alike. So a sweep
+makes two independent estimates, and keeps only the share of their variation on which they agree. For a diagonal matrix
+that is all of it, and for a convolution none. All logarithms here are to base 2.
+"""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxsqp.arrays import norm_inf
+from jaxsqp.model.balance import exp2, log2, mean
+from jaxsqp.model.curvature import Curvature
+from jaxsqp.model.few_rows import Product
+from jaxsqp.model.matrix_free import random_vector
+from jaxsqp.model.problem import Problem
+from jaxsqp.tracing import jnp, lax
+
+# The products in a sweep: two for each estimate.
+PROBES = 4
+# Each sweep halves the logarithm of the imbalance, so these take twelve decades down to a factor of two or so.
+MOST_SWEEPS = 6
+# By chance, an estimate from four products is this far above or below the truth less than once in 10⁸.
+SURELY_LONG, SURELY_SHORT = 3.0, -7.0
+# The sweeps go on while they change the logarithms by more than this in the root mean square, or one by this much.
+SETTLED, SETTLED_AT_WORST = 1.0, 4.0
+
+
+class Equilibration(NamedTuple):
+    """The metric, and what the products for it have shown.
+
+    Attributes:
+        is_curved: which variables have a row of H that is not zero. The others' entries of `metric` mean nothing.
+        curvature: lower bounds, for the KKT test.
+    """
+
+    metric: Array
+    is_curved: Array
+    curvature: Curvature
+    products: Array
+    goes_on: Array
+
+
+def probe(seed: Array, like: Array) -> Array:
+    """A random vector whose entries are from ½ to 1 in size, so that a row of integers does not cancel by chance."""
+    uniform = random_vector(seed, like) / 3**0.5
+    return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
+
+
+def equilibrate(problem: Problem, x: Array, product: Product, metric: Array, seed: Array, begin: Array) -> Equilibration:
+    """From an earlier `metric`, with the random vectors that follow `seed`. Without `begin` it takes no product."""
+
+    def sweep(old: Equilibration) -> Equilibration:
+        scales = 1 / jnp.sqrt(old.metric)
+
+        def add_probe(sums: _Sums) -> _Sums:
+            noise = probe(seed + old.products + sums.count, x)
+            image = product(scales * noise)
+            return _Sums(
+                squares=sums.other_squares + jnp.square(scales * image / noise),
+                other_squares=sums.squares,
+                largest=jnp.maximum(sums.largest, jnp.abs(image)),
+                count=sums.count + 1,
+            )
+
+        zeros = jnp.zeros_like(x)
+        sums = lax.while_loop(lambda sums: sums.count < PROBES, add_probe, _Sums(zeros, zeros, zeros, jnp.int32(0)))
+        is_curved = sums.largest > 0
+        common, changes = _logarithms(sums, is_curved.astype(x.dtype))
+        info = jnp.finfo(x.dtype)
+        metric = jnp.clip(old.metric * jnp.exp2(common) * exp2(changes), info.tiny**0.5, info.max**0.5)
+        is_unsettled = (jnp.mean(changes * changes) > SETTLED**2) | (norm_inf(changes) > SETTLED_AT_WORST)
+        return Equilibration(
+            metric=metric,
+            is_curved=is_curved,
+            # No probe has an entry beyond `scales`.
+            curvature=Curvature.of_secant(sums.largest, scales, problem, x),
+            products=old.products + PROBES,
+            goes_on=is_unsettled & (old.products + PROBES < MOST_SWEEPS * PROBES),
+        )
+
+    first = Equilibration(
+        metric=metric,
+        is_curved=jnp.ones(x.shape, bool),
+        curvature=Curvature.unknown(x),
+        products=jnp.int32(0),
+        goes_on=begin,
+    )
+    return lax.while_loop(lambda at: at.goes_on, sweep, first)
+
+
+class _Sums(NamedTuple):
+    """The two estimates of each row's squared length, which take the probes in turn; and its largest product."""
+
+    squares: Array
+    other_squares: Array
+    largest: Array
+    count: Array
+
+
+def _logarithms(sums: _Sums, weights: Array) -> tuple[Array, Array]:
+    """That of the rows' typical length, and how far each row's is taken to be from it."""
+    logs = log2((sums.squares + sums.other_squares) / PROBES) / 2
+    common = mean(logs, weights)
+    deviations = weights * (logs - common)
+    # The two estimates differ by twice the noise of their mean. The rest of the variance is real.
+    of_noise = mean(jnp.square((log2(sums.squares) - log2(sums.other_squares)) / 4), weights)
+    variance = mean(deviations * deviations, weights)
+    real_share = jnp.where(variance > of_noise, 1 - of_noise / variance, 0)
+    is_sure = (deviations > SURELY_LONG) | (deviations < SURELY_SHORT)
+    return common, jnp.where(is_sure, deviations, real_share * deviations)
+
+
+def sharpened(curvature: Curvature, problem: Problem, x: Array, product: Product) -> Curvature:
+    """With two more products. Random signs miss most of a long row whose entries all have one sign, as a blur's do.
+
+    And the rounding of x is in proportion to x, which may be unlike the metric.
+    """
+    moves = jnp.stack([problem.local_sizes(x), x * probe(jnp.int32(0), x)])
+    over_sizes, over_x = jnp.abs(jax.lax.map(product, moves))
+    return curvature._replace(
+        over_sizes=jnp.maximum(curvature.over_sizes, over_sizes), over_x=jnp.maximum(curvature.over_x, over_x)
+    )

@@ -1,0 +1,55 @@
+"""A face of the subproblem's feasible set: the moves that keep some variables and some rows where they are."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsqp.tolerances import noise
+from jaxsqp.tracing import jnp
+
+
+class Face(NamedTuple):
+    """The held rows A, with the matrix AWA' that projects onto their null space in a diagonal metric D.
+
+    Attributes:
+        weights: W, which is D⁻¹ for a free variable and zero for a held one.
+        inverse_factor: L⁻¹, where LL' = AWA'. It has zeros for a row that is not held.
+    """
+
+    weights: Array
+    jacobian: Array
+    inverse_factor: Array
+
+    @classmethod
+    def of(cls, weights: Array, jacobian: Array, is_held: Array) -> "Face":
+        return cls(weights, jacobian, inverse_factor(gram_matrix(jacobian, weights), is_held))
+
+    def reduced(self, residual: Array) -> Array:
+        """r − A'u, for the u that makes AW(r − A'u) zero. So W times it is a move along the face."""
+        if not len(self.jacobian):
+            return residual
+        multipliers = (self.inverse_factor @ (self.jacobian @ (self.weights * residual))) @ self.inverse_factor
+        return residual - multipliers @ self.jacobian
+
+
+def gram_matrix(rows: Array, weights: Array) -> Array:
+    return (rows * weights) @ rows.T
+
+
+def inverse_factor(gram: Array, is_kept: Array) -> Array:
+    """That of Cholesky, for the kept rows and columns. A row that is all zeros is not kept.
+
+    The diagonal is raised by a little more than its rounding, so the rows may be dependent.
+    """
+    if not len(gram):
+        return gram
+    identity = np.eye(len(gram), dtype=gram.dtype)
+    diagonal = jnp.sum(gram * identity, axis=1)
+    scales = jnp.where(is_kept & (diagonal > 0), 1 / jnp.sqrt(diagonal), 0)
+    if len(gram) == 1:
+        return scales[:, None]
+    correlations = jnp.where(identity > 0, 1 + noise(gram), gram * scales * scales[:, None])
+    factor = jax.lax.linalg.cholesky(correlations, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(factor, identity * scales, left_side=True, lower=True)

@@ -22,6 +22,8 @@ MARGIN = 1.5
 SHORT_OF_THE_BOUND = 0.9
 # The model is poor if a step needs more trials than this, and a new one is cheaper than more evaluations.
 MOST_TRIALS = 20
+# Shorter steps along negative curvature than so many trials reach would gain nothing worth having.
+TRIALS_AT_A_SADDLE = 8
 # So many roundings of its terms are allowed to each value of the merit function.
 ROUNDINGS = 10
 
@@ -61,9 +63,16 @@ def violation(problem: Problem, point: Point, constraints: Array) -> Array:
 
 
 def search_along(
-    problem: Problem, state: State, limits: Limits, weights: Array, solution: Solution, merit: Merit, is_newton: Array
+    problem: Problem,
+    state: State,
+    limits: Limits,
+    weights: Array,
+    solution: Solution,
+    merit: Merit,
+    begin: Array,
+    leaves_saddle: Array,
 ) -> Outcome:
-    """`weights` are those of the projections. A step `is_newton` if it ends at the minimum of its model."""
+    """`weights` are those of the projections."""
     start, step, y = state.point, solution.step, solution.multipliers
     # x + (bound − x) need not round to the bound.
     end = jnp.where(step <= limits.lower, problem.lower, jnp.where(step >= limits.upper, problem.upper, start.x + step))
@@ -76,8 +85,8 @@ def search_along(
     # gain little, the values only rule out a clear rise, and the slopes decide (Hager and Zhang, 2005).
     terms = jnp.abs(start.fun) + jnp.abs(start.gradient) @ jnp.abs(start.x) + merit.weight * jnp.sum(start.row_terms)
     blur = resolution(step) * jnp.maximum(terms, 1)
-    is_blurred = is_newton & (jnp.abs(merit.predicted(jnp.ones_like(blur))) <= blur)
-    rounding = jnp.where(is_newton, ROUNDINGS * epsilon(step) * terms, 0)
+    is_blurred = ~solution.is_cut_short & (jnp.abs(merit.predicted(jnp.ones_like(blur))) <= blur)
+    rounding = ROUNDINGS * epsilon(step) * terms
 
     def has_fallen(arc: Arc, trial: Trial | Point) -> Array:
         return change(trial) < SUFFICIENT_DECREASE * jnp.minimum(merit.predicted(arc.size), 0)
@@ -124,7 +133,7 @@ def search_along(
         accept,
         revise,
         confirm=confirm,
-        begin=~vanishes(step, start),
-        most_trials=MOST_TRIALS,
+        begin=begin & ~vanishes(step, start),
+        most_trials=jnp.where(leaves_saddle, TRIALS_AT_A_SADDLE, MOST_TRIALS),
         evaluate=lambda x: point_at(problem, x),
     )

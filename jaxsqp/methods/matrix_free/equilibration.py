@@ -34,62 +34,18 @@ class Equilibration(NamedTuple):
 
     Attributes:
         is_curved: which variables have a row of H that is not zero. The others' entries of `metric` mean nothing.
-        curvature: lower bounds, for the KKT test.
+        curvature: for the KKT test. Apart from the diagonal, which is the metric, these are lower bounds.
+        products: how many the solve has taken for this, which is also the seed of the next random vector.
     """
 
     metric: Array
     is_curved: Array
     curvature: Curvature
     products: Array
-    goes_on: Array
 
-
-def probe(seed: Array, like: Array) -> Array:
-    """A random vector whose entries are from ½ to 1 in size, so that a row of integers does not cancel by chance."""
-    uniform = random_vector(seed, like) / 3**0.5
-    return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
-
-
-def equilibrate(problem: Problem, x: Array, product: Product, metric: Array, seed: Array, begin: Array) -> Equilibration:
-    """From an earlier `metric`, with the random vectors that follow `seed`. Without `begin` it takes no product."""
-
-    def sweep(old: Equilibration) -> Equilibration:
-        scales = 1 / jnp.sqrt(old.metric)
-
-        def add_probe(sums: _Sums) -> _Sums:
-            noise = probe(seed + old.products + sums.count, x)
-            image = product(scales * noise)
-            return _Sums(
-                squares=sums.other_squares + jnp.square(scales * image / noise),
-                other_squares=sums.squares,
-                largest=jnp.maximum(sums.largest, jnp.abs(image)),
-                count=sums.count + 1,
-            )
-
-        zeros = jnp.zeros_like(x)
-        sums = lax.while_loop(lambda sums: sums.count < PROBES, add_probe, _Sums(zeros, zeros, zeros, jnp.int32(0)))
-        is_curved = sums.largest > 0
-        common, changes = _logarithms(sums, is_curved.astype(x.dtype))
-        info = jnp.finfo(x.dtype)
-        metric = jnp.clip(old.metric * jnp.exp2(common) * exp2(changes), info.tiny**0.5, info.max**0.5)
-        is_unsettled = (jnp.mean(changes * changes) > SETTLED**2) | (norm_inf(changes) > SETTLED_AT_WORST)
-        return Equilibration(
-            metric=metric,
-            is_curved=is_curved,
-            # No probe has an entry beyond `scales`.
-            curvature=Curvature.of_secant(sums.largest, scales, problem, x),
-            products=old.products + PROBES,
-            goes_on=is_unsettled & (old.products + PROBES < MOST_SWEEPS * PROBES),
-        )
-
-    first = Equilibration(
-        metric=metric,
-        is_curved=jnp.ones(x.shape, bool),
-        curvature=Curvature.unknown(x),
-        products=jnp.int32(0),
-        goes_on=begin,
-    )
-    return lax.while_loop(lambda at: at.goes_on, sweep, first)
+    @classmethod
+    def none(cls, x: Array) -> "Equilibration":
+        return cls(jnp.ones_like(x), jnp.ones(x.shape, bool), Curvature.unknown(x), products=jnp.int32(0))
 
 
 class _Sums(NamedTuple):
@@ -99,6 +55,65 @@ class _Sums(NamedTuple):
     other_squares: Array
     largest: Array
     count: Array
+
+
+class _Sweep(NamedTuple):
+    """`largest` is that of `_Sums`, for probes within these `scales`."""
+
+    metric: Array
+    scales: Array
+    largest: Array
+    count: Array
+    goes_on: Array
+
+
+def probe(seed: Array, like: Array) -> Array:
+    """A random vector whose entries are from ½ to 1 in size, so that a row of integers does not cancel by chance."""
+    uniform = random_vector(seed, like) / 3**0.5
+    return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
+
+
+def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibration) -> Equilibration:
+    """The sweeps start from the `last` metric."""
+    zeros, info = jnp.zeros_like(x), jnp.finfo(x.dtype)
+
+    def sweep(old: _Sweep) -> _Sweep:
+        scales = 1 / jnp.sqrt(old.metric)
+
+        def add_probe(sums: _Sums) -> _Sums:
+            noise = probe(last.products + PROBES * old.count + sums.count, x)
+            image = product(scales * noise)
+            return _Sums(
+                squares=sums.other_squares + jnp.square(scales * image / noise),
+                other_squares=sums.squares,
+                largest=jnp.maximum(sums.largest, jnp.abs(image)),
+                count=sums.count + 1,
+            )
+
+        sums = lax.while_loop(lambda sums: sums.count < PROBES, add_probe, _Sums(zeros, zeros, zeros, jnp.int32(0)))
+        common, changes = _logarithms(sums, weights=(sums.largest > 0).astype(x.dtype))
+        is_unsettled = (jnp.mean(changes * changes) > SETTLED**2) | (norm_inf(changes) > SETTLED_AT_WORST)
+        return _Sweep(
+            metric=jnp.clip(old.metric * jnp.exp2(common) * exp2(changes), info.tiny**0.5, info.max**0.5),
+            scales=scales,
+            largest=sums.largest,
+            count=old.count + 1,
+            goes_on=is_unsettled & (old.count + 1 < MOST_SWEEPS),
+        )
+
+    first = _Sweep(metric=last.metric, scales=zeros, largest=zeros, count=jnp.int32(0), goes_on=jnp.bool_(True))
+    swept = lax.while_loop(lambda at: at.goes_on, sweep, first)
+    is_curved, seen = swept.largest > 0, Curvature.of_secant(swept.largest, swept.scales, problem, x)
+    # Random signs miss most of a long row whose entries have one sign, as a blur's do. And the rounding of x is in
+    # proportion to x, which may be unlike the metric. So each of the test's measures gets a product of its own.
+    moves = jnp.stack([problem.local_sizes(x), x * probe(last.products, x)])
+    over_sizes, over_x = jnp.abs(jax.lax.map(product, moves))
+    curvature = Curvature(
+        diagonal=jnp.where(is_curved, swept.metric, 0),
+        over_sizes=jnp.maximum(seen.over_sizes, over_sizes),
+        over_x=jnp.maximum(seen.over_x, over_x),
+    )
+    return Equilibration(swept.metric, is_curved, curvature, products=last.products + PROBES * swept.count + len(moves))
 
 
 def _logarithms(sums: _Sums, weights: Array) -> tuple[Array, Array]:
@@ -112,15 +127,3 @@ def _logarithms(sums: _Sums, weights: Array) -> tuple[Array, Array]:
     real_share = jnp.where(variance > of_noise, 1 - of_noise / variance, 0)
     is_sure = (deviations > SURELY_LONG) | (deviations < SURELY_SHORT)
     return common, jnp.where(is_sure, deviations, real_share * deviations)
-
-
-def sharpened(curvature: Curvature, problem: Problem, x: Array, product: Product) -> Curvature:
-    """With two more products. Random signs miss most of a long row whose entries all have one sign, as a blur's do.
-
-    And the rounding of x is in proportion to x, which may be unlike the metric.
-    """
-    moves = jnp.stack([problem.local_sizes(x), x * probe(jnp.int32(0), x)])
-    over_sizes, over_x = jnp.abs(jax.lax.map(product, moves))
-    return curvature._replace(
-        over_sizes=jnp.maximum(curvature.over_sizes, over_sizes), over_x=jnp.maximum(curvature.over_x, over_x)
-    )

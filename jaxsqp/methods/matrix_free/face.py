@@ -33,6 +33,13 @@ class Face(NamedTuple):
         multipliers = (self.inverse_factor @ (self.jacobian @ (self.weights * residual))) @ self.inverse_factor
         return residual - multipliers @ self.jacobian
 
+    def nearest(self, move: Array) -> Array:
+        """The move along the face that is nearest to this one, in the metric."""
+        is_free = self.weights > 0
+        if not len(self.jacobian):
+            return jnp.where(is_free, move, 0)
+        return self.weights * self.reduced(jnp.where(is_free, move / self.weights, 0))
+
 
 def gram_matrix(rows: Array, weights: Array) -> Array:
     return (rows * weights) @ rows.T

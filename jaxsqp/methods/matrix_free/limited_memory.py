@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, norm_inf, one_hot
+from jaxsqp.arrays import all_finite, one_hot
 from jaxsqp.methods.hessians.bfgs import damped_change
+from jaxsqp.methods.matrix_free.conjugate_gradients import FaceStep
 from jaxsqp.methods.matrix_free.face import Face, gram_matrix
+from jaxsqp.methods.matrix_free.subproblem import Quadratic
 from jaxsqp.tracing import jnp, lax
 
 # How many pairs are kept. Nocedal and Wright advise 3 to 20.
@@ -23,33 +25,68 @@ KEPT = int(os.environ.get("KEPT", 10))
 DIAG = os.environ.get("DIAG", "gl")
 
 
-class Pairs(NamedTuple):
-    """The rows of S above those of Y, with zeros for none. A new pair takes the place of the oldest.
+class LimitedMemory(NamedTuple):
+    """The pairs. A new one takes the place of the oldest.
 
     Attributes:
+        rows: those of S above those of Y, with zeros for none.
         crossed: L.
         count: how many pairs there have been.
     """
 
+    diagonal: Array
     rows: Array
     crossed: Array
     count: Array
 
     @classmethod
-    def none(cls, x: Array) -> "Pairs":
-        return cls(jnp.zeros((2 * KEPT, x.size), x.dtype), jnp.zeros((KEPT, KEPT), x.dtype), count=jnp.int32(0))
+    def at_start(cls, x: Array) -> "LimitedMemory":
+        rows, crossed = jnp.zeros((2 * KEPT, x.size), x.dtype), jnp.zeros((KEPT, KEPT), x.dtype)
+        return cls(diagonal=jnp.ones_like(x), rows=rows, crossed=crossed, count=jnp.int32(0))
 
-    def with_pair(self, step: Array, change: Array) -> "Pairs":
-        """A pair of zeros only drops the oldest."""
+    def quadratic(self) -> Quadratic:
+        matrix = _Matrix.of(self)
+
+        def on_face(face: Face, gradient: Array, *_: object) -> FaceStep:
+            return FaceStep.of(matrix.minimum_on(face, gradient))
+
+        return Quadratic(matrix.product, self.diagonal, on_face, forcing=jnp.ones((), self.diagonal.dtype))
+
+    def after(self, step: Array, change: Array, product: Array, is_accepted: Array) -> "LimitedMemory":
+        """With this step, whose `product` with B is known. After a failed search, the pairs are forgotten."""
+        return lax.cond(
+            is_accepted,
+            lambda: self._with_pair(step, damped_change(step, change, product)),
+            lambda: self.at_start(step)._replace(diagonal=self.diagonal),
+        )
+
+    def _with_pair(self, step: Array, change: Array) -> "LimitedMemory":
+        """A pair that rounding has spoilt only drops the oldest."""
+        length = jnp.sqrt(step @ change)
+        step, change = step / length, change / length
+        diagonal = _updated_diagonal(self.diagonal, step, change)
+        is_usable = all_finite(step, change, diagonal) & (jnp.min(diagonal) > 0)
+        step, change = jnp.where(is_usable, step, 0), jnp.where(is_usable, change, 0)
+
         place = self.count % KEPT
         rows = lax.dynamic_update_index_in_dim(self.rows, step, place, 0)
         rows = lax.dynamic_update_index_in_dim(rows, change, KEPT + place, 0)
         is_new = one_hot(place, KEPT)
         crossed = jnp.where(is_new, 0, jnp.where(is_new[:, None], (rows @ step)[KEPT:], self.crossed))
-        return Pairs(rows=rows, crossed=crossed, count=self.count + 1)
+        return LimitedMemory(jnp.where(is_usable, diagonal, self.diagonal), rows, crossed, count=self.count + 1)
 
 
-class Matrix(NamedTuple):
+def _updated_diagonal(diagonal: Array, step: Array, change: Array) -> Array:
+    moved = jnp.where(step != 0, change, 0)
+    if DIAG == "ss":
+        return diagonal / (step @ (diagonal * step))
+    if DIAG == "yy":
+        return diagonal * (moved @ (moved / diagonal))
+    new = diagonal * (moved @ (moved / diagonal)) if DIAG == "gl" else diagonal / (step @ (diagonal * step))
+    return new + moved * moved - jnp.square(new * step) / (step @ (new * step))
+
+
+class _Matrix(NamedTuple):
     """B, with V as `rows` and K as `middle`."""
 
     diagonal: Array
@@ -58,7 +95,8 @@ class Matrix(NamedTuple):
     inverse_middle: Array
 
     @classmethod
-    def of(cls, pairs: Pairs, diagonal: Array) -> "Matrix":
+    def of(cls, pairs: LimitedMemory) -> "_Matrix":
+        diagonal = pairs.diagonal
         steps, identity = pairs.rows[:KEPT], np.eye(KEPT, dtype=diagonal.dtype)
         rows = pairs.rows * jnp.where((np.arange(2 * KEPT) < KEPT)[:, None], diagonal, 1)
         corner = rows[:KEPT] @ steps.T
@@ -81,21 +119,3 @@ class Matrix(NamedTuple):
         residual = face.reduced(-gradient)
         amounts = jnp.linalg.solve(self.middle - projected, self.rows @ (face.weights * residual))
         return face.weights * face.reduced(residual + amounts @ self.rows)
-
-
-def updated(pairs: Pairs, diagonal: Array, step: Array, change: Array, product: Array) -> tuple[Pairs, Array]:
-    """The pairs and D after this step, whose `product` with B is known. Powell's damping keeps B positive definite."""
-    change = damped_change(step, change, product)
-    length = jnp.sqrt(step @ change)
-    step, change = step / length, change / length
-    moved = jnp.where(step != 0, change, 0)
-    if DIAG == "ss":
-        new = diagonal / (step @ (diagonal * step))
-    elif DIAG == "yy":
-        new = diagonal * (moved @ (moved / diagonal))
-    else:
-        new = diagonal * (moved @ (moved / diagonal)) if DIAG == "gl" else diagonal / (step @ (diagonal * step))
-        new = new + moved * moved - jnp.square(new * step) / (step @ (new * step))
-    is_usable = all_finite(step, change, new) & (jnp.min(new) > 0)
-    pairs = pairs.with_pair(jnp.where(is_usable, step, 0), jnp.where(is_usable, change, 0))
-    return pairs, jnp.where(is_usable, new, diagonal)

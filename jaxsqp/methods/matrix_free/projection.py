@@ -55,12 +55,24 @@ class Limits(NamedTuple):
     def is_free(self, step: Array) -> Array:
         return (self.lower < step) & (step < self.upper)
 
+    def unblocked(self, gradient: Array) -> Array:
+        """The gradient, with zero for each variable that it presses on a bound at d = 0."""
+        return jnp.where(jnp.where(gradient > 0, self.lower, self.upper) == 0, 0, gradient)
+
     def values(self, step: Array) -> Array:
         return self.constraints + self.jacobian @ step
 
+    def pull(self, multipliers: Array) -> Array:
+        """J'y."""
+        return multipliers @ self.jacobian if multipliers.size else jnp.zeros_like(self.lower)
+
+    def status(self, multipliers: Array) -> Array:
+        """−1 or 1 for a row whose multiplier is at its least or its most, and otherwise 0."""
+        return jnp.where(multipliers <= self.least, -1, jnp.where(multipliers >= self.most, 1, 0))
+
     def is_active(self, multipliers: Array) -> Array:
         """The rows that hold with equality. The others are slack, or violated at the cost of the penalty."""
-        return (self.least < multipliers) & (multipliers < self.most)
+        return self.status(multipliers) == 0
 
 
 class Projection(NamedTuple):

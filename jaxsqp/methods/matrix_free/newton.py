@@ -1,0 +1,92 @@
+"""The exact Hessian, through its products: a truncated Newton method."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxsqp.arrays import norm_inf, when
+from jaxsqp.methods.matrix_free.conjugate_gradients import Effort, FaceStep, conjugate_gradients
+from jaxsqp.methods.matrix_free.equilibration import Equilibration, equilibrate, probe
+from jaxsqp.methods.matrix_free.face import Face
+from jaxsqp.methods.matrix_free.projection import Limits
+from jaxsqp.methods.matrix_free.subproblem import Quadratic
+from jaxsqp.methods.state import State
+from jaxsqp.model.few_rows import hessian_product
+from jaxsqp.model.problem import Problem
+from jaxsqp.tolerances import coarse, vicinity
+from jaxsqp.tracing import jnp
+
+# The share of the projected gradient that a subproblem may leave lies between these.
+LEAST_FORCING, MOST_FORCING = 1e-4, 0.3
+# Nor need it leave less than this share of what the KKT test allows.
+SHARE_OF_TOLERANCE = 0.5
+# In theory conjugate gradients end within n products. Rounding may take them this many times as long.
+PRODUCTS_FOR_A_VARIABLE = 5
+# So many products look for negative curvature at a KKT point. By the bound of Kuczyński and Woźniakowski (1992) for
+# Lanczos's method, k of them come within about (log n / k)² of the lowest eigenvalue, as a share of their range.
+SADDLE_PRODUCTS = 15
+
+
+class Newton(NamedTuple):
+    """What is kept of the Hessian between iterations. `tol` is the KKT test's."""
+
+    found: Equilibration
+    forcing: Array
+    tol: Array
+
+    @classmethod
+    def at_start(cls, x: Array, tol: Array) -> "Newton":
+        return cls(Equilibration.none(x), forcing=jnp.full_like(tol, MOST_FORCING), tol=tol)
+
+    def quadratic(
+        self, problem: Problem, state: State, limits: Limits, radii: Array, seeks_saddle: Array
+    ) -> tuple[Quadratic, "Newton"]:
+        """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face."""
+        x = state.point.x
+        product = hessian_product(problem, x, state.multipliers)
+        found = when(~seeks_saddle, lambda last: equilibrate(problem, x, product, last), self.found)
+        gradient = limits.unblocked(problem.lagrangian_gradient(state.point, state.multipliers))
+        metric = _metric(found, gradient, radii)
+
+        def on_face(face: Face, gradient: Array, effort: Effort, last: FaceStep) -> FaceStep:
+            zero = jnp.zeros_like(effort.enough)
+            most = jnp.minimum(effort.most, PRODUCTS_FOR_A_VARIABLE * x.size)
+
+            def at_random(_: tuple[Array, Effort]) -> tuple[Array, Effort]:
+                noise = probe(found.products, x) * jnp.sqrt(metric)
+                return noise, Effort(coarse(x) * jnp.sqrt(noise @ (face.weights * noise)), jnp.int32(SADDLE_PRODUCTS))
+
+            gradient, effort = when(seeks_saddle, at_random, (gradient, effort._replace(most=most)))
+            # Along a curve of minima, the curvature is negative by about the error of the point.
+            least_curvature = jnp.where(seeks_saddle, zero - vicinity(x), zero)
+            step = conjugate_gradients(product, face, gradient, effort, last, least_curvature)
+            return when(seeks_saddle, lambda step: _off_the_saddle(step, limits), step)
+
+        # The test allows at least this much, so a problem that is nearly solved gets only the products that it needs.
+        allowed = self.tol * jnp.minimum(found.curvature.over_sizes, 1 / problem.scaling.gradient)
+        shortfall = norm_inf(jnp.where(gradient == 0, 0, gradient / allowed))
+        forcing = jnp.maximum(self.forcing, jnp.minimum(SHARE_OF_TOLERANCE / shortfall, MOST_FORCING))
+        return Quadratic(product, metric, on_face, jnp.where(seeks_saddle, 1, forcing)), self._replace(found=found)
+
+    def after(self, error: Array, gradient: Array, metric: Array, is_whole: Array) -> "Newton":
+        """The next subproblem is solved as exactly as the last predicted ∇L (Eisenstat and Walker, 1996, choice 1)."""
+        share = jnp.sqrt((error @ (error / metric)) / (gradient @ (gradient / metric)))
+        forcing = jnp.where(is_whole & (share < MOST_FORCING), jnp.maximum(share, LEAST_FORCING), MOST_FORCING)
+        return self._replace(forcing=forcing)
+
+
+def _metric(found: Equilibration, gradient: Array, radii: Array) -> Array:
+    """The Hessian's, raised so that a gradient step stays within the radii.
+
+    A variable without curvature takes its size from the steepest slope, and stays within a few digits of the others.
+    """
+    steepest = norm_inf(gradient * radii) / (radii * radii)
+    of_flat = jnp.where(found.is_curved.any() | (steepest == 0), coarse(radii) * found.metric, 0)
+    return jnp.where(found.is_curved, jnp.maximum(found.metric, jnp.abs(gradient) / radii), jnp.maximum(of_flat, steepest))
+
+
+def _off_the_saddle(step: FaceStep, limits: Limits) -> FaceStep:
+    """Only the direction of negative curvature, with the sign for which the bounds block the less of it."""
+    ahead, behind = limits.unblocked(-step.direction), limits.unblocked(step.direction)
+    direction = jnp.where(ahead @ ahead >= behind @ behind, step.direction, -step.direction)
+    return step._replace(move=jnp.zeros_like(direction), direction=direction)

@@ -85,7 +85,7 @@ def search_along(
     # gain little, the values only rule out a clear rise, and the slopes decide (Hager and Zhang, 2005).
     terms = jnp.abs(start.fun) + jnp.abs(start.gradient) @ jnp.abs(start.x) + merit.weight * jnp.sum(start.row_terms)
     blur = resolution(step) * jnp.maximum(terms, 1)
-    is_blurred = ~solution.is_cut_short & (jnp.abs(merit.predicted(jnp.ones_like(blur))) <= blur)
+    is_blurred = ~leaves_saddle & (jnp.abs(merit.predicted(jnp.ones_like(blur))) <= blur)
     rounding = ROUNDINGS * epsilon(step) * terms
 
     def has_fallen(arc: Arc, trial: Trial | Point) -> Array:

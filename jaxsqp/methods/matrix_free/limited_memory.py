@@ -7,7 +7,6 @@ The rows of S and Y are the steps and the changes in the gradient, scaled so tha
 is the newer, and otherwise zero. Unlike the form in `hessians/limited_memory.py`, it can be inverted on a face.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,9 @@ from jaxsqp.methods.matrix_free.subproblem import Quadratic
 from jaxsqp.tracing import jnp, lax
 
 # How many pairs are kept. Nocedal and Wright advise 3 to 20.
-KEPT = int(os.environ.get("KEPT", 10))
-DIAG = os.environ.get("DIAG", "gl")
+KEPT = 10
+# This lets a step change an entry of D by a fifth. On ill-scaled, entropy and grid problems, 1 to 3 do about as well.
+DAMPING = 2.0
 
 
 class LimitedMemory(NamedTuple):
@@ -77,13 +77,23 @@ class LimitedMemory(NamedTuple):
 
 
 def _updated_diagonal(diagonal: Array, step: Array, change: Array) -> Array:
-    moved = jnp.where(step != 0, change, 0)
-    if DIAG == "ss":
-        return diagonal / (step @ (diagonal * step))
-    if DIAG == "yy":
-        return diagonal * (moved @ (moved / diagonal))
-    new = diagonal * (moved @ (moved / diagonal)) if DIAG == "gl" else diagonal / (step @ (diagonal * step))
-    return new + moved * moved - jnp.square(new * step) / (step @ (new * step))
+    """D learns each variable's curvature, so that the variables' units do not matter for long. Here s'y = 1."""
+    # A variable that a bound has held says nothing of the face on which the others move.
+    change = jnp.where(step != 0, change, 0)
+
+    def sized(diagonal: Array) -> Array:
+        """So that y'D⁻¹y = s'y, as for the usual multiple of the identity."""
+        return diagonal * (change @ (change / diagonal))
+
+    # The diagonal of its BFGS update (Gilbert and Lemaréchal, 1989), which is slow to lower an entry.
+    diagonal = sized(diagonal)
+    of_step, of_change = diagonal * step * step, change * change / diagonal
+    of_step /= jnp.sum(of_step)
+    # If D were the Hessian, each variable would have the same share of s'Ds as of y'D⁻¹y. The square root of their
+    # ratio would make it so, and is exact for a separable function. For others it is mostly noise, so it is damped.
+    damping = DAMPING * (of_step + of_change)
+    factors = (1 - of_step + of_change) * jnp.sqrt((of_change + damping) / (of_step + damping))
+    return sized(diagonal * jnp.where(damping > 0, factors, 1))
 
 
 class _Matrix(NamedTuple):

@@ -21,6 +21,7 @@ from jaxsqp.methods.subproblem import objective_share
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Problem
 from jaxsqp.result import RUNNING, Status
+from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp
 
 # The Jacobian is dense, and each projection takes m²n operations.
@@ -160,6 +161,8 @@ def _after(
     memory, y, size = state.memory, solution.multipliers, outcome.plan.size
     length = size * norm_inf(solution.step / problem.sizes(state.point.x))
     radius = jnp.where(size == 1, jnp.maximum(memory.radius, GROWTH * length), 2 * length)
+    # Within a shorter one, even a wrong gradient would promise too little for f to refute.
+    radius = jnp.maximum(radius, coarse(radius))
 
     # A multiplier at the penalty will follow it, and the next Hessian must allow for that.
     is_elastic, penalty = jnp.any(jnp.abs(y) >= memory.penalty), next_penalty(memory.penalty, outcome.point, y)
@@ -175,7 +178,7 @@ def _after(
         point=outcome.point,
         multipliers=multipliers,
         memory=memory._replace(
-            radius=jnp.where((radius > 0) & ~seeks_saddle, radius, memory.radius),
+            radius=jnp.where(seeks_saddle, memory.radius, radius),
             gradient_size=jnp.minimum(1, 2 * solution.gradient_size),
             penalty=penalty,
             failures=jnp.where(outcome.accepted, 0, memory.failures + has_failed),

@@ -16,7 +16,8 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Multipliers, WarmStart
 from jaxsqp.solver.choice import Choice
-from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Options
+from jaxsqp.solver.solve import Options
+from jaxsqp.solver.takeover import DEFAULT_MAX_ITER
 
 _AUTOMATIC = Scale()
 

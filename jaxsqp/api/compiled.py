@@ -56,7 +56,8 @@ def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool,
                 later, time_left = interruptible(solver, takeover.start(result, x0), *others, time_left)
                 result = _merged(result, later)
             elif (as_written := options.as_written(takeover, model)) is not None:
-                result = _merged(result, solve(model, constraints, as_written, covariance, x0, *others, time_left))
+                start = takeover.start(result, x0)
+                result = _merged(result, solve(model, constraints, as_written, covariance, start, *others, time_left))
     except KeyboardInterrupt as interrupt:
         stopped = getattr(interrupt, "result", None)
         interrupt.result = result if stopped is None else _merged(result, stopped)  # type: ignore[attr-defined]

@@ -22,6 +22,7 @@ from jaxsqp.methods import Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
 from jaxsqp.model.lifted import lifted_of
+from jaxsqp.solver.choice import seeks_sparsity
 
 
 class Statement(abc.ABC):
@@ -115,7 +116,10 @@ def explain(
     solve = next(equation for equation in equations(jaxpr) if equation.primitive is layout.solve_p)
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
     statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
-    assembly = assemble(fun, x0, args, *statement) if solver is minimize else assemble_fit(fun, x0, args, given)
+    if solver is minimize:
+        assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks_sparsity(given["method"]))
+    else:
+        assembly = assemble_fit(fun, x0, args, given)
     stated, choice = assembly.model, choose(given["method"], given["presolve"], assembly)
     model, method = stated if choice.lifts is None else lifted_of(stated, choice.lifts).model, choice.method
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform

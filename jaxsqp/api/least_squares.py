@@ -17,6 +17,7 @@ from jaxsqp.frontend.losses import LOSSES
 from jaxsqp.messages import check_choice, suggest
 from jaxsqp.model.assembly import Assembly, assemble
 from jaxsqp.result import FitResult
+from jaxsqp.solver.choice import seeks_sparsity
 
 _DEFAULTS = {
     name: each.default
@@ -92,4 +93,5 @@ def assemble_fit(residual: Callable[..., Any], x0: Any, args: Any, given: dict[s
         raise TypeError("loss_scale must be one real number, such as 1.0, not None.")
     size = scalar("loss_scale", size, jax.dtypes.canonicalize_dtype(float), may_be_zero=False)
     args = (*(args if type(args) is tuple else (args,)), size)
-    return assemble(residual, x0, args, loss=loss, **{name: given[name] for name in _STATEMENT})
+    statement = {name: given[name] for name in _STATEMENT}
+    return assemble(residual, x0, args, loss=loss, seeks_sparsity=seeks_sparsity(given["method"]), **statement)

@@ -17,6 +17,7 @@ from jaxsqp.methods import Method
 from jaxsqp.model.assembly import Assembly, assemble
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Iterate, Result, WarmStart
+from jaxsqp.solver.choice import seeks_sparsity
 from jaxsqp.solver.solve import Options
 
 
@@ -63,7 +64,8 @@ def minimize(
         shared: a simulation that several functions need, called as `shared(x, *args)` once for each point.
             `fun` and every constraint function are then called as `fn(x, state, *args)`, with what it returned.
         method: a method's name, or its object with options. `"auto"` is the interior-point method for a large
-            sparse problem, and otherwise SQP. `explain` shows the choice.
+            sparse problem, `MatrixFree` for a large dense one with few constraints, and otherwise SQP. `explain` shows
+            the choice.
         tol: the limit on ‖∇L‖∞ and complementarity, relative to max(1, ‖∇f‖∞). The default is 1e-8
             in float64 and 1e-4 in float32.
         feasibility_tol: the limit on any violation. The default is 1e-8 in float64 and 1e-5 in
@@ -103,7 +105,8 @@ def minimize(
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
     compiling.begin(bool(verbose))
-    assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
+    statement = eq, ineq, bounds, constraints, has_aux, callback, shared
+    assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks_sparsity(method))
     options = options_of(choose(method, presolve, assembly), max_iter, layout, failed_derivative, history, verbose)
     result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time)
     return raise_on_failure(result) if throw else result

@@ -22,7 +22,18 @@ from jaxsqp.presolve.monotonicity import EITHER, HARMS, HELPS, SHARED, Decision
 from jaxsqp.presolve.sites import Site
 from jaxsqp.presolve.study import Aliases, Lifts, Study, aliases_of, functions_of, may_have_kinks
 from jaxsqp.result import Status
-from jaxsqp.solver.choice import LEAST_VARIABLES, Automatic, Choice, check_size, choose_method, dense_steps, requested
+from jaxsqp.solver.choice import (
+    LEAST_VARIABLES,
+    Automatic,
+    Choice,
+    check_size,
+    choose_method,
+    dense_steps,
+    has_no_hessian,
+    matrix_free_at_sight,
+    requested,
+    with_matrices,
+)
 from jaxsqp.solver.takeover import Takeover
 
 # A problem with more new variables than this would take minutes to compile, and is solved as written.
@@ -36,9 +47,18 @@ def choose(method: str | Method, presolve: Any, assembly: Assembly) -> Choice:
     if not isinstance(presolve, bool | np.bool_):
         raise TypeError(f"presolve must be True or False, not {presolve!r}.")
     model, method = assembly.model, requested(method)
-    if not (presolve and method.takes_lifted and _may_be_lifted(model)):
+    if not (presolve and method.takes_lifted) or _gains_nothing(model, method) or not _may_be_lifted(model):
         return choose_method(method, model)
     return _choice(model, _kink_lifts(model, constants_of(model, assembly.parameters), assembly.bounds), method)
+
+
+@kept_by_model
+def _gains_nothing(model: Model, method: Method) -> bool:
+    """Whether the problem goes to the matrix-free method whatever is lifted, so that it need not be studied."""
+    if matrix_free_at_sight(model, method) is None:
+        return False
+    # Without second derivatives a dense Hessian is no obstacle, and a lifted kink is a gain.
+    return not (has_no_hessian(model) and may_have_kinks(model.staged))
 
 
 @kept_by_model
@@ -130,7 +150,7 @@ def _for_lifted(model: Model, lifts: Lifts, method: Method) -> Choice | None:
         return None
     try:
         lifted = lifted_of(model, lifts).model
-        choice = choose_method(method, lifted)
+        choice = choose_method(with_matrices(method), lifted)
         check_size(lifted, choice.method)
     except ValueError:
         return None

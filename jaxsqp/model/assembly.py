@@ -45,6 +45,7 @@ def assemble(
     callback: Callable[..., Any] | None,
     shared: Callable[..., Any] | None = None,
     loss: str | None = None,
+    seeks_sparsity: bool = True,
 ) -> Assembly:
     """Raise for every mistake that can be seen before the solve."""
     named, structure = _name_constraints(constraints)
@@ -62,7 +63,8 @@ def assemble(
         def of_functions(functions: Staged) -> Model:
             return model_of(functions, general, kinds, box is not None)
 
-        return with_known_indices(of_functions(staged), arg_leaves, of_functions, arg_names)
+        model = of_functions(staged)
+        return with_known_indices(model, arg_leaves, of_functions, arg_names) if seeks_sparsity else model
 
     box, x_leaves = _bounds(bounds, staged), list(map(snapshot, x_leaves))
     if box is not None and not isinstance(x0, ARRAYS):

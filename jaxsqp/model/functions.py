@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.derivatives.modes import JACOBIAN, REVERSE
+from jaxsqp.expression.transforms import most_transformed
+from jaxsqp.frontend.size import fits_dense
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.frontend.trees import ravel
@@ -77,6 +79,13 @@ class Model:
     def is_joint(self) -> bool:
         """Whether the objective's function returns constraint values too."""
         return self.staged.objective.outputs.size > 1
+
+    @functools.cached_property
+    def is_plainly_too_dense(self) -> bool:
+        """Whether a Fourier transform alone gives the Hessian a block that is too large for a dense matrix."""
+        if fits_dense(self.n, 0):
+            return False
+        return any(not fits_dense(most_transformed(function), 0) for function, _ in self.pieces)
 
     def of_values(self, flags: Callable[[Traced], np.ndarray]) -> np.ndarray:
         """A flag for each stacked value, from those of each function's outputs. A linear constraint's are False."""

@@ -38,7 +38,7 @@ def with_known_indices(
 
     `leaves` are the arrays that the functions take from `args`, and `names` gives the user's name for each.
     """
-    if model.n < LEAST_VARIABLES or not (places := _places(model)):
+    if model.n < LEAST_VARIABLES or model.is_plainly_too_dense or not (places := _places(model)):
         return model
     given = {place: constant_of(leaves[place]) for place in places}
     known = {place: value for place, value in given.items() if not is_traced(value)}

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from jaxsqp import Status
+from jaxsqp import MatrixFree, Status
 from jaxsqp.scipy.bridge import Bridge, NoDerivative
 from jaxsqp.scipy.driver import solve_compiled
 from jaxsqp.scipy.function import Function
@@ -45,9 +45,10 @@ def solve(statement: Statement, settings: Settings) -> Ending:
 
 
 def _solve_sparse(bridge: Bridge, settings: Settings) -> Ending:
-    """A function on the host has no known pattern, so only the objective may be one, and it must bring its gradient."""
-    statement = bridge.statement
-    names = [each.name for each in bridge.hosted if each is not statement.objective or not each.has_jac]
+    """A function on the host must bring its derivative. That has no known pattern, so the constraints must be few."""
+    statement, most = bridge.statement, MatrixFree.most_constraints
+    may_be_hosted = statement.functions if statement.n_rows <= most else [statement.objective]
+    names = [each.name for each in bridge.hosted if each not in may_be_hosted or not each.has_jac]
     if not names:
         ending = solve_compiled(bridge, settings)
         if (reason := _reason_to_distrust(ending)) is None or ending.status == Status.NONFINITE:
@@ -56,8 +57,9 @@ def _solve_sparse(bridge: Bridge, settings: Settings) -> Ending:
         f"'x0' has {statement.x0.size:,} variables and there are {statement.n_rows:,} constraints, too many for dense "
         f"matrices: the limit is n·(n + m) ≤ {SIZE_LIMIT:,}. A sparse solve must trace the functions, and "
         + (f"{names[0]} is not traced. " if names else f"one cannot be trusted, because {reason}. ")
-        + "Write it with jax.numpy, as for jaxsqp.minimize; or give fun a jac, and the constraints as a "
-        'LinearConstraint with a sparse matrix; or name one of SciPy\'s methods, such as "trust-constr".'
+        + f"Write it with jax.numpy, as for jaxsqp.minimize; or give fun a jac, and at most {most} constraints one too, "
+        "or give those as a LinearConstraint with a sparse matrix; or name one of SciPy's methods, such as "
+        '"trust-constr".'
     )
 
 

@@ -1,4 +1,4 @@
-"""The KKT system of a problem with equalities only, solved from products with it and no matrix."""
+"""The KKT system of the active limits, solved from products with it and no matrix."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,8 +23,27 @@ ITERATIONS_PER_UNKNOWN = 20
 MOST_ITERATIONS = 50_000
 
 
-def solve(product: Product, right: Array, *, n: int) -> Array:
-    """(dx, dy) for n variables, or NaN if none is found that satisfies the system."""
+def solve_within_bounds(product: Product, right: Array, *, n: int, active: Array) -> Array:
+    """`solve`, where the last n values are x itself.
+
+    A variable on its bound moves with it, and its row of H only gives its multiplier. So MINRES gets just the others.
+    """
+    is_held, head = active[-n:], right.size - n
+    is_solved_for = jnp.concatenate([~is_held, active[:-n]])
+    held_moves = jnp.pad(jnp.where(is_held, right[head:], 0), (0, head))
+
+    def reduced(vector: Array) -> Array:
+        return jnp.where(is_solved_for, product(jnp.pad(jnp.where(is_solved_for, vector, 0), (0, n)))[:head], 0)
+
+    remainder = jnp.where(is_solved_for, (right - product(held_moves))[:head], 0)
+    found = solve(reduced, remainder, n=n, active=active[:-n])
+    answer = held_moves + jnp.pad(found, (0, n))
+    return answer.at[head:].set(jnp.where(is_held, (right - product(answer))[:n], 0))
+
+
+def solve(product: Product, right: Array, *, n: int, active: Array) -> Array:
+    """(dx, dy) for n variables, or NaN if none is found that satisfies the system. dy is zero where not `active`."""
+    right = jnp.where(jnp.pad(active, (n, 0), constant_values=True), right, 0)
     scales = _scales(product, right, n)
     size = norm_inf(scales * right)
     answer = _minres(lambda vector: scales * product(scales * vector), scales * right / size)

@@ -30,7 +30,8 @@ from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
 from jaxsqp.sensitivity.failures import nan_unless, tangent_unless_failed
 from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
-from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Inputs, Options, Outputs, solve
+from jaxsqp.solver.solve import Inputs, Options, Outputs, solve
+from jaxsqp.solver.takeover import DEFAULT_MAX_ITER
 
 # Up to this many variables a sparse method's solutions get the dense solver, which copes with every singular system.
 LARGEST_DENSE = 32
@@ -169,8 +170,11 @@ def _linear_solver(
 ) -> LinearSolver:
     """The one that suits the method's matrices. It has no derivative of its own."""
     if options.method.matrix_free:
-        minres = functools.partial(iterative.solve, n=x.size)
-        return LinearSolver(active=limits[0] == limits[1], solve=minres, solve_transposed=minres)
+        # Such a method meets its active limits exactly, and gives no other a multiplier.
+        active = (limits[0] == limits[1]) | (lax.stop_gradient(multipliers) != 0)
+        solver = iterative.solve_within_bounds if model.has_bounds else iterative.solve
+        minres = functools.partial(solver, n=x.size, active=active)
+        return LinearSolver(active=active, solve=minres, solve_transposed=minres)
     module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
     after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
     factorise = lay_out(functools.partial(module.factorise, model, after_barrier=after_barrier), options.layout)

@@ -6,11 +6,12 @@ from typing import ClassVar, NamedTuple
 
 from jaxsqp import compiling
 from jaxsqp.derivatives import estimates
+from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.frontend.size import check_dense, check_residuals, fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
-from jaxsqp.methods import InteriorPoint, Method, resolve
+from jaxsqp.methods import InteriorPoint, MatrixFree, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
 from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
@@ -19,7 +20,7 @@ from jaxsqp.model.functions import Model
 from jaxsqp.model.sparse import check_sparse
 from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import Status
-from jaxsqp.solver.takeover import Takeover
+from jaxsqp.solver.takeover import DEFAULT_MAX_ITER, Takeover
 
 # SQP is the more dependable, and meets its limits exactly. So whatever the estimates say, it keeps a problem of at most
 # so many variables, and one with more than this share of its derivatives nonzero.
@@ -32,18 +33,23 @@ LEAST_FOR_SPARSE_SQP = 300
 # Dense SQP then gets this much work, at n²(n + m) a step, which `estimates.py` puts at ten seconds; if that is enough
 # for so many steps.
 DENSE_WORK, LEAST_DENSE_STEPS = 2**36, 20
+# From this many variables, `estimates.py` puts a step of dense SQP at over a tenth of a second, which pays for hundreds
+# of products with a Hessian. BFGS takes many more steps than Newton's method, and so loses to its limited-memory form
+# from the second number.
+LEAST_COSTLY, LEAST_COSTLY_FOR_BFGS = 1000, 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Automatic(Method):
     """`"auto"`, with this method for a dense problem, or one of at most `small` variables.
 
-    Without `takeover`, a failure is final.
+    Without `takeover`, a failure is final. One that `needs_matrices` is never the matrix-free method.
     """
 
     dense: SQP = dataclasses.field(default_factory=SQP)
     takeover: bool = True
     small: int = SMALL_PROBLEM
+    needs_matrices: bool = False
 
     takes_lifted: ClassVar[bool] = True
 
@@ -71,6 +77,15 @@ def requested(method: str | Method) -> Method:
     return _AUTOMATIC if isinstance(method, str) and method == "auto" else resolve(method)
 
 
+def seeks_sparsity(method: str | Method) -> bool:
+    return not requested(method).matrix_free
+
+
+def with_matrices(method: Method) -> Method:
+    """For a lifted problem, whose new constraints are meant for a sparse or a dense factorisation."""
+    return dataclasses.replace(method, needs_matrices=True) if isinstance(method, Automatic) else method
+
+
 def choose_method(method: str | Method, model: Model) -> Choice:
     return _choice(model, requested(method))
 
@@ -81,6 +96,12 @@ def check_size(model: Model, method: Method) -> None:
         check_sparse(model, getattr(method, "hessian", None) != "lbfgs")
     elif not method.matrix_free:
         check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
+    elif isinstance(method, MatrixFree) and not _has_few_rows(model):
+        raise ValueError(
+            f"method=MatrixFree takes at most {method.most_constraints} constraints, but the problem has "
+            f"{_rows(model):,}; one with two different limits counts twice. Pass limits on the variables themselves as "
+            'bounds, which do not count. Or use method="auto"; or, with equalities only, method="exact-lagrangian".'
+        )
     linearises = isinstance(method, LevenbergMarquardt | GaussNewton) and not method.needs_sparse
     if linearises and model.staged.fit is not None:
         check_residuals(model.n, model.staged.fit.residuals.outputs.size)
@@ -101,13 +122,73 @@ def _choice(model: Model, method: Method) -> Choice:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
         return Choice(method, "You asked for it.")
     if not method.takeover:
-        return _choice(model, Automatic(method.dense, small=LEAST_VARIABLES - 1))._replace(takeovers=())
+        alone = Automatic(method.dense, small=LEAST_VARIABLES - 1, needs_matrices=True)
+        return _choice(model, alone)._replace(takeovers=())
+    if choice := matrix_free_at_sight(model, method):
+        return choice
+    usual = _on_matrices(model, method)
+    return _unless_too_costly(model, method, usual) if _may_be_matrix_free(model, method) else usual
+
+
+def _rows(model: Model) -> int:
+    """Those of the Jacobian that the matrix-free method forms. A value without a limit has one too."""
+    return max(model.m, len(model.rows.kinds))
+
+
+def _has_few_rows(model: Model) -> bool:
+    return _rows(model) <= MatrixFree.most_constraints
+
+
+def _may_be_matrix_free(model: Model, method: Method) -> bool:
+    """In forward mode a gradient would take a pass for each variable."""
+    is_allowed = isinstance(method, Automatic) and method.takeover and not method.needs_matrices
+    is_large = model.n >= LEAST_COSTLY_FOR_BFGS or model.staged.fit is not None
+    return is_allowed and is_large and _has_few_rows(model) and all(each.allows(REVERSE) for each, _ in model.pieces)
+
+
+def has_no_hessian(model: Model) -> Traced | None:
+    """The first function of which JAX cannot take second derivatives."""
+    return next((function for function, _ in model.pieces if not function.has_second_derivatives), None)
+
+
+def matrix_free_at_sight(model: Model, method: Method) -> Choice | None:
+    """The choice of the matrix-free method, if that needs no graph of the functions."""
+    if model.n < LEAST_COSTLY_FOR_BFGS or not _may_be_matrix_free(model, method):
+        return None
+    fits = fits_dense(model.n, model.m)
+    if (function := has_no_hessian(model)) is None:
+        reason = "A Fourier transform makes the Hessian dense, and it is too large to form."
+        return Choice(MatrixFree(), reason) if model.is_plainly_too_dense else None
+    if fits and model.staged.fit is not None:
+        return None
+    # Where each step of the other method is slow, a low `max_iter` is taken for a limit on the time.
+    least_steps = DEFAULT_MAX_ITER * (model.n >= LEAST_COSTLY)
+    other = SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs")
+    reason = f"JAX cannot take second derivatives of {function.name}, so limited-memory BFGS is used."
+    takeover = Takeover(other, resumes=True, is_as_written=not fits, least_steps=least_steps)
+    return Choice(MatrixFree(), f"{reason} If it fails, {type(other).__name__} takes over.", (takeover,))
+
+
+def _unless_too_costly(model: Model, method: Automatic, usual: Choice) -> Choice:
+    """The `usual` choice, or the matrix-free method if that one would be refused or slow."""
+    try:
+        check_size(model, usual.method)
+    except ValueError:
+        return Choice(MatrixFree(), "The matrices that another method needs, or their factors, would be too large.")
+    if usual.method != SQP() or model.n < LEAST_COSTLY:
+        return usual
+    time = estimates.duration(estimates.of_dense_method(model.n, model.m).running)
+    reason = f"The derivatives are dense, and an iteration on such matrices should take about {time}."
+    return Choice(MatrixFree(), f"{reason} If it fails, SQP takes over.", (Takeover(method.dense),))
+
+
+def _on_matrices(model: Model, method: Automatic) -> Choice:
+    fits = fits_dense(model.n, model.m)
     if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
         return choice
-    for function, _ in model.pieces:
-        if not function.has_second_derivatives:
-            reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
-            return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
+    if function := has_no_hessian(model):
+        reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
+        return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
     if not fits:
         return _interior_point("The problem is too large for dense matrices.", method.dense, model)
     if model.n <= method.small:

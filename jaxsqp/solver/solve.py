@@ -37,8 +37,6 @@ from jaxsqp.solver.takeover import Takeover, merged
 from jaxsqp.solver.timer import Timer
 from jaxsqp.tracing import jnp, quickly
 
-DEFAULT_MAX_ITER = 1000
-
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -141,7 +139,8 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
                 after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
             elif (as_written := options.as_written(takeover, model)) is not None:
                 after = solve(model, as_written, inputs)
-                after = after._replace(lifted=_presolved(model, options.lifts, inputs).solution_at(after))
+                if options.lifts is not None:
+                    after = after._replace(lifted=_presolved(model, options.lifts, inputs).solution_at(after))
             else:
                 return before
             return merged(before, after)._replace(time_left=after.time_left)

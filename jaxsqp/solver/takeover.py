@@ -17,6 +17,8 @@ from jaxsqp.tracing import jnp
 
 T = TypeVar("T")
 
+DEFAULT_MAX_ITER = 1000
+
 
 class Takeover(NamedTuple):
     """A method that is tried after a failure.
@@ -25,7 +27,9 @@ class Takeover(NamedTuple):
         final: the failures that it leaves as they are.
         resumes: whether it starts from a feasible point at which the solve stalled or ran out of steps, and not x0.
         most_steps: a limit below `max_iter`, if its steps are slow.
-        is_as_written: whether it gives up the lifted problem. Its method is then the one that the user asked for.
+        is_as_written: whether it is a solve of the problem as written, without the lifts if there are any. Its method
+            is chosen and its size checked only then, and it is left out if that is refused.
+        least_steps: it leaves a solve that has reached `max_iter` in fewer steps than this.
     """
 
     method: Method
@@ -33,10 +37,14 @@ class Takeover(NamedTuple):
     resumes: bool = False
     most_steps: int | None = None
     is_as_written: bool = False
+    least_steps: int = 0
 
     def is_needed(self, status: Any, n_qp: Any) -> Any:
         """A solve that could not even try a step has failed at its start, which is the same for every method."""
-        return _failed(status, Status.MAX_TIME, Status.INTERRUPTED, *self.final) & ((n_qp > 0) | self.is_as_written)
+        has_failed = _failed(status, Status.MAX_TIME, Status.INTERRUPTED, *self.final)
+        if self.least_steps:
+            has_failed &= (status != Status.MAX_ITER) | (n_qp >= self.least_steps)
+        return has_failed & ((n_qp > 0) | self.is_as_written)
 
     def start(self, before: Any, x0: T) -> T:
         """Its first point. `before` is the `Outputs` or the `Result` so far."""

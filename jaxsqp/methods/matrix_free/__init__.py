@@ -1,5 +1,5 @@
 """The method for bounds and a few constraints, in memory that follows the number of variables."""
 
-from jaxsqp.methods.matrix_free.method import MOST_ROWS, MatrixFree
+from jaxsqp.methods.matrix_free.method import MatrixFree
 
-__all__ = ["MOST_ROWS", "MatrixFree"]
+__all__ = ["MatrixFree"]

@@ -24,8 +24,6 @@ from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp
 
-# The Jacobian is dense, and each projection takes m²n operations.
-MOST_ROWS = 64
 # The radius is at least this many times the last step, if all of that was taken.
 GROWTH = 4.0
 # A failed search is tried again with a shorter radius and a new model, but only so many times in a row.
@@ -78,6 +76,8 @@ class MatrixFree(Method):
 
     hessian: str = "auto"
 
+    # The Jacobian is dense, and each projection takes m²n operations.
+    most_constraints: ClassVar[int] = 64
     matrix_free: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
     most_refinements: ClassVar[int] = int(os.environ.get("REF", 1))

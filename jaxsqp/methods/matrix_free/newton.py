@@ -82,7 +82,9 @@ def _metric(found: Equilibration, gradient: Array, radii: Array) -> Array:
     """
     steepest = norm_inf(gradient * radii) / (radii * radii)
     of_flat = jnp.where(found.is_curved.any() | (steepest == 0), coarse(radii) * found.metric, 0)
-    return jnp.where(found.is_curved, jnp.maximum(found.metric, jnp.abs(gradient) / radii), jnp.maximum(of_flat, steepest))
+    return jnp.where(
+        found.is_curved, jnp.maximum(found.metric, jnp.abs(gradient) / radii), jnp.maximum(of_flat, steepest)
+    )
 
 
 def _off_the_saddle(step: FaceStep, limits: Limits) -> FaceStep:

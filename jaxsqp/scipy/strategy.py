@@ -57,9 +57,9 @@ def _solve_sparse(bridge: Bridge, settings: Settings) -> Ending:
         f"'x0' has {statement.x0.size:,} variables and there are {statement.n_rows:,} constraints, too many for dense "
         f"matrices: the limit is n·(n + m) ≤ {SIZE_LIMIT:,}. A sparse solve must trace the functions, and "
         + (f"{names[0]} is not traced. " if names else f"one cannot be trusted, because {reason}. ")
-        + f"Write it with jax.numpy, as for jaxsqp.minimize; or give fun a jac, and at most {most} constraints one too, "
-        "or give those as a LinearConstraint with a sparse matrix; or name one of SciPy's methods, such as "
-        '"trust-constr".'
+        + "Write it with jax.numpy, as for jaxsqp.minimize; or give fun a jac, and the constraints as a "
+        f"LinearConstraint with a sparse matrix or, if they are at most {most}, with a jac too; or name one of "
+        'SciPy\'s methods, such as "trust-constr".'
     )
 
 

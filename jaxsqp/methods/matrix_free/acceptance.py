@@ -45,7 +45,7 @@ class Merit(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, point: Point, limits: Limits, solution: Solution, last_weight: Array) -> "Merit":
-        """μ is enough to make the step lead downhill (Nocedal and Wright, 2006, (18.36)), and falls by Powell's rule."""
+        """μ makes the step lead downhill (Nocedal and Wright, 2006, (18.36)), and falls by Powell's rule."""
         slope, curvature = point.gradient @ solution.step, solution.step @ solution.image
         gain = violation(problem, point, point.constraints) - violation(problem, point, limits.values(solution.step))
         for_descent = jnp.where(gain > 0, (slope + jnp.maximum(curvature, 0) / 2) / gain, 0)

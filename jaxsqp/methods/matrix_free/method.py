@@ -1,7 +1,6 @@
 """One iteration: a model of the Hessian, the subproblem, the line search, and what they teach the next."""
 
 import dataclasses
-import os
 from typing import ClassVar, NamedTuple
 
 from jax import Array
@@ -18,8 +17,7 @@ from jaxsqp.methods.matrix_free.projection import Limits
 from jaxsqp.methods.matrix_free.subproblem import Solution, Subproblem
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_share
-from jaxsqp.model.functions import Model
-from jaxsqp.model.problem import Problem
+from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp
@@ -28,6 +26,8 @@ from jaxsqp.tracing import jnp
 GROWTH = 4.0
 # A failed search is tried again with a shorter radius and a new model, but only so many times in a row.
 MOST_FAILURES = 3
+# So many steps may follow a pass of the KKT test. On the way to an asymptote they never become negligible.
+MOST_REFINEMENTS = 10
 
 
 class Memory(NamedTuple):
@@ -39,6 +39,9 @@ class Memory(NamedTuple):
         penalty: that of the subproblem. `merit_weight` is the merit function's, and never the larger.
         failures: how many searches in a row have found no point.
         is_cornered: whether the violation is stationary, so that only negative curvature can reduce it.
+        refinements: how many steps in a row have begun at a point that passes the KKT test.
+        is_near: whether the next step is not worth taking, if the point passes.
+        tol: the KKT test's.
     """
 
     hessian: Newton | LimitedMemory
@@ -48,13 +51,27 @@ class Memory(NamedTuple):
     merit_weight: Array
     failures: Array
     is_cornered: Array
+    refinements: Array
+    is_near: Array
+    tol: Array
+
+
+class _Attempt(NamedTuple):
+    """A subproblem's solution, and the search along it. `size` is zero if that found no point."""
+
+    limits: Limits
+    metric: Array
+    solution: Solution
+    outcome: Outcome
+    size: Array
+    seeks_saddle: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class MatrixFree(Method):
     """For bounds and at most 64 constraints, in memory that follows the number of variables.
 
-    It is SQP with gradient projection for its subproblems. It forms no Hessian, and does not look for sparsity.
+    It is SQP, with gradient projection for its subproblems. It forms no Hessian, and does not look for sparsity.
 
     Attributes:
         hessian: `"exact"` takes Hessian-vector products by autodiff, for conjugate gradients. `"lbfgs"` uses
@@ -80,32 +97,32 @@ class MatrixFree(Method):
     most_constraints: ClassVar[int] = 64
     matrix_free: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
-    most_refinements: ClassVar[int] = int(os.environ.get("REF", 1))
+    # The driver judges each variable by its own last change, which in one of thousands is always small by chance.
+    most_refinements: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, ("auto", "exact", "lbfgs"))
 
-    def takes_products(self, model: Model) -> bool:
-        """Whether its steps use the exact Hessian."""
-        has_second_derivatives = all(piece.function.has_second_derivatives for piece in model.pieces)
-        return self.hessian == "exact" or (self.hessian == "auto" and has_second_derivatives)
-
     def init(self, problem: Problem, start: Start) -> State:
-        point, one = start.point, jnp.ones_like(start.point.fun)
-        is_exact = self.takes_products(problem.functions.model)
+        point, one, none = start.point, jnp.ones_like(start.point.fun), jnp.int32(0)
+        has_products = all(piece.function.has_second_derivatives for piece in problem.functions.model.pieces)
+        is_exact = self.hessian == "exact" or (self.hessian == "auto" and has_products)
         memory = Memory(
-            hessian=Newton.at_start(point.x, start.tol * one) if is_exact else LimitedMemory.at_start(point.x),
+            hessian=(Newton if is_exact else LimitedMemory).at_start(point.x),
             radius=one,
             gradient_size=one,
             penalty=next_penalty(one, point, start.multipliers),
             merit_weight=0 * one,
-            failures=jnp.int32(0),
+            failures=none,
             is_cornered=jnp.bool_(False),
+            refinements=none,
+            is_near=jnp.bool_(False),
+            tol=start.tol * one,
         )
-        # Every bound that is active is met exactly, and there the KKT test finds its multiplier. A warm start that
-        # passes the test is taken for the minimum that it was.
-        no_estimates, may_stop = jnp.zeros_like(point.x), start.is_warm | (not is_exact)
-        return State(point, start.multipliers, bound_multipliers=no_estimates, memory=memory, may_stop=may_stop)
+        # Every active bound is met exactly, and there the KKT test finds its multiplier. A warm start that passes the
+        # test is taken for the minimum that it was.
+        no_estimates = jnp.zeros_like(point.x)
+        return State(point, start.multipliers, bound_multipliers=no_estimates, memory=memory, may_stop=start.is_warm)
 
     def conflict(self, problem: Problem, state: State) -> Array:
         return state.multipliers / state.memory.penalty
@@ -113,11 +130,11 @@ class MatrixFree(Method):
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         point, memory = state.point, state.memory
         hessian, is_exact = memory.hessian, isinstance(memory.hessian, Newton)
-        seeks_saddle = (state.is_settled | memory.is_cornered) & is_exact
-        limits, sizes = Limits.at(problem, point, memory.penalty), problem.sizes(point.x)
-        radii = jnp.where(seeks_saddle, 1, memory.radius) * sizes
+        seeks_saddle = ((state.is_settled & memory.is_near) | memory.is_cornered) & is_exact
+        limits = Limits.at(problem, point, memory.penalty)
+        radii = jnp.where(seeks_saddle, 1, memory.radius) * problem.sizes(point.x)
         if is_exact:
-            quadratic, hessian = hessian.quadratic(problem, state, limits, radii, seeks_saddle)
+            quadratic, hessian = hessian.quadratic(problem, state, limits, radii, memory.tol, seeks_saddle)
         else:
             quadratic = hessian.quadratic()
 
@@ -126,65 +143,95 @@ class MatrixFree(Method):
         stays = seeks_saddle & ~(solution.is_cut_short & (solution.step @ solution.image < 0))
         merit = Merit.of(problem, point, limits, solution, memory.merit_weight)
         outcome = search_along(problem, state, limits, subproblem.weights, solution, merit, ~stays, seeks_saddle)
-        size, y = jnp.where(outcome.accepted, outcome.plan.size, 0), solution.multipliers
+        size = jnp.where(outcome.accepted, outcome.plan.size, 0)
 
-        gradient = problem.lagrangian_gradient(point, y)
-        change = problem.lagrangian_gradient(outcome.point, y) - gradient
+        attempt = _Attempt(limits, quadratic.metric, solution, outcome, size, seeks_saddle)
+        new = _after(
+            problem, state._replace(memory=memory._replace(hessian=hessian, merit_weight=merit.weight)), attempt
+        )
         if is_exact:
-            error = jnp.where(limits.is_free(solution.step), change - solution.image, 0)
-            hessian = hessian.after(error, limits.unblocked(gradient), quadratic.metric, is_whole=size == 1)
+            # A point is a minimum, of f or of the violation, only if no negative curvature leads away from it.
+            may_stop, is_infeasible = seeks_saddle & ~outcome.accepted, memory.is_cornered & ~outcome.accepted
+            products = solution.products + hessian.found.products - memory.hessian.found.products
         else:
-            hessian = hessian.after(outcome.point.x - point.x, change, size * solution.image, outcome.accepted)
-
-        new = _after(problem, state, limits, solution, outcome, seeks_saddle)
-        new = new._replace(memory=new.memory._replace(hessian=hessian, merit_weight=merit.weight))
-        # With the exact Hessian, a point is a minimum of the violation only if no negative curvature leads away.
-        is_infeasible = memory.is_cornered & ~outcome.accepted if is_exact else new.memory.is_cornered
+            may_stop, is_infeasible, products = new.memory.is_near, new.memory.is_cornered, jnp.int32(0)
         status = jnp.where(new.memory.failures >= MOST_FAILURES, outcome.status, RUNNING)
-        products = solution.products + hessian.found.products - memory.hessian.found.products if is_exact else 0
         info = Info(
             step_size=size,
             penalty=merit.weight,
             counts=outcome.counts.plus(Counts(n_hess=products, n_qp=1)),
-            record={"convexified": solution.is_cut_short, "products": jnp.int32(products), "radius": memory.radius},
+            record={"convexified": solution.is_cut_short, "products": products, "radius": memory.radius},
             status=jnp.where(is_infeasible, Status.INFEASIBLE, status),
             curvature=hessian.found.curvature.times(objective_share(state)) if is_exact else None,
             full_step=jnp.where(seeks_saddle, jnp.nan, solution.step),
         )
-        return new._replace(may_stop=(seeks_saddle & ~outcome.accepted) | (not is_exact)), info
+        return new._replace(may_stop=may_stop), info
 
 
-def _after(
-    problem: Problem, state: State, limits: Limits, solution: Solution, outcome: Outcome, seeks_saddle: Array
-) -> State:
-    """The state with the new point, multipliers, radius and penalty."""
-    memory, y, size = state.memory, solution.multipliers, outcome.plan.size
-    length = size * norm_inf(solution.step / problem.sizes(state.point.x))
-    radius = jnp.where(size == 1, jnp.maximum(memory.radius, GROWTH * length), 2 * length)
-    # Within a shorter one, even a wrong gradient would promise too little for f to refute.
-    radius = jnp.maximum(radius, coarse(radius))
-
-    # A multiplier at the penalty will follow it, and the next Hessian must allow for that.
-    is_elastic, penalty = jnp.any(jnp.abs(y) >= memory.penalty), next_penalty(memory.penalty, outcome.point, y)
-    multipliers = jnp.where(outcome.accepted, state.multipliers + size * (y - state.multipliers), y)
-    multipliers = jnp.where(is_elastic, y * (penalty / memory.penalty), multipliers)
+def _after(problem: Problem, state: State, attempt: _Attempt) -> State:
+    """The state at the point that the search has found, or at the old one."""
+    memory, old, new, y = state.memory, state.point, attempt.outcome.point, attempt.solution.multipliers
+    before, after = problem.lagrangian_gradient(old, y), problem.lagrangian_gradient(new, y)
+    is_elastic, penalty = jnp.any(jnp.abs(y) >= memory.penalty), next_penalty(memory.penalty, new, y)
 
     def is_least(_: Array) -> Array:
-        return is_least_violation(problem, state.point, outcome.point, limits, y / memory.penalty)
+        return is_least_violation(problem, old, new, attempt.limits, y / memory.penalty)
 
-    may_be_cornered = is_elastic & ~state.feasible & ~seeks_saddle
-    has_failed = ~seeks_saddle & ~(is_elastic & (penalty > memory.penalty))
-    new = state._replace(
-        point=outcome.point,
-        multipliers=multipliers,
+    may_be_cornered = is_elastic & ~state.feasible & ~attempt.seeks_saddle
+    has_another_try = attempt.seeks_saddle | (is_elastic & (penalty > memory.penalty))
+    refinements = jnp.where(state.is_settled, memory.refinements + 1, 0)
+    is_negligible = ~(_next_length(problem, old, attempt, before, after) > jnp.sqrt(memory.tol))
+    return state._replace(
+        point=new,
+        multipliers=_multipliers(state, attempt, is_elastic, growth=penalty / memory.penalty),
         memory=memory._replace(
-            radius=jnp.where(seeks_saddle, memory.radius, radius),
-            gradient_size=jnp.minimum(1, 2 * solution.gradient_size),
+            hessian=_hessian(memory.hessian, old, attempt, before, after),
+            radius=jnp.where(attempt.seeks_saddle, memory.radius, _radius(problem, state, attempt)),
+            gradient_size=jnp.minimum(1, 2 * attempt.solution.gradient_size),
             penalty=penalty,
-            failures=jnp.where(outcome.accepted, 0, memory.failures + has_failed),
+            failures=jnp.where(attempt.outcome.accepted, 0, memory.failures + ~has_another_try),
             is_cornered=when(may_be_cornered, is_least, may_be_cornered) if problem.m else may_be_cornered,
+            refinements=refinements,
+            is_near=is_negligible | (refinements >= MOST_REFINEMENTS),
         ),
     )
-    # The point has passed the KKT test with the multipliers that it had.
-    keeps = seeks_saddle & ~outcome.accepted & ~is_elastic
-    return new._replace(multipliers=jnp.where(keeps, state.multipliers, new.multipliers))
+
+
+def _hessian(
+    hessian: Newton | LimitedMemory, old: Point, attempt: _Attempt, before: Array, after: Array
+) -> Newton | LimitedMemory:
+    """What the gradients of L `before` and `after` the step teach it."""
+    solution, limits, outcome = attempt.solution, attempt.limits, attempt.outcome
+    if isinstance(hessian, LimitedMemory):
+        return hessian.after(outcome.point.x - old.x, after - before, attempt.size * solution.image, outcome.accepted)
+    error = jnp.where(limits.is_free(solution.step), after - before - solution.image, 0)
+    share = _norm(error, attempt.metric) / _norm(limits.unblocked(before), attempt.metric)
+    return hessian.after(jnp.where(attempt.size == 1, share, 1))
+
+
+def _norm(gradient: Array, metric: Array) -> Array:
+    return jnp.sqrt(gradient @ (gradient / metric))
+
+
+def _next_length(problem: Problem, old: Point, attempt: _Attempt, before: Array, after: Array) -> Array:
+    """An estimate for the next step, in the variables' sizes: this one's, times the share of ∇L that it has left."""
+    is_free, new = attempt.limits.is_free(attempt.solution.step), attempt.outcome.point
+    left = _norm(jnp.where(is_free, after, 0), attempt.metric) / _norm(attempt.limits.unblocked(before), attempt.metric)
+    return jnp.minimum(left, 1) * norm_inf((new.x - old.x) / problem.local_sizes(new.x))
+
+
+def _radius(problem: Problem, state: State, attempt: _Attempt) -> Array:
+    """It follows the last size that the search has tried."""
+    size = attempt.outcome.plan.size
+    length = size * norm_inf(attempt.solution.step / problem.sizes(state.point.x))
+    radius = jnp.where(size == 1, jnp.maximum(state.memory.radius, GROWTH * length), 2 * length)
+    # Within a shorter one, even a wrong gradient would promise too little for f to refute.
+    return jnp.fmax(radius, coarse(radius))
+
+
+def _multipliers(state: State, attempt: _Attempt, is_elastic: Array, growth: Array) -> Array:
+    """They move as far as x does. Without a step they are all that can improve, unless the point has passed."""
+    old, new = state.multipliers, attempt.solution.multipliers
+    size = jnp.where(attempt.outcome.accepted | attempt.seeks_saddle, attempt.size, 1)
+    # One that is at the penalty will follow its `growth`, and the next Hessian must allow for that.
+    return jnp.where(is_elastic, growth * new, jnp.where(size == 1, new, old + size * (new - old)))

@@ -28,18 +28,17 @@ SADDLE_PRODUCTS = 15
 
 
 class Newton(NamedTuple):
-    """What is kept of the Hessian between iterations. `tol` is the KKT test's."""
+    """What is kept of the Hessian between iterations."""
 
     found: Equilibration
     forcing: Array
-    tol: Array
 
     @classmethod
-    def at_start(cls, x: Array, tol: Array) -> "Newton":
-        return cls(Equilibration.none(x), forcing=jnp.full_like(tol, MOST_FORCING), tol=tol)
+    def at_start(cls, x: Array) -> "Newton":
+        return cls(Equilibration.none(x), forcing=jnp.full((), MOST_FORCING, x.dtype))
 
     def quadratic(
-        self, problem: Problem, state: State, limits: Limits, radii: Array, seeks_saddle: Array
+        self, problem: Problem, state: State, limits: Limits, radii: Array, tol: Array, seeks_saddle: Array
     ) -> tuple[Quadratic, "Newton"]:
         """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face."""
         x = state.point.x
@@ -63,16 +62,14 @@ class Newton(NamedTuple):
             return when(seeks_saddle, lambda step: _off_the_saddle(step, limits), step)
 
         # The test allows at least this much, so a problem that is nearly solved gets only the products that it needs.
-        allowed = self.tol * jnp.minimum(found.curvature.over_sizes, 1 / problem.scaling.gradient)
+        allowed = tol * jnp.minimum(found.curvature.over_sizes, 1 / problem.scaling.gradient)
         shortfall = norm_inf(jnp.where(gradient == 0, 0, gradient / allowed))
         forcing = jnp.maximum(self.forcing, jnp.minimum(SHARE_OF_TOLERANCE / shortfall, MOST_FORCING))
         return Quadratic(product, metric, on_face, jnp.where(seeks_saddle, 1, forcing)), self._replace(found=found)
 
-    def after(self, error: Array, gradient: Array, metric: Array, is_whole: Array) -> "Newton":
-        """The next subproblem is solved as exactly as the last predicted ∇L (Eisenstat and Walker, 1996, choice 1)."""
-        share = jnp.sqrt((error @ (error / metric)) / (gradient @ (gradient / metric)))
-        forcing = jnp.where(is_whole & (share < MOST_FORCING), jnp.maximum(share, LEAST_FORCING), MOST_FORCING)
-        return self._replace(forcing=forcing)
+    def after(self, error: Array) -> "Newton":
+        """The next forcing term is the relative `error` of the last model's ∇L (Eisenstat and Walker, 1996)."""
+        return self._replace(forcing=jnp.where(error < MOST_FORCING, jnp.maximum(error, LEAST_FORCING), MOST_FORCING))
 
 
 def _metric(found: Equilibration, gradient: Array, radii: Array) -> Array:
@@ -82,9 +79,8 @@ def _metric(found: Equilibration, gradient: Array, radii: Array) -> Array:
     """
     steepest = norm_inf(gradient * radii) / (radii * radii)
     of_flat = jnp.where(found.is_curved.any() | (steepest == 0), coarse(radii) * found.metric, 0)
-    return jnp.where(
-        found.is_curved, jnp.maximum(found.metric, jnp.abs(gradient) / radii), jnp.maximum(of_flat, steepest)
-    )
+    of_curved = jnp.maximum(found.metric, jnp.abs(gradient) / radii)
+    return jnp.where(found.is_curved, of_curved, jnp.maximum(of_flat, steepest))
 
 
 def _off_the_saddle(step: FaceStep, limits: Limits) -> FaceStep:

@@ -3,8 +3,8 @@
     minimise  g'd + ½d'Hd + penalty · (the ℓ₁ violation of c + Jd)  over d within its bounds.
 
 The projected gradient chooses a face, and may change thousands of bounds at once. A step on that face then uses the
-curvature, and is projected too. A step along the projected gradient itself ensures progress, but spoils the conjugacy of
-the next. So it is taken only at first, when the active rows change, and after a step that had to be shortened.
+curvature, and is projected too. A step along the projected gradient itself ensures progress, but spoils the conjugacy
+of the next. So it is taken only at first, when the active rows change, and after a step that had to be shortened.
 """
 
 from collections.abc import Callable

@@ -14,6 +14,7 @@ from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
+from jaxsqp.model.few_rows import PlainFunctions
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.lifted import lifted_of
 from jaxsqp.model.problem import Point, Problem
@@ -35,8 +36,6 @@ from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
 from jaxsqp.solver.timer import Timer
 from jaxsqp.tracing import jnp, quickly
-
-DEFAULT_MAX_ITER = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +139,8 @@ def solve(model: Model, options: Options, inputs: Inputs) -> Outputs:
                 after = quickly(functools.partial(_solve, model, options.of(takeover)), inputs)
             elif (as_written := options.as_written(takeover, model)) is not None:
                 after = solve(model, as_written, inputs)
-                after = after._replace(lifted=_presolved(model, options.lifts, inputs).solution_at(after))
+                if options.lifts is not None:
+                    after = after._replace(lifted=_presolved(model, options.lifts, inputs).solution_at(after))
             else:
                 return before
             return merged(before, after)._replace(time_left=after.time_left)
@@ -179,6 +179,8 @@ def _in_units(model: Model, options: Options, inputs: Inputs, presolved: Presolv
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
         functions = SparseFunctions.of(model, inputs.parameters)
+    elif options.method.matrix_free:
+        functions = PlainFunctions(model, inputs.parameters)
     one_round = functools.partial(_round, functions, options, inputs, timer, presolved)
     first = Restart.first(jnp.where(jnp.isfinite(inputs.x0), inputs.x0, 0), model.m)
     run = in_rounds if _may_rescale(options, inputs) else in_one_round

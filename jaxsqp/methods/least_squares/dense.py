@@ -7,8 +7,16 @@ from jax import Array, lax
 
 from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.qr import safe_norm, substitute, triangularise
-from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
+from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement
 from jaxsqp.tracing import jnp
+
+
+class Newton(NamedTuple):
+    """Newton's model, the Hessian in its free variables, and whether that is clearly positive definite."""
+
+    model: "Factored"
+    hessian: Array
+    is_definite: Array
 
 
 class Factored(NamedTuple):
@@ -28,6 +36,7 @@ class Factored(NamedTuple):
         return self.right @ self.factor
 
     def scaled(self, sizes: Array) -> "Factored":
+        """The model in u/sizes."""
         return self._replace(factor=self.factor * sizes)
 
     def product(self, step: Array) -> Array:
@@ -44,7 +53,7 @@ class Factored(NamedTuple):
     def blank_factors(self) -> Array:
         return self.factor
 
-    def minimiser(self, damping: Array, fixed: Array, current: Array) -> tuple[Array, Array]:
+    def minimiser(self, damping: Array, fixed: Array, current: Array, last: Array) -> tuple[Array, Array]:
         """By the QR factors of R stacked on √λ·I (Nocedal and Wright, 2006, section 10.3)."""
         root = jnp.where(np.eye(fixed.size, dtype=bool), jnp.sqrt(damping), 0)
         columns = jnp.where(fixed[:, None], 0, jnp.concatenate([self.factor.T, root], axis=1))
@@ -59,7 +68,7 @@ class Factored(NamedTuple):
         return safe_norm(substitute(factors, vector, transposed=True))
 
     def newton(self, hessian: Array, gradient: Array, free: Array, error: float) -> Newton:
-        """R is the Hessian's Cholesky factor, and c solves R'c = g."""
+        """R is the Cholesky factor of the Hessian, whose entries have this relative `error`, and c solves R'c = g."""
         hessian = jnp.where(free[:, None] & free, hessian, 0)
         padded = jnp.where(np.eye(free.size, dtype=bool) & ~free, 1, hessian)
         factor = lax.linalg.cholesky(padded, symmetrize_input=False).T

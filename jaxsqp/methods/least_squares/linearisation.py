@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.merit import ROUNDINGS
 from jaxsqp.methods.least_squares.dense import Factored
-from jaxsqp.methods.least_squares.quadratic import Quadratic
-from jaxsqp.methods.least_squares.sparse import Normal
+from jaxsqp.methods.least_squares.sparse import Unformed
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import linearise
@@ -21,7 +19,7 @@ from jaxsqp.tracing import jnp
 class Linearisation(NamedTuple):
     """The model in the free variables, and the norms of all the Jacobian's columns and of r."""
 
-    model: Quadratic
+    model: Factored | Unformed
     column_norms: Array
     residual_norm: Array
 
@@ -66,12 +64,12 @@ def free_variables(problem: Problem, point: Point) -> Array:
 def linearise_at(problem: Problem, point: Point, residuals: Array) -> tuple[Point, Linearisation]:
     """The point with its gradient J'r, and the model there."""
     jacobian, weighted = linearise(problem, point.x, residuals)
-    model: Quadratic
+    model: Factored | Unformed
     if isinstance(jacobian, Sparse):
-        point = point._replace(gradient=weighted @ jacobian)
-        whole = Normal.of(jacobian, weighted, point.gradient, structure_of(problem.functions.model).hessian)
+        whole = Unformed.of(jacobian, weighted, structure_of(problem.functions.model).hessian)
+        point = point._replace(gradient=whole.gradient)
         model = whole.restricted(free_variables(problem, point))
-        column_norms = jnp.sqrt(diagonal(whole.matrix))
+        column_norms = jnp.sqrt(whole.diagonal)
     else:
         columns = jacobian.T
         point = point._replace(gradient=columns @ weighted)

@@ -1,7 +1,8 @@
 """Levenberg-Marquardt with bounds, which changes to Newton's method where the residuals stay large."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -14,12 +15,9 @@ from jaxsqp.methods.least_squares.linearisation import Linearisation, free_varia
 from jaxsqp.methods.least_squares.negative_curvature import CurvatureStep, StepBounds, curvature_step
 from jaxsqp.methods.least_squares.quadratic import Quadratic
 from jaxsqp.methods.least_squares.search import MEASURABLE, Outcome, Search, step_bounds
-from jaxsqp.methods.least_squares.sparse import Normal
-from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, current_sizes, first_sizes
+from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, Guess, current_sizes, first_sizes
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.model.residuals import fit_of
-from jaxsqp.model.sparse import structure_of
 from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import epsilon, resolution
 from jaxsqp.tracing import jnp
@@ -69,6 +67,7 @@ class Memory(NamedTuple):
         linear: the residuals' linearisation at the point. The first step does nothing but find it.
         sizes: the least size of each variable. One that the user has `given` does not grow with the variable.
         decrease: the share of the cost that the last step removed.
+        previous: what else the sparse method keeps of the last step.
     """
 
     linear: Linearisation
@@ -79,15 +78,21 @@ class Memory(NamedTuple):
     radius: Array
     decrease: Array
     progress: Progress
+    previous: Any = None
 
 
 class LocalModel(NamedTuple):
-    """The model in the relative step; any negative curvature, and whether that was looked for; and the work."""
+    """The model in the relative step; any negative curvature, and whether that was looked for; and the work.
 
-    quadratic: Quadratic
+    The sparse method adds a `guess` for the search, and what it knows of the Hessian's `convexity`.
+    """
+
+    quadratic: Any
     curvature_step: CurvatureStep
     is_examined: Array
     counts: Counts
+    guess: Guess | None = None
+    convexity: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +106,7 @@ class LevenbergMarquardt(Method):
     hessian: str = "exact"
 
     may_rescale: ClassVar[bool] = True
+    large_residual: ClassVar[float] = LARGE_RESIDUAL
 
     def init(self, problem: Problem, start: Start) -> State:
         point = start.point
@@ -117,10 +123,13 @@ class LevenbergMarquardt(Method):
         )
         return State(point=point, multipliers=start.multipliers, bound_multipliers=zeros, memory=memory, may_stop=False)
 
-    def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
+    def _blank(self, problem: Problem, zeros: Array) -> Any:
         return Factored(factor=jnp.outer(zeros, zeros), right=zeros)
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+        return self._step(problem, state)[:2]
+
+    def _step(self, problem: Problem, state: State) -> tuple[State, Info, LocalModel]:
         old, point = state.memory, state.point
         sizes = current_sizes(problem, point.x, old.sizes, old.given)
         box = step_bounds(problem, point.x, sizes)
@@ -138,7 +147,7 @@ class LevenbergMarquardt(Method):
             cost_rounding=cost_rounding,
             negligible=jnp.where(state.is_settled, old.linear.negligible(point.x, old.tol) ** 2 / 2, 0),
             stays=~old.started,
-        ).run(radius)
+        ).run(radius, model.guess)
         new, linear = found.point, found.linear
 
         after_first = old._replace(
@@ -176,40 +185,46 @@ class LevenbergMarquardt(Method):
             status=jnp.where(goes_on, RUNNING, failure),
             curvature=linear.curvature(problem, new.x),
         )
-        return state._replace(point=new, memory=memory, may_stop=is_no_saddle, is_close=is_close), info
+        return state._replace(point=new, memory=memory, may_stop=is_no_saddle, is_close=is_close), info, model
 
     def _model(self, problem: Problem, state: State, sizes: Array, box: StepBounds) -> LocalModel:
         """Gauss-Newton's; or where that is slow, Newton's if the Hessian is clearly positive definite."""
         old, point = state.memory, state.point
         removable_share = old.linear.model.decrement().estimate / old.linear.residual_norm**2
-        is_slow = (removable_share < LARGE_RESIDUAL) | (old.decrease < SLOW_DECREASE)
+        is_slow = (removable_share < self.large_residual) | (old.decrease < SLOW_DECREASE)
         takes_hessian = old.started & is_slow & ~old.linear.is_exact(point.x)
         may_be_saddle = jnp.minimum(removable_share, old.decrease) < NEARLY_STATIONARY
-        error = epsilon(sizes) if self.hessian == "exact" else resolution(sizes)
+        with_hessian = functools.partial(self._newton, problem, state, sizes, box, may_be_saddle)
+        return when(takes_hessian, with_hessian, self._gauss_newton(old, sizes))
 
-        def with_hessian(plain: LocalModel) -> LocalModel:
-            hessian, counts = HESSIANS[self.hessian].matrix(problem, state)
-            gradient = point.gradient * sizes
-            free = free_variables(problem, point)
-            newton = plain.quadratic.newton(hessian * sizes[:, None] * sizes, gradient, free, error)
-            return LocalModel(
-                quadratic=choose(newton.is_definite, newton.model, plain.quadratic),
-                curvature_step=when(
-                    may_be_saddle & ~newton.is_definite,
-                    lambda _: curvature_step(newton.hessian, gradient, box, error),
-                    plain.curvature_step,
-                ),
-                is_examined=may_be_saddle,
-                counts=plain.counts.plus(counts),
-            )
-
-        gauss_newton = LocalModel(
-            quadratic=old.linear.model.scaled(sizes),
+    def _gauss_newton(self, memory: Memory, sizes: Array) -> LocalModel:
+        return LocalModel(
+            quadratic=memory.linear.model.scaled(sizes),
             curvature_step=CurvatureStep.none(sizes),
             is_examined=jnp.bool_(False),
             counts=Counts.none(),
         )
-        return when(takes_hessian, with_hessian, gauss_newton)
+
+    def _newton(
+        self, problem: Problem, state: State, sizes: Array, box: StepBounds, may_be_saddle: Array, plain: LocalModel
+    ) -> LocalModel:
+        hessian, counts = HESSIANS[self.hessian].matrix(problem, state)
+        free, gradient, error = free_variables(problem, state.point), state.point.gradient * sizes, self._error(sizes)
+        newton = plain.quadratic.newton(hessian * sizes[:, None] * sizes, gradient, free, error)
+        return LocalModel(
+            quadratic=choose(newton.is_definite, newton.model, plain.quadratic),
+            curvature_step=when(
+                may_be_saddle & ~newton.is_definite,
+                lambda _: curvature_step(newton.hessian, gradient, box, error),
+                plain.curvature_step,
+            ),
+            is_examined=may_be_saddle,
+            counts=plain.counts.plus(counts),
+        )
+
+    def _error(self, like: Array) -> float:
+        """The relative error of the Hessian's entries."""
+        return epsilon(like) if self.hessian == "exact" else resolution(like)
 
 
 def _measurable_radius(radius: Array, model: Quadratic, cost_rounding: Array) -> Array:
@@ -223,15 +238,3 @@ def _measurable_radius(radius: Array, model: Quadratic, cost_rounding: Array) ->
 def _is_tiny_step(old: Point, new: Point, sizes: Array, tol: Array) -> Array:
     """Whether no variable moved by more than tol of itself. One near zero counts as √tol of its size."""
     return jnp.all(jnp.abs(new.x - old.x) <= tol * jnp.maximum(jnp.abs(new.x), tol**0.5 * sizes))
-
-
-@dataclasses.dataclass(frozen=True)
-class SparseLevenbergMarquardt(LevenbergMarquardt):
-    """The same for residuals that each depend on few of many variables."""
-
-    needs_sparse: ClassVar[bool] = True
-
-    def _blank(self, problem: Problem, zeros: Array) -> Quadratic:
-        model = problem.functions.model
-        jacobian = model.plan[fit_of(problem.functions).residuals].patterns.jacobian
-        return Normal.blank(jacobian, structure_of(model).hessian, zeros)

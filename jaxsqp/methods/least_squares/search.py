@@ -5,6 +5,7 @@ additions: a step of negative curvature, and a second-order correction for a ste
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 from jax import Array
@@ -14,7 +15,7 @@ from jaxsqp.methods.globalization.line_search import MOST_TRIALS, vanishes
 from jaxsqp.methods.least_squares.linearisation import Linearisation, linearise_at
 from jaxsqp.methods.least_squares.negative_curvature import CurvatureStep, StepBounds
 from jaxsqp.methods.least_squares.quadratic import Quadratic
-from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Step, damped_step, next_radius
+from jaxsqp.methods.least_squares.trust_region import FIRST_RADIUS, GOOD_RATIO, Guess, Step, damped_step, next_radius
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import evaluate, gradient_change
@@ -28,6 +29,8 @@ LONGEST_CORRECTION = 0.4
 CURVATURE_ADVANTAGE = 100.0
 # The cost's values can measure a decrease of this many times their rounding error.
 MEASURABLE = 10
+# A variable has been sent to where it has no effect if its column of J shrinks to less than this share.
+LEAST_EFFECT = 1e-2
 
 
 class Outcome(NamedTuple):
@@ -39,6 +42,7 @@ class Outcome(NamedTuple):
         curvature_size: the share of that step to try next.
         damping, predicted: the last trial's λ and predicted decrease.
         correction: what the next trial adds to the same step, or zeros.
+        guess: the last trial's λ and factors, if the search was given a guess.
     """
 
     point: Point
@@ -53,6 +57,7 @@ class Outcome(NamedTuple):
     correction: Array
     counts: Counts
     goes_on: Array
+    guess: Guess | None
 
 
 def step_bounds(problem: Problem, x: Array, sizes: Array) -> StepBounds:
@@ -83,7 +88,8 @@ class Search:
     negligible: Array
     stays: Array
 
-    def run(self, radius: Array) -> Outcome:
+    def run(self, radius: Array, guess: Guess | None) -> Outcome:
+        """With a `guess`, the radius may be infinite."""
         zero = jnp.zeros_like(radius)
         first = Outcome(
             point=self.start,
@@ -98,14 +104,32 @@ class Search:
             correction=jnp.zeros_like(self.sizes),
             counts=Counts.none(),
             goes_on=jnp.bool_(True),
+            guess=guess,
         )
-        last = lax.while_loop(lambda outcome: outcome.goes_on, self._attempt, first)
+        attempt = self._attempt if guess is None else functools.partial(self._attempt_unlimited, jnp.isinf(radius))
+        last = lax.while_loop(lambda outcome: outcome.goes_on, attempt, first)
         point, linear = choose(last.accepted, (last.point, last.linear), (self.start, self.linear))
         return last._replace(point=point, linear=linear)
 
+    def _attempt_unlimited(self, had_no_limit: Array, last: Outcome) -> Outcome:
+        """A region without a limit has earned no trust, so only the whole step and a quarter of it are tried.
+
+        The fall in the cost may hide that a few variables went too far, so each must also keep its effect.
+        """
+        found = self._attempt(last)
+        is_untrusted = had_no_limit & (last.radius > FIRST_RADIUS)
+        loses_effect = is_untrusted & jnp.any(found.linear.column_norms < LEAST_EFFECT * self.linear.column_norms)
+        is_spoilt = found.accepted & loses_effect
+        is_refused_again = ~found.accepted & is_untrusted & (found.radius < last.radius) & jnp.isfinite(last.radius)
+        return found._replace(
+            accepted=found.accepted & ~is_spoilt,
+            radius=jnp.where(is_spoilt | is_refused_again, jnp.minimum(found.radius, FIRST_RADIUS), found.radius),
+            goes_on=found.goes_on | is_spoilt,
+        )
+
     def _attempt(self, last: Outcome) -> Outcome:
         """Choose a step for the current radius, and try it if it is worth an evaluation."""
-        step = damped_step(self.model, last.radius, self.box if self.problem.has_bounds else None)
+        step = damped_step(self.model, last.radius, self.box if self.problem.has_bounds else None, last.guess)
         by_curvature = self.curvature_step.decrease(last.curvature_size)
         to_beat = jnp.maximum(CURVATURE_ADVANTAGE * step.predicted, MEASURABLE * self.cost_rounding)
         follows_curvature = by_curvature > to_beat
@@ -126,8 +150,11 @@ class Search:
             damping=step.damping,
             predicted=step.predicted,
             counts=last.counts.plus(Counts(n_qp=~self.stays)),
+            guess=None,
         )
         outcome = when(is_worth_trying, lambda planned: self._try(planned, step, x), planned)
+        if last.guess is not None:
+            outcome = outcome._replace(guess=Guess(step.damping, step.factors))
         is_over = outcome.accepted | is_needless | self.stays
         return outcome._replace(goes_on=~is_over & (outcome.counts.n_qp < MOST_TRIALS))
 

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import when
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.matrices import diagonal as diagonal_of
-from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
-from jaxsqp.linalg.tiles import pairs
-from jaxsqp.methods.least_squares.quadratic import LEAST_PIVOT, Decrement, Newton
+from jaxsqp.linalg.normal import below_diagonal, column_squares, strict_triangle
+from jaxsqp.linalg.sparse import Pattern, Sparse, take
+from jaxsqp.methods.least_squares.quadratic import Decrement
 from jaxsqp.tolerances import epsilon, noise
 from jaxsqp.tracing import jnp, lax
 
-# Forming J'J takes a product for each pair of entries in a row. Each needs three indices in the compiled solver.
+# Forming J'J takes a product for each pair of entries in a row. Each needs up to three indices in the compiled solver.
 MOST_PRODUCTS = 2**25
 # The factors are good enough if their regularisation accounts for less than this share of a step's curvature.
 NEGLIGIBLE_SHARE = 1e-3
@@ -33,46 +33,21 @@ def count_products(jacobian: Pattern) -> int:
     return int(lengths @ (lengths + 1)) // 2
 
 
-class _Products(NamedTuple):
-    """How J'J is formed.
-
-    Attributes:
-        first, second, places: for each product, its two entries of J and its place in the lower triangle.
-        mirrors: for each entry of J'J, the place in the lower triangle that has its value.
-    """
-
-    first: np.ndarray
-    second: np.ndarray
-    places: np.ndarray
-    mirrors: np.ndarray
-
-
-@functools.lru_cache(maxsize=8)
-def _products(jacobian: Pattern, hessian: Pattern) -> _Products:
-    first, second = pairs(jacobian.starts[:-1], np.diff(jacobian.starts))
-    places = hessian.find(jacobian.columns[first], jacobian.columns[second])
-    mirrors = hessian.find(np.maximum(hessian.rows, hessian.columns), np.minimum(hessian.rows, hessian.columns))
-    exists = places >= 0
-    return _Products(first=first[exists], second=second[exists], places=places[exists], mirrors=mirrors)
-
-
-def _normal_matrix(jacobian: Sparse, pattern: Pattern) -> Sparse:
-    """J'J."""
-    plan = _products(jacobian.pattern, pattern)
-    products = take(jacobian.entries, plan.first) * take(jacobian.entries, plan.second)
-    lower = add_at(pattern.size, plan.places, products)
-    return Sparse(take(lower, plan.mirrors), pattern)
-
-
 class Damped(NamedTuple):
-    """The factors of B + λI + δ·diag(B), for the variables that are `free`.
+    """The factors of B + λI + δ·diag(B), for the variables that are `free`. With none free they mean nothing.
 
-    The pivot order is fixed, so an undetermined direction needs the regularisation δ, which is the `noise`.
+    The pivot order is fixed, so an undetermined direction needs the `regularisation` δ.
     """
 
     factors: Factors
     damping: Array
+    regularisation: Array
     free: Array
+
+    @property
+    def is_definite(self) -> Array:
+        reciprocals = self.factors.reciprocals
+        return jnp.all(reciprocals > 0) & jnp.isfinite(norm_inf(reciprocals))
 
 
 class _ConjugateGradients(NamedTuple):
@@ -85,122 +60,142 @@ class _ConjugateGradients(NamedTuple):
     steps: Array
 
 
-class Normal(NamedTuple):
-    """A `Quadratic` that holds B itself, as in the normal equations.
+class Unformed(NamedTuple):
+    """The model ‖Ju + r‖²/2 before J'J is formed, which is done once the variables' sizes are known.
 
     Attributes:
-        jacobian, column_scales: J is the first, with its columns multiplied by the second.
-        squares: ‖r‖² if B is J'J; or infinite if it is the cost's own Hessian.
+        diagonal, gradient: that of J'J, and J'r. Both are zero for a variable that a bound holds.
+        squares: ‖r‖².
+        hessian: the pattern of the cost's Hessian, in a matrix without entries.
     """
 
-    matrix: Sparse
-    gradient: Array
     jacobian: Sparse
-    column_scales: Array
+    diagonal: Array
+    gradient: Array
     squares: Array
+    hessian: Sparse
 
     @classmethod
-    def of(cls, jacobian: Sparse, residuals: Array, gradient: Array, pattern: Pattern) -> "Normal":
-        """That of ‖Ju + r‖²/2, whose `gradient` is J'r."""
+    def of(cls, jacobian: Sparse, residuals: Array, pattern: Pattern) -> "Unformed":
         return cls(
-            matrix=_normal_matrix(jacobian, pattern),
-            gradient=gradient,
             jacobian=jacobian,
-            column_scales=jnp.ones_like(gradient),
+            diagonal=column_squares(jacobian),
+            gradient=residuals @ jacobian,
             squares=residuals @ residuals,
+            hessian=Sparse(None, pattern),
         )
 
     @classmethod
-    def blank(cls, jacobian: Pattern, pattern: Pattern, zeros: Array) -> "Normal":
+    def blank(cls, jacobian: Pattern, pattern: Pattern, zeros: Array) -> "Unformed":
         return cls(
-            matrix=Sparse(jnp.zeros(pattern.size, zeros.dtype), pattern),
-            gradient=zeros,
             jacobian=Sparse(jnp.zeros(jacobian.size, zeros.dtype), jacobian),
-            column_scales=zeros,
+            diagonal=zeros,
+            gradient=zeros,
             squares=jnp.zeros((), zeros.dtype),
+            hessian=Sparse(None, pattern),
         )
 
-    def restricted(self, free: Array) -> "Normal":
+    def restricted(self, free: Array) -> "Unformed":
         """The model in these variables alone."""
-        pattern = self.matrix.pattern
-        kept = take(free, pattern.rows) & take(free, pattern.columns)
-        return self._replace(
-            matrix=Sparse(jnp.where(kept, self.matrix.entries, 0), pattern),
-            gradient=jnp.where(free, self.gradient, 0),
-            column_scales=jnp.where(free, self.column_scales, 0),
-        )
+        return self._replace(diagonal=jnp.where(free, self.diagonal, 0), gradient=jnp.where(free, self.gradient, 0))
+
+    def decrement(self) -> Decrement:
+        """From the diagonal alone, which gives no bound. The steps themselves must show convergence."""
+        estimate = jnp.sum(jnp.where(self.diagonal > 0, self.gradient**2 / self.diagonal, 0))
+        return Decrement(estimate=estimate, upper_bound=jnp.where(estimate == 0, 0, jnp.inf))
 
     def scaled(self, sizes: Array) -> "Normal":
-        return self._replace(
-            matrix=self.matrix * sizes * sizes[:, None],
+        """The model in u/sizes."""
+        jacobian = self.jacobian * jnp.where(self.diagonal > 0, sizes, 0)
+        return Normal(
+            diagonal=self.diagonal * sizes * sizes,
+            below=below_diagonal(jacobian, strict_triangle(self.hessian.pattern)[0]),
             gradient=self.gradient * sizes,
-            column_scales=self.column_scales * sizes,
+            is_gauss_newton=jnp.bool_(True),
+            jacobian=jacobian,
+            squares=self.squares,
+            hessian=self.hessian,
         )
 
-    def product(self, step: Array) -> Array:
-        is_gauss_newton = jnp.isfinite(self.squares)
-        return lax.cond(is_gauss_newton, self._product_by_jacobian, self.matrix.__matmul__, step)
 
-    def _product_by_jacobian(self, step: Array) -> Array:
-        """J'(Ju), which keeps what the rounding of J'J loses."""
-        change = self.jacobian @ (self.column_scales * step)
-        return self.column_scales * (change @ self.jacobian)
+class Normal(NamedTuple):
+    """A `Quadratic` that holds B itself, as its `diagonal` and the entries `below` that. The rest is as in `Unformed`.
+
+    Attributes:
+        is_gauss_newton: whether B is J'J, and not the cost's own Hessian.
+    """
+
+    diagonal: Array
+    below: Sparse
+    gradient: Array
+    is_gauss_newton: Array
+    jacobian: Sparse
+    squares: Array
+    hessian: Sparse
+
+    def with_hessian(self, hessian: Sparse) -> "Normal":
+        """Newton's model."""
+        pattern, places = strict_triangle(hessian.pattern)
+        below = Sparse(take(hessian.entries, places), pattern)
+        return self._replace(diagonal=diagonal_of(hessian), below=below, is_gauss_newton=jnp.bool_(False))
+
+    def product(self, step: Array) -> Array:
+        def by_jacobian(step: Array) -> Array:
+            """J'(Ju), which keeps what the rounding of J'J loses."""
+            return (self.jacobian @ step) @ self.jacobian
+
+        def by_entries(step: Array) -> Array:
+            return self.below @ step + self.diagonal * step + step @ self.below
+
+        return lax.cond(self.is_gauss_newton, by_jacobian, by_entries, step)
 
     def decrease(self, step: Array) -> Array:
         return -step @ (self.gradient + self.product(step) / 2)
 
-    def decrement(self) -> Decrement:
-        """From the diagonal alone, which gives no bound. The steps themselves must show convergence."""
-        diagonal = diagonal_of(self.matrix)
-        estimate = jnp.sum(jnp.where(diagonal > 0, self.gradient**2 / diagonal, 0))
-        return Decrement(estimate=estimate, upper_bound=jnp.where(estimate == 0, 0, jnp.inf))
-
-    def _system(self, added: Array) -> kkt.System:
-        """B + diag(added), as a KKT system without constraints."""
-        no_rows = Sparse(added[:0], Pattern((0, added.size), np.zeros(0, int)))
-        return kkt.System(self.matrix, no_rows, added)
-
     @property
     def _plan(self) -> LDL:
-        return self._system(self.gradient).plan
+        """That of a KKT matrix without constraints."""
+        return kkt.analyse(self.hessian.pattern, Pattern((0, self.gradient.size), np.zeros(0, int)), 0)
 
-    def _factor(self, share: float, damping: Array | float, fixed: Array | bool) -> kkt.Factorisation:
-        """Of B + λI, with this share of its diagonal added. An empty row is held at zero."""
-        diagonal = diagonal_of(self.matrix)
-        added = jnp.where(fixed | (diagonal == 0), kkt.HELD, share * jnp.abs(diagonal) + damping)
-        return kkt.factor(self._system(added), jnp.zeros_like(added))
+    def factor(self, damping: Array, regularisation: Array, free: Array) -> Damped:
+        """The other variables are held at zero."""
+        diagonal = self.diagonal + regularisation * jnp.abs(self.diagonal) + damping
+        factors = self._plan.factor(jnp.where(free, diagonal, kkt.HELD), self.below.entries)
+        return Damped(factors=factors, damping=damping, regularisation=regularisation, free=free)
 
     def blank_factors(self) -> Damped:
-        factors = self._plan.blank(self.gradient.dtype)
-        return Damped(factors=factors, damping=jnp.zeros_like(self.squares), free=jnp.zeros(self.gradient.size, bool))
+        zero, none = jnp.zeros_like(self.squares), jnp.zeros(self.gradient.size, bool)
+        return Damped(factors=self._plan.blank(zero.dtype), damping=zero, regularisation=zero, free=none)
 
-    def minimiser(self, damping: Array, fixed: Array, current: Array) -> tuple[Damped, Array]:
-        free = ~fixed & (diagonal_of(self.matrix) != 0)
-        damped = Damped(factors=self._factor(noise(current), damping, fixed).factors, damping=damping, free=free)
-        gradient = self.gradient + self.product(jnp.where(fixed, current, 0))
-        step = -self.solve(damped, jnp.where(fixed, 0, gradient))
-        return damped, jnp.where(free, step, 0)
+    def minimiser(self, damping: Array, fixed: Array, current: Array, last: Damped) -> tuple[Damped, Array]:
+        free = ~fixed & (self.diagonal != 0)
+        are_stale = (damping != last.damping) | jnp.any(free != last.free)
+        damped = when(are_stale, lambda _: self.factor(damping, jnp.full_like(damping, noise(current)), free), last)
+        gradient = when(fixed.any(), lambda plain: plain + self.product(jnp.where(fixed, current, 0)), self.gradient)
+        return damped, when(free.any(), lambda _: -self.solve(damped, gradient), jnp.zeros_like(current))
 
     def solve(self, factors: Damped, right: Array) -> Array:
-        answer = self._plan.solve(factors.factors, right)
+        right = jnp.where(factors.free, right, 0)
+        answer = jnp.where(factors.free, self._plan.solve(factors.factors, right), 0)
         curvature = right @ answer
-        by_regularisation = noise(right) * (diagonal_of(self.matrix) @ (answer * answer))
+        by_regularisation = jnp.abs(factors.regularisation) * (self.diagonal @ (answer * answer))
         # Along a direction that the data do not determine at all, the slope is mere rounding.
         is_significant = by_regularisation > epsilon(right) * self.squares
-        is_held_back = is_significant & (by_regularisation > NEGLIGIBLE_SHARE * curvature)
-        return when(is_held_back, functools.partial(self._by_conjugate_gradients, factors, right), answer)
+        is_spoilt = is_significant & (by_regularisation > NEGLIGIBLE_SHARE * curvature)
+        # J'J was only regularised for its factors. A Hessian whose factors were is no more accurate than they are.
+        can_be_refined = self.is_gauss_newton | (factors.regularisation < 0)
+        return when(is_spoilt & can_be_refined, functools.partial(self._by_conjugate_gradients, factors, right), answer)
 
     def _by_conjugate_gradients(self, damped: Damped, right: Array, by_factors: Array) -> Array:
-        """(J'J + λI)⁻¹b, with the factors as the preconditioner (Nocedal and Wright, 2006, Algorithm 5.3)."""
-        right = jnp.where(damped.free, right, 0)
+        """(B + λI)⁻¹b, with the factors as the preconditioner (Nocedal and Wright, 2006, Algorithm 5.3)."""
         # This much curvature is lost even by products with J.
-        diagonal = damped.damping + noise(right) ** 2 * diagonal_of(self.matrix)
+        diagonal = damped.damping + noise(right) ** 2 * self.diagonal
 
         def iterate(old: _ConjugateGradients) -> _ConjugateGradients:
-            product = jnp.where(damped.free, self._product_by_jacobian(old.direction) + diagonal * old.direction, 0)
+            product = jnp.where(damped.free, self.product(old.direction) + diagonal * old.direction, 0)
             alpha = old.square / (old.direction @ product)
             residual = old.residual - alpha * product
-            preconditioned = self._plan.solve(damped.factors, residual)
+            preconditioned = jnp.where(damped.free, self._plan.solve(damped.factors, residual), 0)
             square = residual @ preconditioned
             beta = square / old.square
             return _ConjugateGradients(
@@ -223,10 +218,3 @@ class Normal(NamedTuple):
 
     def inverse_norm(self, factors: Damped, vector: Array) -> Array:
         return jnp.sqrt(jnp.abs(vector @ self.solve(factors, vector)))
-
-    def newton(self, hessian: Sparse, gradient: Array, free: Array, error: float) -> Newton:
-        """The Hessian is clearly positive definite if it stays so when a share of its diagonal is taken away."""
-        model = self._replace(matrix=hessian, gradient=gradient, squares=self.squares + jnp.inf).restricted(free)
-        reduced = model._factor(-LEAST_PIVOT * error, damping=0, fixed=False)
-        is_definite = reduced.has_right_inertia & jnp.all(~free | (diagonal_of(hessian) > 0))
-        return Newton(model=model, hessian=model.matrix, is_definite=is_definite)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxsqp.arrays import when
 from jaxsqp.linalg.qr import safe_norm
 from jaxsqp.methods.least_squares.negative_curvature import StepBounds
 from jaxsqp.methods.least_squares.quadratic import Quadratic
@@ -25,6 +26,11 @@ POOR_RATIO = 0.25
 EXACT_MODEL = 1e-3
 # A step may exceed the radius by this factor, which saves factorisations.
 RADIUS_SLACK = 1.1
+# Where they are costly, a step of up to this many times that length is cut to the radius, and not found again with more
+# damping. It is the best in a larger region, so it keeps at least that share of the most that the model can decrease.
+LONGEST_CUT = 4.0
+# A guess of the damping is too high if its step is shorter than this share of the radius.
+SHORTEST_GUESS = 0.5
 # A start near zero may be an accident, so no size is less than this share of what the residuals suggest.
 LEAST_SIZE = 0.03
 # The model is exact in a variable that enters linearly, so that may go further. If an amplitude were held back as
@@ -42,6 +48,13 @@ class Step(NamedTuple):
     relative: Array
     damping: Array
     predicted: Array
+    factors: Any
+
+
+class Guess(NamedTuple):
+    """Where the search for λ starts if factorisations are costly, and the latest factors of the model."""
+
+    damping: Array
     factors: Any
 
 
@@ -78,37 +91,47 @@ def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
     return jnp.where(ratio > GOOD_RATIO, grown, jnp.where(ratio > POOR_RATIO, radius, shrunk))
 
 
-def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None) -> Step:
-    """Raise λ from zero until u = −(B + λI)⁻¹g fits the radius Δ, then fix what leaves the box.
+def damped_step(model: Quadratic, radius: Array, box: StepBounds | None = None, guess: Guess | None = None) -> Step:
+    """Raise λ until u = −(B + λI)⁻¹g fits the radius Δ, then fix what leaves the box.
 
     λ follows Newton's method on 1/‖u(λ)‖ = 1/Δ (Nocedal and Wright, 2006, Algorithm 4.3):
 
         λ ← λ + (‖u‖/Δ − 1) · u'u / u'(B + λI)⁻¹u
+
+    It starts from zero, or from the `guess`. If that is too high, one such step brings it below the root.
     """
 
     def one_pass(last: _Pass) -> _Pass:
-        factors, free_step = model.minimiser(last.damping, last.fixed, last.step)
+        factors, free_step = model.minimiser(last.damping, last.fixed, last.step, last.factors)
         length = safe_norm(free_step)
         is_too_long = length > RADIUS_SLACK * radius
-        inverse_norm = model.inverse_norm(factors, free_step / length)
-        raised = last.damping + (length / radius - 1) / inverse_norm / inverse_norm
-        # If the passes run out, a step that is still too long is cut to the radius.
+
+        def revised(damping: Array) -> Array:
+            inverse_norm = model.inverse_norm(factors, free_step / length)
+            return damping + (length / radius - 1) / inverse_norm / inverse_norm
+
+        if guess is None:
+            misses, damping = is_too_long, jnp.where(is_too_long, revised(last.damping), last.damping)
+        else:
+            is_too_short = (last.passes == 0) & (last.damping > 0) & (length < SHORTEST_GUESS * radius)
+            misses = is_too_short | (length > LONGEST_CUT * RADIUS_SLACK * radius)
+            damping = when(misses, lambda damping: jnp.fmax(revised(damping), 0), last.damping)
         shortened = free_step * jnp.where(is_too_long, radius / length, 1)
         unbounded = _Pass(
             step=jnp.where(last.fixed, last.step, shortened),
-            damping=jnp.where(is_too_long, raised, last.damping),
+            damping=damping,
             fixed=last.fixed,
             factors=factors,
             passes=last.passes + 1,
-            goes_on=is_too_long & (last.passes < MOST_PASSES),
+            goes_on=misses & (last.passes < MOST_PASSES),
         )
         return unbounded if box is None else _stop_at_bounds(last, unbounded, box)
 
     first = _Pass(
         step=jnp.zeros_like(model.gradient),
-        damping=jnp.zeros_like(radius),
+        damping=jnp.zeros_like(radius) if guess is None else guess.damping,
         fixed=jnp.zeros(model.gradient.shape, bool),
-        factors=model.blank_factors(),
+        factors=model.blank_factors() if guess is None else guess.factors,
         passes=jnp.int32(0),
         goes_on=jnp.bool_(True),
     )

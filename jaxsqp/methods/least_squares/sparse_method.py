@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxsqp.arrays import choose, rarely, when
@@ -29,6 +30,11 @@ DAMPING_DECREASE = 0.1
 # In the variables' sizes, a rotation or a scaling has |aⱼ| of about vⱼ². So this many times |g| on the diagonal of H
 # makes up for that curvature. The shift vanishes at the solution, and so keeps Newton's rate of convergence.
 SHIFT = 4.0
+# A robust loss gives outliers little or negative curvature, where J'J has too much and makes steps creep. So an
+# indefinite H is replaced by H + θ(J'J − H). θ grows by this factor after a failure, and shrinks by it after a success.
+BLEND_FACTOR = 4.0
+# After a failure θ is between these. From the second on, even the Cauchy loss has no negative curvature left.
+FIRST_BLEND, LARGEST_BLEND = 1 / 16, 1 / 2
 
 
 class Convexity(NamedTuple):
@@ -36,11 +42,15 @@ class Convexity(NamedTuple):
 
     Attributes:
         is_doubtful: whether it was not clearly positive definite.
-        is_semidefinite: whether it was positive definite only with the shift.
+        is_semidefinite: whether it was positive definite with the shift alone.
+        is_modified: whether the step's model was that Hessian with the shift, and perhaps a blend.
+        blend: the θ of such a model, or else the one to try next.
     """
 
     is_doubtful: Array
     is_semidefinite: Array
+    is_modified: Array
+    blend: Array
 
 
 class Previous(NamedTuple):
@@ -79,7 +89,9 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
 
     def init(self, problem: Problem, start: Start) -> State:
         state, no = super().init(problem, start), jnp.bool_(False)
-        previous = Previous(damping=jnp.zeros_like(start.point.fun), convexity=Convexity(no, no), is_finishing=no)
+        zero = jnp.zeros_like(start.point.fun)
+        convexity = Convexity(is_doubtful=no, is_semidefinite=no, is_modified=no, blend=zero)
+        previous = Previous(damping=zero, convexity=convexity, is_finishing=no)
         return state._replace(memory=state.memory._replace(radius=state.memory.radius + jnp.inf, previous=previous))
 
     def _blank(self, problem: Problem, zeros: Array) -> Unformed:
@@ -91,19 +103,25 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         old: Memory = state.memory
         new, info, model = self._step(problem, state)
         has_ended = new.is_close | (info.status != RUNNING) | (new.memory.progress.noisy_steps > 0)
-        previous = Previous(info.record["damping"], model.convexity, is_finishing=old.started & has_ended)
 
-        # A shift hides any direction of less curvature. So a step with one may end the solve in neither way.
-        is_shifted = ~model.quadratic.is_gauss_newton & model.convexity.is_semidefinite
-        radius = jnp.where(is_shifted & has_ended, old.radius, new.memory.radius)
-        memory = new.memory._replace(radius=radius, previous=previous)
-        status = jnp.where(is_shifted, RUNNING, info.status)
-        return new._replace(memory=memory, is_close=new.is_close & ~is_shifted), info._replace(status=status)
+        # A poor step with a modified Hessian is blamed on its blend, while that can grow, and not on the region.
+        convexity, is_modified = model.convexity, model.convexity.is_modified
+        was_poor = is_modified & (new.memory.radius < old.radius) & (convexity.blend < LARGEST_BLEND)
+        next_blend = jnp.where(was_poor, _raised(convexity.blend), convexity.blend / BLEND_FACTOR)
+        convexity = convexity._replace(blend=jnp.where(is_modified, next_blend, convexity.blend))
+        memory = new.memory._replace(
+            radius=jnp.where(was_poor | (is_modified & has_ended), old.radius, new.memory.radius),
+            previous=Previous(info.record["damping"], convexity, is_finishing=old.started & has_ended),
+        )
+
+        # A modification hides any direction of less curvature. So such a step ends the solve in neither way.
+        status = jnp.where(is_modified, RUNNING, info.status)
+        return new._replace(memory=memory, is_close=new.is_close & ~is_modified), info._replace(status=status)
 
     def _gauss_newton(self, memory: Memory, sizes: Array) -> LocalModel:
         plain = super()._gauss_newton(memory, sizes)
         guess = Guess(DAMPING_DECREASE * memory.previous.damping, plain.quadratic.blank_factors())
-        return plain._replace(guess=guess, convexity=memory.previous.convexity)
+        return plain._replace(guess=guess, convexity=memory.previous.convexity._replace(is_modified=jnp.bool_(False)))
 
     def _newton(
         self, problem: Problem, state: State, sizes: Array, box: StepBounds, may_be_saddle: Array, plain: LocalModel
@@ -115,9 +133,10 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         hessian = hessian * (sizes * free) * (sizes * free)[:, None]
         assert isinstance(hessian, Sparse)
         newton = plain.quadratic.with_hessian(hessian)
-        shifted = newton._replace(diagonal=newton.diagonal + SHIFT * jnp.abs(newton.gradient))
-
         last, is_finishing = plain.convexity, state.memory.previous.is_finishing
+        blend = jnp.where(is_finishing, 0, last.blend)
+        shifted = _modified(newton, plain.quadratic, blend)
+
         is_still_semidefinite = last.is_semidefinite & is_finishing
         no = jnp.bool_(False)
         untried = _Attempt(
@@ -130,12 +149,12 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         found = _factorise(newton, shifted, untried, free, row_norms(hessian) > 0, error)
 
         is_clear = found.is_definite & ~found.is_shifted
-        is_semidefinite = ~is_clear & (found.is_definite | is_still_semidefinite)
+        is_semidefinite = ~is_clear & ((found.is_definite & (blend == 0)) | is_still_semidefinite)
         is_used = is_clear | (found.is_definite & ~is_finishing)
         return LocalModel(
             quadratic=choose(is_used, choose(found.is_shifted, shifted, newton), plain.quadratic),
             curvature_step=rarely(
-                may_be_saddle & ~is_clear & ~is_semidefinite,
+                may_be_saddle & ~is_used & ~is_semidefinite,
                 lambda _: curvature_step(hessian, gradient, box, error),
                 plain.curvature_step,
             ),
@@ -145,8 +164,27 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
                 damping=jnp.where(is_used, 0, plain.guess.damping),
                 factors=found.factors._replace(free=found.factors.free & is_used),
             ),
-            convexity=Convexity(is_doubtful=~is_clear, is_semidefinite=is_semidefinite),
+            convexity=Convexity(
+                is_doubtful=~is_clear,
+                is_semidefinite=is_semidefinite,
+                is_modified=is_used & ~is_clear,
+                blend=jnp.where(found.is_definite, blend, _raised(blend)),
+            ),
         )
+
+
+def _raised(blend: Array) -> Array:
+    return jnp.clip(BLEND_FACTOR * blend, FIRST_BLEND, LARGEST_BLEND)
+
+
+def _modified(newton: Normal, gauss_newton: Normal, blend: Array) -> Normal:
+    """The model with H + θ(J'J − H), and the shift."""
+    diagonal, below = jax.tree.map(
+        lambda exact, plain: exact + blend * (plain - exact),
+        (newton.diagonal, newton.below),
+        (gauss_newton.diagonal, gauss_newton.below),
+    )
+    return newton._replace(diagonal=diagonal + SHIFT * jnp.abs(newton.gradient), below=below)
 
 
 def _factorise(newton: Normal, shifted: Normal, untried: _Attempt, free: Array, is_curved: Array, error: float) -> _Attempt:

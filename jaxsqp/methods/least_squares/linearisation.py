@@ -15,6 +15,10 @@ from jaxsqp.model.sparse import structure_of
 from jaxsqp.tolerances import epsilon
 from jaxsqp.tracing import jnp
 
+# A variable has lost its effect if its column of J shrinks to less than this share. With a hundredth, sparse fits of
+# many peaks end at a wrong minimum from several times as many starts.
+LEAST_EFFECT = 0.1
+
 
 class Linearisation(NamedTuple):
     """The model in the free variables, and the norms of all the Jacobian's columns and of r."""
@@ -41,6 +45,15 @@ class Linearisation(NamedTuple):
     def negligible(self, x: Array, tol: Array) -> Array:
         """A change in r this small moves no variable by more than about tol·√m of its standard error."""
         return tol * self.residual_norm + self.rounding(x)
+
+    def loses_effect(self, before: "Linearisation") -> Array:
+        """Whether a variable of a sparse fit has been sent to where it has little effect.
+
+        A column may also shrink because its residuals do, as an angle's does when the two ends of a loop meet.
+        """
+        assert isinstance(self.model, Unformed) and isinstance(before.model, Unformed)
+        of_residuals = jnp.fmin(jnp.sqrt(self.model.own_squares / before.model.own_squares), 1)
+        return jnp.any(self.column_norms < LEAST_EFFECT * of_residuals * before.column_norms)
 
     def curvature(self, problem: Problem, x: Array) -> Curvature:
         """Bounds for H = J'J, from |Hᵢⱼ| ≤ ‖Jᵢ‖‖Jⱼ‖. The gradient's own terms, |J|'|r|, are rounded too."""

@@ -29,8 +29,6 @@ LONGEST_CORRECTION = 0.4
 CURVATURE_ADVANTAGE = 100.0
 # The cost's values can measure a decrease of this many times their rounding error.
 MEASURABLE = 10
-# A variable has been sent to where it has no effect if its column of J shrinks to less than this share.
-LEAST_EFFECT = 1e-2
 
 
 class Outcome(NamedTuple):
@@ -118,8 +116,7 @@ class Search:
         """
         found = self._attempt(last)
         is_untrusted = had_no_limit & (last.radius > FIRST_RADIUS)
-        loses_effect = is_untrusted & jnp.any(found.linear.column_norms < LEAST_EFFECT * self.linear.column_norms)
-        is_spoilt = found.accepted & loses_effect
+        is_spoilt = found.accepted & is_untrusted & found.linear.loses_effect(self.linear)
         is_refused_again = ~found.accepted & is_untrusted & (found.radius < last.radius) & jnp.isfinite(last.radius)
         return found._replace(
             accepted=found.accepted & ~is_spoilt,

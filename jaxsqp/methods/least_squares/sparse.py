@@ -15,7 +15,7 @@ from jaxsqp.linalg import kkt
 from jaxsqp.linalg.ldl import LDL, Factors
 from jaxsqp.linalg.matrices import diagonal as diagonal_of
 from jaxsqp.linalg.normal import below_diagonal, column_squares, strict_triangle
-from jaxsqp.linalg.sparse import Pattern, Sparse, take
+from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.methods.least_squares.quadratic import Decrement
 from jaxsqp.tolerances import epsilon, noise
 from jaxsqp.tracing import jnp, lax
@@ -65,7 +65,7 @@ class Unformed(NamedTuple):
 
     Attributes:
         diagonal, gradient: that of J'J, and J'r. Both are zero for a variable that a bound holds.
-        squares: ‖r‖².
+        squares, own_squares: ‖r‖², and for each variable the part of that from the residuals that depend on it.
         hessian: the pattern of the cost's Hessian, in a matrix without entries.
     """
 
@@ -73,15 +73,18 @@ class Unformed(NamedTuple):
     diagonal: Array
     gradient: Array
     squares: Array
+    own_squares: Array
     hessian: Sparse
 
     @classmethod
     def of(cls, jacobian: Sparse, residuals: Array, pattern: Pattern) -> "Unformed":
+        rows, columns = jacobian.pattern.rows, jacobian.pattern.columns
         return cls(
             jacobian=jacobian,
             diagonal=column_squares(jacobian),
             gradient=residuals @ jacobian,
             squares=residuals @ residuals,
+            own_squares=add_at(jacobian.shape[1], columns, take(residuals * residuals, rows)),
             hessian=Sparse(None, pattern),
         )
 
@@ -92,6 +95,7 @@ class Unformed(NamedTuple):
             diagonal=zeros,
             gradient=zeros,
             squares=jnp.zeros((), zeros.dtype),
+            own_squares=zeros,
             hessian=Sparse(None, pattern),
         )
 

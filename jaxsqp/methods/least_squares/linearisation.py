@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.linalg.matrices import diagonal
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.merit import ROUNDINGS
 from jaxsqp.methods.least_squares.dense import Factored
-from jaxsqp.methods.least_squares.quadratic import Quadratic
-from jaxsqp.methods.least_squares.sparse import Normal
+from jaxsqp.methods.least_squares.sparse import Unformed
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import linearise
@@ -17,11 +15,15 @@ from jaxsqp.model.sparse import structure_of
 from jaxsqp.tolerances import epsilon
 from jaxsqp.tracing import jnp
 
+# A variable has lost its effect if its column of J shrinks to less than this share. With a hundredth, sparse fits of
+# many peaks end at a wrong minimum from several times as many starts.
+LEAST_EFFECT = 0.1
+
 
 class Linearisation(NamedTuple):
     """The model in the free variables, and the norms of all the Jacobian's columns and of r."""
 
-    model: Quadratic
+    model: Factored | Unformed
     column_norms: Array
     residual_norm: Array
 
@@ -43,6 +45,15 @@ class Linearisation(NamedTuple):
     def negligible(self, x: Array, tol: Array) -> Array:
         """A change in r this small moves no variable by more than about tol·√m of its standard error."""
         return tol * self.residual_norm + self.rounding(x)
+
+    def loses_effect(self, before: "Linearisation") -> Array:
+        """Whether a variable of a sparse fit has been sent to where it has little effect.
+
+        A column may also shrink because its residuals do, as an angle's does when the two ends of a loop meet.
+        """
+        assert isinstance(self.model, Unformed) and isinstance(before.model, Unformed)
+        of_residuals = jnp.fmin(jnp.sqrt(self.model.own_squares / before.model.own_squares), 1)
+        return jnp.any(self.column_norms < LEAST_EFFECT * of_residuals * before.column_norms)
 
     def curvature(self, problem: Problem, x: Array) -> Curvature:
         """Bounds for H = J'J, from |Hᵢⱼ| ≤ ‖Jᵢ‖‖Jⱼ‖. The gradient's own terms, |J|'|r|, are rounded too."""
@@ -66,12 +77,12 @@ def free_variables(problem: Problem, point: Point) -> Array:
 def linearise_at(problem: Problem, point: Point, residuals: Array) -> tuple[Point, Linearisation]:
     """The point with its gradient J'r, and the model there."""
     jacobian, weighted = linearise(problem, point.x, residuals)
-    model: Quadratic
+    model: Factored | Unformed
     if isinstance(jacobian, Sparse):
-        point = point._replace(gradient=weighted @ jacobian)
-        whole = Normal.of(jacobian, weighted, point.gradient, structure_of(problem.functions.model).hessian)
+        whole = Unformed.of(jacobian, weighted, structure_of(problem.functions.model).hessian)
+        point = point._replace(gradient=whole.gradient)
         model = whole.restricted(free_variables(problem, point))
-        column_norms = jnp.sqrt(diagonal(whole.matrix))
+        column_norms = jnp.sqrt(whole.diagonal)
     else:
         columns = jacobian.T
         point = point._replace(gradient=columns @ weighted)

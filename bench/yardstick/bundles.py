@@ -52,7 +52,9 @@ def bundle(n_cameras: int = 30, n_points: int = 4000, views: int = 5, outliers: 
     noise = np.where(rng.random((points.size, 1)) < outliers, 30, 1) * rng.normal(size=(points.size, 2))
     pixels = np.asarray(jax.jit(predict)(truth)) + noise
     x0 = {
-        "cameras": np.c_[rng.normal(truth["cameras"][:, :6], np.repeat([0.01, 0.1], 3)), [[FOCAL_LENGTH, 0, 0]] * n_cameras],
+        "cameras": np.c_[
+            rng.normal(truth["cameras"][:, :6], np.repeat([0.01, 0.1], 3)), [[FOCAL_LENGTH, 0, 0]] * n_cameras
+        ],
         "points": rng.normal(truth["points"], 0.1),
     }
     return Bundle(lambda x: predict(x) - pixels, x0, cameras, points, pixels)

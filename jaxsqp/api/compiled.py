@@ -12,6 +12,7 @@ from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
 from jaxsqp.execution.surroundings import with_native_surroundings
+from jaxsqp.frontend.size import in_words, request_for
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods import check_fit
@@ -27,8 +28,8 @@ from jaxsqp.solver.diagnosis import kink_labels
 from jaxsqp.solver.solve import Inputs, Options, Outputs
 from jaxsqp.solver.takeover import Takeover, merged
 
-# The most entries that a history may have: 2 GiB in float64.
-HISTORY_LIMIT = 2**28
+# A history's doubles are held up to four times: in the solver, as its output, in the user's shapes, and by a takeover.
+HISTORY_ENTRY_BYTES = 32
 
 
 def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
@@ -81,10 +82,12 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool)
     check_size(solved, options.method)
     if covariance:
         check_covariance(solved)
-    if options.history and (options.max_iter + 1) * (solved.n + len(History._fields)) > HISTORY_LIMIT:
+    needed = HISTORY_ENTRY_BYTES * (options.max_iter + 1) * (solved.n + len(History._fields))
+    if options.history and needed > model.max_memory:
         raise ValueError(
             f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large: "
-            f"the limit is {HISTORY_LIMIT:,} entries. Lower max_iter, or watch the solve with a callback."
+            f"it would take {in_words(needed)}, and max_memory is {in_words(model.max_memory)}. "
+            f"Lower max_iter, or watch the solve with a callback. {request_for(needed)}"
         )
 
     def minimize(x0: list[Array], *rest: Any) -> Solved:

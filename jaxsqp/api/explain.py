@@ -16,6 +16,7 @@ from jaxsqp.api.presolve import choose
 from jaxsqp.api.restatement import describe_presolve
 from jaxsqp.execution import layout
 from jaxsqp.execution.sharding.devices import choose_devices
+from jaxsqp.frontend.size import in_words
 from jaxsqp.jaxpr.walk import equations
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
@@ -23,6 +24,7 @@ from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
 from jaxsqp.model.lifted import lifted_of
 from jaxsqp.solver.choice import seeks_sparsity
+from jaxsqp.solver.memory import memory_of
 
 
 class Statement(abc.ABC):
@@ -52,6 +54,7 @@ class Explanation:
     presolve: tuple[str, ...] = ()
     new_variables: int = 0
     new_constraints: int = 0
+    memory: int = 0
 
     def __repr__(self) -> str:
         n, m = self.variables, self.equalities + self.inequalities
@@ -67,6 +70,7 @@ class Explanation:
             "Hessian": f"at most {self.hessian_nonzeros:,} nonzeros of {columns**2:,}",
             **{f"∇ {name}": text for name, text in self.derivatives.items()},
             "method": f"{self.method!r}. {self.method_reason}",
+            "memory": f"about {in_words(self.memory)}",
             "layout": f'"{self.layout}". {self.reason}',
         }
         return "\n".join(f"{name:>12}  {text}" for name, text in lines.items())
@@ -96,7 +100,7 @@ def explain(
         residual, as well as those of the constraints. `derivatives` says how each function's sparse derivatives are
         computed, with an estimate for each way that was open. `presolve` has a sentence for each kink and each sum
         that is lifted, and for each kink that cannot be. The nonzeros are those of the lifted problem, with its
-        `new_variables` and `new_constraints`.
+        `new_variables` and `new_constraints`. `memory` is the estimate in bytes that `max_memory` limits.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -117,7 +121,8 @@ def explain(
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
     statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
     if solver is minimize:
-        assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks_sparsity(given["method"]))
+        seeks = seeks_sparsity(given["method"])
+        assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks, max_memory=given["max_memory"])
     else:
         assembly = assemble_fit(fun, x0, args, given)
     stated, choice = assembly.model, choose(given["method"], given["presolve"], assembly)
@@ -142,6 +147,7 @@ def explain(
         presolve=describe_presolve(assembly, choice),
         new_variables=model.n - stated.n,
         new_constraints=model.m - stated.m,
+        memory=memory_of(model, method),
     )
 
 

@@ -24,7 +24,7 @@ _DEFAULTS = {
     for name, each in inspect.signature(minimize).parameters.items()
     if each.kind == each.KEYWORD_ONLY
 }
-_STATEMENT = "eq", "ineq", "bounds", "constraints", "has_aux", "callback", "shared"
+_STATEMENT = "eq", "ineq", "bounds", "constraints", "has_aux", "callback", "shared", "max_memory"
 _FIXED = operator.itemgetter("max_iter", "layout", "failed_derivative", "history", "verbose")
 _TRACED = operator.itemgetter("tol", "feasibility_tol", "scale", "warm_start", "max_time")
 _SCIPYS = "jac", "f_scale", "x_scale", "max_nfev", "ftol", "xtol", "gtol", "kwargs"

@@ -36,6 +36,7 @@ def minimize(
     feasibility_tol: Any = None,
     max_iter: int | None = None,
     max_time: Any = None,
+    max_memory: float | None = None,
     warm_start: WarmStart | None = None,
     scale: str | Scale | None = "auto",
     presolve: bool = True,
@@ -73,6 +74,8 @@ def minimize(
         max_iter: the most iterations, a Python integer; 1000 by default.
         max_time: the most seconds, compilation apart. It is checked after each iteration, and the solve then ends
             with `Status.MAX_TIME` and its best point. It may be traced. In a batch each row has it to itself.
+        max_memory: the most bytes that the solve may need, by an estimate; 8 GiB by default. A larger problem is
+            refused before the memory is taken, unless `"auto"` can give it to `MatrixFree`. It is a Python number.
         warm_start: `result.warm_start` of a similar solve. `x0` still sets the point.
         scale: `"auto"`, None for no scaling, or a `Scale` of typical sizes.
         presolve: whether to restate `abs`, `max`, norms and long sums with new variables and smooth constraints,
@@ -106,7 +109,7 @@ def minimize(
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
     compiling.begin(bool(verbose))
     statement = eq, ineq, bounds, constraints, has_aux, callback, shared
-    assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks_sparsity(method))
+    assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks_sparsity(method), max_memory=max_memory)
     options = options_of(choose(method, presolve, assembly), max_iter, layout, failed_derivative, history, verbose)
     result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time)
     return raise_on_failure(result) if throw else result

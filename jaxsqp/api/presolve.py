@@ -70,7 +70,9 @@ def _may_be_lifted(model: Model) -> bool:
 @kept_on_disk
 def _has_sites(model: Model) -> bool:
     study = study_of(model, None)
-    return bool((may_have_kinks(model.staged) and study.kinks) or (_takes_sums(model) and study.sum_lifts(())))
+    return bool(
+        (may_have_kinks(model.staged) and study.kinks) or (_takes_sums(model) and study.sum_lifts((), model.max_memory))
+    )
 
 
 class _Remembered(NamedTuple):
@@ -136,7 +138,8 @@ def _takes_sums(model: Model) -> bool:
 def _choice(model: Model, kinks: Lifts, method: Method) -> Choice:
     """With the sums too, if that leaves a sparse problem; or with the kinks alone; or as written."""
     may_be_sparse = isinstance(method, Automatic) or method.needs_sparse or not fits_dense(model.n, model.m)
-    if may_be_sparse and _takes_sums(model) and (sums := study_of(model, kinks.aliases).sum_lifts(kinks.lifts)):
+    takes_sums = may_be_sparse and _takes_sums(model)
+    if takes_sums and (sums := study_of(model, kinks.aliases).sum_lifts(kinks.lifts, model.max_memory)):
         choice = _for_lifted(model, kinks._replace(lifts=kinks.lifts + sums), method)
         if choice is not None and choice.method.needs_sparse:
             return choice

@@ -26,6 +26,7 @@ def solve_qp(
     ineq: tuple[Any, Any] | None = None,
     bounds: Any = None,
     max_time: Any = None,
+    max_memory: float | None = None,
     warm_start: WarmStart | None = None,
     failed_derivative: str = "nan",
     layout: str = "auto",
@@ -46,6 +47,7 @@ def solve_qp(
         ineq: the pair `(G, h)`. Entries of `h` may be infinite.
         bounds: `(lower, upper)`, each None, a scalar or of shape (n,).
         max_time: as for `minimize`. The active-set method does nearly all its work in one iteration, which it finishes.
+        max_memory: as for `minimize`.
         warm_start: `result.warm_start` of a similar program, whose active set is tried first.
         failed_derivative: as for `minimize`.
         layout: as for `minimize`.
@@ -82,6 +84,7 @@ def solve_qp(
         # Tight enough to refuse any step but the exact one on the right active set. An interior point is never exact.
         tol=None if is_sparse and n >= LEAST_VARIABLES else 1e-10 if dtype == jnp.float64 else 1e-5,
         max_time=max_time,
+        max_memory=max_memory,
         warm_start=warm_start,
         presolve=False,
         failed_derivative=failed_derivative,

@@ -19,8 +19,8 @@ from jaxsqp.model.rows import leaves_room
 from jaxsqp.result import Result
 
 # The options of `minimize` that leave the statement of a problem alone.
-OPTIONS = """method tol feasibility_tol max_iter max_time warm_start scale presolve failed_derivative layout callback
-history verbose throw""".split()
+OPTIONS = """method tol feasibility_tol max_iter max_time max_memory warm_start scale presolve failed_derivative layout
+callback history verbose throw""".split()
 CACHED_SHAPES = 16
 
 

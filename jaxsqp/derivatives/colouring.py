@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.derivatives.modes import FORWARD, PASSES, REVERSE, forward_passes, gradient_for_hessian
-from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns, check_nonzeros
+from jaxsqp.expression.patterns import Patterns, check_nonzeros
+from jaxsqp.frontend.size import MOST_NONZEROS
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, pairs, take
 
 Function = Callable[[Array], Array]
@@ -115,15 +116,16 @@ class HessianColouring:
 class Coloured:
     """The plan for one function's sparse derivatives, in the modes that it allows. Raises `TooDense`."""
 
-    def __init__(self, patterns: Patterns, modes: Sequence[str]) -> None:
+    def __init__(self, patterns: Patterns, modes: Sequence[str], most_nonzeros: int = MOST_NONZEROS) -> None:
+        self._most = most_nonzeros
         self.patterns, self.of_jacobian = patterns, JacobianColouring(patterns.jacobian, modes)
         (m, n), counts = patterns.jacobian.shape, self.of_jacobian.counts
-        check_nonzeros((counts[FORWARD] * m + counts[REVERSE] * n) / PASS_ENTRIES, "Jacobian")
+        check_nonzeros((counts[FORWARD] * m + counts[REVERSE] * n) / PASS_ENTRIES, "Jacobian", most_nonzeros)
 
     @functools.cached_property
     def of_hessian(self) -> HessianColouring:
         colouring = HessianColouring(self.patterns.hessian)
-        check_nonzeros(colouring.count * self.patterns.hessian.shape[0] / PASS_ENTRIES, "Hessian")
+        check_nonzeros(colouring.count * self.patterns.hessian.shape[0] / PASS_ENTRIES, "Hessian's passes", self._most)
         return colouring
 
     @property
@@ -135,7 +137,7 @@ class Coloured:
     def _takes_pairs(self) -> bool:
         """Whether a pass for each pair of the Jacobian's colours is the best way to a Hessian in forward mode."""
         (m, n), counts = self.patterns.jacobian.shape, self.of_jacobian.counts
-        if counts[REVERSE] or counts[FORWARD] ** 2 * m > MOST_NONZEROS:
+        if counts[REVERSE] or counts[FORWARD] ** 2 * m > self._most:
             return False
         with contextlib.suppress(TooDense):
             return counts[FORWARD] ** 2 <= n or counts[FORWARD] ** 2 <= n * self.of_hessian.count
@@ -151,13 +153,18 @@ class Coloured:
         """The pattern's entries. One pass holds about so many `entries`."""
         return self.of_jacobian.jacobian(function, x, entries).entries
 
+    def colouring_for(self, modes: tuple[str, str]) -> HessianColouring | None:
+        """That of the Hessian in these modes, or None if it needs none. Raises `TooDense`."""
+        needs_none = not self.patterns.hessian.size or (modes[0] == FORWARD and self._takes_pairs)
+        return None if needs_none else self.of_hessian
+
     def hessian(self, function: Function, x: Array, weights: Array, modes: tuple[str, str], entries: int) -> Array:
         """The pattern's entries, for this weighted sum of the outputs."""
         if not self.patterns.hessian.size:
             return x[:0]
-        if modes[0] == FORWARD and self._takes_pairs:
+        if (colouring := self.colouring_for(modes)) is None:
             return self._forward_hessian(function, x, weights, self.of_jacobian.counts[FORWARD], entries)
-        return self.of_hessian.hessian(lambda x: jnp.sum(weights * function(x)), x, modes, entries).entries
+        return colouring.hessian(lambda x: jnp.sum(weights * function(x)), x, modes, entries).entries
 
     def _forward_hessian(self, function: Function, x: Array, weights: Array, count: int, entries: int) -> Array:
         """In forward mode a gradient takes n passes, but each row's own Hessian only one for each pair of colours."""
@@ -171,8 +178,8 @@ class Coloured:
         return add_at(hessian.size, places[places >= 0], take(passes.ravel(), sources[places >= 0]))
 
 
-def full_patterns(m: int, n: int) -> Patterns:
+def full_patterns(m: int, n: int, most_nonzeros: int) -> Patterns:
     """Those of a function whose zeros are not known."""
-    check_nonzeros(m * n, "Jacobian")
-    fits = n * (n + 1) / 2 <= MOST_NONZEROS
+    check_nonzeros(m * n, "Jacobian", most_nonzeros)
+    fits = n * (n + 1) / 2 <= most_nonzeros
     return Patterns(Pattern.full((m, n)), Pattern((n, n), np.flatnonzero(np.tri(n, dtype=bool))) if fits else None)

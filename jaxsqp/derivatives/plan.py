@@ -20,7 +20,7 @@ from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_he
 from jaxsqp.derivatives.ways import COLOURING, Way, choose_way, passes_for
 from jaxsqp.expression.expression import Expression
 from jaxsqp.expression.patterns import Patterns
-from jaxsqp.frontend.size import fits_dense
+from jaxsqp.frontend.size import DEFAULT_MEMORY, fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.work import multiplications, work
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
@@ -51,8 +51,8 @@ class Plan:
     or of one whose passes are slow.
     """
 
-    def __init__(self, function: Traced) -> None:
-        self.function, self.expression = function, Expression(function)
+    def __init__(self, function: Traced, max_memory: int = DEFAULT_MEMORY) -> None:
+        self.function, self.expression = function, Expression(function, max_memory)
 
     @functools.cached_property
     def _is_long(self) -> bool:
@@ -66,14 +66,14 @@ class Plan:
     @functools.cached_property
     def _way(self) -> Way | str:
         """The way to the sparse derivatives, or why there is none."""
-        shape = self.function.outputs.size, self.function.n
+        shape, most = (self.function.outputs.size, self.function.n), self.expression.most_nonzeros
         try:
             if not self._seeks_zeros:
-                return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
+                return Way(COLOURING, self._coloured(full_patterns(*shape, most)), {})
             way = choose_way(self.function, self._partitions(), lambda: self._coloured(self.expression.patterns))
         except TooDense as error:
             with contextlib.suppress(TooDense):
-                return Way(COLOURING, self._coloured(full_patterns(*shape)), {})
+                return Way(COLOURING, self._coloured(full_patterns(*shape, most)), {})
             return str(error)
         # The graph is larger than the plan, and only a dense method would read it again.
         if not fits_dense(self.function.n, 0):
@@ -90,7 +90,7 @@ class Plan:
 
     def _coloured(self, patterns: Patterns) -> Coloured:
         allowed = [mode for mode in JACOBIAN if self.function.allows(mode)]
-        return Coloured(patterns, allowed or [self.function.first_mode(REVERSE)])
+        return Coloured(patterns, allowed or [self.function.first_mode(REVERSE)], self.expression.most_nonzeros)
 
     @property
     def way(self) -> Way:
@@ -110,6 +110,14 @@ class Plan:
         if self.way.estimates or not isinstance(self.sparse, Coloured):
             return self.way.estimates
         return {COLOURING: estimates.of_passes(self.function.jaxpr, self.sparse.passes)}
+
+    def check_hessian_passes(self) -> None:
+        """Raises `TooDense`, with the function's name, if colouring would take too many for `sparse_hessian`."""
+        if isinstance(self.sparse, Coloured):
+            try:
+                self.sparse.colouring_for(self.function.second_modes())
+            except TooDense as error:
+                raise TooDense(str(error), self.function.name) from None
 
     def describe(self) -> str:
         """The way to the sparse derivatives with its estimate, and then the others'. Raises `TooDense`."""
@@ -262,8 +270,8 @@ class DenseHessian:
 
 
 # Models that share a function share its plan. It lives as long as one of them does.
-_plans = weakref.WeakValueDictionary[Traced, Plan]()
+_plans = weakref.WeakValueDictionary[tuple[Traced, int], Plan]()
 
 
-def plan_of(function: Traced) -> Plan:
-    return _plans.setdefault(function, Plan(function))
+def plan_of(function: Traced, max_memory: int) -> Plan:
+    return _plans.setdefault((function, max_memory), Plan(function, max_memory))

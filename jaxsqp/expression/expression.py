@@ -12,9 +12,10 @@ from jaxsqp.execution.sharding.meshes import in_current_mesh
 from jaxsqp.expression import kinks, patterns
 from jaxsqp.expression.dependence import changeable, with_derivative
 from jaxsqp.expression.follow import graph_of
-from jaxsqp.expression.nodes import Graph
+from jaxsqp.expression.nodes import Graph, OutOfRoom
 from jaxsqp.expression.outline import Outline, outline_of
 from jaxsqp.expression.tape import Tape
+from jaxsqp.frontend.size import BYTES_FOR_AN_EDGE, DEFAULT_MEMORY, MORE_MEMORY, most_nonzeros
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.jaxpr.primitives import kink_word
 from jaxsqp.jaxpr.walk import calls_host, equations
@@ -22,9 +23,8 @@ from jaxsqp.linalg.sparse import TooDense
 
 # A function's graph may have this many nodes and edges for each variable and output.
 ROOM = 4000
-# Any may have the first number in all, which take about as long to follow as a solve does to compile. None may have
-# more than the second.
-LEAST_ROOM, MOST_ROOM = 2**21, 2**25
+# Any may have this many in all, which take about as long to follow as a solve does to compile.
+LEAST_ROOM = 2**21
 # Colouring compiles each equation of a function several times, which takes about as long as following this many edges.
 # So in the hope of elements, a function of more than a few equations gets that much more room, and as much for
 # `expansions.py`.
@@ -36,8 +36,9 @@ NONLINEAR = 3
 class Expression:
     """A traced function of x, as a graph."""
 
-    def __init__(self, function: Traced) -> None:
-        self.function = function
+    def __init__(self, function: Traced, max_memory: int = DEFAULT_MEMORY) -> None:
+        self.function, self.most_nonzeros = function, most_nonzeros(max_memory)
+        self._most_room = max_memory // BYTES_FOR_AN_EDGE
         # The graph, and the room in which it was made.
         self._graph: tuple[Graph, Tape] | None = None
         self._enough = 0
@@ -46,7 +47,7 @@ class Expression:
 
     @property
     def _room(self) -> int:
-        return min(max(LEAST_ROOM, ROOM * (self.function.n + self.function.outputs.size)), MOST_ROOM)
+        return min(max(LEAST_ROOM, ROOM * (self.function.n + self.function.outputs.size)), self._most_room)
 
     @functools.cached_property
     def spare(self) -> int:
@@ -67,7 +68,8 @@ class Expression:
             try:
                 self._graph, self._enough = self._followed(room, self.spare), room
             except TooDense as error:
-                self._too_little, self._reason = room, str(error)
+                is_for_memory = isinstance(error, OutOfRoom) and room >= self._most_room
+                self._too_little, self._reason = room, f"{error} {MORE_MEMORY}" if is_for_memory else str(error)
         if self._graph is None:
             raise TooDense(self._reason)
         return self._graph
@@ -81,7 +83,7 @@ class Expression:
     def _followed(self, room: int, spare: int) -> tuple[Graph, Tape]:
         function = self.function
         with solver_settings():
-            return graph_of(function.jaxpr, function.n_constants, room, function.masks, spare)
+            return graph_of(function.jaxpr, function.n_constants, room, function.masks, spare, self.most_nonzeros)
 
     @functools.cached_property
     def survey(self) -> patterns.Survey:

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsqp.expression import arrays, expansions, scalars
-from jaxsqp.expression.nodes import OPAQUE, OPAQUE_NONLINEAR, Graph, GraphBuilder
+from jaxsqp.expression.nodes import OPAQUE, OPAQUE_NONLINEAR, Graph, GraphBuilder, OutOfRoom
 from jaxsqp.expression.patterns import find_patterns
 from jaxsqp.expression.scans import follow_scan
 from jaxsqp.expression.tape import Tape
 from jaxsqp.expression.values import KNOWN, VARYING, Context, Value, Varying, level_of
+from jaxsqp.frontend.size import MOST_NONZEROS
 from jaxsqp.jaxpr import primitives
 from jaxsqp.jaxpr.folding import fold
 from jaxsqp.jaxpr.pairs.rewrite import derivatives_in_pairs
@@ -30,7 +31,12 @@ LARGEST_KNOWN = 2**24
 
 
 def graph_of(
-    jaxpr: Any, argument: int, room: int, masks: Sequence[np.ndarray | None] = (), spare: int = 0
+    jaxpr: Any,
+    argument: int,
+    room: int,
+    masks: Sequence[np.ndarray | None] = (),
+    spare: int = 0,
+    most_nonzeros: int = MOST_NONZEROS,
 ) -> tuple[Graph, Tape]:
     """The graph of the flattened outputs in the input at this place, a vector. Raises `TooDense` past `room` edges.
 
@@ -45,7 +51,7 @@ def graph_of(
     inputs.insert(argument, Varying(follower.graph.x))
     with np.errstate(all="ignore"):
         outputs = [follower.nodes(each).ravel() for each in follower.run(jaxpr, inputs, 2)]
-        return follower.graph.finish(np.concatenate([follower.graph.x[:0], *outputs])), follower.tape
+        return follower.graph.finish(np.concatenate([follower.graph.x[:0], *outputs]), most_nonzeros), follower.tape
 
 
 def _mask_after(equation: Any, operands: Sequence[Value]) -> np.ndarray | None:
@@ -115,7 +121,7 @@ class _Follower(Context):
         if not any(getattr(aval, "size", 0) for aval in outs):
             return [self.spread(self.graph.zero, aval) for aval in outs]
         if any(getattr(aval, "size", 0) > self.graph.room for aval in outs):
-            raise TooDense(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
+            raise OutOfRoom(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
         if name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs)):
             return [self.spread(self.graph.unknown, aval) for aval in outs]
         if order == 2 and (found := self._expanded(equation, operands)) is not None:

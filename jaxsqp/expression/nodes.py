@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsqp.frontend.size import MOST_NONZEROS
 from jaxsqp.linalg.sparse import TooDense, distinct, key_starts, ranges, sorting_order
 
 # The kinds of node. A linear one is the weighted sum of its operands. Of an opaque one, only what it reads is known,
@@ -23,6 +24,10 @@ LONG_CHAIN = 32
 SHALLOW_TERM = 4
 # A graph with at most this many edges is searched in Python, which takes less time than importing SciPy's search.
 FEW_EDGES = 2**13
+
+
+class OutOfRoom(TooDense):
+    """The graph would have more nodes and edges than it was given room for."""
 
 
 class Operation(NamedTuple):
@@ -62,7 +67,7 @@ class GraphBuilder:
     def spend(self, count: int) -> None:
         self.room -= count
         if self.room < 0:
-            raise TooDense("it has too many operations to follow")
+            raise OutOfRoom("it has too many operations to follow")
 
     def claim(self, count: int) -> bool:
         """Add so much of what is spare to the room, if there is that much. Returns whether there was."""
@@ -105,7 +110,7 @@ class GraphBuilder:
     def kind_of(self, key: Hashable, operation: Operation) -> int:
         return self._operations.setdefault(key, (FIRST_OPERATION + len(self._operations), operation))[0]
 
-    def finish(self, outputs: np.ndarray) -> "Graph":
+    def finish(self, outputs: np.ndarray, most_nonzeros: int = MOST_NONZEROS) -> "Graph":
         kinds, types, counts = np.array(self._kinds, np.int32).T
         kinds, types = np.repeat(kinds, counts), np.repeat(types.astype(np.int8), counts)
         parts, self._edges = list(map(_joined, zip(*self._edges, strict=True))), []
@@ -113,8 +118,20 @@ class GraphBuilder:
         order, starts = sorting_order(targets), key_starts(targets, self.size).astype(np.int32)
         operations = [operation for _, operation in self._operations.values()]
         del targets  # The edges take most of the memory, so each array is freed once it is sorted.
-        edges = [_reordered(parts.pop(0), order) for _ in range(3)]
-        return Graph(self.n, outputs, kinds, operations, types, list(self._dtypes), starts, *edges)
+        sources, scales, factors = (_reordered(parts.pop(0), order) for _ in range(3))
+        return Graph(
+            self.n,
+            outputs,
+            kinds,
+            operations,
+            types,
+            list(self._dtypes),
+            starts,
+            sources,
+            scales,
+            factors,
+            most_nonzeros,
+        )
 
 
 def _flat_copy(part: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -182,6 +199,7 @@ class Graph:
 
     A loop of unknown length makes a cycle, which passes through opaque nodes.
     Linear node k is added up in `dtypes[types[k]]`, and `dtypes[0]` is that of x.
+    A Jacobian or a Hessian that is read from it may have `most_nonzeros`.
     """
 
     n: int
@@ -194,6 +212,7 @@ class Graph:
     sources: np.ndarray
     scales: np.ndarray
     factors: np.ndarray
+    most_nonzeros: int
 
     @functools.cached_property
     def arities(self) -> np.ndarray:

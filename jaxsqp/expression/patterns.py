@@ -1,5 +1,6 @@
 """Which derivatives may be nonzero, read from the graph in time and memory that follow their number."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -8,14 +9,13 @@ import numpy as np
 
 from jaxsqp.expression import nodes
 from jaxsqp.expression.nodes import LINEAR, LONG_CHAIN, OPAQUE, Graph, levels
+from jaxsqp.frontend.size import MORE_MEMORY
 from jaxsqp.linalg.sparse import Pattern, TooDense, distinct, ranges
 
-# The most nonzeros that a Jacobian or a Hessian may have.
-MOST_NONZEROS = 2**23
 # The Hessian's pattern is formed in this many blocks of rows, so that a dense one is refused early.
 BLOCKS = 64
-# Forming the sets of variables may read this many of their members.
-MOST_READ = 2**28
+# Forming the sets of variables may read this many of their members for each nonzero that a matrix may have.
+READS_FOR_A_NONZERO = 32
 FEW_ROWS = 16
 # Unions are formed together until they have read this many members. To sort fewer takes less time than to call NumPy.
 BATCH = 2**12
@@ -31,9 +31,13 @@ class Patterns(NamedTuple):
     hessian: Any
 
 
-def check_nonzeros(count: float, matrix: str) -> None:
-    if count > MOST_NONZEROS:
-        raise TooDense(f"its {matrix} would have over {MOST_NONZEROS:,} nonzeros")
+def too_many_nonzeros(matrix: str, most: int) -> str:
+    return f"its {matrix} would have over {most:,} nonzeros {MORE_MEMORY}"
+
+
+def check_nonzeros(count: float, matrix: str, most: int) -> None:
+    if count > most:
+        raise TooDense(too_many_nonzeros(matrix, most))
 
 
 class Survey(NamedTuple):
@@ -51,15 +55,16 @@ def find_patterns(graph: Graph) -> Patterns:
 def survey(graph: Graph) -> Survey:
     """Raises `TooDense` if the Jacobian's pattern is too large."""
     rows, tops = _through_sums(graph)
+    product = functools.partial(_product, limit=graph.most_nonzeros)
     sets = _Sets(graph, graph.ancestors(tops, graph.passes_derivatives))
     widths = np.diff(sets.matrix.indptr)[sets.of[tops[graph.kinds[tops] > LINEAR]]]
     term_width = float(np.linalg.norm(widths) / np.sqrt(max(widths.size, 1)))
     rows, numbers = np.divmod(distinct(rows * sets.count + sets.of[tops]), sets.count)
-    jacobian = _product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
+    jacobian = product(_incidence(rows, numbers, (graph.outputs.size, sets.count)), sets.matrix, "Jacobian")
     first, second = np.divmod(sets.couples(graph), sets.count)
     couples = _incidence(np.r_[first, second], np.r_[second, first], (sets.count, sets.count))
     try:
-        hessian = _product(sets.matrix.T.tocsr(), _product(couples, sets.matrix, "Hessian"), "Hessian")
+        hessian = product(sets.matrix.T.tocsr(), product(couples, sets.matrix, "Hessian"), "Hessian")
     except TooDense:
         return Survey(Patterns(_pattern(jacobian, lower=False), None), term_width)
     return Survey(Patterns(_pattern(jacobian, lower=False), _pattern(hessian, lower=True)), term_width)
@@ -95,7 +100,7 @@ def _through_sums(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
             break
         total += graph.arities[current[is_sum]].sum()
         # If the outputs share so much, forwards is the better way.
-        if total > 2 * graph.sources.size + MOST_NONZEROS or len(found) > graph.deepest:
+        if total > 2 * graph.sources.size + graph.most_nonzeros or len(found) > graph.deepest:
             return np.arange(graph.outputs.size), graph.outputs
         edges, owners = graph.edges_of(current[is_sum])
         rows, current = np.divmod(distinct(rows[is_sum][owners] * size + graph.sources[edges]), size)
@@ -108,7 +113,7 @@ class _Sets:
     def __init__(self, graph: Graph, wanted: np.ndarray) -> None:
         from scipy.sparse import csgraph, csr_array
 
-        self.wanted, self._total, self._read = wanted, 0, 0
+        self.wanted, self._total, self._read, self._most = wanted, 0, 0, graph.most_nonzeros
         self._members = [b"", *(row.tobytes() for row in np.arange(graph.n, dtype=np.int32)[:, None])]
         self._numbers = {members: k for k, members in enumerate(self._members)}
         self._unions: dict[bytes, int] = {}
@@ -149,7 +154,7 @@ class _Sets:
         for listed in lists:
             batch.append(b"".join([self._members[k] for k in memoryview(listed).cast("q")]))
             self._read += len(batch[-1]) // 4
-            if self._read > MOST_READ:
+            if self._read > READS_FOR_A_NONZERO * self._most:
                 raise TooDense("a great many of its values each depend on a great many variables")
             if self._read >= end:
                 yield batch
@@ -161,7 +166,7 @@ class _Sets:
         if number == len(self._members):
             self._members.append(members)
             self._total += len(members) // 4
-            check_nonzeros(self._total / 4, "Jacobian")
+            check_nonzeros(self._total / 4, "Jacobian", self._most)
         return number
 
     def couples(self, graph: Graph) -> np.ndarray:
@@ -189,17 +194,17 @@ def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) ->
     return csr_array((np.ones(rows.size, bool), (rows, columns)), shape)
 
 
-def _product(left: Any, right: Any, matrix: str) -> Any:
+def _product(left: Any, right: Any, matrix: str, limit: int) -> Any:
     import scipy.sparse
 
     counts, rows = np.diff(right.indptr), left.shape[0]
     most = np.minimum(left.astype(float) @ counts, right.shape[1])
-    if most.sum() <= MOST_NONZEROS:
+    if most.sum() <= limit:
         return left @ right
-    blocks, total, step = [], 0, max(1, min(-(-rows // BLOCKS), MOST_NONZEROS // int(most.max())))
+    blocks, total, step = [], 0, max(1, min(-(-rows // BLOCKS), limit // int(most.max())))
     for start in range(0, rows, step):
         blocks.append(left[start : start + step] @ right)
-        check_nonzeros((total := total + blocks[-1].nnz) / 2, matrix)
+        check_nonzeros((total := total + blocks[-1].nnz) / 2, matrix, limit)
     return scipy.sparse.vstack(blocks, "csr")
 
 

@@ -1,6 +1,9 @@
 """Refusing a problem that is too large, before anything of its size is allocated."""
 
 import math
+import numbers
+from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -8,8 +11,47 @@ from jaxsqp.frontend.trees import DENSE_LIMIT, Shapes
 
 # More constraint values than this take a noticeable time to sort into equalities and inequalities.
 MANY_VALUES = 2**20
-# The most entries in the dense Jacobian of a fit's residuals. A solve holds two such arrays: 8.6 GB in float64.
-MOST_RESIDUAL_ENTRIES = 2**29
+# The default of `max_memory`, and its least value. A smaller number was surely not meant as bytes.
+DEFAULT_MEMORY, LEAST_MEMORY = 2**33, 10**6
+# What that allows for each nonzero of a function's Jacobian or Hessian, which brings with it a graph, elements, index
+# tables and a share of the solver's vectors; and for each node and edge of the graph.
+BYTES_FOR_A_NONZERO, BYTES_FOR_AN_EDGE = 1024, 256
+MOST_NONZEROS = DEFAULT_MEMORY // BYTES_FOR_A_NONZERO
+# A dense method holds about six matrices of n·(n + m) doubles, and a dense fit two more of the size of its Jacobian.
+DENSE_ENTRY_BYTES, RESIDUAL_ENTRY_BYTES = 48, 16
+# It ends the reason of a `TooDense` that comes from one of these limits.
+MORE_MEMORY = "(a larger max_memory allows more)"
+
+
+def memory_limit(given: Any) -> int:
+    """The argument `max_memory`, checked."""
+    if given is None:
+        return DEFAULT_MEMORY
+    if isinstance(given, bool) or not isinstance(given, numbers.Real):
+        raise TypeError(
+            f"max_memory must be a Python number of bytes, such as 16e9, not {given!r}. "
+            "It decides what is compiled, so under jit make it a static argument."
+        )
+    if not float(given) >= LEAST_MEMORY:
+        raise ValueError(f"max_memory is in bytes and must be at least 1e6, not {given}. For 16 GB, pass 16e9.")
+    # Addresses of 32 bits could number no more edges than this allows.
+    return int(min(float(given), BYTES_FOR_AN_EDGE * 2**30))
+
+
+def most_nonzeros(max_memory: int) -> int:
+    return max_memory // BYTES_FOR_A_NONZERO
+
+
+def in_words(count: float) -> str:
+    """So many bytes, to two digits."""
+    scale, unit = (1e9, "GB") if count >= 1e9 else (1e6, "MB") if count >= 1e6 else (1e3, "kB")
+    return f"{float(f'{count / scale:.2g}'):,g} {unit}"
+
+
+def request_for(needed: int) -> str:
+    """The advice to raise `max_memory`, to a round number that is enough."""
+    power = 9 if needed > 1e9 else 6
+    return f"If the machine has that much, pass max_memory={math.ceil(needed / 10**power)}e{power}."
 
 
 def check_values(variables: Shapes, outputs: dict[str, Shapes]) -> None:
@@ -33,8 +75,9 @@ def check_static(name: str, shapes: Shapes) -> None:
         )
 
 
-def fits_dense(n: int, m: int) -> bool:
-    return n * (n + m) <= DENSE_LIMIT
+def fits_dense(n: int, m: int, max_memory: int = DEFAULT_MEMORY) -> bool:
+    """`DENSE_LIMIT` is for the time of a factorisation, so more memory does not raise it."""
+    return n * (n + m) <= min(DENSE_LIMIT, max_memory // DENSE_ENTRY_BYTES)
 
 
 def check_equalities(variables: Shapes, outputs: dict[str, Shapes], count: int) -> None:
@@ -46,25 +89,35 @@ def check_equalities(variables: Shapes, outputs: dict[str, Shapes], count: int) 
         )
 
 
-def check_dense(variables: Shapes, outputs: dict[str, Shapes], m: int) -> None:
+def check_dense(
+    variables: Shapes, outputs: dict[str, Shapes], m: int, max_memory: int, may_be_matrix_free: Callable[[], bool]
+) -> None:
     """Refuse a problem of `m` rows whose Hessian and Jacobian would be too large."""
     n = variables.size
-    if not fits_dense(n, m):
-        raise ValueError(
-            f"x0 has {n:,} variables and there are {m:,} constraints, too many for dense matrices: "
-            f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}. "
-            'Use method="auto" for a sparse problem; or, with equalities only, method="exact-lagrangian".'
-            + broadcasting_hint(variables, outputs)
-        )
+    if fits_dense(n, m, max_memory):
+        return
+    why, needed = f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}.", DENSE_ENTRY_BYTES * n * (n + m)
+    if fits_dense(n, m):
+        why = f"they would take {in_words(needed)}, and max_memory is {in_words(max_memory)}. {request_for(needed)}"
+    other = 'method="matrix-free"' if may_be_matrix_free() else 'with equalities only, method="exact-lagrangian"'
+    raise ValueError(
+        f"x0 has {n:,} variables and there are {m:,} constraints, too many for dense matrices: {why} "
+        f'Use method="auto" for a sparse problem; or {other}.' + broadcasting_hint(variables, outputs)
+    )
 
 
-def check_residuals(n: int, count: int) -> None:
+def residual_bytes(n: int, count: int) -> int:
+    return RESIDUAL_ENTRY_BYTES * n * count
+
+
+def check_residuals(n: int, count: int, max_memory: int) -> None:
     """Refuse a fit of `count` residuals whose dense Jacobian would be too large."""
-    if n * count > MOST_RESIDUAL_ENTRIES:
+    if (needed := residual_bytes(n, count)) > max_memory:
         raise ValueError(
-            f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: the limit "
-            f"is residuals × variables ≤ {MOST_RESIDUAL_ENTRIES:,}. Fit at most {MOST_RESIDUAL_ENTRIES // n:,} "
-            'residuals, or pass method=jaxsqp.InteriorPoint(hessian="lbfgs"), which needs only the cost\'s gradient. '
+            f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: it would "
+            f"take {in_words(needed)}, and max_memory is {in_words(max_memory)}. {request_for(needed)} "
+            f"Fit at most {max_memory // residual_bytes(n, 1):,} residuals, or pass "
+            'method=jaxsqp.InteriorPoint(hessian="lbfgs"), which needs only the cost\'s gradient. '
             "If you expected fewer values, check for broadcasting: shape (n, 1) minus shape (n,) has shape (n, n)."
         )
 

@@ -19,7 +19,7 @@ from jax.interpreters import batching, mlir
 from jaxsqp.arrays import gather
 
 # XLA runs this many tasks side by side, or fewer if more than half of them would be padding.
-WIDEST_CHUNK = 4096
+WIDEST_CHUNK = 2**16
 # It runs a routine on as many columns at once as keep its memory to this many entries.
 LARGEST_MEMORY = 2**25
 

@@ -117,7 +117,7 @@ def _rank_signs(low_rank: Array) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def analyse(hessian: Pattern, jacobian: Pattern, rank: int = 0) -> LDL:
-    """The plan for these patterns. Each low-rank term borders the matrix with one row. Raises `TooDense`."""
+    """The plan for these patterns. Each low-rank term borders the matrix with one row."""
     m, n = jacobian.shape
     is_below = hessian.rows > hessian.columns
     rows = np.concatenate([hessian.rows[is_below], n + jacobian.rows, np.repeat(n + m + np.arange(rank), n)])

@@ -22,7 +22,7 @@ from jaxsqp.jaxpr.procedures import MOST_LANES
 from jaxsqp.jaxpr.tasks import Schedule, Tasks, run_tasks
 from jaxsqp.linalg import symbolic
 from jaxsqp.linalg.ordering import Ordering
-from jaxsqp.linalg.sparse import TooDense, add_at, pairs, sorting_order, take
+from jaxsqp.linalg.sparse import add_at, pairs, sorting_order, take
 from jaxsqp.linalg.supernodal import plan as supernodal
 from jaxsqp.linalg.supernodal.layout import panel_starts, supernodes_of
 from jaxsqp.linalg.supernodal.partition import Partition, partition
@@ -30,11 +30,11 @@ from jaxsqp.tracing import jnp
 
 # Addresses have 32 bits.
 LONGEST_MEMORY = 2**31 - 1
-# The most bytes that a factorisation may take.
-MOST_BYTES = 2**33
 # Bytes at the peak, which for an index is while compiling: of a listed update, of a listed entry of L, of a supernode's
 # row, and of an entry of the matrix.
 LISTED_UPDATE_BYTES, LISTED_ENTRY_BYTES, ROW_BYTES, ENTRY_BYTES = 100, 150, 50, 50
+# Many cores get every update listed up to this many, whose tables take 400 MB while compiling.
+MOST_LISTED_ON_MANY_CORES = 2**22
 # A solver holds so many factors at once, in doubles.
 FACTORS_HELD = 2
 
@@ -71,6 +71,7 @@ class LDL:
     Attributes:
         fill: the entries of L.
         bytes: an estimate of the memory that compiling and running a solver with it takes at the peak, on its account.
+        is_addressable: whether it can be factorised at all.
     """
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray, zero_diagonal: range = range(0)) -> None:
@@ -82,17 +83,24 @@ class LDL:
         # A plan's tables can take as much memory as the solve, so it lasts only while some jaxpr uses it.
         self._plans = weakref.WeakValueDictionary[bool, _Plan]()
         self.bytes = peak_bytes(self._partition, rows.size)
-        if self.bytes > MOST_BYTES or not _is_addressable(self._partition):
-            raise TooDense(f"the factor of its KKT matrix would have {self.fill:,} entries")
+        self.is_addressable = _is_addressable(self._partition)
 
     @property
     def _plan(self) -> "_Plan":
         """Many cores get an order of their own, so factors suit only code that is traced for the same cores."""
         if (plan := self._plans.get(many_cores.value)) is None:
-            parts = partition(self._ordering.shallowest(self._partition.tree)) if many_cores.value else self._partition
-            parts = parts if _is_addressable(parts) else self._partition
+            assert self.is_addressable
+            parts = self._for_many_cores() if many_cores.value else self._partition
             plan = self._plans[many_cores.value] = _Plan(parts, self._rows, self._columns)
         return plan
+
+    def _for_many_cores(self) -> Partition:
+        """Listed columns of one height take one step there, while a supernode takes one for each of its columns."""
+        tree = self._ordering.shallowest(self._partition.tree)
+        if tree.multiplications <= MOST_LISTED_ON_MANY_CORES:
+            return partition(tree, may_group=False)
+        parts = partition(tree)
+        return parts if _is_addressable(parts) else self._partition
 
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""

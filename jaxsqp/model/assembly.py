@@ -11,6 +11,7 @@ import numpy as np
 from jaxsqp.arrays import snapshot
 from jaxsqp.frontend.constraints import Constraint, LinearConstraint
 from jaxsqp.frontend.matrix_inputs import as_rows, matrix_of
+from jaxsqp.frontend.size import memory_limit
 from jaxsqp.frontend.staging import Source, Staged, stage
 from jaxsqp.frontend.trees import ARRAYS, Shapes, cached_on_device, lists_as_arrays, namespace
 from jaxsqp.frontend.warn import warn
@@ -46,8 +47,10 @@ def assemble(
     shared: Callable[..., Any] | None = None,
     loss: str | None = None,
     seeks_sparsity: bool = True,
+    max_memory: Any = None,
 ) -> Assembly:
     """Raise for every mistake that can be seen before the solve."""
+    max_memory = memory_limit(max_memory)
     named, structure = _name_constraints(constraints)
     functions = [(name, function) for name, function in (("eq", eq), ("ineq", ineq)) if function is not None]
     functions += [(name, item.fn) for name, item in named if isinstance(item, Constraint)]
@@ -61,7 +64,7 @@ def assemble(
 
     def model_with(general: Outlines, kinds: bytes) -> Model:
         def of_functions(functions: Staged) -> Model:
-            return model_of(functions, general, kinds, box is not None)
+            return model_of(functions, general, kinds, box is not None, max_memory)
 
         model = of_functions(staged)
         return with_known_indices(model, arg_leaves, of_functions, arg_names) if seeks_sparsity else model

@@ -24,11 +24,11 @@ KEPT_RESULTS = 64
 
 
 @functools.lru_cache(maxsize=CACHED_MODELS)
-def model_of(staged: Staged, general: Outlines, kinds: bytes, has_bounds: bool) -> Model:
+def model_of(staged: Staged, general: Outlines, kinds: bytes, has_bounds: bool, max_memory: int) -> Model:
     """`kinds` are those of the values of `constraints`."""
     blocks, codes = blocks_of(staged, general), {"eq": EQUAL, "ineq": BELOW_UPPER}
     plain = b"".join(bytes([codes[block.name]]) * block.shapes.size for block in blocks if block.name in codes)
-    return Model(staged, blocks, Rows(plain + kinds, len(plain)), has_bounds)
+    return Model(staged, blocks, Rows(plain + kinds, len(plain)), has_bounds, max_memory)
 
 
 def kept_by_model(function: Callable[..., T]) -> Callable[..., T]:

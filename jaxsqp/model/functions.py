@@ -33,6 +33,7 @@ class Model:
     blocks: tuple[Block, ...]
     rows: Rows
     has_bounds: bool
+    max_memory: int
 
     def __hash__(self) -> int:
         return self._hash
@@ -68,7 +69,7 @@ class Model:
 
     @functools.cached_property
     def plan(self) -> DerivativePlan:
-        return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows)
+        return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows, self.max_memory)
 
     @functools.cached_property
     def kept(self) -> dict[Any, Any]:

@@ -57,7 +57,7 @@ class Lifted:
             staged = restated.staged
         general = tuple((block.name, self._pattern(block)) for block in stated.blocks if block.name not in KINDS)
         has_bounds = stated.has_bounds or restated.is_switched or bool(np.isfinite(restated.lower).any())
-        return model_of(staged, general, stated.rows.kinds[stated.rows.n_plain :], has_bounds)
+        return model_of(staged, general, stated.rows.kinds[stated.rows.n_plain :], has_bounds, stated.max_memory)
 
     def _pattern(self, block: Block) -> Pattern | None:
         """That of a linear block's matrix, with empty columns for the new variables."""

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.derivatives.colouring import JacobianColouring
 from jaxsqp.derivatives.modes import FORWARD
 from jaxsqp.derivatives.plan import DenseHessian, Plan, plan_of
-from jaxsqp.expression.patterns import MOST_NONZEROS
+from jaxsqp.expression.patterns import too_many_nonzeros
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, sorting_order, take
@@ -21,11 +21,14 @@ from jaxsqp.model.rows import Rows
 class DerivativePlan:
     """`plan[function]` is that function's own. Every part is made when a method first needs it, and is then kept."""
 
-    def __init__(self, staged: Staged, blocks: Sequence[Block], pieces: Sequence[Piece], rows: Rows) -> None:
+    def __init__(
+        self, staged: Staged, blocks: Sequence[Block], pieces: Sequence[Piece], rows: Rows, max_memory: int
+    ) -> None:
         self.n, self.blocks, self.pieces, self.rows = staged.variables.size, blocks, pieces, rows
         self._objective = staged.objective
         residuals = [] if staged.fit is None else [staged.fit.residuals]
-        self._plans = {function: plan_of(function) for function in (staged.objective, *staged.constraints, *residuals)}
+        functions = staged.objective, *staged.constraints, *residuals
+        self._plans = {function: plan_of(function, max_memory) for function in functions}
         self._hessians: dict[tuple[Traced, ...], DenseHessian] = {}
 
     def __getitem__(self, function: Traced) -> Plan:
@@ -94,7 +97,9 @@ class Structure:
     def _triangles(self) -> list[Pattern]:
         for function, _ in self._plan.pieces:
             if self._plan[function].patterns.hessian is None:
-                raise TooDense(f"its Hessian would have over {MOST_NONZEROS:,} nonzeros", function.name)
+                raise TooDense(
+                    too_many_nonzeros("Hessian", self._plan[function].expression.most_nonzeros), function.name
+                )
         return [self._plan[function].patterns.hessian for function, _ in self._plan.pieces]
 
     @functools.cached_property

@@ -8,12 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.frontend.size import broadcasting_hint, check_equalities
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.linalg import kkt
 from jaxsqp.linalg.matrices import nonzeros
-from jaxsqp.linalg.sparse import Sparse, TooDense, take
-from jaxsqp.model.cache import kept_on_disk
+from jaxsqp.linalg.sparse import Sparse, take
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.plan import Structure
 from jaxsqp.tracing import subroutine
@@ -22,37 +19,6 @@ from jaxsqp.tracing import subroutine
 def structure_of(model: Model) -> Structure:
     """The patterns of its sparse derivatives. Raises `TooDense`."""
     return model.plan.structure
-
-
-@kept_on_disk
-def check_sparse(model: Model, with_hessian: bool) -> None:
-    """Refuse a problem whose derivatives, or their factors, would not fit in memory; and name the function to blame."""
-    outputs = {block.name: block.shapes for block in model.blocks}
-    check_equalities(model.staged.variables, outputs, model.rows.n_eq)
-    try:
-        structure = structure_of(model)
-        if with_hessian:
-            kkt.analyse(structure.hessian, structure.jacobian, 0)
-    except TooDense as error:
-        why, name = error.args if len(error.args) == 2 else (error.args[0], _densest(model))
-        raise ValueError(
-            f"x0 has {model.n:,} variables and there are {model.m:,} constraints, too many for dense matrices, and "
-            f"{name} makes the problem dense: {why}. Give a long sum inside a nonlinear function a variable and an "
-            "equality of its own, make a mostly empty matrix sparse, and close over integer indices instead of "
-            'passing them in args. InteriorPoint(hessian="lbfgs") needs no Hessian.'
-            + broadcasting_hint(model.staged.variables, outputs)
-        ) from None
-
-
-def _densest(model: Model) -> str:
-    """The function or matrix that puts the most entries beside the KKT matrix's diagonal."""
-    counts = {
-        b.name: b.pattern.size if b.pattern else b.shapes.size * model.n for b in model.blocks if b.function is None
-    }
-    for function, places in model.pieces:
-        jacobian, hessian = model.plan[function].patterns
-        counts[function.name] = int((places[jacobian.rows] > 0).sum() + (hessian.rows != hessian.columns).sum())
-    return max(counts, key=counts.__getitem__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

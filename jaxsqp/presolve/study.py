@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxsqp.expression.expression import Expression
+from jaxsqp.frontend.size import DEFAULT_MEMORY
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.frontend.trees import Shapes
@@ -140,19 +141,19 @@ class Study:
             if each.is_lifted.any() and self.can_be_restated
         )
 
-    def sum_lifts(self, kink_lifts: Sequence[Lift]) -> tuple[Lift, ...]:
+    def sum_lifts(self, kink_lifts: Sequence[Lift], max_memory: int = DEFAULT_MEMORY) -> tuple[Lift, ...]:
         """Those that pay once these kinks are lifted."""
         constraints, kinks = self.program.outputs[1:], [self.sites[lift.site] for lift in kink_lifts]
         reaches = sums.reaches(self.program, constraints, kinks, self.sites[len(self.kinks) :])
         if not (reaches and self.can_be_restated):
             return ()
         with contextlib.suppress(TooDense):
-            widths = self._widths(list(reaches))
+            widths = self._widths(list(reaches), max_memory)
             paying = [site for site, reach in reaches.items() if sums.pays(site, reach, widths[site])]
             return tuple(Lift(self.sites.index(site), b"\1" * len(site.places)) for site in paying)
         return ()
 
-    def _widths(self, sites: list[Site]) -> dict[Site, sums.Widths]:
+    def _widths(self, sites: list[Site], max_memory: int) -> dict[Site, sums.Widths]:
         """From the graph of a function that returns the sums and their arguments. Raises `TooDense`."""
         nodes = list(dict.fromkeys(node for site in sites for node in (site.result, site.columns[0].node)))
 
@@ -161,6 +162,6 @@ class Study:
 
         jaxpr, outputs = jax.make_jaxpr(values, return_shape=True)(*(node.aval for node in self.program.inputs))
         masks = [mask for function in functions_of(self.staged) for mask in function.masks]
-        graph, _ = Expression(Traced("the sums", jaxpr, outputs, masks)).graph_and_tape()
+        graph, _ = Expression(Traced("the sums", jaxpr, outputs, masks), max_memory).graph_and_tape()
         entries = dict(zip(nodes, map(np.ravel, Shapes.of(outputs).split(graph.outputs)), strict=True))  # type: ignore[arg-type]
         return {site: sums.Widths.of(graph, entries[site.result], entries[site.columns[0].node]) for site in sites}

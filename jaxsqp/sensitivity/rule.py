@@ -32,6 +32,7 @@ from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
 from jaxsqp.sensitivity.failures import nan_unless, tangent_unless_failed
 from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
+from jaxsqp.solver.memory import obstacle_to_sparse
 from jaxsqp.solver.solve import Inputs, Options, Outputs, solve
 from jaxsqp.solver.takeover import DEFAULT_MAX_ITER
 
@@ -179,6 +180,10 @@ def _linear_solver(
         minres = functools.partial(solver, n=x.size, active=active)
         return LinearSolver(active=active, solve=minres, solve_transposed=minres)
     module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
+    if module is sparse and (obstacle := obstacle_to_sparse(model, True)) is not None:
+        raise ValueError(
+            f"The derivative of this solution needs the exact Hessian, which the solve did not. {obstacle}"
+        )
     after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
     # The factors pass from one body to another, so their order cannot wait until the platform is known.
     is_for_many_cores = module is sparse and (

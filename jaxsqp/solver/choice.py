@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 from jaxsqp import compiling
@@ -9,7 +10,6 @@ from jaxsqp.derivatives import estimates
 from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.frontend.size import check_dense, check_residuals, fits_dense
 from jaxsqp.frontend.traced import Traced
-from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import InteriorPoint, MatrixFree, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
@@ -17,9 +17,9 @@ from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
 from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
-from jaxsqp.model.sparse import check_sparse
 from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import Status
+from jaxsqp.solver.memory import check_sparse, has_dense_residuals, obstacle_to_sparse, takes_hessian
 from jaxsqp.solver.takeover import DEFAULT_MAX_ITER, Takeover
 
 # SQP is the more dependable, and meets its limits exactly. So whatever the estimates say, it keeps a problem of at most
@@ -92,31 +92,32 @@ def choose_method(method: str | Method, model: Model) -> Choice:
 
 def check_size(model: Model, method: Method) -> None:
     """Refuse a problem whose matrices would be too large for this method."""
+    suits_matrix_free = functools.partial(_suits_matrix_free, model)  # Only a refusal needs its trial of reverse mode.
     if method.needs_sparse:
-        check_sparse(model, getattr(method, "hessian", None) != "lbfgs")
+        check_sparse(model, takes_hessian(method), suits_matrix_free)
     elif not method.matrix_free:
-        check_dense(model.staged.variables, {block.name: block.shapes for block in model.blocks}, model.m)
+        outputs = {block.name: block.shapes for block in model.blocks}
+        check_dense(model.staged.variables, outputs, model.m, model.max_memory, suits_matrix_free)
     elif isinstance(method, MatrixFree) and not _has_few_rows(model):
         raise ValueError(
             f"method=MatrixFree takes at most {method.most_constraints} constraints, but the problem has "
             f"{_rows(model):,}; one with two different limits counts twice. Pass limits on the variables themselves as "
             'bounds, which do not count. Or use method="auto"; or, with equalities only, method="exact-lagrangian".'
         )
-    linearises = isinstance(method, LevenbergMarquardt | GaussNewton) and not method.needs_sparse
-    if linearises and model.staged.fit is not None:
-        check_residuals(model.n, model.staged.fit.residuals.outputs.size)
+    if model.staged.fit is not None and has_dense_residuals(model, method):
+        check_residuals(model.n, model.staged.fit.residuals.outputs.size, model.max_memory)
 
 
 def dense_steps(model: Model) -> int:
     """How many steps dense SQP may take as a last resort, or 0 if they would be too few to be of use."""
     steps = DENSE_WORK // (model.n**2 * (model.n + model.m))
-    return steps if fits_dense(model.n, model.m) and steps >= LEAST_DENSE_STEPS else 0
+    return steps if fits_dense(model.n, model.m, model.max_memory) and steps >= LEAST_DENSE_STEPS else 0
 
 
 @kept_on_disk
 @compiling.stage("studying the derivatives, to choose a method")
 def _choice(model: Model, method: Method) -> Choice:
-    fits = fits_dense(model.n, model.m)
+    fits = fits_dense(model.n, model.m, model.max_memory)
     if not isinstance(method, Automatic):
         if type(method) is SQP and method.hessian == "exact" and not fits:
             return Choice(SparseSQP(restarts=method.restarts), "You asked for SQP, and the problem is large.")
@@ -139,11 +140,15 @@ def _has_few_rows(model: Model) -> bool:
     return _rows(model) <= MatrixFree.most_constraints
 
 
-def _may_be_matrix_free(model: Model, method: Method) -> bool:
+def _suits_matrix_free(model: Model) -> bool:
     """In forward mode a gradient would take a pass for each variable."""
+    return _has_few_rows(model) and all(each.allows(REVERSE) for each, _ in model.pieces)
+
+
+def _may_be_matrix_free(model: Model, method: Method) -> bool:
     is_allowed = isinstance(method, Automatic) and method.takeover and not method.needs_matrices
     is_large = model.n >= LEAST_COSTLY_FOR_BFGS or model.staged.fit is not None
-    return is_allowed and is_large and _has_few_rows(model) and all(each.allows(REVERSE) for each, _ in model.pieces)
+    return is_allowed and is_large and _suits_matrix_free(model)
 
 
 def has_no_hessian(model: Model) -> Traced | None:
@@ -155,7 +160,7 @@ def matrix_free_at_sight(model: Model, method: Method) -> Choice | None:
     """The choice of the matrix-free method, if that needs no graph of the functions."""
     if model.n < LEAST_COSTLY_FOR_BFGS or not _may_be_matrix_free(model, method):
         return None
-    fits = fits_dense(model.n, model.m)
+    fits = fits_dense(model.n, model.m, model.max_memory)
     if (function := has_no_hessian(model)) is None:
         reason = "A Fourier transform makes the Hessian dense, and it is too large to form."
         return Choice(MatrixFree(), reason) if model.is_plainly_too_dense else None
@@ -183,7 +188,7 @@ def _unless_too_costly(model: Model, method: Automatic, usual: Choice) -> Choice
 
 
 def _on_matrices(model: Model, method: Automatic) -> Choice:
-    fits = fits_dense(model.n, model.m)
+    fits = fits_dense(model.n, model.m, model.max_memory)
     if model.staged.fit is not None and (choice := _for_a_fit(model, model.staged.fit.residuals)):
         return choice
     if function := has_no_hessian(model):
@@ -211,7 +216,7 @@ def _by_estimates(dense: SQP, model: Model) -> Choice:
 def _interior_point(reason: str, dense: SQP, model: Model) -> Choice:
     """SQP is the more dependable on dense matrices, but could take hours to give up on large ones."""
     reason, (n, m) = f"{reason} If it fails, SQP takes over.", (model.n, model.m)
-    if n < LEAST_FOR_SPARSE_SQP and fits_dense(n, m):
+    if n < LEAST_FOR_SPARSE_SQP and fits_dense(n, m, model.max_memory):
         return Choice(InteriorPoint(), reason, (Takeover(dense),))
     # With linear constraints a least violation is not merely local, and in a quadratic program a ray never turns.
     of_objective, *of_constraints = (model.plan[function].expression.degree for function, _ in model.pieces)
@@ -236,16 +241,15 @@ def _is_sparse(model: Model) -> bool:
         structure = model.plan.structure
         if structure.jacobian.size + structure.hessian.size > most:
             return False
-        kkt.analyse(structure.hessian, structure.jacobian, 0)
     except TooDense:
         return False
-    return True
+    return obstacle_to_sparse(model, True) is None
 
 
 def _for_a_fit(model: Model, residuals: Traced) -> Choice | None:
     """None leaves the cost to the methods of `minimize`, which take sparse constraints, and name what is too dense."""
     kind, reason = (GaussNewton, "with constraints") if model.m else (LevenbergMarquardt, "with at most bounds")
-    reason, fits = f"It is the default for a fit {reason}.", fits_dense(model.n, model.m)
+    reason, fits = f"It is the default for a fit {reason}.", fits_dense(model.n, model.m, model.max_memory)
     if fits and model.n < LEAST_VARIABLES and residuals.has_long_open_loop:
         reason += " The residuals hold a long loop, so second derivatives come from differences, which compile sooner."
         return Choice(kind(hessian="finite-difference"), reason)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxsqp
 import jaxsqp.scipy
-from jaxsqp.frontend import size
 
 TIMES = np.linspace(0, 1, 10**6)
 
@@ -20,14 +19,14 @@ def residual(x):
 
 @pytest.mark.parametrize("options", [{}, {"ineq": lambda x: x[0] - 3}])
 def test_it_is_refused_when_it_is_traced(options):
-    with pytest.raises(ValueError, match=r'1,000,000 values and x0 has 2,000 .* ≤ 536,870,912.*hessian="lbfgs"'):
+    with pytest.raises(ValueError, match=r'1,000,000 values and x0 has 2,000 .* 32 GB.* 8.6 GB.*hessian="lbfgs"'):
         jax.eval_shape(lambda x0: jaxsqp.least_squares(residual, x0, **options), np.ones(2000))
 
 
-def test_the_method_that_the_refusal_names_solves_it(monkeypatch):
-    monkeypatch.setattr(size, "MOST_RESIDUAL_ENTRIES", 10)
-    solve = functools.partial(jaxsqp.least_squares, lambda x: x[0] * np.arange(6) + jnp.exp(x[1]) - 2, np.ones(2))
-    with pytest.raises(ValueError, match="Fit at most 5 residuals"):
+def test_the_method_that_the_refusal_names_solves_it():
+    line = lambda x: (x[0] * np.linspace(0, 5, 40_000) + jnp.exp(x[1]) - 2) / 100
+    solve = functools.partial(jaxsqp.least_squares, line, np.ones(2), max_memory=1e6)
+    with pytest.raises(ValueError, match="Fit at most 31,250 residuals"):
         solve()
     fit = solve(method=jaxsqp.InteriorPoint(hessian="lbfgs"))
     assert fit.success and fit.fun < 1e-12

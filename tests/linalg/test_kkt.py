@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 from jaxsqp.compiler.rules import tasks
 from jaxsqp.execution.layout import lay_out
-from jaxsqp.linalg import kkt, ldl
+from jaxsqp.linalg import kkt
 from jaxsqp.linalg.ldl import LDL
-from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
+from jaxsqp.linalg.sparse import Pattern, Sparse
 
 
 def sparse(matrix):
@@ -70,9 +70,3 @@ def test_redundant_rows_leave_the_step_right():
 def test_the_order_keeps_an_arrow_free_of_fill():
     rows = np.arange(1, 5000)
     assert LDL(5000, rows, np.zeros_like(rows)).fill == 5000 + rows.size
-
-
-def test_too_much_fill_is_refused(monkeypatch):
-    monkeypatch.setattr(ldl, "MOST_BYTES", 1000)
-    with pytest.raises(TooDense, match="1,275 entries"):
-        LDL(50, *np.tril_indices(50, -1))

@@ -16,7 +16,7 @@ from jaxsqp.derivatives.elements.partition import partition
 from jaxsqp.derivatives.elements.sums import Sums
 from jaxsqp.derivatives.elements.terms import DEEPEST, NotSeparable, evaluated, expand, times
 from jaxsqp.expression.nodes import Graph
-from jaxsqp.expression.patterns import MOST_NONZEROS, Patterns
+from jaxsqp.expression.patterns import Patterns
 from jaxsqp.expression.tape import Tape
 from jaxsqp.linalg.sparse import Pattern, add_at, distinct, key_starts, ranges, sorting_order, take
 
@@ -104,7 +104,9 @@ class Elements:
         self._bottom_size = of_sums.size
         self._bottom_terms = _joined([np.zeros(n, np.int32), 1 + np.arange(of_sums.size)])
         rows, variables = _joined([np.arange(n), n + 1 + of_sums.rows]), _joined([np.arange(n), of_sums.columns])
-        self.patterns = Patterns(self._plan_jacobian(graph, rows, variables), self._plan_hessian(n, rows, variables))
+        self.patterns = Patterns(
+            self._plan_jacobian(graph, rows, variables), self._plan_hessian(graph, rows, variables)
+        )
 
     def with_loops(self, wanted: Callable[[Element], bool]) -> "Elements":
         """The same plan with loops for these elements, where their dtypes allow that."""
@@ -130,25 +132,25 @@ class Elements:
         roots = _joined([start + f.slopes[0, :, None] * f.copies + np.arange(f.copies) for f, start in outputs])
         inputs = _joined([each[f.slopes[1]] for f, each in zip(self._kinds, self._inputs, strict=True)])
         order = sorting_order(roots)
-        first, sources = _matches(self._top.nodes, roots[order])
-        which, second = _matches(inputs[order[sources]], rows)
+        first, sources = _matches(self._top.nodes, roots[order], graph.most_nonzeros)
+        which, second = _matches(inputs[order[sources]], rows, graph.most_nonzeros)
         first, sources, count = first[which], order[sources[which]], self._linear.rows.size
         entries = np.append(self._linear.rows, self._top.rows[first]), np.append(self._linear.nodes, variables[second])
         pattern, places = Pattern.of((graph.outputs.size, graph.n), *entries)
         self._linear_places, self._slopes = places[:count], Products.of(places[count:], sources, first, second)
         return pattern
 
-    def _plan_hessian(self, n: int, rows: np.ndarray, variables: np.ndarray) -> Pattern:
+    def _plan_hessian(self, graph: Graph, rows: np.ndarray, variables: np.ndarray) -> Pattern:
         pairs = list(zip(self._kinds, self._inputs, strict=True))
         left, right = (_joined([inputs[f.curvatures[side]] for f, inputs in pairs]) for side in (0, 1))
-        sources, first = _matches(left, rows)
-        which, second = _matches(right[sources], rows)
+        sources, first = _matches(left, rows, graph.most_nonzeros)
+        which, second = _matches(right[sources], rows, graph.most_nonzeros)
         sources, first = sources[which], first[which]
         # A derivative in one input gives every pair of its variables in both orders, and one in two inputs only once.
         kept = (left != right)[sources] | (variables[first] >= variables[second])
         sources, first, second = sources[kept], first[kept], second[kept]
         i, j = variables[first], variables[second]
-        pattern, places = Pattern.of((n, n), np.maximum(i, j), np.minimum(i, j))
+        pattern, places = Pattern.of((graph.n, graph.n), np.maximum(i, j), np.minimum(i, j))
         self._curvatures, self._twice = Products.of(places, sources, first, second), (left != right)[sources] & (i == j)
         return pattern
 
@@ -211,12 +213,12 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0, np.int32), *(array.ravel() for array in arrays)], dtype=np.int32)
 
 
-def _matches(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair of a place in `keys` and one in `ordered` that hold the same number."""
+def _matches(keys: np.ndarray, ordered: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of a place in `keys` and one in `ordered` that hold the same number, up to so many pairs."""
     firsts = key_starts(ordered, 1 + int(max(keys.max(initial=0), ordered.max(initial=0)))).astype(np.int32)
     starts = firsts[keys]
     counts = firsts[1:][keys] - starts
-    if counts.sum() > MOST_NONZEROS:
+    if counts.sum() > most:
         raise NotSeparable
     return np.repeat(np.arange(keys.size), counts), ranges(starts, counts)
 

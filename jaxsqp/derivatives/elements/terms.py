@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.expression.nodes import LINEAR, Graph
-from jaxsqp.expression.patterns import MOST_NONZEROS
 from jaxsqp.expression.tape import Tape
 from jaxsqp.linalg.sparse import sorting_order
 
@@ -77,7 +76,7 @@ def expand(graph: Graph, nodes: np.ndarray, kept: np.ndarray | None = None) -> T
     terms = Terms(
         np.arange(nodes.size, dtype=np.int32), nodes, np.ones(nodes.size), np.zeros((nodes.size, 0), np.int32)
     )
-    found, room = [], min(4 * graph.sources.size + 1000, 4 * MOST_NONZEROS)
+    found, room = [], min(4 * graph.sources.size + 1000, 4 * graph.most_nonzeros)
     while True:
         is_sum = opens[terms.nodes]
         found.append(terms.select(~is_sum))

@@ -65,10 +65,10 @@ class _Groups(NamedTuple):
     tops: Vector
 
 
-def partition(tree: Tree) -> Partition:
+def partition(tree: Tree, may_group: bool = True) -> Partition:
     size, counts = tree.order.size, np.append(tree.counts, 0)
     listed = counts * (LISTED_ENTRY + LISTED_UPDATE * (counts + 1) / 2)
-    if listed.sum() > LEAST_SAVING:
+    if may_group and listed.sum() > LEAST_SAVING:
         groups = _Groups(
             widths=np.ones(size + 1, np.int64),
             waste=np.zeros(size + 1),

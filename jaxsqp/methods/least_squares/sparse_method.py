@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax
 from jax import Array
 
-from jaxsqp.arrays import choose, rarely, when
+from jaxsqp.arrays import choose, rarely
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.hessians import HESSIANS
@@ -187,7 +187,9 @@ def _modified(newton: Normal, gauss_newton: Normal, blend: Array) -> Normal:
     return newton._replace(diagonal=diagonal + SHIFT * jnp.abs(newton.gradient), below=below)
 
 
-def _factorise(newton: Normal, shifted: Normal, untried: _Attempt, free: Array, is_curved: Array, error: float) -> _Attempt:
+def _factorise(
+    newton: Normal, shifted: Normal, untried: _Attempt, free: Array, is_curved: Array, error: float
+) -> _Attempt:
     """Try the Hessian and then the shifted one, until one is positive definite.
 
     The first must stay so when a share of its diagonal is taken away, and the second gets the usual regularisation.

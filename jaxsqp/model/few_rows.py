@@ -88,7 +88,7 @@ def point_at(problem: Problem, x: Array) -> Point:
 
 
 def hessian_product(problem: Problem, x: Array, multipliers: Array) -> Product:
-    """v ↦ ∇²L·v, in scaled units.
+    """v ↦ ∇²L·v, for the scaled L but in the user's units of x. A caller with many products can convert just once.
 
     An entry that is not finite counts as zero. A variable on its bound may have infinite curvature, as x^1.5 has.
     """
@@ -97,7 +97,7 @@ def hessian_product(problem: Problem, x: Array, multipliers: Array) -> Product:
     unscaled = problem.functions.hessian_product(problem.unscaled(x), 1 / units.fun, multipliers / units.constraints)
 
     def product(vector: Array) -> Array:
-        image = unscaled(vector * units.x) * units.x
+        image = unscaled(vector)
         return jnp.where(jnp.isfinite(image), image, 0)
 
     return subroutine(product)

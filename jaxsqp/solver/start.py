@@ -88,13 +88,14 @@ def _first_finite(
     margin = NUDGE * jnp.minimum(jnp.maximum(1, jnp.abs(x0)), upper - lower)
     inward = jnp.where(x0 == lower, margin, jnp.where(x0 == upper, -margin, 0))
     aside = jnp.where(inward != 0, 0, NUDGE * jnp.minimum(jnp.where(x0 == 0, 1, jnp.abs(x0)), upper - lower))
-    none, mixed = np.zeros(x0.size, x0.dtype), oblique(x0)
-    directions = np.array([none, none, np.abs(mixed), -np.abs(mixed), mixed, none])
+    # Each direction is so many times the magnitudes of `mixed`, plus so many times itself.
+    mixed, directions = jnp.asarray(oblique(x0)), np.array([[0, 0], [0, 0], [1, 0], [-1, 0], [0, 1], [0, 0]], x0.dtype)
 
     traced, shapes = staged(evaluate, x0)
 
     def attempt(last: _Try) -> _Try:
-        moved = x0 + inward + aside * pick(jnp.asarray(directions), last.tries)
+        of_magnitudes, of_itself = pick(jnp.asarray(directions), last.tries)
+        moved = x0 + inward + aside * (of_magnitudes * jnp.abs(mixed) + of_itself * mixed)
         is_start = (last.tries == 0) | (last.tries == len(directions) - 1)
         found, is_finite = traced(jnp.where(is_start, x0, jnp.clip(moved, lower, upper)))
         return _Try(found=found, is_finite=is_finite, tries=last.tries + 1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxsqp.arrays import choose
 from jaxsqp.methods.matrix_free.face import Face
 from jaxsqp.model.few_rows import Product
 from jaxsqp.tolerances import resolution
@@ -11,9 +12,13 @@ from jaxsqp.tracing import jnp, lax
 
 
 class Effort(NamedTuple):
-    """A run ends when the norm √(r'Wr) of its residual is `enough`, or after at `most` so many products."""
+    """A run ends when the norm √(r'Wr) of its residual has fallen to `enough` or to this `share` of the first.
+
+    It takes at `most` so many products.
+    """
 
     enough: Array
+    share: Array
     most: Array
 
 
@@ -37,14 +42,22 @@ class FaceStep(NamedTuple):
         zeros = jnp.zeros_like(move)
         return cls(move=move, direction=zeros, image=zeros, is_convex=jnp.bool_(True), products=jnp.int32(0))
 
+    def times(self, units: Array) -> "FaceStep":
+        """The same step, for variables that are multiplied by these."""
+        return self._replace(move=self.move * units, direction=self.direction * units, image=self.image / units)
+
 
 class _Iterate(NamedTuple):
-    """`square` is r'Wr for the `residual` r. The next direction is Wr plus `beta` times the last."""
+    """`square` is r'Wr for the `residual` r. The next direction p is Wr plus `beta` times the last.
+
+    `descent` is p'r, which after the first step is `square`.
+    """
 
     step: FaceStep
     residual: Array
     square: Array
     beta: Array
+    descent: Array
 
 
 def conjugate_gradients(
@@ -58,18 +71,18 @@ def conjugate_gradients(
     square = residual @ (face.weights * residual)
     # If the rows leave no room to move, the residual is only the projection's error.
     unresolved = resolution(square) ** 2 * (gradient @ (face.weights * gradient)) if len(face.jacobian) else 0
-    target = jnp.maximum(effort.enough * effort.enough, unresolved)
+    target = jnp.maximum(jnp.maximum(effort.enough**2, effort.share**2 * square), unresolved)
 
     def iterate(old: _Iterate) -> _Iterate:
         direction = face.weights * old.residual + old.beta * old.step.direction
         image = product(direction)
-        curvature, descent = direction @ image, direction @ old.residual
+        curvature = direction @ image
         is_convex = curvature > least_curvature * old.square
-        size = jnp.where(is_convex, descent / curvature, 0)
+        size = jnp.where(is_convex, old.descent / curvature, 0)
         residual = face.reduced(old.residual - size * image)
         square = residual @ (face.weights * residual)
         step = FaceStep(old.step.move + size * direction, direction, image, is_convex, old.step.products + 1)
-        return _Iterate(step=step, residual=residual, square=square, beta=square / old.square)
+        return _Iterate(step=step, residual=residual, square=square, beta=square / old.square, descent=square)
 
     def goes_on(at: _Iterate) -> Array:
         return at.step.is_convex & (at.square > target) & (at.step.products < effort.most)
@@ -77,7 +90,8 @@ def conjugate_gradients(
     # Hestenes and Stiefel's formula. Like Polak and Ribière's, it is a restart where it is negative.
     beta = -((face.weights * residual) @ last.image) / (last.direction @ last.image)
     kept = face.nearest(last.direction)
-    is_downhill = (beta > 0) & (square + beta * (kept @ residual) > 0)
+    descent = square + beta * (kept @ residual)
+    beta, descent = choose((beta > 0) & (descent > 0), (beta, descent), (jnp.zeros_like(beta), square))
     begun = FaceStep.of(jnp.zeros_like(residual))._replace(direction=kept, image=last.image)
-    first = _Iterate(step=begun, residual=residual, square=square, beta=jnp.where(is_downhill, beta, 0))
+    first = _Iterate(step=begun, residual=residual, square=square, beta=beta, descent=descent)
     return lax.while_loop(goes_on, iterate, first).step

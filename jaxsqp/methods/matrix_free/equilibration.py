@@ -29,23 +29,42 @@ SURELY_LONG, SURELY_SHORT = 3.0, -7.0
 SETTLED, SETTLED_AT_WORST = 1.0, 4.0
 
 
+class _Sweep(NamedTuple):
+    """The metric after a sweep, and each row's `largest` product with probes that were within these `scales`."""
+
+    metric: Array
+    scales: Array
+    largest: Array
+    count: Array
+    goes_on: Array
+
+
 class Equilibration(NamedTuple):
     """The metric, and what the products for it have shown.
 
     Attributes:
-        is_curved: which variables have a row of H that is not zero. The others' entries of `metric` mean nothing.
         curvature: for the KKT test. Apart from the diagonal, which is the metric, these are lower bounds.
         products: how many the solve has taken for this, which is also the seed of the next random vector.
     """
 
-    metric: Array
-    is_curved: Array
+    swept: _Sweep
     curvature: Curvature
     products: Array
 
     @classmethod
     def none(cls, x: Array) -> "Equilibration":
-        return cls(jnp.ones_like(x), jnp.ones(x.shape, bool), Curvature.unknown(x), products=jnp.int32(0))
+        ones, none = jnp.ones_like(x), jnp.int32(0)
+        unswept = _Sweep(metric=ones, scales=ones, largest=ones, count=none, goes_on=jnp.bool_(True))
+        return cls(unswept, Curvature.unknown(x), products=none)
+
+    @property
+    def metric(self) -> Array:
+        return self.swept.metric
+
+    @property
+    def is_curved(self) -> Array:
+        """Which variables have a row of H that is not zero. The others' entries of the metric mean nothing."""
+        return self.swept.largest > 0
 
 
 class _Sums(NamedTuple):
@@ -57,24 +76,14 @@ class _Sums(NamedTuple):
     count: Array
 
 
-class _Sweep(NamedTuple):
-    """`largest` is that of `_Sums`, for probes within these `scales`."""
-
-    metric: Array
-    scales: Array
-    largest: Array
-    count: Array
-    goes_on: Array
-
-
 def probe(seed: Array, like: Array) -> Array:
     """A random vector whose entries are from ½ to 1 in size, so that a row of integers does not cancel by chance."""
     uniform = random_vector(seed, like) / 3**0.5
     return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
 
 
-def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibration) -> Equilibration:
-    """The sweeps start from the `last` metric."""
+def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibration, has_changed: Array) -> Equilibration:
+    """The sweeps start from the `last` metric. There are none unless H `has_changed`."""
     zeros, info = jnp.zeros_like(x), jnp.finfo(x.dtype)
 
     def sweep(old: _Sweep) -> _Sweep:
@@ -101,19 +110,19 @@ def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibratio
             goes_on=is_unsettled & (old.count + 1 < MOST_SWEEPS),
         )
 
-    first = _Sweep(metric=last.metric, scales=zeros, largest=zeros, count=jnp.int32(0), goes_on=jnp.bool_(True))
+    first = last.swept._replace(count=jnp.int32(0), goes_on=has_changed)
     swept = lax.while_loop(lambda at: at.goes_on, sweep, first)
-    is_curved, seen = swept.largest > 0, Curvature.of_secant(swept.largest, swept.scales, problem, x)
+    seen = Curvature.of_secant(swept.largest, swept.scales, problem, x)
     # Random signs miss most of a long row whose entries have one sign, as a blur's do. And the rounding of x is in
     # proportion to x, which may be unlike the metric. So each of the test's measures gets a product of its own.
     moves = jnp.stack([problem.local_sizes(x), x * probe(last.products, x)])
     over_sizes, over_x = jnp.abs(jax.lax.map(product, moves))
     curvature = Curvature(
-        diagonal=jnp.where(is_curved, swept.metric, 0),
+        diagonal=jnp.where(swept.largest > 0, swept.metric, 0),
         over_sizes=jnp.maximum(seen.over_sizes, over_sizes),
         over_x=jnp.maximum(seen.over_x, over_x),
     )
-    return Equilibration(swept.metric, is_curved, curvature, products=last.products + PROBES * swept.count + len(moves))
+    return Equilibration(swept, curvature, products=last.products + PROBES * swept.count + len(moves))
 
 
 def _logarithms(sums: _Sums, weights: Array) -> tuple[Array, Array]:

@@ -26,6 +26,10 @@ class Face(NamedTuple):
     def of(cls, weights: Array, jacobian: Array, is_held: Array) -> "Face":
         return cls(weights, jacobian, inverse_factor(gram_matrix(jacobian, weights), is_held))
 
+    def times(self, units: Array) -> "Face":
+        """The same face, for variables that are multiplied by these."""
+        return self._replace(weights=self.weights * units * units, jacobian=self.jacobian / units)
+
     def reduced(self, residual: Array) -> Array:
         """r − A'u, for the u that makes AW(r − A'u) zero. So W times it is a move along the face."""
         if not len(self.jacobian):

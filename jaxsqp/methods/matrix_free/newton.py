@@ -13,7 +13,7 @@ from jaxsqp.methods.matrix_free.subproblem import Quadratic
 from jaxsqp.methods.state import State
 from jaxsqp.model.few_rows import hessian_product
 from jaxsqp.model.problem import Problem
-from jaxsqp.tolerances import coarse, vicinity
+from jaxsqp.tolerances import coarse, noise, vicinity
 from jaxsqp.tracing import jnp
 
 # The share of the projected gradient that a subproblem may leave lies between these.
@@ -24,26 +24,31 @@ SHARE_OF_TOLERANCE = 0.5
 PRODUCTS_FOR_A_VARIABLE = 5
 # So many products look for negative curvature at a KKT point. By the bound of Kuczyński and Woźniakowski (1992) for
 # Lanczos's method, k of them come within about (log n / k)² of the lowest eigenvalue, as a share of their range.
-SADDLE_PRODUCTS = 15
+SADDLE_PRODUCTS = 10
 
 
 class Newton(NamedTuple):
-    """What is kept of the Hessian between iterations."""
+    """What is kept of the Hessian between iterations. It `has_changed` unless it predicted ∇L exactly."""
 
     found: Equilibration
     forcing: Array
+    has_changed: Array
 
     @classmethod
     def at_start(cls, x: Array) -> "Newton":
-        return cls(Equilibration.none(x), forcing=jnp.full((), MOST_FORCING, x.dtype))
+        return cls(Equilibration.none(x), forcing=jnp.full((), MOST_FORCING, x.dtype), has_changed=jnp.bool_(True))
 
     def quadratic(
         self, problem: Problem, state: State, limits: Limits, radii: Array, tol: Array, seeks_saddle: Array
     ) -> tuple[Quadratic, "Newton"]:
         """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face."""
-        x = state.point.x
-        product = hessian_product(problem, x, state.multipliers)
-        found = when(~seeks_saddle, lambda last: equilibrate(problem, x, product, last), self.found)
+        x, units = state.point.x, problem.scaling.x
+        in_users_units = hessian_product(problem, x, state.multipliers)
+
+        def product(vector: Array) -> Array:
+            return in_users_units(vector * units) * units
+
+        found = when(~seeks_saddle, lambda last: equilibrate(problem, x, product, last, self.has_changed), self.found)
         gradient = limits.unblocked(problem.lagrangian_gradient(state.point, state.multipliers))
         metric = _metric(found, gradient, radii)
 
@@ -52,13 +57,15 @@ class Newton(NamedTuple):
             most = jnp.minimum(effort.most, PRODUCTS_FOR_A_VARIABLE * x.size)
 
             def at_random(_: tuple[Array, Effort]) -> tuple[Array, Effort]:
-                noise = probe(found.products, x) * jnp.sqrt(metric)
-                return noise, Effort(coarse(x) * jnp.sqrt(noise @ (face.weights * noise)), jnp.int32(SADDLE_PRODUCTS))
+                random = probe(found.products, x) * jnp.sqrt(metric)
+                return random, Effort(enough=zero, share=zero + coarse(x), most=jnp.int32(SADDLE_PRODUCTS))
 
             gradient, effort = when(seeks_saddle, at_random, (gradient, effort._replace(most=most)))
             # Along a curve of minima, the curvature is negative by about the error of the point.
             least_curvature = jnp.where(seeks_saddle, zero - vicinity(x), zero)
-            step = conjugate_gradients(product, face, gradient, effort, last, least_curvature)
+            # On a million variables, scaling each product would take a tenth of the time.
+            face, gradient, last = face.times(units), gradient / units, last.times(units)
+            step = conjugate_gradients(in_users_units, face, gradient, effort, last, least_curvature).times(1 / units)
             return when(seeks_saddle, lambda step: _off_the_saddle(step, limits), step)
 
         # The test allows at least this much, so a problem that is nearly solved gets only the products that it needs.
@@ -69,7 +76,8 @@ class Newton(NamedTuple):
 
     def after(self, error: Array) -> "Newton":
         """The next forcing term is the relative `error` of the last model's ∇L (Eisenstat and Walker, 1996)."""
-        return self._replace(forcing=jnp.where(error < MOST_FORCING, jnp.maximum(error, LEAST_FORCING), MOST_FORCING))
+        forcing = jnp.where(error < MOST_FORCING, jnp.maximum(error, LEAST_FORCING), MOST_FORCING)
+        return self._replace(forcing=forcing, has_changed=~(error < noise(error)))
 
 
 def _metric(found: Equilibration, gradient: Array, radii: Array) -> Array:

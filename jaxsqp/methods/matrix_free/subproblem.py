@@ -23,9 +23,9 @@ from jaxsqp.tracing import jnp, lax
 SUFFICIENT_DECREASE = 0.05
 # A search gives up after so many trials. Each is from 2 to this many times shorter than the last.
 MOST_TRIALS, MOST_SHORTENING = 20, 100.0
-# The products for a new face. On deblurring, obstacle and nonnegative least-squares problems, 4 to 9 do about as well,
-# and take a fifth fewer in all than runs that restart whenever the residual has fallen by a fixed share.
-FIRST_RUN = 8
+# A new face gets so many products, or until its residual has fallen to this share. On deblurring, obstacle and
+# nonnegative least-squares problems 4 to 9 do about as well, and 16 takes up to a fifth more in all.
+FIRST_RUN, FIRST_SHARE = 8, 0.2
 # No new face is begun after the first number of products, so that callbacks and the clock get their turn. A face that
 # lasts may take the second.
 MOST_ON_NEW_FACES, MOST_PRODUCTS = 200, 2000
@@ -110,7 +110,7 @@ class Subproblem:
             outlook=_Outlook(is_free, norm=zero),
             was_free=is_free,
             last=FaceStep.of(zeros),
-            effort=Effort(enough=zero, most=none),
+            effort=Effort(enough=zero, share=zero, most=none),
             needs_gradient_step=jnp.bool_(True),
             goes_on=jnp.bool_(True),
         )
@@ -123,10 +123,11 @@ class Subproblem:
         # The longer a face lasts, the likelier it is the last. Conjugate gradients converge fastest from a clean start,
         # so it gets one when it has first lasted.
         restarts = old.needs_gradient_step | (is_same_face & (old.effort.most == FIRST_RUN))
-        most = jnp.where(is_same_face, 2 * old.effort.most, jnp.where(self.has_bounds, FIRST_RUN, MOST_PRODUCTS))
+        most = jnp.where(self.has_bounds, jnp.where(is_same_face, 2 * old.effort.most, FIRST_RUN), MOST_PRODUCTS)
+        share = jnp.where(self.has_bounds & ~is_same_face, FIRST_SHARE, jnp.zeros_like(outlook.norm))
         enough = jnp.where(is_first, self.hessian.forcing * outlook.norm, 2 * old.effort.enough)
         # A run aims a little lower, since the projection of its step loses some of the gain.
-        effort = Effort(enough=enough / 2, most=most.astype(jnp.int32))
+        effort = Effort(enough=enough / 2, share=share, most=most.astype(jnp.int32))
 
         weights, gradient = jnp.where(outlook.is_free, self.weights, 0), self._slopes(at)
         face = Face.of(weights, self.limits.jacobian, self.limits.is_active(at.multipliers))

@@ -30,7 +30,8 @@ LEAST_MARGIN = 1e-6
 REACHED = 1e-3
 # What is left of the slopes must not undo the proof within so many of the variables' sizes.
 SAFE_DISTANCE = 100.0
-# Where the rows cannot cancel, polishing heads for no weights at all. So it must leave this share of the largest.
+# Where the rows cannot cancel, polishing heads for no weights at all. Unless it leaves this share of the largest,
+# the weights are judged as they came.
 LEAST_KEPT = 0.25
 
 
@@ -87,6 +88,7 @@ def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) 
     # Redundant equalities have huge weights that cancel too, but so do their values.
     is_promising = rough @ point.constraints > LEAST_MARGIN * (jnp.abs(rough) @ jnp.abs(point.constraints))
     weights = when(is_promising & ~is_local, lambda rough: _polished(problem, point, rough), rough)
+    weights = jnp.where(norm_inf(weights) > LEAST_KEPT * norm_inf(rough), weights, rough)
 
     # The least of y'c + (J'y)'d within the bounds.
     remainders = weights @ point.jacobian
@@ -97,7 +99,7 @@ def _certificate(problem: Problem, point: Point, rough: Array, is_local: Array) 
     # It must exceed the errors in c, and what the slopes that were called zero could make up.
     of_values = jnp.abs(weights) @ (point.rounding + resolution(rough) * jnp.abs(point.constraints))
     of_slopes = SAFE_DISTANCE * (jnp.abs(remainders - slopes) @ problem.sizes(point.x))
-    proves = (least > of_values + of_slopes) & (norm_inf(weights) > LEAST_KEPT * norm_inf(rough))
+    proves = least > of_values + of_slopes
 
     # Short of a proof, only a bound that the point has reached can be said to play a part.
     bound_multipliers = jnp.where(proves | (room <= REACHED), -slopes, 0)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from jaxsqp import Status, control, minimize, solve_qp
 from tests.solver.cases import one_by_one
 
-METHODS = ["sqp", "interior-point", "he-diao-gao", "garcia-mangasarian", "tzallas-rustem", "hager"]
+METHODS = ["sqp", "interior-point", "matrix-free", "he-diao-gao", "garcia-mangasarian", "tzallas-rustem", "hager"]
 
 
 def conflicting_rows():

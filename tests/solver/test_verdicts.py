@@ -12,7 +12,16 @@ from numpy.testing import assert_allclose
 import jaxsqp
 from jaxsqp import SQP, Status, minimize
 
-ALL_METHODS = ["sqp", SQP(hessian="bfgs"), "lucidi", "he-diao-gao", "garcia-mangasarian", "tzallas-rustem", "hager"]
+ALL_METHODS = [
+    "sqp",
+    SQP(hessian="bfgs"),
+    "matrix-free",
+    "lucidi",
+    "he-diao-gao",
+    "garcia-mangasarian",
+    "tzallas-rustem",
+    "hager",
+]
 
 
 def each(solve, *values, dtype=np.float64):

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp.arrays import one_hot, pick
 from jaxsqp.tolerances import noise
-from jaxsqp.tracing import jnp
+from jaxsqp.tracing import jnp, lax
 
 
 class Face(NamedTuple):
@@ -49,18 +49,28 @@ def gram_matrix(rows: Array, weights: Array) -> Array:
     return (rows * weights) @ rows.T
 
 
-def inverse_factor(gram: Array, is_kept: Array) -> Array:
-    """That of Cholesky, for the kept rows and columns. A row that is all zeros is not kept.
+def inverse_factor(gram: Array, is_kept: Array | bool = True) -> Array:
+    """L⁻¹, where LL' is the matrix of the kept rows and columns. A row that is all zeros is not kept.
 
-    The diagonal is raised by a little more than its rounding, so the rows may be dependent.
+    The diagonal is raised by a little more than its rounding, so the rows may be dependent. Cholesky's elimination is
+    written out, because a library's would be a call of its own on a GPU.
     """
-    if not len(gram):
+    if not (size := len(gram)):
         return gram
-    identity = np.eye(len(gram), dtype=gram.dtype)
+    identity, least = np.eye(size, dtype=gram.dtype), noise(gram)
     diagonal = jnp.sum(gram * identity, axis=1)
     scales = jnp.where(is_kept & (diagonal > 0), 1 / jnp.sqrt(diagonal), 0)
-    if len(gram) == 1:
+    if size == 1:
         return scales[:, None]
-    correlations = jnp.where(identity > 0, 1 + noise(gram), gram * scales * scales[:, None])
-    factor = jax.lax.linalg.cholesky(correlations, symmetrize_input=False)
-    return jax.lax.linalg.triangular_solve(factor, identity * scales, left_side=True, lower=True)
+
+    def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rows = state
+        row = pick(rows, k)
+        row /= jnp.sqrt(jnp.maximum(pick(row, k), least))
+        below = jnp.where(np.arange(size, dtype=np.int32) > k, row[:size], 0)
+        return k + 1, jnp.where(one_hot(k, size)[:, None], row, rows - below[:, None] * row)
+
+    # The steps take [LL' I] to [L' L⁻¹].
+    correlations = jnp.where(identity > 0, 1 + least, gram * scales * scales[:, None])
+    first = jnp.int32(0), jnp.concatenate([correlations, identity * scales], axis=1)
+    return lax.while_loop(lambda state: state[0] < size, eliminate, first)[1][:, size:]

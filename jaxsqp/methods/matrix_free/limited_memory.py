@@ -15,7 +15,7 @@ from jax import Array
 from jaxsqp.arrays import all_finite, one_hot
 from jaxsqp.methods.hessians.bfgs import damped_change
 from jaxsqp.methods.matrix_free.conjugate_gradients import FaceStep
-from jaxsqp.methods.matrix_free.face import Face, gram_matrix
+from jaxsqp.methods.matrix_free.face import Face, gram_matrix, inverse_factor
 from jaxsqp.methods.matrix_free.subproblem import Quadratic
 from jaxsqp.tracing import jnp, lax
 
@@ -96,13 +96,37 @@ def _updated_diagonal(diagonal: Array, step: Array, change: Array) -> Array:
     return sized(diagonal * jnp.where(damping > 0, factors, 1))
 
 
+class _Factors(NamedTuple):
+    """Those of a matrix [A C'; C −N] in which N and A + C'N⁻¹C are positive definite, as in K and its restrictions.
+
+    Attributes:
+        of_negative, of_complement: the inverse Cholesky factors of those two.
+        coupling: the first times C.
+    """
+
+    of_negative: Array
+    coupling: Array
+    of_complement: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "_Factors":
+        of_negative = inverse_factor(-matrix[KEPT:, KEPT:])
+        coupling = of_negative @ matrix[KEPT:, :KEPT]
+        return cls(of_negative, coupling, inverse_factor(matrix[:KEPT, :KEPT] + coupling.T @ coupling))
+
+    def solve(self, right: Array) -> Array:
+        reduced = self.of_negative @ right[KEPT:]
+        first = (self.of_complement @ (right[:KEPT] + reduced @ self.coupling)) @ self.of_complement
+        return jnp.concatenate([first, (self.coupling @ first - reduced) @ self.of_negative])
+
+
 class _Matrix(NamedTuple):
     """B, with V as `rows` and K as `middle`."""
 
     diagonal: Array
     rows: Array
     middle: Array
-    inverse_middle: Array
+    factors: _Factors
 
     @classmethod
     def of(cls, pairs: LimitedMemory) -> "_Matrix":
@@ -110,12 +134,11 @@ class _Matrix(NamedTuple):
         steps, identity = pairs.rows[:KEPT], np.eye(KEPT, dtype=diagonal.dtype)
         rows = pairs.rows * jnp.where((np.arange(2 * KEPT) < KEPT)[:, None], diagonal, 1)
         corner = rows[:KEPT] @ steps.T
-        corner = jnp.where((corner == 0) & (identity > 0), 1, corner)
         middle = jnp.block([[corner, pairs.crossed], [pairs.crossed.T, -identity]])
-        return cls(diagonal=diagonal, rows=rows, middle=middle, inverse_middle=jnp.linalg.inv(middle))
+        return cls(diagonal=diagonal, rows=rows, middle=middle, factors=_Factors.of(middle))
 
     def product(self, vector: Array) -> Array:
-        return self.diagonal * vector - (self.inverse_middle @ (self.rows @ vector)) @ self.rows
+        return self.diagonal * vector - self.factors.solve(self.rows @ vector) @ self.rows
 
     def minimum_on(self, face: Face, gradient: Array) -> Array:
         """The move to the minimum, by Woodbury's formula: −(P + PV'(K − VPV')⁻¹VP)·gradient.
@@ -127,5 +150,5 @@ class _Matrix(NamedTuple):
             along_rows = face.inverse_factor @ ((face.jacobian * face.weights) @ self.rows.T)
             projected -= along_rows.T @ along_rows
         residual = face.reduced(-gradient)
-        amounts = jnp.linalg.solve(self.middle - projected, self.rows @ (face.weights * residual))
+        amounts = _Factors.of(self.middle - projected).solve(self.rows @ (face.weights * residual))
         return face.weights * face.reduced(residual + amounts @ self.rows)

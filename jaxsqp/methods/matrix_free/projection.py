@@ -21,9 +21,7 @@ from jaxsqp.tracing import jnp, lax, shared
 
 # Newton's method takes a handful of iterations. Each row may add one as it reaches its limit, and one as it leaves.
 SPARE_ITERATIONS = 30
-# A search ends once the dual's slope has fallen to this share, as in the strong Wolfe conditions.
-SLOPE_SHARE = 0.1
-# Until it has the maximum on both sides, it moves by this factor; and so many trials then span float64's digits.
+# Until a search has the maximum on both sides, it moves by this factor; and so many trials then span float64's digits.
 EXPANSION, MOST_TRIALS = 16.0, 40
 
 
@@ -140,10 +138,10 @@ class _Direction(NamedTuple):
 def _newton_direction(limits: Limits, at: _Dual, weights: Array) -> Array:
     """In the multipliers that it does not take out of their limits at once."""
     gram = gram_matrix(limits.jacobian, jnp.where(limits.is_free(at.unclipped), weights, 0))
-    # Where all of a row's variables are on their bounds, the dual is linear in its multiplier. So that one moves as if
-    # they were free, or to its limit if none can be.
+    # Where all of a row's variables are on their bounds, the dual is linear in its multiplier. That one then gets the little
+    # curvature that a dependent row gets, or just enough to reach its limit if no variable can be free.
     if_free = jnp.square(limits.jacobian) @ weights
-    stand_in = jnp.where(if_free > 0, if_free, jnp.abs(at.values) / limits.most)
+    stand_in = jnp.where(if_free > 0, noise(gram) * if_free, jnp.abs(at.values) / limits.most)
     gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 0, stand_in))
 
     def solve(last: _Direction) -> _Direction:
@@ -173,8 +171,8 @@ def _search(limits: Limits, unclipped: Array, pull: Array, weights: Array, slope
     def attempt(old: _Bracket) -> _Bracket:
         reached = unclipped - old.size * move
         new_slope = slope + pull @ (limits.clip(reached) - start)
-        # Beyond the maximum a small slope does not show that the dual has risen, so it must be all but zero there.
-        is_near = (new_slope <= SLOPE_SHARE * slope) & (new_slope >= -coarse(slope) * slope)
+        # A rough search could step over the narrow range in which a variable is free, and back again, for ever.
+        is_near = jnp.abs(new_slope) <= coarse(slope) * slope
         is_accepted = is_near | ((new_slope > 0) & (old.size >= longest))
         low = jnp.where(is_accepted | (new_slope > 0), old.size, old.low)
         high = jnp.where(new_slope > 0, old.high, old.size)

@@ -1,0 +1,129 @@
+"""Whole solves by the matrix-free method, and when "auto" chooses it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxsqp
+from jaxsqp import MatrixFree, Status, minimize
+from jaxsqp.api.presolve import choose
+from jaxsqp.expression import expression
+from jaxsqp.model.assembly import assemble
+
+N = 300
+GRID = np.linspace(-2, 2, N)
+
+
+@pytest.fixture
+def no_graphs(monkeypatch):
+    monkeypatch.setattr(expression, "graph_of", lambda *_: pytest.fail("A graph of scalars was made."))
+
+
+def on_the_host(value_and_gradient):
+    """A function with one derivative, in reverse mode alone."""
+
+    def both(x):
+        return jax.pure_callback(value_and_gradient, (jax.typeof(x[0]), jax.typeof(x)), x, vmap_method="sequential")
+
+    function = jax.custom_vjp(lambda x: both(x)[0])
+    function.defvjp(both, lambda gradient, weight: (weight * gradient,))
+    return function
+
+
+def chosen(fun, n, **statement):
+    given = dict.fromkeys(["eq", "ineq", "bounds"]) | statement
+    return choose("auto", True, assemble(fun, np.ones(n), (), **given, constraints=(), has_aux=False, callback=None))
+
+
+@pytest.mark.parametrize("hessian", ["exact", "lbfgs"])
+def test_the_greatest_entropy_is_found_in_any_units_and_impossible_moments_are_named(hessian, no_graphs):
+    """It is undefined on its bounds, and its curvature spans four decades."""
+    moments, wanted = np.array([GRID**0, GRID, GRID**2]), np.exp(GRID - 2 * GRID**2)
+    wanted /= wanted.sum()
+
+    def solve(units, weight, mean):
+        entropy = lambda x: weight * (x / units) @ jnp.log(x / units)
+        limits = {"eq": lambda x: moments[:2] @ (x / units) - jnp.array([1, mean]), "bounds": (0, None)}
+        spread = lambda x: moments[2] @ (x / units - wanted)
+        return minimize(entropy, units / N, ineq=spread, method=MatrixFree(hessian), **limits)
+
+    solve, uneven = jax.jit(solve), 10 ** np.random.default_rng(0).uniform(-3, 3, N)
+    for units, weight in (np.ones(N), 1.0), (uneven, 1e-6), (np.full(N, 1e5), 1e6):
+        result = solve(units, weight, GRID @ wanted)
+        assert result.success, result.message
+        assert_allclose(result.x / units, wanted, rtol=1e-4)
+        assert_allclose(result.multipliers.ineq / weight, 2, rtol=1e-5)
+    assert solve(np.ones(N), 1.0, 3.0).status == Status.INFEASIBLE
+
+
+def test_saddles_are_left_rays_are_reported_and_the_derivative_follows_the_active_bounds(no_graphs):
+    def solve(curvature, quartic, slope, upper):
+        fun = lambda x: jnp.sum(curvature * x**2 / 2 + quartic * x**4 / 4 - slope * x)
+        return minimize(fun, np.zeros(N), bounds=(0, upper), method="matrix-free")
+
+    ones = np.ones(N)
+    tangents = 0 * ones, 0.0, ones, 2.0
+    both = jax.jit(
+        lambda *data: jax.jvp(lambda *data: (lambda r: (r.x, r))(solve(*data)), data, tangents, has_aux=True)
+    )
+
+    x, change, result = both(2 * ones, 0.0, GRID, 0.5)
+    assert result.success
+    assert_allclose(x, np.clip(GRID / 2, 0, 0.5), atol=1e-8)
+    assert_allclose(change, np.select([GRID < 0, GRID < 1], [0, 0.5], 2), atol=1e-8)
+
+    x, _, result = both(np.where(np.arange(N) % 50 == 0, -1.0, 1.0), 1.0, 0 * ones, np.inf)
+    assert result.success
+    assert_allclose(x, np.arange(N) % 50 == 0, atol=1e-6)
+    assert both(np.maximum(GRID, 0), 0.0, ones, np.inf)[2].status == Status.UNBOUNDED
+
+
+def test_a_simulation_on_the_host_is_called_once_for_each_point_and_has_no_derivative_of_its_solution(no_graphs):
+    calls = []
+
+    def compliance(x):
+        calls.append(np.array(x))
+        return np.sum((1 + GRID**2) / calls[-1]), -(1 + GRID**2) / calls[-1] ** 2
+
+    fun = on_the_host(compliance)
+    solve = lambda share: minimize(fun, np.full(N, 0.5), ineq=lambda x: x.mean() - share, bounds=(0.01, 0.6))
+    result = solve(0.5)
+    assert result.success and len(calls) == result.stats.n_fun < 40
+    assert np.min(calls) >= 0.01 and np.max(calls) <= 0.6 and np.mean(calls, axis=1).max() < 0.5 + 1e-12
+    sizes = lambda level: np.minimum(level * np.sqrt(1 + GRID**2), 0.6)
+    assert_allclose(result.x, sizes(scipy.optimize.brentq(lambda level: sizes(level).mean() - 0.5, 0, 1)), rtol=1e-6)
+    with pytest.raises(TypeError, match="cannot take second derivatives of fun"):
+        jax.grad(lambda share: minimize(fun, result.x, bounds=(share, 1), method="matrix-free").fun)(0.1)
+
+
+def test_auto_sees_without_a_graph_that_a_large_transform_is_too_dense(no_graphs):
+    blurred = lambda x: jnp.sum(jnp.abs(jnp.fft.rfft2(jnp.exp(x[1:]).reshape(1000, 1000))) ** 2)
+    choice = chosen(blurred, 1_000_001, bounds=(0, None))
+    assert choice.method == MatrixFree() and not choice.takeovers and "Fourier" in choice.reason
+
+
+def test_auto_keeps_matrices_where_they_are_cheap_or_the_constraints_many():
+    in_rows = lambda x: jnp.sum(jnp.fft.rfft(x.reshape(-1, 4)).real ** 4)
+    assert chosen(in_rows, 5000).method == jaxsqp.InteriorPoint()
+    dense = lambda x: jnp.sum(jnp.fft.rfft(x).real ** 4)
+    assert chosen(dense, 300).method == chosen(dense, 1000, ineq=lambda x: x[:65]).method == jaxsqp.SQP()
+    choice = chosen(dense, 1000, ineq=lambda x: x[:64])
+    assert choice.method == MatrixFree() and [each.method for each in choice.takeovers] == [jaxsqp.SQP()]
+
+
+def test_bfgs_takes_over_unless_a_low_max_iter_has_ended_a_large_solve():
+    fun = on_the_host(lambda x: (x @ x, 2 * x))
+    (small,), (large,) = chosen(fun, 500).takeovers, chosen(fun, 5000).takeovers
+    assert (small.method, large.method) == (jaxsqp.SQP(hessian="bfgs"), jaxsqp.InteriorPoint(hessian="lbfgs"))
+    assert small.is_needed(Status.MAX_ITER, 300) and not large.is_needed(Status.MAX_ITER, 300)
+    assert large.is_needed(Status.MAX_ITER, 1000) and large.is_needed(Status.STALLED, 5)
+
+
+def test_too_many_constraints_and_unknown_options_are_refused():
+    with pytest.raises(ValueError, match=r"at most 64 constraints, but the problem has 65;.*as bounds"):
+        minimize(lambda x: x @ x, np.ones(100), ineq=lambda x: x[:65], method="matrix-free")
+    with pytest.raises(ValueError, match="hessian"):
+        MatrixFree(hessian="bfgs")

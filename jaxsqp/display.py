@@ -87,7 +87,7 @@ def _is_concrete(leaf: Any) -> bool:
 
 def _single(result: Any) -> Iterator[Row]:
     errors = getattr(result, "standard_errors", None)
-    if not result.success or any(np.isinf(leaf).any() for leaf in jax.tree.leaves(errors) if _is_concrete(leaf)):
+    if not result.success or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(errors) if _is_concrete(leaf)):
         yield "message", result.message
     yield "fun", f"{float(result.fun):.10g}"
     yield from _rows("x", result.x)

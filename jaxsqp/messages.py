@@ -239,15 +239,29 @@ def describe_nonfinite_fit(text: str) -> str:
     )
 
 
-def describe_unknown(variables: Labels, unknown: np.ndarray, degrees_of_freedom: int) -> str:
-    """Which variables of a fit have an infinite standard error."""
-    if degrees_of_freedom <= 0:
+def describe_unknown(variables: Labels, unknown: np.ndarray, degrees_of_freedom: int | None) -> str:
+    """Which variables have an infinite standard error. A likelihood has no degrees of freedom."""
+    if degrees_of_freedom is not None and degrees_of_freedom <= 0:
         return "No degrees of freedom are left to estimate the noise, so the standard errors are infinite."
     names = [label(variables, index) for index in unknown[:MOST_NAMED]]
     *others, last = names + [f"{unknown.size - MOST_NAMED:,} more"] * (unknown.size > MOST_NAMED)
+    start = "The Hessian is singular, and not positive definite. " * (degrees_of_freedom is None)
     if not others:
-        return f"The data do not determine {last}, so its standard error is infinite."
-    return f"The data do not determine {', '.join(others)} and {last}, so their standard errors are infinite."
+        return f"{start}The data do not determine {last}, so its standard error is infinite."
+    return f"{start}The data do not determine {', '.join(others)} and {last}, so their standard errors are infinite."
+
+
+def describe_no_errors(has_converged: bool, is_likelihood: bool) -> str:
+    """Why the standard errors are NaN."""
+    if not has_converged:
+        return "The standard errors are NaN because the solve failed."
+    if not is_likelihood:
+        return "The standard errors are NaN because the Jacobian is not finite here, or rounding spoilt its factors."
+    return (
+        "The standard errors are NaN because the Hessian is not positive definite in the directions that the active "
+        "constraints leave free, or is not finite. The point may be a saddle: try another start. "
+        "Check too that fun is the negative of the log-likelihood."
+    )
 
 
 def suggest(given: object, known: Iterable[str]) -> str:

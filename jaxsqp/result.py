@@ -21,6 +21,7 @@ from jaxsqp.messages import (
     Labels,
     Names,
     describe,
+    describe_no_errors,
     describe_nonfinite_fit,
     describe_unknown,
     has_steps,
@@ -299,13 +300,16 @@ class Result:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Result):
-    """The outcome of `least_squares`: a `Result` whose `fun` is the cost. The rest is None without `covariance=True`.
+    """The outcome of `least_squares`, whose `fun` is the cost, and of `minimize` with `covariance`.
+
+    Its own fields are None unless `covariance` asks for them.
 
     Attributes:
-        covariance: that of the flattened variables, in the order of `ravel_pytree`. It is NaN after a failure.
+        covariance: that of the flattened variables, in the order of `ravel_pytree`; or None with `"diagonal"`.
         standard_errors: the roots of its diagonal, shaped like `x0`. One is zero for a variable that the constraints
-            fix, and infinite for one that the data do not determine.
-        degrees_of_freedom: the number of residuals, less that of the directions which the data determine.
+            fix, and infinite for one that the data do not determine. All are NaN after a failure, or at a saddle.
+        degrees_of_freedom: the number of residuals, less that of the directions which the data determine. It is None
+            for `minimize`, which has no residuals.
     """
 
     covariance: Array | None = None
@@ -314,14 +318,22 @@ class FitResult(Result):
 
     def _messages(self) -> np.ndarray:
         texts = super()._messages()
-        variables, failed = _labels(self.x, texts.ndim), np.asarray(self.status) == Status.NONFINITE
-        for row in map(tuple, np.argwhere(failed)):
+        is_likelihood = self.standard_errors is not None and self.degrees_of_freedom is None
+        variables, status = _labels(self.x, texts.ndim), np.asarray(self.status)
+        for row in map(tuple, np.argwhere((status == Status.NONFINITE) & (not is_likelihood))):
             texts[row] = describe_nonfinite_fit(texts[row])
-        if _is_array(self.covariance):
-            unknown = np.isinf(np.diagonal(np.asarray(self.covariance), axis1=-2, axis2=-1))
-            freedom = np.asarray(self.degrees_of_freedom)
-            for row in map(tuple, np.argwhere(unknown.any(axis=-1))):
-                texts[row] += " " + describe_unknown(variables, np.flatnonzero(unknown[row]), freedom[row])
+        leaves = jax.tree.leaves(self.standard_errors)
+        if not leaves or not all(map(_is_array, leaves)):
+            return texts
+        columns = [np.reshape(leaf, (*texts.shape, math.prod(leaf.shape[texts.ndim :]))) for leaf in map(np.asarray, leaves)]
+        errors = np.concatenate(columns, axis=-1)
+        freedom = None if is_likelihood else np.asarray(self.degrees_of_freedom)
+        for row in map(tuple, np.argwhere(~np.isfinite(errors).all(axis=-1))):
+            if np.isnan(errors[row]).any():
+                texts[row] += " " + describe_no_errors(status[row] == Status.CONVERGED, is_likelihood)
+            else:
+                unknown = np.flatnonzero(np.isinf(errors[row]))
+                texts[row] += " " + describe_unknown(variables, unknown, None if freedom is None else freedom[row])
         return texts
 
 

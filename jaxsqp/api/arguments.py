@@ -15,6 +15,7 @@ from jaxsqp.messages import check_choice
 from jaxsqp.model.functions import Model
 from jaxsqp.model.scaling import Scale
 from jaxsqp.result import Multipliers, WarmStart
+from jaxsqp.sensitivity.covariance import DIAGONAL
 from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.solve import DEFAULT_MAX_ITER, Options
 
@@ -126,3 +127,12 @@ def flat_warm_start(warm_start: Any, model: Model, constraints: Any) -> tuple[An
 
 def _names(model: Model) -> list[str]:
     return [block.name for block in model.blocks]
+
+
+def covariance_wanted(covariance: Any, hint: str = "") -> bool | str:
+    if isinstance(covariance, bool | np.bool_):
+        return bool(covariance)
+    if isinstance(covariance, str) and covariance == DIAGONAL:
+        return DIAGONAL
+    kind = ValueError if isinstance(covariance, str) else TypeError
+    raise kind(f'covariance must be True or False, or "diagonal", not {covariance!r}. {hint}'.rstrip())

@@ -31,7 +31,7 @@ from jaxsqp.solver.takeover import Takeover, merged
 HISTORY_LIMIT = 2**28
 
 
-def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
+def solve(model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any) -> Result:
     """Solve. Outside a trace, a method that takes over and native code's rare stages are compiled only if needed."""
     if under_trace():
         return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
@@ -39,7 +39,7 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool, x0
         return _eagerly(model, constraints, options, covariance, x0, *rest)
 
 
-def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool, x0: list[Any], *rest: Any) -> Result:
+def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any) -> Result:
     if not options.takeovers:
         return interruptible(_for_eager_calls(model, constraints, options, covariance), x0, *rest)[0]
     solver = _for_eager_calls(model, constraints, options.of(Takeover(options.method)), covariance)
@@ -68,18 +68,18 @@ _merged = jax.jit(merged)
 
 
 @kept_by_model
-def _for_eager_calls(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
+def _for_eager_calls(model: Model, constraints: Any, options: Options, covariance: bool | str) -> Callable[..., Solved]:
     return with_native_surroundings(compiled(model, constraints, options, covariance))
 
 
 @kept_by_model
-def compiled(model: Model, constraints: Any, options: Options, covariance: bool) -> Callable[..., Solved]:
+def compiled(model: Model, constraints: Any, options: Options, covariance: bool | str) -> Callable[..., Solved]:
     """The solver for this model. It takes the fields of `Inputs`, with x0 as a list of leaves."""
     check_fit(options.method, model.has_bounds or model.m > model.rows.n_eq)
     solved = model if options.lifts is None else lifted_of(model, options.lifts).model
     check_size(solved, options.method)
     if covariance:
-        check_covariance(solved)
+        check_covariance(solved, covariance)
     if options.history and (options.max_iter + 1) * (solved.n + len(History._fields)) > HISTORY_LIMIT:
         raise ValueError(
             f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large: "
@@ -92,12 +92,11 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool)
             solution, outputs, inner = differentiable_solve(model, options, inputs)
             outputs = outputs._replace(last=with_causes(model, options, lax.stop_gradient(inputs.parameters), outputs))
             result = _result(model, constraints, options, solution, outputs)
-            if model.staged.fit is None:
-                return result, outputs.time_left
             if not covariance:
-                return FitResult(**vars(result)), outputs.time_left
-            matrix, errors, freedom = estimate(solved, options, *inner, result.success)
-            matrix, errors = matrix[: model.n, : model.n], model.staged.variables.unravel(errors[: model.n])
+                return result if model.staged.fit is None else FitResult(**vars(result)), outputs.time_left
+            matrix, errors, freedom = estimate(solved, options, covariance, *inner, result.success)
+            matrix = None if matrix is None else matrix[: model.n, : model.n]
+            errors = model.staged.variables.unravel(errors[: model.n])
             fit = FitResult(**vars(result), covariance=matrix, standard_errors=errors, degrees_of_freedom=freedom)
             return fit, outputs.time_left
 

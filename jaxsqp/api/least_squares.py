@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import numpy as np
 
 from jaxsqp import compiling
-from jaxsqp.api.arguments import options_of, scalar
+from jaxsqp.api.arguments import covariance_wanted, options_of, scalar
 from jaxsqp.api.minimize import minimize, run
 from jaxsqp.api.presolve import choose
 from jaxsqp.api.throw import raise_on_failure
@@ -36,7 +35,7 @@ def least_squares(
     *,
     loss: str = "linear",
     loss_scale: Any = 1.0,
-    covariance: bool = False,
+    covariance: bool | str = False,
     **options: Any,
 ) -> FitResult:
     """Find a local minimum of the cost ½·s²·Σρ((r/s)²), where r = residual(x, *args), ρ is `loss` and s `loss_scale`.
@@ -51,7 +50,8 @@ def least_squares(
         args: as for `minimize`.
         loss: `"linear"`, or for data with outliers `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
         loss_scale: the size beyond which a residual counts as an outlier. It may be traced.
-        covariance: whether to estimate the covariance and the standard errors of x.
+        covariance: True to estimate the covariance and the standard errors of x, or `"diagonal"` for the standard
+            errors alone, at any size.
         **options: any option of `minimize`, such as `bounds`, `eq`, `ineq` and `shared`. With `has_aux=True`,
             `residual` returns `(residuals, aux)`. A `method` other than `"auto"` sees only the cost.
 
@@ -68,19 +68,15 @@ def least_squares(
     """
     for name in options.keys() - _DEFAULTS.keys():
         hint = "For SciPy's arguments use jaxsqp.scipy.least_squares. " if name in _SCIPYS else ""
-        known = ["loss", "loss_scale", "covariance", *_DEFAULTS]
+        known = ["loss", "loss_scale", *_DEFAULTS]
         raise TypeError(f"least_squares has no option {name!r}. {hint}{suggest(name, known)}")
-    if not isinstance(covariance, bool | np.bool_):
-        raise TypeError(
-            f"covariance must be True or False, not {covariance!r}. "
-            "To weight the data, divide each residual by its noise."
-        )
+    covariance = covariance_wanted(covariance, "To weight the data, divide each residual by its noise.")
     given = _DEFAULTS | options
     compiling.begin(bool(given["verbose"]))
     assembly = assemble_fit(residual, x0, args, given | {"loss": loss, "loss_scale": loss_scale})
     fixed = options_of(choose(given["method"], given["presolve"], assembly), *_FIXED(given))
     tol, feasibility_tol, scale, warm_start, max_time = _TRACED(given)
-    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, max_time, bool(covariance))
+    result = run(assembly, fixed, tol, feasibility_tol, scale, warm_start, max_time, covariance)
     return cast(FitResult, raise_on_failure(result) if given["throw"] else result)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsqp import compiling
-from jaxsqp.api.arguments import flat_scale, flat_warm_start, options_of, scalar, time_limit
+from jaxsqp.api.arguments import covariance_wanted, flat_scale, flat_warm_start, options_of, scalar, time_limit
 from jaxsqp.api.compiled import solve
 from jaxsqp.api.presolve import choose
 from jaxsqp.api.throw import raise_on_failure
@@ -38,6 +38,7 @@ def minimize(
     warm_start: WarmStart | None = None,
     scale: str | Scale | None = "auto",
     presolve: bool = True,
+    covariance: bool | str = False,
     failed_derivative: str = "nan",
     layout: str = "auto",
     callback: Callable[[Iterate], Any] | None = None,
@@ -75,6 +76,8 @@ def minimize(
         scale: `"auto"`, None for no scaling, or a `Scale` of typical sizes.
         presolve: whether to restate `abs`, `max`, norms and long sums with new variables and smooth constraints,
             which the result does not show. False solves the problem as it is written, as the papers' methods always do.
+        covariance: True to estimate the covariance and the standard errors of x, for a `fun` that is a negative
+            log-likelihood; or `"diagonal"` for the standard errors alone, at any size. The result is a `FitResult`.
         failed_derivative: whether a failed solve has `"nan"` or `"zero"` derivatives.
         layout: `"auto"`, `"kernel"` (native code), `"xla"` or `"lockstep"`: how the solve runs on a CPU.
         callback: is called with an `Iterate` after each step, and may return True to stop. It is traced.
@@ -102,10 +105,11 @@ def minimize(
         scipy = "Autodiff supplies derivatives; for SciPy's arguments use jaxsqp.scipy.minimize. "
         hint = scipy if name in ("jac", "hess", "hessp", "options") else ""
         raise TypeError(f"minimize has no option {name!r}. {hint}{suggest(name, known)}")
+    covariance = covariance_wanted(covariance)
     compiling.begin(bool(verbose))
     assembly = assemble(fun, x0, args, eq, ineq, bounds, constraints, has_aux, callback, shared)
     options = options_of(choose(method, presolve, assembly), max_iter, layout, failed_derivative, history, verbose)
-    result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time)
+    result = run(assembly, options, tol, feasibility_tol, scale, warm_start, max_time, covariance)
     return raise_on_failure(result) if throw else result
 
 
@@ -117,7 +121,7 @@ def run(
     scale: Any,
     warm_start: Any,
     max_time: Any,
-    covariance: bool = False,
+    covariance: bool | str,
 ) -> Result:
     """Check the options that may be traced, and call the compiled solver."""
     model, structure, leaves, parameters, box = assembly

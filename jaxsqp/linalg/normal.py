@@ -119,3 +119,11 @@ def strict_triangle(symmetric: Pattern) -> tuple[Pattern, np.ndarray]:
     """The part of a pattern below its diagonal, and where its entries come from."""
     places = np.flatnonzero(symmetric.rows > symmetric.columns)
     return Pattern(symmetric.shape, symmetric.keys[places]), places
+
+
+def normal_matrix(jacobian: Sparse, pattern: Pattern) -> Sparse:
+    """All of J'J, in this symmetric pattern."""
+    below, rows, columns = strict_triangle(pattern)[0], pattern.rows, pattern.columns
+    mirrors = below.find(np.maximum(rows, columns), np.minimum(rows, columns))
+    entries = jnp.concatenate([below_diagonal(jacobian, below).entries, column_squares(jacobian)])
+    return Sparse(take(entries, np.where(rows == columns, below.size + rows, mirrors)), pattern)

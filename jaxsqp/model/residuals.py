@@ -37,7 +37,7 @@ def residual_jacobian(functions: Functions, x: Array) -> Array:
     return functions.model.plan[function].dense_jacobian(functools.partial(functions.call, function), x)
 
 
-def _sparse_jacobian(functions: Functions, x: Array) -> Sparse:
+def sparse_jacobian(functions: Functions, x: Array) -> Sparse:
     function, parameters = fit_of(functions).residuals, functions.parameters
     plan = functions.model.plan[function]
     coefficients = plan.coefficients([*parameters.constants[function.name], *parameters.args], x.dtype)
@@ -72,7 +72,7 @@ def linearise(problem: Problem, x: Array, residuals: Array) -> tuple[Any, Array]
     J is `Sparse` if the method `needs_sparse`.
     """
     functions, fit = problem.functions, fit_of(problem.functions)
-    differentiate: Any = _sparse_jacobian if isinstance(functions, SparseFunctions) else residual_jacobian
+    differentiate: Any = sparse_jacobian if isinstance(functions, SparseFunctions) else residual_jacobian
     factor = lax.rsqrt(problem.scaling.fun)
     jacobian = differentiate(functions, problem.unscaled(x)) * (problem.scaling.x * factor)
     if fit.loss == "linear":

@@ -62,7 +62,7 @@ def _of_fit(functions: Functions, at: Solution, after_barrier: bool) -> tuple[Ar
     unknown = is_undetermined | ((relative_errors > 0) & ~jnp.isfinite(variance))
 
     directions = Directions(determined * sizes, normal * sizes, active.rows, degrees_of_freedom)
-    verdict = Verdict(unknown=unknown, is_minimum=jnp.bool_(True), degrees_of_freedom=degrees_of_freedom)
+    verdict = Verdict(unknown=unknown, is_valid=jnp.bool_(True), degrees_of_freedom=degrees_of_freedom)
     return scaled_product(directions.determined, directions.determined, variance), directions, verdict
 
 
@@ -83,10 +83,10 @@ def _of_likelihood(functions: Functions, at: Solution, after_barrier: bool) -> t
     variances = jnp.sum(determined * determined, axis=0)
     unknown = norm_inf(others, axis=0) ** 2 > tolerance * jnp.maximum(variances, tolerance)
     # If A has no negative curvature, no coupling between two flat directions exceeds the curvature of both.
-    is_minimum = norm_inf(others @ scaled @ others.T) <= 2 * tolerance
+    is_valid = norm_inf(others @ scaled @ others.T) <= 2 * tolerance
 
     directions = Directions(determined * sizes, normal * sizes, active.rows, degrees_of_freedom=None)
-    verdict = Verdict(unknown=unknown, is_minimum=is_minimum, degrees_of_freedom=None)
+    verdict = Verdict(unknown=unknown, is_valid=is_valid, degrees_of_freedom=None)
     return directions.determined.T @ directions.determined, directions, verdict
 
 

@@ -8,12 +8,8 @@ from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.frontend.size import fits_dense
-from jaxsqp.linalg import kkt
-from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import Method
 from jaxsqp.methods.interior_point import InteriorPoint
-from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
-from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.sensitivity.conditions import PrimalDual, limits_of
 from jaxsqp.sensitivity.covariance import dense, derivative, sparse
@@ -50,7 +46,7 @@ def check_covariance(model: Model, wanted: bool | str) -> None:
         return
     sizes = f"{model.n:,} variables" + f" and {model.m:,} constraints" * (model.m > 0)
     sizes = sizes if fit is None else f"{fit.residuals.outputs.size:,} residuals of {sizes}"
-    if (obstacle := _sparse_obstacle(model)) is not None:
+    if (obstacle := sparse.obstacle(model)) is not None:
         raise ValueError(
             f"covariance={wanted!r} cannot be had: {sizes} are too many for dense matrices, and for sparse ones "
             f"{obstacle}. Leave it out, or solve the parts that share no variable as a batch."
@@ -72,19 +68,6 @@ def _prefers_dense(model: Model, method: Method) -> bool:
     return _fits_dense(model) and (model.n <= LARGEST_DENSE or not has_sparse_factors)
 
 
-@kept_on_disk
-def _sparse_obstacle(model: Model) -> str | None:
-    """Why the sparse factors cannot be found, if they cannot."""
-    try:
-        structure, fit = model.plan.structure, model.staged.fit
-        if fit is not None and (count := count_products(model.plan[fit.residuals].patterns.jacobian)) > MOST_PRODUCTS:
-            return f"J'J would take {count:,} products"
-        kkt.analyse(structure.hessian, sparse.normals_pattern(model), 0)
-    except TooDense as error:
-        return str(error.args[0])
-    return None
-
-
 def estimate(
     model: Model, options: Options, wanted: bool | str, inputs: Data, found: PrimalDual, success: Array
 ) -> Estimate:
@@ -94,18 +77,18 @@ def estimate(
     solution = lax.stop_gradient(Solution(found.x, multipliers, inputs.parameters, limits))
     after_barrier = isinstance(method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
 
-    if wanted != DIAGONAL or _prefers_dense(model, method) or _sparse_obstacle(model) is not None:
+    if wanted != DIAGONAL or _prefers_dense(model, method) or sparse.obstacle(model) is not None:
         analyse = functools.partial(dense.analyse, model, after_barrier)
         matrix, directions, verdict = lay_out(analyse, options.layout)(solution)
         data = found.x, multipliers, inputs.parameters
-        matrix = derivative.attach(model, options, matrix, directions, success & verdict.is_minimum, data)
+        matrix = derivative.attach(model, options, matrix, directions, success & verdict.is_valid, data)
         variances = jnp.diagonal(matrix)
     else:
         variances, verdict = lay_out(functools.partial(sparse.analyse, model, after_barrier), options.layout)(solution)
         matrix, variances = None, derivative.attach_unknown(variances, found.x)
 
     # A sum, so that the derivative after a failure is the one that `failed_derivative` asks for.
-    nan_if_failed = jnp.where(success & verdict.is_minimum, 0, jnp.nan).astype(variances.dtype)
+    nan_if_failed = jnp.where(success & verdict.is_valid, 0, jnp.nan).astype(variances.dtype)
     # The inner `where` keeps the root's infinite slope at zero out of the derivative.
     errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
     unknown = verdict.unknown

@@ -32,12 +32,12 @@ class Verdict(NamedTuple):
 
     Attributes:
         unknown: which variables have no finite error.
-        is_minimum: whether no free direction has negative curvature.
+        is_valid: whether no free direction has negative curvature, and nothing has spoilt the matrices.
         degrees_of_freedom: None for a likelihood.
     """
 
     unknown: Array
-    is_minimum: Array
+    is_valid: Array
     degrees_of_freedom: Array | None
 
 

@@ -165,29 +165,38 @@ def _eliminate(panel: Panel, low: int, high: int, memory: Vector, places: Vector
     """Turn these rows of a panel that has had all its updates into those of L, a register's width at a time."""
     pivots, tile = memory[panel.first :], TILE_STRIPS * lanes()
     for start in range(0, panel.width, lanes()):
-        end, top = min(start + lanes(), panel.width), max(low, start)
+        end = min(start + lanes(), panel.width)
         if start > 0:
             # The first block of a tile's width brings all of that up to date. Each later one lacks only the tile's own.
             since, until = start - start % tile, end
             if since == start:
                 since, until = 0, min(start + tile, panel.width)
             count = _copy_strips(_rows_of(panel, start, until, since, start), pivots[since:], panel.first, strips)
-            subtract_product(panel, places, _rows_of(panel, top, high, since, start), strips, count)
-        for i in range(top, end):
-            row = panel.values[i * panel.stride :]
-            for k in range(start, i):
-                _eliminate_entry(panel, row, k, i + 1, pivots[k])
-            pivots[i] = row[i]
-            for k in range(i, panel.stride):
-                row[k] = 0.0
+            subtract_product(panel, places, _rows_of(panel, max(low, start), high, since, start), strips, count)
+        if low == 0:
+            _factor_block(panel, start, end, pivots)
         _substitute(panel, max(low, end), high, start, end, pivots, strips.values)
 
 
 @procedure
-def _eliminate_entry(panel: Panel, row: Vector, k: int, end: int, pivot: float) -> None:
-    """Turn entry k of this row from one of LD into one of L, and update those after it, up to `end`."""
+def _factor_block(panel: Panel, start: int, end: int, pivots: Vector) -> None:
+    """LDL' of this block on the diagonal. It is left with zeros there and above."""
+    for k in range(start, end):
+        own = panel.values[k * panel.stride :]
+        pivots[k] = own[k]
+        reciprocal = 1 / own[k]
+        for i in range(k + 1, end):
+            _eliminate_entry(panel, i, k, i + 1, reciprocal)
+            own[i] = 0.0
+        own[k] = 0.0
+
+
+@procedure
+def _eliminate_entry(panel: Panel, i: int, k: int, end: int, reciprocal: float) -> None:
+    """Turn entry (i, k) from one of LD into one of L, and update those after it in its row, up to `end`."""
+    row = panel.values[i * panel.stride :]
     entry = row[k]
-    row[k] = entry / pivot
+    row[k] = entry * reciprocal
     for j in range(k + 1, end):
         row[j] -= entry * panel.values[j * panel.stride + k]
 
@@ -197,8 +206,9 @@ def _substitute(panel: Panel, low: int, high: int, start: int, end: int, pivots:
     """Multiply these rows, in at most a register's columns, by the L'⁻¹D⁻¹ of the block on the diagonal above them."""
     if start + lanes() > panel.stride:
         for k in range(start, end):
+            reciprocal = 1 / pivots[k]
             for i in range(low, high):
-                _eliminate_entry(panel, panel.values[i * panel.stride :], k, end, pivots[k])
+                _eliminate_entry(panel, i, k, end, reciprocal)
         return
     # The block's columns, and in place of the last one, which is empty, the reciprocals of its pivots.
     last = (lanes() - 1) * lanes()

@@ -1,7 +1,8 @@
 """Where the supernodes lie in memory, and which updates which. The tables follow their number and their rows.
 
 A supernode's *panel* is a dense matrix, stored by rows. Its first rows are those of its own columns, and form a square.
-Once it is factorised, it holds L, with zeros on the diagonal and above it. D is at the start of the memory.
+Once it is factorised, it holds L below the diagonal. Native code also leaves zeros in each row from the diagonal to the
+end of that register. D is at the start of the memory.
 """
 
 from typing import NamedTuple

@@ -16,24 +16,29 @@ from jaxsqp.linalg.symbolic import Tree, starts_of
 # sets of the first.
 WIDEST = 120
 
-# Times in cycles, for a factorisation and three solves. In a listed column: an update, and an entry.
-LISTED_UPDATE, LISTED_ENTRY = 3.5, 26.0
-# In a supernode: a multiplication, an entry, an entry of its update of others, a row below it, and all the rest.
-MULTIPLICATION, ENTRY, UPDATE, ROW, SUPERNODE = 0.17, 4.0, 0.5, 30.0, 600.0
+# Nanoseconds for a factorisation and three solves. They were fitted, to within a tenth, to the times of eleven KKT
+# matrices in five partitions each, on a CPU with AVX2. Only their ratios matter.
+# In a listed column: an update, and an entry.
+LISTED_UPDATE, LISTED_ENTRY = 1.1, 11.5
+# In a supernode: a multiplication, an entry, a column, a row below it, an entry of its update, and all the rest.
+MULTIPLICATION, ENTRY, COLUMN, ROW, UPDATE, SUPERNODE = 0.14, 5.0, 25.0, 40.0, 0.15, 260.0
+# A factor of so many entries is beyond the caches. The list then comes from memory, and making it weighs on the first
+# solve, so an update counts for more.
+LARGE_FILL, LARGE_LISTED_UPDATE = 2**21, 4.0
 # Supernodes must save this much to be worth the time that it takes to compile their procedures.
-LEAST_SAVING = 1e5
+LEAST_SAVING = 3e4
 
 
 class Partition(NamedTuple):
     """The `tree` has the listed columns first. Supernode k then has the columns from `firsts[k]` to `firsts[k + 1]`.
 
     Attributes:
-        cycles: the estimate of its time.
+        time: its estimate, in the units above.
     """
 
     tree: Tree
     firsts: np.ndarray
-    cycles: float
+    time: float
 
     @property
     def n_listed(self) -> int:
@@ -67,21 +72,22 @@ class _Groups(NamedTuple):
 
 def partition(tree: Tree) -> Partition:
     size, counts = tree.order.size, np.append(tree.counts, 0)
-    listed = counts * (LISTED_ENTRY + LISTED_UPDATE * (counts + 1) / 2)
+    of_update = LARGE_LISTED_UPDATE if tree.fill > LARGE_FILL else LISTED_UPDATE
+    listed = counts * (LISTED_ENTRY + of_update * (counts + 1) / 2)
     if listed.sum() > LEAST_SAVING:
         groups = _Groups(
             widths=np.ones(size + 1, np.int64),
             waste=np.zeros(size + 1),
             listed=listed.copy(),
-            best=counts * (ENTRY + MULTIPLICATION * (counts + 1) / 2),
+            best=np.append(COLUMN + tree.counts * (ENTRY + MULTIPLICATION * (tree.counts + 1) / 2), 0),
             tops=np.full(size + 1, size),
         )
         run(_group, size, tree.parents, counts, groups)
         if groups.best[size] + LEAST_SAVING < listed.sum():
             tops = groups.tops[:size]
             firsts = (tops < 0).sum() + starts_of(groups.widths[:size][tops == np.arange(size)])
-            return Partition(tree.reordered(np.argsort(tops, kind="stable")), firsts, cycles=float(groups.best[size]))
-    return Partition(tree, firsts=np.array([size]), cycles=float(listed.sum()))
+            return Partition(tree.reordered(np.argsort(tops, kind="stable")), firsts, time=float(groups.best[size]))
+    return Partition(tree, firsts=np.array([size]), time=float(listed.sum()))
 
 
 @procedure

@@ -255,7 +255,7 @@ def _reached(edges: Any, nodes: np.ndarray) -> np.ndarray:
     size, ends, starts = (
         edges.shape[0],
         np.append(edges.indices, nodes),
-        np.append(edges.indptr, edges.nnz + nodes.size),
+        np.append(edges.indptr, [edges.nnz + nodes.size]),
     )
     matrix = csr_array((np.ones(ends.size), ends.astype(np.int32), starts.astype(np.int32)), (size + 1,) * 2)
     found = np.zeros(size + 1, bool)

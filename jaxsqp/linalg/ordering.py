@@ -36,7 +36,7 @@ class Elimination(NamedTuple):
     @property
     def parents(self) -> np.ndarray:
         """The elimination tree: a column's parent is the row of its first entry. A root's is the number of columns."""
-        return np.where(self.counts > 0, np.append(self.rows, 0)[self.starts], self.order.size)
+        return np.where(self.counts > 0, np.pad(self.rows, (0, 1))[self.starts], self.order.size)
 
     def reordered(self, columns: np.ndarray) -> "Elimination":
         """The same elimination in another order, in which every column still comes before its parent."""

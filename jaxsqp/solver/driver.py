@@ -21,6 +21,7 @@ from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
 from jaxsqp.solver.timer import Timer
+from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp, lax
 
 # A solve has stalled after this many steps in a row that move x by little more than rounding.
@@ -74,6 +75,7 @@ class SolveState(NamedTuple):
         refinements: how many points in a row have passed the KKT test.
         conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
         runs_away: see `endings.Descent`.
+        has_climbed: whether f is clearly higher than at a feasible point that came before.
         is_late: whether the time was up at the last test, or None if it has no limit.
         kink_watch: None if no function can have a kink.
     """
@@ -91,6 +93,7 @@ class SolveState(NamedTuple):
     conflict: Conflict
     unproved: Array
     runs_away: Array
+    has_climbed: Array
     is_late: Array | None
     kink_watch: KinkWatch | None
     history: History | None
@@ -113,7 +116,7 @@ class Driver:
     """Runs one method on one problem, in one set of units.
 
     Attributes:
-        first_iter: how many iterations were taken in other units.
+        first_iter: how many iterations were taken in other units, and `least_fun` the least feasible f among them.
         may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
         shown: gives an iterate in the user's terms, for the callback and the log.
@@ -127,6 +130,7 @@ class Driver:
     tolerances: Tolerances
     max_iter: int
     first_iter: Array
+    least_fun: Array
     may_rescale: Array | bool
     history_rows: int = 0
     callback: Callable[[Iterate], Array] | None = None
@@ -172,6 +176,7 @@ class Driver:
             conflict=Conflict.none(point),
             unproved=zero,
             runs_away=no,
+            has_climbed=no,
             is_late=None if self.timer is None else no,
             kink_watch=KinkWatch.at_start(problem, point.x),
             history=self._blank_history(state) if self.history_rows else None,
@@ -184,7 +189,10 @@ class Driver:
     def _test(self, run: SolveState) -> SolveState:
         """Judge the state's point, keep it if it is the best, and decide whether the solve ends."""
         point, scaling = run.state.point, self.problem.scaling
-        verdict = kkt_test(self.problem, run.state, self.tolerances, run.progress)
+        # The further a method diverges, the more the rounding of x would excuse. So it excuses nothing after a climb.
+        has_climbed = self._has_climbed(run)
+        progress = run.progress._replace(is_at_rounding=run.progress.is_at_rounding & ~has_climbed)
+        verdict = kkt_test(self.problem, run.state, self.tolerances, progress)
         iterate = Iterate(
             x=point.x * scaling.x, fun=point.fun * scaling.fun, residuals=verdict.residuals, n_iter=run.n_iter
         )
@@ -213,6 +221,7 @@ class Driver:
             status=status,
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
             runs_away=descent.runs_away,
+            has_climbed=has_climbed,
             is_late=is_late,
             history=history.written(
                 run.history,
@@ -223,6 +232,14 @@ class Driver:
                 stationarity=last.residuals.stationarity,
             ),
         )
+
+    def _has_climbed(self, run: SolveState) -> Array:
+        """The lower point must owe its value neither to noise in f, nor to violations within the tolerance."""
+        state = run.state
+        least = jnp.minimum(self.least_fun, jnp.where(run.best.feasible, run.best.fun, jnp.inf))
+        of_noise = coarse(least) * jnp.maximum(self.tolerances.floors.objective, jnp.abs(least))
+        of_violations = jnp.abs(state.multipliers) @ state.feasibility_tol
+        return state.point.fun > least + of_noise + of_violations
 
     def _status(
         self,

@@ -34,12 +34,14 @@ def has_strayed(run: SolveState, first_violation: Array) -> Array:
     """Whether its last point says nothing of its best one, as at a poor local minimum of the violation.
 
     That happens where f falls without limit at a bounded violation, so that no merit function can hold the steps back.
+    Steps without a line search may also stall at a feasible point far above the best one.
     """
     is_unproved = (run.status == Status.INFEASIBLE) & run.conflict.is_local
     is_open = is_unproved | (run.status == Status.STALLED) | (run.status == NEEDS_UNITS)
     had_gained = run.best.residuals.feasibility < GAINED * first_violation
     has_lost_it = ~run.last.feasible & (run.last.residuals.feasibility > LOST * first_violation)
-    return is_open & had_gained & has_lost_it
+    has_stalled_above = (run.status == Status.STALLED) & run.last.feasible & run.has_climbed
+    return (is_open & had_gained & has_lost_it) | has_stalled_above
 
 
 class Restart(NamedTuple):
@@ -49,6 +51,7 @@ class Restart(NamedTuple):
         number: how many rounds came before.
         stalled_in: the units in which the last one gave up, or zeros if it was interrupted.
         least_unit: the least that the objective has had.
+        least_fun: its least value at a feasible point.
     """
 
     number: Array
@@ -58,6 +61,7 @@ class Restart(NamedTuple):
     seen: Seen
     stalled_in: ScalingFactors
     least_unit: Array
+    least_fun: Array
     n_iter: Array
     counts: Counts
 
@@ -72,6 +76,7 @@ class Restart(NamedTuple):
             seen=Seen.nothing(x0),
             stalled_in=ScalingFactors(x=zeros, fun=zero, constraints=rows),
             least_unit=zero + jnp.inf,
+            least_fun=zero + jnp.inf,
             n_iter=jnp.int32(0),
             counts=Counts.none(),
         )
@@ -93,6 +98,7 @@ class Restart(NamedTuple):
             ),
             stalled_in=ScalingFactors(*(jnp.where(gave_up, part, 0) for part in units)),
             least_unit=jnp.minimum(self.least_unit, units.fun),
+            least_fun=jnp.minimum(self.least_fun, jnp.where(run.best.feasible, run.best.fun * units.fun, jnp.inf)),
             n_iter=run.n_iter,
             counts=run.counts,
         )

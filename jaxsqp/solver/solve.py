@@ -268,6 +268,7 @@ def _driver(
         tolerances=Tolerances(optimality=optimality, feasibility=feasibility, floors=floors),
         max_iter=min(options.max_iter, options.most_steps or options.max_iter),
         first_iter=restart.n_iter,
+        least_fun=restart.least_fun / problem.scaling.fun,
         may_rescale=_may_rescale(options, inputs) and restart.number < MOST_RESTARTS,
         history_rows=options.history * (options.max_iter + 1),
         callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),

@@ -21,7 +21,7 @@ NEEDED_BY = {
     "weights that remember": (2503, 168),
     "the limit on a convexified step": (6681, 162),
     "the limit on a Newton step": (4974, 118),
-    "the allowance for rounding": (1787, 112),
+    "the allowance for rounding": (1, 56),
     "few trials at first": (388, 32),
     "more trials after a failure": (3082, 108),
     "interpolation": (5529, 30),

@@ -30,6 +30,8 @@ class Method:
     # A solve goes on from a point that passes the KKT test while its steps are not negligible, but only so many
     # times: on the way to an asymptote, such as that of exp(−x), they never are.
     most_refinements: ClassVar[int] = 100
+    # Whether its steps report `Info.full_step`.
+    gives_full_step: ClassVar[bool] = False
     # Whether its last iterate is its answer. That is then returned and differentiated when the iterations run out.
     is_real_time: ClassVar[bool] = False
     # Whether it may start afresh in new units: see solver/rounds.py.

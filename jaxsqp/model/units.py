@@ -124,7 +124,9 @@ def _common_factor(
     magnitude = jnp.abs(point.fun)
     to_double = jnp.fmin(magnitude / norm_inf(slopes), jnp.sqrt(magnitude / norm_inf(bending)))
 
-    lengths = jnp.concatenate([newton, to_rows, gaps / units, to_double[None]])
+    # A bound so distant that a unit is lost in half of its digits only stands for none, as 10²⁰ does.
+    to_bounds = jnp.where(resolution(gaps) * gaps < units, gaps / units, jnp.inf)
+    lengths = jnp.concatenate([newton, to_rows, to_bounds, to_double[None]])
     is_length = (lengths > 0) & jnp.isfinite(lengths)
     shortest = -log2(norm_inf(jnp.where(is_length, 1 / lengths, 0)))
     longest = log2(norm_inf(jnp.where(is_length, lengths, 0)))

@@ -20,6 +20,7 @@ from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
+from jaxsqp.solver.scales import clear_change
 from jaxsqp.solver.timer import Timer
 from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp, lax
@@ -76,6 +77,7 @@ class SolveState(NamedTuple):
         conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
         runs_away: see `endings.Descent`.
         has_climbed: whether f is clearly higher than at a feasible point that came before.
+        rests_on_rounding: see `Verdict`.
         is_late: whether the time was up at the last test, or None if it has no limit.
         kink_watch: None if no function can have a kink.
     """
@@ -94,6 +96,7 @@ class SolveState(NamedTuple):
     unproved: Array
     runs_away: Array
     has_climbed: Array
+    rests_on_rounding: Array
     is_late: Array | None
     kink_watch: KinkWatch | None
     history: History | None
@@ -153,6 +156,11 @@ class Driver:
         first = _Loop(self._begin(status, counts), has_begun=jnp.bool_(False))
         return lax.while_loop(goes_on, step_and_test, first).run
 
+    def status_if_refuted(self, run: SolveState) -> Array:
+        """What follows a success that a later check refutes: another round, if there may be one."""
+        may_go_on = self.may_rescale & (run.n_iter < self.max_iter)
+        return jnp.where(may_go_on, jnp.int32(NEEDS_UNITS), jnp.int32(Status.STALLED))
+
     def _begin(self, status: Array, counts: Counts) -> SolveState:
         problem, point = self.problem, self.start.point
         zero, no = jnp.int32(0), jnp.bool_(False)
@@ -172,11 +180,12 @@ class Driver:
             overran=no,
             refinements=zero,
             counts=Counts.none().plus(counts),
-            progress=Progress.at_start(problem, self.tolerances.optimality),
+            progress=Progress.at_start(problem, self.tolerances.optimality, self.method.gives_full_step),
             conflict=Conflict.none(point),
             unproved=zero,
             runs_away=no,
             has_climbed=no,
+            rests_on_rounding=no,
             is_late=None if self.timer is None else no,
             kink_watch=KinkWatch.at_start(problem, point.x),
             history=self._blank_history(state) if self.history_rows else None,
@@ -222,6 +231,7 @@ class Driver:
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
             runs_away=descent.runs_away,
             has_climbed=has_climbed,
+            rests_on_rounding=verdict.rests_on_rounding,
             is_late=is_late,
             history=history.written(
                 run.history,
@@ -237,7 +247,7 @@ class Driver:
         """The lower point must owe its value neither to noise in f, nor to violations within the tolerance."""
         state = run.state
         least = jnp.minimum(self.least_fun, jnp.where(run.best.feasible, run.best.fun, jnp.inf))
-        of_noise = coarse(least) * jnp.maximum(self.tolerances.floors.objective, jnp.abs(least))
+        of_noise = clear_change(self.problem, least, self.tolerances.floors, share=coarse(least))
         of_violations = jnp.abs(state.multipliers) @ state.feasibility_tol
         return state.point.fun > least + of_noise + of_violations
 

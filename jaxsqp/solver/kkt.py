@@ -29,6 +29,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         rests_on_floor: whether a row has shrunk far below its unit, and is still violated beside its own terms.
+        rests_on_rounding: whether an entry of ∇L is beyond its tolerance, so that only rounding can excuse it.
         feasibility_tol: the violation that each row is allowed, rounding apart.
         complementarity_tol: a product of a multiplier and its gap that is small enough for every row and bound.
         unexplained: by how much each entry of ∇L exceeds twice the rounding error of its terms and of the
@@ -38,6 +39,7 @@ class Verdict(NamedTuple):
     passes: Array
     feasible: Array
     rests_on_floor: Array
+    rests_on_rounding: Array
     feasibility_tol: Array
     complementarity_tol: Array
     residuals: Residuals
@@ -95,11 +97,12 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     allowed_product = tol * users_slope / units.fun
     product = jnp.maximum(of_rows.largest_product, of_bounds.largest_product)
 
-    def is_optimal(_: Array) -> Array:
+    def is_optimal(_: tuple[Array, Array]) -> tuple[Array, Array]:
         # 2. Stationarity. In the user's units no scale exceeds the larger of 1 and the terms, or of 1 and ‖∇f‖∞.
         users_scales = jnp.clip(variables.terms * units.gradient, 1, users_slope) / units.gradient
-        allowed = tol * jnp.minimum(variables.scales, users_scales) + variables.errors
-        is_stationary = jnp.all(jnp.abs(gradient) <= allowed)
+        allowed = tol * jnp.minimum(variables.scales, users_scales)
+        is_stationary = jnp.all(jnp.abs(gradient) <= allowed + variables.errors)
+        rests_on_rounding = jnp.any(jnp.abs(gradient) > allowed)
 
         # 3. Complementarity. A multiplier's terms in ∇L are errors in so far as its limit is not reached.
         clear_of_rows = of_rows.beyond(rows.errors)
@@ -111,7 +114,8 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
         )
 
         # 4. No pole.
-        return is_stationary & is_complementary & _is_clear_of_poles(point, gradient, product, tolerances)
+        is_clear = _is_clear_of_poles(point, gradient, product, tolerances)
+        return is_stationary & is_complementary & is_clear, rests_on_rounding
 
     residuals = Residuals(
         stationarity=norm_inf(gradient * units.gradient),
@@ -121,10 +125,12 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     # A product p adds at most p/size to an entry of ∇L, or `steepness` times that if it belongs to a very steep row.
     complementarity_tol = jnp.minimum(jnp.min(allowed_terms * sizes) / rows.steepness, allowed_product)
     is_finite = jnp.isfinite(point.fun + residuals.stationarity)
+    passes, rests_on_rounding = when(is_feasible & is_finite, is_optimal, (jnp.bool_(False), jnp.bool_(False)))
     return Verdict(
-        passes=when(is_feasible & is_finite, is_optimal, jnp.bool_(False)),
+        passes=passes,
         feasible=is_feasible,
         rests_on_floor=jnp.any(rows.is_at_floor & (violations > without_floor)),
+        rests_on_rounding=rests_on_rounding,
         feasibility_tol=feasibility_tol,
         complementarity_tol=complementarity_tol,
         residuals=residuals,

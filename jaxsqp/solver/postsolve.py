@@ -18,7 +18,7 @@ from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.rows import ABOVE_LOWER, BELOW_UPPER
 from jaxsqp.result import CAUSE, History, Iterate, Status
 from jaxsqp.solver.diagnosis import blur_radius, kink_labels
-from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
+from jaxsqp.solver.driver import Driver, SolveState
 from jaxsqp.solver.kkt import Tolerances, kkt_test
 from jaxsqp.solver.scales import relative_error
 from jaxsqp.tolerances import coarse, epsilon, resolution, vicinity
@@ -190,9 +190,7 @@ class Presolved:
 
         def checked(claim: tuple[Array, Array]) -> tuple[Array, Array]:
             stands, tight = self._certificate(driver.problem, run, driver.tolerances)
-            may_go_on = driver.may_rescale & (run.n_iter < driver.max_iter)
-            refuted = jnp.where(may_go_on, jnp.int32(NEEDS_UNITS), jnp.int32(Status.STALLED)), tight
-            return choose(stands, claim, refuted)
+            return choose(stands, claim, (driver.status_if_refuted(run), tight))
 
         status, x = when(run.status == Status.CONVERGED, checked, (run.status, run.last.x))
         return run._replace(status=status, last=run.last._replace(x=x))

@@ -68,6 +68,7 @@ class Progress(NamedTuple):
         curvature: that at the point, for the KKT test. Of it, `secant` comes from the gradients alone.
         settled_gradient: the ∇L below which, judging by the last move, Newton's next step would be negligible.
         is_at_rounding: whether the method's last full step was too short for f to show, or for x to hold.
+        full_step: the last one that the method found, or None if it gives none.
         negligible: the length of a negligible step, in the variables' sizes.
     """
 
@@ -77,10 +78,11 @@ class Progress(NamedTuple):
     settled_gradient: Array
     is_at_rounding: Array
     valley: Valley
+    full_step: Array | None
     negligible: Array
 
     @classmethod
-    def at_start(cls, problem: Problem, tol: Array) -> "Progress":
+    def at_start(cls, problem: Problem, tol: Array, has_full_steps: bool) -> "Progress":
         unknown, eps = Curvature.unknown(problem.origin), epsilon(problem.origin)
         return cls(
             idle=jnp.int32(0),
@@ -89,6 +91,7 @@ class Progress(NamedTuple):
             settled_gradient=tol / problem.scaling.gradient,
             is_at_rounding=jnp.bool_(True),
             valley=Valley.at_start(problem.scaling.fun),
+            full_step=jnp.zeros_like(problem.origin) if has_full_steps else None,
             # Between tol, which a step on an ill-conditioned problem never gets below, and √tol, which f cannot see.
             negligible=jnp.maximum(tol, eps) ** (2 / 3),
         )
@@ -121,7 +124,13 @@ class Progress(NamedTuple):
             settled_gradient=self._next_settled_gradient(problem, old, state, moves, measured),
             is_at_rounding=is_at_rounding,
             valley=valley,
+            full_step=self._next_full_step(info.full_step),
         )
+
+    def _next_full_step(self, step: Array | None) -> Array | None:
+        if step is None or self.full_step is None:
+            return self.full_step
+        return jnp.where(norm_inf(step) > 0, step, self.full_step)
 
     def _next_is_at_rounding(self, problem: Problem, point: Point, step: Array | None) -> Array:
         """A method that has no such step, or has found none this time, says nothing new."""

@@ -27,6 +27,7 @@ from jaxsqp.solver import audit, history
 from jaxsqp.solver.choice import check_size, choose_method
 from jaxsqp.solver.diagnosis import blocking_row, jumping_rows, nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
+from jaxsqp.solver.extrapolation import checked_along_the_step
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.postsolve import LiftedSolution, Presolved
 from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_one_round, in_rounds
@@ -234,6 +235,7 @@ def _round(
     if options.method.is_real_time:
         run = run._replace(best=run.last)
 
+    run = checked_along_the_step(driver, run)
     worst, cause = _diagnosis(problem, run)
     run, cause = _audited(problem, run, cause)
     if presolved is not None:

@@ -134,15 +134,29 @@ def test_going_on_from_the_last_iterate_leads_to_the_solution():
     assert result.success and (result.last.x == result.x).all()
 
 
+def lines_through_unix_times(spans, **options):
+    """For 24 lines over each of these spans: the span, whether the solve succeeds, and the rise, which should be 2."""
+    spans = np.repeat(spans, 24)
+    since = spans[:, None] * np.linspace(0, 1, 12)
+    times = 1.7e9 + 1000 * (np.arange(spans.size) % 24)[:, None] + since
+    solve = lambda t, y: minimize(lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2), jnp.zeros(2), **options)
+    results = jax.device_get(jax.vmap(solve)(times, 5 + 2 * since / spans[:, None]))
+    return spans, results.success, results.x[:, 1] * spans
+
+
 @pytest.mark.parametrize("method", ["sqp", "interior-point"])
 def test_the_rounding_of_x_excuses_no_slope_along_a_flat_valley(method):
-    """A line through Unix times. Within a minute the Hessian is singular to rounding, so the solve may fail."""
-    solve = jax.jit(lambda t, y: minimize(lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2), jnp.zeros(2), method=method))
-    for span in 3600.0, 600.0, 60.0, 5.0:
-        t = 1.7e9 + np.linspace(0, span, 12)
-        result = solve(t, 5 + 2 * (t - t[0]) / span)
-        assert result.success or span < 60
-        assert not result.success or abs(result.x[1] * span - 2) < 1e-4
+    """Within a minute the Hessian is singular to rounding, so the solve may fail, and Mehrotra's steps may diverge."""
+    spans, success, rise = lines_through_unix_times([3600.0, 600.0, 200.0, 60.0, 5.0], method=method)
+    assert success[spans > 60].all() and success[spans == 60].any()
+    assert_allclose(rise[success], 2, atol=1e-4)
+
+
+def test_steps_that_only_regularisation_makes_short_give_no_success():
+    """They creep along the valley, where the rise is still near zero."""
+    spans, success, rise = lines_through_unix_times([600.0, 30.0, 15.0], method="interior-point", bounds=(-1e14, 1e14))
+    assert success[spans == 600].all()
+    assert_allclose(rise[success], 2, atol=0.05)
 
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point"])

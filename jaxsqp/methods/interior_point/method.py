@@ -65,6 +65,7 @@ class InteriorPoint(Method):
     takes_lifted: ClassVar[bool] = True
     needs_sparse: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
+    gives_full_step: ClassVar[bool] = True
     minds_flatness: ClassVar[bool] = True
     most_refinements: ClassVar[int] = 3
 

@@ -72,6 +72,7 @@ class SQP(Method):
     takes_sparse: ClassVar[bool] = True
     may_rescale: ClassVar[bool] = True
     restarts_cheaply: ClassVar[bool] = True
+    gives_full_step: ClassVar[bool] = True
     first_penalty: ClassVar[float] = 1e2
     first_radius: ClassVar[float] = 2.0
     is_quadratic_program: ClassVar[bool] = False

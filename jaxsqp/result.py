@@ -325,7 +325,9 @@ class FitResult(Result):
         leaves = jax.tree.leaves(self.standard_errors)
         if not leaves or not all(map(_is_array, leaves)):
             return texts
-        columns = [np.reshape(leaf, (*texts.shape, math.prod(leaf.shape[texts.ndim :]))) for leaf in map(np.asarray, leaves)]
+        columns = [
+            np.reshape(leaf, (*texts.shape, math.prod(leaf.shape[texts.ndim :]))) for leaf in map(np.asarray, leaves)
+        ]
         errors = np.concatenate(columns, axis=-1)
         freedom = None if is_likelihood else np.asarray(self.degrees_of_freedom)
         for row in map(tuple, np.argwhere(~np.isfinite(errors).all(axis=-1))):

@@ -32,7 +32,9 @@ from jaxsqp.solver.takeover import Takeover, merged
 HISTORY_ENTRY_BYTES = 32
 
 
-def solve(model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any) -> Result:
+def solve(
+    model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any
+) -> Result:
     """Solve. Outside a trace, a method that takes over and native code's rare stages are compiled only if needed."""
     if under_trace():
         return interruptible(compiled(model, constraints, options, covariance), x0, *rest)[0]
@@ -40,7 +42,9 @@ def solve(model: Model, constraints: Any, options: Options, covariance: bool | s
         return _eagerly(model, constraints, options, covariance, x0, *rest)
 
 
-def _eagerly(model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any) -> Result:
+def _eagerly(
+    model: Model, constraints: Any, options: Options, covariance: bool | str, x0: list[Any], *rest: Any
+) -> Result:
     if not options.takeovers:
         return interruptible(_for_eager_calls(model, constraints, options, covariance), x0, *rest)[0]
     solver = _for_eager_calls(model, constraints, options.of(Takeover(options.method)), covariance)

@@ -20,7 +20,9 @@ from jaxsqp.solver.farkas import Conflict, check_conflict
 from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
+from jaxsqp.solver.scales import clear_change
 from jaxsqp.solver.timer import Timer
+from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp, lax
 
 # A solve has stalled after this many steps in a row that move x by little more than rounding.
@@ -74,6 +76,8 @@ class SolveState(NamedTuple):
         refinements: how many points in a row have passed the KKT test.
         conflict: what the method last gave as its reason for INFEASIBLE, and `unproved` how often that fell short.
         runs_away: see `endings.Descent`.
+        has_climbed: whether f is clearly higher than at a feasible point that came before.
+        rests_on_rounding: see `Verdict`.
         is_late: whether the time was up at the last test, or None if it has no limit.
         kink_watch: None if no function can have a kink.
     """
@@ -91,6 +95,8 @@ class SolveState(NamedTuple):
     conflict: Conflict
     unproved: Array
     runs_away: Array
+    has_climbed: Array
+    rests_on_rounding: Array
     is_late: Array | None
     kink_watch: KinkWatch | None
     history: History | None
@@ -113,7 +119,7 @@ class Driver:
     """Runs one method on one problem, in one set of units.
 
     Attributes:
-        first_iter: how many iterations were taken in other units.
+        first_iter: how many iterations were taken in other units, and `least_fun` the least feasible f among them.
         may_rescale: whether the run may end with NEEDS_UNITS.
         callback: is shown each new iterate, with a flat x in the user's units, and may stop the solve.
         shown: gives an iterate in the user's terms, for the callback and the log.
@@ -127,6 +133,7 @@ class Driver:
     tolerances: Tolerances
     max_iter: int
     first_iter: Array
+    least_fun: Array
     may_rescale: Array | bool
     history_rows: int = 0
     callback: Callable[[Iterate], Array] | None = None
@@ -149,6 +156,11 @@ class Driver:
         first = _Loop(self._begin(status, counts), has_begun=jnp.bool_(False))
         return lax.while_loop(goes_on, step_and_test, first).run
 
+    def status_if_refuted(self, run: SolveState) -> Array:
+        """What follows a success that a later check refutes: another round, if there may be one."""
+        may_go_on = self.may_rescale & (run.n_iter < self.max_iter)
+        return jnp.where(may_go_on, jnp.int32(NEEDS_UNITS), jnp.int32(Status.STALLED))
+
     def _begin(self, status: Array, counts: Counts) -> SolveState:
         problem, point = self.problem, self.start.point
         zero, no = jnp.int32(0), jnp.bool_(False)
@@ -168,10 +180,12 @@ class Driver:
             overran=no,
             refinements=zero,
             counts=Counts.none().plus(counts),
-            progress=Progress.at_start(problem, self.tolerances.optimality),
+            progress=Progress.at_start(problem, self.tolerances.optimality, self.method.gives_full_step),
             conflict=Conflict.none(point),
             unproved=zero,
             runs_away=no,
+            has_climbed=no,
+            rests_on_rounding=no,
             is_late=None if self.timer is None else no,
             kink_watch=KinkWatch.at_start(problem, point.x),
             history=self._blank_history(state) if self.history_rows else None,
@@ -184,7 +198,10 @@ class Driver:
     def _test(self, run: SolveState) -> SolveState:
         """Judge the state's point, keep it if it is the best, and decide whether the solve ends."""
         point, scaling = run.state.point, self.problem.scaling
-        verdict = kkt_test(self.problem, run.state, self.tolerances, run.progress)
+        # The further a method diverges, the more the rounding of x would excuse. So it excuses nothing after a climb.
+        has_climbed = self._has_climbed(run)
+        progress = run.progress._replace(is_at_rounding=run.progress.is_at_rounding & ~has_climbed)
+        verdict = kkt_test(self.problem, run.state, self.tolerances, progress)
         iterate = Iterate(
             x=point.x * scaling.x, fun=point.fun * scaling.fun, residuals=verdict.residuals, n_iter=run.n_iter
         )
@@ -213,6 +230,8 @@ class Driver:
             status=status,
             refinements=jnp.where(verdict.passes, run.refinements + 1, 0),
             runs_away=descent.runs_away,
+            has_climbed=has_climbed,
+            rests_on_rounding=verdict.rests_on_rounding,
             is_late=is_late,
             history=history.written(
                 run.history,
@@ -223,6 +242,14 @@ class Driver:
                 stationarity=last.residuals.stationarity,
             ),
         )
+
+    def _has_climbed(self, run: SolveState) -> Array:
+        """The lower point must owe its value neither to noise in f, nor to violations within the tolerance."""
+        state = run.state
+        least = jnp.minimum(self.least_fun, jnp.where(run.best.feasible, run.best.fun, jnp.inf))
+        of_noise = clear_change(self.problem, least, self.tolerances.floors, share=coarse(least))
+        of_violations = jnp.abs(state.multipliers) @ state.feasibility_tol
+        return state.point.fun > least + of_noise + of_violations
 
     def _status(
         self,

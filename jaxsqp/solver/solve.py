@@ -28,6 +28,7 @@ from jaxsqp.solver import audit, history
 from jaxsqp.solver.choice import check_size, choose_method
 from jaxsqp.solver.diagnosis import blocking_row, jumping_rows, nonfinite_entry
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
+from jaxsqp.solver.extrapolation import checked_along_the_step
 from jaxsqp.solver.kkt import Tolerances
 from jaxsqp.solver.postsolve import LiftedSolution, Presolved
 from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_one_round, in_rounds
@@ -236,6 +237,7 @@ def _round(
     if options.method.is_real_time:
         run = run._replace(best=run.last)
 
+    run = checked_along_the_step(driver, run)
     worst, cause = _diagnosis(problem, run)
     run, cause = _audited(problem, run, cause)
     if presolved is not None:
@@ -270,6 +272,7 @@ def _driver(
         tolerances=Tolerances(optimality=optimality, feasibility=feasibility, floors=floors),
         max_iter=min(options.max_iter, options.most_steps or options.max_iter),
         first_iter=restart.n_iter,
+        least_fun=restart.least_fun / problem.scaling.fun,
         may_rescale=_may_rescale(options, inputs) and restart.number < MOST_RESTARTS,
         history_rows=options.history * (options.max_iter + 1),
         callback=None if callback is None else functools.partial(callback, inputs.parameters.constants["callback"]),

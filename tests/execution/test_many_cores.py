@@ -78,8 +78,5 @@ def test_both_orders_give_one_solution():
     def solve(diagonal):
         return plan.solve(plan.factor(diagonal, below), right)
 
-    found = [
-        jax.jit(layout.lay_out(solve, each, asks_for_cores=True))(diagonal)
-        for each in ("kernel", "lockstep")
-    ]
+    found = [jax.jit(layout.lay_out(solve, each, asks_for_cores=True))(diagonal) for each in ("kernel", "lockstep")]
     assert_allclose(found, [np.linalg.solve(matrix, right)] * 2, atol=1e-12)

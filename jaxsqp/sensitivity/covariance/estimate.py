@@ -93,7 +93,9 @@ def estimate(
     errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
     unknown = verdict.unknown
     return Estimate(
-        covariance=None if wanted == DIAGONAL else jnp.where(unknown[:, None] | unknown, jnp.inf, matrix) + nan_if_failed,
+        covariance=None
+        if wanted == DIAGONAL
+        else jnp.where(unknown[:, None] | unknown, jnp.inf, matrix) + nan_if_failed,
         standard_errors=jnp.where(unknown, jnp.inf, errors) + nan_if_failed,
         degrees_of_freedom=verdict.degrees_of_freedom,
     )

@@ -35,7 +35,7 @@ def scattered(random, size, share):
 def fringed(random, size):
     """A full matrix after groups of one to eight columns, each of which meets only a few of its rows."""
     groups = np.repeat(np.arange(8), np.arange(1, 9))
-    meets = (random.random((size, 8)) < 50 / size)[:, groups]
+    meets = (random.random((size, 8)) < min(0.3, 50 / size))[:, groups]
     return np.tril(np.block([[groups[:, None] == groups, meets.T], [meets, np.ones((size, size), bool)]]), -1)
 
 
@@ -44,7 +44,7 @@ def blocks_of(name):
     """Patterns that lie along one diagonal, so that one compilation tries them all."""
     random = np.random.default_rng(0)
     if name == "small":
-        return [band(1, 0), band(30, 1), band(37, 37), grid(5, 3), scattered(random, 60, 0.1)]
+        return [band(1, 0), band(30, 1), band(21, 21), grid(5, 3), scattered(random, 60, 0.1), fringed(random, 75)]
     some = [scattered(random, size, random.uniform(3, 12) / size) for size in random.integers(20, 150, 6)]
     return [*blocks_of("small"), *some, band(150, 19), band(partition.WIDEST + 1, 200), fringed(random, 660)]
 

@@ -12,7 +12,7 @@ from jaxsqp.api.interrupts import Solved, interruptible
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import unvarying
 from jaxsqp.execution.surroundings import with_native_surroundings
-from jaxsqp.frontend.size import in_words, request_for
+from jaxsqp.frontend.size import over_the_limit
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods import check_fit
@@ -90,8 +90,7 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool 
     if options.history and needed > model.max_memory:
         raise ValueError(
             f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large: "
-            f"it would take {in_words(needed)}, and max_memory is {in_words(model.max_memory)}. "
-            f"Lower max_iter, or watch the solve with a callback. {request_for(needed)}"
+            f"it {over_the_limit(needed, model.max_memory)} Or lower max_iter, or watch the solve with a callback."
         )
 
     def minimize(x0: list[Array], *rest: Any) -> Solved:

@@ -137,7 +137,8 @@ def _takes_sums(model: Model) -> bool:
 @compiling.stage("restating the problem")
 def _choice(model: Model, kinks: Lifts, method: Method) -> Choice:
     """With the sums too, if that leaves a sparse problem; or with the kinks alone; or as written."""
-    may_be_sparse = isinstance(method, Automatic) or method.needs_sparse or not fits_dense(model.n, model.m)
+    fits = fits_dense(model.n, model.m, model.max_memory)
+    may_be_sparse = isinstance(method, Automatic) or method.needs_sparse or not fits
     takes_sums = may_be_sparse and _takes_sums(model)
     if takes_sums and (sums := study_of(model, kinks.aliases).sum_lifts(kinks.lifts, model.max_memory)):
         choice = _for_lifted(model, kinks._replace(lifts=kinks.lifts + sums), method)

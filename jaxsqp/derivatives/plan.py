@@ -196,7 +196,9 @@ class Plan:
 
     @property
     def is_full(self) -> bool:
-        """Whether the sparse Jacobian is simply JAX's own."""
+        """Whether the sparse Jacobian is simply JAX's own. One that is too large to have a pattern is not."""
+        if isinstance(self._way, str):
+            return False
         pattern = self.patterns.jacobian
         return isinstance(self.sparse, Coloured) and pattern.size == math.prod(pattern.shape)
 

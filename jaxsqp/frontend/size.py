@@ -48,10 +48,13 @@ def in_words(count: float) -> str:
     return f"{float(f'{count / scale:.2g}'):,g} {unit}"
 
 
-def request_for(needed: int) -> str:
-    """The advice to raise `max_memory`, to a round number that is enough."""
+def over_the_limit(needed: int, max_memory: int) -> str:
+    """The rest of a sentence on what needs so many bytes, and the advice to raise the limit to a round number."""
     power = 9 if needed > 1e9 else 6
-    return f"If the machine has that much, pass max_memory={math.ceil(needed / 10**power)}e{power}."
+    return (
+        f"would take about {in_words(needed)}, and max_memory is {in_words(max_memory)}. "
+        f"If the machine has that much, pass max_memory={math.ceil(needed / 10**power)}e{power}."
+    )
 
 
 def check_values(variables: Shapes, outputs: dict[str, Shapes]) -> None:
@@ -98,7 +101,7 @@ def check_dense(
         return
     why, needed = f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}.", DENSE_ENTRY_BYTES * n * (n + m)
     if fits_dense(n, m):
-        why = f"they would take {in_words(needed)}, and max_memory is {in_words(max_memory)}. {request_for(needed)}"
+        why = f"they {over_the_limit(needed, max_memory)}"
     other = 'method="matrix-free"' if may_be_matrix_free() else 'with equalities only, method="exact-lagrangian"'
     raise ValueError(
         f"x0 has {n:,} variables and there are {m:,} constraints, too many for dense matrices: {why} "
@@ -114,8 +117,8 @@ def check_residuals(n: int, count: int, max_memory: int) -> None:
     """Refuse a fit of `count` residuals whose dense Jacobian would be too large."""
     if (needed := residual_bytes(n, count)) > max_memory:
         raise ValueError(
-            f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: it would "
-            f"take {in_words(needed)}, and max_memory is {in_words(max_memory)}. {request_for(needed)} "
+            f"residual returns {count:,} values and x0 has {n:,} variables, too many for a dense Jacobian: it "
+            f"{over_the_limit(needed, max_memory)} "
             f"Fit at most {max_memory // residual_bytes(n, 1):,} residuals, or pass "
             'method=jaxsqp.InteriorPoint(hessian="lbfgs"), which needs only the cost\'s gradient. '
             "If you expected fewer values, check for broadcasting: shape (n, 1) minus shape (n,) has shape (n, n)."

@@ -170,7 +170,7 @@ def peak_bytes(parts: Partition, n_entries: int) -> int:
     listed = parts.tree.counts[: parts.n_listed]
     return int(
         FACTORS_HELD * 8 * _starts(parts)[-1]
-        + LISTED_UPDATE_BYTES * (listed * (listed + 1) // 2).sum()
+        + LISTED_UPDATE_BYTES * parts.listed_updates
         + LISTED_ENTRY_BYTES * listed.sum()
         + ROW_BYTES * parts.heights.sum()
         + ENTRY_BYTES * (parts.tree.order.size + n_entries)

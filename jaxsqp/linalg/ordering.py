@@ -19,6 +19,9 @@ LEAST_WORK = 10**8
 # METIS takes about 2 µs for each row and each entry of the matrix. On a grid it saves a third of the multiplications,
 # which run at 10¹⁰ a second, in each of some 20 factorisations. So it pays from this many for each row and entry.
 WORK_FOR_DISSECTION = 3000
+# A graph has no small separators if a column of its factor holds this share of the rows: a random one has about a
+# quarter, and a large cube under a twentieth. METIS then saves too little to make a huge factor fit.
+LONG_COLUMN, HUGE_FILL = 1 / 8, 2**28
 # A step on a GPU takes tens of microseconds, in which it could do at least this many multiplications.
 WORK_OF_A_STEP = 10**5
 # Cyclic reduction has about three times the fill of a band. An order with far more has not found a band.
@@ -46,10 +49,14 @@ class Ordering:
             found.append(self._tree(approximate_minimum_degree(neighbours, HOPELESS_FILL)))
         best = min(found, key=_work)
 
-        is_costly = best.multiplications >= max(LEAST_WORK, WORK_FOR_DISSECTION * (size + rows.size))
-        if is_costly and best.fill <= HOPELESS_FILL and (order := dissection.by_metis(neighbours)) is not None:
+        if self._repays_dissection(best) and (order := dissection.by_metis(neighbours)) is not None:
             return min(best, self._tree(order), key=_work)
         return best
+
+    def _repays_dissection(self, best: Tree) -> bool:
+        is_costly = best.multiplications >= max(LEAST_WORK, WORK_FOR_DISSECTION * (self._size + self._rows.size))
+        has_separators = best.counts.max(initial=0) < LONG_COLUMN * self._size
+        return is_costly and best.fill <= (HOPELESS_FILL if has_separators else HUGE_FILL)
 
     def shallowest(self, cheapest: Tree) -> Tree:
         """The quicker on many cores, of the cheapest and one of logarithmic depth."""

@@ -19,7 +19,14 @@ from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import Status
-from jaxsqp.solver.memory import check_sparse, has_dense_residuals, obstacle_to_sparse, takes_hessian
+from jaxsqp.solver.memory import (
+    check_matrix_free,
+    check_sparse,
+    has_dense_residuals,
+    matrix_free_bytes,
+    obstacle_to_sparse,
+    takes_hessian,
+)
 from jaxsqp.solver.takeover import DEFAULT_MAX_ITER, Takeover
 
 # SQP is the more dependable, and meets its limits exactly. So whatever the estimates say, it keeps a problem of at most
@@ -104,6 +111,8 @@ def check_size(model: Model, method: Method) -> None:
             f"{_rows(model):,}; one with two different limits counts twice. Pass limits on the variables themselves as "
             'bounds, which do not count. Or use method="auto"; or, with equalities only, method="exact-lagrangian".'
         )
+    elif isinstance(method, MatrixFree):
+        check_matrix_free(model)
     if model.staged.fit is not None and has_dense_residuals(model, method):
         check_residuals(model.n, model.staged.fit.residuals.outputs.size, model.max_memory)
 
@@ -142,13 +151,13 @@ def _has_few_rows(model: Model) -> bool:
 
 def _suits_matrix_free(model: Model) -> bool:
     """In forward mode a gradient would take a pass for each variable."""
-    return _has_few_rows(model) and all(each.allows(REVERSE) for each, _ in model.pieces)
+    fits = _has_few_rows(model) and matrix_free_bytes(model) <= model.max_memory
+    return fits and all(each.allows(REVERSE) for each, _ in model.pieces)
 
 
 def _may_be_matrix_free(model: Model, method: Method) -> bool:
     is_allowed = isinstance(method, Automatic) and method.takeover and not method.needs_matrices
-    is_large = model.n >= LEAST_COSTLY_FOR_BFGS or model.staged.fit is not None
-    return is_allowed and is_large and _suits_matrix_free(model)
+    return is_allowed and model.n >= LEAST_COSTLY_FOR_BFGS and _suits_matrix_free(model)
 
 
 def has_no_hessian(model: Model) -> Traced | None:
@@ -176,6 +185,8 @@ def matrix_free_at_sight(model: Model, method: Method) -> Choice | None:
 
 def _unless_too_costly(model: Model, method: Automatic, usual: Choice) -> Choice:
     """The `usual` choice, or the matrix-free method if that one would be refused or slow."""
+    if has_dense_residuals(model, usual.method):  # Far too many residuals mostly come from broadcasting by mistake.
+        return usual
     try:
         check_size(model, usual.method)
     except ValueError:

@@ -25,6 +25,9 @@ MULTIPLICATION, ENTRY, COLUMN, ROW, UPDATE, SUPERNODE = 0.14, 5.0, 25.0, 40.0, 0
 # A factor of so many entries is beyond the caches. The list then comes from memory, and making it weighs on the first
 # solve, so an update counts for more.
 LARGE_FILL, LARGE_LISTED_UPDATE = 2**21, 4.0
+# A listed update takes as much memory as several entries of a supernode. So whatever their time, there are at most so
+# many in all, or so many for each column. The first number of them take 0.8 GB while compiling.
+MOST_LISTED, MOST_LISTED_FOR_A_COLUMN = 2**23, 2
 # Supernodes must save this much to be worth the time that it takes to compile their procedures.
 LEAST_SAVING = 3e4
 
@@ -43,6 +46,11 @@ class Partition(NamedTuple):
     @property
     def n_listed(self) -> int:
         return int(self.firsts[0])
+
+    @property
+    def listed_updates(self) -> int:
+        counts = self.tree.counts[: self.n_listed]
+        return int((counts * (counts + 1) // 2).sum())
 
     @property
     def widths(self) -> np.ndarray:
@@ -71,8 +79,17 @@ class _Groups(NamedTuple):
 
 
 def partition(tree: Tree, may_group: bool = True) -> Partition:
-    size, counts = tree.order.size, np.append(tree.counts, 0)
     of_update = LARGE_LISTED_UPDATE if tree.fill > LARGE_FILL else LISTED_UPDATE
+    parts = _quickest(tree, of_update, may_group)
+    while may_group and parts.listed_updates > max(MOST_LISTED, MOST_LISTED_FOR_A_COLUMN * tree.order.size):
+        of_update *= 2
+        parts = _quickest(tree, of_update, may_group)
+    return parts
+
+
+def _quickest(tree: Tree, of_update: float, may_group: bool) -> Partition:
+    """If a listed update takes this time."""
+    size, counts = tree.order.size, np.append(tree.counts, 0)
     listed = counts * (LISTED_ENTRY + of_update * (counts + 1) / 2)
     if may_group and listed.sum() > LEAST_SAVING:
         groups = _Groups(

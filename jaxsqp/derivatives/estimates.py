@@ -5,7 +5,7 @@ benchmarks' trajectories, power networks, arms and neural networks, where they a
 They are fixed, so the choice is the same on every machine.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsqp.jaxpr.walk import equations
@@ -70,6 +70,11 @@ def of_sparse_method(entries: int) -> Estimate:
 def of_dense_method(n: int, m: int) -> Estimate:
     """The same for SQP, which factorises dense matrices."""
     return Estimate(compiling=3.0, running=0.15e-9 * n**2 * (n + m))
+
+
+def of_product(jaxprs: Iterable[Any], n: int, m: int) -> Estimate:
+    """One product with the Hessian of these functions, and the matrix-free method's passes over vectors and rows."""
+    return Estimate(running=1e-9 * n * (10 + 2 * m)).plus(*(of_passes(jaxpr, 2) for jaxpr in jaxprs))
 
 
 def of_written_out(tasks: int, copies: int, is_traced: bool) -> Estimate:

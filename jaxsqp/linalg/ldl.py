@@ -71,6 +71,7 @@ class LDL:
     Attributes:
         fill: the entries of L.
         bytes: an estimate of the memory that compiling and running a solver with it takes at the peak, on its account.
+        seconds: an estimate of the time of a factorisation and its solves.
         is_addressable: whether it can be factorised at all.
     """
 
@@ -83,6 +84,7 @@ class LDL:
         # A plan's tables can take as much memory as the solve, so it lasts only while some jaxpr uses it.
         self._plans = weakref.WeakValueDictionary[bool, _Plan]()
         self.bytes = peak_bytes(self._partition, rows.size)
+        self.seconds = 1e-9 * self._partition.time
         self.is_addressable = _is_addressable(self._partition)
 
     @property

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxsqp.methods.timer import Timer
 from jaxsqp.model.curvature import Curvature
 from jaxsqp.model.problem import Point
 from jaxsqp.result import RUNNING
@@ -17,6 +18,7 @@ class Start(NamedTuple):
         tol: the KKT test's tolerance, for a method that judges whether its next step would be negligible.
         given_sizes: which variables have a scaling factor that the user chose.
         has_estimates: False if the start is known to be cold, so that nothing need be compiled for a warm one.
+        timer: that of `max_time`, for a method that can cut a long step short.
     """
 
     point: Point
@@ -26,6 +28,7 @@ class Start(NamedTuple):
     tol: Array | float = 0.0
     given_sizes: Array | bool = False
     has_estimates: bool = True
+    timer: Timer | None = None
 
     @classmethod
     def cold(cls, point: Point) -> "Start":

@@ -173,18 +173,19 @@ def _linear_solver(
     model: Model, options: Options, x: Array, multipliers: Array, parameters: Parameters, limits: Array
 ) -> LinearSolver:
     """The one that suits the method's matrices. It has no derivative of its own."""
-    if options.method.matrix_free:
+    method = options.factorising_method
+    if method.matrix_free:
         # Such a method meets its active limits exactly, and gives no other a multiplier.
         active = (limits[0] == limits[1]) | (lax.stop_gradient(multipliers) != 0)
         solver = iterative.solve_within_bounds if model.has_bounds else iterative.solve
         minres = functools.partial(solver, n=x.size, active=active)
         return LinearSolver(active=active, solve=minres, solve_transposed=minres)
-    module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
+    module: Any = sparse if method.needs_sparse and model.n > LARGEST_DENSE else dense
     if module is sparse and (obstacle := obstacle_to_sparse(model, True)) is not None:
         raise ValueError(
             f"The derivative of this solution needs the exact Hessian, which the solve did not. {obstacle}"
         )
-    after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
+    after_barrier = isinstance(method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
     # The factors pass from one body to another, so their order cannot wait until the platform is known.
     is_for_many_cores = module is sparse and (
         options.layout == "lockstep" or choose_devices(None, []).platform != "cpu"

@@ -10,6 +10,7 @@ from jaxsqp.derivatives import estimates
 from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.frontend.size import check_dense, check_residuals, fits_dense
 from jaxsqp.frontend.traced import Traced
+from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import InteriorPoint, MatrixFree, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
@@ -44,6 +45,12 @@ DENSE_WORK, LEAST_DENSE_STEPS = 2**36, 20
 # of products with a Hessian. BFGS takes many more steps than Newton's method, and so loses to its limited-memory form
 # from the second number.
 LEAST_COSTLY, LEAST_COSTLY_FOR_BFGS = 1000, 200
+# Conjugate gradients may crawl where a factorisation would not. So the matrix-free method gets only the time of so many
+# iterations on matrices, which is what SQP needs for a quadratic program, and a tenth of a usual solve.
+ITERATIONS_AT_RISK = 3
+# It is not tried with fewer products than a well-conditioned problem takes. Nor where a whole solve on matrices should
+# take under a second, which is less than compiling another method.
+LEAST_PRODUCTS, COSTLY_SECONDS = 500, 1 / estimates.ITERATIONS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,11 +198,33 @@ def _unless_too_costly(model: Model, method: Automatic, usual: Choice) -> Choice
         check_size(model, usual.method)
     except ValueError:
         return Choice(MatrixFree(), "The matrices that another method needs, or their factors, would be too large.")
-    if usual.method != SQP() or model.n < LEAST_COSTLY:
+    if usual.method not in (SQP(), InteriorPoint()) or model.n < LEAST_COSTLY:
         return usual
-    time = estimates.duration(estimates.of_dense_method(model.n, model.m).running)
-    reason = f"The derivatives are dense, and an iteration on such matrices should take about {time}."
-    return Choice(MatrixFree(), f"{reason} If it fails, SQP takes over.", (Takeover(method.dense),))
+    of_iteration = _seconds_of_iteration(model, usual.method)
+    of_product = estimates.of_product((function.jaxpr for function, _ in model.pieces), model.n, model.m).running
+    products = int(ITERATIONS_AT_RISK * of_iteration / of_product)
+    if of_iteration < COSTLY_SECONDS or products < LEAST_PRODUCTS:
+        return usual
+    name = type(usual.method).__name__
+    reason = (
+        f"An iteration of {name} should take about {estimates.duration(of_iteration)}, and a product with the Hessian "
+        f"{estimates.duration(of_product)}. If {products:,} products do not solve it, {name} takes over."
+    )
+    return Choice(MatrixFree(max_products=products), reason, (Takeover(usual.method), *usual.takeovers))
+
+
+def _seconds_of_iteration(model: Model, method: Method) -> float:
+    """An estimate. A dense Hessian takes a pass for each variable, and is counted; a sparse one is left out."""
+    if not method.needs_sparse:
+        passes = (estimates.of_passes(function.jaxpr, model.n) for function, _ in model.pieces)
+        return estimates.of_dense_method(model.n, model.m).plus(*passes).running
+    structure = model.plan.structure
+    return _of_sparse_method(model).running + kkt.analyse(structure.hessian, structure.jacobian, 0).seconds
+
+
+def _of_sparse_method(model: Model) -> estimates.Estimate:
+    structure = model.plan.structure
+    return estimates.of_sparse_method(model.n + model.m + structure.jacobian.size + structure.hessian.size)
 
 
 def _on_matrices(model: Model, method: Automatic) -> Choice:
@@ -216,9 +245,7 @@ def _on_matrices(model: Model, method: Automatic) -> Choice:
 
 def _by_estimates(dense: SQP, model: Model) -> Choice:
     """For a sparse problem. The derivatives cost a dense method at least as much, and are left out of both."""
-    structure = model.plan.structure
-    of_dense = estimates.of_dense_method(model.n, model.m)
-    of_sparse = estimates.of_sparse_method(model.n + model.m + structure.jacobian.size + structure.hessian.size)
+    of_dense, of_sparse = estimates.of_dense_method(model.n, model.m), _of_sparse_method(model)
     times = (estimates.duration(each.running) for each in (of_dense, of_sparse))
     reason = "An iteration should take about {} on dense matrices, and {} on sparse ones.".format(*times)
     return _interior_point(reason, dense, model) if of_sparse.cost < of_dense.cost else Choice(dense, reason)

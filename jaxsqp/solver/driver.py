@@ -11,6 +11,7 @@ from jaxsqp.arrays import choose, rarely, when
 from jaxsqp.jaxpr.readings import is_interrupted
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Counts, Start, State
+from jaxsqp.methods.timer import Timer
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, History, Iterate, Residuals, Stats, Status
 from jaxsqp.solver import endings, history
@@ -21,7 +22,6 @@ from jaxsqp.solver.kkt import Tolerances, Verdict, kkt_test
 from jaxsqp.solver.log import log_iterate
 from jaxsqp.solver.progress import Progress
 from jaxsqp.solver.scales import clear_change
-from jaxsqp.solver.timer import Timer
 from jaxsqp.tolerances import coarse
 from jaxsqp.tracing import jnp, lax
 

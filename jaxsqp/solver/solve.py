@@ -14,6 +14,7 @@ from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
+from jaxsqp.methods.timer import Timer
 from jaxsqp.model.few_rows import PlainFunctions
 from jaxsqp.model.functions import Functions, Model, Parameters
 from jaxsqp.model.lifted import lifted_of
@@ -35,7 +36,6 @@ from jaxsqp.solver.rounds import MOST_RESTARTS, Restart, Round, has_strayed, in_
 from jaxsqp.solver.scales import Floors
 from jaxsqp.solver.start import begin
 from jaxsqp.solver.takeover import Takeover, merged
-from jaxsqp.solver.timer import Timer
 from jaxsqp.tracing import jnp, quickly
 
 
@@ -62,6 +62,14 @@ class Options:
     def of(self, takeover: Takeover) -> "Options":
         """Those of a solve by this method alone. Its history keeps the length that `max_iter` sets."""
         return dataclasses.replace(self, method=takeover.method, takeovers=(), most_steps=takeover.most_steps)
+
+    @property
+    def factorising_method(self) -> Method:
+        """The one whose kind of matrices suits the derivative of a solution, and its covariance.
+
+        If another takes over from a matrix-free method, its factors fit, and unlike MINRES they bear ill-conditioning.
+        """
+        return self.takeovers[0].method if self.method.matrix_free and self.takeovers else self.method
 
     def as_written(self, takeover: Takeover, model: Model) -> "Options | None":
         """Those of the solve that there would be without presolve, or None if that would be refused."""
@@ -268,7 +276,7 @@ def _driver(
     return Driver(
         method=options.method,
         problem=problem,
-        start=_start(problem, point, inputs, restart, optimality),
+        start=_start(problem, point, inputs, restart, optimality)._replace(timer=timer),
         tolerances=Tolerances(optimality=optimality, feasibility=feasibility, floors=floors),
         max_iter=min(options.max_iter, options.most_steps or options.max_iter),
         first_iter=restart.n_iter,

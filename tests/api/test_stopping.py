@@ -24,10 +24,10 @@ from jaxsqp.compiler import direct, runtime, signals
 from jaxsqp.execution.layout import lay_out, with_lanes
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.jaxpr.readings import is_interrupted
+from jaxsqp.methods.timer import Timer
 from jaxsqp.model.assembly import assemble
 from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.takeover import Takeover
-from jaxsqp.solver.timer import Timer
 
 START = np.array([-1.2, 1.0])
 LAYOUTS = ["kernel", "xla", "lockstep"]

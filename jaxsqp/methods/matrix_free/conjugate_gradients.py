@@ -1,5 +1,6 @@
 """Minimising a quadratic on a face, by projected conjugate gradients (Gould, Hribar and Nocedal, 2001)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -58,14 +59,21 @@ class _Iterate(NamedTuple):
     square: Array
     beta: Array
     descent: Array
+    goes_on: Array
 
 
 def conjugate_gradients(
-    product: Product, face: Face, gradient: Array, effort: Effort, last: FaceStep, least_curvature: Array
+    product: Product,
+    face: Face,
+    gradient: Array,
+    effort: Effort,
+    last: FaceStep,
+    least_curvature: Array,
+    is_late: Callable[[Array], Array],
 ) -> FaceStep:
     """The first direction is conjugate to the `last` run's, if that has one, so that a new face loses little.
 
-    It stops at a direction p with p'Hp ≤ `least_curvature`·r'Wr.
+    It stops at a direction p with p'Hp ≤ `least_curvature`·r'Wr, and after a product if it `is_late`.
     """
     residual = face.reduced(-gradient)
     square = residual @ (face.weights * residual)
@@ -82,10 +90,8 @@ def conjugate_gradients(
         residual = face.reduced(old.residual - size * image)
         square = residual @ (face.weights * residual)
         step = FaceStep(old.step.move + size * direction, direction, image, is_convex, old.step.products + 1)
-        return _Iterate(step=step, residual=residual, square=square, beta=square / old.square, descent=square)
-
-    def goes_on(at: _Iterate) -> Array:
-        return at.step.is_convex & (at.square > target) & (at.step.products < effort.most)
+        goes_on = is_convex & (square > target) & (step.products < effort.most) & ~is_late(square)
+        return _Iterate(step, residual, square, beta=square / old.square, descent=square, goes_on=goes_on)
 
     # Hestenes and Stiefel's formula. Like Polak and Ribière's, it is a restart where it is negative.
     beta = -((face.weights * residual) @ last.image) / (last.direction @ last.image)
@@ -93,5 +99,5 @@ def conjugate_gradients(
     descent = square + beta * (kept @ residual)
     beta, descent = choose((beta > 0) & (descent > 0), (beta, descent), (jnp.zeros_like(beta), square))
     begun = FaceStep.of(jnp.zeros_like(residual))._replace(direction=kept, image=last.image)
-    first = _Iterate(step=begun, residual=residual, square=square, beta=beta, descent=descent)
-    return lax.while_loop(goes_on, iterate, first).step
+    first = _Iterate(begun, residual, square, beta=beta, descent=descent, goes_on=(square > target) & (effort.most > 0))
+    return lax.while_loop(lambda at: at.goes_on, iterate, first).step

@@ -1,6 +1,7 @@
 """One iteration: a model of the Hessian, the subproblem, the line search, and what they teach the next."""
 
 import dataclasses
+import numbers
 from typing import ClassVar, NamedTuple
 
 from jax import Array
@@ -10,6 +11,7 @@ from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.globalization.line_search import Outcome
 from jaxsqp.methods.matrix_free.acceptance import Merit, search_along
+from jaxsqp.methods.matrix_free.allowance import Allowance
 from jaxsqp.methods.matrix_free.limited_memory import LimitedMemory
 from jaxsqp.methods.matrix_free.newton import Newton
 from jaxsqp.methods.matrix_free.penalty import is_least_violation, next_penalty
@@ -28,6 +30,8 @@ GROWTH = 4.0
 MOST_FAILURES = 3
 # So many steps may follow a pass of the KKT test. On the way to an asymptote they never become negligible.
 MOST_REFINEMENTS = 10
+# The most products that a solve can count, as an int32.
+UNLIMITED = 2**31 - 1
 
 
 class Memory(NamedTuple):
@@ -54,6 +58,7 @@ class Memory(NamedTuple):
     refinements: Array
     is_near: Array
     tol: Array
+    allowance: Allowance
 
 
 class _Attempt(NamedTuple):
@@ -77,6 +82,7 @@ class MatrixFree(Method):
         hessian: `"exact"` takes Hessian-vector products by autodiff, for conjugate gradients. `"lbfgs"` uses
             limited-memory BFGS, and needs only gradients. `"auto"` is the first if JAX can take them, and otherwise
             the second.
+        max_products: after about so many products with the exact Hessian, the solve ends with `MAX_ITER`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -92,6 +98,7 @@ class MatrixFree(Method):
     """
 
     hessian: str = "auto"
+    max_products: int | None = None
 
     # The Jacobian is dense, and each projection takes m²n operations.
     most_constraints: ClassVar[int] = 64
@@ -102,11 +109,15 @@ class MatrixFree(Method):
 
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, ("auto", "exact", "lbfgs"))
+        most = self.max_products
+        if most is not None and (isinstance(most, bool) or not isinstance(most, numbers.Integral) or most < 1):
+            raise ValueError(f"MatrixFree: max_products must be None or a positive Python integer, not {most!r}.")
 
     def init(self, problem: Problem, start: Start) -> State:
         point, one, none = start.point, jnp.ones_like(start.point.fun), jnp.int32(0)
         has_products = all(piece.function.has_second_derivatives for piece in problem.functions.model.pieces)
         is_exact = self.hessian == "exact" or (self.hessian == "auto" and has_products)
+        products = min(self.max_products or UNLIMITED, UNLIMITED) if is_exact else UNLIMITED
         memory = Memory(
             hessian=(Newton if is_exact else LimitedMemory).at_start(point.x),
             radius=one,
@@ -118,6 +129,7 @@ class MatrixFree(Method):
             refinements=none,
             is_near=jnp.bool_(False),
             tol=start.tol * one,
+            allowance=Allowance(jnp.int32(products), start.timer),
         )
         # Every active bound is met exactly, and there the KKT test finds its multiplier. A warm start that passes the
         # test is taken for the minimum that it was.
@@ -134,11 +146,13 @@ class MatrixFree(Method):
         limits = Limits.at(problem, point, memory.penalty)
         radii = jnp.where(seeks_saddle, 1, memory.radius) * problem.sizes(point.x)
         if is_exact:
-            quadratic, hessian = hessian.quadratic(problem, state, limits, radii, memory.tol, seeks_saddle)
+            quadratic, hessian = hessian.quadratic(
+                problem, state, limits, radii, memory.tol, seeks_saddle, memory.allowance
+            )
         else:
             quadratic = hessian.quadratic()
 
-        subproblem = Subproblem(point.gradient, quadratic, limits, radii)
+        subproblem = Subproblem(point.gradient, quadratic, limits, radii, memory.allowance)
         solution = subproblem.solve(state.multipliers, memory.gradient_size)
         stays = seeks_saddle & ~(solution.is_cut_short & (solution.step @ solution.image < 0))
         merit = Merit.of(problem, point, limits, solution, memory.merit_weight)
@@ -155,17 +169,33 @@ class MatrixFree(Method):
             products = solution.products + hessian.found.products - memory.hessian.found.products
         else:
             may_stop, is_infeasible, products = new.memory.is_near, new.memory.is_cornered, jnp.int32(0)
+        allowance = memory.allowance._replace(products=memory.allowance.products - products)
         status = jnp.where(new.memory.failures >= MOST_FAILURES, outcome.status, RUNNING)
+        status = jnp.where(allowance.products <= 0, Status.MAX_ITER, status)
         info = Info(
             step_size=size,
             penalty=merit.weight,
             counts=outcome.counts.plus(Counts(n_hess=products, n_qp=1)),
-            record={"convexified": solution.is_cut_short, "products": products, "radius": memory.radius},
+            record=_record(attempt, memory, products),
             status=jnp.where(is_infeasible, Status.INFEASIBLE, status),
             curvature=hessian.found.curvature.times(objective_share(state)) if is_exact else None,
             full_step=jnp.where(seeks_saddle, jnp.nan, solution.step),
         )
-        return new._replace(may_stop=may_stop), info
+        return new._replace(may_stop=may_stop, memory=new.memory._replace(allowance=allowance)), info
+
+
+def _record(attempt: _Attempt, memory: Memory, products: Array) -> dict[str, Array]:
+    """With all of SQP's keys, so that code that reads them works with `method="auto"`."""
+    return {
+        "products": products,
+        "convexified": attempt.solution.is_cut_short,
+        "elastic": jnp.any(jnp.abs(attempt.solution.multipliers) >= memory.penalty),
+        "corrections": jnp.any(attempt.outcome.plan.correction != 0).astype(jnp.int32),
+        "restoring": jnp.bool_(False),
+        "restarts": jnp.int32(0),
+        "task": attempt.seeks_saddle.astype(jnp.int32),
+        "radius": memory.radius,
+    }
 
 
 def _after(problem: Problem, state: State, attempt: _Attempt) -> State:

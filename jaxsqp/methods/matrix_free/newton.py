@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
+from jaxsqp.methods.matrix_free.allowance import Allowance
 from jaxsqp.methods.matrix_free.conjugate_gradients import Effort, FaceStep, conjugate_gradients
 from jaxsqp.methods.matrix_free.equilibration import Equilibration, equilibrate, probe
 from jaxsqp.methods.matrix_free.face import Face
@@ -39,7 +40,14 @@ class Newton(NamedTuple):
         return cls(Equilibration.none(x), forcing=jnp.full((), MOST_FORCING, x.dtype), has_changed=jnp.bool_(True))
 
     def quadratic(
-        self, problem: Problem, state: State, limits: Limits, radii: Array, tol: Array, seeks_saddle: Array
+        self,
+        problem: Problem,
+        state: State,
+        limits: Limits,
+        radii: Array,
+        tol: Array,
+        seeks_saddle: Array,
+        allowance: Allowance,
     ) -> tuple[Quadratic, "Newton"]:
         """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face."""
         x, units = state.point.x, problem.scaling.x
@@ -51,6 +59,10 @@ class Newton(NamedTuple):
         found = when(~seeks_saddle, lambda last: equilibrate(problem, x, product, last, self.has_changed), self.found)
         gradient = limits.unblocked(problem.lagrangian_gradient(state.point, state.multipliers))
         metric = _metric(found, gradient, radii)
+
+        def is_late(after: Array) -> Array:
+            """A success rests on the search for a saddle, so that is never cut short."""
+            return ~seeks_saddle & allowance.is_late(after)
 
         def on_face(face: Face, gradient: Array, effort: Effort, last: FaceStep) -> FaceStep:
             zero = jnp.zeros_like(effort.enough)
@@ -65,8 +77,8 @@ class Newton(NamedTuple):
             least_curvature = jnp.where(seeks_saddle, zero - vicinity(x), zero)
             # On a million variables, scaling each product would take a tenth of the time.
             face, gradient, last = face.times(units), gradient / units, last.times(units)
-            step = conjugate_gradients(in_users_units, face, gradient, effort, last, least_curvature).times(1 / units)
-            return when(seeks_saddle, lambda step: _off_the_saddle(step, limits), step)
+            step = conjugate_gradients(in_users_units, face, gradient, effort, last, least_curvature, is_late)
+            return when(seeks_saddle, lambda step: _off_the_saddle(step, limits), step.times(1 / units))
 
         # The test allows at least this much, so a problem that is nearly solved gets only the products that it needs.
         allowed = tol * jnp.minimum(found.curvature.over_sizes, 1 / problem.scaling.gradient)

@@ -138,8 +138,8 @@ class _Direction(NamedTuple):
 def _newton_direction(limits: Limits, at: _Dual, weights: Array) -> Array:
     """In the multipliers that it does not take out of their limits at once."""
     gram = gram_matrix(limits.jacobian, jnp.where(limits.is_free(at.unclipped), weights, 0))
-    # Where all of a row's variables are on their bounds, the dual is linear in its multiplier. That one then gets the little
-    # curvature that a dependent row gets, or just enough to reach its limit if no variable can be free.
+    # Where all of a row's variables are on their bounds, the dual is linear in its multiplier. That one then gets the
+    # little curvature that a dependent row gets, or just enough to reach its limit if no variable can be free.
     if_free = jnp.square(limits.jacobian) @ weights
     stand_in = jnp.where(if_free > 0, noise(gram) * if_free, jnp.abs(at.values) / limits.most)
     gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 0, stand_in))

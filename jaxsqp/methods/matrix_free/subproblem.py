@@ -13,6 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsqp.arrays import choose, norm_inf, when
+from jaxsqp.methods.matrix_free.allowance import Allowance
 from jaxsqp.methods.matrix_free.conjugate_gradients import Effort, FaceStep
 from jaxsqp.methods.matrix_free.face import Face
 from jaxsqp.methods.matrix_free.projection import Limits, Projection, project
@@ -26,8 +27,8 @@ MOST_TRIALS, MOST_SHORTENING = 20, 100.0
 # A new face gets so many products, or until its residual has fallen to this share. On deblurring, obstacle and
 # nonnegative least-squares problems 4 to 9 do about as well, and 16 takes up to a fifth more in all.
 FIRST_RUN, FIRST_SHARE = 8, 0.2
-# No new face is begun after the first number of products, so that callbacks and the clock get their turn. A face that
-# lasts may take the second.
+# No new face is begun after the first number of products, so that the KKT test and callbacks get their turn. A face
+# that lasts may take the second.
 MOST_ON_NEW_FACES, MOST_PRODUCTS = 200, 2000
 
 
@@ -96,9 +97,9 @@ class _Trial(NamedTuple):
 class Subproblem:
     """`radii` is how far one step on a face may move each variable."""
 
-    def __init__(self, gradient: Array, hessian: Quadratic, limits: Limits, radii: Array) -> None:
+    def __init__(self, gradient: Array, hessian: Quadratic, limits: Limits, radii: Array, allowance: Allowance) -> None:
         self.gradient, self.hessian, self.limits, self.radii = gradient, hessian, limits, radii
-        self.weights = 1 / hessian.metric
+        self.allowance, self.weights = allowance, 1 / hessian.metric
         self.has_bounds = jnp.any(jnp.isfinite(limits.lower) | jnp.isfinite(limits.upper))
 
     def solve(self, multipliers: Array, gradient_size: Array) -> Solution:
@@ -132,13 +133,15 @@ class Subproblem:
         weights, gradient = jnp.where(outlook.is_free, self.weights, 0), self._slopes(at)
         face = Face.of(weights, self.limits.jacobian, self.limits.is_active(at.multipliers))
         last = old.last._replace(direction=jnp.where(restarts, 0, old.last.direction))
-        found = self.hessian.on_face(face, gradient, effort, last)
+        allowed = jnp.minimum(effort.most, self.allowance.products - at.products)
+        found = self.hessian.on_face(face, gradient, effort._replace(most=allowed), last)
         at, is_whole = self._face_step(at, gradient, weights, found)
 
         ahead = self._along_gradient(at, at.gradient_size)
         new_outlook = self._outlook(at, ahead.step, at.gradient_size)
         keeps_rows = jnp.all(self.limits.status(ahead.multipliers) == self.limits.status(at.multipliers))
         has_products = at.products < jnp.where(is_same_face, MOST_PRODUCTS, MOST_ON_NEW_FACES)
+        is_spent = (at.products >= self.allowance.products) | self.allowance.is_late(after=new_outlook.norm)
         may_gain = (new_outlook.norm > enough) & (self.hessian.forcing < 1) & (found.products > 0)
         return _Round(
             at=at._replace(multipliers=ahead.multipliers),
@@ -147,7 +150,7 @@ class Subproblem:
             last=found,
             effort=effort,
             needs_gradient_step=~(is_whole & keeps_rows),
-            goes_on=may_gain & has_products & ~at.is_cut_short,
+            goes_on=may_gain & has_products & ~is_spent & ~at.is_cut_short,
         )
 
     def _slopes(self, at: Solution) -> Array:

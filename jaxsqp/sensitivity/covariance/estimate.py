@@ -72,7 +72,7 @@ def estimate(
     model: Model, options: Options, wanted: bool | str, inputs: Data, found: PrimalDual, success: Array
 ) -> Estimate:
     """After a failure, or at a point that is no minimum, the covariance and the errors are NaN."""
-    multipliers, method = found.multipliers(model), options.method
+    multipliers, method = found.multipliers(model), options.factorising_method
     limits = limits_of(model, inputs.parameters, inputs.bounds)
     solution = lax.stop_gradient(Solution(found.x, multipliers, inputs.parameters, limits))
     after_barrier = isinstance(method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)

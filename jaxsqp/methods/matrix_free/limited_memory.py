@@ -12,28 +12,34 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.arrays import all_finite, one_hot
+from jaxsqp.arrays import all_finite, choose, one_hot
 from jaxsqp.methods.hessians.bfgs import damped_change
 from jaxsqp.methods.matrix_free.conjugate_gradients import FaceStep
 from jaxsqp.methods.matrix_free.face import Face, gram_matrix, inverse_factor
 from jaxsqp.methods.matrix_free.subproblem import Quadratic
+from jaxsqp.model.balance import mean
 from jaxsqp.tracing import jnp, lax
 
 # How many pairs are kept. Nocedal and Wright advise 3 to 20.
 KEPT = 10
 # This lets a step change an entry of D by a fifth. On ill-scaled, entropy and grid problems, 1 to 3 do about as well.
 DAMPING = 2.0
+# Where all the variables are alike, the learned entries still scatter by about a factor of two, which would more than
+# double the iterations. This is that standard deviation of their log₂, and the most that is put down to it.
+NOISE, MOST_NOISE = 1.0, 3.0
 
 
 class LimitedMemory(NamedTuple):
     """The pairs. A new one takes the place of the oldest.
 
     Attributes:
+        learned: each variable's curvature, as the pairs have shown it. `diagonal`, which is D, is that less its noise.
         rows: those of S above those of Y, with zeros for none.
         crossed: L.
         count: how many pairs there have been.
     """
 
+    learned: Array
     diagonal: Array
     rows: Array
     crossed: Array
@@ -42,7 +48,8 @@ class LimitedMemory(NamedTuple):
     @classmethod
     def at_start(cls, x: Array) -> "LimitedMemory":
         rows, crossed = jnp.zeros((2 * KEPT, x.size), x.dtype), jnp.zeros((KEPT, KEPT), x.dtype)
-        return cls(diagonal=jnp.ones_like(x), rows=rows, crossed=crossed, count=jnp.int32(0))
+        ones = jnp.ones_like(x)
+        return cls(learned=ones, diagonal=ones, rows=rows, crossed=crossed, count=jnp.int32(0))
 
     def quadratic(self) -> Quadratic:
         matrix = _Matrix.of(self)
@@ -57,14 +64,17 @@ class LimitedMemory(NamedTuple):
         return lax.cond(
             is_accepted,
             lambda: self._with_pair(step, damped_change(step, change, product)),
-            lambda: self.at_start(step)._replace(diagonal=self.diagonal),
+            lambda: self.at_start(step)._replace(learned=self.learned, diagonal=self.diagonal),
         )
 
     def _with_pair(self, step: Array, change: Array) -> "LimitedMemory":
         """A pair that rounding has spoilt only drops the oldest."""
         length = jnp.sqrt(step @ change)
         step, change = step / length, change / length
-        diagonal = _updated_diagonal(self.diagonal, step, change)
+        # A variable that a bound has held says nothing of the face on which the others move.
+        on_face = jnp.where(step != 0, change, 0)
+        learned = _updated_diagonal(self.learned, step, on_face)
+        diagonal = _sized(_without_noise(learned, step != 0), on_face)
         is_usable = all_finite(step, change, diagonal) & (jnp.min(diagonal) > 0)
         step, change = jnp.where(is_usable, step, 0), jnp.where(is_usable, change, 0)
 
@@ -73,27 +83,34 @@ class LimitedMemory(NamedTuple):
         rows = lax.dynamic_update_index_in_dim(rows, change, KEPT + place, 0)
         is_new = one_hot(place, KEPT)
         crossed = jnp.where(is_new, 0, jnp.where(is_new[:, None], (rows @ step)[KEPT:], self.crossed))
-        return LimitedMemory(jnp.where(is_usable, diagonal, self.diagonal), rows, crossed, count=self.count + 1)
+        learned, diagonal = choose(is_usable, (learned, diagonal), (self.learned, self.diagonal))
+        return LimitedMemory(learned, diagonal, rows, crossed, count=self.count + 1)
 
 
 def _updated_diagonal(diagonal: Array, step: Array, change: Array) -> Array:
     """D learns each variable's curvature, so that the variables' units do not matter for long. Here s'y = 1."""
-    # A variable that a bound has held says nothing of the face on which the others move.
-    change = jnp.where(step != 0, change, 0)
-
-    def sized(diagonal: Array) -> Array:
-        """So that y'D⁻¹y = s'y, as for the usual multiple of the identity."""
-        return diagonal * (change @ (change / diagonal))
-
     # The diagonal of its BFGS update (Gilbert and Lemaréchal, 1989), which is slow to lower an entry.
-    diagonal = sized(diagonal)
+    diagonal = _sized(diagonal, change)
     of_step, of_change = diagonal * step * step, change * change / diagonal
     of_step /= jnp.sum(of_step)
     # If D were the Hessian, each variable would have the same share of s'Ds as of y'D⁻¹y. The square root of their
     # ratio would make it so, and is exact for a separable function. For others it is mostly noise, so it is damped.
     damping = DAMPING * (of_step + of_change)
     factors = (1 - of_step + of_change) * jnp.sqrt((of_change + damping) / (of_step + damping))
-    return sized(diagonal * jnp.where(damping > 0, factors, 1))
+    return _sized(diagonal * jnp.where(damping > 0, factors, 1), change)
+
+
+def _sized(diagonal: Array, change: Array) -> Array:
+    """So that y'D⁻¹y = s'y, as for the usual multiple of the identity."""
+    return diagonal * (change @ (change / diagonal))
+
+
+def _without_noise(learned: Array, has_moved: Array) -> Array:
+    """Each logarithm goes towards their mean, by the share of their variance that noise accounts for."""
+    logs, weights = jnp.log2(learned), has_moved.astype(learned.dtype)
+    deviations = logs - mean(logs, weights)
+    of_noise = NOISE**2 / jnp.maximum(mean(deviations * deviations, weights), NOISE**2)
+    return learned * jnp.exp2(-of_noise * jnp.clip(deviations, -MOST_NOISE, MOST_NOISE))
 
 
 class _Factors(NamedTuple):

@@ -68,8 +68,10 @@ def solve_qp(
     if P.shape != (n, n):
         raise ValueError(f"P must have shape {(n, n)} to match q, but has shape {P.shape}.")
     args = (P, q, _system("eq", "A", "b", eq, n), _system("ineq", "G", "h", ineq, n))
+    # JAX takes its time over each array, so it is shown one of each type.
+    samples = {(array.dtype, getattr(array, "weak_type", False)): array for array in jax.tree.leaves(args)}
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.promote_types(jnp.result_type(*jax.tree.leaves(args), float), jnp.float32)
+        dtype = jnp.promote_types(jnp.result_type(*samples.values(), float), jnp.float32)
     args = jax.tree.map(lambda array: array.astype(dtype), args)
     matrices = [args[0], *(system[0] for system in args[2:] if system is not None)]
     is_sparse = any(isinstance(matrix, Sparse) for matrix in matrices)

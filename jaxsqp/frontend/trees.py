@@ -48,7 +48,9 @@ def dense_array(name: str, given: Any) -> Any:
         array = namespace(given).asarray(given)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of real numbers, with rows of one length.") from None
-    if array.dtype.kind != "b" and not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+    if array.dtype.kind not in "biuf" and not any(
+        jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)
+    ):
         raise TypeError(f"{name} must be an array of real numbers, but has dtype {array.dtype}.")
     return array
 

@@ -65,6 +65,10 @@ class Method:
         """One iteration. The new point must be finite; if there is none, keep the old one."""
         raise NotImplementedError
 
+    def gains_in_any_units(self, state: State) -> Array | bool:
+        """Whether its steps are converging and do not depend on the units, so that new ones would only undo them."""
+        return False
+
     def conflict(self, problem: Problem, state: State) -> Array:
         """After a step that gave INFEASIBLE, the rows' weights that are to prove it: see solver/farkas.py."""
         return least_violation_weights(problem, state.point)

@@ -305,7 +305,8 @@ class Driver:
                 self.problem, run.state.point, run.progress.curvature, verdict.feasible, self.method.minds_flatness
             )
 
-        has_outgrown = when(steps >= PATIENCE, outgrows, jnp.bool_(False))
+        is_slow = (steps >= PATIENCE) & jnp.logical_not(self.method.gains_in_any_units(run.state))
+        has_outgrown = when(is_slow, outgrows, jnp.bool_(False))
         is_long = (steps >= LONG_ROUND) & self.method.restarts_cheaply
         return self.may_rescale & ~verdict.passes & (has_outgrown | is_long)
 

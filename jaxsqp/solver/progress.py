@@ -6,6 +6,8 @@ import jax
 from jax import Array
 
 from jaxsqp.arrays import norm_inf, when
+from jaxsqp.linalg.matrices import entrywise
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.line_search import has_moved
 from jaxsqp.methods.state import Info, State
 from jaxsqp.model.curvature import Curvature
@@ -155,8 +157,12 @@ class Progress(NamedTuple):
     ) -> Array:
         """The change in ∇L over the last step, scaled to a step of negligible length, plus what rounding x causes."""
         length, eps, negligible = norm_inf(moves), epsilon(moves), self.negligible
-        change = problem.lagrangian_gradient(state.point, state.multipliers)
-        change -= problem.lagrangian_gradient(old, state.multipliers)
+        if isinstance(old.jacobian, Sparse):  # Its products are costly, so one serves for both points.
+            of_rows = state.multipliers @ entrywise(jnp.subtract, state.point.jacobian, old.jacobian)
+            change = state.point.gradient - old.gradient + of_rows
+        else:
+            change = problem.lagrangian_gradient(state.point, state.multipliers)
+            change -= problem.lagrangian_gradient(old, state.multipliers)
         settled = negligible / length * jnp.abs(change) + GRADIENT_ROUNDINGS * eps * measured.over_x
         # A step says nothing new of a variable that it left in place.
         is_in_place = moves <= jnp.minimum(negligible, IN_PLACE * length)

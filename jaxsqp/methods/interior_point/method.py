@@ -84,6 +84,10 @@ class InteriorPoint(Method):
         # A warm start that passes the KKT test is taken for the minimum that it was, without a factorisation.
         return State.at(start, memory=kept, may_stop=start.is_warm)
 
+    def gains_in_any_units(self, state: State) -> Array | bool:
+        memory, phases = state.memory
+        return phases.quadratic is not None and (memory.task == PREDICTOR_CORRECTOR) & phases.quadratic.is_converging
+
     def conflict(self, problem: Problem, state: State) -> Array:
         """Restoration's multipliers."""
         return state.multipliers

@@ -56,6 +56,11 @@ class Phase(NamedTuple):
         return self.program.hessian * self.unit
 
     @property
+    def is_converging(self) -> Array:
+        """Whether it is still far from giving up."""
+        return self.halving.slow_steps < MOST_SLOW_STEPS // 3
+
+    @property
     def start(self) -> Point:
         return Point(
             x=self.origin,

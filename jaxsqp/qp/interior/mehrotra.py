@@ -4,27 +4,27 @@
 A program that is the user's whole problem uses `advance` alone, since the driver must see each of its iterates.
 
 The primal and the dual step sizes differ, as in his method for linear programs, although with H ≠ 0 the dual residual
-then need not fall. Each goes a fixed share of the way to its limit, where he has a rule for that share.
+then need not fall. The centring parameter is a square, where he has a cube, and the share of the way to a limit has a
+simpler rule than his. On the programs of Maros and Mészáros the square takes fewer iterations.
 """
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 from jax import Array
 
-from jaxsqp.arrays import all_finite, choose, norm_inf, when
+from jaxsqp.arrays import all_finite, norm_inf, when
 from jaxsqp.linalg import kkt
 from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.qp.interior.barrier import Box, Interior, StepSizes, with_product
 from jaxsqp.tolerances import epsilon, vicinity
 from jaxsqp.tracing import jnp, lax
 
-# τ: how far a step may go towards the nearest limit.
-FRACTION_TO_BOUNDARY = 0.99
-# The centring parameter is at least the cube of this, so that no product outruns the residuals by far.
-LEAST_RATIO = 1e-2
-# The corrector's system is solved to this share of the error, and the predictor's, which only estimates, to the second.
-CORRECTOR_ACCURACY, PREDICTOR_ACCURACY = 1e-3, 1e-1
+# 1 − τ: the share of the way to the nearest limit that a step leaves. The narrowest is far above float32's rounding.
+WIDEST_MARGIN, NARROWEST_MARGIN = 1e-2, 1e-4
+# The centring parameter is at least the square of this, so that no product outruns the residuals by far.
+LEAST_RATIO = 1e-3
+# The corrector's system is solved to this share of the error.
+CORRECTOR_ACCURACY = 1e-3
 # A limit that is this many units away does not take part in choosing the start.
 FAR = 1e6
 # Nor does a gap count for more there than this many times the worst violation.
@@ -90,14 +90,26 @@ def _starting_point(box: Box, at: Interior) -> Interior:
     return centred(box, at, jnp.maximum(mean, LEAST_FIRST_PRODUCT))
 
 
-def _corrector_products(box: Box, at: Interior, affine: Interior) -> Array:
-    """σμ − Δg·Δz, with the centring parameter σ = (μ_aff/μ)³. μ_aff is the mean product after the affine step."""
-    mean = box.mean_product(at)
-    affine_mean = box.mean_product(box.moved(at, affine, box.step_sizes(at, affine, fraction=1.0)))
-    centring = jnp.clip(affine_mean / mean, LEAST_RATIO, 1) ** 3
+def _share_left(box: Box, at: Interior, step: Interior, longest: StepSizes) -> Array:
+    """That of the products' sum, after as much of the step as stays within the limits."""
+    sizes = StepSizes(*(jnp.minimum(1, size) for size in longest))
+    return jnp.sum(box.moved(at, step, sizes).products) / jnp.sum(at.products)
+
+
+def _corrector_products(box: Box, at: Interior, affine: Interior, mean: Array) -> Array:
+    """σμ − Δg·Δz, with the centring parameter σ = (μ_aff/μ)². μ_aff is the mean product after the affine step."""
+    centring = jnp.clip(_share_left(box, at, affine, box.to_boundary(at, affine)), LEAST_RATIO, 1) ** 2
     # Nothing is gained below the product of a gap that is lost in rounding and a dual that is only just not zero.
     least = epsilon(mean) * vicinity(mean)
     return jnp.maximum(centring * mean, least) - affine.products
+
+
+def _step_sizes(box: Box, at: Interior, step: Interior) -> StepSizes:
+    """The product that blocks the step may fall as far as the mean does. A fixed τ would slow the last steps."""
+    longest = box.to_boundary(at, step)
+    # Without any limit the share is NaN, which `fmin` passes over.
+    margin = jnp.maximum(jnp.fmin(_share_left(box, at, step, longest), WIDEST_MARGIN), NARROWEST_MARGIN)
+    return StepSizes(*(jnp.minimum(1, (1 - margin) * size) for size in longest))
 
 
 def advance(
@@ -112,25 +124,24 @@ def advance(
 
     The first one from the `origin` finds the starting point: it ignores the limits, and then moves inside them.
     """
-    error = jnp.minimum(jnp.maximum(norm_inf(residual), box.mean_product(at)), 1)
+    mean = box.mean_product(at)
+    error = jnp.minimum(jnp.maximum(norm_inf(residual), mean), 1)
     # Refinement cannot get below a few roundings.
     tolerance = jnp.maximum(CORRECTOR_ACCURACY * error, 10 * epsilon(residual))
     drift = box.drift(at)
-    n_solves = jnp.where(~is_first & box.present.any(), jnp.int32(2), jnp.int32(1))
 
-    def newton(number: Array, affine: Interior) -> Interior:
-        """First the affine step, which aims at products of zero; then the combined step."""
-        products = jnp.where(number == 0, 0, _corrector_products(box, at, affine))
-        looseness = jnp.where(number == n_solves - 1, 1, PREDICTOR_ACCURACY / CORRECTOR_ACCURACY)
-        return box.newton(factorisation, at, residual, products, looseness * tolerance, drift, refinements)
+    def corrected() -> Array:
+        """The affine step aims at products of zero. It only estimates, so it is not refined."""
+        affine = box.newton(factorisation, at, residual, jnp.zeros_like(at.gaps), tolerance, drift, refinements=0)
+        return _corrector_products(box, at, affine, mean)
 
-    # A loop, so that the two solves are compiled once.
-    step = lax.fori_loop(jnp.int32(0), n_solves, newton, jax.tree.map(jnp.zeros_like, at))
+    products = lax.cond(~is_first & box.present.any(), corrected, lambda: jnp.zeros_like(at.gaps))
+    step = box.newton(factorisation, at, residual, products, tolerance, drift, refinements)
 
-    sizes = StepSizes(*(jnp.where(is_first, 1, size) for size in box.step_sizes(at, step, FRACTION_TO_BOUNDARY)))
+    sizes = StepSizes(*(jnp.where(is_first, 1, size) for size in _step_sizes(box, at, step)))
     new = when(is_first, lambda new: _starting_point(box, new), box.moved(at, step, sizes))
     is_usable = all_finite(*new) & factorisation.has_right_inertia
-    return choose(is_usable, new, at), jnp.where(is_usable, jnp.minimum(sizes.primal, sizes.dual), 0)
+    return when(~is_usable, lambda _: at, new), jnp.where(is_usable, jnp.minimum(sizes.primal, sizes.dual), 0)
 
 
 class Run(NamedTuple):

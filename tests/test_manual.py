@@ -10,6 +10,7 @@ from bench import fits
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
+from bench.sparse.grids import Grid
 from bench.sparse.runs import Run
 from bench.speed import first_solve, gradient, latency, throughput
 from bench.speed.measure import Measurement
@@ -55,6 +56,7 @@ def made_up():
         "methods": swept(parts.METHODS, parts.METHODS_SET, starts="published"),
         **dict.fromkeys(["large", "networks", "programs"], sparse),
         "largest": {"portfolio": [run(1), run(20)], "horizons": [(run(3), 100_003, 900.0)]},
+        "heating": [Grid(30, 3, 11, 600.0, 10.0, 37.0), Grid(40, 3, 11, 1500.0, np.nan, None)],
         "control": dict.fromkeys(PLANTS, cold),
         "loop": dict.fromkeys(PLANTS, loop),
         "realtime": dict.fromkeys(PLANTS, real_time),

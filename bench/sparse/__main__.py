@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.common import table
-from bench.sparse import runs, scale, sets
+from bench.sparse import grids, runs, scale, sets
 from bench.sparse.sets import measure
 from bench.speed.isolation import isolated
 from bench.yardstick import cutest
@@ -99,6 +99,10 @@ def horizon(_: argparse.Namespace) -> str:
     return table(["Variables", "Solved", "Iterations", "An iteration, ms", "First solve, s", "Peak, MB"], rows, 0)
 
 
+def heating(_: argparse.Namespace) -> str:
+    return grids.report([isolated(grids.measure, *grid) for grid in grids.GRIDS])
+
+
 def gradient(_: argparse.Namespace) -> str:
     cases = ("unicycle", 1000), ("cartpole", 100), ("quadrotor", 50)
     return table(
@@ -126,7 +130,7 @@ def choice(_: argparse.Namespace) -> str:
 
 SECTIONS = {
     each.__name__: each
-    for each in (large, restated, networks, programs, small, first, portfolio, horizon, gradient, choice)
+    for each in (large, restated, networks, programs, small, first, portfolio, horizon, heating, gradient, choice)
 }
 NEED_DATA = ("networks", "programs", "first")
 METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}

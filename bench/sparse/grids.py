@@ -18,7 +18,7 @@ PEER_LIMIT = 200.0
 
 
 class Grid(NamedTuple):
-    """`megabytes` is the process's peak before IPOPT is loaded. A time is NaN if its solve did not satisfy the judge."""
+    """`megabytes` is the process's peak before IPOPT is loaded. A time is NaN if the judge rejects its solve."""
 
     side: int
     dimensions: int

@@ -94,7 +94,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     residual = _residual(box, phase, state.point)
     errors = mehrotra.Errors.of(box, phase.at, residual)
     factorisation, added = kkt.factor_convex(program.system(box, phase.at), norm_inf(box.x(phase.at)), phase.added)
-    at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first)
+    at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first, narrows_margin=True)
     point = problem.point(phase.origin + box.x(at))._replace(jacobian=program.jacobian)
 
     error = jnp.where(phase.is_first, jnp.inf, jnp.maximum(errors.residual, errors.product))

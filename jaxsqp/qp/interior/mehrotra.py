@@ -104,7 +104,7 @@ def _corrector_products(box: Box, at: Interior, affine: Interior, mean: Array) -
     return jnp.maximum(centring * mean, least) - affine.products
 
 
-def _step_sizes(box: Box, at: Interior, step: Interior) -> StepSizes:
+def _with_narrowed_margin(box: Box, at: Interior, step: Interior) -> StepSizes:
     """The product that blocks the step may fall as far as the mean does. A fixed τ would slow the last steps."""
     longest = box.to_boundary(at, step)
     # Without any limit the share is NaN, which `fmin` passes over.
@@ -119,10 +119,13 @@ def advance(
     residual: Array,
     is_first: Array,
     refinements: int = kkt.MOST_REFINEMENTS,
+    *,
+    narrows_margin: bool = False,
 ) -> tuple[Interior, Array]:
     """One iteration: the next iterate and the shorter step size, which is zero if there was no finite step.
 
     The first one from the `origin` finds the starting point: it ignores the limits, and then moves inside them.
+    With `narrows_margin` the last steps are longer. The last factorisation then says less of the solution.
     """
     mean = box.mean_product(at)
     error = jnp.minimum(jnp.maximum(norm_inf(residual), mean), 1)
@@ -138,7 +141,8 @@ def advance(
     products = lax.cond(~is_first & box.present.any(), corrected, lambda: jnp.zeros_like(at.gaps))
     step = box.newton(factorisation, at, residual, products, tolerance, drift, refinements)
 
-    sizes = StepSizes(*(jnp.where(is_first, 1, size) for size in _step_sizes(box, at, step)))
+    sizes = _with_narrowed_margin(box, at, step) if narrows_margin else box.step_sizes(at, step, 1 - WIDEST_MARGIN)
+    sizes = StepSizes(*(jnp.where(is_first, 1, size) for size in sizes))
     new = when(is_first, lambda new: _starting_point(box, new), box.moved(at, step, sizes))
     is_usable = all_finite(*new) & factorisation.has_right_inertia
     return when(~is_usable, lambda _: at, new), jnp.where(is_usable, jnp.minimum(sizes.primal, sizes.dual), 0)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsqp.linalg.orders import dissection
+from jaxsqp.linalg.orders.adjacent_rows import gather_updated_rows
 from jaxsqp.linalg.orders.minimum_degree import approximate_minimum_degree, multiple_minimum_degree
 from jaxsqp.linalg.orders.zero_pivots import delay_zero_pivots
 from jaxsqp.linalg.symbolic import Tree, elimination_tree, heights
@@ -19,6 +20,8 @@ LEAST_WORK = 10**8
 # METIS takes about 2 µs for each row and each entry of the matrix. On a grid it saves a third of the multiplications,
 # which run at 10¹⁰ a second, in each of some 20 factorisations. So it pays from this many for each row and entry.
 WORK_FOR_DISSECTION = 3000
+# Gathering the updated rows saves at least this share of the work, and takes about a tenth as long as METIS.
+GAIN_OF_GATHERING, WORK_FOR_GATHERING = 0.05, 1000
 # A graph has no small separators if a column of its factor holds this share of the rows: a random one has about a
 # quarter, and a large cube under a twentieth. METIS then saves too little to make a huge factor fit.
 LONG_COLUMN, HUGE_FILL = 1 / 8, 2**28
@@ -50,8 +53,16 @@ class Ordering:
         best = min(found, key=_work)
 
         if self._repays_dissection(best) and (order := dissection.by_metis(neighbours)) is not None:
-            return min(best, self._tree(order), key=_work)
-        return best
+            best = min(best, self._tree(order), key=_work)
+        return self._gathered(best)
+
+    def _gathered(self, tree: Tree) -> Tree:
+        is_worth_it = tree.multiplications >= max(LEAST_WORK, WORK_FOR_GATHERING * (self._size + self._rows.size))
+        if not is_worth_it or tree.fill > HOPELESS_FILL:
+            return tree
+        gathered = self._tree(gather_updated_rows(tree, self._rows, self._columns))
+        # A zero pivot may now have to wait for another neighbour, which adds fill.
+        return gathered if _work(gathered) <= (1 + GAIN_OF_GATHERING) * _work(tree) else tree
 
     def _repays_dissection(self, best: Tree) -> bool:
         is_costly = best.multiplications >= max(LEAST_WORK, WORK_FOR_DISSECTION * (self._size + self._rows.size))

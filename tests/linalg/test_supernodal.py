@@ -14,9 +14,11 @@ from jaxsqp.compiler import machine, runtime
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.jaxpr.procedures import Job, Room
 from jaxsqp.linalg import ldl
+from jaxsqp.linalg.ordering import Ordering
+from jaxsqp.linalg.orders.adjacent_rows import gather_updated_rows
 from jaxsqp.linalg.supernodal import partition
 from jaxsqp.linalg.supernodal.factor import ROWS_AT_ONCE
-from jaxsqp.linalg.symbolic import elimination_tree
+from jaxsqp.linalg.symbolic import elimination_tree, rows_below
 
 
 def band(size, width):
@@ -182,3 +184,14 @@ def test_the_procedures_stay_inside_their_vectors_and_read_nothing_unset(monkeyp
 def test_short_columns_are_listed_and_long_ones_are_not(pattern, share):
     tree = elimination_tree(np.arange(len(pattern)), *np.nonzero(pattern))
     assert partition.partition(tree).n_listed == share * len(pattern)
+
+
+def test_gathering_the_updated_rows_adds_no_fill_and_leaves_fewer_gaps():
+    def gaps(tree):
+        below = rows_below(tree, np.arange(tree.order.size + 1), *entries).members
+        return (np.diff(below) > 1).sum()
+
+    entries = np.nonzero(grid(9, 3))
+    tree = Ordering(9**3, *entries, range(0)).cheapest()
+    gathered = elimination_tree(gather_updated_rows(tree, *entries), *entries)
+    assert gathered.fill <= tree.fill and gaps(gathered) < 0.9 * gaps(tree)

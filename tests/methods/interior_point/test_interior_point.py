@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import InteriorPoint, Status
+from jaxsqp.solver import driver, endings
 
 # The weights of x₀, x₁, x₀², x₁² and log x₀ in the objective, and the squared radius of the disc.
 PROBLEMS = {
@@ -113,6 +114,15 @@ def test_an_objective_that_is_flat_at_the_start_is_judged_by_its_slope_at_the_so
     assert result.success and result.stats.n_qp <= 30
     slopes = (curvature * result.x)[:20]
     assert_allclose(slopes, np.minimum(slopes.max(), 1e6 * curvature[:20]), rtol=1e-7)
+
+
+def test_a_program_that_converges_is_not_started_again_in_new_units(monkeypatch):
+    monkeypatch.setattr(driver, "PATIENCE", 3)
+    monkeypatch.setattr(endings, "outgrows_units", lambda *_: True)
+    options = {"bounds": (0, None), "method": "interior-point", "history": True}
+    result = jaxsqp.minimize(lambda x: (x.sum() - 3) ** 2 + x @ np.arange(3.0), np.ones(3), **options)
+    barriers = result.history.info["barrier"][1:5]
+    assert result.success and np.all(np.diff(barriers) < 0) and barriers[-1] > 0
 
 
 def test_an_infeasible_linear_program_is_not_tried_again():

@@ -59,6 +59,8 @@ class State(NamedTuple):
         memory: anything else that the method keeps.
         may_stop: False refuses to stop at a point that passes the KKT test, to look for a way down.
         is_close: False if the method's own model puts the answer further away than the gradient suggests.
+        is_unresolved: True if the method could not tell how far the answer is. If it then gives up, the solve has
+            failed even at a point that passes. None for a method that can always tell.
         feasible: the KKT test's verdict on this iterate's violations, filled in by the driver.
         is_settled: whether it passes the whole test, and the next step would be negligible; filled in likewise.
         feasibility_tol: the violation that the test allows each constraint, filled in likewise.
@@ -72,6 +74,7 @@ class State(NamedTuple):
     memory: Any = None
     may_stop: Array | bool = True
     is_close: Array | bool = True
+    is_unresolved: Array | None = None
     feasible: Array | bool = False
     is_settled: Array | bool = False
     feasibility_tol: Array | float = 0.0

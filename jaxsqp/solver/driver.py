@@ -273,6 +273,9 @@ class Driver:
         has_converged = is_settled & run.state.may_stop & run.state.is_close
         # A violation that only the floor excuses, and that no step removes, is judged again in units that suit it.
         is_too_small_to_tell = verdict.passes & verdict.rests_on_floor & self.may_rescale & (run.n_iter < self.max_iter)
+        passes_at_its_end = verdict.passes & cannot_move
+        if run.state.is_unresolved is not None:
+            passes_at_its_end &= ~run.state.is_unresolved
         in_order = [
             (run.status == Status.INVALID_INPUT, Status.INVALID_INPUT),
             # This comes before success, since Ctrl-C may also have cut short a solve within the functions.
@@ -281,7 +284,7 @@ class Driver:
             (is_too_small_to_tell & (has_converged | cannot_move), NEEDS_UNITS),
             (has_converged, Status.CONVERGED),
             (descent.diverges | (descent.is_far_along_a_ray & (cannot_move | is_out_of_steps)), Status.UNBOUNDED),
-            (verdict.passes & cannot_move, Status.CONVERGED),
+            (passes_at_its_end, Status.CONVERGED),
             (lost_feasibility, Status.STALLED),
             (run.status != RUNNING, run.status),
             (self._is_asked_to_stop(run, iterate), Status.STOPPED),

@@ -28,7 +28,12 @@ class Linearisation(NamedTuple):
     residual_norm: Array
 
     def rounding(self, x: Array) -> Array:
-        """εΣ‖Jⱼ‖|xⱼ|: the error in r, in norm, that rounding x can cause."""
+        """ε‖|J||x|‖: the error in r, in norm, that rounding x can cause.
+
+        εΣ‖Jⱼ‖|xⱼ| is a close bound if every column has every row, and up to √n times too large otherwise.
+        """
+        if isinstance(self.model, Unformed):
+            return epsilon(x) * self.model.terms
         return epsilon(x) * (self.column_norms @ jnp.abs(x))
 
     def cost_rounding(self, point: Point) -> Array:
@@ -79,7 +84,7 @@ def linearise_at(problem: Problem, point: Point, residuals: Array) -> tuple[Poin
     jacobian, weighted = linearise(problem, point.x, residuals)
     model: Factored | Unformed
     if isinstance(jacobian, Sparse):
-        whole = Unformed.of(jacobian, weighted, structure_of(problem.functions.model).hessian)
+        whole = Unformed.of(jacobian, weighted, point.x, structure_of(problem.functions.model).hessian)
         point = point._replace(gradient=whole.gradient)
         model = whole.restricted(free_variables(problem, point))
         column_norms = jnp.sqrt(whole.diagonal)

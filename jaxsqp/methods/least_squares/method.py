@@ -130,6 +130,7 @@ class LevenbergMarquardt(Method):
         return self._step(problem, state)[:2]
 
     def _step(self, problem: Problem, state: State) -> tuple[State, Info, LocalModel]:
+        """Returns its model too, with the guess as the search left it."""
         old, point = state.memory, state.point
         sizes = current_sizes(problem, point.x, old.sizes, old.given)
         box = step_bounds(problem, point.x, sizes)
@@ -185,7 +186,8 @@ class LevenbergMarquardt(Method):
             status=jnp.where(goes_on, RUNNING, failure),
             curvature=linear.curvature(problem, new.x),
         )
-        return state._replace(point=new, memory=memory, may_stop=is_no_saddle, is_close=is_close), info, model
+        state = state._replace(point=new, memory=memory, may_stop=is_no_saddle, is_close=is_close)
+        return state, info, model._replace(guess=found.guess)
 
     def _model(self, problem: Problem, state: State, sizes: Array, box: StepBounds) -> LocalModel:
         """Gauss-Newton's; or where that is slow, Newton's if the Hessian is clearly positive definite."""

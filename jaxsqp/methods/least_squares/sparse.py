@@ -1,10 +1,9 @@
 """The model of the cost for sparse residuals: J'J, in the pattern of the cost's Hessian, factorised as LDL'.
 
 Forming J'J squares the condition number, and loses any direction that the data determine only weakly. Where a step
-shows that, the factors serve only to precondition conjugate gradients, whose products are with J itself.
+shows that, and before the fit ends, the factors only precondition conjugate gradients, whose products are with J itself.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +16,36 @@ from jaxsqp.linalg.matrices import diagonal as diagonal_of
 from jaxsqp.linalg.normal import below_diagonal, column_squares, strict_triangle
 from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, take
 from jaxsqp.methods.least_squares.quadratic import Decrement
+from jaxsqp.methods.least_squares.refinement import NEGLIGIBLE_SHARE, Preconditioned, Refined, refine
 from jaxsqp.tolerances import epsilon, noise
 from jaxsqp.tracing import jnp, lax
 
 # Forming J'J takes a product for each pair of entries in a row. Each needs up to three indices in the compiled solver.
 MOST_PRODUCTS = 2**25
-# The factors are good enough if their regularisation accounts for less than this share of a step's curvature.
-NEGLIGIBLE_SHARE = 1e-3
-# Conjugate gradients end when they have cut the residual to that share, or after so many iterations.
-MOST_ITERATIONS = 50
 
 
 def count_products(jacobian: Pattern) -> int:
     lengths = np.diff(jacobian.starts)
     return int(lengths @ (lengths + 1)) // 2
+
+
+class Accuracy(NamedTuple):
+    """What the steps of one search have shown of the factors.
+
+    Attributes:
+        is_spoilt: whether their regularisation shortened a step.
+        is_unresolved: whether conjugate gradients then ran out of iterations.
+    """
+
+    is_spoilt: Array
+    is_unresolved: Array
+
+    @classmethod
+    def untried(cls) -> "Accuracy":
+        return cls(is_spoilt=jnp.bool_(False), is_unresolved=jnp.bool_(False))
+
+    def joined(self, other: "Accuracy") -> "Accuracy":
+        return Accuracy(self.is_spoilt | other.is_spoilt, self.is_unresolved | other.is_unresolved)
 
 
 class Damped(NamedTuple):
@@ -43,21 +58,12 @@ class Damped(NamedTuple):
     damping: Array
     regularisation: Array
     free: Array
+    accuracy: Accuracy
 
     @property
     def is_definite(self) -> Array:
         reciprocals = self.factors.reciprocals
         return jnp.all(reciprocals > 0) & jnp.isfinite(norm_inf(reciprocals))
-
-
-class _ConjugateGradients(NamedTuple):
-    """`square` is the residual's squared norm under the preconditioner."""
-
-    answer: Array
-    residual: Array
-    direction: Array
-    square: Array
-    steps: Array
 
 
 class Unformed(NamedTuple):
@@ -66,6 +72,7 @@ class Unformed(NamedTuple):
     Attributes:
         diagonal, gradient: that of J'J, and J'r. Both are zero for a variable that a bound holds.
         squares, own_squares: ‖r‖², and for each variable the part of that from the residuals that depend on it.
+        terms: ‖|J||x|‖, the size of the terms whose sums are the residuals.
         hessian: the pattern of the cost's Hessian, in a matrix without entries.
     """
 
@@ -74,10 +81,11 @@ class Unformed(NamedTuple):
     gradient: Array
     squares: Array
     own_squares: Array
+    terms: Array
     hessian: Sparse
 
     @classmethod
-    def of(cls, jacobian: Sparse, residuals: Array, pattern: Pattern) -> "Unformed":
+    def of(cls, jacobian: Sparse, residuals: Array, x: Array, pattern: Pattern) -> "Unformed":
         rows, columns = jacobian.pattern.rows, jacobian.pattern.columns
         return cls(
             jacobian=jacobian,
@@ -85,6 +93,7 @@ class Unformed(NamedTuple):
             gradient=residuals @ jacobian,
             squares=residuals @ residuals,
             own_squares=add_at(jacobian.shape[1], columns, take(residuals * residuals, rows)),
+            terms=jnp.linalg.norm(Sparse(jnp.abs(jacobian.entries), jacobian.pattern) @ jnp.abs(x)),
             hessian=Sparse(None, pattern),
         )
 
@@ -96,6 +105,7 @@ class Unformed(NamedTuple):
             gradient=zeros,
             squares=jnp.zeros((), zeros.dtype),
             own_squares=zeros,
+            terms=jnp.zeros((), zeros.dtype),
             hessian=Sparse(None, pattern),
         )
 
@@ -116,6 +126,7 @@ class Unformed(NamedTuple):
             below=below_diagonal(jacobian, strict_triangle(self.hessian.pattern)[0]),
             gradient=self.gradient * sizes,
             is_gauss_newton=jnp.bool_(True),
+            is_thorough=jnp.bool_(False),
             jacobian=jacobian,
             squares=self.squares,
             hessian=self.hessian,
@@ -127,12 +138,14 @@ class Normal(NamedTuple):
 
     Attributes:
         is_gauss_newton: whether B is J'J, and not the cost's own Hessian.
+        is_thorough: whether each step is refined, even if nothing shows that it needs to be.
     """
 
     diagonal: Array
     below: Sparse
     gradient: Array
     is_gauss_newton: Array
+    is_thorough: Array
     jacobian: Sparse
     squares: Array
     hessian: Sparse
@@ -141,7 +154,8 @@ class Normal(NamedTuple):
         """Newton's model."""
         pattern, places = strict_triangle(hessian.pattern)
         below = Sparse(take(hessian.entries, places), pattern)
-        return self._replace(diagonal=diagonal_of(hessian), below=below, is_gauss_newton=jnp.bool_(False))
+        no = jnp.bool_(False)
+        return self._replace(diagonal=diagonal_of(hessian), below=below, is_gauss_newton=no, is_thorough=no)
 
     def product(self, step: Array) -> Array:
         def by_jacobian(step: Array) -> Array:
@@ -165,60 +179,48 @@ class Normal(NamedTuple):
         """The other variables are held at zero."""
         diagonal = self.diagonal + regularisation * jnp.abs(self.diagonal) + damping
         factors = self._plan.factor(jnp.where(free, diagonal, kkt.HELD), self.below.entries)
-        return Damped(factors=factors, damping=damping, regularisation=regularisation, free=free)
+        return Damped(factors, damping, regularisation, free, Accuracy.untried())
 
     def blank_factors(self) -> Damped:
         zero, none = jnp.zeros_like(self.squares), jnp.zeros(self.gradient.size, bool)
-        return Damped(factors=self._plan.blank(zero.dtype), damping=zero, regularisation=zero, free=none)
+        return Damped(self._plan.blank(zero.dtype), damping=zero, regularisation=zero, free=none, accuracy=Accuracy.untried())
 
     def minimiser(self, damping: Array, fixed: Array, current: Array, last: Damped) -> tuple[Damped, Array]:
         free = ~fixed & (self.diagonal != 0)
         are_stale = (damping != last.damping) | jnp.any(free != last.free)
         damped = when(are_stale, lambda _: self.factor(damping, jnp.full_like(damping, noise(current)), free), last)
         gradient = when(fixed.any(), lambda plain: plain + self.product(jnp.where(fixed, current, 0)), self.gradient)
-        return damped, when(free.any(), lambda _: -self.solve(damped, gradient), jnp.zeros_like(current))
+        nothing = jnp.zeros_like(current), Accuracy.untried()
+        step, accuracy = when(free.any(), lambda _: self._solve(damped, -gradient, self.is_thorough), nothing)
+        return damped._replace(accuracy=last.accuracy.joined(accuracy)), step
 
     def solve(self, factors: Damped, right: Array) -> Array:
-        right = jnp.where(factors.free, right, 0)
-        answer = jnp.where(factors.free, self._plan.solve(factors.factors, right), 0)
-        curvature = right @ answer
-        by_regularisation = jnp.abs(factors.regularisation) * (self.diagonal @ (answer * answer))
-        # Along a direction that the data do not determine at all, the slope is mere rounding.
-        is_significant = by_regularisation > epsilon(right) * self.squares
-        is_spoilt = is_significant & (by_regularisation > NEGLIGIBLE_SHARE * curvature)
-        # J'J was only regularised for its factors. A Hessian whose factors were is no more accurate than they are.
-        can_be_refined = self.is_gauss_newton | (factors.regularisation < 0)
-        return when(is_spoilt & can_be_refined, functools.partial(self._by_conjugate_gradients, factors, right), answer)
+        return self._solve(factors, right, is_thorough=jnp.bool_(False))[0]
 
-    def _by_conjugate_gradients(self, damped: Damped, right: Array, by_factors: Array) -> Array:
-        """(B + λI)⁻¹b, with the factors as the preconditioner (Nocedal and Wright, 2006, Algorithm 5.3)."""
-        # This much curvature is lost even by products with J.
-        diagonal = damped.damping + noise(right) ** 2 * self.diagonal
+    def _solve(self, damped: Damped, right: Array, is_thorough: Array) -> tuple[Array, Accuracy]:
+        def on_free(vector: Array) -> Array:
+            return jnp.where(damped.free, vector, 0)
 
-        def iterate(old: _ConjugateGradients) -> _ConjugateGradients:
-            product = jnp.where(damped.free, self.product(old.direction) + diagonal * old.direction, 0)
-            alpha = old.square / (old.direction @ product)
-            residual = old.residual - alpha * product
-            preconditioned = jnp.where(damped.free, self._plan.solve(damped.factors, residual), 0)
-            square = residual @ preconditioned
-            beta = square / old.square
-            return _ConjugateGradients(
-                answer=old.answer + alpha * old.direction,
-                residual=residual,
-                direction=preconditioned + beta * old.direction,
-                square=square,
-                steps=old.steps + 1,
-            )
-
-        start = _ConjugateGradients(
-            answer=jnp.zeros_like(right),
-            residual=right,
-            direction=by_factors,
-            square=right @ by_factors,
-            steps=jnp.int32(0),
+        system = Preconditioned(
+            product=lambda vector: on_free(self.product(vector) + damped.damping * vector),
+            by_factors=lambda vector: on_free(self._plan.solve(damped.factors, vector)),
+            diagonal=self.diagonal,
+            regularisation=damped.regularisation,
+            slope_error=epsilon(right) * jnp.sqrt(self.squares / self.jacobian.shape[0]),
         )
-        target = NEGLIGIBLE_SHARE**2 * start.square
-        return lax.while_loop(lambda at: (at.square > target) & (at.steps < MOST_ITERATIONS), iterate, start).answer
+        right = on_free(right)
+        first = system.by_factors(right)
+        curvature = right @ first
+        by_regularisation = jnp.abs(damped.regularisation) * (self.diagonal @ (first * first))
+        # Along a direction that the data do not determine at all, the slope is mere rounding.
+        least = jnp.maximum(NEGLIGIBLE_SHARE * curvature, epsilon(right) * self.squares)
+        looks_spoilt = by_regularisation > least
+        # J'J was only regularised for its factors. A Hessian whose factors were is no more accurate than they are.
+        can_be_refined = self.is_gauss_newton | (damped.regularisation < 0)
+        is_refined = can_be_refined & (looks_spoilt | is_thorough)
+        found = when(is_refined, lambda _: refine(system, right, first), Refined(first, jnp.bool_(False)))
+        is_spoilt = looks_spoilt | (right @ found.answer - curvature > least)
+        return found.answer, Accuracy(is_spoilt=is_spoilt, is_unresolved=found.is_unfinished)
 
     def inverse_norm(self, factors: Damped, vector: Array) -> Array:
         return jnp.sqrt(jnp.abs(vector @ self.solve(factors, vector)))

@@ -57,7 +57,8 @@ class Previous(NamedTuple):
     """What a step leaves to the next, beside the `Memory` of every fit.
 
     Attributes:
-        is_finishing: whether it gained next to nothing. A shift can cause that, so the next step has none.
+        is_finishing: whether it gained next to nothing, or the regularisation shortened it. A shift can do the same,
+            so the next step has none, and is refined.
     """
 
     damping: Array
@@ -92,7 +93,8 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         zero = jnp.zeros_like(start.point.fun)
         convexity = Convexity(is_doubtful=no, is_semidefinite=no, is_modified=no, blend=zero)
         previous = Previous(damping=zero, convexity=convexity, is_finishing=no)
-        return state._replace(memory=state.memory._replace(radius=state.memory.radius + jnp.inf, previous=previous))
+        memory = state.memory._replace(radius=state.memory.radius + jnp.inf, previous=previous)
+        return state._replace(memory=memory, is_unresolved=no)
 
     def _blank(self, problem: Problem, zeros: Array) -> Unformed:
         model = problem.functions.model
@@ -104,24 +106,32 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         new, info, model = self._step(problem, state)
         has_ended = new.is_close | (info.status != RUNNING) | (new.memory.progress.noisy_steps > 0)
 
-        # A poor step with a modified Hessian is blamed on its blend, while that can grow, and not on the region.
+        assert model.guess is not None
+        accuracy = model.guess.factors.accuracy
+        # A shift or a regularisation hides any direction of less curvature. So such a step ends the solve in neither way.
         convexity, is_modified = model.convexity, model.convexity.is_modified
+        is_provisional = is_modified | (model.quadratic.is_gauss_newton & ~model.quadratic.is_thorough)
+
+        # A poor step with a modified Hessian is blamed on its blend, while that can grow, and not on the region.
         was_poor = is_modified & (new.memory.radius < old.radius) & (convexity.blend < LARGEST_BLEND)
         next_blend = jnp.where(was_poor, _raised(convexity.blend), convexity.blend / BLEND_FACTOR)
         convexity = convexity._replace(blend=jnp.where(is_modified, next_blend, convexity.blend))
+        is_finishing = old.started & (has_ended | accuracy.is_spoilt)
         memory = new.memory._replace(
-            radius=jnp.where(was_poor | (is_modified & has_ended), old.radius, new.memory.radius),
-            previous=Previous(info.record["damping"], convexity, is_finishing=old.started & has_ended),
+            radius=jnp.where(was_poor | (is_provisional & has_ended), old.radius, new.memory.radius),
+            previous=Previous(info.record["damping"], convexity, is_finishing),
         )
-
-        # A modification hides any direction of less curvature. So such a step ends the solve in neither way.
-        status = jnp.where(is_modified, RUNNING, info.status)
-        return new._replace(memory=memory, is_close=new.is_close & ~is_modified), info._replace(status=status)
+        is_close = new.is_close & ~is_provisional & ~accuracy.is_unresolved
+        new = new._replace(memory=memory, is_close=is_close, is_unresolved=accuracy.is_unresolved)
+        return new, info._replace(status=jnp.where(is_provisional, RUNNING, info.status))
 
     def _gauss_newton(self, memory: Memory, sizes: Array) -> LocalModel:
-        plain = super()._gauss_newton(memory, sizes)
-        guess = Guess(DAMPING_DECREASE * memory.previous.damping, plain.quadratic.blank_factors())
-        return plain._replace(guess=guess, convexity=memory.previous.convexity._replace(is_modified=jnp.bool_(False)))
+        plain, previous = super()._gauss_newton(memory, sizes), memory.previous
+        return plain._replace(
+            quadratic=plain.quadratic._replace(is_thorough=previous.is_finishing),
+            guess=Guess(DAMPING_DECREASE * previous.damping, plain.quadratic.blank_factors()),
+            convexity=previous.convexity._replace(is_modified=jnp.bool_(False)),
+        )
 
     def _newton(
         self, problem: Problem, state: State, sizes: Array, box: StepBounds, may_be_saddle: Array, plain: LocalModel

@@ -22,6 +22,8 @@ NO_DERIVATIVE, NO_CERTIFICATE = -3, -4
 WRONG_DERIVATIVES = -5
 # Or that a constraint without a derivative holds, but jumps past its limit as soon as x moves downhill.
 BLOCKED = -6
+# Or that a fit has more nearly dependent variables than its method can resolve.
+UNRESOLVED = -7
 # This is added to the cause if a method that took over ended at its own limit, below max_iter. It is far below every
 # cause, and the sum is exact in float32.
 CUT_SHORT = -(2**23)
@@ -150,6 +152,11 @@ _NO_DERIVATIVE = (
     "count, a comparison, rounding or stop_gradient, or not at all.",
     "Write it with smooth functions of the variables, or fix its discrete choices and solve for each.",
 )
+_UNRESOLVED = (
+    "Stalled after {steps}: columns of the residuals' Jacobian are so nearly dependent that the minimum cannot be "
+    "located, and result.x may be far from it.",
+    "Centre each predictor, as by subtracting a time's first value, or use float64.",
+)
 _CUT_SHORT = (
     "The first method failed. SQP took over, and was stopped after {steps}, which is all the work that it gets on a "
     "problem of this size.",
@@ -184,6 +191,8 @@ def describe(ending: Ending, names: Names) -> str:
     event, advice = (_TEXTS | _CONTROL_TEXTS if is_plan else _TEXTS)[status]
     if status == "MAX_ITER" and ending.is_real_time:
         advice = _REAL_TIME_ADVICE
+    if cause == UNRESOLVED:
+        event, advice = _UNRESOLVED
     if cause < CUT_SHORT / 2:
         (event, advice), cause = _CUT_SHORT, cause - CUT_SHORT
     sentences = [event.format(steps=f"{n_iter} iteration{'s' * (n_iter != 1)}")]

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsqp.arrays import all_finite, argmax, gather, norm_inf, once, rarely, when
 from jaxsqp.execution.layout import solver_settings
 from jaxsqp.jaxpr.deferred import deferred
-from jaxsqp.messages import BLOCKED, NO_CAUSE, WRONG_DERIVATIVES
+from jaxsqp.messages import BLOCKED, NO_CAUSE, UNRESOLVED, WRONG_DERIVATIVES
 from jaxsqp.methods.base import Method
 from jaxsqp.methods.state import Start
 from jaxsqp.model.few_rows import PlainFunctions
@@ -386,6 +386,8 @@ def _diagnosis(problem: Problem, run: SolveState) -> tuple[Array, Array]:
     was_cut_short = (run.status == Status.STALLED) | (run.status == Status.MAX_ITER)
     if run.kink_watch is not None:
         cause = jnp.where(was_cut_short, run.kink_watch.kink, cause)
+    if run.state.is_unresolved is not None:
+        cause = jnp.where((run.status == Status.STALLED) & run.state.is_unresolved, UNRESOLVED, cause)
     # A constraint that holds is no reason for a failure.
     row = jnp.where(run.best.feasible, -1, row)
     if jumping_rows(problem.functions.model).any():

@@ -20,7 +20,7 @@ from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.model.residuals import fit_of
 from jaxsqp.model.sparse import structure_of
-from jaxsqp.result import RUNNING
+from jaxsqp.result import RUNNING, Status
 from jaxsqp.tolerances import noise
 from jaxsqp.tracing import jnp, lax
 
@@ -35,6 +35,8 @@ SHIFT = 4.0
 BLEND_FACTOR = 4.0
 # After a failure θ is between these. From the second on, even the Cauchy loss has no negative curvature left.
 FIRST_BLEND, LARGEST_BLEND = 1 / 16, 1 / 2
+# The fit gives up after so many steps in a row in which conjugate gradients ran out of iterations.
+MOST_UNRESOLVED_STEPS = 50
 
 
 class Convexity(NamedTuple):
@@ -64,6 +66,7 @@ class Previous(NamedTuple):
     damping: Array
     convexity: Convexity
     is_finishing: Array
+    unresolved_steps: Array
 
 
 class _Attempt(NamedTuple):
@@ -92,7 +95,7 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         state, no = super().init(problem, start), jnp.bool_(False)
         zero = jnp.zeros_like(start.point.fun)
         convexity = Convexity(is_doubtful=no, is_semidefinite=no, is_modified=no, blend=zero)
-        previous = Previous(damping=zero, convexity=convexity, is_finishing=no)
+        previous = Previous(damping=zero, convexity=convexity, is_finishing=no, unresolved_steps=jnp.int32(0))
         memory = state.memory._replace(radius=state.memory.radius + jnp.inf, previous=previous)
         return state._replace(memory=memory, is_unresolved=no)
 
@@ -117,13 +120,15 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
         next_blend = jnp.where(was_poor, _raised(convexity.blend), convexity.blend / BLEND_FACTOR)
         convexity = convexity._replace(blend=jnp.where(is_modified, next_blend, convexity.blend))
         is_finishing = old.started & (has_ended | accuracy.is_spoilt)
+        unresolved_steps = jnp.where(accuracy.is_unresolved, old.previous.unresolved_steps + 1, 0)
         memory = new.memory._replace(
             radius=jnp.where(was_poor | (is_provisional & has_ended), old.radius, new.memory.radius),
-            previous=Previous(info.record["damping"], convexity, is_finishing),
+            previous=Previous(info.record["damping"], convexity, is_finishing, unresolved_steps),
         )
         is_close = new.is_close & ~is_provisional & ~accuracy.is_unresolved
         new = new._replace(memory=memory, is_close=is_close, is_unresolved=accuracy.is_unresolved)
-        return new, info._replace(status=jnp.where(is_provisional, RUNNING, info.status))
+        status = jnp.where(unresolved_steps >= MOST_UNRESOLVED_STEPS, jnp.int32(Status.STALLED), info.status)
+        return new, info._replace(status=jnp.where(is_provisional, RUNNING, status))
 
     def _gauss_newton(self, memory: Memory, sizes: Array) -> LocalModel:
         plain, previous = super()._gauss_newton(memory, sizes), memory.previous

@@ -28,9 +28,10 @@ EXACT_MODEL = 1e-3
 RADIUS_SLACK = 1.1
 # Where they are costly, a step of up to this many times that length is cut to the radius, and not found again with more
 # damping. It is the best in a larger region, so it keeps at least that share of the most that the model can decrease.
-LONGEST_CUT = 4.0
+# With 4, fits of many peaks and matrix completions end at a wrong minimum from up to twice as many starts.
+LONGEST_CUT = 1.5
 # A guess of the damping is too high if its step is shorter than this share of the radius.
-SHORTEST_GUESS = 0.5
+SHORTEST_GUESS = 0.7
 # A start near zero may be an accident, so no size is less than this share of what the residuals suggest.
 LEAST_SIZE = 0.03
 # The model is exact in a variable that enters linearly, so that may go further. If an amplitude were held back as

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bench import fits
+from bench import fits, sparse_fits
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
@@ -47,6 +47,7 @@ def made_up():
     real_time = {"full": 2.0, "soft": 4.0, "real time": 2.2, "median": 1e-3, "slowest": 2e-3}
     steps = [f"{loop}, {steps}" for loop in ("undisturbed", "disturbed") for steps in ("every step", "under way")]
     decays = {fits.OURS: fits.Decays(1, 1e-5), fits.SCIPY: fits.Decays(1, 4e-3), fits.OPTIMISTIX: fits.Decays(1, 1e-4)}
+    of_graph = sparse_fits.Solve(seconds=0.1, iterations=6, cost=20.0)
     batch = timed(**{"jaxsqp": 2, throughput.CASADI: 16, throughput.IDEAL: 12})
     return {
         "sweep": swept(["jaxsqp"]),
@@ -62,6 +63,7 @@ def made_up():
         "fit-counts": {"nist": {"Misra1a": fits.Digits([9, 5], [8, 8], [4, 5])}, "far": {"two peaks": 120}},
         "fit-peers": {"nist": {"Misra1a": [3, 3]}, "far": {"two peaks": 100}},
         "fit-times": {"decays": decays, "million": fits.Million(9, 12, 1.4, 5.0, 14, 5.0)},
+        "sparse-fits": {"a loop": sparse_fits.Run(600, of_graph, True, 3.0, 0.02, of_graph._replace(seconds=0.3))},
         "presolve": {
             "convex": {"lasso": Convex(Peer(1.0, 8e-3), Timing(True, 3.0, 2e-3), Timing(True, 2.0, np.nan))},
             "nonconvex": {"CB2": (Counts([False, True], [True, True]), Counts([True, True], [True, True]))},

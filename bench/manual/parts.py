@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, pictures
+from bench import fits, maratos, pictures, sparse_fits
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -173,6 +173,11 @@ def fit_times(job: Job) -> dict[str, Any]:
     }
 
 
+def graphs(job: Job) -> dict[str, Any]:
+    """Pose graphs and bundle adjustment, beside GTSAM."""
+    return {name: job.once(name, isolated, sparse_fits.run, *each) for name, each in sparse_fits.PROBLEMS.items()}
+
+
 def presolve(job: Job) -> dict[str, Any]:
     """Problems with kinks and long sums, beside CVXPY and the same lifted by hand."""
     return {"convex": measure_convex(natural.problems(), job.once), "nonconvex": measure_nonconvex(job.once)}
@@ -252,6 +257,7 @@ PARTS = {
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),
     "fit-times": Part(fit_times, 2),
+    "sparse-fits": Part(graphs, 1.2),
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench import fits
+from bench import fits, sparse_fits
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
@@ -147,4 +147,5 @@ WRITERS = {
     "control": control,
     "fleet": fleet,
     "fits": fitting,
+    "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),
 }

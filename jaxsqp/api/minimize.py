@@ -127,7 +127,7 @@ def run(
     scale: Any,
     warm_start: Any,
     max_time: Any,
-    covariance: bool | str,
+    covariance: bool | str = False,
 ) -> Result:
     """Check the options that may be traced, and call the compiled solver."""
     model, structure, leaves, parameters, box = assembly

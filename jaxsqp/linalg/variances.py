@@ -76,7 +76,7 @@ def _augmented(matrix: Pattern, normals: Pattern) -> _Augmented:
 
 
 def analyse(matrix: Pattern, normals: Pattern) -> LDL:
-    """The plan for these patterns. Raises `TooDense`."""
+    """The plan for these patterns."""
     return kkt.analyse(_augmented(matrix, normals).pattern, normals, 0)
 
 

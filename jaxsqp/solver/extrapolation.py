@@ -3,18 +3,22 @@
 Along a valley so flat that the Hessian is singular to rounding, the true slope is within the error allowed for each
 entry of ∇L, and regularisation makes the steps short however far the minimum is. But the last step still points along
 the valley. So it is lengthened, and a feasible point on it with a clearly lower f refutes the success.
+A fit is checked along its Gauss-Newton step too, which finds the valley even if there are many.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, rarely
+from jaxsqp.arrays import argmax, norm_inf, pick, rarely
 from jaxsqp.methods.globalization.merit import objective_rounding
 from jaxsqp.methods.state import Counts
 from jaxsqp.result import Status
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
-from jaxsqp.solver.scales import clear_change
+from jaxsqp.solver.gauss_newton_step import gauss_newton_step, has_gauss_newton_step
+from jaxsqp.solver.scales import clear_change, relative_error
 from jaxsqp.tolerances import epsilon, resolution, vicinity
 from jaxsqp.tracing import jnp, lax
 
@@ -40,7 +44,11 @@ def checked_along_the_step(driver: Driver, run: SolveState) -> SolveState:
         return run
 
     def check(claim: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
-        found, is_lower = _lowest_along(driver, run, step)
+        if has_gauss_newton_step(driver.problem.functions.model):
+            other = gauss_newton_step(driver.problem, run.state, run.progress.curvature.diagonal)
+            found, is_lower = _lowest_along_any(driver, run, jnp.stack([step, other]))
+        else:
+            found, is_lower = _lowest_along(driver, run, step)
         status, x, counts = claim
         status = jnp.where(is_lower, driver.status_if_refuted(run), status)
         return status, jnp.where(status == NEEDS_UNITS, found.x, x), counts.plus(Counts(n_fun=found.n_fun))
@@ -48,6 +56,26 @@ def checked_along_the_step(driver: Driver, run: SolveState) -> SolveState:
     is_in_doubt = (run.status == Status.CONVERGED) & run.rests_on_rounding
     status, x, counts = rarely(is_in_doubt, check, (run.status, run.last.x, run.counts))
     return run._replace(status=status, last=run.last._replace(x=x), counts=counts)
+
+
+def _clear_decrease(driver: Driver, run: SolveState) -> Array:
+    problem, point, floors = driver.problem, run.state.point, driver.tolerances.floors
+    share = jnp.maximum(driver.tolerances.optimality, resolution(point.x))
+    clear = clear_change(problem, point.fun, floors, share)
+    if problem.functions.model.staged.fit is not None:
+        # A fit's terms cancel only inside its residuals. An error δr in those changes the cost by r'δr + ‖δr‖²/2.
+        # Those terms are as large as the residuals of the start, or as the columns of J times x.
+        terms = jnp.sqrt(2 * floors.objective + run.progress.curvature.diagonal @ (point.x * point.x))
+        error = relative_error(point.x) * terms
+        of_residuals = error * (jnp.sqrt(2 * point.fun) + error / 2)
+        clear = jnp.fmin(clear, clear_change(problem, point.fun, floors, share, has_unseen_terms=False) + of_residuals)
+    return clear + objective_rounding(point)
+
+
+def _lowest_along_any(driver: Driver, run: SolveState, steps: Array) -> tuple[_Trial, Array]:
+    found, are_lower = lax.map(functools.partial(_lowest_along, driver, run), steps)
+    lowest = jax.tree.map(lambda column: pick(column, argmax(-found.value)), found)
+    return lowest._replace(n_fun=jnp.sum(found.n_fun, dtype=jnp.int32)), are_lower.any()
 
 
 def _lowest_along(driver: Driver, run: SolveState, step: Array) -> tuple[_Trial, Array]:
@@ -59,8 +87,7 @@ def _lowest_along(driver: Driver, run: SolveState, step: Array) -> tuple[_Trial,
     length = norm_inf(step / problem.sizes(point.x))
     # Over less than the resolution, f can change clearly only by its noise.
     first_size = jnp.maximum(1, resolution(step) / length)
-    share = jnp.maximum(driver.tolerances.optimality, resolution(step))
-    clear = clear_change(problem, point.fun, driver.tolerances.floors, share) + objective_rounding(point)
+    clear = _clear_decrease(driver, run)
     allowed = jnp.maximum(state.feasibility_tol, problem.violations(point.constraints)) + point.rounding
 
     def attempt(last: _Trial) -> _Trial:
@@ -80,6 +107,8 @@ def _lowest_along(driver: Driver, run: SolveState, step: Array) -> tuple[_Trial,
             goes_on=goes_further | (last.size > 0),
         )
 
-    first = _Trial(first_size, point.x, value=point.fun, n_fun=jnp.int32(0), goes_on=length > epsilon(step) ** 2)
+    first = _Trial(
+        first_size, point.x, value=point.fun, n_fun=jnp.int32(0), goes_on=length / epsilon(step) > epsilon(step)
+    )
     found = lax.while_loop(lambda last: last.goes_on, attempt, first)
     return found, found.value < point.fun - clear

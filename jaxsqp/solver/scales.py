@@ -59,13 +59,15 @@ class Floors(NamedTuple):
         )
 
 
-def clear_change(problem: Problem, fun: Array, floors: Floors, share: Array | float) -> Array:
+def clear_change(
+    problem: Problem, fun: Array, floors: Floors, share: Array | float, has_unseen_terms: bool = True
+) -> Array:
     """A change in f that exceeds this share of its scale, and the error of its unseen terms.
 
     The scale is f's value, or its least unit if that is more. In the user's units that one counts for at most 1.
     """
     unit = jnp.minimum(floors.objective, 1 / problem.scaling.fun)
-    return share * jnp.maximum(unit, jnp.abs(fun)) + relative_error(fun) * floors.objective
+    return share * jnp.maximum(unit, jnp.abs(fun)) + has_unseen_terms * relative_error(fun) * floors.objective
 
 
 class RowScales(NamedTuple):

@@ -120,6 +120,27 @@ def test_a_product_in_float32_is_undetermined_and_a_saddle_has_no_errors():
     assert np.isnan(results.standard_errors[1]).all() and "may be a saddle" in results.message[1]
 
 
+def test_a_rotation_is_undetermined_at_any_angle():
+    """Beside an axis, the curvature along the circle is largely what the solve's own error adds."""
+    rng, t = np.random.default_rng(2), np.linspace(0, 1, 30)
+    fun = lambda x, y: jnp.sum((x[0] + jnp.hypot(x[1], x[2]) * t - y) ** 2) / 2
+    starts = np.c_[np.ones((40, 2)), np.logspace(-7, 0, 40)]
+    data = 10 ** rng.uniform(0, 3, (40, 1)) * (1 + t) + 0.05 * rng.normal(size=(40, t.size))
+    results = jax.vmap(lambda x0, y: jaxsqp.minimize(fun, x0, y, covariance=True, presolve=False))(starts, data)
+    of_intercept = np.sqrt(np.mean(t**2) / (t.size * t.var()))
+    np.testing.assert_allclose(results.standard_errors, [[of_intercept, np.inf, np.inf]] * 40, rtol=1e-4)
+
+
+def test_a_poisson_regression_on_powers_of_the_year_has_finite_errors():
+    powers = (2000 + np.arange(20.0)[:, None]) ** np.arange(3)
+    counts = np.random.default_rng(1).poisson(20, len(powers))
+    result = jaxsqp.minimize(
+        lambda x: jnp.sum(jnp.exp(powers @ x) - counts * (powers @ x)), np.zeros(3), covariance=True
+    )
+    factor = np.linalg.qr(powers * np.exp(powers @ result.x / 2)[:, None], mode="r")
+    np.testing.assert_allclose(result.standard_errors, np.linalg.norm(np.linalg.inv(factor), axis=1), rtol=1e-3)
+
+
 def test_a_variable_on_a_lifted_kink_has_no_error():
     matrix = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 2]])
     result = jaxsqp.minimize(
@@ -152,7 +173,7 @@ opaque.defvjp(lambda x: (jax.pure_callback(np.asarray, x, x), None), lambda _, w
         (
             {"fun": lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x)) ** 4), "x0": np.ones(2**14), "covariance": "diagonal"},
             ValueError,
-            "16,384 variables are too many for dense matrices, and .* sparse",
+            "16,384 variables are too many for dense matrices, and sparse ones .* Fourier",
         ),
     ],
 )

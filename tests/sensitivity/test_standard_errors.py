@@ -141,7 +141,9 @@ LIMITED = {
 def test_active_constraints_are_respected(is_likelihood):
     """The second equality repeats the first."""
     cost = lambda x, case: jnp.sum(residual(x, case) ** 2) / 2
-    solver = functools.partial(jaxsqp.minimize, cost) if is_likelihood else functools.partial(jaxsqp.least_squares, residual)
+    solver = (
+        functools.partial(jaxsqp.minimize, cost) if is_likelihood else functools.partial(jaxsqp.least_squares, residual)
+    )
     twice = lambda x, case: jnp.array([1, 2]) * (x[2] - x[3])
     found = by_case(lambda case: solver(eq=twice, ineq=limits, **statement(case)), LIMITED)
     lagrangian = jax.jit(jax.hessian(lambda x, y, case: cost(x, case) + y @ limits(x, case)))

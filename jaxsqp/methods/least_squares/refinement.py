@@ -57,7 +57,7 @@ class _Iterate(NamedTuple):
     is_finished: Array
 
 
-def refine(system: Preconditioned, right: Array, first: Array) -> Refined:
+def refine(system: Preconditioned, right: Array, first: Array, most: int = MOST_ITERATIONS) -> Refined:
     """B⁻¹b without its undetermined directions. `first` is M⁻¹b."""
     least_curvature = column_tolerance(right) ** 2
 
@@ -95,5 +95,5 @@ def refine(system: Preconditioned, right: Array, first: Array) -> Refined:
         steps=jnp.int32(0),
         is_finished=jnp.bool_(False),
     )
-    last = lax.while_loop(lambda at: ~at.is_finished & (at.steps < MOST_ITERATIONS), iterate, start)
+    last = lax.while_loop(lambda at: ~at.is_finished & (at.steps < most), iterate, start)
     return Refined(answer=last.answer, is_unfinished=~last.is_finished)

@@ -183,7 +183,9 @@ class Normal(NamedTuple):
 
     def blank_factors(self) -> Damped:
         zero, none = jnp.zeros_like(self.squares), jnp.zeros(self.gradient.size, bool)
-        return Damped(self._plan.blank(zero.dtype), damping=zero, regularisation=zero, free=none, accuracy=Accuracy.untried())
+        return Damped(
+            self._plan.blank(zero.dtype), damping=zero, regularisation=zero, free=none, accuracy=Accuracy.untried()
+        )
 
     def minimiser(self, damping: Array, fixed: Array, current: Array, last: Damped) -> tuple[Damped, Array]:
         free = ~fixed & (self.diagonal != 0)

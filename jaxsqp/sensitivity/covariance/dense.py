@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.arrays import argmax, norm_inf, one_hot, pick
+from jaxsqp.arrays import argmax, norm_inf, oblique, one_hot, pick
 from jaxsqp.linalg import matrices
 from jaxsqp.linalg.qr import column_tolerance, split_space, triangularise
 from jaxsqp.model.functions import Functions, Model
@@ -18,7 +18,10 @@ from jaxsqp.model.residuals import fit_of, residual_jacobian
 from jaxsqp.sensitivity.covariance.information import Active, Solution, Verdict, influence, noise_variance
 from jaxsqp.sensitivity.sizes import divisor
 from jaxsqp.sensitivity.solution import lagrangian_hessian
-from jaxsqp.tolerances import epsilon, rank_tolerance
+from jaxsqp.tolerances import coarse, epsilon, rank_tolerance
+
+# A curvature counts only if it survives a move of so many times the error that the solve has left in x.
+MARGIN = 100
 
 
 class Directions(NamedTuple):
@@ -77,17 +80,31 @@ def _of_likelihood(functions: Functions, at: Solution, after_barrier: bool) -> t
 
     tolerance = column_tolerance(x) + active.curvature_error(sizes)
     scaled = hessian * sizes * sizes[:, None]
-    determined, others = _split_by_curvature(scaled, tangents, tolerance)
+    change = _hessian_beside(functions, at, active, sizes) * sizes * sizes[:, None] - scaled
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    determined, others = _split_by_curvature(scaled, change, tangents, tolerance)
     others /= divisor(jnp.linalg.norm(others, axis=1))[:, None]
-    # A variable is undetermined if a flat direction would outweigh its variance, even with the curvature of `tolerance`.
+    doubts = tolerance + jnp.abs(jnp.sum((others @ change) * others, axis=1))
+
+    # A variable is undetermined if a flat direction would outweigh its variance, even with the curvature in doubt.
     variances = jnp.sum(determined * determined, axis=0)
-    unknown = norm_inf(others, axis=0) ** 2 > tolerance * jnp.maximum(variances, tolerance)
+    curvatures = jnp.maximum(tolerance, jnp.minimum(doubts, coarse(x)))[:, None]
+    unknown = jnp.any(others * others > curvatures * jnp.maximum(variances, curvatures), axis=0)
     # If A has no negative curvature, no coupling between two flat directions exceeds the curvature of both.
-    is_valid = norm_inf(others @ scaled @ others.T) <= 2 * tolerance
+    is_valid = jnp.all(jnp.abs(others @ scaled @ others.T) <= doubts + doubts[:, None])
 
     directions = Directions(determined * sizes, normal * sizes, active.rows, degrees_of_freedom=None)
     verdict = Verdict(unknown=unknown, is_valid=is_valid, degrees_of_freedom=None)
     return directions.determined.T @ directions.determined, directions, verdict
+
+
+def _hessian_beside(functions: Functions, at: Solution, active: Active, sizes: Array) -> Array:
+    """Along a curve on which the likelihood is constant, the curvature is in proportion to the error in x."""
+    errors = jnp.abs(active.gradient) * sizes * sizes + epsilon(at.x) * jnp.abs(at.x) * active.free
+    x = at.x + MARGIN * errors * oblique(at.x)
+    if functions.model.has_bounds:
+        x = jnp.clip(x, *at.limits[:, -x.size :])
+    return matrices.dense(lagrangian_hessian(functions, x, at.multipliers))
 
 
 def _split_by_constraints(active: Active, sizes: Array) -> tuple[Array, Array]:
@@ -101,22 +118,24 @@ def _split_by_constraints(active: Active, sizes: Array) -> tuple[Array, Array]:
 
 
 class _Conjugation(NamedTuple):
-    """Directions w as `rows`, their `images` Aw, and which are done."""
+    """Directions w as `rows`, their `images` Aw and `changes` Ew, and which are done."""
 
     rows: Array
     images: Array
+    changes: Array
     is_determined: Array
 
 
-def _split_by_curvature(matrix: Array, directions: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Combine the directions into those with W'AW = I, and others with w'Aw ≤ tolerance·w'w, as `split_space` does.
+def _split_by_curvature(matrix: Array, change: Array, directions: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Combine the directions into those with W'AW = I, and others with w'Aw ≤ tolerance·w'w + |w'Ew|, for the `change` E.
 
     This is Cholesky's method with diagonal pivoting, on A in these directions.
     """
 
     def eliminate(_: Array, old: _Conjugation) -> _Conjugation:
         curvatures, squares = jnp.sum(old.rows * old.images, axis=1), jnp.sum(old.rows * old.rows, axis=1)
-        is_candidate = ~old.is_determined & (curvatures > tolerance * squares)
+        doubts = tolerance * squares + jnp.abs(jnp.sum(old.rows * old.changes, axis=1))
+        is_candidate = ~old.is_determined & (curvatures > doubts)
         index = argmax(jnp.where(is_candidate, curvatures / squares, 0))
         is_pivot = one_hot(index, len(directions)) & is_candidate
         scale = jnp.where(is_pivot.any(), lax.rsqrt(pick(curvatures, index)), 0)
@@ -125,11 +144,13 @@ def _split_by_curvature(matrix: Array, directions: Array, tolerance: Array) -> t
         return _Conjugation(
             rows=jnp.where(is_pivot[:, None], row, old.rows - couplings * row),
             images=old.images - couplings * image,
+            changes=old.changes - couplings * (scale * pick(old.changes, index)),
             is_determined=old.is_determined | is_pivot,
         )
 
-    start = _Conjugation(rows=directions, images=directions @ matrix, is_determined=jnp.zeros(len(directions), bool))
-    rows, _, is_determined = lax.fori_loop(0, len(directions), eliminate, start)
+    none = jnp.zeros(len(directions), bool)
+    start = _Conjugation(rows=directions, images=directions @ matrix, changes=directions @ change, is_determined=none)
+    rows, *_, is_determined = lax.fori_loop(0, len(directions), eliminate, start)
     return jnp.where(is_determined[:, None], rows, 0), jnp.where(is_determined[:, None], 0, rows)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.execution.layout import lay_out
-from jaxsqp.frontend.size import fits_dense
+from jaxsqp.frontend.size import fits_dense, residual_bytes
 from jaxsqp.methods import Method
 from jaxsqp.methods.interior_point import InteriorPoint
 from jaxsqp.model.functions import Model
@@ -15,12 +15,11 @@ from jaxsqp.sensitivity.conditions import PrimalDual, limits_of
 from jaxsqp.sensitivity.covariance import dense, derivative, sparse
 from jaxsqp.sensitivity.covariance.information import Solution
 from jaxsqp.sensitivity.rule import Data
+from jaxsqp.solver.memory import takes_hessian
 from jaxsqp.solver.solve import Options
 
 # The value of `covariance` that asks for the standard errors alone.
 DIAGONAL = "diagonal"
-# The most entries of a fit's dense Jacobian: 2 GiB in float64.
-MOST_ENTRIES = 2**28
 # Up to this many variables dense matrices are quick, and they resolve weaker directions than J'J does.
 LARGEST_DENSE = 128
 
@@ -48,8 +47,8 @@ def check_covariance(model: Model, wanted: bool | str) -> None:
     sizes = sizes if fit is None else f"{fit.residuals.outputs.size:,} residuals of {sizes}"
     if (obstacle := sparse.obstacle(model)) is not None:
         raise ValueError(
-            f"covariance={wanted!r} cannot be had: {sizes} are too many for dense matrices, and for sparse ones "
-            f"{obstacle}. Leave it out, or solve the parts that share no variable as a batch."
+            f"covariance={wanted!r} cannot be had: {sizes} are too many for dense matrices, and sparse ones do not "
+            f"fit either. {obstacle} Otherwise leave it out, or solve the parts that share no variable as a batch."
         )
     if wanted != DIAGONAL:
         raise ValueError(
@@ -60,11 +59,12 @@ def check_covariance(model: Model, wanted: bool | str) -> None:
 
 def _fits_dense(model: Model) -> bool:
     fit = model.staged.fit
-    return fits_dense(model.n, model.m) and (fit is None or fit.residuals.outputs.size * model.n <= MOST_ENTRIES)
+    of_residuals = 0 if fit is None else residual_bytes(model.n, fit.residuals.outputs.size)
+    return fits_dense(model.n, model.m, model.max_memory) and of_residuals <= model.max_memory
 
 
 def _prefers_dense(model: Model, method: Method) -> bool:
-    has_sparse_factors = method.needs_sparse and getattr(method, "hessian", None) != "lbfgs"
+    has_sparse_factors = method.needs_sparse and takes_hessian(method)
     return _fits_dense(model) and (model.n <= LARGEST_DENSE or not has_sparse_factors)
 
 
@@ -84,7 +84,8 @@ def estimate(
         matrix = derivative.attach(model, options, matrix, directions, success & verdict.is_valid, data)
         variances = jnp.diagonal(matrix)
     else:
-        variances, verdict = lay_out(functools.partial(sparse.analyse, model, after_barrier), options.layout)(solution)
+        of_variances = functools.partial(sparse.analyse, model, after_barrier)
+        variances, verdict = lay_out(of_variances, options.layout, asks_for_cores=True)(solution)
         matrix, variances = None, derivative.attach_unknown(variances, found.x)
 
     # A sum, so that the derivative after a failure is the one that `failed_derivative` asks for.

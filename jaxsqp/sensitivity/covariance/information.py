@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.arrays import norm_inf
-from jaxsqp.linalg.matrices import Matrix
+from jaxsqp.linalg.matrices import Matrix, magnitudes
 from jaxsqp.model.functions import Functions, Parameters
 from jaxsqp.model.residuals import fit_of, loss_scale
 from jaxsqp.sensitivity.active import classify
 from jaxsqp.sensitivity.sizes import balanced_sizes, curvatures, divisor, equilibrated
 from jaxsqp.sensitivity.solution import constraints_at, objective_curvatures, only_rows
+from jaxsqp.solver.scales import relative_error
 
 # Along a curve on which a likelihood is constant, the Hessian has the gradient that the solve left, over the curve's
-# radius. In standard errors, that radius is taken to be at least this.
+# radius. In standard errors, that radius is taken to be at least this. The gradient that rounding x causes is left out:
+# it is large only where x is, and the curves of a product or a rotation then have as large a radius.
 LEAST_RADIUS = 0.1
 
 
@@ -48,6 +50,7 @@ class Active(NamedTuple):
         rows, free: which constraint values are held at a limit, and which variables are not.
         normals: the gradients of those values, and zeros for the others.
         gradient: that of the Lagrangian with these constraints alone, in the free variables.
+        rounding: the part of it that rounding x can cause.
         balanced_sizes: see `sizes.py`.
     """
 
@@ -55,6 +58,7 @@ class Active(NamedTuple):
     free: Array
     normals: Matrix
     gradient: Array
+    rounding: Array
     balanced_sizes: Array
 
     @classmethod
@@ -71,7 +75,9 @@ class Active(NamedTuple):
         free = ~binding[m:] if functions.model.has_bounds else jnp.ones(at.x.size, bool)
         normals = only_rows(point.jacobian, binding[:m])
         gradient = jnp.where(free, gradient + at.multipliers[:m] @ normals, 0)
-        return cls(rows=binding[:m], free=free, normals=normals, gradient=gradient, balanced_sizes=sizes)
+        rounding = relative_error(at.x) * (magnitudes(matrix) @ jnp.abs(at.x))
+        rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
+        return cls(binding[:m], free, normals, gradient=gradient, rounding=rounding, balanced_sizes=sizes)
 
     def sizes(self, matrix: Matrix) -> Array:
         """Those that give each free variable an entry of about one in A or in a normal, and the others none."""
@@ -80,7 +86,7 @@ class Active(NamedTuple):
 
     def curvature_error(self, sizes: Array) -> Array:
         """How far from zero a likelihood's curvature may be, in these sizes, where it is zero at the exact solution."""
-        return norm_inf(self.gradient * sizes) / LEAST_RADIUS
+        return norm_inf(jnp.maximum(jnp.abs(self.gradient) - self.rounding, 0) * sizes) / LEAST_RADIUS
 
 
 def influence(functions: Functions, residuals: Array) -> Array:

@@ -16,19 +16,26 @@ from jaxsqp.model.sparse import SparseFunctions, structure_of
 from jaxsqp.sensitivity.covariance.information import Active, Solution, Verdict, noise_variance
 from jaxsqp.sensitivity.sizes import divisor
 from jaxsqp.sensitivity.solution import lagrangian_hessian
+from jaxsqp.solver.memory import obstacle_to_factor, obstacle_to_sparse
 
 
 @kept_on_disk
 def obstacle(model: Model) -> str | None:
     """Why the sparse factors cannot be found, if they cannot."""
+    if model.is_plainly_too_dense:
+        return "A Fourier transform makes the Hessian dense."
+    if (of_derivatives := obstacle_to_sparse(model, True)) is not None:
+        return of_derivatives
     try:
         structure, fit = structure_of(model), model.staged.fit
         if fit is not None and (count := count_products(model.plan[fit.residuals].patterns.jacobian)) > MOST_PRODUCTS:
-            return f"J'J would take {count:,} products"
-        variances.analyse(structure.hessian, structure.stacked.select(np.arange(1, structure.stacked.shape[0]))[0])
+            return f"J'J would take {count:,} products, and the limit is {MOST_PRODUCTS:,}."
     except TooDense as error:
-        return str(error.args[0])
-    return None
+        return f"The residuals' Jacobian is too dense: {error.args[0]}."
+    normals = structure.stacked.select(np.arange(1, structure.stacked.shape[0]))[0]
+    factor = variances.analyse(structure.hessian, normals)
+    # The selected inverse is as large as one more factor.
+    return obstacle_to_factor(factor, np.dtype(float).itemsize * factor.fill, model.max_memory)
 
 
 def analyse(model: Model, after_barrier: bool, at: Solution) -> tuple[Array, Verdict]:

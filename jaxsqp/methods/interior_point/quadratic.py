@@ -56,6 +56,11 @@ class Phase(NamedTuple):
         return self.program.hessian * self.unit
 
     @property
+    def is_converging(self) -> Array:
+        """Whether it is still far from giving up."""
+        return self.halving.slow_steps < MOST_SLOW_STEPS // 3
+
+    @property
     def start(self) -> Point:
         return Point(
             x=self.origin,
@@ -89,7 +94,7 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     residual = _residual(box, phase, state.point)
     errors = mehrotra.Errors.of(box, phase.at, residual)
     factorisation, added = kkt.factor_convex(program.system(box, phase.at), norm_inf(box.x(phase.at)), phase.added)
-    at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first)
+    at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first, narrows_margin=True)
     point = problem.point(phase.origin + box.x(at))._replace(jacobian=program.jacobian)
 
     error = jnp.where(phase.is_first, jnp.inf, jnp.maximum(errors.residual, errors.product))

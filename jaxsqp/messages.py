@@ -248,16 +248,21 @@ def describe_nonfinite_fit(text: str) -> str:
     )
 
 
-def describe_unknown(variables: Labels, unknown: np.ndarray, degrees_of_freedom: int | None) -> str:
+def describe_unknown(variables: Labels, errors: np.ndarray, degrees_of_freedom: int | None) -> str:
     """Which variables have an infinite standard error. A likelihood has no degrees of freedom."""
     if degrees_of_freedom is not None and degrees_of_freedom <= 0:
         return "No degrees of freedom are left to estimate the noise, so the standard errors are infinite."
+    unknown = np.flatnonzero(np.isinf(errors))
     names = [label(variables, index) for index in unknown[:MOST_NAMED]]
     *others, last = names + [f"{unknown.size - MOST_NAMED:,} more"] * (unknown.size > MOST_NAMED)
-    start = "The Hessian is singular, and not positive definite. " * (degrees_of_freedom is None)
-    if not others:
-        return f"{start}The data do not determine {last}, so its standard error is infinite."
-    return f"{start}The data do not determine {', '.join(others)} and {last}, so their standard errors are infinite."
+    which = (
+        f"{', '.join(others)} and {last}, so their standard errors are"
+        if others
+        else f"{last}, so its standard error is"
+    )
+    start = "The Hessian is singular to rounding. " * (degrees_of_freedom is None)
+    end = " If they should, use float64, which resolves far weaker effects." * (errors.dtype == np.float32)
+    return f"{start}The data do not determine {which} infinite.{end}"
 
 
 def describe_no_errors(has_converged: bool, is_likelihood: bool) -> str:

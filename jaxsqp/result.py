@@ -334,8 +334,7 @@ class FitResult(Result):
             if np.isnan(errors[row]).any():
                 texts[row] += " " + describe_no_errors(status[row] == Status.CONVERGED, is_likelihood)
             else:
-                unknown = np.flatnonzero(np.isinf(errors[row]))
-                texts[row] += " " + describe_unknown(variables, unknown, None if freedom is None else freedom[row])
+                texts[row] += " " + describe_unknown(variables, errors[row], None if freedom is None else freedom[row])
         return texts
 
 

@@ -117,6 +117,7 @@ def test_a_product_in_float32_is_undetermined_and_a_saddle_has_no_errors():
     results = jax.vmap(lambda sign: jaxsqp.minimize(fun, start, sign, **options))(np.float32([0.5, -0.5]))
     assert results.success.all() and results.covariance.dtype == np.float32
     np.testing.assert_allclose(results.standard_errors[0], [np.inf, np.inf, 0.5, 1], rtol=1e-4)
+    assert "use float64" in results.message[0]
     assert np.isnan(results.standard_errors[1]).all() and "may be a saddle" in results.message[1]
 
 

@@ -27,6 +27,10 @@ class Linearisation(NamedTuple):
     column_norms: Array
     residual_norm: Array
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.model, Unformed)
+
     def rounding(self, x: Array) -> Array:
         """ε‖|J||x|‖: the error in r, in norm, that rounding x can cause.
 

@@ -161,8 +161,12 @@ class Search:
         fun, residuals = evaluate(problem, x)
         ratio = (start.fun - fun) / step.predicted
         is_unmeasurable = step.predicted <= MEASURABLE * self.cost_rounding
+        # The cost's rounding error is a bound, which many residuals seldom come near. A step that is clear in the
+        # residuals may still be long, as one that bends a map is, and the gradients at its ends then say little.
+        is_long = self.linear.is_sparse and step.predicted > self.linear.rounding(start.x) ** 2 / 2
+        is_in_noise = is_unmeasurable & jnp.logical_not(is_long)
 
-        is_ordinary = ~(self.stays | is_unmeasurable | last.follows_curvature | jnp.any(last.correction != 0))
+        is_ordinary = ~(self.stays | is_in_noise | last.follows_curvature | jnp.any(last.correction != 0))
         needs_correction = is_ordinary & jnp.isfinite(fun) & (ratio < GOOD_RATIO)
         correction = when(needs_correction, lambda _: self._correction(step, residuals), jnp.zeros_like(x))
         is_corrected = jnp.any(correction != 0)
@@ -176,7 +180,7 @@ class Search:
 
         # Below the cost's rounding error, the trapezoid rule on the gradients measures its decrease better.
         by_gradients = (start.gradient + point.gradient) @ (start.x - x) / (2 * step.predicted)
-        ratio = jnp.where(is_unmeasurable, by_gradients, ratio)
+        ratio = jnp.where(is_unmeasurable & ~(is_long & (ratio > by_gradients)), by_gradients, ratio)
         ratio = jnp.where(is_promising & finite, ratio, -1)
 
         radius = next_radius(last.radius, jnp.linalg.norm(step.relative), ratio)

@@ -1,7 +1,7 @@
 """The model of the cost for sparse residuals: J'J, in the pattern of the cost's Hessian, factorised as LDL'.
 
 Forming J'J squares the condition number, and loses any direction that the data determine only weakly. Where a step
-shows that, and before the fit ends, the factors only precondition conjugate gradients, whose products are with J itself.
+shows that, and before the fit ends, the factors only precondition conjugate gradients, which multiply by J itself.
 """
 
 from typing import NamedTuple

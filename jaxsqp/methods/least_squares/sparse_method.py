@@ -111,7 +111,7 @@ class SparseLevenbergMarquardt(LevenbergMarquardt):
 
         assert model.guess is not None
         accuracy = model.guess.factors.accuracy
-        # A shift or a regularisation hides any direction of less curvature. So such a step ends the solve in neither way.
+        # A shift or a regularisation hides any direction of less curvature. So such a step cannot end the solve.
         convexity, is_modified = model.convexity, model.convexity.is_modified
         is_provisional = is_modified | (model.quadratic.is_gauss_newton & ~model.quadratic.is_thorough)
 

@@ -127,9 +127,9 @@ class _Conjugation(NamedTuple):
 
 
 def _split_by_curvature(matrix: Array, change: Array, directions: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Combine the directions into those with W'AW = I, and others with w'Aw ≤ tolerance·w'w + |w'Ew|, for the `change` E.
+    """Combine the directions into those with W'AW = I, and others with w'Aw ≤ tolerance·w'w + |w'Ew|.
 
-    This is Cholesky's method with diagonal pivoting, on A in these directions.
+    E is the `change`. This is Cholesky's method with diagonal pivoting, on A in these directions.
     """
 
     def eliminate(_: Array, old: _Conjugation) -> _Conjugation:

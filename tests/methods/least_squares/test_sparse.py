@@ -20,7 +20,7 @@ HEIGHTS += 1e-3 * RNG.normal(size=FRACTIONS.shape)
 
 
 def fit_lines(spans, start, **options):
-    """Lines through so many seconds of Unix time. Returns the fit, and its worst slope's distance in standard errors."""
+    """Lines through so many seconds of Unix time. Returns the fit, and its worst slope's error in standard errors."""
     times = EPOCH + np.reshape(spans, (-1, 1)) * FRACTIONS
     fit = jaxsqp.least_squares(_lines, np.full((LINES, 2), start), (times,), **options)
     centred = times - EPOCH - (times - EPOCH).mean(axis=1, keepdims=True)

@@ -13,6 +13,7 @@ from jax import Array
 
 from bench.fuzz.models import Model, random_model
 from bench.fuzz.search import search
+from bench.fuzz.sizes import as_if_large
 from jaxsqp import compiler
 from jaxsqp.derivatives.colouring import Coloured
 from jaxsqp.derivatives.elements.derivatives import Elements
@@ -132,10 +133,14 @@ def check(seed: int, steps: int = 8, layout: str = "auto") -> list[str]:
 
 
 def check_twice(seed: int, steps: int) -> None:
-    """First with the verifier and with every access to memory checked, and then as users' code is compiled."""
+    """First with the verifier and with every access to memory checked, and then as users' code is compiled.
+
+    With an odd seed, that second time is as if the function were large.
+    """
     with compiler.checking():
         check(seed, steps)
-    check(seed, steps)
+    with as_if_large() if seed % 2 else contextlib.nullcontext():
+        check(seed, steps)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@
 
 @buckets = global [$buckets x ptr] zeroinitializer
 @python = global ptr null
+; Linux's madvise, or null on another system.
+@advise = global ptr null
 ; The cores, less the calls that are running and the threads that those have started. See procedures/threads.ll.
 @jaxsqp_idle_cores = global i64 $cores
 @interrupted = private constant [28 x i8] c"A callback was interrupted.\00"
@@ -44,6 +46,32 @@ copy:
   %next = add i64 %k, 1
   %more = icmp slt i64 %next, %count
   br i1 %more, label %copy, label %done
+done:
+  ret void
+}
+
+; Ask for pages of 2 MiB in a buffer of 32 MiB or more, as NumPy does. malloc maps such a one anew for each call, and
+; with small pages their faults and the misses of the TLB take a seventh of a large sparse solve. 14 is MADV_HUGEPAGE.
+define private void @ask_for_huge_pages(ptr %buffer) nounwind {
+entry:
+  %dimensions = call ptr @field(ptr %buffer, i64 40)
+  %bytes = load i64, ptr %dimensions
+  %advise = load ptr, ptr @advise
+  %is_large = icmp uge i64 %bytes, 33554432
+  %can_ask = icmp ne ptr %advise, null
+  %asks = and i1 %is_large, %can_ask
+  br i1 %asks, label %ask, label %done
+ask:
+  ; The range begins and ends on a huge page's boundary, inside the buffer.
+  %data = call ptr @field(ptr %buffer, i64 24)
+  %address = ptrtoint ptr %data to i64
+  %negative = sub i64 0, %address
+  %skipped = and i64 %negative, 2097151
+  %start = getelementptr i8, ptr %data, i64 %skipped
+  %rest = sub i64 %bytes, %skipped
+  %length = and i64 %rest, -2097152
+  call i32 %advise(ptr %start, i64 %length, i32 14)
+  br label %done
 done:
   ret void
 }
@@ -121,6 +149,13 @@ call:
   %output_list = call ptr @field(ptr %frame, i64 112)
   %outputs = alloca ptr, i64 %output_count
   call void @addresses(ptr %output_list, i64 %output_count, ptr %outputs)
+  %has_scratch = icmp eq ptr %run, @dispatch
+  br i1 %has_scratch, label %prepare, label %begin
+prepare:
+  %scratch = load ptr, ptr %output_list
+  call void @ask_for_huge_pages(ptr %scratch)
+  br label %begin
+begin:
   call void @begin_call(ptr %this_call, ptr %frame)
   %message = call ptr %run(ptr %operands, ptr %outputs)
   call void @end_call(ptr %this_call)

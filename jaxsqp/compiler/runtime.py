@@ -12,6 +12,7 @@ import itertools
 import re
 import string
 import struct
+import sys
 import threading
 import traceback
 import weakref
@@ -86,7 +87,10 @@ class _Loader:
     def __init__(self) -> None:
         machine.SYMBOLS.update(signals.symbols())
         names = "handler", "readings_handler", "publish", "python", "buckets", "system_clock", CLOCK, INTERRUPTED
-        self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names, IDLE_CORES)
+        self.handler = machine.Loaded(machine.object_code(handler_text(), machine.host()), *names, "advise", IDLE_CORES)
+        if sys.platform == "linux":
+            madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p)
+            ctypes.c_void_p.from_address(self.handler.addresses["advise"]).value = madvise.value
         self.lock = threading.Lock()
         self.slots: dict[bytes, _Slot] = {}
         self.loaded: dict[bytes, linking.Linked] = {}

@@ -20,8 +20,9 @@ from jaxsqp.derivatives.modes import FORWARD, JACOBIAN, REVERSE, gradient_for_he
 from jaxsqp.derivatives.ways import COLOURING, Way, choose_way, passes_for
 from jaxsqp.expression.expression import Expression
 from jaxsqp.expression.patterns import Patterns
-from jaxsqp.frontend.size import DEFAULT_MEMORY, fits_dense
+from jaxsqp.frontend.size import DEFAULT_MEMORY
 from jaxsqp.frontend.traced import Traced
+from jaxsqp.frontend.trees import DENSE_LIMIT
 from jaxsqp.jaxpr.work import multiplications, work
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense
 
@@ -41,6 +42,8 @@ SLOW_PASSES = 2e-3
 SMALL_TERMS = 8
 # A function with more operations than this for each nonzero that a sparse problem may have is most likely dense.
 MUCH_WORK = 10
+# The graph is larger than the plan, and only a dense method reads it again. That takes at most so many variables.
+MOST_KEEPING_GRAPH = math.isqrt(DENSE_LIMIT)
 
 
 class Plan:
@@ -75,8 +78,7 @@ class Plan:
             with contextlib.suppress(TooDense):
                 return Way(COLOURING, self._coloured(full_patterns(*shape, most)), {})
             return str(error)
-        # The graph is larger than the plan, and only a dense method would read it again.
-        if not fits_dense(self.function.n, 0):
+        if self.function.n > MOST_KEEPING_GRAPH:
             self.expression.forget_graph()
             if isinstance(way.derivatives, Elements):
                 way.derivatives.forget_graph()

@@ -27,6 +27,9 @@ from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.jaxpr.work import work
 
+# It frees what a function keeps for its next trace. It is called once a large body has been compiled.
+Release = Callable[[], None] | None
+
 
 @contextlib.contextmanager
 def solver_settings() -> Iterator[None]:
@@ -73,7 +76,10 @@ class Summary(NamedTuple):
 class _Tracing:
     """A function with the types of its arguments, and the precision in which it was called."""
 
-    def __init__(self, function: Callable[..., Any], types: tuple[Any, ...], key: cache.Key | None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], types: tuple[Any, ...], key: cache.Key | None, release: Release = None
+    ) -> None:
+        self._release = release
         self._function, self._types, self._key, self.x64 = function, types, key, jax.enable_x64.value
         self._result: tuple[Any, Any] | None = None
 
@@ -94,6 +100,8 @@ class _Tracing:
 
     def forget(self) -> None:
         self._result = None
+        if self._release is not None:
+            self._release()
 
 
 class Body(Lazy):
@@ -148,14 +156,14 @@ class Retracing:
             return for_many_cores(expanded, self._tracing.result[0])
 
 
-def body_of(function: Callable[..., Any], types: tuple[Any, ...]) -> tuple[Any, Any]:
+def body_of(function: Callable[..., Any], types: tuple[Any, ...], release: Release = None) -> tuple[Any, Any]:
     """The function's body for arguments of these types, and the structure of its outputs.
 
     It can be cached if it is one of this package's functions, or a `functools.partial` of one.
     """
     with staging():
         key = compiler.key_of(function, types)
-        tracing = _Tracing(function, types, key)
+        tracing = _Tracing(function, types, key, release)
         summary = None if key is None else cache.recall(key, lambda: _summary(*tracing.result))
     # A rule that has changed since its first digest makes a body that no key describes.
     if key is None or summary is None or not key.describes_the_work:

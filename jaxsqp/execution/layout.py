@@ -21,7 +21,7 @@ from jax.interpreters import batching, mlir
 
 from jaxsqp import compiler, compiling
 from jaxsqp.execution import readings
-from jaxsqp.execution.body import Body, Retracing, body_of, has_mesh, large_algebra, staging
+from jaxsqp.execution.body import Body, Release, Retracing, body_of, has_mesh, large_algebra, staging
 from jaxsqp.execution.body import solver_settings as solver_settings
 from jaxsqp.execution.lockstep import machine as lockstep
 from jaxsqp.execution.sharding import meshes
@@ -44,7 +44,12 @@ Flat = Callable[..., Sequence[Array]]
 
 
 def lay_out(
-    function: Callable[..., Any], layout: str, *, bounded: bool = True, asks_for_cores: bool = False
+    function: Callable[..., Any],
+    layout: str,
+    *,
+    bounded: bool = True,
+    asks_for_cores: bool = False,
+    release: Release = None,
 ) -> Callable[..., Any]:
     """`function`, which has no derivative of its own, run and batched in this layout.
 
@@ -54,7 +59,7 @@ def lay_out(
 
     def call(*args: Any) -> Any:
         types = jax.tree.map(lambda arg: meshes.plain(jax.typeof(arg)), args)
-        body, structure = body_of(function, types)
+        body, structure = body_of(function, types, release)
         body, constants = (body, []) if isinstance(body, Body) else hoist(body, is_traced)
         params = {"body": body, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
         params["retracing"] = Retracing.of(function, types) if asks_for_cores and not constants else None

@@ -49,7 +49,11 @@ def largest_at(size: int, places: np.ndarray, values: Array) -> Array:
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """`counts[k]` consecutive numbers from each `starts[k]`, all in a row."""
     ends = np.cumsum(counts)
-    return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
+    found = np.arange(ends[-1] if ends.size else 0)
+    if found.size == counts.size and counts.all():  # Each has one number, and `repeat` is slow.
+        return starts.astype(found.dtype)
+    found += np.repeat(starts - (ends - counts), counts)
+    return found
 
 
 def pairs(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,14 +70,21 @@ def key_starts(keys: np.ndarray, count: int) -> np.ndarray:
     return starts
 
 
+def _is_sorted(keys: np.ndarray) -> bool:
+    """The keys of a regular problem mostly are, and NumPy's sort is no quicker for it."""
+    return bool((keys[1:] >= keys[:-1]).all())
+
+
 def distinct(keys: np.ndarray) -> np.ndarray:
     """The sorted values. `np.unique` hashes them first, which takes many times as long."""
-    keys = np.sort(keys)
+    keys = keys if _is_sorted(keys) else np.sort(keys)
     return keys[np.append(True, keys[1:] != keys[:-1])] if keys.size else keys
 
 
 def sorting_order(keys: np.ndarray) -> np.ndarray:
     """A stable `argsort` of integers that are not negative. To sort each with its place as one number is quicker."""
+    if _is_sorted(keys):
+        return np.arange(keys.size)
     bits = keys.size.bit_length()
     if int(keys.max(initial=0)).bit_length() + bits > 63:
         return np.argsort(keys, kind="stable")

@@ -32,7 +32,7 @@ from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
 from jaxsqp.sensitivity.failures import nan_unless, tangent_unless_failed
 from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
-from jaxsqp.solver.memory import obstacle_to_sparse
+from jaxsqp.solver.memory import obstacle_to_sparse, release_plans
 from jaxsqp.solver.solve import Inputs, Options, Outputs, solve
 from jaxsqp.solver.takeover import DEFAULT_MAX_ITER
 
@@ -98,7 +98,15 @@ def _laid_out(model: Model, options: Options) -> Any:
     functions = (model.staged.objective, *model.staged.constraints)
     bounded = options.max_iter <= DEFAULT_MAX_ITER and not any(function.has_open_loop for function in functions)
     is_sparse = any(each.method.needs_sparse for each in (options, *options.takeovers))
-    return lay_out(functools.partial(solve, model, options), options.layout, bounded=bounded, asks_for_cores=is_sparse)
+    return lay_out(
+        functools.partial(solve, model, options),
+        options.layout,
+        bounded=bounded,
+        asks_for_cores=is_sparse,
+        release=functools.partial(
+            release_plans, model if options.lifts is None else lifted_of(model, options.lifts).model
+        ),
+    )
 
 
 def _attach(model: Model, options: Options, solution: PrimalDual, success: Array, data: Data) -> PrimalDual:

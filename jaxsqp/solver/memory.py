@@ -26,6 +26,8 @@ from jaxsqp.model.functions import Model
 ROW_BYTES, NONZERO_BYTES = 400, 60
 # The same for the matrix-free method: for each variable, and for each entry of its dense Jacobian.
 MATRIX_FREE_BYTES, MATRIX_FREE_ENTRY_BYTES = 1200, 100
+# From so many variables and constraints, the plans take over 150 MB, which is a quarter of the solve's memory.
+HUGE_MODEL = 2**19
 # A factor has *filled in* if it has this many times the entries of its matrix.
 FILLED = 3
 # A function that passes the limit on nonzeros is called dense only if that allows it so many for each variable.
@@ -81,6 +83,13 @@ def check_matrix_free(model: Model) -> None:
             f"x0 has {model.n:,} variables and there are {model.m:,} constraints{cause}. "
             f"The matrix-free method {over_the_limit(needed, model.max_memory)}"
         )
+
+
+def release_plans(model: Model) -> None:
+    """Free those of a huge model's derivatives and factor before its solve. Another solver for it makes them again."""
+    if model.n + model.m >= HUGE_MODEL:
+        vars(model).pop("plan", None)
+        kkt.analyse.cache_clear()
 
 
 def _nonzeros(model: Model, with_hessian: bool) -> int:

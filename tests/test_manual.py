@@ -54,6 +54,7 @@ def made_up():
         "restated": swept(["jaxsqp"], restated=True),
         "methods": swept(parts.METHODS, parts.METHODS_SET, starts="published"),
         **dict.fromkeys(["large", "networks", "programs"], sparse),
+        "huge": {("a chain", "jaxsqp"): (True, 1.0, 20.0, 10.0, 2000.0)},
         "largest": {"portfolio": [run(1), run(20)], "horizons": [(run(3), 100_003, 900.0)]},
         "control": dict.fromkeys(PLANTS, cold),
         "loop": dict.fromkeys(PLANTS, loop),

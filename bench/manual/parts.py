@@ -11,7 +11,7 @@ from bench import fits, maratos, pictures
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
-from bench.sparse import runs, scale, sets
+from bench.sparse import first, runs, scale, sets
 from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
@@ -126,6 +126,11 @@ def largest(job: Job) -> dict[str, Any]:
         "portfolio": job.once("portfolio", isolated, scale.portfolio, scale.ASSETS, scale.SCENARIOS),
         "horizons": [job.once(n, isolated, scale.horizon, "unicycle", n, "auto") for n in scale.LONG_HORIZONS],
     }
+
+
+def huge(job: Job) -> dict[Any, Any]:
+    """First solves of a grid beside IPOPT, and of a chain of a million variables."""
+    return first.measure()
 
 
 def _each_plant(job: Job, function: Callable[[str], Any]) -> dict[str, Any]:
@@ -248,6 +253,7 @@ PARTS = {
     "large": Part(large, 9),
     "networks": Part(networks, 4, data="pglib"),
     "largest": Part(largest, 1),
+    "huge": Part(huge, 1.5),
     "control": Part(control, 1.5),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),

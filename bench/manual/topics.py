@@ -10,7 +10,7 @@ from bench import fits
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
-from bench.sparse import runs, scale, sets
+from bench.sparse import first, runs, scale, sets
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
 from bench.yardstick import cutest
@@ -144,6 +144,7 @@ WRITERS = {
     "presolve": presolve,
     "sparse": sparse_sets,
     "largest": sparse_largest,
+    "huge": lambda results: first.report(results["huge"]),
     "control": control,
     "fleet": fleet,
     "fits": fitting,

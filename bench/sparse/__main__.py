@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.common import table
+from bench.sparse import first as first_solves
 from bench.sparse import runs, scale, sets
 from bench.sparse.sets import measure
 from bench.speed.isolation import isolated
@@ -99,6 +100,10 @@ def horizon(_: argparse.Namespace) -> str:
     return table(["Variables", "Solved", "Iterations", "An iteration, ms", "First solve, s", "Peak, MB"], rows, 0)
 
 
+def huge(options: argparse.Namespace) -> str:
+    return first_solves.report(first_solves.measure(options.baseline))
+
+
 def gradient(_: argparse.Namespace) -> str:
     cases = ("unicycle", 1000), ("cartpole", 100), ("quadrotor", 50)
     return table(
@@ -126,7 +131,7 @@ def choice(_: argparse.Namespace) -> str:
 
 SECTIONS = {
     each.__name__: each
-    for each in (large, restated, networks, programs, small, first, portfolio, horizon, gradient, choice)
+    for each in (large, restated, networks, programs, small, first, portfolio, horizon, huge, gradient, choice)
 }
 NEED_DATA = ("networks", "programs", "first")
 METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}
@@ -145,6 +150,7 @@ def main() -> None:
     parser.add_argument(
         "--method", choices=METHODS, default="auto", help="for large, restated and networks; others run without IPOPT"
     )
+    parser.add_argument("--baseline", type=Path, help="for huge: another checkout of jaxsqp, which gets the chain too")
     options = parser.parse_args()
     options.method = METHODS[options.method]
     for name in options.sections:

@@ -45,6 +45,7 @@ def solve_compiled(bridge: Bridge, settings: Settings) -> Ending:
         tol=tolerances.optimality,
         feasibility_tol=tolerances.feasibility,
         max_iter=settings.maxiter,
+        max_memory=settings.max_memory if statement.is_large else None,
     )
     stats, status, note = last.result.stats, Status(int(last.result.status)), ""
     n_fun, n_grad, progress.n_iter = int(stats.n_fun), int(stats.n_grad), int(stats.n_iter)

@@ -91,6 +91,7 @@ def sqp(
     hess_inv: bool = False,
     maxfun: float | None = None,
     return_all: bool = False,
+    max_memory: float | None = None,
     **unknown: Any,
 ) -> OptimizeResult:
     """A custom method for SciPy: `scipy.optimize.minimize(..., method=jaxsqp.scipy.sqp)`.
@@ -118,6 +119,7 @@ def sqp(
         maxfun: ends the solve after the iteration in which `fun` has been called more often. For a traced function it
             limits the iterations.
         return_all: whether the result has `allvecs`, a list of the start and every iterate.
+        max_memory: as for `jaxsqp.minimize`, for a problem that is too large for dense matrices.
         **unknown: ignored, with a warning.
 
     Returns:
@@ -144,6 +146,7 @@ def sqp(
         callback=callback,
         maxfun=_limit("maxfun", maxfun, NO_LIMIT),
         keeps_path=bool(return_all),
+        max_memory=max_memory,
     )
     with jax.enable_x64(True):
         statement = state(fun, x0, args, jac, bounds, constraints, eps, finite_diff_rel_step)

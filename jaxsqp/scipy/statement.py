@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     callback: Callable[..., Any] | None
     maxfun: int
     keeps_path: bool
+    max_memory: float | None
 
 
 class Constraint(NamedTuple):

@@ -9,8 +9,10 @@ import pytest
 import scipy.sparse
 
 import jaxsqp
+import jaxsqp.scipy
 from jaxsqp import control
 from jaxsqp.api.presolve import choose
+from jaxsqp.linalg.orders import dissection
 from jaxsqp.model.assembly import assemble
 from jaxsqp.solver.choice import check_size
 
@@ -48,7 +50,8 @@ def test_fill_is_called_fill_and_the_memory_that_is_asked_for_is_enough():
     assert checked(square, SIDE**3, stencil, max_memory=asked) == jaxsqp.InteriorPoint()
 
 
-def test_a_random_problem_is_refused_by_default():
+def test_a_random_problem_is_refused_by_default(monkeypatch):
+    monkeypatch.setattr(dissection, "by_metis", lambda _: pytest.fail("METIS would only delay the refusal."))
     places = np.random.default_rng(0).integers(100_000, size=(6, 50_000))
     assert re.search(
         r"fill .* about [\d.]+ GB, and max_memory is 8.6 GB", refusal(square, 100_000, lambda x: sum(x[places]))
@@ -74,6 +77,16 @@ def test_limited_memory_is_checked_before_the_solver_is_traced():
     assert "max_memory is 25 MB" in text
 
 
+def test_limited_memory_takes_as_many_variables_as_its_factor_allows():
+    """Listing every update of its twenty full rows would take 25 kB a variable."""
+    assert checked(square, 100_000, method=jaxsqp.InteriorPoint(hessian="lbfgs"), max_memory=2**33 // 8)
+
+
+def test_the_matrix_free_method_counts_the_functions_largest_array():
+    text = refusal(lambda x: jnp.cos(x[:, None] - x).sum(), 100_000, method="matrix-free")
+    assert "fun forms an array of shape (100000, 100000)" in text and "about 80 GB" in text
+
+
 def test_a_derivative_that_needs_a_dense_hessian_says_so():
     def lowest(level):
         method = jaxsqp.InteriorPoint(hessian="lbfgs")
@@ -94,6 +107,12 @@ CALLS = {
     ),
     "explain": lambda **limit: jaxsqp.explain(square, np.ones(3000), eq=jnp.diff, **limit),
     "control": lambda **limit: PLANT.solve(1.0, **limit),
+    "controller": lambda **limit: control.Controller(PLANT, **limit).init(1.0),
+    "matrix-free": lambda **limit: jaxsqp.minimize(square, np.ones(3000), method="matrix-free", **limit),
+    "multistart": lambda **limit: jaxsqp.multistart(square, np.ones((2, 3000)), eq=jnp.diff, **limit),
+    "scipy": lambda **limit: jaxsqp.scipy.minimize(
+        square, np.ones(3000), constraints={"type": "eq", "fun": jnp.diff}, options=limit
+    ),
 }
 
 

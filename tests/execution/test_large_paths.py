@@ -17,7 +17,7 @@ from jaxsqp.model.plan import DerivativePlan
 
 def test_derivatives_that_are_planned_in_blocks_are_those_of_jax():
     with as_if_large():
-        assert "elements" in check(1)
+        assert "elements" in check(0)
 
 
 def test_a_solver_outlives_its_plan_and_a_derivative_makes_another(monkeypatch):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsqp
@@ -65,6 +66,15 @@ def test_a_chain_is_lowered_for_a_gpu_with_few_steps_in_sequence(monkeypatch):
         assert steps_of(plan.solve, factors, np.ones(plan.size)) < 200
     # One core keeps the order of least fill.
     assert plan.fill <= 5.5 * 10_000
+
+
+@pytest.mark.parametrize("size", [1000, 100_000])
+def test_the_steps_of_a_chain_follow_the_logarithm_of_its_length(size):
+    plan, values = ldl.LDL(size, np.arange(1, size), np.arange(size - 1)), (np.ones(size), np.ones(size - 1))
+    with many_cores(True):
+        factors = jax.tree.map(lambda each: np.ones(each.shape), jax.eval_shape(plan.factor, *values))
+        assert steps_of(plan.factor, *values) <= 3 * np.log2(size)
+        assert steps_of(plan.solve, factors, values[0]) <= 6 * np.log2(size)
 
 
 def test_both_orders_give_one_solution():

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench.common import table
 from bench.sparse import first as first_solves
-from bench.sparse import runs, scale, sets
+from bench.sparse import grids, runs, scale, sets
 from bench.sparse.sets import measure
 from bench.speed.isolation import isolated
 from bench.yardstick import cutest
@@ -100,6 +100,10 @@ def horizon(_: argparse.Namespace) -> str:
     return table(["Variables", "Solved", "Iterations", "An iteration, ms", "First solve, s", "Peak, MB"], rows, 0)
 
 
+def heating(_: argparse.Namespace) -> str:
+    return grids.report([isolated(grids.measure, *grid) for grid in grids.GRIDS])
+
+
 def huge(options: argparse.Namespace) -> str:
     return first_solves.report(first_solves.measure(options.baseline))
 
@@ -131,7 +135,7 @@ def choice(_: argparse.Namespace) -> str:
 
 SECTIONS = {
     each.__name__: each
-    for each in (large, restated, networks, programs, small, first, portfolio, horizon, huge, gradient, choice)
+    for each in (large, restated, networks, programs, small, first, portfolio, horizon, heating, huge, gradient, choice)
 }
 NEED_DATA = ("networks", "programs", "first")
 METHODS = {"auto": "auto", "interior-point": "interior-point", "sparse-sqp": SparseSQP()}

@@ -16,7 +16,7 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "jaxsqp").rglob("*.py"))
 }
-CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm"}
+CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm", "pymetis"}
 # These stand on the public interface, and may need more than the core does.
 ADAPTERS = {"scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
 

@@ -102,10 +102,11 @@ def check_dense(
     why, needed = f"the limit is n·(n + m) ≤ {DENSE_LIMIT:,}.", DENSE_ENTRY_BYTES * n * (n + m)
     if fits_dense(n, m):
         why = f"they {over_the_limit(needed, max_memory)}"
-    other = 'method="matrix-free"' if may_be_matrix_free() else 'with equalities only, method="exact-lagrangian"'
+    other = 'method="matrix-free"; or ' if may_be_matrix_free() else ""
     raise ValueError(
         f"x0 has {n:,} variables and there are {m:,} constraints, too many for dense matrices: {why} "
-        f'Use method="auto" for a sparse problem; or {other}.' + broadcasting_hint(variables, outputs)
+        f'Use method="auto" for a sparse problem; or {other}with equalities only, method="exact-lagrangian".'
+        + broadcasting_hint(variables, outputs)
     )
 
 

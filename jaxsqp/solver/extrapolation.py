@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, rarely
+from jaxsqp.arrays import divisor, norm_inf, rarely
 from jaxsqp.methods.globalization.merit import objective_rounding
 from jaxsqp.methods.state import Counts
 from jaxsqp.result import Status
 from jaxsqp.solver.driver import NEEDS_UNITS, Driver, SolveState
 from jaxsqp.solver.scales import clear_change
-from jaxsqp.tolerances import epsilon, resolution, vicinity
+from jaxsqp.tolerances import resolution, vicinity
 from jaxsqp.tracing import jnp, lax
 
 # A parabola is below three quarters of its depth from half to 1.5 times the way to its minimum. So with this ratio of
@@ -24,7 +24,7 @@ GROWTH = 8
 
 
 class _Trial(NamedTuple):
-    """`size` is the multiple of the step that comes next, and `x` the lowest point so far, with its `value`."""
+    """`size` is the signed length of the next trial, in the sizes of x, and `x` the lowest point so far, with its `value`."""
 
     size: Array
     x: Array
@@ -57,21 +57,22 @@ def _lowest_along(driver: Driver, run: SolveState, step: Array) -> tuple[_Trial,
     """
     problem, state, point = driver.problem, run.state, run.state.point
     length = norm_inf(step / problem.sizes(point.x))
+    direction = step / divisor(length)
     # Over less than the resolution, f can change clearly only by its noise.
-    first_size = jnp.maximum(1, resolution(step) / length)
+    first_size = jnp.maximum(length, resolution(step))
     share = jnp.maximum(driver.tolerances.optimality, resolution(step))
     clear = clear_change(problem, point.fun, driver.tolerances.floors, share) + objective_rounding(point)
     allowed = jnp.maximum(state.feasibility_tol, problem.violations(point.constraints)) + point.rounding
 
     def attempt(last: _Trial) -> _Trial:
-        x = problem.clip(point.x + last.size * step)
+        x = problem.clip(point.x + last.size * direction)
         fun, constraints = problem.values(x)
         violations = problem.violations(constraints)
         # What a violation within the tolerance gains does not count.
         value = fun + jnp.abs(state.multipliers) @ violations
         is_usable = jnp.all(violations <= allowed) & jnp.isfinite(value)
         is_lowest = is_usable & (value < last.value)
-        goes_further = is_usable & (value <= last.value + clear) & (jnp.abs(last.size) * length < 1 / vicinity(step))
+        goes_further = is_usable & (value <= last.value + clear) & (jnp.abs(last.size) < 1 / vicinity(step))
         return _Trial(
             size=jnp.where(goes_further, GROWTH * last.size, -first_size),
             x=jnp.where(is_lowest, x, last.x),
@@ -80,6 +81,6 @@ def _lowest_along(driver: Driver, run: SolveState, step: Array) -> tuple[_Trial,
             goes_on=goes_further | (last.size > 0),
         )
 
-    first = _Trial(first_size, point.x, value=point.fun, n_fun=jnp.int32(0), goes_on=length > epsilon(step) ** 2)
+    first = _Trial(first_size, point.x, value=point.fun, n_fun=jnp.int32(0), goes_on=length > 0)
     found = lax.while_loop(lambda last: last.goes_on, attempt, first)
     return found, found.value < point.fun - clear

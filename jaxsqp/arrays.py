@@ -74,6 +74,11 @@ def leading(count: int, size: int) -> np.ndarray:
     return np.arange(size) < count
 
 
+def divisor(sizes: Array) -> Array:
+    """The sizes, with one in place of any that is too small to divide by."""
+    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.75, sizes, 1)
+
+
 def oblique(x: Array) -> np.ndarray:
     """A fixed direction that no axis, diagonal or other likely plane contains. Its entries are from ½ to 1 in size."""
     generator = np.random.default_rng(0)

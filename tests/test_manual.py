@@ -56,6 +56,7 @@ def made_up():
         "restated": swept(["jaxsqp"], restated=True),
         "methods": swept(parts.METHODS, parts.METHODS_SET, starts="published"),
         **dict.fromkeys(["large", "networks", "programs"], sparse),
+        "huge": {("a chain", "jaxsqp"): (True, 1.0, 20.0, 10.0, 2000.0)},
         "largest": {"portfolio": [run(1), run(20)], "horizons": [(run(3), 100_003, 900.0)]},
         "heating": [Grid(30, 3, 11, 600.0, 10.0, 37.0), Grid(40, 3, 11, 1500.0, np.nan, None)],
         "control": dict.fromkeys(PLANTS, cold),

@@ -11,7 +11,7 @@ from bench import fits, maratos, pictures, sparse_fits
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
-from bench.sparse import grids, runs, scale, sets
+from bench.sparse import first, grids, runs, scale, sets
 from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
@@ -131,6 +131,11 @@ def largest(job: Job) -> dict[str, Any]:
 def heating(job: Job) -> list[grids.Grid]:
     """The control of heat on grids, beside IPOPT."""
     return [job.once(grid, isolated, grids.measure, *grid) for grid in grids.GRIDS]
+
+
+def huge(job: Job) -> dict[Any, Any]:
+    """First solves of a grid beside IPOPT, and of a chain of a million variables."""
+    return first.measure()
 
 
 def _each_plant(job: Job, function: Callable[[str], Any]) -> dict[str, Any]:
@@ -259,6 +264,7 @@ PARTS = {
     "networks": Part(networks, 4, data="pglib"),
     "largest": Part(largest, 1),
     "heating": Part(heating, 3),
+    "huge": Part(huge, 1.5),
     "control": Part(control, 1.5),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),

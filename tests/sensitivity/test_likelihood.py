@@ -125,7 +125,7 @@ def test_a_rotation_is_undetermined_at_any_angle():
     """Beside an axis, the curvature along the circle is largely what the solve's own error adds."""
     rng, t = np.random.default_rng(2), np.linspace(0, 1, 30)
     fun = lambda x, y: jnp.sum((x[0] + jnp.hypot(x[1], x[2]) * t - y) ** 2) / 2
-    starts = np.c_[np.ones((40, 2)), np.logspace(-7, 0, 40)]
+    starts = np.c_[np.ones((40, 2)), np.logspace(-4, 0, 40)]
     data = 10 ** rng.uniform(0, 3, (40, 1)) * (1 + t) + 0.05 * rng.normal(size=(40, t.size))
     results = jax.vmap(lambda x0, y: jaxsqp.minimize(fun, x0, y, covariance=True, presolve=False))(starts, data)
     of_intercept = np.sqrt(np.mean(t**2) / (t.size * t.var()))

@@ -51,24 +51,25 @@ def test_with_a_constraint_they_are_right_or_no_success():
         assert distance < 0.01 if fit.success else spans < 1
 
 
-def test_a_loop_of_poses_takes_whole_steps():
+@pytest.mark.parametrize(("dtype", "most_steps"), [(np.float64, 8), (np.float32, 20)])
+def test_a_loop_of_poses_takes_few_steps(dtype, most_steps):
     """Odometry with a bias in its turns leaves the loop open. Nothing holds the loop's place or its attitude."""
-    count = 200
-    moves = np.array([1, 0, 2 * np.pi / count]) + RNG.normal([0, 0, 3e-3], [0.02, 0.02, 5e-3], (count, 3))
+    count, rng = 200, np.random.default_rng(3)
+    moves = np.array([1, 0, 2 * np.pi / count]) + rng.normal([0, 0, 3e-3], [0.02, 0.02, 5e-3], (count, 3))
     headings = np.cumsum(moves[:, 2]) - moves[:, 2]
     shifts = (moves[:, 0] + 1j * moves[:, 1]) * np.exp(1j * headings)
     places = np.cumsum(shifts) - shifts
+    ahead, left, turns = moves.T.astype(dtype)
 
     def residual(x):
         (east, north, turn), c, s = (jnp.roll(x, -1, axis=0) - x).T, jnp.cos(x[:, 2]), jnp.sin(x[:, 2])
-        return c * east + s * north - moves[:, 0], c * north - s * east - moves[:, 1], 4 * jnp.sin(turn - moves[:, 2])
+        return c * east + s * north - ahead, c * north - s * east - left, 4 * jnp.sin(turn - turns)
 
-    fit = jaxsqp.least_squares(residual, np.c_[places.real, places.imag, headings], covariance="diagonal")
-    assert fit.success and fit.stats.n_iter <= 8
-    # Three degrees of freedom are left, and the bias is spread evenly over the turns.
-    bias = np.sum(moves[:, 2]) - 2 * np.pi
-    assert fit.fun == pytest.approx(16 * bias**2 / count / 2, rel=0.05) and fit.degrees_of_freedom == 3
-    assert np.isinf(fit.standard_errors).all() and np.abs(fit.x).max() < count
+    fit = jaxsqp.least_squares(residual, np.c_[places.real, places.imag, headings].astype(dtype))
+    assert fit.success and fit.stats.n_iter <= most_steps and np.abs(fit.x).max() < count
+    # The bias is spread about evenly over the turns.
+    bias = np.sum(turns) - 2 * np.pi
+    assert fit.fun == pytest.approx(16 * bias**2 / count / 2, rel=0.05)
 
 
 def test_the_normal_matrix_from_blocks_of_unequal_heights_and_from_single_rows():

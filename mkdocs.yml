@@ -26,6 +26,7 @@ nav:
       - methods/index.md
       - methods/sqp.md
       - methods/interior-point.md
+      - methods/matrix-free.md
       - methods/lucidi.md
       - methods/he-diao-gao.md
       - methods/tzallas-rustem.md

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bench import fits, sparse_fits
+from bench import fits, matrix_free, sparse_fits
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
@@ -16,6 +16,7 @@ from bench.speed import first_solve, gradient, latency, throughput
 from bench.speed.measure import Measurement
 from bench.sweep import schedule
 from bench.sweep.records import Record
+from bench.yardstick import fields
 from bench.yardstick.control import PLANTS
 from bench.yardstick.control_peers import Answer
 
@@ -49,6 +50,7 @@ def made_up():
     steps = [f"{loop}, {steps}" for loop in ("undisturbed", "disturbed") for steps in ("every step", "under way")]
     decays = {fits.OURS: fits.Decays(1, 1e-5), fits.SCIPY: fits.Decays(1, 4e-3), fits.OPTIMISTIX: fits.Decays(1, 1e-4)}
     of_graph = sparse_fits.Solve(seconds=0.1, iterations=6, cost=20.0)
+    field = fields.Answer(fun=1.0, violation=0.0, evaluations=9, seconds=0.5)
     batch = timed(**{"jaxsqp": 2, throughput.CASADI: 16, throughput.IDEAL: 12})
     return {
         "sweep": swept(["jaxsqp"]),
@@ -59,6 +61,7 @@ def made_up():
         "huge": {("a chain", "jaxsqp"): (True, 1.0, 20.0, 10.0, 2000.0)},
         "largest": {"portfolio": [run(1), run(20)], "horizons": [(run(3), 100_003, 900.0)]},
         "heating": [Grid(30, 3, 11, 600.0, 10.0, 37.0), Grid(40, 3, 11, 1500.0, np.nan, None)],
+        "matrix-free": {"beam:6:2": matrix_free.Comparison(12, "CONVERGED", field, field, 2.0, 400.0)},
         "control": dict.fromkeys(PLANTS, cold),
         "loop": dict.fromkeys(PLANTS, loop),
         "realtime": dict.fromkeys(PLANTS, real_time),

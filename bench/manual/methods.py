@@ -3,6 +3,7 @@
 import functools
 from pathlib import Path
 
+from bench import matrix_free
 from bench.manual.parts import PAPERS
 from bench.manual.store import Results
 
@@ -27,6 +28,7 @@ def _save(images: dict[str, bytes], folder: Path) -> None:
 
 WRITERS = {
     **{name: functools.partial(_paper, name) for name in PAPERS},
+    "matrix-free": lambda results: matrix_free.report(results["matrix-free"]),
     "tzallas-rustem": tzallas_rustem,
     "tzallas-rustem-tables": tzallas_rustem_tables,
 }

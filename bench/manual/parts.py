@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, pictures, sparse_fits
+from bench import fits, maratos, matrix_free, pictures, sparse_fits
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -138,6 +138,11 @@ def huge(job: Job) -> dict[Any, Any]:
     return first.measure()
 
 
+def fields(job: Job) -> dict[str, Any]:
+    """Images and beams by the matrix-free method, beside L-BFGS-B and moving asymptotes."""
+    return {name: job.once(name, isolated, matrix_free.compare, name) for name in matrix_free.PROBLEMS}
+
+
 def _each_plant(job: Job, function: Callable[[str], Any]) -> dict[str, Any]:
     return {name: job.once(name, isolated, function, name) for name in PLANTS}
 
@@ -265,6 +270,7 @@ PARTS = {
     "largest": Part(largest, 1),
     "heating": Part(heating, 3),
     "huge": Part(huge, 1.5),
+    "matrix-free": Part(fields, 3),
     "control": Part(control, 1.5),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),

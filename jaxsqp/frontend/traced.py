@@ -212,7 +212,8 @@ class Traced:
                 return modes
         raise TypeError(
             f"JAX cannot take second derivatives of {self.name}. They are needed to differentiate a solution, "
-            'and by the exact Hessian. To solve without them, use method=SQP(hessian="bfgs").'
+            'and by the exact Hessian. To solve without them, use method=SQP(hessian="bfgs"), or for a large '
+            'problem with few constraints, method=MatrixFree(hessian="lbfgs").'
         )
 
 

@@ -41,9 +41,10 @@ def solve_within_bounds(product: Product, right: Array, *, n: int, active: Array
     return answer.at[head:].set(jnp.where(is_held, (right - product(answer))[:n], 0))
 
 
-def solve(product: Product, right: Array, *, n: int, active: Array) -> Array:
+def solve(product: Product, right: Array, *, n: int, active: Array | None = None) -> Array:
     """(dx, dy) for n variables, or NaN if none is found that satisfies the system. dy is zero where not `active`."""
-    right = jnp.where(jnp.pad(active, (n, 0), constant_values=True), right, 0)
+    if active is not None:
+        right = jnp.where(jnp.pad(active, (n, 0), constant_values=True), right, 0)
     scales = _scales(product, right, n)
     size = norm_inf(scales * right)
     answer = _minres(lambda vector: scales * product(scales * vector), scales * right / size)

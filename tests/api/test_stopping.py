@@ -101,6 +101,16 @@ def test_a_limit_that_stops_the_solve_near_its_end_allows_one_more_step(clock):
     assert result.success
 
 
+def test_the_time_runs_out_within_an_iteration_of_the_matrix_free_method(clock):
+    stiff = lambda x: 1e4 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - np.linspace(1, 2, 300)) ** 2)
+    solve = lambda limit: jaxsqp.minimize(stiff, np.zeros(300), method="matrix-free", max_time=limit, history=True)
+    whole = solve(np.inf)
+    clock.reset()
+    result = solve(5.5)
+    assert whole.success and result.status == Status.MAX_TIME and result.fun < whole.history.fun[0]
+    assert result.stats.n_iter == 1 and result.stats.n_hess < whole.history.info["products"][0] - 10
+
+
 def test_with_no_time_only_a_start_that_passes_is_a_success():
     result = solve(0)
     assert result.status == Status.MAX_TIME and result.stats.n_iter == 0

@@ -2,13 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.signal
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import MatrixFree, Status, minimize
+from jaxsqp.api.arguments import options_of
 from jaxsqp.api.presolve import choose
 from jaxsqp.expression import expression
 from jaxsqp.model.assembly import assemble
@@ -111,7 +114,34 @@ def test_auto_keeps_matrices_where_they_are_cheap_or_the_constraints_many():
     dense = lambda x: jnp.sum(jnp.fft.rfft(x).real ** 4)
     assert chosen(dense, 300).method == chosen(dense, 1000, ineq=lambda x: x[:65]).method == jaxsqp.SQP()
     choice = chosen(dense, 1000, ineq=lambda x: x[:64])
-    assert choice.method == MatrixFree() and [each.method for each in choice.takeovers] == [jaxsqp.SQP()]
+    assert 500 < choice.method.max_products < 20_000 and [each.method for each in choice.takeovers] == [jaxsqp.SQP()]
+    assert options_of(choice, None, "auto", "nan", False, False).factorising_method == jaxsqp.SQP()
+
+
+def test_auto_tries_products_before_the_factors_of_a_wide_stencil():
+    spread = lambda x: jnp.sum(jax.scipy.signal.convolve2d(x.reshape(50, 50), np.ones((9, 9)), "same") ** 2)
+    choice = chosen(spread, 2500, bounds=(0, None))
+    assert isinstance(choice.method, MatrixFree) and choice.takeovers[0].method == jaxsqp.InteriorPoint()
+
+
+def test_a_solve_ends_with_its_products_and_its_history_has_the_keys_of_sqp():
+    stiff = lambda x: 1e4 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - GRID) ** 2)
+    result = minimize(stiff, np.zeros(N), method=MatrixFree(max_products=50), history=True)
+    assert result.status == Status.MAX_ITER and 50 <= result.stats.n_hess < 80 and result.fun < GRID @ GRID
+    of_sqp = jax.eval_shape(lambda: minimize(lambda x: x @ x, np.ones(2), history=True).history.info)
+    assert all(result.history.info[key].dtype == column.dtype for key, column in of_sqp.items())
+
+
+def test_gradients_alone_deblur_in_few_iterations_and_a_warm_start_saves_them():
+    blur = scipy.linalg.toeplitz(np.exp(-(np.arange(30) ** 2) / 12.5)) / 6.3
+    random = np.random.default_rng(0)
+    seen = blur @ (random.random((30, 30)) > 0.8) @ blur + 0.01 * random.normal(size=(30, 30))
+    misfit = lambda x: jnp.sum((blur @ x @ blur - seen) ** 2) + 1e-3 * jnp.sum(x**2)
+    solve = jax.jit(lambda x, warm: minimize(misfit, x, bounds=(0, None), method=MatrixFree("lbfgs"), warm_start=warm))
+    cold = solve(0 * seen, jaxsqp.WarmStart(jaxsqp.Multipliers(lower=0 * seen, upper=0 * seen)))
+    assert cold.success and cold.stats.n_iter < 500  # With the noise left in the diagonal, it takes about 800.
+    again = solve(cold.x, cold.warm_start)
+    assert again.success and again.stats.n_iter < cold.stats.n_iter / 4
 
 
 def test_bfgs_takes_over_unless_a_low_max_iter_has_ended_a_large_solve():
@@ -127,3 +157,6 @@ def test_too_many_constraints_and_unknown_options_are_refused():
         minimize(lambda x: x @ x, np.ones(100), ineq=lambda x: x[:65], method="matrix-free")
     with pytest.raises(ValueError, match="hessian"):
         MatrixFree(hessian="bfgs")
+    for wrong in 0, 2.5, True:
+        with pytest.raises(ValueError, match="max_products must be None or a positive"):
+            MatrixFree(max_products=wrong)

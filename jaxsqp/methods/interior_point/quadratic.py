@@ -41,6 +41,7 @@ class Phase(NamedTuple):
     """
 
     program: mehrotra.Quadratic
+    box: Box
     origin: Array
     fun: Array
     unit: Array
@@ -76,12 +77,14 @@ def begin(problem: Problem, start: Start) -> Phase:
     hessian = problem.hessian(point.x, jnp.zeros_like(point.constraints))
     # The start may lie near the objective's own minimum, where the slope says nothing of its size.
     unit = jnp.maximum(1, norm_inf(hessian.entries))
+    box = box_of(problem, point.x)
     return Phase(
         program=mehrotra.Quadratic(hessian / unit, point.gradient / unit, point.jacobian, point.constraints),
+        box=box,
         origin=point.x,
         fun=point.fun,
         unit=unit,
-        at=mehrotra.origin(box_of(problem, point.x)),
+        at=mehrotra.origin(box),
         is_first=jnp.bool_(True),
         added=jnp.zeros_like(point.fun),
         halving=Halving.at_start(point.fun),
@@ -90,8 +93,8 @@ def begin(problem: Problem, start: Start) -> Phase:
 
 
 def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, Info]:
-    program, box = phase.program, box_of(problem, phase.origin)
-    residual = _residual(box, phase, state.point)
+    program, box = phase.program, phase.box
+    residual = _residual(phase, state.point)
     errors = mehrotra.Errors.of(box, phase.at, residual)
     factorisation, added = kkt.factor_convex(program.system(box, phase.at), norm_inf(box.x(phase.at)), phase.added)
     at, size = mehrotra.advance(factorisation, box, phase.at, residual, phase.is_first, narrows_margin=True)
@@ -143,14 +146,15 @@ def step(problem: Problem, state: State, phase: Phase) -> tuple[State, Phase, In
     return new, phase, info
 
 
-def _residual(box: Box, phase: Phase, point: Point) -> Array:
+def _residual(phase: Phase, point: Point) -> Array:
     """With the gradient of the problem itself, from the nearest point that was evaluated.
 
     The program's H is rounded. Its own gradient would lead to its own minimum, which may be far along a flat direction.
     """
-    program, step = phase.program, box.x(phase.at)
+    program, box, step = phase.program, phase.box, phase.box.x(phase.at)
     beyond = (phase.origin - point.x) + step
-    gradient = point.gradient / phase.unit + program.hessian @ beyond + box.y(phase.at) @ program.jacobian
+    gradient = point.gradient / phase.unit + box.y(phase.at) @ program.jacobian
+    gradient = when(norm_inf(beyond) > 0, lambda near: near + program.hessian @ beyond, gradient)
     return box.residual(phase.at, gradient, program.constraints + program.jacobian @ step)
 
 

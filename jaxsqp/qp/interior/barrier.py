@@ -23,8 +23,10 @@ The last gives Δz, as in (12). What is left, with Σ = z/g summed over an entry
     ⎣ J        −Σ_y ⎦ ⎣ Δy ⎦ = ⎣  0  −I ⎦ (the sum of σ·(μ/g − z) over the two limits − r).
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -68,13 +70,15 @@ class StepSizes(NamedTuple):
     dual: Array
 
 
-class Box(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
     """The limits. Where there is none, the gap stays 1 and the dual 0. A `fixed` variable has none, and never moves."""
 
     limits: Array
     present: Array
     fixed: Array
-    n: int
+    n: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, lower: Array, upper: Array, n_eq: int, penalties: Array) -> "Box":

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, pictures
+from bench import fits, maratos, pictures, sparse_fits
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
-from bench.sparse import grids, runs, scale, sets
+from bench.sparse import first, grids, runs, scale, sets
 from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
@@ -133,6 +133,11 @@ def heating(job: Job) -> list[grids.Grid]:
     return [job.once(grid, isolated, grids.measure, *grid) for grid in grids.GRIDS]
 
 
+def huge(job: Job) -> dict[Any, Any]:
+    """First solves of a grid beside IPOPT, and of a chain of a million variables."""
+    return first.measure()
+
+
 def _each_plant(job: Job, function: Callable[[str], Any]) -> dict[str, Any]:
     return {name: job.once(name, isolated, function, name) for name in PLANTS}
 
@@ -176,6 +181,11 @@ def fit_times(job: Job) -> dict[str, Any]:
         "decays": job.once("decays", isolated, fits.decay_runs, fits.DECAYS),
         "million": job.once("million", isolated, fits.million_run),
     }
+
+
+def graphs(job: Job) -> dict[str, Any]:
+    """Pose graphs and bundle adjustment, beside GTSAM."""
+    return {name: job.once(name, isolated, sparse_fits.run, *each) for name, each in sparse_fits.PROBLEMS.items()}
 
 
 def presolve(job: Job) -> dict[str, Any]:
@@ -254,10 +264,12 @@ PARTS = {
     "networks": Part(networks, 4, data="pglib"),
     "largest": Part(largest, 1),
     "heating": Part(heating, 3),
+    "huge": Part(huge, 1.5),
     "control": Part(control, 1.5),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),
     "fit-times": Part(fit_times, 2),
+    "sparse-fits": Part(graphs, 1.2),
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),

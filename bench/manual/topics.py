@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bench import fits
+from bench import fits, sparse_fits
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
-from bench.sparse import grids, runs, scale, sets
+from bench.sparse import first, grids, runs, scale, sets
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
 from bench.yardstick import cutest
@@ -145,7 +145,9 @@ WRITERS = {
     "sparse": sparse_sets,
     "largest": sparse_largest,
     "heating": lambda results: grids.report(results["heating"]),
+    "huge": lambda results: first.report(results["huge"]),
     "control": control,
     "fleet": fleet,
     "fits": fitting,
+    "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),
 }

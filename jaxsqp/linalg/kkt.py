@@ -38,6 +38,8 @@ MOST_SHIFTS = 60
 # If rounding spoils the inertia, the regularisation grows by this factor, but no more than twice.
 BOOST = 100
 LARGEST_BOOST = BOOST**2
+# A pivot that is this many times smaller than it can be has no correct digit.
+LOST_PIVOT = 2
 
 
 class System(NamedTuple):
@@ -204,6 +206,7 @@ class _ConvexAttempt(NamedTuple):
     factors: Factors
     extra_positive: Array
     added: Array
+    is_spoilt: Array
 
 
 def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisation, Array]:
@@ -211,7 +214,8 @@ def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisat
 
     `added` is what to try first, which this returns for the next matrix. `size` is ‖x‖∞.
     """
-    shares = jnp.where(system.is_variable, 1 / jnp.maximum(1, size), 1)
+    of_variables = 1 / jnp.maximum(1, size)
+    shares = jnp.where(system.is_variable, of_variables, 1)
     # Less would be lost in the rounding of a pivot near 1.
     least = 16 * epsilon(added)
     # Rounding leaves the inertia alone once the product of what the two blocks get is well above ε.
@@ -220,13 +224,19 @@ def factor_convex(system: System, size: Array, added: Array) -> tuple[Factorisat
     def attempt(last: _ConvexAttempt) -> _ConvexAttempt:
         added = jnp.minimum(BOOST * last.added, most)
         found = factor(system, added * shares)
-        return _ConvexAttempt(found.factors, found.extra_positive, added)
+        # No pivot of a quasi-definite matrix is smaller than what was added to it. One that is far smaller is rounding
+        # error, and would give a huge step even if its sign happens to be right.
+        least_pivots = added * jnp.where(system.plan.order < system.n, of_variables, 1)
+        has_lost_a_pivot = norm_inf(found.factors.reciprocals * least_pivots) > LOST_PIVOT
+        is_spoilt = ~found.has_right_inertia | has_lost_a_pivot
+        return _ConvexAttempt(found.factors, found.extra_positive, added, is_spoilt)
 
     def goes_on(last: _ConvexAttempt) -> Array:
-        return (last.extra_positive != 0) & (last.added < most)
+        return last.is_spoilt & (last.added < most)
 
     blank = Factorisation.blank(system)
-    none = _ConvexAttempt(blank.factors, extra_positive=jnp.int32(1), added=jnp.clip(added, least, most) / BOOST)
+    before_first = jnp.clip(added, least, most) / BOOST
+    none = _ConvexAttempt(blank.factors, blank.extra_positive, added=before_first, is_spoilt=jnp.bool_(True))
     last = lax.while_loop(goes_on, attempt, none)
     # The next matrix may need less.
     return Factorisation(system, last.factors, last.extra_positive), last.added / 2

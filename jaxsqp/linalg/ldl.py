@@ -102,6 +102,11 @@ class LDL:
         parts = partition(tree)
         return parts if _is_addressable(parts) else self._partition
 
+    @property
+    def order(self) -> np.ndarray:
+        """The matrix's row for each pivot."""
+        return self._plan.order[:-1]
+
     def blank(self, dtype: np.dtype) -> Factors:
         """Factors without values, for a loop to start from."""
         plan = self._plan

@@ -67,6 +67,15 @@ def test_redundant_rows_leave_the_step_right():
     assert_allclose(solved(hessian, jacobian, matrix @ expected, "xla")[0][:30], expected[:30], atol=1e-8)
 
 
+@pytest.mark.parametrize(("curvature", "is_raised"), [(1.0, False), (-0.999, True)])
+def test_a_convex_program_gets_more_regularisation_if_a_pivot_is_less_than_was_added(curvature, is_raised):
+    """Rounding is what cancels a pivot. Here H does, and leaves its sign right."""
+    first = 1e-10
+    system = kkt.System(sparse(np.diag([1, curvature * first])), sparse(np.eye(1, 2)), np.zeros(3))
+    factorisation, added = jax.jit(kkt.factor_convex)(system, 1.0, first)
+    assert factorisation.has_right_inertia and (added > first) == is_raised
+
+
 def test_the_order_keeps_an_arrow_free_of_fill():
     rows = np.arange(1, 5000)
     assert LDL(5000, rows, np.zeros_like(rows)).fill == 5000 + rows.size

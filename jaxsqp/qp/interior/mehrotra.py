@@ -4,8 +4,7 @@
 A program that is the user's whole problem uses `advance` alone, since the driver must see each of its iterates.
 
 The primal and the dual step sizes differ, as in his method for linear programs, although with H ≠ 0 the dual residual
-then need not fall. The centring parameter is a square, where he has a cube, and the share of the way to a limit has a
-simpler rule than his. On the programs of Maros and Mészáros the square takes fewer iterations.
+then need not fall. Each goes a share of the way to its limit that is fixed, or that has a simpler rule than his.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -21,8 +20,8 @@ from jaxsqp.tracing import jnp, lax
 
 # 1 − τ: the share of the way to the nearest limit that a step leaves. The narrowest is far above float32's rounding.
 WIDEST_MARGIN, NARROWEST_MARGIN = 1e-2, 1e-4
-# The centring parameter is at least the square of this, so that no product outruns the residuals by far.
-LEAST_RATIO = 1e-3
+# The centring parameter is at least the cube of this, so that no product outruns the residuals by far.
+LEAST_RATIO = 1e-2
 # The corrector's system is solved to this share of the error.
 CORRECTOR_ACCURACY = 1e-3
 # A limit that is this many units away does not take part in choosing the start.
@@ -97,8 +96,8 @@ def _share_left(box: Box, at: Interior, step: Interior, longest: StepSizes) -> A
 
 
 def _corrector_products(box: Box, at: Interior, affine: Interior, mean: Array) -> Array:
-    """σμ − Δg·Δz, with the centring parameter σ = (μ_aff/μ)². μ_aff is the mean product after the affine step."""
-    centring = jnp.clip(_share_left(box, at, affine, box.to_boundary(at, affine)), LEAST_RATIO, 1) ** 2
+    """σμ − Δg·Δz, with the centring parameter σ = (μ_aff/μ)³. μ_aff is the mean product after the affine step."""
+    centring = jnp.clip(_share_left(box, at, affine, box.to_boundary(at, affine)), LEAST_RATIO, 1) ** 3
     # Nothing is gained below the product of a gap that is lost in rounding and a dual that is only just not zero.
     least = epsilon(mean) * vicinity(mean)
     return jnp.maximum(centring * mean, least) - affine.products

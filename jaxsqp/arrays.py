@@ -147,3 +147,8 @@ def _marked(function: Callable[[T], T], name: str) -> Callable[[T], T]:
         return function(value)
 
     return call
+
+
+def divisor(sizes: Array) -> Array:
+    """The sizes, with one in place of any that is too small to divide by."""
+    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.75, sizes, 1)

@@ -3,16 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.arrays import norm_inf
+from jaxsqp.arrays import divisor, norm_inf
 from jaxsqp.linalg.matrices import Matrix, column_norms, diagonal, row_norms
 from jaxsqp.model.balance import balance_columns, exp2, may_track_a_goal, to_even_curvature
 from jaxsqp.model.problem import Point
 from jaxsqp.tolerances import epsilon
-
-
-def divisor(sizes: Array) -> Array:
-    """The sizes, with one in place of any that is too small to divide by."""
-    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.75, sizes, 1)
 
 
 def curvatures(hessian: Matrix) -> Array:

@@ -24,7 +24,7 @@ GROWTH = 8
 
 
 class _Trial(NamedTuple):
-    """`size` is the signed length of the next trial, in the sizes of x, and `x` the lowest point so far, with its `value`."""
+    """`size` is the next trial's signed length in the sizes of x. `x` is the lowest point so far, with its `value`."""
 
     size: Array
     x: Array

@@ -270,7 +270,7 @@ PARTS = {
     "largest": Part(largest, 1),
     "heating": Part(heating, 3),
     "huge": Part(huge, 1.5),
-    "matrix-free": Part(fields, 3),
+    "matrix-free": Part(fields, 2.5),
     "control": Part(control, 1.5),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),

@@ -119,10 +119,9 @@ def explain(
     jaxpr = jax.make_jaxpr(lambda: solver(fun, x0, args, **options))()
     solve = next(equation for equation in equations(jaxpr) if equation.primitive is layout.solve_p)
     given = {name: each.default for name, each in inspect.signature(minimize).parameters.items()} | options
-    statement = [given[name] for name in "eq ineq bounds constraints has_aux callback shared".split()]
+    statement = {name: given[name] for name in "eq ineq bounds constraints has_aux callback shared max_memory".split()}
     if solver is minimize:
-        seeks = seeks_sparsity(given["method"])
-        assembly = assemble(fun, x0, args, *statement, seeks_sparsity=seeks, max_memory=given["max_memory"])
+        assembly = assemble(fun, x0, args, **statement, seeks_sparsity=seeks_sparsity(given["method"]))
     else:
         assembly = assemble_fit(fun, x0, args, given)
     stated, choice = assembly.model, choose(given["method"], given["presolve"], assembly)

@@ -41,7 +41,7 @@ class Constants:
     def _offset_of(self, table: np.ndarray, strides: tuple[int, ...], size: int) -> int:
         table = np.ascontiguousarray(table).reshape(table.shape)
         bits = table.view(f"u{table.itemsize}")
-        layout = tuple((length, stride) for length, stride in zip(table.shape, strides, strict=True) if length > 1)
+        layout = tuple((table.shape[axis], stride) for axis, stride in enumerate(strides) if table.shape[axis] > 1)
         candidates = self._placed.setdefault((table.dtype, layout, size, zlib.crc32(bits.data)), [])
         for other in candidates:
             if np.array_equal(other.table.view(bits.dtype).ravel(), bits.ravel()):

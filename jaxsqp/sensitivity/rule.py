@@ -97,7 +97,7 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> Diff
 def _laid_out(model: Model, options: Options) -> Any:
     functions = (model.staged.objective, *model.staged.constraints)
     bounded = options.max_iter <= DEFAULT_MAX_ITER and not any(function.has_open_loop for function in functions)
-    is_sparse = any(each.method.needs_sparse for each in (options, *options.takeovers))
+    is_sparse = options.method.needs_sparse or any(each.method.needs_sparse for each in options.takeovers)
     return lay_out(
         functools.partial(solve, model, options),
         options.layout,

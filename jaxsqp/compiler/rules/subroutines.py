@@ -99,7 +99,7 @@ def _translated(run: Translate, loops: Loops, jaxpr: Any, arguments: list[Table 
         strides, size = loops.layout(array.shape)
         parameters.append(Buffer(array.dtype, size, "output", body, body.first, number))
         loops.write(Stored(parameters[-1], array.shape, strides, zero, whole=True), array)
-    return Function(body, [], 1, 1, b"", parameters=parameters)
+    return Function(body, [], 1, 1, np.zeros(0, np.uint8), parameters=parameters)
 
 
 RULES: dict[str, Callable[..., Any]] = {"jit": _jit}

@@ -97,7 +97,7 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> Diff
 def _laid_out(model: Model, options: Options) -> Any:
     functions = (model.staged.objective, *model.staged.constraints)
     bounded = options.max_iter <= DEFAULT_MAX_ITER and not any(function.has_open_loop for function in functions)
-    is_sparse = any(each.method.needs_sparse for each in (options, *options.takeovers))
+    is_sparse = options.method.needs_sparse or any(each.method.needs_sparse for each in options.takeovers)
     return lay_out(
         functools.partial(solve, model, options),
         options.layout,
@@ -181,18 +181,19 @@ def _linear_solver(
     model: Model, options: Options, x: Array, multipliers: Array, parameters: Parameters, limits: Array
 ) -> LinearSolver:
     """The one that suits the method's matrices. It has no derivative of its own."""
-    if options.method.matrix_free:
+    method = options.factorising_method
+    if method.matrix_free:
         # Such a method meets its active limits exactly, and gives no other a multiplier.
         active = (limits[0] == limits[1]) | (lax.stop_gradient(multipliers) != 0)
         solver = iterative.solve_within_bounds if model.has_bounds else iterative.solve
         minres = functools.partial(solver, n=x.size, active=active)
         return LinearSolver(active=active, solve=minres, solve_transposed=minres)
-    module: Any = sparse if options.method.needs_sparse and model.n > LARGEST_DENSE else dense
+    module: Any = sparse if method.needs_sparse and model.n > LARGEST_DENSE else dense
     if module is sparse and (obstacle := obstacle_to_sparse(model, True)) is not None:
         raise ValueError(
             f"The derivative of this solution needs the exact Hessian, which the solve did not. {obstacle}"
         )
-    after_barrier = isinstance(options.method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
+    after_barrier = isinstance(method, InteriorPoint) and (model.has_bounds or model.m > model.rows.n_eq)
     # The factors pass from one body to another, so their order cannot wait until the platform is known.
     is_for_many_cores = module is sparse and (
         options.layout == "lockstep" or choose_devices(None, []).platform != "cpu"

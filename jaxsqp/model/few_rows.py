@@ -51,9 +51,9 @@ class PlainFunctions(Functions):
                 values.append(outputs[block.span])
                 slopes[block] = jacobian[block.span]
         constraints = model.rows.constraints(jnp.concatenate(values), self.parameters.limits)
-        jacobian = model.rows.without_free_rows(self._as_rows(slopes, x), constraints)
+        rows = model.rows.without_free_rows(self._as_rows(slopes, x), constraints)
         of_objective, gradients = found[model.staged.objective]
-        return Point(x=x, fun=of_objective[0], constraints=constraints, gradient=gradients[0], jacobian=jacobian)
+        return Point(x=x, fun=of_objective[0], constraints=constraints, gradient=gradients[0], jacobian=rows)
 
     def _linearised(self, function: Traced, x: Array) -> tuple[Array, Array]:
         """The function's outputs and their Jacobian. Its rows are found in turn, in the memory of one pass."""

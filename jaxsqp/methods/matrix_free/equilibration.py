@@ -35,7 +35,7 @@ class _Sweep(NamedTuple):
     metric: Array
     scales: Array
     largest: Array
-    count: Array
+    done: Array
     goes_on: Array
 
 
@@ -54,7 +54,7 @@ class Equilibration(NamedTuple):
     @classmethod
     def none(cls, x: Array) -> "Equilibration":
         ones, none = jnp.ones_like(x), jnp.int32(0)
-        unswept = _Sweep(metric=ones, scales=ones, largest=ones, count=none, goes_on=jnp.bool_(True))
+        unswept = _Sweep(metric=ones, scales=ones, largest=ones, done=none, goes_on=jnp.bool_(True))
         return cls(unswept, Curvature.unknown(x), products=none)
 
     @property
@@ -73,7 +73,7 @@ class _Sums(NamedTuple):
     squares: Array
     other_squares: Array
     largest: Array
-    count: Array
+    done: Array
 
 
 def probe(seed: Array, like: Array) -> Array:
@@ -90,27 +90,27 @@ def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibratio
         scales = 1 / jnp.sqrt(old.metric)
 
         def add_probe(sums: _Sums) -> _Sums:
-            noise = probe(last.products + PROBES * old.count + sums.count, x)
+            noise = probe(last.products + PROBES * old.done + sums.done, x)
             image = product(scales * noise)
             return _Sums(
                 squares=sums.other_squares + jnp.square(scales * image / noise),
                 other_squares=sums.squares,
                 largest=jnp.maximum(sums.largest, jnp.abs(image)),
-                count=sums.count + 1,
+                done=sums.done + 1,
             )
 
-        sums = lax.while_loop(lambda sums: sums.count < PROBES, add_probe, _Sums(zeros, zeros, zeros, jnp.int32(0)))
+        sums = lax.while_loop(lambda sums: sums.done < PROBES, add_probe, _Sums(zeros, zeros, zeros, jnp.int32(0)))
         common, changes = _logarithms(sums, weights=(sums.largest > 0).astype(x.dtype))
         is_unsettled = (jnp.mean(changes * changes) > SETTLED**2) | (norm_inf(changes) > SETTLED_AT_WORST)
         return _Sweep(
             metric=jnp.clip(old.metric * jnp.exp2(common) * exp2(changes), info.tiny**0.5, info.max**0.5),
             scales=scales,
             largest=sums.largest,
-            count=old.count + 1,
-            goes_on=is_unsettled & (old.count + 1 < MOST_SWEEPS),
+            done=old.done + 1,
+            goes_on=is_unsettled & (old.done + 1 < MOST_SWEEPS),
         )
 
-    first = last.swept._replace(count=jnp.int32(0), goes_on=has_changed)
+    first = last.swept._replace(done=jnp.int32(0), goes_on=has_changed)
     swept = lax.while_loop(lambda at: at.goes_on, sweep, first)
     seen = Curvature.of_secant(swept.largest, swept.scales, problem, x)
     # Random signs miss most of a long row whose entries have one sign, as a blur's do. And the rounding of x is in
@@ -122,7 +122,7 @@ def equilibrate(problem: Problem, x: Array, product: Product, last: Equilibratio
         over_sizes=jnp.maximum(seen.over_sizes, over_sizes),
         over_x=jnp.maximum(seen.over_x, over_x),
     )
-    return Equilibration(swept, curvature, products=last.products + PROBES * swept.count + len(moves))
+    return Equilibration(swept, curvature, products=last.products + PROBES * swept.done + len(moves))
 
 
 def _logarithms(sums: _Sums, weights: Array) -> tuple[Array, Array]:

@@ -36,20 +36,20 @@ class LimitedMemory(NamedTuple):
         learned: each variable's curvature, as the pairs have shown it. `diagonal`, which is D, is that less its noise.
         rows: those of S above those of Y, with zeros for none.
         crossed: L.
-        count: how many pairs there have been.
+        n_pairs: how many pairs there have been.
     """
 
     learned: Array
     diagonal: Array
     rows: Array
     crossed: Array
-    count: Array
+    n_pairs: Array
 
     @classmethod
     def at_start(cls, x: Array) -> "LimitedMemory":
         rows, crossed = jnp.zeros((2 * KEPT, x.size), x.dtype), jnp.zeros((KEPT, KEPT), x.dtype)
         ones = jnp.ones_like(x)
-        return cls(learned=ones, diagonal=ones, rows=rows, crossed=crossed, count=jnp.int32(0))
+        return cls(learned=ones, diagonal=ones, rows=rows, crossed=crossed, n_pairs=jnp.int32(0))
 
     def quadratic(self) -> Quadratic:
         matrix = _Matrix.of(self)
@@ -78,13 +78,13 @@ class LimitedMemory(NamedTuple):
         is_usable = all_finite(step, change, diagonal) & (jnp.min(diagonal) > 0)
         step, change = jnp.where(is_usable, step, 0), jnp.where(is_usable, change, 0)
 
-        place = self.count % KEPT
+        place = self.n_pairs % KEPT
         rows = lax.dynamic_update_index_in_dim(self.rows, step, place, 0)
         rows = lax.dynamic_update_index_in_dim(rows, change, KEPT + place, 0)
         is_new = one_hot(place, KEPT)
         crossed = jnp.where(is_new, 0, jnp.where(is_new[:, None], (rows @ step)[KEPT:], self.crossed))
         learned, diagonal = choose(is_usable, (learned, diagonal), (self.learned, self.diagonal))
-        return LimitedMemory(learned, diagonal, rows, crossed, count=self.count + 1)
+        return LimitedMemory(learned, diagonal, rows, crossed, n_pairs=self.n_pairs + 1)
 
 
 def _updated_diagonal(diagonal: Array, step: Array, change: Array) -> Array:
@@ -151,7 +151,7 @@ class _Matrix(NamedTuple):
         steps, identity = pairs.rows[:KEPT], np.eye(KEPT, dtype=diagonal.dtype)
         rows = pairs.rows * jnp.where((np.arange(2 * KEPT) < KEPT)[:, None], diagonal, 1)
         corner = rows[:KEPT] @ steps.T
-        middle = jnp.block([[corner, pairs.crossed], [pairs.crossed.T, -identity]])
+        middle = jnp.block([[corner, pairs.crossed], [pairs.crossed.T, jnp.asarray(-identity)]])
         return cls(diagonal=diagonal, rows=rows, middle=middle, factors=_Factors.of(middle))
 
     def product(self, vector: Array) -> Array:

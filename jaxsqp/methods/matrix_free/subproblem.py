@@ -91,7 +91,7 @@ class _Trial(NamedTuple):
     size: Array
     next_size: Array
     is_accepted: Array
-    count: Array
+    trials: Array
 
 
 class Subproblem:
@@ -224,14 +224,14 @@ class Subproblem:
                 size=size,
                 next_size=size * jnp.clip(to_minimum, 1 / MOST_SHORTENING, 0.5),
                 is_accepted=slope + curvature / 2 <= SUFFICIENT_DECREASE * jnp.minimum(slope, 0),
-                count=last.count + 1,
+                trials=last.trials + 1,
             )
 
         zeros = jnp.zeros_like(at.step)
         first = _Trial(Projection(zeros, at.multipliers), zeros, first_size, first_size, jnp.bool_(False), jnp.int32(0))
-        return lax.while_loop(lambda last: ~last.is_accepted & (last.count < MOST_TRIALS), attempt, first)
+        return lax.while_loop(lambda last: ~last.is_accepted & (last.trials < MOST_TRIALS), attempt, first)
 
 
 def _moved(at: Solution, trial: _Trial) -> Solution:
     there = at._replace(step=trial.reached.step, image=at.image + trial.image, multipliers=trial.reached.multipliers)
-    return choose(trial.is_accepted, there, at)._replace(products=at.products + trial.count)
+    return choose(trial.is_accepted, there, at)._replace(products=at.products + trial.trials)

@@ -157,7 +157,8 @@ class Progress(NamedTuple):
     ) -> Array:
         """The change in ∇L over the last step, scaled to a step of negligible length, plus what rounding x causes."""
         length, eps, negligible = norm_inf(moves), epsilon(moves), self.negligible
-        if isinstance(old.jacobian, Sparse):  # Its products are costly, so one serves for both points.
+        # A sparse Jacobian's products are costly, so one serves for both points.
+        if isinstance(getattr(old, "jacobian", None), Sparse):
             of_rows = state.multipliers @ entrywise(jnp.subtract, state.point.jacobian, old.jacobian)
             change = state.point.gradient - old.gradient + of_rows
         else:

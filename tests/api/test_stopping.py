@@ -24,10 +24,10 @@ from jaxsqp.compiler import direct, runtime, signals
 from jaxsqp.execution.layout import lay_out, with_lanes
 from jaxsqp.jaxpr.deferred import deferred
 from jaxsqp.jaxpr.readings import is_interrupted
+from jaxsqp.methods.timer import Timer
 from jaxsqp.model.assembly import assemble
 from jaxsqp.solver.choice import Choice
 from jaxsqp.solver.takeover import Takeover
-from jaxsqp.solver.timer import Timer
 
 START = np.array([-1.2, 1.0])
 LAYOUTS = ["kernel", "xla", "lockstep"]
@@ -99,6 +99,16 @@ def test_a_limit_that_stops_the_solve_near_its_end_allows_one_more_step(clock):
         assert allowed <= result.stats.n_iter <= allowed + 1
         assert result.status == (Status.CONVERGED if result.stats.n_iter == steps else Status.MAX_TIME)
     assert result.success
+
+
+def test_the_time_runs_out_within_an_iteration_of_the_matrix_free_method(clock):
+    stiff = lambda x: 1e4 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - np.linspace(1, 2, 300)) ** 2)
+    solve = lambda limit: jaxsqp.minimize(stiff, np.zeros(300), method="matrix-free", max_time=limit, history=True)
+    whole = solve(np.inf)
+    clock.reset()
+    result = solve(5.5)
+    assert whole.success and result.status == Status.MAX_TIME and result.fun < whole.history.fun[0]
+    assert result.stats.n_iter == 1 and result.stats.n_hess < whole.history.info["products"][0] - 10
 
 
 def test_with_no_time_only_a_start_that_passes_is_a_success():

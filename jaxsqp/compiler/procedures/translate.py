@@ -204,7 +204,7 @@ class _Function(Arithmetic):
         return results
 
     def _on_return(self, node: ast.Return) -> None:
-        self.result = node.value and self.held(self._visit(node.value))
+        self.result = None if node.value is None else self.held(self._visit(node.value))
         self.text.lines.append(f"ret {typed(self.result) if self.result else 'void'}")
         self.text.start(self.text.name())
 
@@ -280,7 +280,7 @@ class _Function(Arithmetic):
         if function in _BUILT_IN:
             return _BUILT_IN[function](self, *args)
         if isinstance(function, type):
-            return function(*args, **{each.arg: self._visit(each.value) for each in node.keywords})
+            return function(*args, **{str(each.arg): self._visit(each.value) for each in node.keywords})
         names, body = _source(function)
         if len(body) == 1 and isinstance(body[0], ast.Return):
             return self._substituted(function, dict(zip(names, args, strict=True)), body[0].value)

@@ -36,6 +36,17 @@ def nan_unless(success: Array, like: Array) -> Array:
     return jnp.where(success, 1, jnp.nan).astype(like.dtype)
 
 
+@custom_vmap
+def in_any_row(flag: Array) -> Array:
+    """One flag for all the rows of a `vmap`. A `cond` on a row's own would run both branches."""
+    return flag
+
+
+@in_any_row.def_vmap
+def _across_rows(size: int, batched: list[Any], flags: Array) -> tuple[Array, bool]:
+    return in_any_row(flags.any()), False
+
+
 def _map_tangents(change: Callable[[Array], Array], tangents: Any) -> Any:
     return jax.tree.map(lambda t: change(t) if is_inexact(t) and not isinstance(t, SymbolicZero) else t, tangents)
 

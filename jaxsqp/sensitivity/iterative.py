@@ -23,7 +23,7 @@ ITERATIONS_PER_UNKNOWN = 20
 MOST_ITERATIONS = 50_000
 
 
-def solve_within_bounds(product: Product, right: Array, *, n: int, active: Array) -> Array:
+def solve_within_bounds(product: Product, right: Array, *, n: int, active: Array, most: int = MOST_ITERATIONS) -> Array:
     """`solve`, where the last n values are x itself.
 
     A variable on its bound moves with it, and its row of H only gives its multiplier. So MINRES gets just the others.
@@ -36,18 +36,18 @@ def solve_within_bounds(product: Product, right: Array, *, n: int, active: Array
         return jnp.where(is_solved_for, product(jnp.pad(jnp.where(is_solved_for, vector, 0), (0, n)))[:head], 0)
 
     remainder = jnp.where(is_solved_for, (right - product(held_moves))[:head], 0)
-    found = solve(reduced, remainder, n=n, active=active[:-n])
+    found = solve(reduced, remainder, n=n, active=active[:-n], most=most)
     answer = held_moves + jnp.pad(found, (0, n))
     return answer.at[head:].set(jnp.where(is_held, (right - product(answer))[:n], 0))
 
 
-def solve(product: Product, right: Array, *, n: int, active: Array | None = None) -> Array:
-    """(dx, dy) for n variables, or NaN if none is found that satisfies the system. dy is zero where not `active`."""
+def solve(product: Product, right: Array, *, n: int, active: Array | None = None, most: int = MOST_ITERATIONS) -> Array:
+    """(dx, dy) for n variables, or NaN if `most` iterations do not solve the system. dy is zero where not `active`."""
     if active is not None:
         right = jnp.where(jnp.pad(active, (n, 0), constant_values=True), right, 0)
     scales = _scales(product, right, n)
     size = norm_inf(scales * right)
-    answer = _minres(lambda vector: scales * product(scales * vector), scales * right / size)
+    answer = _minres(lambda vector: scales * product(scales * vector), scales * right / size, most)
     return jnp.where(size == 0, 0, scales * size * answer)
 
 
@@ -113,10 +113,10 @@ class _Minres(NamedTuple):
     steps: Array
 
 
-def _minres(product: Product, right: Array) -> Array:
+def _minres(product: Product, right: Array, most: int) -> Array:
     """MINRES (Paige and Saunders, 1975), for a symmetric matrix that may be indefinite or singular."""
     length = jnp.linalg.norm(right)
-    most = min(ITERATIONS_PER_UNKNOWN * right.size, MOST_ITERATIONS)
+    most = min(ITERATIONS_PER_UNKNOWN * right.size, most)
 
     def step(state: _Minres) -> _Minres:
         older, last = state.older, state.last

@@ -17,11 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp.arrays import all_finite, when
 from jaxsqp.execution.layout import lay_out, solver_settings
 from jaxsqp.execution.sharding.devices import choose_devices
 from jaxsqp.jaxpr.cores import for_many_cores
 from jaxsqp.linalg.sparse import take
 from jaxsqp.methods.interior_point import InteriorPoint
+from jaxsqp.methods.matrix_free import MatrixFree
 from jaxsqp.methods.real_time import ends_real_time_step
 from jaxsqp.model.functions import Model, Parameters
 from jaxsqp.model.lifted import lifted_of
@@ -29,7 +31,7 @@ from jaxsqp.result import Status
 from jaxsqp.sensitivity import dense, iterative, sparse
 from jaxsqp.sensitivity.active import at_upper
 from jaxsqp.sensitivity.conditions import PrimalDual, conditions, limits_of
-from jaxsqp.sensitivity.failures import nan_unless, tangent_unless_failed
+from jaxsqp.sensitivity.failures import in_any_row, nan_unless, tangent_unless_failed
 from jaxsqp.sensitivity.modes import in_both_modes, jvp_of, keep_custom_jvp
 from jaxsqp.solver.log import logged
 from jaxsqp.solver.memory import obstacle_to_sparse, release_plans
@@ -183,11 +185,43 @@ def _linear_solver(
     """The one that suits the method's matrices. It has no derivative of its own."""
     method = options.factorising_method
     if method.matrix_free:
-        # Such a method meets its active limits exactly, and gives no other a multiplier.
-        active = (limits[0] == limits[1]) | (lax.stop_gradient(multipliers) != 0)
-        solver = iterative.solve_within_bounds if model.has_bounds else iterative.solve
-        minres = functools.partial(solver, n=x.size, active=active)
-        return LinearSolver(active=active, solve=minres, solve_transposed=minres)
+        return _by_products(model, multipliers, limits)
+    by_factors = functools.partial(_by_factors, model, options, x, multipliers, parameters, limits)
+    # A dense factorisation of this size could take minutes. So MINRES first gets the products that the solve got.
+    if isinstance(options.method, MatrixFree) and options.method.max_products and not method.needs_sparse:
+        return _in_turn(_by_products(model, multipliers, limits, options.method.max_products), by_factors)
+    return by_factors()
+
+
+def _by_products(
+    model: Model, multipliers: Array, limits: Array, most: int = iterative.MOST_ITERATIONS
+) -> LinearSolver:
+    """For a method that meets its active limits exactly, and gives no other a multiplier."""
+    active = (limits[0] == limits[1]) | (lax.stop_gradient(multipliers) != 0)
+    solver = iterative.solve_within_bounds if model.has_bounds else iterative.solve
+    minres = functools.partial(solver, n=model.n, active=active, most=most)
+    return LinearSolver(active=active, solve=minres, solve_transposed=minres)
+
+
+def _in_turn(first: LinearSolver, make_second: Callable[[], LinearSolver]) -> LinearSolver:
+    """The second is made only if the first finds no answer."""
+
+    def solve(name: str, product: Callable[[Array], Array], right: Array) -> Array:
+        answer = getattr(first, name)(product, right)
+        has_failed = all_finite(right) & ~all_finite(answer)
+
+        def by_second(answer: Array) -> Array:
+            return jnp.where(has_failed, getattr(make_second(), name)(product, right), answer)
+
+        return when(in_any_row(has_failed), by_second, answer)
+
+    return LinearSolver(first.active, functools.partial(solve, "solve"), functools.partial(solve, "solve_transposed"))
+
+
+def _by_factors(
+    model: Model, options: Options, x: Array, multipliers: Array, parameters: Parameters, limits: Array
+) -> LinearSolver:
+    method = options.factorising_method
     module: Any = sparse if method.needs_sparse and model.n > LARGEST_DENSE else dense
     if module is sparse and (obstacle := obstacle_to_sparse(model, True)) is not None:
         raise ValueError(

@@ -12,9 +12,12 @@ from numpy.testing import assert_allclose
 import jaxsqp
 from jaxsqp import MatrixFree, Status, minimize
 from jaxsqp.api.arguments import options_of
+from jaxsqp.api.minimize import run
 from jaxsqp.api.presolve import choose
 from jaxsqp.expression import expression
 from jaxsqp.model.assembly import assemble
+from jaxsqp.solver.choice import Choice
+from jaxsqp.solver.takeover import Takeover
 
 N = 300
 GRID = np.linspace(-2, 2, N)
@@ -160,3 +163,18 @@ def test_too_many_constraints_and_unknown_options_are_refused():
     for wrong in 0, 2.5, True:
         with pytest.raises(ValueError, match="max_products must be None or a positive"):
             MatrixFree(max_products=wrong)
+
+
+@pytest.mark.parametrize("products", [1, 1000], ids=["by factors", "by products"])
+def test_a_derivative_falls_back_on_the_dense_factors_of_the_method_that_takes_over(products):
+    matrix, centre = scipy.linalg.hilbert(4) + np.eye(4), np.array([3.0, 2.0, -9.0, 3.0])
+    choice = Choice(MatrixFree(max_products=products), "", (Takeover(jaxsqp.SQP()),))
+
+    def solution(slopes):
+        fun = lambda x, slopes: x @ matrix @ x / 2 - slopes @ x
+        assembly = assemble(fun, np.ones(4), (slopes,), None, None, (0, None), (), False, None)
+        return run(assembly, options_of(choice, None, "auto", "nan", False, False), None, None, None, None, None).x
+
+    expected, free = np.zeros((4, 4)), np.ix_([0, 1, 3], [0, 1, 3])
+    expected[free] = np.linalg.inv(matrix[free])
+    assert_allclose(jax.jacrev(solution)(centre), expected, atol=1e-9)

@@ -210,7 +210,9 @@ def _unless_too_costly(model: Model, method: Automatic, usual: Choice) -> Choice
         f"An iteration of {name} should take about {estimates.duration(of_iteration)}, and a product with the Hessian "
         f"{estimates.duration(of_product)}. If {products:,} products do not solve it, {name} takes over."
     )
-    return Choice(MatrixFree(max_products=products), reason, (Takeover(usual.method), *usual.takeovers))
+    # A factorisation would show a saddle by its inertia, so the search for one gets as many products again.
+    first = MatrixFree(max_products=products, saddle_products=products)
+    return Choice(first, reason, (Takeover(usual.method), *usual.takeovers))
 
 
 def _seconds_of_iteration(model: Model, method: Method) -> float:

@@ -32,6 +32,10 @@ MOST_FAILURES = 3
 MOST_REFINEMENTS = 10
 # The most products that a solve can count, as an int32.
 UNLIMITED = 2**31 - 1
+# By the bound of Kuczyński and Woźniakowski (1992) for Lanczos's method, k products come within about (log n / k)² of
+# the lowest eigenvalue, as a share of their range. A start that is already stationary is mostly a point of symmetry,
+# such as zero, and often a saddle. It gets enough for a grid of some hundreds of points a side.
+SADDLE_PRODUCTS_AT_START = 300
 
 
 class Memory(NamedTuple):
@@ -45,6 +49,7 @@ class Memory(NamedTuple):
         is_cornered: whether the violation is stationary, so that only negative curvature can reduce it.
         refinements: how many steps in a row have begun at a point that passes the KKT test.
         is_near: whether the next step is not worth taking, if the point passes.
+        saddle_products: how many the search for negative curvature may take.
         tol: the KKT test's.
     """
 
@@ -57,6 +62,7 @@ class Memory(NamedTuple):
     is_cornered: Array
     refinements: Array
     is_near: Array
+    saddle_products: Array
     tol: Array
     allowance: Allowance
 
@@ -83,6 +89,8 @@ class MatrixFree(Method):
             limited-memory BFGS, and needs only gradients. `"auto"` is the first if JAX can take them, and otherwise
             the second.
         max_products: after about so many products with the exact Hessian, the solve ends with `MAX_ITER`.
+        saddle_products: at most so many more look for negative curvature before it stops. They end sooner once they
+            have shown that there is none. A start that is already stationary gets at least 300.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -99,6 +107,7 @@ class MatrixFree(Method):
 
     hessian: str = "auto"
     max_products: int | None = None
+    saddle_products: int = 10
 
     # The Jacobian is dense, and each projection takes m²n operations.
     most_constraints: ClassVar[int] = 64
@@ -110,14 +119,17 @@ class MatrixFree(Method):
     def __post_init__(self) -> None:
         check_choice("hessian", self.hessian, ("auto", "exact", "lbfgs"))
         most = self.max_products
-        if most is not None and (isinstance(most, bool) or not isinstance(most, numbers.Integral) or most < 1):
+        if most is not None and not _is_count(most):
             raise ValueError(f"MatrixFree: max_products must be None or a positive Python integer, not {most!r}.")
+        if not _is_count(most := self.saddle_products):
+            raise ValueError(f"MatrixFree: saddle_products must be a positive Python integer, not {most!r}.")
 
     def init(self, problem: Problem, start: Start) -> State:
         point, one, none = start.point, jnp.ones_like(start.point.fun), jnp.int32(0)
         has_products = all(piece.function.has_second_derivatives for piece in problem.functions.model.pieces)
         is_exact = self.hessian == "exact" or (self.hessian == "auto" and has_products)
         products = min(self.max_products or UNLIMITED, UNLIMITED) if is_exact else UNLIMITED
+        saddle_products = min(self.saddle_products, UNLIMITED)
         memory = Memory(
             hessian=(Newton if is_exact else LimitedMemory).at_start(point.x),
             radius=one,
@@ -128,6 +140,7 @@ class MatrixFree(Method):
             is_cornered=jnp.bool_(False),
             refinements=none,
             is_near=jnp.bool_(False),
+            saddle_products=jnp.int32(max(saddle_products, SADDLE_PRODUCTS_AT_START)),
             tol=start.tol * one,
             allowance=Allowance(jnp.int32(products), start.timer),
         )
@@ -147,7 +160,7 @@ class MatrixFree(Method):
         radii = jnp.where(seeks_saddle, 1, memory.radius) * problem.sizes(point.x)
         if is_exact:
             quadratic, hessian = hessian.quadratic(
-                problem, state, limits, radii, memory.tol, seeks_saddle, memory.allowance
+                problem, state, limits, radii, memory.tol, seeks_saddle, memory.saddle_products, memory.allowance
             )
         else:
             quadratic = hessian.quadratic()
@@ -169,7 +182,7 @@ class MatrixFree(Method):
             products = solution.products + hessian.found.products - memory.hessian.found.products
         else:
             may_stop, is_infeasible, products = new.memory.is_near, new.memory.is_cornered, jnp.int32(0)
-        allowance = memory.allowance._replace(products=memory.allowance.products - products)
+        allowance = memory.allowance._replace(products=memory.allowance.products - ~seeks_saddle * products)
         status = jnp.where(new.memory.failures >= MOST_FAILURES, outcome.status, RUNNING)
         status = jnp.where(allowance.products <= 0, Status.MAX_ITER, status)
         info = Info(
@@ -181,7 +194,14 @@ class MatrixFree(Method):
             curvature=hessian.found.curvature.times(objective_share(state)) if is_exact else None,
             full_step=jnp.where(seeks_saddle, jnp.nan, solution.step),
         )
-        return new._replace(may_stop=may_stop, memory=new.memory._replace(allowance=allowance)), info
+        has_moved = jnp.any(new.point.x != point.x)
+        saddle_products = jnp.where(has_moved, min(self.saddle_products, UNLIMITED), memory.saddle_products)
+        kept = new.memory._replace(allowance=allowance, saddle_products=saddle_products)
+        return new._replace(may_stop=may_stop, memory=kept), info
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
 def _record(attempt: _Attempt, memory: Memory, products: Array) -> dict[str, Array]:

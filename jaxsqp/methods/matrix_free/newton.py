@@ -23,9 +23,6 @@ LEAST_FORCING, MOST_FORCING = 1e-4, 0.3
 SHARE_OF_TOLERANCE = 0.5
 # In theory conjugate gradients end within n products. Rounding may take them this many times as long.
 PRODUCTS_FOR_A_VARIABLE = 5
-# So many products look for negative curvature at a KKT point. By the bound of Kuczyński and Woźniakowski (1992) for
-# Lanczos's method, k of them come within about (log n / k)² of the lowest eigenvalue, as a share of their range.
-SADDLE_PRODUCTS = 10
 
 
 class Newton(NamedTuple):
@@ -47,9 +44,14 @@ class Newton(NamedTuple):
         radii: Array,
         tol: Array,
         seeks_saddle: Array,
+        saddle_products: Array,
         allowance: Allowance,
     ) -> tuple[Quadratic, "Newton"]:
-        """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face."""
+        """The Hessian at the state's point. If it `seeks_saddle`, only negative curvature gives a step on a face.
+
+        That search solves for a random vector, with at most `saddle_products`. While the curvature is positive, the
+        residual's part along a negative eigenvalue can only grow. So a small residual shows that there is none.
+        """
         x, units = state.point.x, problem.scaling.x
         in_users_units = hessian_product(problem, x, state.multipliers)
 
@@ -70,7 +72,7 @@ class Newton(NamedTuple):
 
             def at_random(_: tuple[Array, Effort]) -> tuple[Array, Effort]:
                 random = probe(found.products, x) * jnp.sqrt(metric)
-                return random, Effort(enough=zero, share=zero + coarse(x), most=jnp.int32(SADDLE_PRODUCTS))
+                return random, Effort(enough=zero, share=zero + coarse(x), most=saddle_products)
 
             gradient, effort = when(seeks_saddle, at_random, (gradient, effort._replace(most=most)))
             # Along a curve of minima, the curvature is negative by about the error of the point.

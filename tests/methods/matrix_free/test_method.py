@@ -178,3 +178,18 @@ def test_a_derivative_falls_back_on_the_dense_factors_of_the_method_that_takes_o
     expected, free = np.zeros((4, 4)), np.ix_([0, 1, 3], [0, 1, 3])
     expected[free] = np.linalg.inv(matrix[free])
     assert_allclose(jax.jacrev(solution)(centre), expected, atol=1e-9)
+
+
+def test_a_saddle_whose_negative_curvature_is_a_small_share_of_the_largest_is_left():
+    """A string that buckles. Under the load, which is odd, the iterates keep a symmetry that the minimum lacks."""
+    step = 1 / (N + 1)
+
+    def energy(u, load):
+        return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / step**2 / 2 + jnp.sum(u**4 / 4 - 10 * u**2 - load * GRID * u)
+
+    for load, method in (0.0, MatrixFree()), (1.0, MatrixFree(saddle_products=1000)):
+        result = minimize(energy, np.zeros(N), (load,), method=method)
+        assert result.success
+        assert np.linalg.eigvalsh(jax.hessian(energy)(result.x, load))[0] > 0
+    with pytest.raises(ValueError, match="saddle_products must be a positive Python integer"):
+        MatrixFree(saddle_products=0)

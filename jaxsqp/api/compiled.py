@@ -89,8 +89,8 @@ def compiled(model: Model, constraints: Any, options: Options, covariance: bool 
     needed = HISTORY_ENTRY_BYTES * (options.max_iter + 1) * (solved.n + len(History._fields))
     if options.history and needed > model.max_memory:
         raise ValueError(
-            f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large: "
-            f"it {over_the_limit(needed, model.max_memory)} Or lower max_iter, or watch the solve with a callback."
+            f"A history of max_iter={options.max_iter:,} steps of {solved.n:,} variables is too large. "
+            f"Lower max_iter, or watch the solve with a callback. It {over_the_limit(needed, model.max_memory)}"
         )
 
     def minimize(x0: list[Array], *rest: Any) -> Solved:

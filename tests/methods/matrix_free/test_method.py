@@ -118,6 +118,7 @@ def test_auto_keeps_matrices_where_they_are_cheap_or_the_constraints_many():
     assert chosen(dense, 300).method == chosen(dense, 1000, ineq=lambda x: x[:65]).method == jaxsqp.SQP()
     choice = chosen(dense, 1000, ineq=lambda x: x[:64])
     assert 500 < choice.method.max_products < 20_000 and [each.method for each in choice.takeovers] == [jaxsqp.SQP()]
+    assert choice.method.saddle_products == choice.method.max_products
     assert options_of(choice, None, "auto", "nan", False, False).factorising_method == jaxsqp.SQP()
 
 

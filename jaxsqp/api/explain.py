@@ -19,7 +19,7 @@ from jaxsqp.execution.sharding.devices import choose_devices
 from jaxsqp.frontend.size import in_words
 from jaxsqp.jaxpr.walk import equations
 from jaxsqp.linalg.sparse import TooDense
-from jaxsqp.methods import Method
+from jaxsqp.methods import MatrixFree, Method
 from jaxsqp.model.assembly import assemble
 from jaxsqp.model.functions import Model
 from jaxsqp.model.lifted import lifted_of
@@ -128,25 +128,28 @@ def explain(
     model, method = stated if choice.lifts is None else lifted_of(stated, choice.lifts).model, choice.method
     platform = choose_devices(None, jax.tree.leaves((x0, args))).platform
     chosen_layout, reason = layout.path_of(solve.params["body"], solve.params["layout"], platform)
-    jacobian, hessian = (model.m * model.n, model.n**2) if method.matrix_free else _nonzeros(model)
+    # Where products are tried first only for speed, the matrices of the method behind them are shown.
+    is_trial = isinstance(method, MatrixFree) and method.max_products is not None and bool(choice.takeovers)
+    on_matrices = choice.takeovers[0].method if is_trial else method
+    jacobian, hessian = (model.m * model.n, model.n**2) if on_matrices.matrix_free else _nonzeros(model)
     residuals = None if model.staged.fit is None else model.staged.fit.residuals.outputs.size
     return Explanation(
         variables=stated.n,
         equalities=stated.rows.n_eq,
         inequalities=stated.m - stated.rows.n_eq,
         dtype=model.staged.dtype,
-        jacobian_nonzeros=jacobian + _residual_nonzeros(model, method),
+        jacobian_nonzeros=jacobian + _residual_nonzeros(model, on_matrices),
         hessian_nonzeros=hessian,
         method=method,
         layout=chosen_layout,
         reason=reason,
         method_reason=choice.reason,
         residuals=residuals,
-        derivatives=_ways(model, method),
+        derivatives=_ways(model, on_matrices),
         presolve=describe_presolve(assembly, choice),
         new_variables=model.n - stated.n,
         new_constraints=model.m - stated.m,
-        memory=memory_of(model, method),
+        memory=max(memory_of(model, method), memory_of(model, on_matrices)),
     )
 
 

@@ -33,7 +33,7 @@ class Reached(BaseException):
 def key(monkeypatch):
     """The name of the key under which `minimize` looks for its solver. Nothing more is traced."""
 
-    def stop(function, types):
+    def stop(function, types, release):
         with body.staging():
             found = compiler.key_of(function, types)
         raise Reached(found and found.name)

@@ -124,8 +124,10 @@ def test_auto_keeps_matrices_where_they_are_cheap_or_the_constraints_many():
 
 def test_auto_tries_products_before_the_factors_of_a_wide_stencil():
     spread = lambda x: jnp.sum(jax.scipy.signal.convolve2d(x.reshape(50, 50), np.ones((9, 9)), "same") ** 2)
-    choice = chosen(spread, 2500, bounds=(0, None))
-    assert isinstance(choice.method, MatrixFree) and choice.takeovers[0].method == jaxsqp.InteriorPoint()
+    found = jaxsqp.explain(spread, np.ones(2500), bounds=(0, None))
+    assert isinstance(found.method, MatrixFree) and "InteriorPoint takes over" in found.method_reason
+    # Two points of the grid are coupled if they are within 8 of each other along both axes.
+    assert found.hessian_nonzeros == (50 * 17 - 8 * 9) ** 2
 
 
 def test_a_solve_ends_with_its_products_and_its_history_has_the_keys_of_sqp():

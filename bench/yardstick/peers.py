@@ -139,17 +139,20 @@ def uno(judge: Judge) -> Run:
 
     def run(x0: np.ndarray) -> Outcome:
         calls = Callbacks(judge)
-        model = unopy.Model(unopy.PROBLEM_NONLINEAR, n, list(case.lo), list(case.hi), unopy.ZERO_BASED_INDEXING)
-        model.set_objective(unopy.MINIMIZE, calls.objective, lambda x, out: fill(out, calls.gradient(x)))
+        model = unopy.Model(unopy.PROBLEM_NONLINEAR, n, list(case.lo), list(case.hi))
+        # Each callback's last argument is a context, which is of no use here.
+        model.set_objective(
+            unopy.MINIMIZE, lambda x, _: calls.objective(x), lambda x, out, _: fill(out, calls.gradient(x))
+        )
         if m:
             model.set_constraints(
                 m,
-                lambda x, out: fill(out, calls.constraints(x)),
+                lambda x, out, _: fill(out, calls.constraints(x)),
                 [0.0] * judge.n_eq + [-np.inf] * judge.n_ineq,
                 [0.0] * m,
                 m * n,
                 *np.indices((m, n)).reshape(2, -1).tolist(),
-                lambda x, out: fill(out, calls.jacobian(x)),
+                lambda x, out, _: fill(out, calls.jacobian(x)),
             )
         rows, columns = np.tril_indices(n)
         model.set_lagrangian_hessian(
@@ -157,7 +160,7 @@ def uno(judge: Judge) -> Run:
             unopy.LOWER_TRIANGLE,
             rows.tolist(),
             columns.tolist(),
-            lambda x, weight, multipliers, out: fill(out, calls.hessian(x, weight, np.array(multipliers)[:m])),
+            lambda x, weight, multipliers, out, _: fill(out, calls.hessian(x, weight, np.array(multipliers)[:m])),
         )
         model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
         model.set_initial_primal_iterate(list(x0))

@@ -76,5 +76,6 @@ def report(found: dict[tuple[str, str], First]) -> str:
     rows = []
     for names, (success, fun, seconds, again, megabytes) in found.items():
         objective = f"{fun:.6g}" if success else "not solved"
-        rows.append([*names, objective, number(seconds), number(again), f"{megabytes / 1e3:.2f}"])
+        later = "" if names[0] == GRID else number(again)  # `grids.py` reports the grid's.
+        rows.append([*names, objective, number(seconds), later, f"{megabytes / 1e3:.2f}"])
     return table(["Problem", "Solver", "Objective", "First solve, s", "Without compiling, s", "Peak, GB"], rows, 2)

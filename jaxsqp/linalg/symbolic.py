@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsqp.compiler.procedures.code import run
 from jaxsqp.jaxpr.procedures import Vector, procedure
-from jaxsqp.linalg.sparse import sorting_order
+from jaxsqp.linalg.sparse import key_starts, sorting_order
 
 
 class Lists(NamedTuple):
@@ -23,7 +23,7 @@ class Lists(NamedTuple):
     @classmethod
     def of(cls, count: int, owners: np.ndarray, members: np.ndarray) -> "Lists":
         """So many lists, each with its members in their given order."""
-        return cls(starts_of(np.bincount(owners, minlength=count)), members[sorting_order(owners)])
+        return cls(key_starts(owners, count), members[sorting_order(owners)])
 
 
 def starts_of(lengths: np.ndarray) -> np.ndarray:

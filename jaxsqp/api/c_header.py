@@ -10,18 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsqp.compiler.c import syntax
+from jaxsqp.compiler.c.source import Source
+from jaxsqp.compiler.c.storage import Member
 from jaxsqp.result import Status
 
-# The keywords of C and C++, and the lower-case macros that their compilers and standard headers define.
-RESERVED = frozenset(
-    """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl complex concept const
-    const_cast consteval constexpr constinit continue decltype default delete do double dynamic_cast else enum errno
-    explicit export extern false float for friend goto if imaginary inline int linux long mutable namespace new noexcept
-    noreturn not not_eq nullptr operator or or_eq private protected public register reinterpret_cast requires restrict
-    return short signed sizeof static static_assert static_cast stderr stdin stdout struct switch template this
-    thread_local throw true try typedef typeid typename typeof union unix unsigned using virtual void volatile while xor
-    xor_eq I NAN INFINITY NULL EOF""".split()
-)
+# What follows the function's name in the header's own names.
+_WORDS = ("inputs", "outputs", "example", "clock", "workspace")
 
 
 class Leaf(NamedTuple):
@@ -72,6 +67,30 @@ class Struct(NamedTuple):
             data[offset : offset + leaf.nbytes] = leaf.tobytes()
         return bytes(data)
 
+    def paths(self) -> list[Member]:
+        """How C reaches each array, in the order of the pytree's leaves."""
+        found = []
+        for name, member in self.members:
+            inner = [Member("", member.shape)] if isinstance(member, Leaf) else member.paths()
+            found += [Member(f"{name}.{path}" if path else name, shape) for path, shape in inner]
+        return found
+
+    def initialiser(self, leaves: Iterator[np.ndarray], indent: str = "") -> str:
+        """These values of its arrays, as C's text."""
+        inner, lines = indent + syntax.INDENT, []
+        for name, member in self.members:
+            text = _nested(next(leaves), inner) if isinstance(member, Leaf) else member.initialiser(leaves, inner)
+            lines += [f"{inner}.{name} = {text},"] if member.size else []
+        return "\n".join(["{", *lines, indent + "}"])
+
+
+def _nested(array: np.ndarray, indent: str) -> str:
+    """In a pair of braces for each axis."""
+    if not array.ndim:
+        return syntax.literal(array.item(), array.dtype)
+    rows = [_nested(np.asarray(row), indent + syntax.INDENT) for row in array]
+    return "\n".join(syntax.listed("{", rows, "}", indent)).lstrip()
+
 
 def struct_of(tree: Any, names: Sequence[str] = ()) -> Struct:
     """The structure for a pytree of array types. `names` replace those of its first members."""
@@ -82,8 +101,8 @@ def struct_of(tree: Any, names: Sequence[str] = ()) -> Struct:
         members: dict[str, Leaf | Struct] = {}
         for key, group in itertools.groupby(entries, lambda entry: entry[0][0]):
             place = getattr(key, "idx", len(given))
-            name = _identifier(given[place] if place < len(given) else jax.tree_util.keystr((key,), simple=True))
-            while name in members or name in RESERVED:
+            name = syntax.identifier(given[place] if place < len(given) else jax.tree_util.keystr((key,), simple=True))
+            while name in members or name in syntax.RESERVED:
                 name += "_"
             members[name] = build([(path[1:], leaf) for path, leaf in group], ())
         return Struct(tuple(members.items()))
@@ -92,19 +111,10 @@ def struct_of(tree: Any, names: Sequence[str] = ()) -> Struct:
     return found if isinstance(found, Struct) else Struct((("value", found),))
 
 
-def _identifier(text: str) -> str:
-    name = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")
-    return name if name[:1].isalpha() else f"item{name}"
-
-
-def _scalar_type(dtype: np.dtype) -> str:
-    return {"bool": "bool", "float32": "float", "float64": "double"}.get(dtype.name, f"{dtype.name}_t")
-
-
-def _typedefs(prefix: str, inputs: Struct, outputs: Struct) -> list[str]:
-    """Equal structures share one type, so that an output can be assigned to the input that it replaces."""
+def _typedefs(prefix: str, inputs: Struct, outputs: Struct) -> dict[str, str]:
+    """By name. Equal structures share one type, so that an output can be assigned to the input that it replaces."""
     names: dict[Struct, str] = {}
-    taken = {f"{prefix}_{word}" for word in ("inputs", "outputs", "example", "clock")}
+    taken = {f"{prefix}_{word}" for word in _WORDS}
     # A type is named after the shallowest member that has it.
     queue = [(prefix, inputs), (prefix, outputs)]
     for stem, struct in queue:
@@ -126,23 +136,23 @@ def _typedefs(prefix: str, inputs: Struct, outputs: Struct) -> list[str]:
     def declare(field: str, member: Leaf | Struct) -> str:
         if isinstance(member, Struct):
             return f"{define(member, names[member])} {field}"
-        return f"{_scalar_type(member.dtype)} {field}{''.join(f'[{length}]' for length in member.shape)}"
+        return f"{syntax.type_of(member.dtype)} {field}{''.join(f'[{length}]' for length in member.shape)}"
 
     define(inputs, f"{prefix}_inputs")
     define(outputs, f"{prefix}_outputs")
-    return list(texts.values())
+    return texts
 
 
 _TEMPLATE = """\
-/* {name}: compiled by jaxsqp for {machine}.
+/* {name}: {made}.
 {about} *
- * Link {name}.o and the mathematics library:
+ * Build with {file} and the mathematics library:
  *
- *     cc main.c {name}.o -lm
+ *     cc main.c {file} -lm
  *
  * and call it so:
  *
- *     static unsigned char workspace[{macro}_WORKSPACE_BYTES];
+ *     static {workspace};
  *     static {name}_inputs in;
  *     static {name}_outputs out;
  *     in = {name}_example;
@@ -159,7 +169,7 @@ extern "C" {{
 #endif
 
 /* The size of the workspace. It may have any alignment and any contents. */
-#define {macro}_WORKSPACE_BYTES {workspace}
+#define {macro}_WORKSPACE_BYTES {workspace_bytes}
 
 /* The values of a result's status. */
 enum {{
@@ -168,9 +178,7 @@ enum {{
 
 /* Arrays have NumPy's shapes and order. */
 {typedefs}
-/* These fail to compile under a setting that packs structures differently from the object file. */
-typedef char {macro}_INPUTS_FIT[sizeof({name}_inputs) == {input_size} ? 1 : -1];
-typedef char {macro}_OUTPUTS_FIT[sizeof({name}_outputs) == {output_size} ? 1 : -1];
+{more_types}
 
 /* The arguments that it was exported with, such as a controller's first memory. */
 extern const {name}_inputs {name}_example;
@@ -196,21 +204,68 @@ double {name}_clock(void);
 """
 
 
-def header(
-    name: str, about: str, machine: str, inputs: Struct, outputs: Struct, workspace: int, reads_clock: bool = False
-) -> str:
-    """The header's text. `about` is the function's docstring."""
-    # Text from the user must neither end the comment nor start another.
-    about = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", about)
-    return _TEMPLATE.format(
-        name=name,
-        macro=name.upper(),
-        machine=machine,
-        about=re.sub(r"(?m) +$", "", textwrap.indent(f"\n{about}\n", " * ", lambda _: True)) if about else "",
-        workspace=workspace,
-        clock=_CLOCK.format(name=name) if reads_clock else "",
-        statuses=",\n".join(f"    {name.upper()}_{status.name} = {status.value}" for status in Status),
-        typedefs="\n".join(_typedefs(name, inputs, outputs)),
-        input_size=inputs.size,
-        output_size=outputs.size,
-    )
+_OF_OBJECT_FILE = """\
+/* These fail to compile under a setting that packs structures differently from the object file. */
+typedef char {macro}_INPUTS_FIT[sizeof({name}_inputs) == {input_size} ? 1 : -1];
+typedef char {macro}_OUTPUTS_FIT[sizeof({name}_outputs) == {output_size} ? 1 : -1];"""
+
+_OF_SOURCE = """\
+/* The workspace, with an array for each type. Where nothing but this function uses them, {macro}_WORKSPACE_BYTES
+ * bytes will do instead.
+ */
+typedef struct {{
+{members}
+}} {name}_workspace;"""
+
+
+class Header(NamedTuple):
+    """That of the function `name`, whose docstring is `about`."""
+
+    name: str
+    about: str
+    inputs: Struct
+    outputs: Struct
+
+    def of_object_file(self, machine: str, workspace_bytes: int, reads_clock: bool) -> str:
+        sizes = {"input_size": self.inputs.size, "output_size": self.outputs.size}
+        return self._text(
+            workspace_bytes,
+            reads_clock,
+            made=f"compiled by jaxsqp for {machine}",
+            file=f"{self.name}.o",
+            workspace=f"unsigned char workspace[{self.name.upper()}_WORKSPACE_BYTES]",
+            more_types=_OF_OBJECT_FILE.format(name=self.name, macro=self.name.upper(), **sizes),
+        )
+
+    def of_source(self, source: Source) -> str:
+        members = (f"    {syntax.type_of(dtype)} {member}[{length}];" for dtype, member, length in source.workspace)
+        return self._text(
+            source.workspace_bytes,
+            source.reads_clock,
+            made="written by jaxsqp as C99",
+            file=f"{self.name}.c",
+            workspace=f"{self.name}_workspace workspace[1]",
+            more_types=_OF_SOURCE.format(name=self.name, macro=self.name.upper(), members="\n".join(members)),
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Those in lower case that it may define."""
+        return [
+            self.name,
+            *(f"{self.name}_{word}" for word in _WORDS),
+            *_typedefs(self.name, self.inputs, self.outputs),
+        ]
+
+    def _text(self, workspace_bytes: int, reads_clock: bool, **words: str) -> str:
+        name, about = self.name, syntax.within_comment(self.about)
+        return _TEMPLATE.format(
+            name=name,
+            macro=name.upper(),
+            about=re.sub(r"(?m) +$", "", textwrap.indent(f"\n{about}\n", " * ", lambda _: True)) if about else "",
+            workspace_bytes=workspace_bytes,
+            clock=_CLOCK.format(name=name) if reads_clock else "",
+            statuses=",\n".join(f"    {name.upper()}_{status.name} = {status.value}" for status in Status),
+            typedefs="\n".join(_typedefs(name, self.inputs, self.outputs).values()),
+            **words,
+        )

@@ -1,4 +1,4 @@
-"""`export`: a function that holds a solve, as an object file and a C header."""
+"""`export`: a function that holds a solve, as an object file or as C source, with a C header."""
 
 import inspect
 import os
@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsqp.api import c_header
+from jaxsqp.api.c_header import Header, struct_of
 from jaxsqp.compiler import Unsupported, machine, standalone
+from jaxsqp.compiler.c import helpers, syntax
+from jaxsqp.compiler.c.source import Interface, source_file
 from jaxsqp.compiler.ir import BackendFailure
 from jaxsqp.compiler.translate import is_supported
 from jaxsqp.execution.layout import solver_settings
@@ -23,12 +25,23 @@ _LIBRARY = re.compile(
     r"main|(a?(sin|cos|tan)h?|atan2|cbrt|ceil|copysign|erfc?|exp2?|fabs|floor|fma|fmod|lgamma|log2?|nextafter|pow|rint"
     r"|round|sqrt|trunc)f?"
 )
+# The rest of what <math.h> and <stddef.h> declare, and what a compiler may call by itself.
+_IN_SOURCE = re.compile(
+    r"(a?(sin|cos|tan)h?|atan2|cbrt|ceil|copysign|drem|erfc?|exp(2|10|m1)?|fabs|fdim|finite|floor|fma|fmax|fmin|fmod"
+    r"|frexp|[lt]?gamma|hypot|i?logb|[jy][01n]|ldexp|l{0,2}(rint|round)|log(2|10|1p)?|modf|nan|nearbyint|nextafter"
+    r"|nexttoward|pow|remainder|remquo|scalb(l?n)?|significand|sincos|sqrt|trunc)[fl]?|mem(cmp|cpy|move|set)|offsetof"
+    r"|is(finite|inf|nan|normal|unordered|(greater|less)(equal)?|lessgreater)|fpclassify|signbit|signgam|\w+_t"
+)
 
 
 def export(
-    fn: Callable[..., Any], *examples: Any, path: str | os.PathLike[str] = "controller", target: str | None = None
+    fn: Callable[..., Any],
+    *examples: Any,
+    path: str | os.PathLike[str] = "controller",
+    target: str | None = None,
+    source: bool = False,
 ) -> tuple[Path, Path]:
-    """Compile `fn` to an object file and a C header. The code needs only libm, and allocates nothing.
+    """Compile `fn` to an object file or to C source, with a header. The code needs only libm, and allocates nothing.
 
     The header declares `void controller(const controller_inputs *in, controller_outputs *out, void *workspace)`.
     The two structures mirror the arguments of `fn` and what it returns, with the names that they have in Python.
@@ -41,16 +54,25 @@ def export(
         path: where to write, without a suffix. Its last part is the name of the C function.
         target: an LLVM triple for x86-64 or 64-bit ARM, such as `"aarch64-linux-gnu"`. The code then runs on any CPU of
             that kind. By default it uses all the instructions of this machine, and may not run on an older one.
+        source: whether to write C99 in place of the object file. Any compiler can build that for any processor, so
+            `target` must then be None.
 
     Returns:
-        The paths of the object file and of the header.
+        The paths of the object file or the C file, and of the header.
 
     Raises:
         ValueError: if `fn` holds an operation that native code does not take, or calls Python; or if LLVM fails.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, called as fn(*examples), not {type(fn).__name__}.")
-    stem, cpu = _stem(path), _target(target)
+    if not isinstance(source, bool | np.bool_):
+        raise TypeError(f"source must be True for C source or False for an object file, not {source!r}.")
+    if source and target is not None:
+        raise ValueError(
+            f"target={target!r} cannot be used with source=True, which writes the same C for every processor. "
+            "Leave out target, and build the C with that processor's compiler."
+        )
+    stem, cpu = _stem(path, source), None if source else _target(target)
     names = _argument_names(fn, len(examples))
     examples = tuple(_example(name, example) for name, example in zip(names, examples, strict=True))
     jaxpr, results = jax.make_jaxpr(fn, return_shape=True)(*examples)
@@ -59,15 +81,15 @@ def export(
     for aval in jaxpr.out_avals:
         if not is_supported(aval):
             raise TypeError(f"fn returns an array of {aval.dtype}, which C lacks. Return real numbers or booleans.")
-    inputs, outputs = c_header.struct_of(examples, names), c_header.struct_of(results)
+    inputs, outputs = struct_of(examples, names), struct_of(results)
     if not (inputs.size and outputs.size):
         raise ValueError("fn must take and return at least one number. Call export(fn, *examples) with its arguments.")
 
-    example = inputs.pack(jax.tree.leaves(examples))
-    interface = standalone.Interface(stem.name, inputs.offsets(), outputs.offsets(), example)
+    header = Header(stem.name, (inspect.getdoc(fn) if inspect.isroutine(fn) else None) or "", inputs, outputs)
+    leaves = jax.tree.leaves(examples)
     try:
         with solver_settings(), jax.disable_jit(False):
-            code, workspace, reads_clock = standalone.object_file(jaxpr, interface, cpu)
+            code, text = _source(jaxpr, header, leaves) if cpu is None else _object_file(jaxpr, header, leaves, cpu)
     except BackendFailure as failure:
         raise _without_llvm(failure) from failure
     except Unsupported as obstacle:
@@ -75,23 +97,37 @@ def export(
             f"fn cannot be exported to C because of {obstacle}. Write the model without it, and leave out "
             "verbose=True and throw=True; or save fn with jax.export, which needs JAX to run."
         ) from None
-    about = inspect.getdoc(fn) if inspect.isroutine(fn) else None
-    kind = f"{cpu.triple}, on the CPU {cpu.cpu}" if cpu.cpu else cpu.triple
-    files = stem.with_suffix(".o"), stem.with_suffix(".h")
+    files = stem.with_suffix(".c" if source else ".o"), stem.with_suffix(".h")
     files[0].write_bytes(code)
-    header = c_header.header(stem.name, about or "", kind, inputs, outputs, workspace, reads_clock)
-    files[1].write_text(header, encoding="utf-8")
+    files[1].write_text(text, encoding="utf-8")
     return files
+
+
+def _object_file(jaxpr: Any, header: Header, example: list[np.ndarray], cpu: machine.Target) -> tuple[bytes, str]:
+    """The contents of the object file, and of its header."""
+    inputs, outputs = header.inputs, header.outputs
+    interface = standalone.Interface(header.name, inputs.offsets(), outputs.offsets(), inputs.pack(example))
+    code, workspace, reads_clock = standalone.object_file(jaxpr, interface, cpu)
+    kind = f"{cpu.triple}, on the CPU {cpu.cpu}" if cpu.cpu else cpu.triple
+    return code, header.of_object_file(kind, workspace, reads_clock)
+
+
+def _source(jaxpr: Any, header: Header, example: list[np.ndarray]) -> tuple[bytes, str]:
+    """The contents of the C file, and of its header."""
+    inputs, outputs = header.inputs, header.outputs
+    initialiser = inputs.initialiser(iter(example))
+    found = source_file(jaxpr, Interface(header.name, inputs.paths(), outputs.paths(), initialiser, header.names))
+    return found.text.encode(), header.of_source(found)
 
 
 def _without_llvm(failure: BackendFailure, other_fix: str = "") -> ValueError:
     return ValueError(
         f"fn cannot be exported to C because of {failure}. Check that llvmlite is installed and up to date{other_fix}; "
-        "or save fn with jax.export, which needs JAX to run."
+        "or pass source=True, which needs no LLVM; or save fn with jax.export, which needs JAX to run."
     )
 
 
-def _stem(path: Any) -> Path:
+def _stem(path: Any, source: bool) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f'path must be text or a Path, such as "build/controller", not {path!r}.')
     stem = Path(path)
@@ -100,7 +136,8 @@ def _stem(path: Any) -> Path:
             f"path must end in the C function's name, of letters, digits and underscores, not in {stem.name!r}. "
             'Leave out any suffix, as in path="build/controller".'
         )
-    if stem.name in c_header.RESERVED or _LIBRARY.fullmatch(stem.name):
+    patterns = (_LIBRARY, _IN_SOURCE, helpers.NAME) if source else (_LIBRARY,)
+    if stem.name in syntax.RESERVED or any(pattern.fullmatch(stem.name) for pattern in patterns):
         raise ValueError(f"path ends in {stem.name!r}, which already has a meaning in C. Choose another name.")
     if not stem.parent.is_dir():
         raise FileNotFoundError(f"path is in the folder {str(stem.parent)!r}, which does not exist. Create it first.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.compiler.ir import BOOL, INDEX, Buffer, Carry, If, Loop, Region, Run, Statement, Value, While
+from jaxsqp.compiler.ir import BOOL, INDEX, Buffer, Carry, If, Loop, Product, Region, Run, Statement, Value, While
 
 
 def _divide(a: Any, b: Any) -> Any:
@@ -63,11 +63,15 @@ class Builder:
         floor: the run after the last loop or branch of the user's program.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, product: Product) -> None:
+        self.product = product
         self.body = self.block = Region((), None)
         self.floor = self.body.first
         self._known: dict[tuple[Any, ...], Value] = {}
         self._zeros: dict[np.dtype, Value] = {}
+
+    def for_subroutine(self) -> "Builder":
+        return Builder(self.product)
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
         """`number` may be an array, so that the same rules fold whole arrays of constants."""
@@ -281,3 +285,24 @@ class Builder:
             return statement.phis[-1]
 
         return list(itertools.starmap(join, zip(*found, strict=True)))
+
+
+class AnnotatingBuilder(Builder):
+    """It notes in `origins` the `origin` under which each value and statement was added."""
+
+    def __init__(self, product: Product, origins: dict[Any, Any]) -> None:
+        super().__init__(product)
+        self.origins = origins
+        self.origin: Any = None
+
+    def unshared(self, op: str, dtype: np.dtype, args: tuple[Value, ...], detail: Any = None) -> Value:
+        value = super().unshared(op, dtype, args, detail)
+        self.origins[value] = self.origin
+        return value
+
+    def append(self, statement: Statement, block: Region, bodies: int = 0) -> Run:
+        self.origins[statement] = self.origin
+        return super().append(statement, block, bodies)
+
+    def for_subroutine(self) -> Builder:
+        return AnnotatingBuilder(self.product, self.origins)

@@ -371,8 +371,8 @@ class _Emitter(Lanes):
         """Run the block, once its module has been linked. Returns the results' operands."""
         text, number = self.text, len(self.module.stages)
         outputs = [value for value in dict.fromkeys(results) if value.run.block is block]
-        values, buffers = outlining.needs_of(block, outputs)
-        buffers = [buffer for buffer in buffers if buffer.kind not in AREAS]
+        flow = outlining.flow_of(block.items, outputs)
+        values, buffers = flow.inputs, [buffer for buffer in flow.buffers if buffer.kind not in AREAS]
         self.module.stages.append(functools.partial(self._stage, block, values, buffers, outputs))
 
         entry = text.let(f"getelementptr ptr, ptr @{TABLE}, i64 {number}")

@@ -1,11 +1,13 @@
 """The compiler's intermediate form: scalar values in nested loops and branches, with buffers for long arrays.
 
 It has no vector instructions. A loop whose trips are independent is only marked, and `emit.py` runs it in lanes.
+`c/` writes the same form as C.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import enum
 import functools
 import warnings
 from collections.abc import Iterator
@@ -18,6 +20,14 @@ DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int6
 
 # Tuples of this kind compare in the order of the program's text.
 Position = tuple[int, ...]
+
+
+class Product(enum.Enum):
+    """What is being made: code for this process, or an export. An export computes a float32 without any double."""
+
+    IN_PROCESS = "in process"
+    OBJECT_FILE = "object file"
+    C_SOURCE = "C source"
 
 
 class Unsupported(Exception):
@@ -258,6 +268,10 @@ class Function:
         scratch: the bytes that the scratch buffers take, or None until they have their places.
         subroutines: of the entry, all that it calls at any depth. Each comes before its callers.
         parameters: of a subroutine, its buffers for what a call reads, and then for the results.
+        name: of a subroutine, what it computes.
+        has_typed_memory: whether each dtype has scratch memory of its own, as C needs. A buffer's offset is then within
+            that, and calls have no frames.
+        origins: for C, the Python function that each value and statement comes from.
     """
 
     body: Region
@@ -268,6 +282,9 @@ class Function:
     scratch: int | None = None
     subroutines: list[Function] = dataclasses.field(default_factory=list)
     parameters: list[Buffer] = dataclasses.field(default_factory=list)
+    name: str = ""
+    has_typed_memory: bool = False
+    origins: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def calls_back(self) -> bool:

@@ -81,7 +81,7 @@ class Loops:
 
     def for_subroutine(self) -> "Loops":
         """Those of a new function, which shares the constants and the subroutines."""
-        inner = Loops(Builder(), self.small, self.lanes)
+        inner = Loops(self.builder.for_subroutine(), self.small, self.lanes)
         inner.constants, inner._pool, inner.subroutines = self.constants, self._pool, self.subroutines
         return inner
 

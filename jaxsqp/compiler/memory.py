@@ -11,10 +11,13 @@ import operator
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from jaxsqp.compiler.constants import LINE
 from jaxsqp.compiler.ir import Buffer, Call, Function, If, Loop, Region, Run, Store, Value, While
 
 # A set of buffers, as the bits of an integer.
 Bits = int
+# C may be for a processor with little memory and no cache, so its buffers start on multiples of so few bytes.
+LEAST_UNIT = 16
 
 
 def plan(function: Function) -> None:
@@ -24,7 +27,7 @@ def plan(function: Function) -> None:
     liveness.before(body, 0)
     for call in liveness.calls:
         assert call.callee.scratch is not None
-        call.frame.size = call.callee.scratch
+        call.frame.size = 0 if function.has_typed_memory else call.callee.scratch
     buffers, conflicts = list(liveness.bits), liveness.conflicts
     group = {buffer: [buffer] for buffer in buffers}
     members = dict(liveness.bits)
@@ -33,9 +36,12 @@ def plan(function: Function) -> None:
         """Of two groups' leaders. A conflict is noted only with the buffer that is written."""
         return conflicts[a] & members[b] or conflicts[b] & members[a]
 
+    def area(buffer: Buffer) -> str:
+        return buffer.dtype.name if function.has_typed_memory else ""
+
     def merge(*pair: Buffer) -> bool:
         a, b = (group[buffer][0] for buffer in pair)
-        if a is not b and a.per_row == b.per_row and not conflict(a, b):
+        if a is not b and a.per_row == b.per_row and area(a) == area(b) and not conflict(a, b):
             group[a] += group[b]
             group.update(dict.fromkeys(group[b], group[a]))
             members[a] |= members[b]
@@ -53,28 +59,29 @@ def plan(function: Function) -> None:
             conflicts[a] |= members[b]
 
     def extent(buffer: Buffer) -> int:
-        unit = max(64, 8 * row_lanes)
+        unit = LEAST_UNIT if function.has_typed_memory else max(LINE, 8 * row_lanes)
         return -(-function.bytes_of(buffer) // unit) * unit
 
-    places: list[_Place] = []
-    by_range: dict[tuple[int, int, int | None], _Place] = {}
+    areas: dict[str, list[_Place]] = collections.defaultdict(list)
+    by_range: dict[tuple[str, int, int, int | None], _Place] = {}
     for leader in sorted((buffer for buffer in buffers if group[buffer][0] is buffer), key=lambda b: -extent(b)):
         offset, size, own, others = 0, extent(leader), members[leader], conflicts[leader]
         # Idle lanes keep their entries, which works only if each lane's bytes are the same in both.
         width = leader.dtype.itemsize if row_lanes > 1 else None
+        places = areas[area(leader)]
         for place in places:
             if place.start >= offset + size:
                 break
             if place.end > offset and (place.width != width or others & place.members or place.conflicts & own):
                 offset = place.end
-        if (key := (offset, size, width)) not in by_range:
+        if (key := (area(leader), offset, size, width)) not in by_range:
             by_range[key] = _Place(start=offset, end=offset + size, width=width)
             bisect.insort(places, by_range[key], key=operator.attrgetter("start"))
         by_range[key].members |= own
         by_range[key].conflicts |= others
         for buffer in group[leader]:
             buffer.offset = offset
-    function.scratch = max((place.end for place in places), default=0)
+    function.scratch = max((place.end for place in by_range.values()), default=0)
 
 
 @dataclasses.dataclass(slots=True)

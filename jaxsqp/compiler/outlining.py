@@ -104,21 +104,21 @@ def _pays(alike: dict[Loop, Nest]) -> bool:
     loop, nest = next(iter(alike.items()))
     if len(alike) == 1 or len(nest.buffers) > MOST_BUFFERS:
         return False
-    call, size = CALL_COST + len(nest.values) + len(nest.buffers), _size([loop])
+    call, size = CALL_COST + len(nest.values) + len(nest.buffers), size_of([loop])
     saves_code = len(alike) * size > len(alike) * call + size + FUNCTION_COST
     return saves_code and _work(loop) >= LEAST_WORK_A_CALL * call
 
 
-def _size(items: Sequence[Any]) -> int:
+def size_of(items: Sequence[Any]) -> int:
     """About how many instructions LLVM gets."""
     total = 0
     for item in items:
         if type(item) is Run:
             total += len(item.values)
         elif type(item) is Loop:
-            total += LOOP_COST + item.vectors * (_size(item.blocks[0].items) + len(item.carries))
+            total += LOOP_COST + item.vectors * (size_of(item.blocks[0].items) + len(item.carries))
         else:
-            total += 1 + sum(_size(block.items) for block in item.blocks)
+            total += 1 + sum(size_of(block.items) for block in item.blocks)
     return total
 
 
@@ -132,29 +132,49 @@ def _work(item: Run | Store | Loop) -> int:
 def is_stage(block: Region) -> bool:
     """Whether this branch is worth a module of its own. One that calls Python stays where it is."""
     least = LEAST_RARE_STAGE if block.is_rare else LEAST_HASTY_STAGE
-    if not (block.is_rare or block.is_run_once) or _size(block.items) < least:
+    if not (block.is_rare or block.is_run_once) or size_of(block.items) < least:
         return False
     return not any(type(item) is Callback or (type(item) is Call and item.callee.calls_back) for item in block.walk())
 
 
-def needs_of(block: Region, results: Sequence[Value]) -> tuple[list[Value], list[Buffer]]:
-    """The values from outside the block that it and these results need; and its buffers."""
-    own, used, buffers = set[Value](), [*results], list[Buffer]()
-    for item in block.walk():
+class Flow(NamedTuple):
+    """The values that some items define, in order; how often they read each value; and their buffers."""
+
+    defined: dict[Value, None]
+    uses: collections.Counter[Value]
+    buffers: dict[Buffer, None]
+
+    @property
+    def inputs(self) -> list[Value]:
+        """The values that they need from outside."""
+        return [value for value in self.uses if value not in self.defined and value.op != "constant"]
+
+
+def within(items: Sequence[Any]) -> Iterator[Any]:
+    """These runs and statements, and all those inside them."""
+    for item in items:
+        yield item
+        for block in getattr(item, "blocks", ()):
+            yield from block.walk()
+
+
+def flow_of(items: Sequence[Any], results: Sequence[Value] = ()) -> Flow:
+    """The `results` count as read by them."""
+    own, used, buffers = list[Value](), [*results], list[Buffer]()
+    for item in within(items):
         if type(item) is Run:
-            own.update(item.values)
+            own += item.values
             used += (arg for value in item.values for arg in value.args)
             buffers += (value.detail for value in item.values if value.op == "load")
             continue
         used += item.operands
         buffers += (*item.reads, *item.writes)
         if isinstance(item, If):
-            own.update(item.phis)
-            used += (arg for phi in item.phis for arg in phi.args)
+            own += item.phis
+            used += (arg for phi in item.phis for arg in phi.args[1:])
         if isinstance(item, Loop):
-            own.add(item.counter)
+            own.append(item.counter)
         for carry in item.carries if isinstance(item, Loop | While) else ():
-            own.update((carry.current, carry.result))
+            own += (carry.current, carry.result)
             used += (carry.first, carry.following)
-    values = [value for value in dict.fromkeys(used) if value not in own and value.op != "constant"]
-    return values, list(dict.fromkeys(buffers))
+    return Flow(dict.fromkeys(own), collections.Counter(used), dict.fromkeys(buffers))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxsqp import compiling
 from jaxsqp.compiler import machine, memory
 from jaxsqp.compiler.arrays import Array, Stored, row_major, squeezed, vector_axis
-from jaxsqp.compiler.builder import Builder
+from jaxsqp.compiler.builder import AnnotatingBuilder, Builder
 from jaxsqp.compiler.emit import ModuleText, Style, emit
-from jaxsqp.compiler.ir import Buffer, Function, Unsupported, Value
+from jaxsqp.compiler.ir import Buffer, Call, Callback, Function, Product, Unsupported, Value
 from jaxsqp.compiler.loops import ALIGNMENT, LONG_AXIS, Loops
 from jaxsqp.compiler.prune import prune
 from jaxsqp.compiler.rules.complexes import stored_type
@@ -51,12 +51,14 @@ class LaneSettings(NamedTuple):
         array_lanes: how many entries of a long array do. One of the two is 1.
         small: the most entries of an array that is held as scalars.
         has_minimum: whether it has instructions for IEEE's minimum and maximum.
+        product: what the code is for.
     """
 
     row_lanes: int
     array_lanes: int
     small: int
     has_minimum: bool = False
+    product: Product = Product.IN_PROCESS
 
 
 class Translation(NamedTuple):
@@ -75,7 +77,7 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_proces
 
     Code that is to run `in_process` may have stages.
     """
-    *_, (_, function) = stages(jaxpr, axes, settings)
+    function = planned(jaxpr, axes, settings)
     assert function.scratch is not None
     style = Style(
         has_minimum=settings.has_minimum,
@@ -93,6 +95,22 @@ def build(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings, *, in_proces
     )
 
 
+def planned(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
+    """The intermediate form after the last pass, from which either back end starts."""
+    *_, (_, function) = stages(jaxpr, axes, settings)
+    if settings.product is not Product.IN_PROCESS:
+        _refuse_callbacks(function)
+    return function
+
+
+def _refuse_callbacks(function: Function) -> None:
+    for item in function.body.walk():
+        if type(item) is Callback:
+            raise Unsupported(f"the operation {item.function.primitive.name}, which calls Python")
+        if type(item) is Call and item.callee.calls_back:
+            _refuse_callbacks(item.callee)
+
+
 def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator[tuple[str, Function]]:
     """Each pass's name, and the intermediate form as that leaves it. The next pass changes the same object."""
     function = _translated(jaxpr, axes, settings)
@@ -106,7 +124,10 @@ def stages(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Iterator
 
 
 def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Function:
-    builder, inner, rows = Builder(), opened(jaxpr), math.prod(axis.size for axis in axes)
+    is_c = settings.product is Product.C_SOURCE
+    origins: dict[Any, Any] = {}
+    builder = AnnotatingBuilder(settings.product, origins) if is_c else Builder(settings.product)
+    inner, rows = opened(jaxpr), math.prod(axis.size for axis in axes)
     loops = Loops(builder, settings.small, settings.array_lanes, may_call=settings.row_lanes == 1)
     avals, results = ([stored_type(variable.aval) for variable in each] for each in (inner.invars, inner.outvars))
     if unusual := [aval for aval in results if not is_supported(aval)]:
@@ -143,9 +164,10 @@ def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Fun
         builder.for_loop(rows, [], one_row, settings.row_lanes)
     # A load may run past the last buffer. XLA would compile a kernel to fill an array of zeros, so a last byte differs.
     constants, subroutines = loops.constants.finish(bytes(ALIGNMENT) + b"\1"), list(loops.subroutines.values())
-    for subroutine in subroutines:
-        subroutine.constants = constants
-    return Function(builder.body, inputs, rows, settings.row_lanes, constants, subroutines=subroutines)
+    entry = Function(builder.body, inputs, rows, settings.row_lanes, constants, subroutines=subroutines)
+    for function in (entry, *subroutines):
+        function.constants, function.has_typed_memory, function.origins = constants, is_c, origins
+    return entry
 
 
 def _row_of(k: int, row: Value, axes: Sequence[Axis]) -> Value:

@@ -1,14 +1,13 @@
 """A program as an object file that a C linker takes, with no need of Python or XLA."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxsqp.compiler import machine, policy, program
 from jaxsqp.compiler.emit import ENTRY
-from jaxsqp.compiler.ir import Unsupported
+from jaxsqp.compiler.ir import Product
 from jaxsqp.compiler.procedures import code as procedures
-from jaxsqp.compiler.rules.readings import CLOCK, INTERRUPTED
+from jaxsqp.compiler.rules.readings import CLOCK
 from jaxsqp.jaxpr.deferred import expanded
 
 _ESCAPES = [f"\\{byte:02X}" for byte in range(256)]
@@ -39,14 +38,9 @@ class ObjectFile(NamedTuple):
 def object_file(jaxpr: Any, interface: Interface, target: machine.Target) -> ObjectFile:
     """Raises `Unsupported`."""
     jaxpr = expanded(jaxpr)
-    built = program.build(jaxpr, (), policy.settings(jaxpr, 1, target))
-    text, callbacks = built.assembly.text, built.assembly.callbacks
-    if callbacks:
-        raise Unsupported(f"the operation {callbacks[0].function.primitive.name}, which calls Python")
-    # The C program supplies the clock, and deals with its own signals.
-    reads_clock = f"@{CLOCK}(" in text
-    text = text.replace(f"@{CLOCK}(", f"@{interface.name}_clock(")
-    text = re.sub(rf"declare (double @{INTERRUPTED}\(\)).*", r"define internal \1 nounwind { ret double 0.0 }", text)
+    built = program.build(jaxpr, (), policy.settings(jaxpr, 1, target)._replace(product=Product.OBJECT_FILE))
+    reads_clock = f"@{CLOCK}(" in built.assembly.text
+    text = built.assembly.text.replace(f"@{CLOCK}(", f"@{interface.name}_clock(")
     # Only the two named symbols are visible, so that several exported functions can be linked into one program.
     parts = [
         text.replace(f"define ptr @{ENTRY}(", "define internal ptr @jaxsqp.run(", 1),

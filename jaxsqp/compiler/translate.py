@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxsqp.compiler.arrays import Array, View
-from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX
-from jaxsqp.compiler.ir import DTYPES, Unsupported
+from jaxsqp.compiler.builder import AnnotatingBuilder
+from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX, special
+from jaxsqp.compiler.ir import DTYPES, FLOAT64, Product, Unsupported
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import (
     complexes,
@@ -26,6 +27,7 @@ from jaxsqp.compiler.rules import (
     subroutines,
     tasks,
 )
+from jaxsqp.jaxpr.origins import origin_of
 from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
 from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
 from jaxsqp.jaxpr.types import is_complex
@@ -65,7 +67,17 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
                 return loops.share(array)
         return array
 
-    return interpret(jaxpr, inputs, functools.partial(apply, loops), constant, only=needed, store=store)
+    rule = _apply_with_origin if isinstance(loops.builder, AnnotatingBuilder) else apply
+    return interpret(jaxpr, inputs, functools.partial(rule, loops), constant, only=needed, store=store)
+
+
+def _apply_with_origin(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
+    builder = loops.builder
+    assert isinstance(builder, AnnotatingBuilder)
+    outer, builder.origin = builder.origin, origin_of(equation) or builder.origin
+    results = apply(loops, equation, operands)
+    builder.origin = outer
+    return results
 
 
 def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
@@ -84,7 +96,10 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
         return translate(loops, called(equation), operands)
     if name in EXPANSIONS:
         types: Hashable = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
-        return translate(loops, _traced(EXPANSIONS[name], types, tuple(equation.params.items())), operands)
+        params = tuple(equation.params.items())
+        if name in special.EXPANSIONS and loops.builder.product is Product.IN_PROCESS:
+            params += (("working_dtype", FLOAT64),)
+        return translate(loops, _traced(EXPANSIONS[name], types, params), operands)
     raise Unsupported(f"the operation {name}")
 
 

@@ -157,7 +157,8 @@ class _Verifier:
         given = [(buffer.dtype, buffer.size) for buffer in (*call.reads, *call.writes[:-1])]
         expected = [(buffer.dtype, buffer.size) for buffer in call.callee.parameters]
         self.require(given == expected, call, "a call's buffers are not those that its subroutine takes")
-        self.require(call.frame.size == (call.callee.scratch or 0), call, "a frame does not fit its subroutine")
+        needed = 0 if self.function.has_typed_memory else call.callee.scratch or 0
+        self.require(call.frame.size == needed, call, "a frame does not fit its subroutine")
         self.callback(call)
 
     def callback(self, callback: Call | Callback | ProcedureCall) -> None:

@@ -35,7 +35,7 @@ class PlainFunctions(Functions):
     @functools.cached_property
     def point(self) -> Callable[[Array], Point]:
         """x ↦ the unscaled point, traced once however often a method calls it."""
-        return subroutine(self._point)
+        return subroutine(self._point, "model_point")
 
     def _point(self, x: Array) -> Point:
         model = self.model
@@ -100,4 +100,4 @@ def hessian_product(problem: Problem, x: Array, multipliers: Array) -> Product:
         image = unscaled(vector)
         return jnp.where(jnp.isfinite(image), image, 0)
 
-    return subroutine(product)
+    return subroutine(product, "model_product")

@@ -273,17 +273,17 @@ class Functions:
             joint = self.call(self.model.staged.objective, x)
             return joint[0], self.constraints(x, joint)
 
-        return subroutine(values)
+        return subroutine(values, "model_values")
 
     @functools.cached_property
     def first_derivatives(self) -> Callable[[Array], tuple[Array, Matrix]]:
         """x ↦ (∇f, the Jacobian of c), traced once however often a method calls it."""
-        return subroutine(self._first_derivatives)
+        return subroutine(self._first_derivatives, "model_first_derivatives")
 
     @functools.cached_property
     def hessian(self) -> Callable[[Array, Array | float, Array], Matrix]:
         """(x, weight, multipliers) ↦ ∇²(weight·f + multipliers'c), traced once however often a method calls it."""
-        return subroutine(self._hessian)
+        return subroutine(self._hessian, "model_hessian")
 
 
 def _mirrored(lower: Sparse) -> Sparse:

@@ -68,4 +68,4 @@ class SparseFunctions(Functions):
                 [self.curvatures(function, x, weights) for function, weights in pieces]
             )
 
-        return subroutine(hessian)
+        return subroutine(hessian, "model_hessian")

@@ -63,13 +63,16 @@ def staged(function: Callable[[Any], T], example: Any) -> tuple[Callable[[Any], 
     return call, jax.tree.unflatten(recording.tree, shapes)
 
 
-def subroutine(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, traced once by JAX however often it is called. If it is large, it is compiled once too."""
+def subroutine(function: Callable[..., T], name: str = "") -> Callable[..., T]:
+    """The function, traced once by JAX however often it is called. If it is large, it is compiled once too.
+
+    In exported C it has this name.
+    """
 
     def call(*args: Any) -> T:
         return function(*args)
 
-    call.__name__ = SUBROUTINE
+    call.__name__ = f"{SUBROUTINE}_{name}"
     return jax.jit(call)
 
 
@@ -85,7 +88,8 @@ def shared(function: F) -> F:
             return function(*args, **kwargs)
         key, flat, atoms = flattened(recorder, function, args, kwargs)
         if key not in recorder.subroutines:
-            recorder.subroutines[key] = subroutine(functools.partial(quickly, flat))
+            name = f"{function.__module__.rpartition('.')[2]}_{function.__name__.strip('_')}"
+            recorder.subroutines[key] = subroutine(functools.partial(quickly, flat), name)
         return recorder.subroutines[key](*(Recorded(recorder, atom) for atom in atoms))
 
     return call  # type: ignore[return-value]

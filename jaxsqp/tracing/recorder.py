@@ -18,6 +18,8 @@ from jax.core import Tracer
 from jax.extend import core
 from jax.extend.core import Literal, Var, primitives
 
+from jaxsqp.jaxpr.origins import caller
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # A jitted function of so few equations is written out, as JAX does with those of `jax.numpy`.
@@ -108,7 +110,7 @@ class Recorder(jax.core.Trace):
         if any(hasattr(effect, "input") or hasattr(effect, "input_index") for effect in effects):
             raise NotRecordable("a mutable array")
         results = list(map(Var, types))
-        self.equations.append(core.new_jaxpr_eqn(atoms, results, primitive, params, effects))
+        self.equations.append(core.new_jaxpr_eqn(atoms, results, primitive, params, effects, caller()))
         return [Recorded(self, variable) for variable in results]
 
     def copy(self, equations: Iterable[Any], known: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
@@ -116,6 +118,7 @@ class Recorder(jax.core.Trace):
 
         It runs for every operator of a solver and needs no values, so it does without `interpret`'s call for each.
         """
+        source = caller()
         for old in equations:
             atoms = [atom if type(atom) is Literal else known[atom] for atom in old.invars]
             if old.primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:
@@ -123,9 +126,8 @@ class Recorder(jax.core.Trace):
                 continue
             results = [Var(variable.aval) for variable in old.outvars]
             known.update(zip(old.outvars, results, strict=True))
-            self.equations.append(
-                core.JaxprEqn(atoms, results, old.primitive, old.params, old.effects, old.source_info, old.ctx)
-            )
+            copied = core.JaxprEqn(atoms, results, old.primitive, old.params, old.effects, source, old.ctx)
+            self.equations.append(copied)
         return [Recorded(self, atom if type(atom) is Literal else known[atom]) for atom in outputs]
 
     def replay(self, recording: Recording, atoms: Iterable[Any]) -> Any:

@@ -1,10 +1,11 @@
-"""Special functions that C's library lacks, computed in float64."""
+"""Special functions that C's library lacks. An export computes them in their own dtype, and a solve in float64."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,15 +19,21 @@ LARGE_BESSEL = 20.0
 MOST_TERMS = 10_000
 
 
-def _in_float64(function: Callable[..., Array]) -> Callable[..., Array]:
-    def wrapped(*arrays: Array, **_: Any) -> Array:
-        return function(*jnp.broadcast_arrays(*(a.astype(np.float64) for a in arrays))).astype(arrays[-1].dtype)
+def _in_one_dtype(function: Callable[..., Array]) -> Callable[..., Array]:
+    def wrapped(*arrays: Array, working_dtype: np.dtype | None = None, **_: Any) -> Array:
+        dtype = arrays[-1].dtype
+        converted = [array.astype(dtype if working_dtype is None else working_dtype) for array in arrays]
+        # Without x64 a Python number is no double even for a moment, and neither is a loop's counter as a float.
+        with jax.enable_x64(converted[0].dtype == np.float64):
+            found = function(*jnp.broadcast_arrays(*converted))
+        return found.astype(dtype)
 
     return wrapped
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    return lax.scan(lambda total, c: (total * x + c, None), jnp.zeros_like(x), np.array(coefficients), reverse=True)[0]
+    table = np.array(coefficients, x.dtype)
+    return lax.scan(lambda total, c: (total * x + c, None), jnp.zeros_like(x), table, reverse=True)[0]
 
 
 def _sinpi(x: Array) -> Array:
@@ -61,8 +68,8 @@ def _zeta(s: Array, q: Array) -> Array:
         (total, factor), (k, weight) = carry, pair
         return (total + weight * factor, factor * (s + 2 * k - 1) * (s + 2 * k) / w**2), None
 
-    orders = np.arange(1.0, len(BERNOULLI) + 1)
-    weights = np.array([b / math.factorial(2 * k) for k, b in enumerate(BERNOULLI, 1)])
+    orders = np.arange(1.0, len(BERNOULLI) + 1, dtype=s.dtype)
+    weights = np.array([b / math.factorial(2 * k) for k, b in enumerate(BERNOULLI, 1)], s.dtype)
     tail = lax.scan(correct, (0.5 + 0 * s, s / w), (orders, weights))[0][0]
     value = head + w**-s * tail + w ** (1 - s) / (s - 1)
     whole, pole = s == jnp.floor(s), (q <= 0) & (q == jnp.floor(q))
@@ -93,7 +100,8 @@ def _erf_inv(y: Array) -> Array:
 def _bessel(order: int, x: Array) -> Array:
     """e^−|x|·I(x), by its power series or its asymptotic one."""
     size, factorial = jnp.abs(x), math.factorial
-    power = _polynomial(size**2 / 4, [1 / (factorial(k) * factorial(k + order)) for k in range(42)])
+    # The series is in (x/2)². In units of 64 its coefficients stay within the range of float32.
+    power = _polynomial(size**2 / 256, [64**k / (factorial(k) * factorial(k + order)) for k in range(42)])
     ratios = [((2 * k - 1) ** 2 - 4 * order**2) / (8 * k) for k in range(1, 30)]
     asymptotic = _polynomial(1 / size, list(np.cumprod([1, *ratios]))) * lax.rsqrt(2 * np.pi * size)
     value = jnp.where(size < LARGE_BESSEL, power * (size / 2) ** order * jnp.exp(-size), asymptotic)
@@ -112,15 +120,15 @@ def _continued_fraction(terms: Callable[[Array], tuple[Array, Array]], first: Ar
             jnp.where(going, value * above * below, value),
             above,
             below,
-            going & (abs(above * below - 1) > 3e-16),
+            going & (abs(above * below - 1) > 1.5 * float(np.finfo(first.dtype).eps)),
         )
 
-    start: tuple[Any, ...] = (np.float64(1), _nonzero(first), _nonzero(first), jnp.zeros_like(first), wanted)
+    start: tuple[Any, ...] = (first.dtype.type(1), _nonzero(first), _nonzero(first), jnp.zeros_like(first), wanted)
     return lax.while_loop(lambda carry: carry[4].any() & (carry[0] < MOST_TERMS), extend, start)[1]
 
 
 def _nonzero(x: Array) -> Array:
-    return jnp.where(x == 0, 1e-150, x)
+    return jnp.where(x == 0, float(np.finfo(x.dtype).tiny) ** 0.5, x)
 
 
 def _incomplete_gamma(upper: bool, a: Array, x: Array) -> Array:
@@ -169,4 +177,4 @@ _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "bessel_i1e": functools.partial(_bessel, 1),
 }
 
-EXPANSIONS = {name: _in_float64(function) for name, function in _FUNCTIONS.items()}
+EXPANSIONS = {name: _in_one_dtype(function) for name, function in _FUNCTIONS.items()}

@@ -14,7 +14,7 @@ from jaxsqp import cache
 from jaxsqp.cache.digest import hashed
 from jaxsqp.compiler import machine
 from jaxsqp.compiler.ir import FLOAT64, INDEX, Unsupported
-from jaxsqp.compiler.procedures.translate import FORK, Module
+from jaxsqp.compiler.procedures.llvm import FORK, Module
 from jaxsqp.compiler.procedures.values import Address, Number
 from jaxsqp.jaxpr.procedures import MOST_LANES
 

@@ -4,6 +4,7 @@ An expression is a `Number`, an `Address`, a named tuple of those, a list of `Va
 is known when compiling.
 """
 
+import abc
 import ast
 import dataclasses
 import operator
@@ -13,10 +14,8 @@ from typing import Any
 import numpy as np
 
 from jaxsqp.compiler.builder import COMPARISONS
-from jaxsqp.compiler.instructions import Text, literal, type_of
 from jaxsqp.compiler.ir import BOOL, INDEX
 
-_UNSIGNED = np.dtype(np.uint64)
 # For each operator: Python's function, the compiler's operation, and whether that takes the operands in reverse.
 OPERATORS: dict[type, tuple[Any, str, bool]] = {
     ast.Add: (operator.add, "add", False),
@@ -36,29 +35,25 @@ OPERATORS: dict[type, tuple[Any, str, bool]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Number:
-    """A scalar, or a register of several lanes. `name` is its operand in LLVM's text."""
+    """A scalar, or a register of several lanes. `name` is its text in LLVM's language or in C."""
 
     dtype: np.dtype
     lanes: int = 1
     name: str = ""
 
-    @property
-    def type(self) -> str:
-        return type_of(self.dtype, self.lanes)
-
 
 @dataclasses.dataclass(frozen=True)
 class Address:
-    """That of a vector with entries of this dtype."""
+    """That of a vector with entries of this dtype. Only C tells one that `is_read_only` from another."""
 
     dtype: np.dtype
     name: str = ""
-    type = "ptr"
+    is_read_only: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """A place on the stack, which LLVM turns into a register. It holds values like the `first`."""
+    """A local variable, which the optimiser turns into a register. It holds values like the `first`."""
 
     first: Number | Address
     place: str
@@ -66,10 +61,6 @@ class Variable:
 
 def named(value: Any, name: str) -> Any:
     return dataclasses.replace(value, name=name)
-
-
-def typed(value: Number | Address) -> str:
-    return f"{value.type} {value.name}"
 
 
 def is_known(value: Any) -> bool:
@@ -91,11 +82,11 @@ def renamed(value: Any, names: Iterator[str]) -> Any:
     return named(value, next(names)) if isinstance(value, Number | Address) else value
 
 
-class Arithmetic:
+class Arithmetic(abc.ABC):
     """It writes the instructions of one function. Integers have 64 bits, and all other numbers the dtype `real`."""
 
-    def __init__(self, text: Text, real: np.dtype) -> None:
-        self.text, self.real = text, real
+    def __init__(self, real: np.dtype) -> None:
+        self.real = real
 
     def held(self, value: Any) -> Any:
         """The value, with every number that is known when compiling as a `Number`."""
@@ -104,13 +95,12 @@ class Arithmetic:
         if not is_known(value):
             return value
         dtype = BOOL if isinstance(value, bool) else INDEX if isinstance(value, int) else self.real
-        return Number(dtype, 1, literal(dtype.type(value), dtype))
+        return Number(dtype, 1, self.literal(dtype.type(value), dtype))
 
     def converted(self, value: Any, dtype: np.dtype, lanes: int = 1) -> Number:
         number = self.held(value)
         assert number.dtype.kind != "f" or dtype.kind == "f", "A procedure cannot turn a float into an integer."
-        name = self.text.convert(number.name, number.dtype, dtype, number.lanes)
-        return Number(dtype, lanes, name if number.lanes == lanes else self.text.splat(name, dtype, lanes))
+        return Number(dtype, lanes, self.convert(number, dtype, lanes))
 
     def binary(self, sign: ast.AST, left: Any, right: Any) -> Any:
         function, op, is_reversed = OPERATORS[type(sign)]
@@ -125,26 +115,24 @@ class Arithmetic:
         dtype = self.real if any(each.dtype.kind == "f" for each in numbers) else INDEX
         lanes = max(each.lanes for each in numbers)
         names = [self.converted(each, dtype, lanes).name for each in numbers]
-        # `//` and `%` take no negative operands, so a power of two needs only a shift or a mask.
-        name = self.text.compute(op, _UNSIGNED if dtype == INDEX and op in ("div", "rem") else dtype, lanes, names)
-        return Number(BOOL if op in COMPARISONS else dtype, lanes, name)
+        return Number(BOOL if op in COMPARISONS else dtype, lanes, self.compute(op, dtype, lanes, names))
 
-    def offset(self, vector: Address, index: Any) -> Address:
-        entry = f"getelementptr {type_of(vector.dtype)}, {typed(vector)}, {typed(self.converted(index, INDEX))}"
-        return named(vector, self.text.let(entry))
+    @abc.abstractmethod
+    def literal(self, number: Any, dtype: np.dtype) -> str: ...
 
+    @abc.abstractmethod
+    def convert(self, number: Number, dtype: np.dtype, lanes: int) -> str:
+        """A scalar is repeated in each lane."""
+
+    @abc.abstractmethod
+    def compute(self, op: str, dtype: np.dtype, lanes: int, operands: list[str]) -> str: ...
+
+    @abc.abstractmethod
+    def offset(self, vector: Address, index: Any) -> Address: ...
+
+    @abc.abstractmethod
     def read(self, place: Variable | Address, lanes: int = 1) -> Any:
-        if isinstance(place, Variable):
-            return named(place.first, self.text.let(f"load {place.first.type}, ptr {place.place}"))
-        name = self.text.let(f"load {type_of(place.dtype, lanes)}, {typed(place)}, align {place.dtype.itemsize}")
-        number = Number(place.dtype, lanes, name)
-        return number if place.dtype.kind == "f" else self.converted(number, INDEX)
+        """An integer comes with 64 bits."""
 
-    def write(self, place: Variable | Address, value: Any) -> None:
-        value = self.held(value)
-        if isinstance(place, Address):
-            value = self.converted(value, place.dtype, value.lanes)
-            self.text.lines.append(f"store {typed(value)}, {typed(place)}, align {place.dtype.itemsize}")
-        else:
-            assert named(value, "") == named(place.first, ""), "A variable of a procedure must keep its type."
-            self.text.lines.append(f"store {typed(value)}, ptr {place.place}")
+    @abc.abstractmethod
+    def write(self, place: Variable | Address, value: Any) -> None: ...

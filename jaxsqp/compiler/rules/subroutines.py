@@ -32,6 +32,7 @@ def _jit(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[
     key = jaxpr, *map(_form, arguments)
     if key not in loops.subroutines:
         loops.subroutines[key] = _translated(run, loops.for_subroutine(), jaxpr, arguments)
+        loops.subroutines[key].name = equation.params["name"].removeprefix(SUBROUTINE).strip("_")
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))

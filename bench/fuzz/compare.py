@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bench.fuzz.source import in_c
 from jaxsqp import compiler
 from jaxsqp.compiler import LaneSettings
 from jaxsqp.jaxpr.axes import Axis
@@ -71,19 +72,23 @@ def check(
     ulps: float = 0,
     settings: Sequence[LaneSettings] = SETTINGS,
     checked: Sequence[LaneSettings] = (),
+    builds: Sequence[Sequence[str]] = (),
 ) -> None:
-    """Raise unless every row agrees with XLA, under each of the settings.
+    """Raise unless every row agrees with XLA, under each of the settings, and as C in each of the builds.
 
     Those in `checked` come first, with the verifier and with every access to memory checked.
     """
     expected = by_xla(function, args)
 
-    def compare(each: LaneSettings) -> None:
-        for number, pair in enumerate(zip(natively(function, args, each), expected, strict=True)):
-            assert_same(*pair, ulps, f"output {number}, {each}")
+    def compare(found: list[np.ndarray], how: Any) -> None:
+        for number, pair in enumerate(zip(found, expected, strict=True)):
+            assert_same(*pair, ulps, f"output {number}, {how}")
 
     with compiler.checking():
         for each in checked:
-            compare(each)
+            compare(natively(function, args, each), each)
     for each in settings:
-        compare(each)
+        compare(natively(function, args, each), each)
+    if builds:
+        for build, found in zip(builds, in_c(function, args, builds), strict=True):
+            compare(found, " ".join(build))

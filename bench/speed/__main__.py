@@ -8,6 +8,7 @@ from bench.common import IMAGES, RESULTS, environment
 from bench.speed import (
     closed_loop,
     controller,
+    exported,
     first_solve,
     gpu,
     gradient,
@@ -44,6 +45,7 @@ SECTIONS = {
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,
+    "source": exported.source_against_object,
 }
 
 

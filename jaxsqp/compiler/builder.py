@@ -295,6 +295,13 @@ class AnnotatingBuilder(Builder):
         self.origins = origins
         self.origin: Any = None
 
+    def under(self, origin: Any, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, with this origin meanwhile."""
+        outer, self.origin = self.origin, origin
+        result = function(*args)
+        self.origin = outer
+        return result
+
     def unshared(self, op: str, dtype: np.dtype, args: tuple[Value, ...], detail: Any = None) -> Value:
         value = super().unshared(op, dtype, args, detail)
         self.origins[value] = self.origin

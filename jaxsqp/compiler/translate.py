@@ -74,9 +74,11 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
 def _apply_with_origin(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
     builder = loops.builder
     assert isinstance(builder, AnnotatingBuilder)
-    outer, builder.origin = builder.origin, origin_of(equation) or builder.origin
-    results = apply(loops, equation, operands)
-    builder.origin = outer
+    origin = origin_of(equation) or builder.origin
+    results = builder.under(origin, apply, loops, equation, operands)
+    for result in results:  # A formula adds its values only later, when something reads it.
+        if type(result) is View and getattr(result.formula, "func", None) != builder.under:
+            result.formula = functools.partial(builder.under, origin, result.formula)
     return results
 
 

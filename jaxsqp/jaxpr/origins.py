@@ -19,6 +19,7 @@ _TOOLS = (
     os.path.dirname(os.__file__) + os.sep + "contextlib.py",
     *(os.path.join(_PACKAGE, name) for name in ("tracing", "jaxpr", "execution", "compiler")),
     *(os.path.join(_PACKAGE, "linalg", name) for name in ("matrices.py", "sparse.py")),
+    os.path.join(_PACKAGE, "frontend", "trees.py"),
 )
 _SEPARATOR = ": "
 

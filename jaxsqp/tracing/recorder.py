@@ -113,12 +113,13 @@ class Recorder(jax.core.Trace):
         self.equations.append(core.new_jaxpr_eqn(atoms, results, primitive, params, effects, caller()))
         return [Recorded(self, variable) for variable in results]
 
-    def copy(self, equations: Iterable[Any], known: dict[Var, Any], outputs: Sequence[Any]) -> list[Any]:
+    def copy(self, equations: Iterable[Any], known: dict[Var, Any], outputs: Sequence[Any], source: Any) -> list[Any]:
         """Add these equations, with the `known` atoms for their inputs, and return these outputs of theirs.
+
+        They get this `source` as their origin, or with None keep their own.
 
         It runs for every operator of a solver and needs no values, so it does without `interpret`'s call for each.
         """
-        source = caller()
         for old in equations:
             atoms = [atom if type(atom) is Literal else known[atom] for atom in old.invars]
             if old.primitive is primitives.convert_element_type_p and type(atoms[0]) is Literal:
@@ -126,16 +127,18 @@ class Recorder(jax.core.Trace):
                 continue
             results = [Var(variable.aval) for variable in old.outvars]
             known.update(zip(old.outvars, results, strict=True))
-            copied = core.JaxprEqn(atoms, results, old.primitive, old.params, old.effects, source, old.ctx)
-            self.equations.append(copied)
+            origin = source or old.source_info
+            self.equations.append(
+                core.JaxprEqn(atoms, results, old.primitive, old.params, old.effects, origin, old.ctx)
+            )
         return [Recorded(self, atom if type(atom) is Literal else known[atom]) for atom in outputs]
 
-    def replay(self, recording: Recording, atoms: Iterable[Any]) -> Any:
+    def replay(self, recording: Recording, atoms: Iterable[Any], source: Any = None) -> Any:
         """The recorded function of these inputs."""
         known = dict(zip(recording.inputs, atoms, strict=True))
         for variable, value in recording.captured:
             known[variable] = self.atom(value)
-        return jax.tree.unflatten(recording.tree, self.copy(recording.equations, known, recording.outputs))
+        return jax.tree.unflatten(recording.tree, self.copy(recording.equations, known, recording.outputs, source))
 
     # What JAX calls.
 
@@ -149,7 +152,7 @@ class Recorder(jax.core.Trace):
         if primitive.name == "device_put":  # `jnp.asarray` asks for it.
             return [Recorded(self, atom) for atom in atoms]
         if primitive is primitives.jit_p and _is_short(called := params["jaxpr"]):
-            return self.copy(called.eqns, dict(zip(called.invars, atoms, strict=True)), called.outvars)
+            return self.copy(called.eqns, dict(zip(called.invars, atoms, strict=True)), called.outvars, caller())
         avals = [atom.aval for atom in atoms]
         if primitive.multiple_results:
             return self.write(primitive, atoms, params, *primitive.abstract_eval(*avals, **params))
@@ -244,7 +247,7 @@ def remembered(function: F, *, entrywise: bool = False) -> F:
             if len(_remembered) >= MOST_REMEMBERED:
                 _remembered.clear()
             _remembered[key] = recording
-        return recorder.replay(recording, atoms)
+        return recorder.replay(recording, atoms, caller())
 
     return call  # type: ignore[return-value]
 

@@ -72,7 +72,12 @@ class Operations:
         if op in ("max", "min") and all(map(self.is_index, value.args)):
             return call(self.helpers.on_indices(op), *map(syntax.bare, args))
         if op in ("and", "or", "xor"):
-            return self._in_own_type(value, binary(args[0], SIGNS[op], args[1]))
+            mask = (
+                f"{int(args[1]):#x}"
+                if args[1].isdigit() and value.dtype == INDEX and int(args[1]) >= 2**32
+                else args[1]
+            )
+            return self._in_own_type(value, binary(args[0], SIGNS[op], mask))
         if op in ("div", "rem", "shr"):
             # The rules have made the right operand safe for the dtype, but not for any narrower type.
             is_safe = op != "shr" and self.ranges[value.args[1]].low > 0

@@ -189,7 +189,7 @@ class _Function(Translator):
         elif value.lanes > 1:
             self._line(f"{self._on_pack('store', place.name, value.name)};")
         else:
-            self._line(f"{_first_entry(place)} = {self.converted(value, place.dtype).name};")
+            self._line(syntax.assignment(_first_entry(place), self.converted(value, place.dtype).name))
 
     # Statements.
 

@@ -35,8 +35,8 @@ from jaxsqp.compiler.ir import (
     While,
 )
 
-# A longer expression gets a variable, so that most lines fit.
-LONGEST_EXPRESSION = 60
+# Operands get variables until they take at most so many characters together, so that most lines fit.
+LONGEST_OPERANDS = 70
 COUNTERS = "ijklm"
 # A comment names at most so many of the functions whose work one loop does.
 MOST_ORIGINS = 3
@@ -66,7 +66,6 @@ class _Known(NamedTuple):
 
     text: str
     reads: frozenset[Place | Value] = frozenset()
-    has_call: bool = False
 
 
 class Scope:
@@ -134,6 +133,11 @@ class Writer:
         parts = (part for item in outlining.within(items) for part in getattr(item, "values", (item,)))
         return [origin for origin, _ in collections.Counter(filter(None, map(origins.get, parts))).most_common()]
 
+    def _origin(self, item: Any) -> list[Any]:
+        """For a loop over an array, where its work comes from. For any other item, where it comes from itself."""
+        is_array = type(item) is Run or getattr(item, "over_array", False)
+        return self._origins([item]) if is_array else [self.scope.function.origins.get(item)]
+
     def _comment(self, origins: Sequence[Any]) -> None:
         """Say where the next lines come from, unless that has just been said."""
         text = "; ".join(str(origin).removeprefix("jaxsqp/") for origin in origins[:MOST_ORIGINS] if origin)
@@ -154,7 +158,7 @@ class Writer:
         return syntax.bare(self._take(value).text)
 
     def _declare(self, value: Value, text: str) -> None:
-        self._comment([self.scope.function.origins.get(value)])
+        self._comment(self._origin(value))
         self._line(f"const {self.operations.type_of(value)} {self.scope.new_variable(value)} = {syntax.bare(text)};")
 
     def _settle(self, is_affected: Callable[[Place | Value], bool] | None = None) -> None:
@@ -172,11 +176,7 @@ class Writer:
         if value.op == "call" and not value.args:
             self.unit.reads_clock = True
             return self._declare(value, syntax.call(self.unit.clock))
-        if value.dtype == BOOL and value.op in ("and", "or"):
-            # Clang suspects that && was meant if an operand of & calls a function.
-            for arg in value.args:
-                if arg in self._pending and self._pending[arg].has_call:
-                    self._declare(arg, self._pending.pop(arg).text)
+        self._settle_operands(value)
         args = list(map(self._take, value.args))
         reads = frozenset[Place | Value]().union(*(arg.reads for arg in args))
         if value.op == "load":
@@ -184,20 +184,28 @@ class Writer:
             text, reads = place.entry(args[0].text), reads | {place}
         else:
             text = self.operations.written(value, [arg.text for arg in args])
-        known = _Known(text, reads, has_call=syntax.has_call(text))
-        if self._is_shifted_counter(value):
+        known = _Known(text, reads)
+        if self._is_shifted_index(value):
             self._repeated[value] = known
-        elif self.scope.pieces.uses[value] == 1 and len(text) <= LONGEST_EXPRESSION:
+        elif self.scope.pieces.uses[value] == 1:
             self._pending[value] = known
         else:
             self._declare(value, text)
 
-    def _is_shifted_counter(self, value: Value) -> bool:
-        """Such as `i + 3` in a loop over an array. It is written out wherever it is read."""
+    def _settle_operands(self, value: Value) -> None:
+        texts = {arg: self._pending[arg].text for arg in value.args if arg in self._pending}
+        is_logical = value.dtype == BOOL and value.op in ("and", "or")
+        for arg in sorted(texts, key=lambda arg: -len(texts[arg])):
+            # Clang suspects that && was meant if an operand of & calls a function.
+            if sum(map(len, texts.values())) > LONGEST_OPERANDS or (is_logical and syntax.has_call(texts[arg])):
+                self._declare(arg, self._pending.pop(arg).text)
+                del texts[arg]
+
+    def _is_shifted_index(self, value: Value) -> bool:
+        """Whether it is like `i + 3`, in a loop over an array. That is written out wherever it is read."""
         if not (self._is_in_array and value.op == "add" and value.args[1].op == "constant"):
             return False
-        is_stable = value.args[0] in self.scope.variables and value.args[0].dtype.kind == "i"
-        return is_stable and self.operations.is_index(value) and value.args[0].op != "constant"
+        return value.args[0] in self.scope.variables and self.operations.is_index(value)
 
     # Statements.
 
@@ -216,16 +224,14 @@ class Writer:
         place = self._place(store.writes[0], store)
         index, value = self._take(store.operands[0]).text, self._text(store.operands[1])
         self._settle(lambda read: isinstance(read, Place) and read.overlaps(place))
-        self._comment([self.scope.function.origins.get(store)])
-        self._line(f"{place.entry(index)} = {value};")
+        self._comment(self._origin(store))
+        self._line(syntax.assignment(place.entry(index), value))
 
     def _start(self, loop: Loop | While) -> None:
         """Declare the variables that the loop changes."""
         firsts = [self._text(carry.first) for carry in loop.carries]
         self._settle()
-        is_over_array = isinstance(loop, Loop) and loop.over_array
-        own = [self.scope.function.origins.get(loop)]
-        self._comment(self._origins([loop]) if is_over_array else own)
+        self._comment(self._origin(loop))
         for carry, first in zip(loop.carries, firsts, strict=True):
             name = self.scope.variables[carry.result] = self.scope.new_variable(carry.current)
             self._line(f"{self.operations.type_of(carry.current)} {name} = {first};")
@@ -242,7 +248,7 @@ class Writer:
                 nexts[k] = _Known(name)
             earlier.add(carry.current)
         for carry, known in zip(changing, nexts, strict=True):
-            self._line(f"{self.scope.variables[carry.current]} = {syntax.bare(known.text)};")
+            self._line(syntax.assignment(self.scope.variables[carry.current], known.text))
 
     def _loop(self, loop: Loop) -> None:
         if loop.copies:
@@ -277,7 +283,7 @@ class Writer:
     def _branch(self, branch: If) -> None:
         test = self._take(branch.operands[0]).text
         self._settle()
-        self._comment([self.scope.function.origins.get(branch)])
+        self._comment(self._origin(branch))
         self._declare_unset(branch.phis)
         for side, block in enumerate(branch.blocks, 1):
             if side == 2 and not (block.items or branch.phis):
@@ -304,17 +310,11 @@ class Writer:
         inner._settle()
         for value in piece.outputs:
             inner._line(f"*out_{variables[value]} = {variables[value]};")
-        is_single = (
-            len(piece.items) == 1
-            and type(piece.items[0]) is not Run
-            and not getattr(piece.items[0], "over_array", False)
-        )
-        origins = [self.scope.function.origins.get(piece.items[0])] if is_single else self._origins(piece.items)
-        origin = next(iter(origins), None)
-        name = self.unit.names.new(stem_of(origin))
+        origins = self._origin(piece.items[0]) if len(piece.items) == 1 else self._origins(piece.items)
+        name = self.unit.names.new(stem_of(next(iter(origins), None)))
         scalars = [f"{type_of(value)} {variables[value]}" for value in piece.inputs]
         scalars += [f"{type_of(value)} *out_{variables[value]}" for value in piece.outputs]
-        needed = inner.define(name, _about(origin), scalars)
+        needed = inner.define(name, _about(origins), scalars)
         self.parameters |= inner.parameters
         self._declare_unset(piece.outputs)
         outputs = [f"&{variables[value]}" for value in piece.outputs]
@@ -333,7 +333,7 @@ class Writer:
         own = (unit.storage.place(callee, parameter).array for parameter in callee.parameters)
         buffers = dict(zip(own, (*call.reads, *call.writes[:-1]), strict=True))
         self.parameters.update([unit.storage.workspace_parameter] if "w" in needed else [])
-        self._comment([self.scope.function.origins.get(call)])
+        self._comment(self._origin(call))
         self._call_line(
             name, [self._place(buffers[each], call).pointer if each in buffers else each for each in needed]
         )
@@ -342,14 +342,17 @@ class Writer:
         self._settle()
         name, needed = self.unit.procedures.entry(call)
         arguments = (call.arguments[k] for k in needed)
-        self._comment([self.scope.function.origins.get(call)])
+        self._comment(self._origin(call))
         self._call_line(
             name, [str(each) if isinstance(each, int) else self._place(each, call).pointer for each in arguments]
         )
 
 
-def _about(origin: Any) -> str:
-    return "A part of the exported function." if origin is None else f"A part of {origin}. {origin.summary}"
+def _about(origins: Sequence[Any]) -> str:
+    if not origins or origins[0] is None:
+        return "A part of the exported function."
+    summary = origins[0].summary and f', whose docstring says: "{origins[0].summary}"'
+    return f"{'From' if len(origins) == 1 else 'Mostly from'} {origins[0]}{summary or '.'}"
 
 
 _STATEMENTS: dict[type, Any] = {

@@ -103,9 +103,20 @@ def cast(kind: str, text: str, *, keeps_number: bool = False) -> Expression:
     return found
 
 
-def choice(test: str, if_true: str, if_false: str) -> Expression:
+def choice(test: str, if_true: str, if_false: str) -> str:
+    if (if_true, if_false) == ("true", "false"):
+        return test
     test, if_true = _operand(test, Precedence.COMPARISON), _operand(if_true, Precedence.SUM)
     return _expression(f"{test} ? {if_true} : {_operand(if_false, Precedence.SUM)}", Precedence.CHOICE)
+
+
+def assignment(target: str, text: str) -> str:
+    """The whole statement, as `x += y;` where that says the same."""
+    text = bare(text)
+    if isinstance(text, Expression) and text.precedence in (Precedence.SUM, Precedence.PRODUCT):
+        if text.operands[0] == target:
+            return f"{target} {text.sign}= {text.operands[1]};"
+    return f"{target} = {text};"
 
 
 def call(name: str, *args: str) -> str:

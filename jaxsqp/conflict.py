@@ -81,13 +81,13 @@ def _constraints(
 
 def _bounds(multipliers: Any, row: tuple[int, ...], is_plan: bool) -> list[Part]:
     """The bounds that take part. In a plan, those of the states come before those of the controls."""
-    owners = ("state", "control") if is_plan else ("x",)
+    owners = [key for key in ("state", "control", "parameters") if key in multipliers.lower] if is_plan else ["x"]
     parts = []
     for owner, side in itertools.product(owners, ("lower", "upper")):
         tree = getattr(multipliers, side)
         for path, leaf in jax.tree.leaves_with_path(tree[owner] if is_plan else tree):
             variable, shape = owner + jax.tree_util.keystr(path), np.shape(leaf[row])
-            if is_plan:
+            if owner in ("state", "control"):
                 parts.append(Part((f"the {side} limit of {variable}", shape, 0), _nonzero(leaf[row])))
             else:
                 parts.append(Part((f"the {side} bound of {variable}", shape), _nonzero(leaf[row])))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsqp.frontend.trees import ARRAYS, NUMBERS, Shapes, lists_as_arrays
 from jaxsqp.frontend.warn import warn
+from jaxsqp.jaxpr.types import is_traced
 
 
 def count(name: str, value: Any) -> int:
@@ -37,6 +38,11 @@ def real_arrays(name: str, tree: Any) -> Any:
     if not any(map(np.size, leaves)):
         raise ValueError(f"{name} holds no number. Give an array, or a pytree of arrays.")
     return tree
+
+
+def copied(tree: Any) -> Any:
+    """The pytree with its own copy of each array that is known, since the owner may change it later."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, ARRAYS) and not is_traced(leaf) else leaf, tree)
 
 
 def warn_of_integers(name: str, control: Any) -> None:

@@ -11,11 +11,14 @@ from jax import Array
 from jaxsqp import compiling
 from jaxsqp.api.arguments import time_limit
 from jaxsqp.arrays import choose
-from jaxsqp.control import checks, per_step
+from jaxsqp.control import checks, inputs, per_step
+from jaxsqp.control.bounds import within
 from jaxsqp.control.jumps import refitted
-from jaxsqp.control.problem import OPTIONS, Problem, check_options, completed, in_one_dtype
-from jaxsqp.control.shooting import Plan, row
-from jaxsqp.frontend.trees import ARRAYS, Shapes
+from jaxsqp.control.plans import Form, Plan, Start, row
+from jaxsqp.control.problem import OPTIONS, Problem, check_options
+from jaxsqp.control.shifting import shifted_plan, shifted_warm_start
+from jaxsqp.control.shooting import Shooting
+from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods.real_time import RealTime, ends_real_time_step
 from jaxsqp.result import Multipliers, Result, Status, WarmStart
@@ -33,7 +36,8 @@ class Memory(NamedTuple):
     """What a `Controller` carries from one step to the next.
 
     Attributes:
-        plan: the last good plan, shifted so that its first row is the next step's.
+        plan: the last good plan, shifted so that its first row is the next step's. With `rate_bounds` or `rate_cost`
+            it also has the last action as `"previous"`, and `"has_previous"`, which is False until there is one.
         warm_start: its multipliers, shifted likewise.
         failures: how many steps in a row have failed. Unless it is zero, the last action came from an older plan.
         restart: whether the next step will start cold, because the plan may be why the last one failed.
@@ -82,7 +86,7 @@ class Controller:
         """What it solves."""
         return self._problem
 
-    def init(self, state: Any, args: Any = (), guess: Any = None) -> Memory:
+    def init(self, state: Any, args: Any = (), guess: Any = None, *, previous: Any = None) -> Memory:
         """The first memory. It holds the plan from this state, solved to convergence whatever limits a step has.
 
         If that solve fails, the memory holds the guess, and its `failures` is 1.
@@ -91,26 +95,25 @@ class Controller:
             state: the state that the first step is expected to see.
             args: as for `Problem.solve`.
             guess: as for `Problem.solve`.
+            previous: the control that acts before the first step, as for `Problem.solve`.
         """
-        measured, data = in_one_dtype(state), per_step.checked(args, self.problem.horizon)
-        shooting, state, args = self.problem._prepare(measured, data, guess)
-        plan = completed(shooting, guess, state)
-        solve = functools.partial(shooting.solve, plan, state, args, **self._first_options)
+        shooting, plan, start, args = self.problem._posed(state, args, guess, previous)
+        solve = functools.partial(shooting.solve, plan, start, args, **self._first_options)
         # With a warm start of zeros, this is the very solver that `step` uses, and is traced once for both.
         blank = jax.eval_shape(lambda: solve(warm_start=WarmStart(Multipliers())).warm_start)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
-        limits = tuple(map(shooting.control.unravel, shooting.control_limits))
+        bounds = shooting.bounds(args)
         if under_trace():
-            return _first_memory(plan, blank, limits, solve(warm_start=blank))
-        if self._first_options is self._options and _is_data(data):
+            return _first_memory(plan, blank, bounds, start, solve(warm_start=blank))
+        if self._first_options is self._options and per_step.is_data(args):
             # And so all of its code is compiled once for both.
-            cold = Memory(plan, blank, failures=np.int32(BEFORE_INIT), restart=np.False_)  # type: ignore[arg-type]
-            _, _, result = self._jitted_step(cold, measured, data)
+            cold = Memory(_with_previous(plan, start), blank, np.int32(BEFORE_INIT), np.False_)  # type: ignore[arg-type]
+            _, _, result = self._jitted_step(cold, inputs.measured(state), args)
         else:
             with compiling.waiting(False):
                 result = solve(warm_start=blank)
         # NumPy has nothing to compile.
-        return jax.device_put(_first_memory(*jax.device_get((plan, blank, limits, result))))
+        return jax.device_put(_first_memory(*jax.device_get((plan, blank, bounds, start, result))))
 
     def step(self, memory: Memory, state: Any, args: Any = ()) -> tuple[Any, Memory, Result]:
         """Plan from the measured state. It is a pure function, so it works under `jit`, `scan`, `vmap` and `grad`.
@@ -130,26 +133,55 @@ class Controller:
                 f"memory must be what init or the last step returned, not {type(memory).__name__}. "
                 "The call is step(memory, state, args)."
             )
-        state, args = in_one_dtype(state), per_step.checked(args, self.problem.horizon)
-        if _is_data(args):  # One compiled call saves a millisecond of Python.
+        state, args = inputs.measured(state), per_step.checked(args, self.problem.horizon)
+        if per_step.is_data(args):  # One compiled call saves a millisecond of Python.
             return self._jitted_step(memory, state, args)
         with compiling.waiting(False):  # A later step must not stop to compile.
             return self._step(memory, state, args)
 
     def _step(self, memory: Memory, state: Any, args: Any) -> tuple[Any, Memory, Result]:
         shooting, state, args = self.problem._prepare(state, args, memory.plan)
-        _check_fit(memory, shooting.state, shooting.horizon)
+        _check_fit(memory, shooting.form)
+        memory, start = _split(shooting, memory, state)
         first = _first_state(memory, state)
         plan = refitted(shooting, self._options.get("layout", "auto"), memory.plan, first, args)
-        guess, warm_start = _start(memory._replace(plan=plan), first, shooting.control.unravel(shooting.rest))
-        result = shooting.solve(guess, state, args, warm_start=warm_start, **self._options)
+        guess, warm_start = _start(memory._replace(plan=plan), first, shooting.first_guess(first))
+        result = shooting.solve(guess, start, args, warm_start=warm_start, **self._options)
         action, memory = _act(memory, result, self._real_time)
-        return action, memory, result
+        action = _within_limits(shooting, action, start, args)
+        acted = start._replace(previous=action, has_previous=jnp.bool_(True)) if shooting.has_rates else start
+        return action, memory._replace(plan=_with_previous(memory.plan, acted)), result
 
 
-def _is_data(args: Any) -> bool:
-    """Whether `jit` may trace them all. An integer or an object may have to stay a constant."""
-    return all(isinstance(leaf, (float, np.floating, *ARRAYS)) for leaf in jax.tree.leaves(args))
+def _with_previous(plan: Plan, start: Start) -> Plan:
+    """The plan as a memory holds it. A `Memory` has no field for this, since programs and pickles count its four."""
+    return plan if start.previous is None else plan | {"previous": start.previous, "has_previous": start.has_previous}
+
+
+def _split(shooting: Shooting, memory: Memory, state: Any) -> tuple[Memory, Start]:
+    """The memory with the plan's variables alone, and what the solve goes on from.
+
+    A memory from a problem without rates has no previous control.
+    """
+    plan = dict(memory.plan)
+    previous, has_previous = plan.pop("previous", None), plan.pop("has_previous", True)
+    start = shooting.start(state, inputs.previous_control(shooting, previous))
+    if start.previous is not None and previous is not None:
+        start = start._replace(has_previous=has_previous)
+    return memory._replace(plan=plan), start
+
+
+def _within_limits(shooting: Shooting, action: Any, start: Start, args: tuple[Any, ...]) -> Any:
+    """An older plan was made for other limits, and a last iterate may miss those of the rate. The bounds come first."""
+    form, limits = shooting.form, shooting.limits
+    if "rate_bounds" not in limits and limits["control_bounds"].is_constant:
+        return action
+    flat = ravel(action, form.dtype)
+    if "rate_bounds" in limits:
+        previous = ravel(start.previous, form.dtype)
+        lower, upper = (previous + side[0] for side in shooting.constraints.hard_rate_limits(args))
+        flat = jnp.where(start.has_previous, within(flat, lower, upper), flat)
+    return form.control.unravel(within(flat, *row(limits["control_bounds"].rows(args), 0)))
 
 
 @jax.jit
@@ -159,8 +191,10 @@ def _first_state(memory: Memory, measured: Any) -> Any:
     return choose(memory.failures == BEFORE_INIT, planned, measured)
 
 
-def _check_fit(memory: Memory, state: Shapes, horizon: int) -> None:
-    planned = Shapes.of(memory.plan["state"])
+def _check_fit(memory: Memory, form: Form) -> None:
+    planned, state, horizon = Shapes.of(memory.plan["state"]), form.state, form.horizon
+    if form.parameters is not None and "parameters" not in memory.plan:
+        raise ValueError("memory holds no parameters, but the problem has some. Make it with this controller's init.")
     if planned != (state.tree, tuple((horizon + 1, *shape) for shape in state.leaves)):
         shapes = [jax.tree.unflatten(*each) for each in (planned, state)]
         raise ValueError(
@@ -169,29 +203,26 @@ def _check_fit(memory: Memory, state: Shapes, horizon: int) -> None:
         )
 
 
-def _first_memory(guess: Plan, blank: WarmStart, limits: tuple[Any, Any], result: Result) -> Memory:
+def _first_memory(guess: Plan, blank: WarmStart, bounds: tuple[Plan, Plan], start: Start, result: Result) -> Memory:
     xp = jnp if under_trace() else np
     guess = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), guess)
-    guess["control"] = jax.tree.map(lambda u, low, high: xp.clip(u, low[None], high[None]), guess["control"], *limits)
+    guess["control"] = jax.tree.map(within, *(each["control"] for each in (guess, *bounds)))
     if_solved = functools.partial(xp.where, result.success)
     plan, warm_start = jax.tree.map(if_solved, (result.x, result.warm_start), (guess, blank))
-    return Memory(plan, warm_start, (~result.success).astype(np.int32), result.status == Status.INVALID_INPUT)
+    return Memory(
+        _with_previous(plan, start),
+        warm_start,
+        (~result.success).astype(np.int32),
+        result.status == Status.INVALID_INPUT,
+    )
 
 
 @jax.jit
-def _start(memory: Memory, state: Any, rest: Any) -> tuple[Plan, WarmStart]:
+def _start(memory: Memory, state: Any, cold: Plan) -> tuple[Plan, WarmStart]:
     """The guess and the warm start of the next solve. A state that is not finite makes it end at once."""
-    cold = {"state": state, "control": rest}
-    guess = {
-        key: jax.tree.map(
-            lambda old, new: jnp.where(memory.restart, new[None], old).astype(new.dtype), memory.plan[key], cold[key]
-        )
-        for key in cold
-    }
+    guess = jax.tree.map(lambda new, old: jnp.where(memory.restart, new, old).astype(new.dtype), cold, memory.plan)
     guess["state"] = jax.tree.map(lambda plan, first: jnp.concatenate([first[None], plan[1:]]), guess["state"], state)
-    rest_of_plan = {key: part for key, part in memory.plan.items() if key not in cold}
-    others, warm_start = jax.tree.map(lambda old: jnp.where(memory.restart, 0, old), (rest_of_plan, memory.warm_start))
-    return guess | others, warm_start
+    return guess, jax.tree.map(lambda old: jnp.where(memory.restart, 0, old), memory.warm_start)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -201,35 +232,5 @@ def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
     failures = ~good * (memory.failures + 1)
     restart = ~good & ~memory.restart & ((result.status == Status.NONFINITE) | (failures % PATIENCE == 0))
     restart = jnp.where(result.status == Status.INVALID_INPUT, memory.restart, restart)
-    following = Memory(_shifted_plan(plan), _shifted_warm_start(warm_start), failures, restart)
+    following = Memory(shifted_plan(plan), shifted_warm_start(warm_start), failures, restart)
     return row(plan["control"], 0), following
-
-
-def _shifted(tree: Any) -> Any:
-    """Every row moved one step earlier, and the last one repeated."""
-    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), tree)
-
-
-def _shifted_plan(plan: Plan) -> Plan:
-    """A plan, or the multipliers of its bounds. What belongs to the final constraints stays."""
-    shifted = {key: _shifted(plan[key]) for key in ("state", "control")}
-    if "slack" in plan:
-        shifted["slack"] = {key: part if "final" in key else _shifted(part) for key, part in plan["slack"].items()}
-    return shifted
-
-
-def _shifted_warm_start(warm_start: Any) -> WarmStart:
-    eq, ineq, constraints, *bounds = warm_start.multipliers
-    lower, upper = map(_shifted_plan, bounds)
-    # The state that is now the first has no bounds, so its equality takes over their multipliers.
-    start = jax.tree.map(lambda y, low, high: y[0] + high[0] - low[0], eq["step"], lower["state"], upper["state"])
-    for side in (lower, upper):
-        side["state"] = jax.tree.map(lambda leaf: jnp.concatenate([jnp.zeros_like(leaf[:1]), leaf[1:]]), side["state"])
-    multipliers = warm_start.multipliers._replace(
-        eq=eq | {"start": start, "step": _shifted(eq["step"])},
-        ineq=ineq and {key: _shifted(part) if key == "path" else part for key, part in ineq.items()},
-        constraints=_shifted(constraints),
-        lower=lower,
-        upper=upper,
-    )
-    return warm_start._replace(multipliers=multipliers)

@@ -19,16 +19,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-from jaxsqp.api.batch import batch
 from jaxsqp.arrays import all_finite, when
-from jaxsqp.control.per_step import at_row
-from jaxsqp.control.shooting import Plan, Shooting, row
-from jaxsqp.execution.layout import lay_out
+from jaxsqp.control.bounds import within
+from jaxsqp.control.plans import Plan, row
+from jaxsqp.control.shooting import Shooting
+from jaxsqp.control.simulation import flat_rows, simulate, without_derivative
 from jaxsqp.frontend.trees import ravel
-from jaxsqp.jaxpr.edit import hoist
-from jaxsqp.jaxpr.types import is_traced, under_trace
 from jaxsqp.tolerances import epsilon
 
 # The share of the gap at which the model is sampled between its ends. A half would be a whole number of turns for every
@@ -46,34 +43,14 @@ ROUNDINGS = 64
 
 def refitted(shooting: Shooting, layout: str, plan: Plan, state: Any, args: tuple[Any, ...]) -> Plan:
     """The plan, with states that fit the measured one. A guess has no derivative."""
-    refit = _Refit(shooting, layout).states
-    if under_trace():
-        return plan | {"state": refit(plan, state, args)}
-    # `batch` keeps its trace, even if args holds integers or objects that `jit` could not take.
-    states = batch(refit, (None, 0, None))(plan, jax.tree.map(lambda leaf: leaf[None], state), args)
-    return plan | {"state": row(states, 0)}
+    return plan | {"state": without_derivative(_refitted_states, shooting, layout, (plan, state), args)}
 
 
-@dataclasses.dataclass(frozen=True)
-class _Refit:
-    """`batch` finds its trace by this object, which is equal for equal problems."""
-
-    shooting: Shooting
-    layout: str
-
-    def states(self, plan: Plan, state: Any, args: tuple[Any, ...]) -> Any:
-        def run(plan: Plan, state: Any) -> Any:
-            dtype = self.shooting.rest.dtype
-            planned = jax.vmap(lambda each: ravel(each, dtype))(plan["state"])
-            guesses = _Guesses(self.shooting, plan, args, planned, ravel(state, dtype))
-            return self.shooting.state.unravel(when(guesses.may_have_jumped(), lambda _: guesses.best(), planned))
-
-        # Whatever the functions close over becomes an input too, so that its derivative can be stopped.
-        jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(plan, state)
-        jaxpr, constants = hoist(jaxpr, is_traced)
-        inputs = lax.stop_gradient([*constants, *jax.tree.leaves((plan, state))])
-        states = lay_out(core.jaxpr_as_fun(jaxpr), self.layout)(*inputs)
-        return jax.tree.unflatten(jax.tree.structure(shapes), states)
+def _refitted_states(shooting: Shooting, plan: Plan, state: Any, args: tuple[Any, ...]) -> Any:
+    form = shooting.form
+    planned = flat_rows(plan["state"], form.dtype)
+    guesses = _Guesses(shooting, shooting.within_bounds(plan, args), args, planned, ravel(state, form.dtype))
+    return form.state.unravel(when(guesses.may_have_jumped(), lambda _: guesses.best(), planned))
 
 
 class _Values(NamedTuple):
@@ -108,7 +85,7 @@ class _Guesses:
         return jnp.any(jnp.abs(self.gap) > longest_move) & all_finite(self.gap)
 
     def best(self) -> Array:
-        simulated, is_finite = self._simulated()
+        simulated, is_finite = simulate(self.shooting, self.plan, self.measured, self.args)
         partly_simulated = self.planned + PART * (simulated - self.planned)
         partly_moved, moved = self.planned + PART * self.gap, self.planned + self.gap
         # One loop, so that the functions are compiled once for all.
@@ -131,24 +108,9 @@ class _Guesses:
         can_simulate = is_finite & jnp.isfinite(of_simulating.cost) & self._keeps_near(simulated) & stays_up
         return jnp.where(has_jumped & can_simulate, simulated, jnp.where(has_wrapped, moved, self.planned))
 
-    def _simulated(self) -> tuple[Array, Array]:
-        """The states that the plan's controls lead to from the measurement, and whether all of them were finite."""
-        shooting = self.shooting
-
-        def advance(flat: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-            state, control = shooting.state.unravel(flat), row(self.plan["control"], k)
-            following = ravel(shooting.stages.call("step", state, control, *at_row(self.args, k)), flat.dtype)
-            # The functions must not see NaN, which might keep a loop in them running.
-            is_finite = all_finite(following)
-            following = self._within_limits(jnp.where(is_finite, following, flat))
-            return following, (following, is_finite)
-
-        states, are_finite = lax.scan(advance, self.measured, jnp.arange(shooting.horizon))[1]
-        return jnp.concatenate([self.measured[None], states]), are_finite.all()
-
     def _keeps_near(self, simulated: Array) -> Array:
         """Whether the distance from the plan grows no faster than time, apart from what the plan itself travels."""
-        distances, middle = simulated - self.planned, (self.shooting.horizon + 1) // 2
+        distances, middle = simulated - self.planned, (self.shooting.form.horizon + 1) // 2
         allowed = GROWTH * _largest(distances[: middle + 1]) + self.travel + self._rounding(simulated)
         return jnp.all(_largest(distances) <= allowed)
 
@@ -157,15 +119,14 @@ class _Guesses:
         return ROUNDINGS * epsilon(states) * jnp.maximum(_largest(states), _largest(self.planned))
 
     def _evaluate(self, states: Array) -> _Values:
-        # The first state has no limits.
-        states = jnp.concatenate([states[:1], self._within_limits(states[1:])])
-        plan = self.plan | {"state": self.shooting.state.unravel(states)}
-        reached = jax.vmap(lambda each: ravel(each, states.dtype))(self.shooting.along("step", plan, self.args))
-        return _Values(self.shooting.objective(plan, None, *self.args).astype(states.dtype), states[1:] - reached)
-
-    def _within_limits(self, states: Array) -> Array:
-        """The functions are never called outside hard limits."""
-        return jnp.clip(states, *self.shooting.state_limits) if self.shooting.soft is None else states
+        shooting = self.shooting
+        plan = self.plan | {
+            "state": shooting.form.state.unravel(within(states, *shooting.hard_state_limits(self.args)))
+        }
+        # The guesses have the same controls, so the previous one would add the same to each cost.
+        cost = shooting.objective.total(plan, shooting.start(row(plan["state"], 0)), *self.args)
+        defects = flat_rows(shooting.constraints.defects(plan, self.args), states.dtype)
+        return _Values(cost.astype(states.dtype), defects)
 
 
 def _largest(rows: Array) -> Array:

@@ -12,7 +12,17 @@ from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
 from bench.sparse import first, grids, runs, scale, sets
-from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
+from bench.speed import (
+    closed_loop,
+    controller,
+    exported,
+    first_solve,
+    gradient,
+    latency,
+    solvers,
+    throughput,
+    trajectories,
+)
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
 from bench.sweep import schedule
@@ -167,6 +177,11 @@ def fleet(job: Job) -> dict[str, Any]:
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
 
 
+def source(job: Job) -> dict[str, exported.Figures]:
+    """Exported C, beside the object file."""
+    return {name: job.once(name, isolated, exported.measure, name) for name in exported.CASES}
+
+
 def fit_counts(job: Job) -> dict[str, Any]:
     """NIST's regressions, and peaks from far starts."""
     compile_quickly()
@@ -280,6 +295,7 @@ PARTS = {
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
     "fleet": Part(fleet, 0.7, cores=2),
+    "source": Part(source, 2),
     "programs": Part(programs, 8, data="maros-meszaros"),
     "restated": Part(restated, 6),
     "latency": Part(one_solve, 0.7),

@@ -1,4 +1,4 @@
-"""The measurements at the ends of docs/sparse.md, docs/control.md, docs/fitting.md and docs/presolve.md."""
+"""The measurements in docs/sparse.md, docs/control.md, docs/deployment.md, docs/fitting.md and docs/presolve.md."""
 
 import json
 import math
@@ -11,6 +11,7 @@ from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
 from bench.sparse import first, grids, runs, scale, sets
+from bench.speed import exported
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
 from bench.yardstick import cutest
@@ -148,6 +149,7 @@ WRITERS = {
     "huge": lambda results: first.report(results["huge"]),
     "control": control,
     "fleet": fleet,
+    "source": lambda results: exported.report(results["source"]),
     "fits": fitting,
     "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),
 }

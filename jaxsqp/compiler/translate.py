@@ -27,11 +27,11 @@ from jaxsqp.compiler.rules import (
     subroutines,
     tasks,
 )
-from jaxsqp.jaxpr.origins import origin_of
 from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
 from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
 from jaxsqp.jaxpr.types import is_complex
 from jaxsqp.jaxpr.walk import interpret, needed_equations
+from jaxsqp.tracing.origins import origin_of
 
 # These may still have complex operands or results once a jaxpr is in pairs of reals.
 _TAKE_COMPLEX = {*complexes.RULES, *TAKE_COMPLEX, *CALLBACKS, *CONTROL_FLOW, "custom_linear_solve", "jaxsqp_solve"}

@@ -46,18 +46,6 @@ def context_field(equation: Any) -> dict[str, Any]:
     return {"ctx": equation.ctx} if hasattr(equation, "ctx") else {}
 
 
-def innermost_scope(equation: Any) -> str:
-    """The name of the last scope that was entered before it was traced, or else nothing."""
-    scopes = getattr(equation.source_info.name_stack, "stack", ())
-    return getattr(scopes[-1], "name", "") if scopes else ""
-
-
-def callers_of(equation: Any) -> Sequence[Any]:
-    """The code objects that were running when it was traced, the innermost first."""
-    traceback = equation.source_info.traceback
-    return traceback.raw_frames()[0] if hasattr(traceback, "raw_frames") else ()
-
-
 def with_changed_rule(name: str, value: Any, change: Callable[..., Any]) -> Any | None:
     """If this parameter traces a `custom_jvp` rule on demand, one that calls `change(trace, *zeros)` in its place."""
     if name != "jvp_jaxpr_fun" or not (hasattr(value, "call_wrapped") and hasattr(value, "debug_info")):

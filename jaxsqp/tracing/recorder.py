@@ -18,7 +18,7 @@ from jax.core import Tracer
 from jax.extend import core
 from jax.extend.core import Literal, Var, primitives
 
-from jaxsqp.jaxpr.origins import caller
+from jaxsqp.tracing.origins import caller
 
 F = TypeVar("F", bound=Callable[..., Any])
 

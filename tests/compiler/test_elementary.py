@@ -6,6 +6,7 @@ import pytest
 
 from bench.fuzz.compare import natively
 from jaxsqp.compiler import LaneSettings
+from jaxsqp.compiler.ir import Product
 
 NAMES = ["exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh"]
 MOST_ULPS = 4
@@ -24,11 +25,14 @@ def inputs(dtype):
     return np.concatenate([magnitudes, -magnitudes, *ranges, *hard]).astype(dtype)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("dtype", "product"),
+    [(np.float64, Product.IN_PROCESS), (np.float32, Product.IN_PROCESS), (np.float32, Product.OBJECT_FILE)],
+)
 @pytest.mark.parametrize("lanes", [1, 8])
-def test_they_are_right_to_a_few_units_in_the_last_place(dtype, lanes):
-    x = inputs(dtype)
-    found = natively(lambda x: [getattr(jnp, name)(x) for name in NAMES], [x[None]], LaneSettings(1, lanes, 4))
+def test_they_are_right_to_a_few_units_in_the_last_place(dtype, product, lanes):
+    x, settings = inputs(dtype), LaneSettings(1, lanes, 4, product=product)
+    found = natively(lambda x: [getattr(jnp, name)(x) for name in NAMES], [x[None]], settings)
     for name, (values,) in zip(NAMES, found, strict=True):
         with np.errstate(all="ignore"):
             expected = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)

@@ -1,5 +1,6 @@
 """Each primitive as native code, against XLA, on awkward inputs and at every lane width."""
 
+import shutil
 import zlib
 
 import jax
@@ -12,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy import linalg, special
 
 from bench.fuzz.compare import ROWS, SETTINGS, assert_same, awkward, by_xla
+from bench.fuzz.source import BUILDS, in_c
 from jaxsqp import compiler
 from jaxsqp.compiler import machine, translate
 from jaxsqp.compiler.expansions import EXPANSIONS
@@ -316,6 +318,8 @@ def arguments(name):
 FOUR_LANES = SETTINGS[2::4]
 # These come down to operations that the other cases check at every width.
 COMPOSITE = ("activations", "special", "incomplete", "interpolation", "factorisations", "complex", "convolutions")
+# Between them, these hold every operation that C is written for. Loops and branches are left to the random programs.
+OF_SCALARS = ("exact", "rounded float32", "int8", "int64", "uint", "booleans", "conversions")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -332,6 +336,9 @@ def test_it_agrees_with_xla(name, monkeypatch):
     for settings, outputs in zip(kernels, found, strict=True):
         for number, pair in enumerate(zip(outputs, expected, strict=True)):
             assert_same(*pair, ulps, f"output {number}, {settings}")
+    if name.startswith(OF_SCALARS) and shutil.which("gcc"):
+        for number, pair in enumerate(zip(*in_c(function, args, BUILDS[:1]), expected, strict=True)):
+            assert_same(*pair, ulps, f"output {number}, in C")
 
 
 def test_the_cases_cover_every_primitive():

@@ -1,6 +1,7 @@
 """Random programs against XLA, and what the compiler promises of its code. `python -m bench.fuzz` tries many more."""
 
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 
 from bench.fuzz.compare import ROWS, SETTINGS, WIDTHS, check, natively
 from bench.fuzz.programs import random_program
+from bench.fuzz.source import BUILDS
 from jaxsqp.compiler import LaneSettings, machine, policy, program, runtime
 from jaxsqp.compiler.instructions import LONGEST_BLOCK
 from jaxsqp.compiler.machine import Target
@@ -18,6 +20,7 @@ from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.problems import hs71
 
 ONE_ROW = LaneSettings(1, 4, 4)
+IN_C = BUILDS if shutil.which("gcc") else ()
 
 
 def built(function, *args, settings=ONE_ROW):
@@ -26,8 +29,9 @@ def built(function, *args, settings=ONE_ROW):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_program_agrees_with_xla(seed):
-    """The settings go round, so that each is tried with and without the checks of memory."""
-    check(*random_program(seed, 16), ulps=1, settings=SETTINGS[seed % 4 :: 4], checked=SETTINGS[seed::8])
+    """The settings go round, so that each is tried with and without the checks of memory. So do the builds of C."""
+    settings, checked = SETTINGS[seed % 4 :: 4], SETTINGS[seed::8]
+    check(*random_program(seed, 16), ulps=1, settings=settings, checked=checked, builds=IN_C[seed % 2 :: 2])
 
 
 @pytest.mark.parametrize("seed", [1020, 1029])

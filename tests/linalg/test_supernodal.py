@@ -3,6 +3,7 @@
 import concurrent.futures
 import ctypes
 import functools
+import shutil
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bench.fuzz.source import BUILDS, in_c
 from jaxsqp.compiler import machine, runtime
 from jaxsqp.execution.layout import lay_out
 from jaxsqp.jaxpr.procedures import Job, Room
@@ -117,6 +119,15 @@ def test_solutions_inertia_and_inverses_are_those_of_dense_algebra(name, layout,
     for problem, found in zip(problems, run(name, layout, *problems, dtype=dtype), strict=True):
         assert {each.dtype for each in found} == {np.dtype(dtype)}
         check(name, *problem, found, 100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+@pytest.mark.parametrize(("dtype", "build"), [(np.float64, BUILDS[0]), (np.float32, BUILDS[1])])
+def test_they_are_so_in_exported_c_too(dtype, build):
+    problem = draw("small", 0)
+    inputs = [each[None] for each in inputs_of("small", *problem, dtype)]
+    (found,) = in_c(functools.partial(everything, "small"), inputs, [build])
+    check("small", *problem, [each[0] for each in found], 500 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(("name", "layout", "dtype"), CASES)

@@ -113,9 +113,8 @@ def choice(test: str, if_true: str, if_false: str) -> str:
 def assignment(target: str, text: str) -> str:
     """The whole statement, as `x += y;` where that says the same."""
     text = bare(text)
-    if isinstance(text, Expression) and text.precedence in (Precedence.SUM, Precedence.PRODUCT):
-        if text.operands[0] == target:
-            return f"{target} {text.sign}= {text.operands[1]};"
+    if isinstance(text, Expression) and text.sign in ("+", "-", "*", "/") and text.operands[0] == target:
+        return f"{target} {text.sign}= {text.operands[1]};"
     return f"{target} = {text};"
 
 

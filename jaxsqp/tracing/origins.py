@@ -1,4 +1,7 @@
-"""Which Python function wrote an equation. Exported C names its pieces after these."""
+"""Which Python function wrote an equation. Exported C names its pieces after these.
+
+How an equation holds its scopes and its traceback is no stable interface. Where JAX differs, it has no origin.
+"""
 
 import functools
 import inspect
@@ -9,8 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.extend import source_info_util
-
-from jaxsqp.jaxpr import internals
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # What is written in these, or at the top of the package, is a tool of any stage.
@@ -58,7 +59,7 @@ def _origin(file: str, qualified_name: str) -> Origin:
     return Origin(file, names[0] if file.startswith("jaxsqp/") else names[-1])
 
 
-def origin_of_code(code: CodeType) -> Origin | None:
+def _origin_of_code(code: CodeType) -> Origin | None:
     file = _shortened(code.co_filename)
     return None if file is None else _origin(file, code.co_qualname)
 
@@ -81,7 +82,9 @@ def caller() -> Any:
 
 def origin_of(equation: Any) -> Origin | None:
     """From what `caller` gave it, or else from JAX's traceback."""
-    file, separator, function = internals.innermost_scope(equation).partition(_SEPARATOR)
+    scopes, traceback = getattr(equation.source_info.name_stack, "stack", ()), equation.source_info.traceback
+    file, separator, function = getattr(scopes[-1] if scopes else None, "name", "").partition(_SEPARATOR)
     if separator:
         return Origin(file, function)
-    return next(filter(None, map(origin_of_code, internals.callers_of(equation))), None)
+    running = traceback.raw_frames()[0] if hasattr(traceback, "raw_frames") else ()
+    return next(filter(None, map(_origin_of_code, running)), None)

@@ -27,6 +27,9 @@ from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.jaxpr.walk import distinct_equations
 from jaxsqp.jaxpr.work import work
 
+# Each argument adds about a microsecond to a call, so from this many they show beside a sparse solve.
+MANY_CONSTANTS = 32
+
 # It frees what a function keeps for its next trace. It is called once a large body has been compiled.
 Release = Callable[[], None] | None
 
@@ -174,8 +177,14 @@ def body_of(function: Callable[..., Any], types: tuple[Any, ...], release: Relea
 
 
 def _is_worth_hiding(jaxpr: Any) -> bool:
-    """JAX would copy the constant of each use of a table to the device, though native code holds them all itself."""
-    if any(map(is_traced, jaxpr.consts)) or sum(getattr(each, "nbytes", 0) for each in jaxpr.consts) < LARGE_CONSTANTS:
+    """JAX would copy the constant of each use of a table to the device, and pass it to every call.
+
+    Native code holds them all itself.
+    """
+    if any(map(is_traced, jaxpr.consts)):
+        return False
+    size = sum(getattr(each, "nbytes", 0) for each in jaxpr.consts)
+    if size < LARGE_CONSTANTS and len(jaxpr.consts) < MANY_CONSTANTS:
         return False
     names = {equation.primitive.name for equation in distinct_equations(jaxpr)}
     return names.isdisjoint({*COLLECTIVES, "jaxsqp_solve"}) and not meshes.has_mesh(jaxpr)

@@ -150,16 +150,25 @@ def statement(plant: Plant, start: np.ndarray) -> dict[str, Any]:
     }
 
 
-def staged_problem(plant: Plant, **options: Any) -> Any:
+def as_squares(cost: Callable, *minimum: Sequence[float]) -> Any:
+    """A cost that is a weighted sum of the squared distances from this `minimum`, as a `control.Squares`."""
+    from jaxsqp import control
+
+    centre, cuts = np.concatenate(minimum), np.cumsum([len(part) for part in minimum])[:-1]
+    roots = np.sqrt([cost(*np.split(centre + unit, cuts)) for unit in np.eye(centre.size)])
+    return control.Squares(lambda *parts: roots * (jnp.concatenate(parts) - centre))
+
+
+def staged_problem(plant: Plant, with_squares: bool = False, **options: Any) -> Any:
     """The same problem as a `control.Problem`."""
     from jaxsqp import control
 
-    limit, clear = np.array(plant.state_limit), plant.clear
+    limit, clear, goal = np.array(plant.state_limit), plant.clear, np.zeros(len(plant.state_limit))
     return control.Problem(
         lambda x, u: plant.advance(list(x), list(u)),
-        plant.running,
+        as_squares(plant.running, goal, plant.rest) if with_squares else plant.running,
         plant.steps,
-        final_cost=plant.final,
+        final_cost=as_squares(plant.final, goal) if with_squares else plant.final,
         ineq=clear and (lambda x, u: clear(x)),
         final_ineq=clear,
         state_bounds=(-limit, limit),

@@ -120,7 +120,10 @@ def decide(model: Model, study: Study, constants: Sequence[Any], bounds: Any) ->
     kinds = np.frombuffer(model.rows.kinds, np.uint8)
     of_values = EITHER * (kinds == EQUAL) | HARMS * (kinds & BELOW_UPPER > 0) | HELPS * (kinds & ABOVE_LOWER > 0)
     stacked = np.append(HARMS | SHARED if model.staged.fit is None else EITHER, of_values).astype(np.uint8)
-    effects = {function.name: stacked[:0] for function in functions_of(model.staged)}
+    effects = {function.name: np.zeros(function.outputs.size, np.uint8) for function in functions_of(model.staged)}
+    if (split := model.staged.split) is not None:
+        # Gauss-Newton takes the square of a hinge as it is, which is quicker than a new variable and its limits.
+        effects[split.residuals.name][:] = EITHER
     effects |= {function.name: stacked[places] for function, places in model.pieces}
     intervals = study.intervals(constants, None if bounds is None or is_traced(bounds) else np.asarray(bounds))
     with staging():

@@ -4,6 +4,7 @@ from jaxsqp.control.controller import Controller, Memory
 from jaxsqp.control.integration import rk4
 from jaxsqp.control.per_step import PerStep
 from jaxsqp.control.problem import Problem
+from jaxsqp.control.squares import Squares
 from jaxsqp.result import RealTimeStats
 
-__all__ = ["Controller", "Memory", "PerStep", "Problem", "RealTimeStats", "rk4"]
+__all__ = ["Controller", "Memory", "PerStep", "Problem", "RealTimeStats", "Squares", "rk4"]

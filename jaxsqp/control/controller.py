@@ -18,6 +18,7 @@ from jaxsqp.control.plans import Form, Plan, Start, row
 from jaxsqp.control.problem import OPTIONS, Problem, check_options
 from jaxsqp.control.shifting import shifted_plan, shifted_warm_start
 from jaxsqp.control.shooting import Shooting
+from jaxsqp.execution.surroundings import with_native_surroundings
 from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods.real_time import RealTime, ends_real_time_step
@@ -67,6 +68,7 @@ class Controller:
             raise TypeError(f"problem must be a control.Problem, not {type(problem).__name__}.")
         check_options("Controller", options, [name for name in OPTIONS if name not in ("warm_start", "throw")])
         self._problem, self._real_time, self._jitted_step = problem, iterations is not None, jax.jit(self._step)
+        self._eager_step = with_native_surroundings(self._jitted_step)
         # A failed step acts on an older plan. So it needs no second method, and owes no derivative to its own solve.
         self._options: dict[str, Any] = {"method": Automatic(takeover=False), "failed_derivative": "zero"} | options
         self._first_options: dict[str, Any] = self._options
@@ -98,17 +100,20 @@ class Controller:
             previous: the control that acts before the first step, as for `Problem.solve`.
         """
         shooting, plan, start, args = self.problem._posed(state, args, guess, previous)
-        solve = functools.partial(shooting.solve, plan, start, args, **self._first_options)
+        options = self._first_options
+        if self._real_time and shooting.objective.squares and not shooting.has_second_derivatives(plan, start, args):
+            options = options | {"fun": shooting.objective.for_gauss_newton, "method": "auto"}
+        solve = functools.partial(shooting.solve, plan, start, args, **options)
         # With a warm start of zeros, this is the very solver that `step` uses, and is traced once for both.
         blank = jax.eval_shape(lambda: solve(warm_start=WarmStart(Multipliers())).warm_start)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
         bounds = shooting.bounds(args)
         if under_trace():
             return _first_memory(plan, blank, bounds, start, solve(warm_start=blank))
-        if self._first_options is self._options and per_step.is_data(args):
+        if options is self._options and per_step.is_data(args):
             # And so all of its code is compiled once for both.
             cold = Memory(_with_previous(plan, start), blank, np.int32(BEFORE_INIT), np.False_)  # type: ignore[arg-type]
-            _, _, result = self._jitted_step(cold, inputs.measured(state), args)
+            _, _, result = self._eager_step(cold, inputs.measured(state), args)
         else:
             with compiling.waiting(False):
                 result = solve(warm_start=blank)
@@ -134,8 +139,8 @@ class Controller:
                 "The call is step(memory, state, args)."
             )
         state, args = inputs.measured(state), per_step.checked(args, self.problem.horizon)
-        if per_step.is_data(args):  # One compiled call saves a millisecond of Python.
-            return self._jitted_step(memory, state, args)
+        if not args or per_step.is_data(args):  # One compiled call saves a millisecond of Python.
+            return (self._jitted_step if under_trace() else self._eager_step)(memory, state, args)
         with compiling.waiting(False):  # A later step must not stop to compile.
             return self._step(memory, state, args)
 
@@ -146,7 +151,8 @@ class Controller:
         first = _first_state(memory, state)
         plan = refitted(shooting, self._options.get("layout", "auto"), memory.plan, first, args)
         guess, warm_start = _start(memory._replace(plan=plan), first, shooting.first_guess(first))
-        result = shooting.solve(guess, start, args, warm_start=warm_start, **self._options)
+        fun = shooting.objective.for_gauss_newton if self._real_time else shooting.objective.total
+        result = shooting.solve(guess, start, args, warm_start=warm_start, fun=fun, **self._options)
         action, memory = _act(memory, result, self._real_time)
         action = _within_limits(shooting, action, start, args)
         acted = start._replace(previous=action, has_previous=jnp.bool_(True)) if shooting.has_rates else start

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsqp.control import checks
 from jaxsqp.control.plans import Plan
 from jaxsqp.control.shooting import Shooting
-from jaxsqp.frontend.trees import Shapes, lists_as_arrays
+from jaxsqp.frontend.trees import ARRAYS, Shapes, lists_as_arrays
 
 # The last two are those of a controller's `memory.plan`, which may serve as a guess.
 GUESS_KEYS = frozenset({"state", "control", "parameters", "slack", "previous", "has_previous"})
@@ -52,7 +52,16 @@ def _dtype(*dtypes_and_x64: Any) -> np.dtype:
 
 def measured(state: Any) -> Any:
     """`in_one_dtype`, for a state that may be wholly free."""
-    return state if not jax.tree.leaves(state) else in_one_dtype(state)
+    return state if _is_ready(state) or not jax.tree.leaves(state) else in_one_dtype(state)
+
+
+def _is_ready(state: Any) -> bool:
+    """Whether it is an array, or a dict of them, that needs no change. The general way takes a tenth of a short step."""
+    dtype = np.float64 if jax.enable_x64.value else np.float32
+    return all(
+        isinstance(leaf, ARRAYS) and leaf.dtype == dtype and leaf.size and not getattr(leaf, "weak_type", False)
+        for leaf in (state.values() if type(state) is dict else (state,))
+    )
 
 
 def first_state(state: Any, guess: Plan | None, horizon: int) -> tuple[Any, tuple[bool, ...]]:

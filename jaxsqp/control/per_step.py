@@ -42,7 +42,8 @@ def is_data(args: Any) -> bool:
 
 def checked(args: Any, horizon: int) -> tuple[Any, ...]:
     """`args` as a tuple, in which each `PerStep` holds arrays of the right length."""
-    return with_checked_rows(args if type(args) is tuple else (args,), horizon, "args")
+    args = args if type(args) is tuple else (args,)
+    return args and with_checked_rows(args, horizon, "args")
 
 
 def with_checked_rows(tree: Any, horizon: int, name: str) -> Any:

@@ -18,7 +18,9 @@ from jaxsqp.control.plans import Form, Plan, Start, repeated, row
 from jaxsqp.control.soft import Soft
 from jaxsqp.control.stages import Stages
 from jaxsqp.frontend.trees import Flat, Shapes, namespace
+from jaxsqp.model.assembly import assemble
 from jaxsqp.result import Result
+from jaxsqp.solver.choice import has_no_hessian
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,7 +126,7 @@ class Shooting:
     def solve(self, guess: Plan, start: Start, args: tuple[Any, ...], throw: bool = False, **options: Any) -> Result:
         first_limited = self.constraints.first_limited
         try:
-            result = with_names(minimize(**self.arguments(guess, start, args), **options), first_limited)
+            result = with_names(minimize(**self.arguments(guess, start, args) | options), first_limited)
         except KeyboardInterrupt as interrupt:
             if hasattr(interrupt, "result"):
                 interrupt.result = with_names(interrupt.result, first_limited)
@@ -140,6 +142,11 @@ class Shooting:
             bounds = self.bounds(args) if self.is_traced else self._known_bounds
         statement = {"fun": self.objective.total, "x0": guess, "args": (start, *args), "bounds": bounds}
         return statement | self.constraints.arguments(args)
+
+    def has_second_derivatives(self, guess: Plan, start: Start, args: tuple[Any, ...]) -> bool:
+        """Whether JAX can take those of every function."""
+        unused = {"has_aux": False, "callback": None, "seeks_sparsity": False}
+        return has_no_hessian(assemble(**self.arguments(guess, start, args), **unused).model) is None
 
     @property
     def _is_unknown(self) -> np.ndarray:

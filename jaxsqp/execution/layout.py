@@ -48,13 +48,15 @@ def lay_out(
     layout: str,
     *,
     bounded: bool = True,
+    brief_work: int = BRIEF_WORK,
     asks_for_cores: bool = False,
     release: Release = None,
 ) -> Callable[..., Any]:
     """`function`, which has no derivative of its own, run and batched in this layout.
 
-    It is `bounded` if its loops are known to take a modest number of iterations. `body_of` says which
-    functions are cached. One that `asks_for_cores`, as in `jaxpr/cores.py`, is traced again to run in lockstep.
+    It is `bounded` if its loops are known to take a modest number of iterations, and it then runs on the calling thread
+    up to `brief_work`. `body_of` says which functions are cached.
+    One that `asks_for_cores`, as in `jaxpr/cores.py`, is traced again to run in lockstep.
     """
 
     def call(*args: Any) -> Any:
@@ -62,6 +64,7 @@ def lay_out(
         body, structure = body_of(function, types, release)
         body, constants = (body, []) if isinstance(body, Body) else hoist(body, is_traced)
         params = {"body": body, "layout": layout, "bounded": bounded, "axes": (), "lanes": None}
+        params["brief_work"] = brief_work
         params["retracing"] = Retracing.of(function, types) if asks_for_cores and not constants else None
         outputs = solve_p.bind(*constants, *jax.tree.leaves(args), **params)
         return jax.tree.unflatten(structure, outputs)
@@ -117,7 +120,7 @@ def path_of(body: Any, layout: str, platform: str) -> tuple[str, str]:
 
 
 def _on_device(
-    *args: Array, body: Any, layout: str, bounded: bool, axes: tuple[Axis, ...], lanes: int | None
+    *args: Array, body: Any, layout: str, bounded: bool, brief_work: int, axes: tuple[Axis, ...], lanes: int | None
 ) -> Sequence[Array]:
     if any(axis.size == 0 for axis in axes):
         return [jnp.zeros(tuple(axis.size for axis in axes) + out.shape, out.dtype) for out in body.out_avals]
@@ -125,7 +128,7 @@ def _on_device(
         return lockstep.run(expanded(traced(body)), args, axes, lanes)[0]
     if _tries_native(body, layout):
         with contextlib.suppress(compiler.Unsupported):
-            brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= BRIEF_WORK
+            brief = bounded and work(body) * math.prod(axis.size for axis in axes) <= brief_work
             kernel = compiler.kernel(body, axes)
             if kernel.is_large and isinstance(body, Body):
                 body.forget()

@@ -1,10 +1,12 @@
 """Native code for the few operations around an eager solve, which flatten its inputs and shape its result.
 
-XLA would compile a kernel for each, and that takes a tenth of a first solve. They only move and select entries, so the
+XLA would compile a kernel for each, and that takes a tenth of a first solve. Around a controller's step there are
+dozens, and running them takes a fifth of it. They move and select entries, or do the simplest arithmetic, so the
 result is the same. Under the user's `jit` they are left to XLA, which drops most of them.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +20,7 @@ from jaxsqp.jaxpr.types import is_plain
 from jaxsqp.jaxpr.walk import evaluate, interpret, needed_equations, opened
 
 _EXACT = MOVES | {"eq", "ne", "lt", "gt", "and", "or", "not", "neg", "select_n", "convert_element_type"}
+_EXACT |= {"le", "ge", "is_finite", "abs", "max", "min", "add", "sub", "mul", "div", "rem", "reduce_and", "reduce_or"}
 # XLA needs no kernel for these.
 _FREE = {"reshape", "squeeze"}
 # XLA's threads move a longer array sooner.
@@ -25,14 +28,14 @@ LONGEST = 2**16
 
 
 def with_native_surroundings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays, which holds one solve, for calls outside any trace."""
+    """The same function of arrays, which holds a solve or a few, for calls outside any trace."""
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if jax.default_backend() != "cpu" or jax.device_count() > 1:
             return function(*args)
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
-        run = _in_three_parts if _is_exact(jaxpr) else interpret
+        run = _in_parts if _is_exact(jaxpr) else interpret
         return jax.tree.unflatten(jax.tree.structure(outputs), run(jaxpr, jax.tree.leaves(args)))
 
     return jax.jit(call)
@@ -64,13 +67,15 @@ def _opened_up(jaxpr: Any, *inputs: Array) -> list[Array]:
     return interpret(jaxpr, inputs, apply, only=needed_equations(jaxpr)[0])
 
 
-def _in_three_parts(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
+def _in_parts(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
+    """Each solve stays a part of its own, so that it keeps its entry in the cache."""
     flat = jax.make_jaxpr(functools.partial(_opened_up, jaxpr))(*inputs)
     inner, (listed, _) = opened(flat), needed_equations(flat)
-    middle = next(k for k, equation in enumerate(listed) if equation.primitive is solve_p)
+    solves = [k for k, equation in enumerate(listed) if equation.primitive is solve_p]
+    cuts = sorted({0, len(listed), *solves, *(k + 1 for k in solves)})
     values = dict(zip([*inner.constvars, *inner.invars], [*flat.consts, *inputs], strict=True))
 
-    for start, end in (0, middle), (middle, middle + 1), (middle + 1, len(listed)):
+    for start, end in itertools.pairwise(cuts):
         part = listed[start:end]
         made = {out for equation in part for out in equation.outvars}
         read = _variables([atom for equation in part for atom in equation.invars])

@@ -80,9 +80,11 @@ def with_constant_indices(staged: Staged, values: Mapping[int, np.ndarray]) -> S
 
         return function if index_places(function).isdisjoint(values) else function.derived(call)
 
+    split = staged.split
     return dataclasses.replace(
         staged,
         objective=changed(staged.objective),
         constraints=tuple(map(changed, staged.constraints)),
         fit=staged.fit and staged.fit._replace(residuals=changed(staged.fit.residuals)),
+        split=split and split._replace(residuals=changed(split.residuals), rest=changed(split.rest)),
     )

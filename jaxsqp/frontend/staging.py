@@ -38,9 +38,24 @@ from jaxsqp.result import Iterate, Residuals
 Function = Callable[..., Any]
 
 CACHED_TRACES = 128
-_RESIDUALS = "the residuals"
+_RESIDUALS, _REST = "the residuals", "the rest of fun"
 # Any other object in `args` may have changed since the last call, so it is traced afresh.
 _IMMUTABLE = (str, bytes, bool, int, types.FunctionType)
+
+
+@dataclasses.dataclass(frozen=True)
+class WithSquares:
+    """An objective that asks for the Gauss-Newton Hessian. All three are functions of (x, *args).
+
+    `total` must equal the sum of the squares of `residuals`, plus `rest`. Values and gradients come from it alone.
+    """
+
+    total: Function
+    residuals: Function
+    rest: Function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.total(*arguments)
 
 
 class Source(NamedTuple):
@@ -81,6 +96,18 @@ class Fit(NamedTuple):
         return losses.curvatures(self.loss, residuals, scale, count_complex(self.residuals.outputs))
 
 
+class Split(NamedTuple):
+    """The parts of an objective `WithSquares`. The Hessian is 2J'J for the `residuals`, plus the exact one of `rest`.
+
+    Attributes:
+        places: those of the outputs of `rest` among f and the stacked constraint values, which give their weights.
+    """
+
+    residuals: Traced
+    rest: Traced
+    places: tuple[int, ...] = (0,)
+
+
 @dataclasses.dataclass(frozen=True)
 class Staged:
     """The user's functions as jaxprs of (constants, flat x, the arrays in args).
@@ -99,6 +126,11 @@ class Staged:
     callback: Traced | None
     outputs: tuple[tuple[str, Shapes], ...]
     fit: Fit | None
+    split: Split | None = None
+
+    @property
+    def of_split(self) -> tuple[Traced, ...]:
+        return () if self.split is None else (self.split.residuals, self.split.rest)
 
     def __hash__(self) -> int:
         return self._hash
@@ -190,6 +222,7 @@ class _Program(NamedTuple):
     constraints: list[tuple[str, Function]]
     aux: Function | None
     residuals: Function | None
+    split: list[tuple[str, Function]]
     input_types: tuple[Any, ...]
     dynamic: list[int]
 
@@ -225,12 +258,17 @@ def _program(
     name, finish = ("fun", objective_value) if source.loss is None else ("residual", residual_values)
     fun = _Part(name, source.fun, lambda output: finish(output, source.has_aux, dtype))
     parts = [_Part(name, each, functools.partial(constraint_values, name, dtype)) for name, each in source.constraints]
+    split = []
+    if isinstance(source.fun, WithSquares):
+        residuals = _Part(_RESIDUALS, source.fun.residuals, lambda output: residual_values(output, False, dtype))
+        split = [residuals, _Part(_REST, source.fun.rest, fun.finish)]
     return _Program(
         objective=together(fun) if source.shared is None else together(fun, *parts),
         constraints=list(map(together, parts)) if source.shared is None else [],
         aux=joined(fun._replace(finish=aux_value)) if source.has_aux else None,
         # A copy of `fun` is not reduced to the cost.
         residuals=None if source.loss is None else joined(_Part(*fun)),
+        split=list(map(together, split)),
         input_types=(jax.ShapeDtypeStruct((variables.size,), dtype), [_abstract(leaves[i]) for i in dynamic]),
         dynamic=dynamic,
     )
@@ -267,9 +305,10 @@ def _build(source: Source, variables: Shapes, dtype: np.dtype, program: _Program
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         iterate = Iterate(x, scalar, Residuals(scalar, scalar, scalar), count)
         callback = traced("callback", functools.partial(_asks_to_stop, source.callback, variables), iterate)
-    return Entry(
-        Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit), constants, tuple(program.dynamic)
-    )
+    parts = [traced(name, function, x, arg_types) for name, function in program.split]
+    split = Split(residuals=parts[0], rest=parts[1]) if parts else None
+    staged = Staged(variables, dtype, objective, aux, constraints, callback, outputs, fit, split)
+    return Entry(staged, constants, tuple(program.dynamic))
 
 
 class _Part(NamedTuple):

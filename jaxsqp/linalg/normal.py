@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, ranges, take
+from jaxsqp.linalg.sparse import Pattern, Sparse, add_at, pairs, ranges, take
 from jaxsqp.tracing import jnp
 
 # Each shape of block has code of its own. So only this many are used, and other rows are taken term by term.
@@ -95,6 +95,19 @@ def _plan(jacobian: Pattern, below: Pattern) -> _Plan:
     row_starts = jacobian.starts[jacobian.rows[entries]]
     first, second = np.repeat(entries, entries - row_starts), ranges(row_starts, entries - row_starts)
     return _Plan(of_blocks, first, second, of_others=places(jacobian.columns[first], jacobian.columns[second]))
+
+
+def count_products(jacobian: Pattern) -> int:
+    """Those in the lower triangle of J'J."""
+    lengths = np.diff(jacobian.starts)
+    return int(lengths @ (lengths + 1)) // 2
+
+
+def lower_triangle(jacobian: Pattern) -> Pattern:
+    """That of J'J."""
+    first, second = pairs(jacobian.starts[:-1], np.diff(jacobian.starts))
+    n = jacobian.shape[1]
+    return Pattern.of((n, n), jacobian.columns[first], jacobian.columns[second])[0]
 
 
 def column_squares(jacobian: Sparse) -> Array:

@@ -15,6 +15,7 @@ from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
 from jaxsqp.model.functions import Model
 from jaxsqp.model.problem import Point, Problem
+from jaxsqp.qp import exchange
 from jaxsqp.qp.interior import mehrotra
 from jaxsqp.qp.interior.barrier import SIDES, Box, Interior, by_side
 from jaxsqp.result import Status
@@ -27,6 +28,11 @@ PENALTY = 1e4
 CENTRING = 1e-2
 # It counts as solved when its residuals and its products have fallen to this share.
 ACCURACY = 1e-5
+# The active-set method gets one in so many of the factorisations. Of eight, two solve 95% of the subproblems in the
+# benchmarks' loops, and the other six are mostly enough for the interior-point method.
+ACTIVE_SET_SHARE = 3
+# When those are used up, its step is still taken if the error has fallen to this share.
+ROUGH_ACCURACY = 1e-2
 # No scaled variable moves further in one step, so that one wild measurement cannot wreck the plan.
 LONGEST_STEP = 4.0
 # A step to where a function is not finite is cut to this share, but only so often.
@@ -37,12 +43,22 @@ MOST_REFINEMENTS = 1
 FIRST_SHIFT = 1e-2
 
 
+class _Solution(NamedTuple):
+    """That of the subproblem, after so many factorisations."""
+
+    at: Interior
+    has_step: Array
+    convexified: Array
+    iterations: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class RealTime(Method):
-    """SQP without a merit function, whose elastic subproblem gets at most `inner_iterations` interior-point iterations.
+    """SQP without a merit function, whose elastic subproblem gets at most `inner_iterations` factorisations.
 
-    It needs a start near the solution. If the exact Hessian does not make the subproblem convex, the constraints'
-    curvature is left out, as in the Gauss-Newton method.
+    The first go to Newton's steps on the old active set, and the others, if need be, to an interior-point method.
+    It needs a start near the solution. If the model's Hessian does not make the subproblem convex, the constraints'
+    curvature is left out.
     """
 
     inner_iterations: int
@@ -66,9 +82,9 @@ class RealTime(Method):
         hessian = problem.hessian(point.x, state.multipliers)
         scale = jnp.maximum(norm_inf(point.gradient), norm_inf(hessian.entries))
         scale = jnp.where(scale > 0, scale, 1)
-        run = self._subproblem(problem, state, box, hessian, scale)
+        solution = self._subproblem(problem, state, box, hessian, scale)
 
-        step = box.x(run.at)
+        step = box.x(solution.at)
         found = search(
             problem,
             point,
@@ -76,50 +92,71 @@ class RealTime(Method):
             locate=lambda size: point.x + size * step,
             accept=lambda size, trial: jnp.bool_(True),
             revise=lambda size, trial: CUT * size,
-            begin=run.steps > 0,
+            begin=solution.has_step,
             most_trials=MOST_TRIALS,
         )
 
         # Multipliers that only reflect the penalty would spoil the next Hessian.
-        elastic = jnp.any(jnp.abs(box.y(run.at)) > penalties / 2)
-        multipliers = scale * problem.with_right_signs(box.y(run.at))
+        elastic = jnp.any(jnp.abs(box.y(solution.at)) > penalties / 2)
+        multipliers = scale * problem.with_right_signs(box.y(solution.at))
         new = State(
             point=found.point,
             multipliers=jnp.where(elastic, state.multipliers, multipliers),
-            bound_multipliers=jnp.where(elastic, state.bound_multipliers, scale * box.bound_multipliers(run.at)),
+            bound_multipliers=jnp.where(elastic, state.bound_multipliers, scale * box.bound_multipliers(solution.at)),
         )
-        convexified = run.memory > 0
         info = Info(
             step_size=jnp.where(found.accepted, found.plan, 0),
             penalty=scale * PENALTY,
-            counts=found.counts.plus(Counts(n_hess=1 + convexified, n_qp=1, n_inner=run.iterations)),
-            record={"elastic": elastic, "convexified": convexified, "inner_iterations": run.iterations},
+            counts=found.counts.plus(
+                Counts(
+                    n_hess=problem.functions.n_hess * (1 + solution.convexified), n_qp=1, n_inner=solution.iterations
+                )
+            ),
+            record={"elastic": elastic, "convexified": solution.convexified, "inner_iterations": solution.iterations},
             status=found.status,
             curvature=objective_curvature(hessian, problem, state),
         )
         return new, info
 
-    def _subproblem(self, problem: Problem, state: State, box: Box, hessian: Sparse, scale: Array) -> mehrotra.Run:
+    def _subproblem(self, problem: Problem, state: State, box: Box, hessian: Sparse, scale: Array) -> _Solution:
         """Solve it as far as the work allows, with its objective divided by `scale`."""
         point = state.point
         program = mehrotra.Quadratic(hessian * (1 / scale), point.gradient / scale, point.jacobian, point.constraints)
-        at = _warm_start(problem, state, box, scale)
-        residual = jnp.maximum(norm_inf(program.residual(box, at)), epsilon(scale))
-        product = CENTRING * jnp.minimum(residual, 1)
+        start = _warm_start(problem, state, box, scale)
+        residuals = program.residual(box, start)
+        residual = jnp.maximum(norm_inf(residuals), epsilon(scale))
         # Two digits above rounding is as far as the residual can be relied on to fall.
         share = jnp.maximum(ACCURACY, 100 * epsilon(scale) / residual)
-        goal = mehrotra.Errors(residual=share * residual, product=share * product)
-        strategy = _GaussNewton(problem, point, scale, goal)
-        return mehrotra.solve(
-            program,
-            box,
-            mehrotra.centred(box, at, product),
-            strategy,
-            memory=jnp.int32(0),
-            most_iterations=self.inner_iterations,
-            retries=True,
-            refinements=MOST_REFINEMENTS,
-        )
+        # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
+        added = jnp.where(box.is_variable, noise(scale), resolution(scale)).astype(scale.dtype)
+
+        def from_inside(tried: _Solution) -> _Solution:
+            product = CENTRING * jnp.minimum(residual, 1)
+            goal = mehrotra.Errors(residual=share * residual, product=share * product)
+            # The Gauss-Newton Hessian has none of the constraints' curvature to begin with.
+            first_level = int(problem.functions.model.staged.split is not None)
+            run = mehrotra.solve(
+                program,
+                box,
+                mehrotra.centred(box, start, product),
+                _Convexifying(problem, point, scale, added, goal),
+                memory=jnp.int32(first_level),
+                most_iterations=self.inner_iterations - tried.iterations,
+                retries=True,
+                refinements=MOST_REFINEMENTS,
+            )
+            return _Solution(
+                at=run.at,
+                has_step=run.steps > 0,
+                convexified=run.memory > first_level,
+                iterations=tried.iterations + run.iterations,
+            )
+
+        most_exchanges = self.inner_iterations // ACTIVE_SET_SHARE
+        run = exchange.solve(program, box, start, residuals, added, share * residual, most_exchanges)
+        is_solved = run.is_minimum & (run.error <= jnp.maximum(share, ROUGH_ACCURACY) * residual)
+        tried = _Solution(at=run.at(box), has_step=is_solved, convexified=jnp.bool_(False), iterations=run.iterations)
+        return when(~is_solved, from_inside, tried)
 
 
 def _warm_start(problem: Problem, state: State, box: Box, scale: Array) -> Interior:
@@ -138,21 +175,23 @@ def _longest_step(point: Point, hessian: Sparse) -> Array:
     return LONGEST_STEP * (1 + 2 * to_minimum)
 
 
-class _GaussNewton(NamedTuple):
-    """A `mehrotra.Strategy` that factorises once in an iteration. Its memory is how often the inertia was wrong."""
+class _Convexifying(NamedTuple):
+    """A `mehrotra.Strategy` that factorises once in an iteration. Its memory is a level of convexification.
+
+    Each wrong inertia raises it. At 1 the Hessian is the objective's alone, and from 2 it is shifted too.
+    """
 
     problem: Problem
     point: Point
     scale: Array
+    added: Array
     goal: mehrotra.Errors
 
     def accuracy(self, at: Interior) -> mehrotra.Errors:
         return self.goal
 
     def factor(self, system: kkt.System, run: mehrotra.Run) -> tuple[kkt.Factorisation, Array]:
-        # With less added to the rows, rounding in float32 would often spoil the inertia, which costs an iteration.
-        added = jnp.where(system.is_variable, noise(self.scale), resolution(self.scale)).astype(self.scale.dtype)
-        factorisation = kkt.factor(system, added)
+        factorisation = kkt.factor(system, self.added)
         return factorisation, run.memory + ~factorisation.has_right_inertia
 
     def convexify(self, run: mehrotra.Run) -> mehrotra.Run:

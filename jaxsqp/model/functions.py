@@ -62,6 +62,19 @@ class Model:
         return tuple(Piece(function, np.concatenate(parts)) for function, parts in places.items())
 
     @functools.cached_property
+    def curved(self) -> tuple[Piece, ...]:
+        """The functions whose second derivatives are in a sparse Hessian: all, unless that is Gauss-Newton's."""
+        split = self.staged.split
+        return self.pieces if split is None else (Piece(split.rest, np.array(split.places)),)
+
+    @functools.cached_property
+    def exact(self) -> "Model":
+        """The same problem with the exact Hessian."""
+        if self.staged.split is None:
+            return self
+        return dataclasses.replace(self, staged=dataclasses.replace(self.staged, split=None))
+
+    @functools.cached_property
     def with_inequalities(self) -> frozenset[Traced]:
         """The functions that have a value in one."""
         places = 1 + self.rows.source[self.rows.n_eq :]
@@ -69,7 +82,7 @@ class Model:
 
     @functools.cached_property
     def plan(self) -> DerivativePlan:
-        return DerivativePlan(self.staged, self.blocks, self.pieces, self.rows, self.max_memory)
+        return DerivativePlan(self.staged, self.blocks, self.pieces, self.curved, self.rows, self.max_memory)
 
     @functools.cached_property
     def kept(self) -> dict[Any, Any]:
@@ -158,6 +171,11 @@ class Functions:
 
     def constraints(self, x: Array, joint: Array | None = None) -> Array:
         return self.model.rows.constraints(self.stacked(x, joint), self.parameters.limits)
+
+    @property
+    def n_hess(self) -> int:
+        """What one Hessian adds to `Stats.n_hess`."""
+        return 1
 
     def keeps_elements(self, function: Traced | None) -> bool:
         """Whether the function's derivatives come from its elements, although the method is a dense one."""

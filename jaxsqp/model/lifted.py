@@ -102,7 +102,8 @@ class Lifted:
     def adjoints(self, parameters: Parameters, x: Array, weight: Any, weights: Array, near: Any) -> Adjoints:
         """For this weight of f and those of the stacked values. They are NaN if JAX has no reverse mode for them."""
         by_name = {function.name: part for function, part in self.stated.by_piece(weight, weights)}
-        by_name = {each.name: by_name.get(each.name, weights[:0]) for each in functions_of(self.stated.staged)}
+        for each in functions_of(self.stated.staged):
+            by_name.setdefault(each.name, jnp.zeros(each.outputs.size, weights.dtype))
         try:
             return self.restated.adjoints(constants_of(self.stated, parameters), x, parameters.args, by_name, near)
         except (TypeError, ValueError):

@@ -13,6 +13,7 @@ from jaxsqp.derivatives.plan import DenseHessian, Plan, plan_of
 from jaxsqp.expression.patterns import too_many_nonzeros
 from jaxsqp.frontend.staging import Staged
 from jaxsqp.frontend.traced import Traced
+from jaxsqp.linalg.normal import count_products, lower_triangle
 from jaxsqp.linalg.sparse import Pattern, Sparse, TooDense, add_at, sorting_order, take
 from jaxsqp.model.blocks import Block, Piece
 from jaxsqp.model.rows import Rows
@@ -22,12 +23,18 @@ class DerivativePlan:
     """`plan[function]` is that function's own. Every part is made when a method first needs it, and is then kept."""
 
     def __init__(
-        self, staged: Staged, blocks: Sequence[Block], pieces: Sequence[Piece], rows: Rows, max_memory: int
+        self,
+        staged: Staged,
+        blocks: Sequence[Block],
+        pieces: Sequence[Piece],
+        curved: Sequence[Piece],
+        rows: Rows,
+        max_memory: int,
     ) -> None:
         self.n, self.blocks, self.pieces, self.rows = staged.variables.size, blocks, pieces, rows
-        self._objective = staged.objective
+        self._objective, self.curved, self.split = staged.objective, curved, staged.split
         residuals = [] if staged.fit is None else [staged.fit.residuals]
-        functions = staged.objective, *staged.constraints, *residuals
+        functions = staged.objective, *staged.constraints, *residuals, *staged.of_split
         self._plans = {function: plan_of(function, max_memory) for function in functions}
         self._hessians: dict[tuple[Traced, ...], DenseHessian] = {}
 
@@ -91,16 +98,26 @@ class Structure:
     @functools.cached_property
     def hessian(self) -> Pattern:
         """That of the Lagrangian's Hessian, with both triangles, and the diagonal so that curvature can be added."""
-        return Pattern.symmetric(self._plan.n, self._triangles)
+        return Pattern.symmetric(self._plan.n, self._triangles + self._of_squares)
+
+    @property
+    def _of_squares(self) -> list[Pattern]:
+        """The lower triangle of J'J, if the Hessian is Gauss-Newton's."""
+        if self._plan.split is None:
+            return []
+        plan = self._plan[self._plan.split.residuals]
+        if count_products(plan.patterns.jacobian) > plan.expression.most_nonzeros:
+            raise TooDense(too_many_nonzeros("Hessian", plan.expression.most_nonzeros), plan.function.name)
+        return [lower_triangle(plan.patterns.jacobian)]
 
     @property
     def _triangles(self) -> list[Pattern]:
-        for function, _ in self._plan.pieces:
+        for function, _ in self._plan.curved:
             if self._plan[function].patterns.hessian is None:
                 raise TooDense(
                     too_many_nonzeros("Hessian", self._plan[function].expression.most_nonzeros), function.name
                 )
-        return [self._plan[function].patterns.hessian for function, _ in self._plan.pieces]
+        return [self._plan[function].patterns.hessian for function, _ in self._plan.curved]
 
     @functools.cached_property
     def _lower(self) -> tuple[Pattern, np.ndarray]:

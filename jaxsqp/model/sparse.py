@@ -30,7 +30,8 @@ class SparseFunctions(Functions):
     @classmethod
     def of(cls, model: Model, parameters: Parameters) -> "SparseFunctions":
         plain = Functions(model, parameters)
-        coefficients = {function.name: plain.coefficients_of(function) for function, _ in model.pieces}
+        functions = *dict(model.pieces), *model.staged.of_split
+        coefficients = {function.name: plain.coefficients_of(function) for function in functions}
         return cls(model, parameters, True, coefficients)
 
     @property

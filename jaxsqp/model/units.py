@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf
+from jaxsqp.arrays import norm_inf, when
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import balance_columns, cauchy_weights, exp2, log2, may_track_a_goal, mean, to_even_curvature
 from jaxsqp.model.problem import Point
@@ -62,7 +62,17 @@ def variable_units(
         is_near |= is_warm
     is_held = is_near & _suit_the_users_units(seen.curvature > 0, to_even)
     first = guess + jnp.where(is_near & ~is_held, to_even, 0)
-    logs = balance_columns(point.jacobian, values, border, first, may_vanish=is_near, is_held=is_held)
+
+    def balanced(first: Array) -> Array:
+        return balance_columns(point.jacobian, values, border, first, may_vanish=is_near, is_held=is_held)
+
+    if is_warm is False:
+        logs = balanced(first)
+    else:
+        # The sweeps take a quarter of a controller's step. They are needless if the curvature gives every unit, and so
+        # near to the user's that `_with_users_sizes` will take that.
+        is_given = is_held.any() & jnp.all((seen.curvature > 0) & (jnp.abs(to_even) < 2 * AGREEMENT))
+        logs = when(~(is_warm & is_given), balanced, first)
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
     logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs), is_warm)
     logs = _with_users_sizes(logs, guess, point.x)

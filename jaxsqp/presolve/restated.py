@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.frontend.staging import Staged
+from jaxsqp.frontend.staging import Split, Staged
 from jaxsqp.frontend.traced import Traced, guarded
 from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.linalg.sparse import take
@@ -170,14 +170,27 @@ class Restated:
             objective = self._function(stated.objective.name, [stated.objective.name])
             constraints = tuple(self._function(name, [name]) for name in names)
             shapes = [each.outputs for each in constraints]
+        outputs = tuple(zip(names, shapes, strict=True))
         return dataclasses.replace(
             stated,
             variables=Shapes.of(np.empty(n, bool)),
             objective=objective,
             constraints=constraints,
-            outputs=tuple(zip(names, shapes, strict=True)),
+            outputs=outputs,
             aux=stated.aux and stated.aux.widened(n),
             fit=stated.fit and stated.fit._replace(residuals=stated.fit.residuals.widened(n)),
+            split=stated.split and self._split_objective(stated.split, outputs),
+        )
+
+    def _split_objective(self, stated: Split, outputs: Sequence[tuple[str, Shapes]]) -> Split:
+        """The curvature of a lifted norm lies in its row, so that row joins the part whose Hessian is exact."""
+        end = 1 + sum(shapes.size for name, shapes in outputs if name in KINDS)
+        of_norms = end - self.size("ineq") + np.flatnonzero(self._for_each("ineq", lambda part: part.is_norm))
+        residuals, rest = stated.residuals.name, stated.rest.name
+        return Split(
+            residuals=self._function(residuals, [residuals]),
+            rest=self._function(rest, [rest], with_norms=True),
+            places=(0, *of_norms.tolist()),
         )
 
     @functools.cached_property
@@ -185,14 +198,20 @@ class Restated:
         """Those of f, and of each constraint function, even if they share one jaxpr."""
         stated, outputs = self._study.staged, iter(self._study.program.outputs)
         counts = {stated.objective.name: 1} | {name: len(shapes.leaves) for name, shapes in stated.outputs}
+        counts |= {each.name: len(each.outputs.leaves) for each in stated.of_split}
         return {name: [next(outputs) for _ in range(count)] for name, count in counts.items()}
 
-    def _function(self, name: str, blocks: list[str]) -> Traced:
-        """One that returns the values of these blocks. Those of "eq" and "ineq" end with the new rows."""
+    def _function(self, name: str, blocks: list[str], with_norms: bool = False) -> Traced:
+        """One that returns the values of these blocks. Those of "eq" and "ineq" end with the new rows.
+
+        `with_norms`, its one block ends with the rows of the norms.
+        """
         study, kinds = self._study, [kind for kind in KINDS if kind in blocks]
         stated = [self._stated_outputs.get(block, []) for block in blocks]
         prints = [step for step in study.program.steps if step.equation.effects and step.owner == name]
-        replacements = {k: _lifted(part, kinds) for k, part in enumerate(self._parts)}
+        replacements = {
+            k: _lifted(part, KINDS if with_norms and part.is_norm else kinds) for k, part in enumerate(self._parts)
+        }
         n_constants = len(study.constants) + self.is_switched
 
         def function(*inputs: Array) -> Any:
@@ -210,7 +229,8 @@ class Restated:
             )
             values, outputs = iter(found), []
             for block, own in zip(blocks, stated, strict=True):
-                new = [rows[k][block] for k in sorted(rows) if block in rows[k]]
+                kind = "ineq" if with_norms else block
+                new = [rows[k][kind] for k in sorted(rows) if kind in rows[k]]
                 leaves = [jnp.asarray(next(values), self._dtype) for _ in own]
                 outputs.append(leaves + [ravel(new, self._dtype)] * bool(new))
             return outputs if len(blocks) > 1 else outputs[0]

@@ -58,7 +58,7 @@ class Lifts(NamedTuple):
 
 
 def functions_of(staged: Staged) -> tuple[Traced, ...]:
-    return staged.objective, *staged.constraints
+    return staged.objective, *staged.constraints, *staged.of_split
 
 
 def may_have_kinks(staged: Staged) -> bool:
@@ -143,7 +143,10 @@ class Study:
 
     def sum_lifts(self, kink_lifts: Sequence[Lift], max_memory: int = DEFAULT_MEMORY) -> tuple[Lift, ...]:
         """Those that pay once these kinks are lifted."""
-        constraints, kinks = self.program.outputs[1:], [self.sites[lift.site] for lift in kink_lifts]
+        stated = [
+            node for each in (self.staged.objective, *self.staged.constraints) for node in self.outputs[each.name]
+        ]
+        constraints, kinks = stated[1:], [self.sites[lift.site] for lift in kink_lifts]
         reaches = sums.reaches(self.program, constraints, kinks, self.sites[len(self.kinks) :])
         if not (reaches and self.can_be_restated):
             return ()

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, when
-from jaxsqp.execution.layout import lay_out, solver_settings
+from jaxsqp.execution.layout import BRIEF_WORK, lay_out, solver_settings
 from jaxsqp.execution.sharding.devices import choose_devices
 from jaxsqp.jaxpr.cores import for_many_cores
 from jaxsqp.linalg.sparse import take
@@ -81,7 +81,8 @@ def differentiable_solve(model: Model, options: Options, inputs: Inputs) -> Diff
     def attached(model: Model, data: Data, x: Array, weights: Array, signed: Array) -> tuple[Data, PrimalDual]:
         lower, upper = jnp.where(signed < 0, -signed, 0), jnp.where(signed > 0, signed, 0)
         solution = PrimalDual(x=x, fun=outputs.fun, weights=weights, lower=lower, upper=upper, aux=aux)
-        return data, _attach(model, options, solution, success, data)
+        # A derivative by the Gauss-Newton Hessian would be wrong, however well the solve has converged.
+        return data, _attach(model.exact, options, solution, success, data)
 
     if outputs.lifted is None:
         data = Data(parameters=inputs.parameters, bounds=inputs.bounds)
@@ -100,10 +101,13 @@ def _laid_out(model: Model, options: Options) -> Any:
     functions = (model.staged.objective, *model.staged.constraints)
     bounded = options.max_iter <= DEFAULT_MAX_ITER and not any(function.has_open_loop for function in functions)
     is_sparse = options.method.needs_sparse or any(each.method.needs_sparse for each in options.takeovers)
+    # Another thread would take a tenth of a real-time step, and Ctrl-C has only its few iterations to wait for.
+    fewer_steps = max(DEFAULT_MAX_ITER // options.max_iter, 1) if options.method.is_real_time else 1
     return lay_out(
         functools.partial(solve, model, options),
         options.layout,
         bounded=bounded,
+        brief_work=BRIEF_WORK * fewer_steps,
         asks_for_cores=is_sparse,
         release=functools.partial(
             release_plans, model if options.lifts is None else lifted_of(model, options.lifts).model

@@ -11,10 +11,11 @@ from jaxsqp.derivatives.modes import REVERSE
 from jaxsqp.frontend.size import check_dense, check_residuals, fits_dense
 from jaxsqp.frontend.traced import Traced
 from jaxsqp.linalg import kkt
+from jaxsqp.linalg.normal import count_products
 from jaxsqp.linalg.sparse import TooDense
 from jaxsqp.methods import InteriorPoint, MatrixFree, Method, resolve
 from jaxsqp.methods.least_squares import GaussNewton, LevenbergMarquardt, SparseLevenbergMarquardt
-from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
+from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS
 from jaxsqp.methods.sqp import SQP, SparseSQP
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
@@ -235,7 +236,12 @@ def _on_matrices(model: Model, method: Automatic) -> Choice:
         return choice
     if function := has_no_hessian(model):
         reason = f"JAX cannot take second derivatives of {function.name}, so BFGS is used."
-        return Choice(SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs"), reason)
+        quasi_newton = SQP(hessian="bfgs") if fits else InteriorPoint(hessian="lbfgs")
+        if model.staged.split is None or not model.staged.split.rest.has_second_derivatives:
+            return Choice(quasi_newton, reason)
+        # To that method, the Hessian that the model gives is the exact one.
+        reason = "The objective gives the Gauss-Newton Hessian. If that fails, BFGS takes over."
+        return Choice(InteriorPoint(hessian="exact"), reason, (Takeover(quasi_newton),))
     if not fits:
         return _interior_point("The problem is too large for dense matrices.", method.dense, model)
     if model.n <= method.small:

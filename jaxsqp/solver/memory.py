@@ -98,7 +98,7 @@ def _nonzeros(model: Model, with_hessian: bool) -> int:
     if not with_hessian:
         return structure.jacobian.size + 2 * KEPT * model.n
     count = structure.jacobian.size + structure.hessian.size
-    for function, _ in model.pieces:
+    for function, _ in model.curved:
         model.plan[function].check_hessian_passes()
     return count
 
@@ -166,7 +166,7 @@ def _of_size(model: Model, with_hessian: bool) -> str:
     }
     for function, _ in model.pieces:
         jacobian, hessian = model.plan[function].patterns
-        counts[function.name] = jacobian.size + (hessian.size if with_hessian else 0)
+        counts[function.name] = jacobian.size + (hessian.size if with_hessian and function in dict(model.curved) else 0)
     if not with_hessian:
         counts["the limited-memory Hessian"] = 2 * KEPT * model.n
     largest = max(counts, key=counts.__getitem__)

@@ -17,6 +17,7 @@ from jaxsqp.methods.state import Start
 from jaxsqp.methods.timer import Timer
 from jaxsqp.model.few_rows import PlainFunctions
 from jaxsqp.model.functions import Functions, Model, Parameters
+from jaxsqp.model.gauss_newton import GaussNewtonFunctions
 from jaxsqp.model.lifted import lifted_of
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import loss_scale
@@ -187,7 +188,8 @@ def _in_units(model: Model, options: Options, inputs: Inputs, presolved: Presolv
     timer = None if inputs.max_time is None else Timer.start(inputs.max_time)
     functions = Functions(model, inputs.parameters, options.method.takes_sparse)
     if options.method.needs_sparse:
-        functions = SparseFunctions.of(model, inputs.parameters)
+        kind = SparseFunctions if model.staged.split is None else GaussNewtonFunctions
+        functions = kind.of(model, inputs.parameters)
     elif options.method.matrix_free:
         functions = PlainFunctions(model, inputs.parameters)
     one_round = functools.partial(_round, functions, options, inputs, timer, presolved)

@@ -73,7 +73,7 @@ def begin(
     problem = Problem(functions, scaling, lower=lower / scaling.x, upper=upper / scaling.x, origin=origin)
     if isinstance(functions, SparseFunctions):
         problem = SparseProblem.of(problem)
-    return problem, scaling.scaled(point), Counts(n_fun=count, n_grad=count, n_hess=int(is_curved))
+    return problem, scaling.scaled(point), Counts(n_fun=count, n_grad=count, n_hess=is_curved * functions.n_hess)
 
 
 def _first_finite(

@@ -24,11 +24,6 @@ from jaxsqp.tracing import jnp, lax
 MOST_PRODUCTS = 2**25
 
 
-def count_products(jacobian: Pattern) -> int:
-    lengths = np.diff(jacobian.starts)
-    return int(lengths @ (lengths + 1)) // 2
-
-
 class Accuracy(NamedTuple):
     """What the steps of one search have shown of the factors.
 

@@ -187,7 +187,7 @@ def solve(
     start: Interior | None,
     strategy: Strategy,
     memory: Any,
-    most_iterations: int,
+    most_iterations: Array | int,
     *,
     retries: bool = False,
     refinements: int = kkt.MOST_REFINEMENTS,

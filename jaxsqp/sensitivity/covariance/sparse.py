@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxsqp.linalg import kkt, variances
 from jaxsqp.linalg.matrices import row_norms
-from jaxsqp.linalg.normal import normal_matrix
+from jaxsqp.linalg.normal import count_products, normal_matrix
 from jaxsqp.linalg.sparse import Sparse, TooDense, take
-from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS, count_products
+from jaxsqp.methods.least_squares.sparse import MOST_PRODUCTS
 from jaxsqp.model.cache import kept_on_disk
 from jaxsqp.model.functions import Model
 from jaxsqp.model.residuals import fit_of, sparse_jacobian

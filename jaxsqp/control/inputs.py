@@ -10,7 +10,7 @@ import numpy as np
 from jaxsqp.control import checks
 from jaxsqp.control.plans import Plan
 from jaxsqp.control.shooting import Shooting
-from jaxsqp.frontend.trees import ARRAYS, Shapes, lists_as_arrays
+from jaxsqp.frontend.trees import Shapes, lists_as_arrays
 
 # The last two are those of a controller's `memory.plan`, which may serve as a guess.
 GUESS_KEYS = frozenset({"state", "control", "parameters", "slack", "previous", "has_previous"})
@@ -56,12 +56,14 @@ def measured(state: Any) -> Any:
 
 
 def _is_ready(state: Any) -> bool:
-    """Whether it is an array, or a dict of them, that needs no change. The general way takes a tenth of a short step."""
+    """Whether it is an array, or a dict of them, that needs no change. Checking takes a tenth of a short step."""
     dtype = np.float64 if jax.enable_x64.value else np.float32
-    return all(
-        isinstance(leaf, ARRAYS) and leaf.dtype == dtype and leaf.size and not getattr(leaf, "weak_type", False)
-        for leaf in (state.values() if type(state) is dict else (state,))
-    )
+
+    def is_plain(leaf: Any) -> bool:
+        return type(leaf) is np.ndarray or (isinstance(leaf, jax.Array) and not leaf.weak_type)  # type: ignore[attr-defined]
+
+    leaves = state.values() if type(state) is dict else (state,)
+    return all(is_plain(leaf) and leaf.dtype == dtype and leaf.size for leaf in leaves)
 
 
 def first_state(state: Any, guess: Plan | None, horizon: int) -> tuple[Any, tuple[bool, ...]]:

@@ -4,8 +4,8 @@ The Lagrangian's own Hessian is
 
     2J'J + ∇²rest  +  2·Σ rᵢ·∇²rᵢ + Σ yᵢ·∇²cᵢ,
 
-where J is the Jacobian of r. The last two sums are left out. At a solution the multipliers y are in proportion to ∇f, so
-both are small where the residuals are. No second derivative of r or of a constraint is then traced.
+where J is the Jacobian of r. The last two sums are left out. At a solution the multipliers y are in proportion to ∇f,
+so both are small where the residuals are. No second derivative of r or of a constraint is then traced.
 """
 
 import dataclasses
@@ -34,7 +34,8 @@ class GaussNewtonFunctions(SparseFunctions):
 
     @property
     def n_hess(self) -> int:
-        return int(self.model.plan[self.split.rest].patterns.hessian.size > 0)
+        """Only second derivatives count."""
+        return int(self.model.plan[self.split.rest].expression.degree > 1)
 
     @functools.cached_property
     def residual_jacobian(self) -> Callable[[Array], Sparse]:

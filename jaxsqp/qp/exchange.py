@@ -1,8 +1,8 @@
 """The primal-dual active-set method for a sparse quadratic program, from a good guess of its active limits.
 
 In the terms of `interior/barrier.py`, the solution v = (d, y) lies in the box, and each entry of F = (∇f + J'y, −c) is
-zero, or pushes v against a limit that it is on. An iteration holds the guessed entries on their limits, and solves F = 0
-for the others. Then every entry that has crossed a limit is held, and every one that F pulls away is freed.
+zero, or pushes v against a limit that it is on. An iteration holds the guessed entries on their limits, and solves
+F = 0 for the others. Then every entry that has crossed a limit is held, and every one that F pulls away is freed.
 
 With the right guess one factorisation solves the program. With a poor one the method may cycle, so a caller needs
 another to fall back on.

@@ -62,6 +62,7 @@ def test_one_iteration_a_step_swings_up_as_well_as_full_solves_within_its_bound(
     assert total < 1.02 * best and abs(last[1]) < 0.1 and not failures.any()
     stats = results.stats
     assert (stats.n_iter[1:] == 1).all() and stats.n_inner[1:].min() >= 1 and stats.n_inner.max() <= 6
+    assert np.median(stats.n_inner) == 1
     assert stats.n_fun.max() <= 4 and stats.n_hess.max() <= 2
 
 

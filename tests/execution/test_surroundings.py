@@ -26,3 +26,15 @@ def test_the_result_is_the_same(monkeypatch, finish, layout, calls):
     surrounded = with_native_surroundings(function)
     assert surrounded.lower(ARGS).as_text().count("@jaxsqp_native") == calls
     jax.tree.map(lambda *pair: np.testing.assert_array_equal(*pair, strict=True), surrounded(ARGS), function(ARGS))
+
+
+def test_each_of_several_solves_stays_a_part_of_its_own(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+    def function(x):
+        first = lay_out(jnp.cumsum, "auto")(x - 1)
+        return jnp.abs(lay_out(jnp.cumprod, "auto")(first + x)), first
+
+    surrounded, x = with_native_surroundings(function), np.arange(-2.0, 2.0)
+    assert surrounded.lower(x).as_text().count("@jaxsqp_native") == 5
+    np.testing.assert_array_equal(surrounded(x), [[5, 30, 180, 900], [-3, -5, -6, -6]])

@@ -260,11 +260,11 @@ class _Function(Translator):
         """It is a statement of its own, so that it stays in its place among the reads of memory."""
         name, needed, result = self.owner.define(function, args, self.real)
         passed = leaves(tuple(args))
-        variable = result and self._new_variable(result, "returned")
+        variable = self._new_variable(result, "returned") if result else None
         opening = f"{variable.place} = {name}(" if variable else f"{name}("
         for line in syntax.listed(opening, [bare(passed[k].name) for k in needed], ");", self._indent):
             self._lines.append(_Line("", line))
-        return variable and self.read(variable)
+        return self.read(variable) if variable else None
 
     def _in_parallel(self, function: Callable[..., Any], most: Any, *args: Any) -> None:
         self._call(function, self._passed(function, source_of(function)[0], (0, 1, *args)))

@@ -7,7 +7,7 @@ overflow. And an index needs 64 bits, which a small processor is slow at, only i
 import collections
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +44,13 @@ def entries_of(function: Function, buffer: Buffer) -> np.ndarray:
 
 
 # Each is monotonic in either operand while the other is fixed, so its extremes lie at the corners.
-_AT_CORNERS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "max": max, "min": min}
+_AT_CORNERS: dict[str, Callable[[int, int], int]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "max": max,
+    "min": min,
+}
 
 
 class Ranges:

@@ -53,7 +53,7 @@ class Place(NamedTuple):
         """The constant part of the index is added to the start."""
         if self.is_scalar:
             return self.array
-        start, operands = self.start, getattr(index, "operands", ())
+        start, operands = self.start, getattr(index, "operands", ("", ""))
         if getattr(index, "sign", "") == "+" and operands[1].isdigit():
             start, index = start + int(operands[1]), operands[0]
         if index.isdigit():

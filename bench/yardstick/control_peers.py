@@ -16,6 +16,8 @@ from bench.yardstick.control import Plant, statement
 
 PEERS = ("fatrop", "ipopt")
 TOLERANCE, MOST_ITERATIONS = 1e-8, 1000
+# Each stage's Jacobian and Hessian are then formed once, symbolically, which is CasADi's fastest way.
+STAGE_OPTIONS = {"jac_penalty": 0, "cse": True, "der_options": {"jac_penalty": 0, "cse": True}}
 
 
 class Answer(NamedTuple):
@@ -39,9 +41,7 @@ def casadi_problem(plant: Plant) -> tuple[dict[str, Any], list[bool]]:
     sizes = len(plant.state_limit), len(plant.rest)
     symbols = [ca.SX.sym(name, size) for name, size in zip("xu", sizes, strict=True)]
     x, u = map(ca.vertsplit, symbols)
-    # Each stage's Jacobian and Hessian are then formed once, symbolically, which is CasADi's fastest way.
-    options = {"jac_penalty": 0, "cse": True, "der_options": {"jac_penalty": 0, "cse": True}}
-    advance = ca.Function("advance", symbols, [ca.vcat(plant.advance(x, u, ca))], options)
+    advance = ca.Function("advance", symbols, [ca.vcat(plant.advance(x, u, ca))], STAGE_OPTIONS)
     running = ca.Function("running", symbols, [plant.running(x, u)])
     states = [ca.MX.sym("x", sizes[0]) for _ in range(plant.steps + 1)]
     controls, start = [ca.MX.sym("u", sizes[1]) for _ in range(plant.steps)], ca.MX.sym("start", sizes[0])
@@ -59,11 +59,10 @@ def casadi_problem(plant: Plant) -> tuple[dict[str, Any], list[bool]]:
     return problem, [equal for row, equal in rows for _ in range(row.numel())]
 
 
-def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
-    """(start, guess) -> the answer. Compiling takes up to a minute, so the library is kept under its source's hash."""
+def compiled_solver(name: str, problem: dict[str, Any], equality: list[bool]) -> Any:
+    """Compiling takes up to a minute, so the library is kept under its source's hash."""
     import casadi as ca
 
-    problem, equality = casadi_problem(plant)
     options = {name: {"print_level": 0, "tol": TOLERANCE, "max_iter": MOST_ITERATIONS}, "print_time": False}
     options[name] |= {"sb": "yes"} if name == "ipopt" else {}
     options |= {"equality": equality} | ({"structure_detection": "auto"} if name == "fatrop" else {})
@@ -78,7 +77,15 @@ def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answ
             flags = ["-O2", "-march=native", "-fPIC", "-shared"]
             subprocess.run(["gcc", *flags, source, "-o", source.with_suffix(".so"), "-lm"], check=True)
             source.with_suffix(".so").replace(library)
-    solver = ca.nlpsol("solver", name, str(library), options)
+    return ca.nlpsol("solver", name, str(library), options)
+
+
+def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
+    """(start, guess) -> the answer."""
+    import casadi as ca
+
+    problem, equality = casadi_problem(plant)
+    solver = compiled_solver(name, problem, equality)
 
     arguments = statement(plant, np.zeros(len(plant.state_limit)))
     lower, upper = (

@@ -25,6 +25,7 @@ from jaxsqp.jaxpr.pairs.rewrite import derivatives_in_pairs
 from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain, is_traced
 from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, linear_solve_call, while_operands
 from jaxsqp.linalg.sparse import TooDense
+from jaxsqp.tracing.calls import WITHOUT_DERIVATIVE
 
 # A larger array is not computed while tracing, even if it could be.
 LARGEST_KNOWN = 2**24
@@ -108,6 +109,8 @@ class _Follower(Context):
         has_rule = primitives.has_rule(equation) and level == VARYING
         if any(isinstance(aval, jax.ref.AbstractRef) for aval in outs):
             raise TooDense("it holds a mutable array, whose zeros cannot be followed")
+        if level == VARYING and name == "jit" and equation.params["name"] == WITHOUT_DERIVATIVE:
+            return [self.spread(self.graph.unknown, aval) for aval in outs]
         if name in primitives.CALLS and not has_rule:
             return self.run(primitives.called(equation), operands, order)
         if level < VARYING:

@@ -8,8 +8,16 @@ from jax import lax
 from jax.extend import core
 
 from jaxsqp.arrays import snapshot
+from jaxsqp.frontend.sparse_products import with_plain_products
 from jaxsqp.jaxpr.edit import edit, edit_where
 from jaxsqp.jaxpr.primitives import PRODUCTS
+
+
+def rewritten(jaxpr: Any) -> Any:
+    """The jaxpr with all of them."""
+    for rewrite in with_own_arrays, with_full_precision, with_clamped_gathers, with_plain_products:
+        jaxpr = rewrite(jaxpr)
+    return jaxpr
 
 
 def with_own_arrays(jaxpr: Any) -> Any:

@@ -16,8 +16,7 @@ from jaxsqp.execution.layout import solver_settings
 from jaxsqp.execution.sharding.meshes import in_current_mesh, without_mesh
 from jaxsqp.frontend.guards.rewrite import with_guards
 from jaxsqp.frontend.modes import FORWARD, ONE_AT_A_TIME, REVERSE, attempt, directional, side_by_side
-from jaxsqp.frontend.rewrites import has_default_precision, with_clamped_gathers, with_full_precision, with_own_arrays
-from jaxsqp.frontend.sparse_products import with_plain_products
+from jaxsqp.frontend.rewrites import has_default_precision, rewritten
 from jaxsqp.frontend.trees import Shapes
 from jaxsqp.jaxpr.edit import hoist
 from jaxsqp.jaxpr.fingerprint import fingerprint
@@ -271,9 +270,7 @@ def _rewritten(name: str, function: Callable[..., Any], inputs: Sequence[Any]) -
         getattr(error, "__notes__", []).sort(key=lambda note: note.startswith(_RAISED))
         raise
     _check_effects(name, jaxpr)
-    for rewrite in with_own_arrays, with_full_precision, with_clamped_gathers, with_plain_products:
-        jaxpr = rewrite(jaxpr)
-    return jaxpr, outputs
+    return rewritten(jaxpr), outputs
 
 
 def _mask_of(value: Any) -> np.ndarray | None:

@@ -1,0 +1,77 @@
+"""The Jacobian of the collocation equations: its factors, the sign of its determinant, and solves with it.
+
+With M the identity on the differential entries, its block for the stages i and j is WᵢⱼM, less Jᵢ if i = j. The
+transformation that splits it into s small matrices needs one J for all stages, so it cannot give exact derivatives.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.arrays import argmax, pick
+from jaxsqp.derivatives.modes import forward_passes
+
+
+class Dense:
+    """The *slopes* are the rate's Jacobians Jᵢ, one for each stage, and the factors are the whole matrix's inverse."""
+
+    def __init__(self, slope_matrix: np.ndarray, is_algebraic: np.ndarray) -> None:
+        self._slope_matrix, self._is_algebraic = slope_matrix, is_algebraic
+
+    def slopes(self, rate: Callable[[Array], Array], state: Array) -> Array:
+        """Those of one stage."""
+        return forward_passes(rate, state, state.size, 0).T
+
+    def times(self, slopes: Array, values: Array) -> Array:
+        """Each stage's JᵢYᵢ."""
+        return (slopes * values[:, None]).sum(axis=2)
+
+    def diagonal(self, slopes: Array) -> Array:
+        return jnp.where(np.eye(slopes.shape[1], dtype=bool), slopes, 0).sum(axis=2)
+
+    def factorise(self, slopes: Array) -> tuple[Any, Array]:
+        """The factors, and the determinant's sign. If that is zero, they are those of a regular matrix nearby."""
+        stages, n, _ = slopes.shape
+        blocks = [jnp.pad(block, ((0, 0), (k * n, (stages - 1 - k) * n))) for k, block in enumerate(slopes)]
+        constant = np.kron(self._slope_matrix, np.diag(~self._is_algebraic)).astype(slopes.dtype)
+        return _inverse(constant - jnp.concatenate(blocks))
+
+    def sign_for_short_step(self, slopes: Array) -> Array | int:
+        """That of the determinant as h → 0. W's own is positive, which leaves those of the algebraic blocks."""
+        places = np.flatnonzero(self._is_algebraic)
+        return jax.vmap(_inverse)(-slopes[:, places[:, None], places])[1].prod() if places.size else 1
+
+    def solve(self, factors: Any, right: Array, transposed: bool = False) -> Array:
+        """The right side and the solution have a row for each stage."""
+        inverse = factors.T if transposed else factors
+        return jnp.dot(inverse, right.ravel(), precision="highest").reshape(right.shape)
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """It and the determinant's sign, by Gauss-Jordan elimination in place, with scaled partial pivoting.
+
+    For a small matrix this compiles to far less code than an LU factorisation and its solves.
+    """
+    places = lax.iota(np.int32, len(matrix))
+    largest = jnp.abs(matrix).max(axis=1)
+    scales = 1 / jnp.where(largest > 0, largest, 1)
+
+    def eliminate(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        table, columns, sign = carry  # Each row that has been a pivot has its column, and the others −1.
+        column, is_free = pick(table, k, axis=1), columns < 0
+        row = argmax(jnp.where(is_free, jnp.abs(column), -1))
+        is_pivot, pivot = places == row, pick(column, row)
+        # Bringing the pivot's row to the top would pass each free row above it.
+        is_odd = jnp.sum(is_free & (places < row), dtype=np.int32) & 1 == 1
+        sign = sign * jnp.sign(jnp.where(is_odd, -pivot, pivot))
+        top = jnp.where(places == k, 1, pick(table, row)) * (1 / jnp.where(pivot == 0, 1, pivot))
+        table = jnp.where(is_pivot[:, None], top, jnp.where(places == k, 0, table) - column[:, None] * top)
+        return (table, jnp.where(is_pivot, k, columns), sign), row
+
+    first = matrix * scales[:, None], jnp.full(len(matrix), -1, np.int32), jnp.ones((), matrix.dtype)
+    (table, columns, sign), rows = lax.scan(eliminate, first, places)
+    return table.at[rows[:, None], columns].get(mode="clip", wrap_negative_indices=False) * scales, sign

@@ -52,7 +52,18 @@ def _dtype(*dtypes_and_x64: Any) -> np.dtype:
 
 def measured(state: Any) -> Any:
     """`in_one_dtype`, for a state that may be wholly free."""
-    return state if not jax.tree.leaves(state) else in_one_dtype(state)
+    return state if _is_ready(state) or not jax.tree.leaves(state) else in_one_dtype(state)
+
+
+def _is_ready(state: Any) -> bool:
+    """Whether it is an array, or a dict of them, that needs no change. Checking takes a tenth of a short step."""
+    dtype = np.float64 if jax.enable_x64.value else np.float32
+
+    def is_plain(leaf: Any) -> bool:
+        return type(leaf) is np.ndarray or (isinstance(leaf, jax.Array) and not leaf.weak_type)  # type: ignore[attr-defined]
+
+    leaves = state.values() if type(state) is dict else (state,)
+    return all(is_plain(leaf) and leaf.dtype == dtype and leaf.size for leaf in leaves)
 
 
 def first_state(state: Any, guess: Plan | None, horizon: int) -> tuple[Any, tuple[bool, ...]]:

@@ -22,6 +22,7 @@ from jaxsqp.compiler.rules import (
     products,
     readings,
     reductions,
+    rows,
     shapes,
     subroutines,
     tasks,
@@ -94,7 +95,7 @@ def _traced(function: Callable[..., Any], types: Any, params: tuple[tuple[str, A
         return jax.make_jaxpr(functools.partial(function, **dict(params)))(*(jax.ShapeDtypeStruct(*t) for t in types))
 
 
-_WITH_JAXPRS = control.RULES | tasks.RULES | subroutines.RULES
+_WITH_JAXPRS = control.RULES | tasks.RULES | subroutines.RULES | rows.RULES
 RULES: dict[str, Callable[..., Any]] = {
     **elementwise.RULES,
     **shapes.RULES,

@@ -25,7 +25,6 @@ from jaxsqp.jaxpr.pairs.rewrite import derivatives_in_pairs
 from jaxsqp.jaxpr.types import avals_of, is_inexact, is_plain, is_traced
 from jaxsqp.jaxpr.walk import calls_host, evaluate, interpret, linear_solve_call, while_operands
 from jaxsqp.linalg.sparse import TooDense
-from jaxsqp.tracing.calls import WITHOUT_DERIVATIVE
 
 # A larger array is not computed while tracing, even if it could be.
 LARGEST_KNOWN = 2**24
@@ -109,8 +108,6 @@ class _Follower(Context):
         has_rule = primitives.has_rule(equation) and level == VARYING
         if any(isinstance(aval, jax.ref.AbstractRef) for aval in outs):
             raise TooDense("it holds a mutable array, whose zeros cannot be followed")
-        if level == VARYING and name == "jit" and equation.params["name"] == WITHOUT_DERIVATIVE:
-            return [self.spread(self.graph.unknown, aval) for aval in outs]
         if name in primitives.CALLS and not has_rule:
             return self.run(primitives.called(equation), operands, order)
         if level < VARYING:
@@ -125,7 +122,7 @@ class _Follower(Context):
             return [self.spread(self.graph.zero, aval) for aval in outs]
         if any(getattr(aval, "size", 0) > self.graph.room for aval in outs):
             raise OutOfRoom(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
-        if name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs)):
+        if name == primitives.ROWS or (name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs))):
             return [self.spread(self.graph.unknown, aval) for aval in outs]
         if order == 2 and (found := self._expanded(equation, operands)) is not None:
             return found

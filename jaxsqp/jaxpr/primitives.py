@@ -44,6 +44,8 @@ FORWARD_RULES = frozenset(["custom_jvp_call", HIGH_LEVEL])
 # A forward derivative of a `custom_vjp` function is traced to one of these without complaint, and fails when lowered.
 REVERSE_ONLY = _names("custom_lin call_hi_primitive_linearized")
 CONTROL_FLOW = _names("scan while cond")
+# A search that each row of a batch runs by itself. Its results have no derivative: see `rows.py`.
+ROWS = "jaxsqp_rows"
 
 # These run Python. A deferred call does so in native code, to compile itself.
 CALLBACKS = _names("pure_callback io_callback debug_callback debug_print jaxsqp_deferred")
@@ -122,6 +124,7 @@ _BATCHED = _IN_BOTH_MODES.union(
     CONTROL_FLOW,
     IDENTITIES,
     READINGS,
+    [ROWS],
     _names("jaxsqp_solve jaxsqp_map jaxsqp_tasks jaxsqp_routine jaxsqp_job"),
 )
 

@@ -7,6 +7,7 @@ import jax
 
 from jaxsqp.arrays import SELDOM
 from jaxsqp.jaxpr.lazy import Lazy
+from jaxsqp.jaxpr.primitives import ROWS
 from jaxsqp.jaxpr.walk import inner_jaxprs, is_lazy, opened
 
 # A guess at the iterations of a `while`, so that deeper loops count for more.
@@ -38,6 +39,8 @@ class _Counter:
 
     def of_equation(self, equation: Any) -> int:
         own = sum([_size(getattr(out.aval, "shape", (0,))) for out in equation.outvars])
+        if equation.primitive.name == ROWS:  # No pass of a derivative goes through it, or holds its arrays.
+            return own
         if not (bodies := [equation.params["body"]] if is_lazy(equation) else inner_jaxprs(equation)):
             return own
         name, inner = equation.primitive.name, sum(map(self.of_jaxpr, bodies))

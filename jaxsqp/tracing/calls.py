@@ -14,8 +14,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # How the name of a jitted function begins if native code may compile it once for all its call sites.
 SUBROUTINE = "jaxsqp_subroutine"
-# The name of one whose results have no derivative.
-WITHOUT_DERIVATIVE = f"{SUBROUTINE}_without_derivative"
 
 
 def quickly(function: Callable[..., T], *args: Any) -> T:
@@ -73,17 +71,6 @@ def subroutine(function: Callable[..., T]) -> Callable[..., T]:
 
     call.__name__ = SUBROUTINE
     return jax.jit(call)
-
-
-def without_derivative(function: Callable[..., T]) -> Callable[..., T]:
-    """A subroutine whose results have the derivative zero. The search for patterns does not look inside it."""
-
-    def call(*args: Any) -> T:
-        return function(*args)
-
-    call.__name__ = WITHOUT_DERIVATIVE
-    jitted = jax.jit(call)
-    return lambda *args: jitted(*jax.lax.stop_gradient(args))
 
 
 def shared(function: F) -> F:

@@ -4,6 +4,7 @@ A call passes the address of each array, so a subroutine is specific to how its 
 built into it. The rule gets `run`, which translates an inner jaxpr.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -25,13 +26,20 @@ LEAST_EQUATIONS, LEAST_SCALAR_EQUATIONS = 60, 400
 
 
 def _jit(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
-    jaxpr, builder = called(equation), loops.builder
+    jaxpr = called(equation)
     if not (equation.params["name"].startswith(SUBROUTINE) and _pays(loops, equation)):
         return run(loops, jaxpr, operands)
     arguments = [_passable(loops, operand) for operand in operands]
-    key = jaxpr, *map(_form, arguments)
+    return call(loops, equation, jaxpr, arguments, functools.partial(_translated, run, jaxpr))
+
+
+def call(
+    loops: Loops, equation: Any, identity: Hashable, arguments: list[Table | Stored], make: Callable[..., Function]
+) -> list[Array]:
+    """The equation's results, from the subroutine that `make(its own loops, arguments)` gives if there is none yet."""
+    key, builder = (identity, *map(_form, arguments)), loops.builder
     if key not in loops.subroutines:
-        loops.subroutines[key] = _translated(run, loops.for_subroutine(), jaxpr, arguments)
+        loops.subroutines[key] = make(loops.for_subroutine(), arguments)
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))
@@ -83,23 +91,36 @@ def _form(argument: Table | Stored) -> Hashable:
     return _kind(argument.buffer), argument.buffer.size, argument.strides
 
 
-def _translated(run: Translate, loops: Loops, jaxpr: Any, arguments: list[Table | Stored]) -> Function:
-    body, zero, numbers = loops.builder.body, loops.builder.index(0), itertools.count()
-    parameters = []
+def own_arguments(loops: Loops, arguments: list[Table | Stored]) -> tuple[list[Array], list[Buffer]]:
+    """The arguments as the subroutine sees them, and its parameters for them."""
+    body, zero = loops.builder.body, loops.builder.index(0)
+    parameters: list[Buffer] = []
 
     def own(argument: Table | Stored) -> Array:
         if isinstance(argument, Table):
             return loops.table(argument.data, argument.dtype)
-        buffer = Buffer(argument.dtype, argument.buffer.size, _kind(argument.buffer), body, body.first, next(numbers))
+        buffer = Buffer(argument.dtype, argument.buffer.size, _kind(argument.buffer), body, body.first, len(parameters))
         parameters.append(buffer)
         array = Stored(buffer, argument.shape, argument.strides, zero)
         return loops.table(loops.values(array), array.dtype) if array.size <= loops.small else array
 
-    for number, array in enumerate(run(loops, jaxpr, list(map(own, arguments)))):
-        strides, size = loops.layout(array.shape)
-        parameters.append(Buffer(array.dtype, size, "output", body, body.first, number))
-        loops.write(Stored(parameters[-1], array.shape, strides, zero, whole=True), array)
-    return Function(body, [], 1, 1, np.zeros(0, np.uint8), parameters=parameters)
+    return list(map(own, arguments)), parameters
+
+
+def own_result(loops: Loops, number: int, like: Any) -> Stored:
+    """Where the subroutine puts a result of this shape and dtype."""
+    (strides, size), body = loops.layout(like.shape), loops.builder.body
+    buffer = Buffer(like.dtype, size, "output", body, body.first, number)
+    return Stored(buffer, like.shape, strides, loops.builder.index(0), whole=True)
+
+
+def _translated(run: Translate, jaxpr: Any, loops: Loops, arguments: list[Table | Stored]) -> Function:
+    arrays, parameters = own_arguments(loops, arguments)
+    for number, array in enumerate(run(loops, jaxpr, arrays)):
+        result = own_result(loops, number, array)
+        parameters.append(result.buffer)
+        loops.write(result, array)
+    return Function(loops.builder.body, [], 1, 1, np.zeros(0, np.uint8), parameters=parameters)
 
 
 RULES: dict[str, Callable[..., Any]] = {"jit": _jit}

@@ -14,13 +14,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp.control.collocation.equations import Equations
 from jaxsqp.control.collocation.search import find_root
-from jaxsqp.tracing.calls import without_derivative
+from jaxsqp.jaxpr.rows import row_by_row
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def integrate(equations: Equations, substeps: int, state: Array, data: Sequence[Array]) -> Array:
     """The flat state after so many steps."""
-    search = without_derivative(lambda start, *data: find_root(equations, start, data))
+    search = row_by_row(lambda start, *data: find_root(equations, start, data), state, *data)
 
     @jax.custom_jvp
     def root(*inputs: Array) -> tuple[Array, Any]:
@@ -37,11 +37,12 @@ def integrate(equations: Equations, substeps: int, state: Array, data: Sequence[
         right = jax.jvp(functools.partial(residual, values), ({k: inputs[k] for k in moving},), (moving,))[1]
         # A higher derivative differentiates this product, and never the factors.
         times_matrix = jax.linearize(lambda values: residual(values, {}), values)[1]
+        solve, solve_transposed = equations.matrix.solvers(factors)
         change = lax.custom_linear_solve(
             times_matrix,
             -validity * right,
-            solve=lambda _, side: equations.matrix.solve(factors, side),
-            transpose_solve=lambda _, side: equations.matrix.solve(factors, side, transposed=True),
+            solve=lambda _, side: solve(side),
+            transpose_solve=lambda _, side: solve_transposed(side),
         )
         zeros = jax.tree.map(lambda part: SymbolicZero(jax.typeof(part).to_tangent_aval()), (factors, validity))
         return (values, factors, validity), (change, *zeros)

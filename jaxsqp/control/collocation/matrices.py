@@ -5,7 +5,7 @@ transformation that splits it into s small matrices needs one J for all stages, 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from jaxsqp.arrays import argmax, pick
 from jaxsqp.derivatives.modes import forward_passes
+
+Solver = Callable[[Array], Array]
 
 
 class Dense:
@@ -38,23 +40,47 @@ class Dense:
         stages, n, _ = slopes.shape
         blocks = [jnp.pad(block, ((0, 0), (k * n, (stages - 1 - k) * n))) for k, block in enumerate(slopes)]
         constant = np.kron(self._slope_matrix, np.diag(~self._is_algebraic)).astype(slopes.dtype)
-        return _inverse(constant - jnp.concatenate(blocks))
+        return _invert(constant - jnp.concatenate(blocks))
 
     def sign_for_short_step(self, slopes: Array) -> Array | int:
         """That of the determinant as h → 0. W's own is positive, which leaves those of the algebraic blocks."""
         places = np.flatnonzero(self._is_algebraic)
-        return jax.vmap(_inverse)(-slopes[:, places[:, None], places])[1].prod() if places.size else 1
+        return jax.vmap(_invert)(-slopes[:, places[:, None], places])[1].prod() if places.size else 1
 
-    def solve(self, factors: Any, right: Array, transposed: bool = False) -> Array:
+    def solve(self, factors: "_Inverse", right: Array) -> Array:
         """The right side and the solution have a row for each stage."""
-        inverse = factors.T if transposed else factors
-        return jnp.dot(inverse, right.ravel(), precision="highest").reshape(right.shape)
+        table, rows, _, scales = factors
+        ordered = _at(scales * right.ravel(), rows)
+        return _at(jnp.dot(table, ordered, precision="highest"), rows).reshape(right.shape)
+
+    def solvers(self, factors: "_Inverse") -> tuple[Solver, Solver]:
+        """For the many right sides of a derivative: a solve with the matrix, and one with its transpose."""
+        inverse = _at(factors.table, (factors.rows[:, None], factors.columns)) * factors.scales
+
+        def times(matrix: Array) -> Solver:
+            return lambda right: jnp.dot(matrix, right.ravel(), precision="highest").reshape(right.shape)
+
+        return times(inverse), times(inverse.T)
 
 
-def _inverse(matrix: Array) -> tuple[Array, Array]:
-    """It and the determinant's sign, by Gauss-Jordan elimination in place, with scaled partial pivoting.
+class _Inverse(NamedTuple):
+    """Entry (k, j) of the inverse is `table[rows[k], columns[j]] * scales[j]`. The two orders undo each other."""
 
-    For a small matrix this compiles to far less code than an LU factorisation and its solves.
+    table: Array
+    rows: Array
+    columns: Array
+    scales: Array
+
+
+def _at(array: Array, indices: Any) -> Array:
+    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def _invert(matrix: Array) -> tuple[_Inverse, Array]:
+    """The inverse and the determinant's sign, by Gauss-Jordan elimination in place, with scaled partial pivoting.
+
+    Each step drops the first column and appends one of the inverse, and no row moves. So all steps are the same few
+    operations on fixed places, whose code is far shorter than that of an LU factorisation and its solves.
     """
     places = lax.iota(np.int32, len(matrix))
     largest = jnp.abs(matrix).max(axis=1)
@@ -62,16 +88,19 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
 
     def eliminate(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
         table, columns, sign = carry  # Each row that has been a pivot has its column, and the others −1.
-        column, is_free = pick(table, k, axis=1), columns < 0
+        column, rest, is_free = table[:, 0], table[:, 1:], columns < 0
         row = argmax(jnp.where(is_free, jnp.abs(column), -1))
         is_pivot, pivot = places == row, pick(column, row)
         # Bringing the pivot's row to the top would pass each free row above it.
         is_odd = jnp.sum(is_free & (places < row), dtype=np.int32) & 1 == 1
         sign = sign * jnp.sign(jnp.where(is_odd, -pivot, pivot))
-        top = jnp.where(places == k, 1, pick(table, row)) * (1 / jnp.where(pivot == 0, 1, pivot))
-        table = jnp.where(is_pivot[:, None], top, jnp.where(places == k, 0, table) - column[:, None] * top)
-        return (table, jnp.where(is_pivot, k, columns), sign), row
+        pivot = jnp.where(pivot == 0, 1, pivot)
+        # The multiple (p − 1)/p of the pivot's own row divides that by p. The scaling keeps p from being large.
+        multiples = jnp.where(is_pivot, pivot - 1, column) * (1 / pivot)
+        rest = rest - multiples[:, None] * pick(rest, row)
+        last = jnp.where(is_pivot, 1 / pivot, -multiples)
+        return (jnp.column_stack([rest, last]), jnp.where(is_pivot, k, columns), sign), row
 
     first = matrix * scales[:, None], jnp.full(len(matrix), -1, np.int32), jnp.ones((), matrix.dtype)
     (table, columns, sign), rows = lax.scan(eliminate, first, places)
-    return table.at[rows[:, None], columns].get(mode="clip", wrap_negative_indices=False) * scales, sign
+    return _Inverse(table, rows, columns, scales), sign

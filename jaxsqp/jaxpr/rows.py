@@ -24,7 +24,9 @@ def row_by_row(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
     body, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
 
     def call(*arrays: Array) -> T:
-        return jax.tree.unflatten(jax.tree.structure(outputs), rows_p.bind(*lax.stop_gradient(arrays), body=body, axes=()))
+        return jax.tree.unflatten(
+            jax.tree.structure(outputs), rows_p.bind(*lax.stop_gradient(arrays), body=body, axes=())
+        )
 
     return call
 

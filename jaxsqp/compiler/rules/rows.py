@@ -59,7 +59,9 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
     results = [subroutines.own_result(loops, k, aval) for k, aval in enumerate(avals_of(equation.outvars))]
     # A constant with rows is read at a row that is not known yet.
     mapped = [[axis.mapped[k] for axis in axes] for k in range(len(arrays))]
-    arrays = [loops.view(array) if any(flags) and array.size else array for array, flags in zip(arrays, mapped, strict=True)]
+    arrays = [
+        loops.view(array) if any(flags) and array.size else array for array, flags in zip(arrays, mapped, strict=True)
+    ]
     loops.small, loops.lanes, loops.most_scalars_in_calls, loops.per_row = LARGEST_ARRAY, 1, -1, True
 
     def row_of(array: Array, place: Sequence[Value]) -> Array:
@@ -73,7 +75,10 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
         row = counter.min(count - 1) if count % lanes else counter
         strides = zip(row_major(sizes), sizes, strict=True)
         place = [row] if len(sizes) == 1 else [(row / stride).remainder(size) for stride, size in strides]
-        inputs = [row_of(array, [*np.compress(flags, objects(place, (len(place),)))]) for array, flags in zip(arrays, mapped, strict=True)]
+        inputs = [
+            row_of(array, [*np.compress(flags, objects(place, (len(place),)))])
+            for array, flags in zip(arrays, mapped, strict=True)
+        ]
         for result, array in zip(results, run(loops, body, inputs), strict=True):
             for index, value in zip(loops.indices(array.shape), loops.values(array).flat, strict=True):
                 builder.perform(Store(result.buffer, result.address([*place, *index]), value))

@@ -1,5 +1,6 @@
 """The argument `algebraic`: which entries of the state have a residual in place of a rate."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -27,7 +28,11 @@ def checked(algebraic: Any) -> Any:
             raise TypeError("algebraic must be known while tracing. Give Python's or NumPy's booleans.")
         if np.asarray(leaf).dtype != bool:
             raise TypeError(f"algebraic must hold booleans, or be names of the state's parts, not {leaf!r}. {_FORM}")
-    return jax.tree.map(np.array, algebraic)
+    return jax.tree.map(np.array, algebraic, is_leaf=_is_vector)
+
+
+def _is_vector(node: Any) -> bool:
+    return type(node) is list and all(isinstance(item, bool | np.bool_) for item in node)
 
 
 def flags(algebraic: Any, state: Any) -> np.ndarray:
@@ -37,13 +42,18 @@ def flags(algebraic: Any, state: Any) -> np.ndarray:
         algebraic = _named(algebraic, state)
     elif isinstance(algebraic, dict) and isinstance(state, dict):
         algebraic = dict.fromkeys(state) | algebraic
-    try:
-        return shapes.spread(algebraic, False, np.dtype(bool), "algebraic", "the state")
-    except ValueError:
-        wanted, given = jax.tree.map(np.shape, state), jax.tree.map(np.ndarray.tolist, algebraic)
-        raise ValueError(
-            f"algebraic must be shaped like the state, {wanted}, but is {given}. One boolean may stand for a whole part."
-        ) from None
+    # NumPy would broadcast [True] over a whole vector.
+    if {leaf.shape for leaf in jax.tree.leaves(algebraic)} <= {
+        (),
+        *shapes.leaves,
+        () if any(shapes.leaves) else (len(shapes.leaves),),
+    }:
+        with contextlib.suppress(ValueError):
+            return shapes.spread(algebraic, False, np.dtype(bool), "algebraic", "the state")
+    wanted, given = jax.tree.map(np.shape, state), jax.tree.map(np.ndarray.tolist, algebraic)
+    raise ValueError(
+        f"algebraic must be shaped like the state, {wanted}, but is {given}. One boolean may stand for a whole part."
+    )
 
 
 def _named(names: frozenset[str], state: Any) -> Any:

@@ -34,6 +34,18 @@ RUNS_AVOIDING_POLES = 40
 LARGEST_DISAGREEMENT = 0.5
 
 
+class Stages(NamedTuple):
+    """The stage values, which are all NaN after a failure, and the factors of the equations' Jacobian there.
+
+    Attributes:
+        validity: 1 if the values have a derivative, and otherwise NaN.
+    """
+
+    values: Array
+    factors: Any
+    validity: Array
+
+
 class _Simulation(NamedTuple):
     """The `state` at a `time`, and the least and greatest value of each entry so far.
 
@@ -57,12 +69,13 @@ class _Search(NamedTuple):
     is_over: Array
 
 
-def find_root(equations: Equations, start: Array, data: Sequence[Array]) -> tuple[Array, Any, Array]:
-    """The stage values, which are all NaN after a failure, and the factors of the equations' Jacobian there."""
+def find_stages(equations: Equations, start: Array, data: Sequence[Array]) -> Stages:
     dtype, has_algebraic = start.dtype, equations.is_algebraic.any()
     times = nodes(equations.stages).astype(dtype)
     stops = np.append(dtype.type(0), times)
-    inconsistency = jnp.where(equations.is_algebraic, equations.rate(data, start), 0) if has_algebraic else 0 * start
+    inconsistency = (
+        jnp.where(equations.is_algebraic, equations.rate(data, start), 0) if has_algebraic else np.zeros((), dtype)
+    )
     run = jax.jit(lambda data, task: newton(equations, data, task))
 
     def task_of(search: _Search) -> tuple[Task, Array, Array]:
@@ -101,7 +114,11 @@ def find_root(equations: Equations, start: Array, data: Sequence[Array]) -> tupl
     first = _Search(simulation, None, np.int32(0), np.False_)  # type: ignore[arg-type]
     first = first._replace(root=zeros_like(run.eval_shape(data, jax.eval_shape(task_of, first)[0])))
     root = lax.while_loop(lambda search: ~search.is_over, advance, first).root
-    return jnp.where(root.is_found, root.values, np.nan), root.factors, jnp.where(root.is_found & root.is_smooth, 1, dtype.type(np.nan))
+    return Stages(
+        values=jnp.where(root.is_found, root.values, np.nan),
+        factors=root.factors,
+        validity=jnp.where(root.is_found & root.is_smooth, 1, dtype.type(np.nan)),
+    )
 
 
 def _advanced(simulation: _Simulation, end: Array, state: Array, times: np.ndarray) -> _Simulation:

@@ -174,7 +174,7 @@ def radau_problem(reactor: Reactor) -> Any:
 
 
 def ipopt(reactor: Reactor) -> Callable[[np.ndarray], Answer]:
-    """start -> the answer, from the same first guess. A step's last stage value is the next state, and no copy of it."""
+    """start -> the answer, from the same first guess. The next state is the last stage value itself."""
     import casadi as ca
 
     n, m, is_algebraic = len(reactor.state_bounds[0]), len(reactor.rest), _is_algebraic(reactor)

@@ -18,7 +18,7 @@ from jaxsqp.control.collocation.equations import Equations, mixed
 from jaxsqp.control.collocation.formula import inspect, last_place
 
 # A residual counts as zero within so many times the bound on its rounding. The bound is for one evaluation, and the
-# last correction has put in the error of another. The rest is for the elementary functions' few units in the last place.
+# last correction has put in the error of another. The rest is for the errors of exp, log and the like.
 ROUNDING_MARGIN = 4
 # A step has overshot if it makes an entry so many times stiffer. Newton's method comes down an exponential by a factor
 # of e a step, so from less it is back within ten.

@@ -66,7 +66,7 @@ def made_up():
         "loop": dict.fromkeys(PLANTS, loop),
         "realtime": dict.fromkeys(PLANTS, real_time),
         "fleet": {"solve": (3000.0, 2900.0, 1.0)},
-        "source": {"a loop": exported.Figures((3e-5, 2e-5), (9, 9), 90_000, 8000, 3000, 4.0)},
+        "source": {"a loop": exported.Figures([2e-5, 3e-5, 2e-5], [9, 9, 9], 90_000, 8000, 3000, 4.0)},
         "fit-counts": {"nist": {"Misra1a": fits.Digits([9, 5], [8, 8], [4, 5])}, "far": {"two peaks": 120}},
         "fit-peers": {"nist": {"Misra1a": [3, 3]}, "far": {"two peaks": 100}},
         "fit-times": {"decays": decays, "million": fits.Million(9, 12, 1.4, 5.0, 14, 5.0)},

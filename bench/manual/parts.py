@@ -295,7 +295,7 @@ PARTS = {
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
     "fleet": Part(fleet, 0.7, cores=2),
-    "source": Part(source, 2),
+    "source": Part(source, 4),
     "programs": Part(programs, 8, data="maros-meszaros"),
     "restated": Part(restated, 6),
     "latency": Part(one_solve, 0.7),

@@ -22,6 +22,8 @@ from bench.yardstick.judge import SEED
 from bench.yardstick.workloads import WORKLOADS, jax_ops
 
 STEPS, ROWS, TURNS = 30, 64, 5
+# The object file, then the C for any CPU of this kind, then the C for this CPU. Each has gcc's options.
+BUILDS = {"object": (), "plain": ("-std=c99", "-O2"), "native": ("-O2", "-march=native")}
 
 # It calls the function on each input that it reads, again and again, and prints the least mean time of a call.
 _MAIN = """
@@ -55,6 +57,28 @@ int main(void) {
 
 # A function to export, and its arguments in each of several calls.
 Case = tuple[Callable[..., Any], list[tuple[Any, ...]]]
+
+
+def _driven(steps: int, dt: float, rate: Callable[..., Any], states: int, controls: int) -> Plant:
+    """A plant that is brought to rest by bounded controls. Its rate is a function of JAX's arrays."""
+    return Plant(
+        steps,
+        dt,
+        rate=lambda x, u, _: list(rate(jnp.stack(x), jnp.stack(u))),
+        running=lambda x, u: x @ x + 0.1 * u @ u,
+        final=lambda x: x @ x,
+        state_limit=[np.inf] * states,
+        control_bounds=(-2.0, 2.0),
+        rest=[0.0] * controls,
+        draw=lambda generator, count: generator.uniform(-0.5, 0.5, (count, states)),
+    )
+
+
+def _network() -> Plant:
+    """Its rate is a random network with two hidden layers of 32 units."""
+    generator = np.random.default_rng(SEED)
+    first, second, last = (generator.normal(size=shape) / shape[1] ** 0.5 for shape in ((32, 5), (32, 32), (4, 32)))
+    return _driven(20, 0.1, lambda x, u: last @ jnp.tanh(second @ jnp.tanh(first @ jnp.append(x, u))), 4, 1)
 
 
 def _loop(plant: Plant, iterations: int | None = None) -> Case:
@@ -94,21 +118,23 @@ def _solves(name: str) -> Case:
 CASES: dict[str, tuple[Callable[[], Case], bool]] = {
     "`hs71`, a solve": (functools.partial(_solves, "hs71"), True),
     "`arm`, a solve": (functools.partial(_solves, "arm"), True),
+    "`mpc`, a solve": (functools.partial(_solves, "mpc"), True),
     "Unicycle, 20 steps": (lambda: _loop(unicycle(20)), True),
     "The same in float32": (lambda: _loop(unicycle(20)), False),
     "Cart and pole, 50 steps, `iterations=1`": (lambda: _loop(cartpole(50), 1), True),
     "Quadrotor, 20 steps": (lambda: _loop(quadrotor(20)), True),
+    "A network as the model, 20 steps": (lambda: _loop(_network()), True),
 }
 
 
 class Figures(NamedTuple):
-    """`seconds` are those of a call, and `iterations` those of all calls, each for the C and for the object file.
+    """`seconds` are those of a call, and `iterations` those of all calls, each for the three `BUILDS`.
 
-    The others are for the C: its code and constants, its workspace and its stack, in bytes, and the time of gcc.
+    The others are for the plain C: its code and constants, its workspace and its stack, in bytes, and the time of gcc.
     """
 
-    seconds: tuple[float, float]
-    iterations: tuple[int, int]
+    seconds: list[float]
+    iterations: list[float]
     code: int
     workspace: int
     stack: int
@@ -140,34 +166,42 @@ def measure(name: str) -> Figures:
     function, calls = build()
     inputs = b"".join(struct_of(call).pack(list(map(np.asarray, jax.tree.leaves(call)))) for call in calls)
     with tempfile.TemporaryDirectory() as root:
-        folders = Path(root, "source"), Path(root, "object")
-        for folder, source in zip(folders, (True, False), strict=True):
+        folders, building = [Path(root, build) for build in BUILDS], {}
+        for folder, options in zip(folders, BUILDS.values(), strict=True):
             folder.mkdir()
-            jaxsqp.export(function, *calls[0], path=folder / "timed", source=source)
-        before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
-        _run(folders[0], "gcc", "-std=c99", "-O2", "-fcallgraph-info=su", "-c", "timed.c")
-        building = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
-        for folder in folders:
+            jaxsqp.export(function, *calls[0], path=folder / "timed", source=bool(options))
+            if options:
+                before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+                _run(folder, "gcc", *options, "-fcallgraph-info=su", "-c", "timed.c")
+                building[folder] = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
             (folder / "main.c").write_text(_MAIN)
             _run(folder, "gcc", "-O2", "main.c", "timed.o", "-lm", "-o", "main")
         turns = [[_run(folder, "./main", given=inputs).split() for folder in folders] for _ in range(TURNS)]
         seconds, iterations = np.array(turns, float).min(axis=0).T
+        plain = Path(root, "plain")
         return Figures(
-            seconds=(float(seconds[0]), float(seconds[1])),
-            iterations=(int(iterations[0]), int(iterations[1])),
-            code=int(_run(folders[0], "size", "timed.o").splitlines()[1].split()[3]),
-            workspace=int(re.findall(r"WORKSPACE_BYTES (\d+)", (folders[0] / "timed.h").read_text())[0]),
-            stack=deepest_stack((folders[0] / "timed.ci").read_text()),
-            building=building,
+            seconds=seconds.tolist(),
+            iterations=iterations.tolist(),
+            code=int(_run(plain, "size", "timed.o").splitlines()[1].split()[3]),
+            workspace=int(re.findall(r"WORKSPACE_BYTES (\d+)", (plain / "timed.h").read_text())[0]),
+            stack=deepest_stack((plain / "timed.ci").read_text()),
+            building=building[plain],
         )
 
 
 def report(results: dict[str, Figures]) -> str:
-    header = ["", "C, µs", "Object file, µs", "Ratio", "Code, kB", "Workspace, kB", "Stack, kB", "gcc, s"]
+    header = ["", "Object file, µs", "C, times as long", "With `-march=native`"]
+    header += ["Code, kB", "Workspace, kB", "Stack, kB", "gcc, s"]
     rows = []
     for name, found in results.items():
-        (own, other), sizes = found.seconds, (found.code, found.workspace, found.stack)
-        figures = (1e6 * own, 1e6 * other, own / other, *(size / 1e3 for size in sizes), found.building)
+        (of_object, plain, native), sizes = found.seconds, (found.code, found.workspace, found.stack)
+        figures = (
+            1e6 * of_object,
+            plain / of_object,
+            native / of_object,
+            *(size / 1e3 for size in sizes),
+            found.building,
+        )
         rows.append([name, *map(number, figures)])
     return table(header, rows)
 
@@ -175,8 +209,8 @@ def report(results: dict[str, Figures]) -> str:
 def source_against_object(options: Options, images: Path) -> str:
     """Exported C at gcc -O2, against the object file; and its code, workspace and stack."""
     results = {name: isolated(measure, name) for name in CASES}
-    slowest = max(found.seconds[0] / found.seconds[1] for found in results.values())
-    unequal = max(abs(found.iterations[0] / found.iterations[1] - 1) for found in results.values())
+    slowest = max(found.seconds[1] / found.seconds[0] for found in results.values())
+    unequal = max(abs(found.iterations[1] / found.iterations[0] - 1) for found in results.values())
     targets = [
         target("Largest time of the C over the object file's", slowest, at_most=2),
         f"- Largest difference in their iterations, which comes of rounding: {unequal:.1%}",

@@ -234,9 +234,11 @@ class Loop(Statement):
         vectors: how many such vectors run at once.
         over_array: whether it only computes the entries of arrays, so that memory planning takes it as one step.
         copies: (target, source), if it does nothing but copy a buffer.
+        start, step: in C, where a loop may be unrolled, its counter runs over `range(start, count, step)`.
     """
 
     counter: Value
+    start, step = 0, 1
 
     def __init__(self, count: int, lanes: int, over_array: bool) -> None:
         self.count, self.lanes, self.over_array, self.vectors = count, lanes, over_array, 1
@@ -293,4 +295,8 @@ class Function:
         return any(type(item) is Callback or (type(item) is Call and item.callee.calls_back) for item in items)
 
     def bytes_of(self, buffer: Buffer) -> int:
-        return buffer.size * buffer.dtype.itemsize * (self.row_lanes if buffer.per_row else 1)
+        return (
+            buffer.size
+            * buffer.dtype.itemsize
+            * (self.row_lanes if buffer.per_row and not self.has_typed_memory else 1)
+        )

@@ -91,7 +91,7 @@ class Ranges:
 
     def _loop(self, loop: Loop | While) -> None:
         if isinstance(loop, Loop):
-            self._known[loop.counter] = Range(0, loop.count - 1)
+            self._known[loop.counter] = Range(loop.start, loop.count - loop.step)
         carries = [carry for carry in loop.carries if carry.current.dtype.kind != "f"]
         for carry in carries:
             self._include(carry, self[carry.first])

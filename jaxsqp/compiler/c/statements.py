@@ -19,6 +19,7 @@ from jaxsqp.compiler.c.procedures import Procedures
 from jaxsqp.compiler.c.ranges import Ranges
 from jaxsqp.compiler.c.storage import Place, Storage, stem_of
 from jaxsqp.compiler.c.syntax import INDENT
+from jaxsqp.compiler.c.unrolling import unroll
 from jaxsqp.compiler.ir import (
     BOOL,
     Buffer,
@@ -72,6 +73,7 @@ class Scope:
     """What the C functions that are made of one function of the intermediate form share."""
 
     def __init__(self, function: Function, unit: Unit) -> None:
+        unroll(function)
         self.function, self.unit = function, unit
         self.operations, self.pieces = Operations(Ranges(function), unit.helpers), Pieces(function)
         self.variables: dict[Value, str] = {}
@@ -100,7 +102,7 @@ class Writer:
         self._pending: dict[Value, _Known] = {}
         self._repeated: dict[Value, _Known] = {}
         self._last_comment = ""
-        self._is_in_array = False
+        self._is_in_array = self._is_unrolled = False
 
     def define(self, name: str, about: str, more_parameters: Sequence[str] = ()) -> list[str]:
         """Add the whole function to the file. Returns the names of the parameters that its buffers need."""
@@ -173,6 +175,8 @@ class Writer:
         return place
 
     def _value(self, value: Value) -> None:
+        if not self.scope.pieces.uses[value]:  # Unrolling leaves some indices unused.
+            return None
         if value.op == "call" and not value.args:
             self.unit.reads_clock = True
             return self._declare(value, syntax.call(self.unit.clock))
@@ -205,7 +209,8 @@ class Writer:
         """Whether it is like `i + 3`, in a loop over an array. That is written out wherever it is read."""
         if not (self._is_in_array and value.op == "add" and value.args[1].op == "constant"):
             return False
-        return value.args[0] in self.scope.variables and self.operations.is_index(value)
+        is_stable = value.args[0] in self.scope.variables or value.args[0] in self._repeated
+        return is_stable and self.operations.is_index(value)
 
     # Statements.
 
@@ -222,6 +227,8 @@ class Writer:
 
     def _store(self, store: Store) -> None:
         place = self._place(store.writes[0], store)
+        if self._is_unrolled:  # With all their loads ahead of any store, the trips fit into vectors.
+            self._settle()
         index, value = self._take(store.operands[0]).text, self._text(store.operands[1])
         self._settle(lambda read: isinstance(read, Place) and read.overlaps(place))
         self._comment(self._origin(store))
@@ -250,22 +257,39 @@ class Writer:
         for carry, known in zip(changing, nexts, strict=True):
             self._line(syntax.assignment(self.scope.variables[carry.current], known.text))
 
+    def _copy(self, loop: Loop) -> bool:
+        """Write the loop as a call, if it only copies consecutive entries to another place. Returns whether it does."""
+        stores = [item for item in loop.blocks[0].items if type(item) is not Run]
+        if loop.carries or loop.step > 1 or len(stores) != 1 or type(stores[0]) is not Store:
+            return False
+        (index, entry), (buffer,) = stores[0].operands, stores[0].writes
+        if entry.op != "load" or entry.run.block is not loop.blocks[0]:
+            return False
+        to, since = _shift(index, loop), _shift(entry.args[0], loop)
+        target, source = self._place(buffer, loop), self._place(entry.detail, entry)
+        if to is None or since is None or target.overlaps(source):
+            return False
+        self._settle()
+        pointers = [place.pointer(shift + loop.start) for place, shift in ((target, to), (source, since))]
+        self._call_line(self.unit.helpers.copy(buffer.dtype), [*pointers, str(loop.count - loop.start)])
+        return True
+
     def _loop(self, loop: Loop) -> None:
-        if loop.copies:
-            self._settle()
-            target, source = (self._place(buffer, loop) for buffer in loop.copies)
-            return self._call_line(
-                self.unit.helpers.copy(loop.copies[0].dtype), [target.pointer, source.pointer, str(loop.count)]
-            )
+        if self._copy(loop):
+            return
         self._start(loop)
         name = COUNTERS[self.depth] if self.depth < len(COUNTERS) else f"i{self.depth}"
         self.scope.variables[loop.counter] = name
-        outer = self.depth, self._is_in_array
+        step = f"{name}++" if loop.step == 1 else f"{name} += {loop.step}"
+        outer = self.depth, self._is_in_array, self._is_unrolled
+        self._is_unrolled |= loop.step > 1
         self.depth, self._is_in_array = self.depth + 1, self._is_in_array or loop.over_array
-        with self._nested(f"for ({self.operations.type_of(loop.counter)} {name} = 0; {name} < {loop.count}; {name}++)"):
+        with self._nested(
+            f"for ({self.operations.type_of(loop.counter)} {name} = {loop.start}; {name} < {loop.count}; {step})"
+        ):
             self.block(loop.blocks[0])
             self._advance(loop.carries)
-        self.depth, self._is_in_array = outer
+        self.depth, self._is_in_array, self._is_unrolled = outer
 
     def _while(self, loop: While) -> None:
         self._start(loop)
@@ -335,7 +359,7 @@ class Writer:
         self.parameters.update([unit.storage.workspace_parameter] if "w" in needed else [])
         self._comment(self._origin(call))
         self._call_line(
-            name, [self._place(buffers[each], call).pointer if each in buffers else each for each in needed]
+            name, [self._place(buffers[each], call).pointer() if each in buffers else each for each in needed]
         )
 
     def _procedure_call(self, call: ProcedureCall) -> None:
@@ -344,8 +368,16 @@ class Writer:
         arguments = (call.arguments[k] for k in needed)
         self._comment(self._origin(call))
         self._call_line(
-            name, [str(each) if isinstance(each, int) else self._place(each, call).pointer for each in arguments]
+            name, [str(each) if isinstance(each, int) else self._place(each, call).pointer() for each in arguments]
         )
+
+
+def _shift(index: Value, loop: Loop) -> int | None:
+    """The constant by which it exceeds the loop's counter, if there is one."""
+    if index.op == "add" and index.args[1].op == "constant":
+        inner = _shift(index.args[0], loop)
+        return None if inner is None else inner + int(index.args[1].detail)
+    return 0 if index is loop.counter else None
 
 
 def _about(origins: Sequence[Any]) -> str:

@@ -45,17 +45,16 @@ class Place(NamedTuple):
     def end(self) -> int:
         return self.start + self.size
 
-    @property
-    def pointer(self) -> str:
-        return f"&{self.array}" if self.is_scalar else f"&{self.entry('0')}" if self.start else self.array
+    def pointer(self, index: int = 0) -> str:
+        return f"&{self.entry(str(index))}" if self.is_scalar or self.start + index else self.array
 
     def entry(self, index: str) -> str:
         """The constant part of the index is added to the start."""
         if self.is_scalar:
             return self.array
-        start, operands = self.start, getattr(index, "operands", ("", ""))
-        if getattr(index, "sign", "") == "+" and operands[1].isdigit():
-            start, index = start + int(operands[1]), operands[0]
+        start = self.start
+        while isinstance(index, syntax.Expression) and index.sign == "+" and index.operands[1].isdigit():
+            start, index = start + int(index.operands[1]), index.operands[0]
         if index.isdigit():
             return syntax.subscript(self.array, str(start + int(index)))
         if not start:

@@ -24,6 +24,7 @@ class Model(NamedTuple):
         cost, final: (state, control, m) and (state, m) -> a scalar.
         rest: the control of the first guess.
         weights: the layers of a network, which jaxsqp gets in `args`.
+        residuals: two functions like `cost` and `final`, whose arrays' squares add up to those.
     """
 
     horizon: int
@@ -35,6 +36,7 @@ class Model(NamedTuple):
     start: np.ndarray
     rest: np.ndarray
     weights: tuple = ()
+    residuals: tuple[Callable, ...] = ()
 
 
 class Answer(NamedTuple):
@@ -130,6 +132,9 @@ def arm(joints: int = 7, horizon: int = 40, seed: int = 0) -> Model:
             10 * miss(x, m) + 0.05 * square(x[joints:], m) + 1e-4 * square(u, m) + 0.01 * square(x[:joints] - last, m)
         )
 
+    def residuals(x: Any, u: Any, m: Any) -> list[Any]:
+        return [10**0.5 * (tip(x[:joints], m) - goal), 0.05**0.5 * x[joints:], 0.01 * u, 0.1 * (x[:joints] - last)]
+
     return Model(
         horizon=horizon,
         step=step,
@@ -139,6 +144,7 @@ def arm(joints: int = 7, horizon: int = 40, seed: int = 0) -> Model:
         control_limit=np.linspace(100, 15, joints),
         start=np.r_[first, np.zeros(joints)],
         rest=torques(first, 0 * first, 0 * first, GRAVITY, maths("numpy")),
+        residuals=(residuals, lambda x, m: [200**0.5 * (tip(x[:joints], m) - goal), x[joints:]]),
     )
 
 
@@ -169,16 +175,17 @@ def network(width: int = 64, horizon: int = 20, depth: int = 2, seed: int = 0) -
     )
 
 
-def problem(model: Model) -> Any:
+def problem(model: Model, with_squares: bool = False) -> Any:
     """As a `control.Problem`, whose one argument is the weights."""
     from jaxsqp import control
 
-    m = maths("jax")
+    m, (cost, final) = maths("jax"), model.residuals if with_squares else (model.cost, model.final)
+    as_cost = control.Squares if with_squares else lambda function: function
     return control.Problem(
         lambda x, u, weights: model.step(x, u, weights, m),
-        lambda x, u, _: model.cost(x, u, m),
+        as_cost(lambda x, u, _: cost(x, u, m)),
         model.horizon,
-        final_cost=lambda x, _: model.final(x, m),
+        final_cost=as_cost(lambda x, _: final(x, m)),
         state_bounds=(-model.state_limit, model.state_limit),
         control_bounds=(-model.control_limit, model.control_limit),
         control=model.rest,

@@ -15,7 +15,11 @@ from jaxsqp.compiler.loops import LARGEST_TABLE, Loops
 from jaxsqp.compiler.rules.control import Translate
 from jaxsqp.compiler.rules.elementwise import ELEMENTWISE
 from jaxsqp.compiler.rules.indexing import LONG_GROUP
+from jaxsqp.jaxpr.packing import packed
 from jaxsqp.jaxpr.tasks import Routine, Tasks, product, run_in_groups
+
+# The vectors of columns that share one reading of a task's addresses. More gain little, and would leave the cache.
+MOST_VECTORS = 5
 
 
 @contextlib.contextmanager
@@ -172,12 +176,21 @@ def _routine(run: Translate, loops: Loops, equation: Any, *matrices: Array) -> A
     routine = equation.params["routine"]
     if equation.params["written_out"] is not None:
         return _by_columns(loops, equation, matrices, functools.partial(_written_out, run, loops, routine))
-    # One vector of columns at a time, so that their memory stays in the cache. A loop in lanes takes a power of two.
-    width = min(loops.lanes, 1 << (matrices[0].shape[1] - 1).bit_length())
-    function = functools.partial(run_in_groups, routine=routine, width=width)
+    shorter = packed(routine)
+    width = _columns_at_a_time(matrices[0].shape[1], loops.lanes, gain=routine.size // shorter.size)
+    function = functools.partial(run_in_groups, routine=shorter, width=width)
     with jax.enable_x64(True):
         jaxpr = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in matrices))
     return run(loops, jaxpr, matrices)[0]
+
+
+def _columns_at_a_time(count: int, lanes: int, gain: int) -> int:
+    """Groups of equal width, which take no more memory than one vector would without this `gain` from packing."""
+    if count <= lanes:
+        return 1 << (count - 1).bit_length()  # A loop in lanes takes a power of two.
+    vectors = math.ceil(count / lanes)
+    groups = math.ceil(vectors / min(max(gain, 1), MOST_VECTORS))
+    return lanes * math.ceil(vectors / groups)
 
 
 def _written_out(run: Translate, loops: Loops, routine: Routine, *columns: Array) -> Array:

@@ -12,7 +12,7 @@ from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
 from bench.sparse.grids import Grid
 from bench.sparse.runs import Run
-from bench.speed import first_solve, gradient, latency, throughput
+from bench.speed import arm, controller, first_solve, gradient, latency, throughput
 from bench.speed.measure import Measurement
 from bench.sweep import schedule
 from bench.sweep.records import Record
@@ -46,7 +46,8 @@ def made_up():
     sparse = {"found": {"A": [run(1), run(2)], "B": [run(9), run(72)], "C": [run(1, False), run(1)]}, "timed": None}
     cold = answers(**{"minimize": 4, "control.Problem": 3, "fatrop": 12, "ipopt": 20})
     loop = answers(**{"warm": 1, "cold": 4, "fatrop from the plan": 9, "ipopt from the plan": 7})
-    real_time = {"full": 2.0, "soft": 4.0, "real time": 2.2, "median": 1e-3, "slowest": 2e-3}
+    costs = {controller.FULL: 2.0, controller.FULL_SOFT: 4.0, controller.EXACT: 2.2, controller.SQUARES: 2.1}
+    real_time = {label: controller.Loops(cost, np.array([1e-3, 2e-3]), np.ones(2)) for label, cost in costs.items()}
     steps = [f"{loop}, {steps}" for loop in ("undisturbed", "disturbed") for steps in ("every step", "under way")]
     decays = {fits.OURS: fits.Decays(1, 1e-5), fits.SCIPY: fits.Decays(1, 4e-3), fits.OPTIMISTIX: fits.Decays(1, 1e-4)}
     of_graph = sparse_fits.Solve(seconds=0.1, iterations=6, cost=20.0)
@@ -65,6 +66,7 @@ def made_up():
         "control": dict.fromkeys(PLANTS, cold),
         "loop": dict.fromkeys(PLANTS, loop),
         "realtime": dict.fromkeys(PLANTS, real_time),
+        "arm": {arm.SQUARES: arm.Steps(4e-3, 3.9, 8.0), arm.BASELINE: arm.Steps(2e-2, 3.9, 60.0)},
         "fleet": {"solve": (3000.0, 2900.0, 1.0)},
         "fit-counts": {"nist": {"Misra1a": fits.Digits([9, 5], [8, 8], [4, 5])}, "far": {"two peaks": 120}},
         "fit-peers": {"nist": {"Misra1a": [3, 3]}, "far": {"two peaks": 100}},
@@ -127,7 +129,7 @@ def test_every_region_and_picture_is_written_from_its_results(copy, tmp_path):
     assert "in 1 of 2 runs" in headline and "400 times faster than SciPy" in headline
     assert "false success: HS1." in after["sweep"] and "| the default |  | 26 | 26 |" in after["methods"]
     assert "misses C." in after["sparse"] and "8 s: B." in after["sparse"]
-    assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["control"]
+    assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["realtime"]
     assert all(part in after["presolve"] for part in ("4.00 times as fast", "1.50 times as long", "starts | 1 | 2 |"))
     assert "|" not in after["tzallas-rustem"] and "| A row |" in after["tzallas-rustem-tables"]
     drawn = {path.name for path in (copy / "docs/images").iterdir()}

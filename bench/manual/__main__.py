@@ -28,6 +28,7 @@ def command_line() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("parts", nargs="*", metavar="part", help="in this order; default: all")
     add("--data", type=Path, help="a folder that holds nist/*.dat, pglib/*.npz and maros-meszaros/*.mat")
+    add("--baseline", type=Path, help="a checkout of the last release, which the part arm is compared with")
     add("--results", type=Path, default=RESULTS, help="folder of the raw results")
     add("--fresh", action="store_true", help="forget these parts' results first; the peers' counts only if named")
     step = parser.add_mutually_exclusive_group().add_argument
@@ -57,7 +58,7 @@ def obstacle(name: str, data: Path | None) -> str:
     return ""
 
 
-def measure(name: str, results: Results, data: Path | None, fresh: bool) -> bool:
+def measure(name: str, results: Results, data: Path | None, baseline: Path | None, fresh: bool) -> bool:
     """Measure one part in a new process, unless it is stored or being measured. False if it could not be."""
     with results.claim(name) as free:
         if not free or (name in results and not fresh):
@@ -69,7 +70,7 @@ def measure(name: str, results: Results, data: Path | None, fresh: bool) -> bool
         if fresh:
             results.forget(name)
         began = time.monotonic()
-        process = multiprocessing.get_context("spawn").Process(target=run, args=(name, results.root, data))
+        process = multiprocessing.get_context("spawn").Process(target=run, args=(name, results.root, data, baseline))
         process.start()
         process.join()
         outcome = "done" if name in results else "FAILED"
@@ -94,7 +95,7 @@ def main() -> None:
     failed = []
     for name in [] if options.write else options.parts or PARTS:
         fresh = options.fresh and (name in options.parts or not PARTS[name].peers_only)
-        if not measure(name, results, data, fresh):
+        if not measure(name, results, data, options.baseline and options.baseline.resolve(), fresh):
             failed.append(name)
     if not options.no_write:
         for name, part in pages.write(results).items():

@@ -12,7 +12,7 @@ from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
 from bench.sparse import first, grids, runs, scale, sets
-from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
+from bench.speed import arm, closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
 from bench.sweep import schedule
@@ -162,6 +162,11 @@ def realtime(job: Job) -> dict[str, Any]:
     return _each_plant(job, controller.real_time_runs)
 
 
+def arm_steps(job: Job) -> dict[str, arm.Steps]:
+    """Real-time iterations on a robot arm, and with --baseline those of that checkout."""
+    return arm.measure(job.baseline, job.once)
+
+
 def fleet(job: Job) -> dict[str, Any]:
     """A batch of trajectories with their gradients."""
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
@@ -279,6 +284,7 @@ PARTS = {
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
+    "arm": Part(arm_steps, 3),
     "fleet": Part(fleet, 0.7, cores=2),
     "programs": Part(programs, 8, data="maros-meszaros"),
     "restated": Part(restated, 6),
@@ -295,9 +301,9 @@ PARTS = {
 }
 
 
-def run(name: str, root: Path, data: Path | None) -> None:
+def run(name: str, root: Path, data: Path | None, baseline: Path | None = None) -> None:
     """Measure one part and store it. It changes settings of JAX and of the compiler, so give it a new process."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's trial points overflow.
     results = Results(root)
-    results.finish(name, PARTS[name].measure(Job(results.folder(name), data)), environment())
+    results.finish(name, PARTS[name].measure(Job(results.folder(name), data, baseline)), environment())

@@ -28,9 +28,10 @@ def _save(path: Path, value: Any) -> None:
 
 
 class Job:
-    """A part while it runs. `data` is the folder of data files, if one was given."""
+    """A part while it runs. `data` is the folder of data files, and `baseline` an older checkout, if given."""
 
-    def __init__(self, folder: Path, data: Path | None) -> None:
+    def __init__(self, folder: Path, data: Path | None, baseline: Path | None = None) -> None:
+        self.baseline = baseline
         self.folder, self.data, self.path = folder, data, folder / "steps.pickle"
         self.steps: dict[Any, Any] = pickle.loads(self.path.read_bytes()) if self.path.exists() else {}
 

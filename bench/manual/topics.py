@@ -11,6 +11,7 @@ from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
 from bench.sparse import first, grids, runs, scale, sets
+from bench.speed import arm, controller
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
 from bench.yardstick import cutest
@@ -79,11 +80,10 @@ def lead_over_peer(found: dict[str, list[Answer]], solver: str) -> float:
     return mean_seconds(found[_faster_peer(found)]) / mean_seconds(found[solver])
 
 
-def _control_column(cold: dict[str, Any], loop: dict[str, Any], real_time: dict[str, float]) -> dict[tuple, Any]:
+def _control_column(cold: dict[str, Any], loop: dict[str, Any]) -> dict[tuple, Any]:
     """One plant's figures, by section and by what is measured."""
     objectives, solve, step = mean_objectives(cold), mean_seconds(cold["minimize"]), mean_seconds(loop["warm"])
     objective = objectives["minimize"] / objectives[_faster_peer(cold)]
-    cost = real_time["real time"] / min(real_time["full"], real_time["soft"])
     return {
         ("`control`", "a cold solve by `minimize`, which is told nothing of the stages, in ms"): number(1e3 * solve),
         ("", "times faster than the peer"): number(lead_over_peer(cold, "minimize")),
@@ -95,17 +95,18 @@ def _control_column(cold: dict[str, Any], loop: dict[str, Any], real_time: dict[
         ("`loop`", "a controller's step to convergence in a disturbed loop, in ms"): number(1e3 * step),
         ("", "times faster than a cold solve"): number(mean_seconds(loop["cold"]) / step),
         ("", "times faster than the peer from the shifted plan"): number(lead_over_peer(loop, "warm")),
-        ("`realtime`", "the closed-loop cost with `iterations=1`, over that of full solves"): f"{cost:.3f}",
-        ("", "its median step, in ms"): number(1e3 * real_time["median"]),
-        ("", "its slowest step of 1,000, each at its best of three runs"): number(1e3 * real_time["slowest"]),
     }
 
 
 def control(results: Results) -> str:
-    cold, loop, real_time = results["control"], results["loop"], results["realtime"]
-    columns = [_control_column(cold[plant], loop[plant], real_time[plant]) for plant in cold]
+    cold, loop = results["control"], results["loop"]
+    columns = [_control_column(cold[plant], loop[plant]) for plant in cold]
     rows = [[*label, *(column[label] for column in columns)] for label in columns[0]]
     return table(["Section", "Measures", *(PLANT_NAMES[plant] for plant in cold)], rows, text_columns=2)
+
+
+def real_time(results: Results) -> str:
+    return controller.real_time_table({PLANT_NAMES[plant]: found for plant, found in results["realtime"].items()})
 
 
 def fleet(results: Results) -> str:
@@ -147,6 +148,8 @@ WRITERS = {
     "heating": lambda results: grids.report(results["heating"]),
     "huge": lambda results: first.report(results["huge"]),
     "control": control,
+    "realtime": real_time,
+    "arm": lambda results: arm.report(results["arm"]),
     "fleet": fleet,
     "fits": fitting,
     "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),

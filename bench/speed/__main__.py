@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bench.common import IMAGES, RESULTS, environment
 from bench.speed import (
+    arm,
     closed_loop,
     controller,
     first_solve,
@@ -44,6 +45,7 @@ SECTIONS = {
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,
+    "arm": arm.real_time,
 }
 
 
@@ -62,7 +64,7 @@ def command_line() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=Options.repeats, help="the most timings, within 2 s, to take the best of")
     add("--time-limit", type=float, default=Options.time_limit, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
-    add("--baseline", type=Path, help="an older checkout, for compile, heavy, libraries, latency, large and memory")
+    add("--baseline", type=Path, help="an older checkout, for arm, compile, heavy, libraries, latency, large, memory")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
     return parser
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ LOOPS, STEPS = 10, 100
 SOFT = 100.0
 # The warm steps are a sample of the first loops' steps, since the peers and the cold solves are slow.
 WARM_LOOPS, SAMPLED = 3, 8
+FULL, FULL_SOFT, EXACT, SQUARES = "full", "full, soft", "Exact", "By `Squares`"
 
 
 def closed_loops(plant: Plant, controller: Any, loops: int) -> Iterator[tuple]:
@@ -70,32 +71,83 @@ def warm_steps(options: Options, images: Path) -> str:
     return f"## Steps of disturbed loops, on one core\n\n{table(HEADER, rows, 2)}\n\n" + "\n".join(targets)
 
 
-def real_time_runs(name: str) -> dict[str, float]:
+def best_of_three(runs: dict[str, tuple[Any, list[tuple]]]) -> dict[str, np.ndarray]:
+    """The seconds of each controller on each of its cases. They take turns, so that a busy moment slows them all."""
+    turns = [
+        {name: [timed(controller.step, *case)[0] for case in cases] for name, (controller, cases) in runs.items()}
+        for _ in range(REPEATS)
+    ]
+    return {name: np.min([turn[name] for turn in turns], axis=0) for name in runs}
+
+
+class Loops(NamedTuple):
+    """One controller's closed loops: their mean cost, and the seconds and the factorisations of each step."""
+
+    cost: float
+    seconds: np.ndarray
+    inner: np.ndarray | None = None
+
+
+def real_time_runs(name: str) -> dict[str, Loops]:
+    """A full solve that fails is slow, and is not timed."""
     from jaxsqp import control
 
-    plant, found = PLANTS[name](), {}
-    for label, soft, iterations in (("full", None, None), ("soft", SOFT, None), ("real time", None, 1)):
-        controller = control.Controller(staged_problem(plant, soft=soft), iterations)
+    plant = PLANTS[name]()
+    controllers = {
+        FULL: control.Controller(staged_problem(plant)),
+        FULL_SOFT: control.Controller(staged_problem(plant, soft=SOFT)),
+        EXACT: control.Controller(staged_problem(plant), 1),
+        SQUARES: control.Controller(staged_problem(plant, with_squares=True), 1),
+    }
+    costs, inner, runs = {}, {}, {}
+    for label, controller in controllers.items():
         steps = list(closed_loops(plant, controller, LOOPS))
-        found[label] = sum(plant.running(state, action) for _, state, action, _ in steps) / LOOPS
-    seconds = np.min([[timed(controller.step, *each[:2])[0] for each in steps] for _ in range(REPEATS)], axis=0)
-    inner = [int(result.stats.n_inner) for *_, result in steps]
-    return found | {"median": np.median(seconds), "slowest": seconds.max(), "inner": np.mean(inner)}
+        costs[label] = sum(plant.running(state, action) for _, state, action, _ in steps) / LOOPS
+        if label in (EXACT, SQUARES):
+            inner[label] = np.array([result.stats.n_inner for *_, result in steps])
+        if label != FULL_SOFT:
+            runs[label] = controller, [step[:2] for step in steps if label != FULL or step[3].success]
+    seconds = best_of_three(runs)
+    return {label: Loops(costs[label], seconds.get(label, np.zeros(0)), inner.get(label)) for label in controllers}
+
+
+def cost_ratio(found: dict[str, Loops], label: str) -> float:
+    return found[label].cost / min(found[FULL].cost, found[FULL_SOFT].cost)
+
+
+def speedup(found: dict[str, Loops], label: str, average: Callable = np.median) -> float:
+    return average(found[FULL].seconds) / average(found[label].seconds)
+
+
+def real_time_table(results: dict[str, dict[str, Loops]]) -> str:
+    def figures(found: dict[str, Loops], label: str) -> dict[str, str]:
+        return {
+            "the median step, in ms": number(1e3 * np.median(found[label].seconds)),
+            "the slowest step, in ms": number(1e3 * found[label].seconds.max()),
+            "times faster than steps to convergence, by the medians": number(speedup(found, label)),
+            "by the means": number(speedup(found, label, np.mean)),
+            "the closed-loop cost, over that of full solves": f"{cost_ratio(found, label):.3f}",
+            "the steps with at most one factorisation": f"{np.mean(found[label].inner <= 1):.0%}",
+        }
+
+    rows = []
+    for label in EXACT, SQUARES:
+        columns = [figures(found, label) for found in results.values()]
+        rows += [[label * (not k), what, *(each[what] for each in columns)] for k, what in enumerate(columns[0])]
+    return table(["Hessian", "With `iterations=1`", *results], rows, text_columns=2)
 
 
 def real_time(options: Options, images: Path) -> str:
-    """The closed-loop cost of the real-time iteration, and the spread of its time."""
+    """The real-time iteration against steps to convergence: its closed-loop cost, and its time."""
     results = {name: isolated(real_time_runs, name) for name in PLANTS}
-    rows = [
-        [name, *(f"{r[key]:.3f}" for key in ("full", "soft", "real time"))]
-        + [number(value) for value in (1e3 * r["median"], 1e3 * r["slowest"], r["inner"])]
-        for name, r in results.items()
-    ]
-    header = ["Model", "Cost, full solves", "With soft limits", "One iteration", "Median ms", "Slowest ms", "n_inner"]
-    excess = max(100 * (r["real time"] / min(r["full"], r["soft"]) - 1) for r in results.values())
-    spread = max(r["slowest"] / r["median"] for r in results.values())
+    cases = [(found, label) for found in results.values() for label in (EXACT, SQUARES)]
+    excess = max(100 * (cost_ratio(*case) - 1) for case in cases)
+    spread = max(found[label].seconds.max() / np.median(found[label].seconds) for found, label in cases)
     targets = [
         target("Largest excess of the closed-loop cost, in %", excess, at_most=15),
         target("Slowest step over the median", spread, at_most=3),
+        target(
+            "Times faster than steps to convergence, the least", min(speedup(*case) for case in cases), at_least=1.5
+        ),
     ]
-    return f"## {LOOPS} loops of {STEPS} steps, on one core\n\n{table(header, rows)}\n\n" + "\n".join(targets)
+    return f"## {LOOPS} loops of {STEPS} steps, on one core\n\n{real_time_table(results)}\n\n" + "\n".join(targets)

@@ -88,12 +88,18 @@ def child(connection: Connection, function: Callable, arguments: tuple, device: 
 
 
 def isolated(
-    function: Callable, *arguments: Any, cores: int | None = 1, device: str = "cpu", source: Path | None = None
+    function: Callable,
+    *arguments: Any,
+    cores: int | None = 1,
+    device: str = "cpu",
+    source: Path | None = None,
+    seconds: float | None = None,
 ) -> Any:
     """The value of `function(*arguments)` in a new process, in float64 and with no compilation cache.
 
-    With `source`, that process imports jaxsqp from this other checkout.
+    With `source`, that process imports jaxsqp from this other checkout. It gets `PROCESS_SECONDS`, or these `seconds`.
     """
+    seconds = seconds or PROCESS_SECONDS
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=child, args=(theirs, function, arguments, device, source))
@@ -101,8 +107,8 @@ def isolated(
         process.start()
     theirs.close()
     try:
-        if not ours.poll(PROCESS_SECONDS):
-            raise Failed(f"over {PROCESS_SECONDS:g} s, compilation included")
+        if not ours.poll(seconds):
+            raise Failed(f"over {seconds:g} s, compilation included")
         answer = ours.recv()
     except EOFError:
         process.join()

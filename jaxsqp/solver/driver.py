@@ -201,7 +201,7 @@ class Driver:
         # The further a method diverges, the more the rounding of x would excuse. So it excuses nothing after a climb.
         has_climbed = self._has_climbed(run)
         progress = run.progress._replace(is_at_rounding=run.progress.is_at_rounding & ~has_climbed)
-        verdict = kkt_test(self.problem, run.state, self.tolerances, progress)
+        verdict = kkt_test(self.problem, run.state, self.tolerances, progress, is_lazy=self.method.is_real_time)
         iterate = Iterate(
             x=point.x * scaling.x, fun=point.fun * scaling.fun, residuals=verdict.residuals, n_iter=run.n_iter
         )

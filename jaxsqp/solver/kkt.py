@@ -13,7 +13,7 @@ from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import Residuals
 from jaxsqp.solver.progress import Progress
-from jaxsqp.solver.scales import Floors, RowScales, relative_error, row_scales, variable_scales
+from jaxsqp.solver.scales import Floors, RowScales, VariableScales, relative_error, row_scales, variable_scales
 from jaxsqp.tolerances import epsilon
 from jaxsqp.tracing import jnp
 
@@ -63,10 +63,13 @@ class _Limits(NamedTuple):
         return self._replace(gaps=jnp.maximum(self.gaps - errors, 0))
 
 
-def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: Progress) -> Verdict:
+def kkt_test(
+    problem: Problem, state: State, tolerances: Tolerances, progress: Progress, is_lazy: bool = False
+) -> Verdict:
     """Whether the KKT conditions hold at the state's point. The test is the same however the solve ends.
 
     The path matters only through the scales: the units, the floors from the start, and the curvature that it has shown.
+    If it `is_lazy`, an infeasible point gets no meaningful `complementarity_tol`, which saves most of the work there.
     """
     point, units, tol = state.point, problem.scaling, tolerances.optimality
     sizes = problem.local_sizes(point.x)
@@ -78,9 +81,6 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     of_bounds = _bounds(problem, point.x, gradient, state.bound_multipliers, near=tol * sizes)
     gradient += of_bounds.multipliers
     rows = row_scales(problem, point, tolerances.floors)
-    variables = variable_scales(
-        problem, point, of_rows.multipliers, of_bounds.multipliers, progress, tolerances.floors, tol
-    )
     users_slope = jnp.maximum(1, norm_inf(point.gradient * units.gradient))
 
     # 1. Feasibility. In the user's units no scale exceeds 1.
@@ -91,6 +91,13 @@ def kkt_test(problem: Problem, state: State, tolerances: Tolerances, progress: P
     # At a double root the violation over the terms is only the square root of the usual one.
     without_floor = jnp.sqrt(tolerances.feasibility) * rows.terms + rows.rounding
     without_floor += jnp.minimum(rows.errors, tolerances.feasibility / units.constraints)
+
+    def of_variables(_: VariableScales) -> VariableScales:
+        multipliers = of_rows.multipliers, of_bounds.multipliers
+        return variable_scales(problem, point, *multipliers, progress, tolerances.floors, tol)
+
+    unknown = VariableScales(*[jnp.zeros_like(point.x)] * len(VariableScales._fields))
+    variables = when(is_feasible, of_variables, unknown) if is_lazy else of_variables(unknown)
 
     # In the user's units no product of a multiplier and its gap has a scale above the larger of 1 and ‖∇f‖∞.
     allowed_terms = tol * variables.scales + variables.errors_of_products

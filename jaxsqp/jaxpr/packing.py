@@ -1,8 +1,8 @@
 """A routine in less memory, for one core.
 
 As it is listed, a routine gives every number that it computes an address of its own. For a long formula that is
-megabytes, and its tasks then wait for the cache. But most numbers are last read a few steps after they are first written.
-So their places are used again, as registers are in a linear scan (Poletto and Sarkar, 1999).
+megabytes, and its tasks then wait for the cache. But most numbers are last read a few steps after they are first
+written. So their places are used again, as a compiler's registers are.
 
 A place that is used again does not start from zero. So each task names the address to whose number it adds: that of a
 zero for the first task to write a place, and its own for the others. This rests on the order of one core.

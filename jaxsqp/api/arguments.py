@@ -13,7 +13,7 @@ from jaxsqp.frontend.trees import ARRAYS, NUMBERS, namespace
 from jaxsqp.jaxpr.types import is_traced
 from jaxsqp.messages import check_choice
 from jaxsqp.model.functions import Model
-from jaxsqp.model.scaling import Scale
+from jaxsqp.model.scaling import Ranges, Scale
 from jaxsqp.result import Multipliers, WarmStart
 from jaxsqp.sensitivity.covariance import DIAGONAL
 from jaxsqp.solver.choice import Choice
@@ -80,11 +80,11 @@ def flat_scale(scale: Any, model: Model) -> Scale | None:
     x, dtype, variables = None, model.staged.dtype, model.staged.variables
     if scale.x is not None:
         x = snapshot(variables.spread(scale.x, 0, dtype, "scale.x", "x0"))
-        if isinstance(x, np.ndarray):
+        if isinstance(x, np.ndarray) and not isinstance(scale, Ranges):
             given = variables.spread(scale.x, 1, dtype, "scale.x", "x0")
             if not (np.isfinite(given) & (given > 0)).all():
                 raise ValueError("scale.x must hold positive, finite sizes. Use None for a part to be chosen.")
-    return Scale(x, scalar("scale.fun", scale.fun, dtype, may_be_zero=False))
+    return type(scale)(x, scalar("scale.fun", scale.fun, dtype, may_be_zero=False))
 
 
 def flat_warm_start(warm_start: Any, model: Model, constraints: Any) -> tuple[Any, Any, Any]:

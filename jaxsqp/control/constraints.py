@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.control.bounds import FREE, Limits, Rows, as_data, only_where
+from jaxsqp.control.bounds import FREE, Limits, Rows, as_data, only_where, within
 from jaxsqp.control.per_step import at_row
-from jaxsqp.control.plans import Form, Plan, Start, changes, row
+from jaxsqp.control.plans import Form, Plan, Start, changes, flat_rows, row
 from jaxsqp.control.soft import Soft
 from jaxsqp.control.stages import Stages, with_parameters
 from jaxsqp.expression.dependence import depends
 from jaxsqp.frontend.constraints import Constraint
-from jaxsqp.frontend.trees import namespace, ravel
+from jaxsqp.frontend.trees import namespace
 
 # A constant that always holds, for an entry that is left out.
 HOLDS = {"eq": 0, "ineq": -1}
@@ -116,6 +116,21 @@ class Constraints:
     def _rates(self, plan: Plan, start: Start, *args: Any) -> Any:
         return self.soft.eased("rate_bounds", self.limited_changes(plan, start, args), plan)
 
+    def excess(self, plan: Plan, start: Start, args: tuple[Any, ...]) -> dict[str, Any]:
+        """For each group, by how much its values are above their limits, or negative, below them; with no slack."""
+        found = {group: self.values(group, plan, args) for group in ("eq", "final_eq") if self.stages.has(group)}
+        for group in filter(self.stages.has, ("ineq", "final_ineq")):
+            found[group] = jax.tree.map(lambda rows: jnp.maximum(rows, 0), self.values(group, plan, args))
+        if "rate_bounds" in self.limits:
+            rates = flat_rows(self.limited_changes(plan, start, args), self.form.dtype)
+            found["rate_bounds"] = self.form.control.unravel(rates - within(rates, *self.rate_limits(args)))
+        if "state_bounds" in self.soft.weights:
+            states = flat_rows(plan["state"], self.form.dtype)[self.first_limited :]
+            found["state_bounds"] = jnp.abs(states - within(states, *self.soft_state_limits(args)))[
+                :, self.soft.columns
+            ]
+        return found
+
     def soft_state_limits(self, args: tuple[Any, ...]) -> Rows:
         """Those of the steps from `first_limited` on."""
         rows = self.limits["state_bounds"].rows(args)
@@ -142,7 +157,7 @@ class Constraints:
         inwards, slack = (1, -1)[side], plan["slack"]["state_bounds"]
         places = np.full(self.form.state.size, self.soft.columns.size)
         places[self.soft.columns] = np.arange(self.soft.columns.size)
-        states = jax.vmap(lambda state: ravel(state, slack.dtype))(row(plan["state"], slice(self.first_limited, None)))
+        states = flat_rows(row(plan["state"], slice(self.first_limited, None)), slack.dtype)
         moved = states + inwards * jnp.pad(slack, ((0, 0), (0, 1)))[:, places]
         if self.limits["state_bounds"].follows_args:
             limit = self.soft_state_limits(args)[side]

@@ -16,8 +16,10 @@ from jaxsqp.control.bounds import within
 from jaxsqp.control.jumps import refitted
 from jaxsqp.control.plans import Form, Plan, Start, row
 from jaxsqp.control.problem import OPTIONS, Problem, check_options
+from jaxsqp.control.ranges import with_ranges
 from jaxsqp.control.shifting import shifted_plan, shifted_warm_start
 from jaxsqp.control.shooting import Shooting
+from jaxsqp.control.unfinished import Salvage, salvaged
 from jaxsqp.execution.surroundings import with_native_surroundings
 from jaxsqp.frontend.trees import Shapes, ravel
 from jaxsqp.jaxpr.types import under_trace
@@ -40,7 +42,7 @@ class Memory(NamedTuple):
         plan: the last good plan, shifted so that its first row is the next step's. With `rate_bounds` or `rate_cost`
             it also has the last action as `"previous"`, and `"has_previous"`, which is False until there is one.
         warm_start: its multipliers, shifted likewise.
-        failures: how many steps in a row have failed. Unless it is zero, the last action came from an older plan.
+        failures: how many steps in a row have found no plan. Unless it is zero, the last action is an older plan's.
         restart: whether the next step will start cold, because the plan may be why the last one failed.
     """
 
@@ -91,7 +93,7 @@ class Controller:
     def init(self, state: Any, args: Any = (), guess: Any = None, *, previous: Any = None) -> Memory:
         """The first memory. It holds the plan from this state, solved to convergence whatever limits a step has.
 
-        If that solve fails, the memory holds the guess, and its `failures` is 1.
+        If that solve finds no feasible plan that is better than the guess, the memory holds that, and `failures` is 1.
 
         Args:
             state: the state that the first step is expected to see.
@@ -100,7 +102,7 @@ class Controller:
             previous: the control that acts before the first step, as for `Problem.solve`.
         """
         shooting, plan, start, args = self.problem._posed(state, args, guess, previous)
-        options = self._first_options
+        options = with_ranges(self._first_options, shooting, plan, args)
         if self._real_time and shooting.objective.squares and not shooting.has_second_derivatives(plan, start, args):
             options = options | {"fun": shooting.objective.for_gauss_newton, "method": "auto"}
         solve = functools.partial(shooting.solve, plan, start, args, **options)
@@ -108,8 +110,10 @@ class Controller:
         blank = jax.eval_shape(lambda: solve(warm_start=WarmStart(Multipliers())).warm_start)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
         bounds = shooting.bounds(args)
+        salvage = functools.partial(salvaged, shooting, options, plan, start=start, args=args)
         if under_trace():
-            return _first_memory(plan, blank, bounds, start, solve(warm_start=blank))
+            result = solve(warm_start=blank)
+            return _first_memory(plan, blank, bounds, start, result, salvage(result))
         if options is self._options and per_step.is_data(args):
             # And so all of its code is compiled once for both.
             cold = Memory(_with_previous(plan, start), blank, np.int32(BEFORE_INIT), np.False_)  # type: ignore[arg-type]
@@ -117,8 +121,9 @@ class Controller:
         else:
             with compiling.waiting(False):
                 result = solve(warm_start=blank)
+        found = Salvage(np.False_, plan) if result.success else salvage(result)  # type: ignore[arg-type]
         # NumPy has nothing to compile.
-        return jax.device_put(_first_memory(*jax.device_get((plan, blank, bounds, start, result))))
+        return jax.device_put(_first_memory(*jax.device_get((plan, blank, bounds, start, result, found))))
 
     def step(self, memory: Memory, state: Any, args: Any = ()) -> tuple[Any, Memory, Result]:
         """Plan from the measured state. It is a pure function, so it works under `jit`, `scan`, `vmap` and `grad`.
@@ -130,8 +135,8 @@ class Controller:
 
         Returns:
             The action, the next memory, and the solve's `Result`. The action is always finite and within its bounds.
-            If the solve failed or the state is not finite, it is the next control of the last good plan, and
-            `memory.failures` is positive.
+            If the solve did not converge, but found a feasible plan that is better than the old one, it is from that
+            plan. Otherwise it is the next control of the last good plan, and `memory.failures` is positive.
         """
         if not isinstance(memory, Memory):
             raise TypeError(
@@ -153,7 +158,8 @@ class Controller:
         guess, warm_start = _start(memory._replace(plan=plan), first, shooting.first_guess(first))
         fun = shooting.objective.for_gauss_newton if self._real_time else shooting.objective.total
         result = shooting.solve(guess, start, args, warm_start=warm_start, fun=fun, **self._options)
-        action, memory = _act(memory, result, self._real_time)
+        salvage = None if self._real_time else salvaged(shooting, self._options, memory.plan, result, start, args)
+        action, memory = _act(memory, result, salvage)
         action = _within_limits(shooting, action, start, args)
         acted = start._replace(previous=action, has_previous=jnp.bool_(True)) if shooting.has_rates else start
         return action, memory._replace(plan=_with_previous(memory.plan, acted)), result
@@ -209,16 +215,20 @@ def _check_fit(memory: Memory, form: Form) -> None:
         )
 
 
-def _first_memory(guess: Plan, blank: WarmStart, bounds: tuple[Plan, Plan], start: Start, result: Result) -> Memory:
+def _first_memory(
+    guess: Plan, blank: WarmStart, bounds: tuple[Plan, Plan], start: Start, result: Result, salvage: Salvage
+) -> Memory:
     xp = jnp if under_trace() else np
     guess = jax.tree.map(lambda leaf: xp.where(xp.isfinite(leaf), leaf, 0), guess)
     guess["control"] = jax.tree.map(within, *(each["control"] for each in (guess, *bounds)))
+    guess = jax.tree.map(functools.partial(xp.where, salvage.is_usable), salvage.plan, guess)
+    failures = ~(result.success | salvage.is_usable)
     if_solved = functools.partial(xp.where, result.success)
     plan, warm_start = jax.tree.map(if_solved, (result.x, result.warm_start), (guess, blank))
     return Memory(
         _with_previous(plan, start),
         warm_start,
-        (~result.success).astype(np.int32),
+        failures.astype(np.int32),
         result.status == Status.INVALID_INPUT,
     )
 
@@ -231,10 +241,14 @@ def _start(memory: Memory, state: Any, cold: Plan) -> tuple[Plan, WarmStart]:
     return guess, jax.tree.map(lambda old: jnp.where(memory.restart, 0, old), memory.warm_start)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _act(memory: Memory, result: Result, real_time: bool) -> tuple[Any, Memory]:
-    good = result.success | (real_time & ends_real_time_step(result.status, result.stats.n_iter))
-    plan, warm_start = choose(good, (result.x, result.warm_start), memory[:2])
+@jax.jit
+def _act(memory: Memory, result: Result, salvage: Salvage | None) -> tuple[Any, Memory]:
+    """A real-time step has no `salvage`: its last iterate is the one to act on."""
+    if salvage is None:
+        good, new = result.success | ends_real_time_step(result.status, result.stats.n_iter), result.x
+    else:
+        good, new = result.success | salvage.is_usable, choose(salvage.is_usable, salvage.plan, result.x)
+    plan, warm_start = choose(good, (new, result.warm_start), memory[:2])
     failures = ~good * (memory.failures + 1)
     restart = ~good & ~memory.restart & ((result.status == Status.NONFINITE) | (failures % PATIENCE == 0))
     restart = jnp.where(result.status == Status.INVALID_INPUT, memory.restart, restart)

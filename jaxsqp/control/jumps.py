@@ -22,9 +22,9 @@ from jax import Array, lax
 
 from jaxsqp.arrays import all_finite, when
 from jaxsqp.control.bounds import within
-from jaxsqp.control.plans import Plan, row
+from jaxsqp.control.plans import Plan, flat_rows, row
 from jaxsqp.control.shooting import Shooting
-from jaxsqp.control.simulation import flat_rows, simulate, without_derivative
+from jaxsqp.control.simulation import ROUNDINGS, simulate, without_derivative
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.tolerances import epsilon
 
@@ -37,8 +37,6 @@ GROWTH = 2.0
 # One change clearly exceeds another if it is this many times as large. Any factor well above 1 would do: in a linear
 # plant with a convex cost, a part of the gap changes at most PART times as much as the whole does.
 MARGIN = 2.0
-# A step of RK4 adds to the state four times, and each of its substeps rounds again. This allows for sixteen substeps.
-ROUNDINGS = 64
 
 
 def refitted(shooting: Shooting, layout: str, plan: Plan, state: Any, args: tuple[Any, ...]) -> Plan:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.frontend.trees import Shapes, namespace
+from jaxsqp.frontend.trees import Shapes, namespace, ravel
 
 Plan = dict[str, Any]
 
@@ -56,6 +56,11 @@ class Form(NamedTuple):
 
 def row(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def flat_rows(tree: Any, dtype: Any) -> Any:
+    """An array with each row of the pytree as a flat vector."""
+    return jax.vmap(lambda each: ravel(each, dtype))(tree)
 
 
 def repeated(tree: Any, count: int) -> Any:

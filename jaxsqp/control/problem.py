@@ -11,6 +11,7 @@ from jaxsqp.api.explain import Statement
 from jaxsqp.control import bounds, checks, inputs, per_step
 from jaxsqp.control import soft as softness
 from jaxsqp.control.plans import Form, Plan, Start
+from jaxsqp.control.ranges import with_ranges
 from jaxsqp.control.shooting import Shooting
 from jaxsqp.control.stages import INPUTS, Stages
 from jaxsqp.frontend.trees import ARRAYS, Shapes, lists_as_arrays
@@ -135,7 +136,7 @@ class Problem(Statement):
         """
         check_options("Problem.solve", options)
         shooting, plan, start, args = self._posed(state, args, guess, previous)
-        return shooting.solve(plan, start, args, **options)
+        return shooting.solve(plan, start, args, **with_ranges(options, shooting, plan, args))
 
     def _arguments_of_minimize(self, state: Any, args: Any, options: dict[str, Any]) -> dict[str, Any]:
         check_options("explain, for a control.Problem,", options, ["guess", "previous", *OPTIONS])
@@ -143,7 +144,7 @@ class Problem(Statement):
         shooting, plan, start, args = self._posed(
             state, args, options.pop("guess", None), options.pop("previous", None)
         )
-        return shooting.arguments(plan, start, args) | options
+        return shooting.arguments(plan, start, args) | with_ranges(options, shooting, plan, args)
 
     def _posed(self, state: Any, args: Any, guess: Any, previous: Any) -> tuple[Shooting, Plan, Start, tuple[Any, ...]]:
         """The problem for these shapes, and what its `solve` takes."""

@@ -21,6 +21,9 @@ from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.edit import hoist
 from jaxsqp.jaxpr.types import is_traced, under_trace
 
+# A step of RK4 adds to the state four times, and each of its substeps rounds again. This allows for sixteen substeps.
+ROUNDINGS = 64
+
 
 def simulate(shooting: Shooting, plan: Plan, first: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
     """The flat states that the plan's controls lead to, kept inside hard limits; and whether all were finite."""
@@ -38,10 +41,6 @@ def simulate(shooting: Shooting, plan: Plan, first: Array, args: tuple[Any, ...]
     lower, upper = shooting.hard_state_limits(args)
     states, are_finite = lax.scan(advance, first, (jnp.arange(form.horizon), lower[1:], upper[1:]))[1]
     return jnp.concatenate([first[None], states]), are_finite.all()
-
-
-def flat_rows(states: Any, dtype: Any) -> Array:
-    return jax.vmap(lambda each: ravel(each, dtype))(states)
 
 
 def without_derivative(

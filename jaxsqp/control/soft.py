@@ -123,6 +123,21 @@ class Soft:
         excused = jax.tree.map(jnp.subtract, slack["above"], slack["below"]) if group in TWO_SIDED else slack
         return jax.tree.map(lambda value, part: value if part is None else value - part, values, excused)
 
+    def least_slack(self, excess: dict[str, Any]) -> tuple[dict[str, Any], list[Array]]:
+        """The slacks for `Constraints.excess`, and the violations that are left, which are those of hard limits."""
+
+        def excused(part: Array, weights: Any) -> Any:
+            return None if weights is None else jnp.where(jnp.broadcast_to(jnp.isinf(weights), part.shape), 0, part)
+
+        slack, left = {}, []
+        for group, values in excess.items():
+            if group in self.weights:
+                signed = jax.tree.map(excused, values, self.weights[group])
+                above, below = (jax.tree.map(lambda s, sign=sign: jnp.maximum(sign * s, 0), signed) for sign in (1, -1))
+                slack[group] = {"above": above, "below": below} if group in TWO_SIDED else above
+            left += map(jnp.abs, jax.tree.leaves(self.eased(group, values, {"slack": slack})))
+        return slack, left
+
 
 def largest_slack(weights: Any) -> Any:
     xp = namespace(weights)

@@ -17,6 +17,7 @@ class Start(NamedTuple):
     Attributes:
         tol: the KKT test's tolerance, for a method that judges whether its next step would be negligible.
         given_sizes: which variables have a scaling factor that the user chose.
+        has_ranges: whether those factors are `Ranges`.
         has_estimates: False if the start is known to be cold, so that nothing need be compiled for a warm one.
         timer: that of `max_time`, for a method that can cut a long step short.
     """
@@ -27,6 +28,7 @@ class Start(NamedTuple):
     hessian: Array | None
     tol: Array | float = 0.0
     given_sizes: Array | bool = False
+    has_ranges: bool = False
     has_estimates: bool = True
     timer: Timer | None = None
 

@@ -9,12 +9,15 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.linalg.matrices import row_norms
 from jaxsqp.model.balance import exp2, log2
 from jaxsqp.model.problem import Point, ScalingFactors
-from jaxsqp.model.units import Seen, variable_units
+from jaxsqp.model.units import AGREEMENT, Seen, variable_units
 from jaxsqp.tolerances import resolution
 from jaxsqp.tracing import jnp
 
 # A slope that vanishes at the point says nothing of a row's size. Its unit is at least this share of its value.
 LEAST_SHARE_OF_VALUE = 1e-2
+# The barrier has a term for each limit, and together they would outweigh an objective of one variable, such as a final
+# time. So with `Ranges`, f's unit is its mean change over so many variables, about those of one step of a trajectory.
+SHARED_BY = 8
 
 
 class Scale(NamedTuple):
@@ -27,6 +30,16 @@ class Scale(NamedTuple):
 
     x: Any = None
     fun: Any = None
+
+
+class Ranges(Scale):
+    """Estimates of how far the variables have to move in all, from a caller that knows what they mean.
+
+    They are the units unless the derivatives show that they are far too small. The interior-point method takes them
+    for the extent over which its model can be trusted. Zero stands for one that is not known.
+    """
+
+    __slots__ = ()
 
 
 def choose_scaling(
@@ -50,14 +63,31 @@ def choose_scaling(
     seen = seen or Seen.nothing(start.x)
     is_needed = (start.constraints > 0) | (np.arange(start.constraints.size) < n_eq)
     x = variable_units(start, seen, lower, upper, is_needed, is_curved, is_warm)
-    if given.x is not None:
+    if isinstance(given, Ranges):
+        x = _from_ranges(given.x, x, upper - lower)
+    elif given.x is not None:
         x = jnp.where(given.x > 0, exp2(log2(given.x)), x)
 
     # The objective's value may be mostly a constant, so it counts only where the slope is lost in its rounding.
     fun = jnp.maximum(norm_inf(start.gradient * x), resolution(x) * jnp.abs(start.fun))
     fun = jnp.maximum(fun, norm_inf(seen.curvature * x * x))
+    if isinstance(given, Ranges):
+        changes = jnp.abs(start.gradient * x) + seen.curvature * x * x
+        fun = jnp.maximum(jnp.minimum(fun, SHARED_BY * changes.mean()), resolution(x) * jnp.abs(start.fun))
     rows = jnp.maximum(row_norms(start.jacobian * x), LEAST_SHARE_OF_VALUE * jnp.abs(start.constraints))
     return ScalingFactors(x, _usable(fun) if given.fun is None else given.fun, _usable(rows))
+
+
+def _from_ranges(ranges: Array, by_derivatives: Array, between_bounds: Array) -> Array:
+    """A unit that is too small shortens every step, so the derivatives' estimate counts for its largest likely value.
+
+    That is where no range is known. One that is known gives way only if it is twice as far off, in digits.
+    """
+    doubt = 2**AGREEMENT
+    units = jnp.where(
+        ranges > 0, jnp.maximum(ranges, by_derivatives / doubt**2), jnp.maximum(1, doubt * by_derivatives)
+    )
+    return exp2(log2(jnp.where(between_bounds > 0, jnp.minimum(units, between_bounds), units)))
 
 
 def _usable(units: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxsqp.model.lifted import lifted_of
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.model.residuals import loss_scale
 from jaxsqp.model.rows import leaves_room
-from jaxsqp.model.scaling import Scale
+from jaxsqp.model.scaling import Ranges, Scale
 from jaxsqp.model.sparse import SparseFunctions
 from jaxsqp.presolve.study import Lifts
 from jaxsqp.result import RUNNING, History, RealTimeStats, Residuals, Stats, Status
@@ -370,6 +370,7 @@ def _start(problem: Problem, point: Point, inputs: Inputs, restart: Restart, tol
         hessian=None if inputs.hessian is None else jnp.where(is_first, inputs.hessian / scaling.hessian, 0),
         tol=tol,
         given_sizes=False if inputs.scale is None or inputs.scale.x is None else inputs.scale.x > 0,
+        has_ranges=isinstance(inputs.scale, Ranges),
         has_estimates=inputs.multipliers is not None,
     )
 

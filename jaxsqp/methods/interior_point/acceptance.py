@@ -106,10 +106,14 @@ def search_line(problem: Problem, box: Box, state: State, direction: Direction) 
     )
 
 
-def largest_size(box: Box, memory: Memory, direction: Direction, step: Interior) -> Array:
+def largest_size(problem: Problem, box: Box, state: State, direction: Direction, step: Interior) -> Array:
     """α^max of (15a). In restoration the slacks do not limit it, since they are chosen anew at each point."""
+    memory = state.memory
     step = step._replace(duals=step.duals * ~memory.is_restoring)
-    return box.step_sizes(memory.at, step, fraction_to_boundary(direction.barrier)).primal
+    size = box.step_sizes(memory.at, step, fraction_to_boundary(direction.barrier)).primal
+    if memory.longest_move is None:
+        return size
+    return jnp.minimum(size, safeguards.size_within_ranges(problem, state, box.x(step)))
 
 
 def is_negligible(problem: Problem, box: Box, state: State, step: Interior, rows: Array, of_move: Array) -> Array:
@@ -173,7 +177,7 @@ class _LineSearch:
             rows=rows,
             slope=slope,
             rounding=ROUNDINGS * epsilon(slope) * jnp.abs(value) + of_terms,
-            largest=largest_size(box, memory, direction, step),
+            largest=largest_size(problem, box, state, direction, step),
             is_negligible=is_negligible(problem, box, state, step, rows, of_move),
         )
 
@@ -220,7 +224,7 @@ class _LineSearch:
 
         def correct(plan: Plan) -> Plan:
             step = self.direction.corrected(self.box, self.memory.at, plan.rows)
-            return plan._replace(size=largest_size(self.box, self.memory, self.direction, step), step=step)
+            return plan._replace(size=largest_size(self.problem, self.box, self.state, self.direction, step), step=step)
 
         return when(plan.is_correction, correct, plan)
 

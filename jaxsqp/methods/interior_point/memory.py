@@ -53,6 +53,7 @@ class Memory(NamedTuple):
         row_sizes: what each row is divided by. It is 1 unless the row has become far flatter than it was at the start.
         escapes: how many saddles have been left.
         pairs: those of limited-memory BFGS, if it is used.
+        longest_move: the share of its size by which a step may move a variable, if the units are `Ranges`.
     """
 
     task: Array
@@ -68,6 +69,7 @@ class Memory(NamedTuple):
     filter: Filter
     restoration: Restoration
     pairs: Pairs | None
+    longest_move: Array | None
 
     @property
     def is_starting(self) -> Array:

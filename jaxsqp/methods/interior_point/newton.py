@@ -93,6 +93,11 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
 
     holds = safeguards.holds_barrier(is_uncut, plan.size) | waits
 
+    damping = jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR)
+    if old.longest_move is not None:
+        within_ranges = safeguards.damping_within_ranges(old.damping, plan.size, is_ordinary)
+        damping = jnp.where(old.is_restoring, damping, within_ranges)
+
     filter = old.filter.add(line.before, is_ordinary & line.augments_filter)
     return old._replace(
         task=jnp.int32(NEWTON),
@@ -101,7 +106,7 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
         holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
         was_shifted=direction.shift > 0,
-        damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
+        damping=damping,
         streaks=streaks,
         escapes=old.escapes + direction.escapes,
         filter=filter.emptied(is_ordinary & (barrier != direction.barrier)),

@@ -23,6 +23,12 @@ LARGEST_MULTIPLIER = 1e2
 LEAST_SLACK_SHARE = 0.1
 # A row gets a new size when it has become this much flatter.
 FLATTER = 1e-4
+# With `Ranges`, no step moves a variable by more than this share of its own. Anything from 0.25 to 0.75 serves as well.
+LONGEST_MOVE = 0.5
+# The damping then starts at the first value, and rises or falls by these factors. Others from 2 to 10 serve as well.
+LEAST_DAMPING, DAMPING_INCREASE, DAMPING_DECREASE = 0.1, 4, 3
+# It falls after a step of at least this size.
+NEARLY_FULL_STEP = 0.9
 
 
 def holds_barrier(is_uncut: Array, size: Array) -> Array:
@@ -63,6 +69,22 @@ def largest_multiplier(gradient: Array) -> Array:
 def drops_multipliers(y: Array, gradient: Array, shift: Array, size: Array) -> Array:
     """Large multipliers make the Hessian need a large shift, which makes the steps short and them larger still."""
     return (shift > 0) & (size < SHORT_STEP) & (norm_inf(y) > largest_multiplier(gradient))
+
+
+def size_within_ranges(problem: Problem, state: State, move: Array) -> Array:
+    """The largest step size for a problem with `Ranges`. A variable that has gone beyond its own may move further.
+
+    Without curvature in f, Newton's step can be many times as long as the ranges, and the filter accepts whatever
+    lowers f. The iterates would end up where the constraints' linear model means nothing.
+    """
+    return state.memory.longest_move / norm_inf(move / problem.sizes(state.point.x))
+
+
+def damping_within_ranges(damping: Array, size: Array, is_ordinary: Array) -> Array:
+    """As in Levenberg and Marquardt's method. A short part of a long step gains little on the constraints."""
+    raised = jnp.maximum(DAMPING_INCREASE * damping, LEAST_DAMPING)
+    lowered = jnp.where(size >= NEARLY_FULL_STEP, damping / DAMPING_DECREASE, damping)
+    return jnp.where(is_ordinary & (size < LONG_STEP), raised, lowered)
 
 
 def with_new_row_sizes(problem: Problem, state: State) -> State:

@@ -9,6 +9,7 @@ from jaxsqp.arrays import norm_inf
 from jaxsqp.methods.globalization.filter import Filter
 from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point.memory import NEWTON, START, Memory, Restoration, Streaks, box_of
+from jaxsqp.methods.interior_point.safeguards import LONGEST_MOVE
 from jaxsqp.methods.state import Start
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, UPPER, Box, Interior, by_side
@@ -42,6 +43,7 @@ def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
         filter=Filter.empty(jnp.maximum(1, problem.violations(point.constraints).sum())),
         restoration=Restoration(size=zero, target=zero, barrier=zero),
         pairs=pairs,
+        longest_move=zero + LONGEST_MOVE if start.has_ranges else None,
     )
 
 

@@ -59,14 +59,10 @@ def casadi_problem(plant: Plant) -> tuple[dict[str, Any], list[bool]]:
     return problem, [equal for row, equal in rows for _ in range(row.numel())]
 
 
-def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
-    """(start, guess) -> the answer. Compiling takes up to a minute, so the library is kept under its source's hash."""
+def in_c(name: str, problem: dict[str, Any], options: dict[str, Any]) -> Any:
+    """`nlpsol`, with its functions in C. That takes up to a minute, so the library is kept under its source's hash."""
     import casadi as ca
 
-    problem, equality = casadi_problem(plant)
-    options = {name: {"print_level": 0, "tol": TOLERANCE, "max_iter": MOST_ITERATIONS}, "print_time": False}
-    options[name] |= {"sb": "yes"} if name == "ipopt" else {}
-    options |= {"equality": equality} | ({"structure_detection": "auto"} if name == "fatrop" else {})
     folder = RESULTS / "peers"
     folder.mkdir(parents=True, exist_ok=True)
     # In a folder of its own, since another benchmark may be building at the same time.
@@ -78,7 +74,18 @@ def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answ
             flags = ["-O2", "-march=native", "-fPIC", "-shared"]
             subprocess.run(["gcc", *flags, source, "-o", source.with_suffix(".so"), "-lm"], check=True)
             source.with_suffix(".so").replace(library)
-    solver = ca.nlpsol("solver", name, str(library), options)
+    return ca.nlpsol("solver", name, str(library), options)
+
+
+def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
+    """(start, guess) -> the answer."""
+    import casadi as ca
+
+    problem, equality = casadi_problem(plant)
+    options = {name: {"print_level": 0, "tol": TOLERANCE, "max_iter": MOST_ITERATIONS}, "print_time": False}
+    options[name] |= {"sb": "yes"} if name == "ipopt" else {}
+    options |= {"equality": equality} | ({"structure_detection": "auto"} if name == "fatrop" else {})
+    solver = in_c(name, problem, options)
 
     arguments = statement(plant, np.zeros(len(plant.state_limit)))
     lower, upper = (

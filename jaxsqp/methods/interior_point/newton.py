@@ -86,7 +86,8 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
     )
 
     barrier = direction.barrier
-    barrier = jnp.where(safeguards.raises_barrier(streaks.blocked, barrier), safeguards.BARRIER_INCREASE, 1) * barrier
+    if old.longest_move is None:  # Otherwise it is mostly the ranges that keep a step short, and the damping rises.
+        barrier *= jnp.where(safeguards.raises_barrier(streaks.blocked, barrier), safeguards.BARRIER_INCREASE, 1)
     # Section 3.9: if Newton's full step is negligible, the barrier problem is solved as well as rounding allows.
     is_solved = is_newtons & line.is_negligible & (plan.size == 1) & (direction.shift == 0)
     barrier = jnp.where(is_solved, next_barrier(state, direction.barrier), barrier)

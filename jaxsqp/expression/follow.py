@@ -122,7 +122,7 @@ class _Follower(Context):
             return [self.spread(self.graph.zero, aval) for aval in outs]
         if any(getattr(aval, "size", 0) > self.graph.room for aval in outs):
             raise OutOfRoom(f"it forms an array of shape {max(outs, key=lambda aval: aval.size).shape} from x")
-        if name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs)):
+        if name == primitives.ROWS or (name == primitives.HIGH_LEVEL and not any(map(is_inexact, outs))):
             return [self.spread(self.graph.unknown, aval) for aval in outs]
         if order == 2 and (found := self._expanded(equation, operands)) is not None:
             return found

@@ -20,6 +20,7 @@ from bench.speed import (
     gradient,
     latency,
     solvers,
+    statement,
     throughput,
     trajectories,
 )
@@ -172,6 +173,14 @@ def realtime(job: Job) -> dict[str, Any]:
     return _each_plant(job, controller.real_time_runs)
 
 
+def with_parameters(job: Job) -> dict[str, Any]:
+    """The shuttle's re-entry beside IPOPT, and a problem with every kind of limit at three horizons."""
+    return {
+        "reentries": job.once("reentries", isolated, statement.reentries),
+        "horizons": {steps: job.once(steps, isolated, statement.horizon, steps) for steps in statement.HORIZONS},
+    }
+
+
 def fleet(job: Job) -> dict[str, Any]:
     """A batch of trajectories with their gradients."""
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
@@ -294,6 +303,7 @@ PARTS = {
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
+    "statement": Part(with_parameters, 2),
     "fleet": Part(fleet, 0.7, cores=2),
     "source": Part(source, 2),
     "programs": Part(programs, 8, data="maros-meszaros"),

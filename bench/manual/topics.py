@@ -11,7 +11,7 @@ from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
 from bench.sparse import first, grids, runs, scale, sets
-from bench.speed import exported
+from bench.speed import exported, statement
 from bench.speed.report import geometric_mean, number
 from bench.speed.trajectories import STARTS, mean_objectives, mean_seconds
 from bench.yardstick import cutest
@@ -149,6 +149,8 @@ WRITERS = {
     "huge": lambda results: first.report(results["huge"]),
     "control": control,
     "fleet": fleet,
+    "reentry": lambda results: statement.reentry_table(results["statement"]["reentries"]),
+    "whole-statement": lambda results: statement.horizon_table(results["statement"]["horizons"]),
     "source": lambda results: exported.report(results["source"]),
     "fits": fitting,
     "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),

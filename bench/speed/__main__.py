@@ -18,6 +18,7 @@ from bench.speed import (
     latency,
     libraries,
     scaling,
+    statement,
     throughput,
     trajectories,
 )
@@ -42,6 +43,8 @@ SECTIONS = {
     "control": trajectories.cold_solves,
     "heavy": heavy.heavy_models,
     "horizon": trajectories.horizons,
+    "reentry": statement.reentry,
+    "whole": statement.horizons,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,

@@ -9,6 +9,7 @@ from bench.speed import (
     arm,
     closed_loop,
     controller,
+    exported,
     first_solve,
     gpu,
     gradient,
@@ -18,6 +19,7 @@ from bench.speed import (
     latency,
     libraries,
     scaling,
+    statement,
     throughput,
     trajectories,
 )
@@ -42,10 +44,13 @@ SECTIONS = {
     "control": trajectories.cold_solves,
     "heavy": heavy.heavy_models,
     "horizon": trajectories.horizons,
+    "reentry": statement.reentry,
+    "whole": statement.horizons,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,
     "arm": arm.real_time,
+    "source": exported.source_against_object,
 }
 
 

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxsqp.compiler.arrays import Array, View
-from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX
-from jaxsqp.compiler.ir import DTYPES, Unsupported
+from jaxsqp.compiler.builder import AnnotatingBuilder
+from jaxsqp.compiler.expansions import EXPANSIONS, TAKE_COMPLEX, special
+from jaxsqp.compiler.ir import DTYPES, FLOAT64, Product, Unsupported
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import (
     complexes,
@@ -31,6 +32,7 @@ from jaxsqp.jaxpr.pairs.rewrite import values_in_pairs
 from jaxsqp.jaxpr.primitives import CALLBACKS, CONTROL_FLOW, called, has_expansion, is_call
 from jaxsqp.jaxpr.types import is_complex
 from jaxsqp.jaxpr.walk import interpret, needed_equations
+from jaxsqp.tracing.origins import origin_of
 
 # These may still have complex operands or results once a jaxpr is in pairs of reals.
 _TAKE_COMPLEX = {*complexes.RULES, *TAKE_COMPLEX, *CALLBACKS, *CONTROL_FLOW, "custom_linear_solve", "jaxsqp_solve"}
@@ -66,7 +68,19 @@ def translate(loops: Loops, jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
                 return loops.share(array)
         return array
 
-    return interpret(jaxpr, inputs, functools.partial(apply, loops), constant, only=needed, store=store)
+    rule = _apply_with_origin if isinstance(loops.builder, AnnotatingBuilder) else apply
+    return interpret(jaxpr, inputs, functools.partial(rule, loops), constant, only=needed, store=store)
+
+
+def _apply_with_origin(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
+    builder = loops.builder
+    assert isinstance(builder, AnnotatingBuilder)
+    origin = origin_of(equation) or builder.origin
+    results = builder.under(origin, apply, loops, equation, operands)
+    for result in results:  # A formula adds its values only later, when something reads it.
+        if type(result) is View and getattr(result.formula, "func", None) != builder.under:
+            result.formula = functools.partial(builder.under, origin, result.formula)
+    return results
 
 
 def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Array]:
@@ -85,7 +99,10 @@ def apply(loops: Loops, equation: Any, operands: Sequence[Array]) -> Sequence[Ar
         return translate(loops, called(equation), operands)
     if name in EXPANSIONS:
         types: Hashable = tuple((atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
-        return translate(loops, _traced(EXPANSIONS[name], types, tuple(equation.params.items())), operands)
+        params = tuple(equation.params.items())
+        if name in special.EXPANSIONS and loops.builder.product is Product.IN_PROCESS:
+            params += (("working_dtype", FLOAT64),)
+        return translate(loops, _traced(EXPANSIONS[name], types, params), operands)
     raise Unsupported(f"the operation {name}")
 
 

@@ -40,6 +40,7 @@ def call(
     key, builder = (identity, *map(_form, arguments)), loops.builder
     if key not in loops.subroutines:
         loops.subroutines[key] = make(loops.for_subroutine(), arguments)
+        loops.subroutines[key].name = equation.params.get("name", "").removeprefix(SUBROUTINE).strip("_")
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))

@@ -38,13 +38,13 @@ class Phase(NamedTuple):
 
     Attributes:
         reached: the lower and the upper bounds that the last step crossed, or that the warm start calls active.
-        margin: a row this near to its limit counts as active in the next step, however small its multiplier.
+        margins: a row this near to its limit counts as active in the next step, however small its multiplier.
         fallback: the task that follows if the phase gives up.
         may_release: whether the start was warm, and there has been no release yet. None if it is surely cold.
     """
 
     reached: Array
-    margin: Array
+    margins: Array
     halving: Halving
     fallback: Array
     may_release: Array | None
@@ -58,7 +58,7 @@ def bound_gaps(problem: Problem, x: Array) -> Array:
 def begin(problem: Problem, start: Start, fallback: Array) -> Phase:
     return Phase(
         reached=jnp.less(bound_gaps(problem, start.point.x), -SIDES * start.bound_multipliers),
-        margin=jnp.zeros_like(start.point.fun),
+        margins=jnp.zeros_like(start.point.constraints),
         halving=Halving.at_start(start.point.fun),
         fallback=fallback,
         may_release=start.is_warm if start.has_estimates else None,
@@ -97,7 +97,7 @@ def _subproblem(problem: Problem, state: State, phase: Phase, hessian: Sparse) -
     at_upper = phase.reached[UPPER] | ((x >= problem.upper) & (gradient < 0))
     # A row is active if its multiplier outweighs the distance to its limit, both as they are for a row of unit slope.
     slopes = point.row_sizes(jnp.ones_like(x))
-    is_slack = slopes * jnp.maximum(slopes * multipliers, phase.margin) + point.constraints <= 0
+    is_slack = slopes * jnp.maximum(slopes * multipliers, phase.margins) + point.constraints <= 0
     ordinary = Subproblem(
         hessian=hessian,
         gradient=gradient,
@@ -175,7 +175,7 @@ def step(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> tuple
     phase = phase._replace(
         reached=jnp.stack([aim < problem.lower, aim > problem.upper]) & (size == 1),
         halving=halving,
-        margin=zero,
+        margins=jnp.zeros_like(phase.margins),
         may_release=None if phase.may_release is None else phase.may_release & ~is_release,
     )
     info = Info(

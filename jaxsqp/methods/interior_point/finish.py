@@ -3,6 +3,10 @@
 A point that passes the KKT test is still a little inside its limits: by μ, or by √μ where a limit is reached with a
 zero multiplier. Steps that hold the active limits and drop the others remove that error. If they do not pass the test
 in their turn, the method goes back to the barrier's point. Until then it may not stop.
+
+The barrier's last iterations only shrink that error, so the steps are also tried once before them, as soon as it is
+clear which limits are active. On the central path g·z = μ. So when μ falls, z/g grows by the same factor at an active
+limit, whose z stays, and shrinks by it at an inactive one, whose g stays. Unlike z > g, that holds in any units.
 """
 
 from typing import NamedTuple
@@ -13,16 +17,20 @@ from jaxsqp.arrays import when
 from jaxsqp.methods.interior_point.active_set import Phase, bound_gaps
 from jaxsqp.methods.interior_point.barrier_parameter import barrier_floor
 from jaxsqp.methods.interior_point.halving import Halving
-from jaxsqp.methods.interior_point.memory import ACTIVE_SET
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET, box_of
 from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
-from jaxsqp.qp.interior.barrier import SIDES
+from jaxsqp.qp.interior.barrier import LOWER, SIDES
 from jaxsqp.tracing import jnp
 
 # The second step corrects a wrong guess. Unless the program is quadratic, a third removes what curvature left of that.
 MOST_QUADRATIC_STEPS, MOST_STEPS = 2, 3
 # After a step of this size the iterate has all but solved its barrier problem.
 NEARLY_FULL_STEP = 0.9
+# The early try waits for a μ this small. It has steps to spare, since it starts from further away.
+EARLY_BARRIER, MOST_EARLY_STEPS = 1e-5, 5
+# A limit is in doubt while its z/g has changed by less than this factor. More than one such mostly fails the try.
+CLEAR_CHANGE, MOST_IN_DOUBT = 2.0, 1
 
 
 class Saved(NamedTuple):
@@ -34,6 +42,20 @@ class Saved(NamedTuple):
     task: Array
 
 
+class Early(NamedTuple):
+    """The try before the barrier's end.
+
+    Attributes:
+        ratios: z/g for each limit, before μ last fell.
+        is_due: whether it should begin.
+    """
+
+    ratios: Array
+    is_due: Array
+    has_begun: Array
+    is_on: Array
+
+
 class Finish(NamedTuple):
     """The phase's own state.
 
@@ -42,6 +64,7 @@ class Finish(NamedTuple):
         barrier_is_least: whether μ is below rounding, so that they may not get any further.
         steps: how many have been tried.
         near: a limit that is nearer than this counts as active.
+        early: None for a quadratic program, whose last iterations gain many digits each.
     """
 
     is_ready: Array
@@ -50,41 +73,58 @@ class Finish(NamedTuple):
     is_over: Array
     near: Array
     saved: Saved
+    early: Early | None
 
     @classmethod
-    def at_start(cls, start: Start) -> "Finish":
+    def at_start(cls, start: Start, is_quadratic: bool) -> "Finish":
         no, none = jnp.bool_(False), jnp.int32(0)
         # At a point that passes, an active limit is about tol away, and one with a zero multiplier about √tol.
         near = jnp.asarray(start.tol, start.point.x.dtype) ** (2 / 3)
         saved = Saved(start.point, start.multipliers, start.bound_multipliers, task=none)
-        return cls(is_ready=no, barrier_is_least=no, steps=none, is_over=no, near=near, saved=saved)
+        ratios = jnp.zeros((2, start.point.x.size + start.multipliers.size), near.dtype)
+        early = None if is_quadratic else Early(ratios, is_due=no, has_begun=no, is_on=no)
+        return cls(is_ready=no, barrier_is_least=no, steps=none, is_over=no, near=near, saved=saved, early=early)
 
-    def has_failed(self, state: State, is_quadratic: bool) -> Array:
-        most_steps = MOST_QUADRATIC_STEPS if is_quadratic else MOST_STEPS
+    def has_failed(self, state: State) -> Array:
+        early = self.early
+        most_steps = MOST_QUADRATIC_STEPS if early is None else jnp.where(early.is_on, MOST_EARLY_STEPS, MOST_STEPS)
         return ~self.is_over & (self.steps >= most_steps) & ~state.is_settled
 
 
+def _is_at_end(finish: Finish, state: State) -> Array:
+    return state.is_settled | (finish.barrier_is_least & state.feasible)
+
+
 def is_due(finish: Finish, state: State) -> Array:
-    is_at_end = state.is_settled | (finish.barrier_is_least & state.feasible)
-    return finish.is_ready & is_at_end & (finish.steps == 0)
+    is_time = _is_at_end(finish, state) | (finish.early is not None and finish.early.is_due)
+    return finish.is_ready & is_time & (finish.steps == 0)
+
+
+def _ratios(problem: Problem, state: State) -> Array:
+    """z/g, or for a row y/s. It is zero where there is no limit."""
+    box, at = box_of(problem), state.memory.at
+    return jnp.where(box.present, box.dual(at) / box.primal(at), 0)
 
 
 def begin(problem: Problem, state: State, phase: Phase, finish: Finish) -> tuple[State, Phase, Finish]:
-    """Keep the point, and guess its active set: the limits whose multipliers exceed their gaps."""
+    """Keep the point, and guess its active set: the limits whose z/g has grown, or at the end is above 1."""
     task = state.memory.task
     multipliers = -SIDES * state.bound_multipliers
     is_near = bound_gaps(problem, state.point.x) < jnp.maximum(multipliers, finish.near)
-    phase = phase._replace(
-        reached=jnp.greater(multipliers, 0) & is_near,
-        margin=finish.near,
-        halving=Halving.at_start(phase.margin),
-        fallback=task,
-    )
+    reached, margins = jnp.greater(multipliers, 0) & is_near, jnp.full_like(phase.margins, finish.near)
+    if finish.early is not None:
+        is_early, has_grown = ~_is_at_end(finish, state), _ratios(problem, state) > finish.early.ratios
+        reached = jnp.where(is_early, has_grown[:, : problem.n], reached)
+        margins = jnp.where(is_early, jnp.where(has_grown[LOWER, problem.n :], jnp.inf, 0), margins)
+        finish = finish._replace(early=finish.early._replace(has_begun=jnp.bool_(True), is_on=is_early))
+    phase = phase._replace(reached=reached, margins=margins, halving=Halving.at_start(finish.near), fallback=task)
     finish = finish._replace(saved=Saved(state.point, state.multipliers, state.bound_multipliers, task=task))
     return state._replace(memory=state.memory._replace(task=jnp.int32(ACTIVE_SET))), phase, finish
 
 
-def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Array) -> tuple[State, Finish]:
+def after_step(
+    problem: Problem, before: State, new: State, info: Info, finish: Finish, is_on: Array
+) -> tuple[State, Finish]:
     """Note what a step of any phase has reached. `is_on` is whether it was one of this phase."""
     of_barrier = before.memory.task != ACTIVE_SET
     barrier = info.record["barrier"]
@@ -92,6 +132,7 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
         is_ready=of_barrier & new.may_stop & new.is_close,
         barrier_is_least=(barrier <= 2 * barrier_floor(barrier)) & (info.step_size > NEARLY_FULL_STEP),
         steps=finish.steps + is_on,
+        early=finish.early and _watch(problem, before, new, info, finish.early),
     )
     # A step that was refused for its inertia may have found a saddle. The barrier's phase then has to look again.
     has_given_up = is_on & (info.step_size == 0)
@@ -100,7 +141,23 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
     return when(has_given_up, lambda pair: _go_back(*pair), (new, finish))
 
 
+def _watch(problem: Problem, before: State, new: State, info: Info, early: Early) -> Early:
+    """Decide whether the early try is due."""
+    barrier = info.record["barrier"]
+    is_small = (barrier > 0) & (barrier <= EARLY_BARRIER) & ~early.has_begun & ~new.memory.is_restoring
+    ratios = when(is_small & (barrier < before.memory.barrier), lambda _: _ratios(problem, before), early.ratios)
+
+    def is_clear(_: Array) -> Array:
+        now = _ratios(problem, new)
+        in_doubt = (now < CLEAR_CHANGE * ratios) & (ratios < CLEAR_CHANGE * now)
+        return jnp.any(ratios > 0) & (in_doubt.sum() <= MOST_IN_DOUBT)
+
+    is_due = when(is_small & (info.step_size > NEARLY_FULL_STEP), is_clear, jnp.bool_(False))
+    return early._replace(ratios=ratios, is_due=is_due)
+
+
 def _go_back(state: State, finish: Finish) -> tuple[State, Finish]:
+    """After the early try, the one at the end is still to come."""
     saved = finish.saved
     state = state._replace(
         point=saved.point,
@@ -108,4 +165,5 @@ def _go_back(state: State, finish: Finish) -> tuple[State, Finish]:
         bound_multipliers=saved.bound_multipliers,
         memory=state.memory._replace(task=saved.task),
     )
-    return state, finish._replace(is_over=jnp.bool_(True))
+    is_over = jnp.bool_(True) if finish.early is None else ~finish.early.is_on
+    return state, finish._replace(is_over=is_over, steps=jnp.where(is_over, finish.steps, 0))

@@ -111,7 +111,7 @@ def _with_phases(problem: Problem, start: Start, memory: Memory) -> Kept:
         task = jnp.where(start.is_warm, ACTIVE_SET, task)
         phases = phases._replace(active_set=active_set.begin(problem, start, fallback))
     if has_limits:
-        phases = phases._replace(finish=finish.Finish.at_start(start))
+        phases = phases._replace(finish=finish.Finish.at_start(start, is_quadratic=phases.quadratic is not None))
     return Kept(memory._replace(task=task), phases)
 
 
@@ -122,10 +122,10 @@ def _step_or_finish(problem: Problem, state: State, phases: Phases) -> Taken:
 
     is_due = finish.is_due(phases.finish, state)
     is_on = is_due | ((phases.finish.steps > 0) & ~phases.finish.is_over)
-    has_failed = phases.finish.has_failed(state, is_quadratic=phases.quadratic is not None)
+    has_failed = phases.finish.has_failed(state)
     before, begun = when(is_due, begin, (state, phases))
     taken = _step_of_phase(problem, before, begun, stays=has_failed)
-    new, last = finish.after_step(before, taken.state, taken.info, taken.phases.finish, is_on)
+    new, last = finish.after_step(problem, before, taken.state, taken.info, taken.phases.finish, is_on)
     return Taken(new, taken.phases._replace(finish=last), taken.info)
 
 

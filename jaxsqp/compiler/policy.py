@@ -29,6 +29,8 @@ LARGEST_FIT = 128
 MANY_CHANNELS, LARGEST_LAYER = 4, 2**20
 # Rows run in lanes only if no array has more entries than this. Longer arrays fill the lanes by themselves.
 LARGEST_IN_LANES = 400
+# A sparse solve's arrays are mostly vectors, so it reaches that point sooner.
+LARGEST_SPARSE_IN_LANES = 128
 SMALL_IN_LANES, SMALL = 64, 4
 # In lanes, longer arrays become scalars too if that takes at most so many operations, and none of these reads one.
 MOST_SCALAR_WORK = 30_000
@@ -86,15 +88,16 @@ def _scalar_work(jaxpr: Any) -> float:
 
 def settings(jaxpr: Any, rows: int, target: Target) -> LaneSettings:
     """Rows in lanes can call neither a procedure nor Python, so their deferred calls must then be written out."""
-    largest, single, calls_out = 0, True, False
+    largest, single, calls_out, is_sparse = 0, True, False, False
     for equation in distinct_equations(jaxpr):
         calls_out |= equation.primitive.name in CALLBACKS and equation.primitive is not deferred_p
         calls_out |= equation.primitive is job_p
+        is_sparse |= equation.primitive.name in _SPARSE
         for variable in equation.outvars:
             largest = max(largest, math.prod(getattr(variable.aval, "shape", ())))
             single &= getattr(variable.aval, "dtype", None) != np.float64
     lanes = target.vector_bytes // (4 if single else 8)
-    if rows > 1 and largest <= LARGEST_IN_LANES and not calls_out:
+    if rows > 1 and largest <= (LARGEST_SPARSE_IN_LANES if is_sparse else LARGEST_IN_LANES) and not calls_out:
         small = LARGEST_IN_LANES if _scalar_work(jaxpr) <= MOST_SCALAR_WORK else SMALL_IN_LANES
         return LaneSettings(min(lanes, 1 << (rows - 1).bit_length()), 1, small, target.has_minimum)
     return LaneSettings(1, lanes, SMALL, target.has_minimum)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 from jax import Array
 
 from jaxsqp.arrays import all_finite, choose, when
+from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.state import Counts
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.result import RUNNING, Status
@@ -77,18 +78,19 @@ def search(
     begin: Array | bool = True,
     most_trials: Array | int = MOST_TRIALS,
     prepare: Callable[[Plan], Plan] = lambda plan: plan,
+    assess: Callable[[Plan, Trial], Plan] = lambda plan, _: plan,
     evaluate: Callable[[Array], Point] | None = None,
 ) -> Outcome:
     """Try `locate(plan)`, revising the plan after each refusal, until a point is accepted.
 
     Points are clipped to the bounds. Derivatives are taken only at an accepted point, and a NaN or
     an infinity in them or in the values is a refusal. The search fails when the step has vanished.
-    `prepare` may complete a plan just before it is tried.
+    `prepare` may complete a plan just before it is tried, and `assess` add to it what it makes of the trial.
     `confirm` is a second test, for a merit function that needs those derivatives.
     `evaluate` gives the derivatives with the values, at every trial, where a second call would cost more.
     """
-    # With few variables, doing work needlessly costs less than a branch around it.
-    is_short = start.x.size <= SHORT
+    # With few variables, doing work needlessly costs less than a branch around it. A sparse method has longer arrays.
+    is_short = start.x.size <= SHORT and not isinstance(getattr(start, "jacobian", None), Sparse)
 
     def attempt(last: _Search) -> _Search:
         plan = prepare(last.outcome.plan)
@@ -97,6 +99,7 @@ def search(
         fun, constraints = problem.values(x) if whole is None else (whole.fun, whole.constraints)
         trial = Trial(x=x, fun=fun, constraints=constraints, finite=all_finite(fun, constraints))
 
+        plan = assess(plan, trial)
         promising = trial.finite & accept(plan, trial)
         point = when(promising, lambda _: problem.point(x, (fun, constraints)), start) if whole is None else whole
         accepted = promising & point.is_finite & confirm(plan, point)

@@ -13,11 +13,18 @@ from jaxsqp.arrays import all_finite, norm_inf, when
 from jaxsqp.methods.globalization.filter import Measures, Step
 from jaxsqp.methods.globalization.line_search import MOST_TRIALS, Outcome, Trial, search
 from jaxsqp.methods.globalization.merit import ROUNDINGS, objective_rounding, row_rounding
-from jaxsqp.methods.interior_point import merits, safeguards
+from jaxsqp.methods.interior_point import safeguards
 from jaxsqp.methods.interior_point.barrier_parameter import fraction_to_boundary
 from jaxsqp.methods.interior_point.direction import Direction
 from jaxsqp.methods.interior_point.memory import Memory
-from jaxsqp.methods.interior_point.merits import Merits, best_slacks, merits_at, row_residuals, row_weights
+from jaxsqp.methods.interior_point.merits import (
+    Merits,
+    best_slacks,
+    merits_at,
+    row_residuals,
+    row_weights,
+    sum_of_logarithms,
+)
 from jaxsqp.methods.state import State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, Box, Interior, StepSizes
@@ -41,9 +48,10 @@ class Plan(NamedTuple):
 
     Attributes:
         rows: c^soc, the rows' residual that a correction removes.
-        infeasibility: that of the last trial.
+        infeasibility: that of the trial before.
         is_correction: whether this trial is for one.
         corrections, cuts: how many of each there have been.
+        at, merits: the trial's iterate, with the old multipliers, and its merits; once it has been made.
     """
 
     size: Array
@@ -53,6 +61,8 @@ class Plan(NamedTuple):
     is_correction: Array
     corrections: Array
     cuts: Array
+    at: Interior
+    merits: Merits
 
 
 class Line(NamedTuple):
@@ -60,7 +70,7 @@ class Line(NamedTuple):
 
     Attributes:
         at: the new iterate, with the old multipliers.
-        before, after: θ and φ at the old point and the new.
+        before, after: θ and φ at the old point and the new. `at` and `after` mean nothing after a failure.
         augments_filter: whether the filter must keep the old point.
         is_negligible: whether the step was too short for its effect to be measured.
         slope: that of φ along the direction, or in restoration of its merit function.
@@ -87,16 +97,14 @@ def search_line(problem: Problem, box: Box, state: State, direction: Direction) 
         accept=line.accepts,
         revise=line.revise,
         prepare=line.prepare,
+        assess=line.assess,
         begin=line.is_worth_trying(),
         most_trials=line.most_trials(),
     )
-    point = outcome.point
-    trial = Trial(x=point.x, fun=point.fun, constraints=point.constraints, finite=outcome.finite)
-    at = line.iterate_at(outcome.plan, trial)
-    after = line.merits_of(at, trial).for_filter
+    after = outcome.plan.merits.for_filter
     return Line(
         outcome=outcome,
-        at=at,
+        at=outcome.plan.at,
         before=line.start.for_filter,
         after=after,
         augments_filter=line.filter_step(outcome.plan, after).augments_filter,
@@ -152,8 +160,9 @@ class _LineSearch:
     @classmethod
     def of(cls, problem: Problem, box: Box, state: State, direction: Direction) -> "_LineSearch":
         point, memory, step = state.point, state.memory, direction.step
-        start = merits_at(box, memory, direction, memory.at, jnp.zeros_like(point.x), point.fun, point.constraints)
         rows = row_residuals(box, memory.at, point.constraints)
+        logarithms = when(jnp.isnan(memory.logarithms), lambda _: sum_of_logarithms(box, memory.at), memory.logarithms)
+        start = merits_at(memory, direction, jnp.zeros_like(point.x), point.fun, rows, logarithms)
         of_move = point.jacobian @ box.x(step)
         row_change = of_move + box.slacks(step)
         weighted_rows = row_weights(memory) * rows
@@ -207,6 +216,8 @@ class _LineSearch:
             is_correction=jnp.bool_(False),
             corrections=jnp.int32(0),
             cuts=jnp.int32(0),
+            at=self.memory.at,
+            merits=self.start,
         )
 
     def most_trials(self) -> Array:
@@ -252,9 +263,11 @@ class _LineSearch:
             duals=jnp.where(box.present & ~box.is_variable, slacks, moved.duals),
         )
 
-    def merits_of(self, at: Interior, trial: Trial) -> Merits:
-        move = trial.x - self.state.point.x
-        return merits_at(self.box, self.memory, self.direction, at, move, trial.fun, trial.constraints)
+    def assess(self, plan: Plan, trial: Trial) -> Plan:
+        at, move = self.iterate_at(plan, trial), trial.x - self.state.point.x
+        rows = row_residuals(self.box, at, trial.constraints)
+        merits = merits_at(self.memory, self.direction, move, trial.fun, rows, sum_of_logarithms(self.box, at))
+        return plan._replace(at=at, merits=merits)
 
     def nominal_size(self, plan: Plan) -> Array:
         """Step A-5.8: a correction is judged as the step that it corrects."""
@@ -268,8 +281,7 @@ class _LineSearch:
         return Step(old=old, new=new, slope=self.slope, size=self.nominal_size(plan))
 
     def accepts(self, plan: Plan, trial: Trial) -> Array:
-        memory = self.memory
-        new = self.merits_of(self.iterate_at(plan, trial), trial)
+        memory, new = self.memory, plan.merits
 
         # Steps A-5.3 and A-5.4, or A-5.7 and A-5.8 for a correction.
         by_filter = memory.filter.accepts(self.filter_step(plan, new.for_filter))
@@ -283,15 +295,15 @@ class _LineSearch:
 
     def revise(self, plan: Plan, trial: Trial) -> Plan:
         """After a refusal: a correction, or else half the step."""
-        rows = row_residuals(self.box, self.iterate_at(plan, trial), trial.constraints)
-        infeasibility = merits.infeasibility(self.memory, self.direction, rows)
+        rows = row_residuals(self.box, plan.at, trial.constraints)
+        infeasibility = plan.merits.for_filter.infeasibility
         # Step A-5.5 corrects a step that has not lowered θ, and step A-5.9 goes on while each correction lowers it
         # from the trial before. Departure: step A-5.7 would end them once the filter refuses one.
         has_not_lowered = infeasibility >= self.start.for_filter.infeasibility
         still_gains = infeasibility < CORRECTION_GAIN * plan.infeasibility
         is_promising = jnp.where(plan.is_correction, still_gains, has_not_lowered) & (infeasibility > 0)
         corrects = trial.finite & self.is_ordinary & may_correct(plan) & is_promising
-        return Plan(
+        return plan._replace(
             size=self.nominal_size(plan) / 2,  # Step A-5.10.
             step=self.direction.step,
             rows=plan.size * plan.rows + rows,  # Equation (27).

@@ -16,7 +16,7 @@ from jaxsqp.linalg.sparse import Sparse
 from jaxsqp.methods.globalization.release import release_step
 from jaxsqp.methods.interior_point.direction import LINEAR_ACCURACY
 from jaxsqp.methods.interior_point.halving import Halving
-from jaxsqp.methods.interior_point.memory import RELEASE, box_of, record
+from jaxsqp.methods.interior_point.memory import RELEASE, record
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.model.problem import Problem
 from jaxsqp.qp.interior.barrier import LOWER, SIDES, UPPER
@@ -92,7 +92,7 @@ class Subproblem(NamedTuple):
 def _subproblem(problem: Problem, state: State, phase: Phase, hessian: Sparse) -> Subproblem:
     point, multipliers, x = state.point, state.multipliers, state.point.x
     gradient = problem.lagrangian_gradient(point, multipliers)
-    is_fixed = box_of(problem).fixed[: problem.n]
+    is_fixed = state.memory.box.fixed[: problem.n]
     at_lower = phase.reached[LOWER] | ((x <= problem.lower) & (gradient > 0)) | is_fixed
     at_upper = phase.reached[UPPER] | ((x >= problem.upper) & (gradient < 0))
     # A row is active if its multiplier outweighs the distance to its limit, both as they are for a row of unit slope.

@@ -17,7 +17,7 @@ from jaxsqp.arrays import when
 from jaxsqp.methods.interior_point.active_set import Phase, bound_gaps
 from jaxsqp.methods.interior_point.barrier_parameter import barrier_floor
 from jaxsqp.methods.interior_point.halving import Halving
-from jaxsqp.methods.interior_point.memory import ACTIVE_SET, box_of
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET
 from jaxsqp.methods.state import Info, Start, State
 from jaxsqp.model.problem import Point, Problem
 from jaxsqp.qp.interior.barrier import LOWER, SIDES
@@ -100,9 +100,9 @@ def is_due(finish: Finish, state: State) -> Array:
     return finish.is_ready & is_time & (finish.steps == 0)
 
 
-def _ratios(problem: Problem, state: State) -> Array:
+def _ratios(state: State) -> Array:
     """z/g, or for a row y/s. It is zero where there is no limit."""
-    box, at = box_of(problem), state.memory.at
+    box, at = state.memory.box, state.memory.at
     return jnp.where(box.present, box.dual(at) / box.primal(at), 0)
 
 
@@ -113,7 +113,7 @@ def begin(problem: Problem, state: State, phase: Phase, finish: Finish) -> tuple
     is_near = bound_gaps(problem, state.point.x) < jnp.maximum(multipliers, finish.near)
     reached, margins = jnp.greater(multipliers, 0) & is_near, jnp.full_like(phase.margins, finish.near)
     if finish.early is not None:
-        is_early, has_grown = ~_is_at_end(finish, state), _ratios(problem, state) > finish.early.ratios
+        is_early, has_grown = ~_is_at_end(finish, state), _ratios(state) > finish.early.ratios
         reached = jnp.where(is_early, has_grown[:, : problem.n], reached)
         margins = jnp.where(is_early, jnp.where(has_grown[LOWER, problem.n :], jnp.inf, 0), margins)
         finish = finish._replace(early=finish.early._replace(has_begun=jnp.bool_(True), is_on=is_early))
@@ -122,9 +122,7 @@ def begin(problem: Problem, state: State, phase: Phase, finish: Finish) -> tuple
     return state._replace(memory=state.memory._replace(task=jnp.int32(ACTIVE_SET))), phase, finish
 
 
-def after_step(
-    problem: Problem, before: State, new: State, info: Info, finish: Finish, is_on: Array
-) -> tuple[State, Finish]:
+def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Array) -> tuple[State, Finish]:
     """Note what a step of any phase has reached. `is_on` is whether it was one of this phase."""
     of_barrier = before.memory.task != ACTIVE_SET
     barrier = info.record["barrier"]
@@ -132,7 +130,7 @@ def after_step(
         is_ready=of_barrier & new.may_stop & new.is_close,
         barrier_is_least=(barrier <= 2 * barrier_floor(barrier)) & (info.step_size > NEARLY_FULL_STEP),
         steps=finish.steps + is_on,
-        early=finish.early and _watch(problem, before, new, info, finish.early),
+        early=finish.early and _watch(before, new, info, finish.early),
     )
     # A step that was refused for its inertia may have found a saddle. The barrier's phase then has to look again.
     has_given_up = is_on & (info.step_size == 0)
@@ -141,14 +139,14 @@ def after_step(
     return when(has_given_up, lambda pair: _go_back(*pair), (new, finish))
 
 
-def _watch(problem: Problem, before: State, new: State, info: Info, early: Early) -> Early:
+def _watch(before: State, new: State, info: Info, early: Early) -> Early:
     """Decide whether the early try is due."""
     barrier = info.record["barrier"]
     is_small = (barrier > 0) & (barrier <= EARLY_BARRIER) & ~early.has_begun & ~new.memory.is_restoring
-    ratios = when(is_small & (barrier < before.memory.barrier), lambda _: _ratios(problem, before), early.ratios)
+    ratios = when(is_small & (barrier < before.memory.barrier), lambda _: _ratios(before), early.ratios)
 
     def is_clear(_: Array) -> Array:
-        now = _ratios(problem, new)
+        now = _ratios(new)
         in_doubt = (now < CLEAR_CHANGE * ratios) & (ratios < CLEAR_CHANGE * now)
         return jnp.any(ratios > 0) & (in_doubt.sum() <= MOST_IN_DOUBT)
 

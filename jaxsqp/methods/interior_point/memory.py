@@ -44,7 +44,9 @@ class Memory(NamedTuple):
     """The state of Algorithm A.
 
     Attributes:
+        box: the problem's limits, which never change.
         at: the iterate with its gaps and duals.
+        logarithms: its sum in the barrier function, as the line search found it; or NaN if that is not known.
         barrier: the barrier parameter μ.
         holds_barrier: whether it must not fall yet, because no long step has been taken with it.
         shift: δ_w^last, the last nonzero multiple of the identity that the Hessian needed.
@@ -56,7 +58,9 @@ class Memory(NamedTuple):
     """
 
     task: Array
+    box: Box
     at: Interior
+    logarithms: Array
     barrier: Array
     holds_barrier: Array
     shift: Array

@@ -16,8 +16,11 @@ from jaxsqp.tracing import jnp
 
 
 class Merits(NamedTuple):
+    """`logarithms` is the sum in both."""
+
     for_filter: Measures
     of_restoration: Array
+    logarithms: Array
 
 
 def row_residuals(box: Box, at: Interior, constraints: Array) -> Array:
@@ -41,12 +44,12 @@ def infeasibility(memory: Memory, direction: Direction, rows: Array) -> Array:
     return jnp.sum(violations / memory.row_sizes)
 
 
-def merits_at(
-    box: Box, memory: Memory, direction: Direction, at: Interior, move: Array, fun: Array, constraints: Array
-) -> Merits:
-    """Those of an iterate that lies this `move` from the line's start, and has these values."""
-    rows = row_residuals(box, at, constraints)
-    logarithms = jnp.log(jnp.where(box.present, box.primal(at), 1).prod(axis=0)).sum()
+def sum_of_logarithms(box: Box, at: Interior) -> Array:
+    return jnp.log(jnp.where(box.present, box.primal(at), 1).prod(axis=0)).sum()
+
+
+def merits_at(memory: Memory, direction: Direction, move: Array, fun: Array, rows: Array, logarithms: Array) -> Merits:
+    """Those of an iterate that lies this `move` from the line's start, and has these values of f, c + s and Σ log."""
     damping = direction.linear_damping @ move
     # In restoration the filter goes on judging by the barrier function that it will return to.
     barrier = jnp.where(memory.is_restoring, memory.restoration.barrier, direction.barrier)
@@ -55,4 +58,5 @@ def merits_at(
             infeasibility=infeasibility(memory, direction, rows), objective=fun + (damping - barrier * logarithms)
         ),
         of_restoration=row_weights(memory) @ rows**2 / 2 + (damping - direction.barrier * logarithms),
+        logarithms=logarithms,
     )

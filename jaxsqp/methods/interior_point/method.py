@@ -13,7 +13,7 @@ from jaxsqp.methods.base import Method
 from jaxsqp.methods.hessians.exact import Exact
 from jaxsqp.methods.hessians.limited_memory import Pairs
 from jaxsqp.methods.interior_point import active_set, finish, newton, quadratic
-from jaxsqp.methods.interior_point.memory import ACTIVE_SET, PREDICTOR_CORRECTOR, RELEASE, START, Memory, box_of, record
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET, PREDICTOR_CORRECTOR, RELEASE, START, Memory, record
 from jaxsqp.methods.interior_point.start import first_memory
 from jaxsqp.methods.state import Counts, Info, Start, State
 from jaxsqp.methods.subproblem import objective_curvature
@@ -125,7 +125,7 @@ def _step_or_finish(problem: Problem, state: State, phases: Phases) -> Taken:
     has_failed = phases.finish.has_failed(state)
     before, begun = when(is_due, begin, (state, phases))
     taken = _step_of_phase(problem, before, begun, stays=has_failed)
-    new, last = finish.after_step(problem, before, taken.state, taken.info, taken.phases.finish, is_on)
+    new, last = finish.after_step(before, taken.state, taken.info, taken.phases.finish, is_on)
     return Taken(new, taken.phases._replace(finish=last), taken.info)
 
 
@@ -193,7 +193,7 @@ def _hessian(problem: Problem, state: State, phases: Phases, on_active_set: Arra
         return Sparse(jnp.zeros_like(state.point.x), Pattern.identity(problem.n))
     if phases.quadratic is not None:
         return phases.quadratic.hessian * weight
-    multipliers = jnp.where(on_active_set, state.multipliers, box_of(problem).y(state.memory.at))
+    multipliers = jnp.where(on_active_set, state.multipliers, state.memory.box.y(state.memory.at))
     # The barrier gives every row a multiplier, but one whose value is −∞ is a constant.
     is_free = problem.functions.model.rows.is_free(state.point.constraints * problem.scaling.constraints)
     multipliers = jnp.where(is_free, 0, multipliers)
@@ -204,5 +204,5 @@ def _hessian(problem: Problem, state: State, phases: Phases, on_active_set: Arra
 def _cold_start(problem: Problem, state: State) -> State:
     """What follows a release."""
     start = Start.cold(state.point)
-    memory = first_memory(problem, start, pairs=None)
+    memory = first_memory(problem, start, pairs=None)._replace(box=state.memory.box)
     return State.at(start, memory=memory, may_stop=jnp.bool_(False), is_close=jnp.bool_(True)).judged_as(state)

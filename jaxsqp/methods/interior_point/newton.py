@@ -9,7 +9,7 @@ from jaxsqp.methods.interior_point import restoration, saddle, safeguards
 from jaxsqp.methods.interior_point.acceptance import Line, search_line
 from jaxsqp.methods.interior_point.barrier_parameter import fraction_to_boundary, next_barrier
 from jaxsqp.methods.interior_point.direction import Direction, find_direction
-from jaxsqp.methods.interior_point.memory import NEGATIVE_CURVATURE, NEWTON, Memory, Streaks, box_of, record
+from jaxsqp.methods.interior_point.memory import NEGATIVE_CURVATURE, NEWTON, Memory, Streaks, record
 from jaxsqp.methods.interior_point.start import iterate_of
 from jaxsqp.methods.state import Counts, Info, State
 from jaxsqp.model.problem import Problem
@@ -23,7 +23,7 @@ LARGEST_DEVIATION = 1e10
 
 def step(problem: Problem, state: State, hessian: Sparse) -> tuple[State, Info]:
     state = safeguards.with_new_row_sizes(problem, state)
-    box, old = box_of(problem), state.memory
+    box, old = state.memory.box, state.memory
 
     # Steps.
     direction = find_direction(problem, box, state, hessian)
@@ -97,6 +97,7 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
     return old._replace(
         task=jnp.int32(NEWTON),
         at=_next_iterate(box, old, direction, line),
+        logarithms=jnp.where(moved, plan.merits.logarithms, old.logarithms),
         barrier=barrier,
         holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),

@@ -68,6 +68,7 @@ def amend(box: Box, before: State, direction: Direction, line: Line, memory: Mem
 
     none = jnp.int32(0)
     memory = memory._replace(
+        logarithms=jnp.full_like(size, jnp.nan),
         barrier=jnp.where(is_on, barrier_inside, barrier_outside),
         holds_barrier=leaves,
         shift=jnp.where(changes, 0, memory.shift),

@@ -30,7 +30,9 @@ def first_memory(problem: Problem, start: Start, pairs: Pairs | None) -> Memory:
     at = _first_iterate(problem, box, start, barrier)
     return Memory(
         task=jnp.where(jnp.any(box.x(at) != point.x), jnp.int32(START), jnp.int32(NEWTON)),
+        box=box,
         at=at,
+        logarithms=zero + jnp.nan,
         barrier=barrier,
         holds_barrier=~start.is_warm,
         shift=zero,

@@ -174,11 +174,11 @@ class Box:
 
     def to_boundary(self, at: Interior, step: Interior) -> StepSizes:
         """The step sizes at which a primal and a dual quantity first reach zero. They may be infinite."""
-        decreases = step._replace(gaps=-step.gaps / at.gaps, duals=jnp.where(self.present, -step.duals / at.duals, 0))
-        return StepSizes(
-            primal=1 / norm_inf(jnp.maximum(self.primal(decreases), 0)),
-            dual=1 / norm_inf(jnp.maximum(self.dual(decreases), 0)),
-        )
+
+        def size(change: Array, value: Array) -> Array:
+            return 1 / norm_inf(jnp.where(self.present & ~(change >= 0), change / value, 0))
+
+        return StepSizes(primal=size(self.primal(step), self.primal(at)), dual=size(self.dual(step), self.dual(at)))
 
     def step_sizes(self, at: Interior, step: Interior, fraction: Array | float) -> StepSizes:
         """The fraction-to-the-boundary rule (15): at most 1, and at most this `fraction` τ of the way to a limit."""

@@ -215,7 +215,7 @@ def _is_worth_trying(state: State, direction: Direction, merit: Merit, obstacles
 
 
 def _multipliers(problem: Problem, state: State, direction: Direction, outcome: Outcome, weight: Array) -> Array:
-    """λ + α(λ_QP − λ), or else the multipliers that fit the gradient at the new point."""
+    """λ + α(λ_QP − λ), or else the multipliers that fit the gradient at the new point, or the old ones."""
     solution, scales = direction.solution, direction.scales
     size = jnp.where(outcome.accepted, outcome.plan.size, 1)
     blended = state.multipliers + size * (solution.multipliers - state.multipliers)
@@ -225,12 +225,18 @@ def _multipliers(problem: Problem, state: State, direction: Direction, outcome: 
     largest = norm_inf(blended * scales)
     # After a full step the fit is a Newton correction, which often saves the last iteration.
     is_close = (size == 1) & (norm_inf(correction * scales) < SMALL_CHANGE * largest)
-    # Large multipliers need more added curvature, which makes them larger still.
-    is_inflated = solution.convexified & (largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales))
+    # Large multipliers make a large Hessian, which makes the next ones large too.
+    is_inflated = largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales)
     # After a very short step the blend would be the old multipliers, which may be why it was short.
     refits = outcome.accepted & (is_close | is_inflated | (size < SHORT_STEP))
     is_negligible = direction.length <= epsilon(size) * jnp.maximum(1, norm_inf(state.point.x))
-    return problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
+    multipliers = problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
+
+    # An elastic step's multipliers are as large as its penalty. While such steps cut the infeasibility, the conflict is
+    # probably the linearisation's alone, and several steps would go on shrinking them again.
+    infeasibility = jnp.sum(problem.violations(outcome.point.constraints) / scales)
+    is_passing = solution.elastic & (weight > 0) & (infeasibility < (1 - LEAST_REDUCTION) * direction.infeasibility)
+    return jnp.where(is_passing, state.multipliers, multipliers)
 
 
 @dataclasses.dataclass(frozen=True)

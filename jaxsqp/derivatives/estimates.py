@@ -63,8 +63,11 @@ def best(estimates: Mapping[T, Estimate], beside: Estimate) -> T:
 
 
 def of_sparse_method(entries: int) -> Estimate:
-    """The interior-point method without its derivatives, for so many variables, constraints and nonzeros."""
-    return Estimate(compiling=3.0, running=40e-6 + 50e-9 * entries)
+    """The interior-point method without its derivatives, for so many variables, constraints and nonzeros.
+
+    Below a hundred variables an iteration is about twice as quick as this, but it takes up to twice as many as SQP.
+    """
+    return Estimate(compiling=3.0, running=50e-9 * entries)
 
 
 def of_dense_method(n: int, m: int) -> Estimate:

@@ -19,6 +19,8 @@ WAYS = WRITTEN_OUT, COLOURING, LOOPS = "elements", "colouring", "seed loops"
 # The code of colouring follows the function as it is written, while that of elements grows with their inputs and their
 # matrices. So they are written out only if that takes at most so many times as long to compile, or so many seconds.
 MOST_GROWTH, SHORT_COMPILATION = 2, 1.0
+# A solve of such iterations takes a millisecond, and little compiling is worth shortening that.
+QUICK_ENOUGH = Estimate(running=40e-6)
 
 
 class Way(NamedTuple):
@@ -35,7 +37,7 @@ def choose_way(function: Traced, partitions: list[Elements], coloured: Callable[
         return Way(COLOURING, coloured(), {})
     patterns = partitions[0].patterns
     entries = function.n + function.outputs.size + sum(pattern.size for pattern in patterns)
-    beside = estimates.of_sparse_method(entries)
+    beside = estimates.of_sparse_method(entries).plus(QUICK_ENOUGH)
     colouring = estimates.of_passes(function.jaxpr, passes_for(patterns))
     plans = _plans(partitions, beside, max(MOST_GROWTH * colouring.compiling, SHORT_COMPILATION))
     costs = {

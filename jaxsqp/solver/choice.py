@@ -32,7 +32,7 @@ from jaxsqp.solver.takeover import DEFAULT_MAX_ITER, Takeover
 
 # SQP is the more dependable, and meets its limits exactly. So whatever the estimates say, it keeps a problem of at most
 # so many variables, and one with more than this share of its derivatives nonzero.
-SMALL_PROBLEM, LARGEST_SHARE = 50, 0.2
+SMALL_PROBLEM, LARGEST_SHARE = 40, 0.2
 # From this many variables, the estimates favour a sparse method for every sparse problem. Below it, SQP keeps those
 # whose failure would be final, and a fit keeps its dense method.
 LEAST_VARIABLES = 100

@@ -37,15 +37,16 @@ def test_explain_shows_the_choice(fun, size, method):
 @pytest.mark.parametrize(
     ("fun", "size", "copies", "given", "method"),
     [
-        (chain, 50, 20, "auto", "SQP"),
-        (chain, 56, 1, "auto", "SQP"),
+        (chain, 40, 20, "auto", "SQP"),
+        (lambda x: chain(x) + jnp.sum(jnp.diff(x, 4) ** 2), 42, 1, "auto", "SQP"),
+        (chain, 44, 1, "auto", "InteriorPoint"),
         (chain, 56, 8, "auto", "InteriorPoint"),
         (chain, 90, 1, "auto", "InteriorPoint"),
         (chain, 90, 1, Automatic(takeover=False), "SQP"),
         (lambda x: jnp.cosh(x.sum()), 90, 1, "auto", "SQP"),
     ],
 )
-def test_the_estimates_choose_above_fifty_variables(fun, size, copies, given, method):
+def test_the_estimates_choose_above_forty_variables(fun, size, copies, given, method):
     ineq = lambda x: jnp.tile(pairs(x), copies)
     choice = choose_method(given, assemble(fun, np.ones(size), (), None, ineq, None, (), False, None).model)
     assert type(choice.method).__name__ == method

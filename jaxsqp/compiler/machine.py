@@ -41,7 +41,14 @@ _OPTIONS = {
     "grow-region-complexity-budget": ("0", "10000"),
 }
 # Where a batch's rows run in lanes, most values are vectors that do not fit in the registers. These then pay.
-_KEPT_FOR_ROWS = ("enable-misched", "disable-machine-licm", "disable-machine-sink", "grow-region-complexity-budget")
+_KEPT_FOR_ROWS = (
+    "enable-misched",
+    "disable-cgp",
+    "disable-copyprop",
+    "disable-machine-licm",
+    "disable-machine-sink",
+    "grow-region-complexity-budget",
+)
 # LLVM ends the process at an option that it lacks, so they are set only in the major versions known to have them all.
 _VERSIONS_WITH_OPTIONS = (22,)
 

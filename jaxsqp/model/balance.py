@@ -31,14 +31,18 @@ def log2(values: Array) -> Array:
     """log₂|values| to within 0.09, from the bits. It is finite even for zero."""
     info = jnp.finfo(values.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(values), f"int{info.bits}")
-    return bits.astype(values.dtype) * 2.0**-info.nmant - (info.maxexp - 1)
+    # Few CPUs convert vectors of longer integers than 32 bits.
+    dropped = max(info.bits - 32, 0)
+    return (bits >> dropped).astype(jnp.int32).astype(values.dtype) * 2.0 ** (dropped - info.nmant) - (info.maxexp - 1)
 
 
 def exp2(logarithms: Array) -> Array:
     """The nearest power of two, exactly, but not one whose square would overflow or underflow."""
     info = jnp.finfo(logarithms.dtype)
     biased = jnp.clip(logarithms, info.minexp // 2, info.maxexp // 2 - 1) + (info.maxexp - 0.5)
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") * (1 << info.nmant), logarithms.dtype)
+    # This sum has the integer in its low bits. A conversion would take a vector's entries one by one.
+    bits = lax.bitcast_convert_type(jnp.floor(biased) + 2.0**info.nmant, f"int{info.bits}")
+    return lax.bitcast_convert_type(bits << info.nmant, logarithms.dtype)
 
 
 def cauchy_weights(errors: Array) -> Array:

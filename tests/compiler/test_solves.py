@@ -12,6 +12,7 @@ from jaxsqp.arrays import when
 from jaxsqp.compiler import machine, policy
 from jaxsqp.jaxpr.axes import Axis
 from jaxsqp.jaxpr.deferred import deferred
+from jaxsqp.linalg.ldl import LDL
 from jaxsqp.methods import METHODS
 from jaxsqp.problems import hs71
 
@@ -195,3 +196,13 @@ def test_a_callback_that_fails_raises_and_leaves_the_process_sound(answer, words
     with pytest.raises(Exception, match=words):
         jaxsqp.minimize(lambda x: jnp.cosh(x) * jax.pure_callback(answer, one), 1.0).x.block_until_ready()
     assert jaxsqp.minimize(jnp.cosh, 1.0).success
+
+
+def test_only_the_smallest_sparse_solves_run_their_rows_in_lanes():
+    def row_lanes(size):
+        plan = LDL(size, np.arange(1, size), np.arange(size - 1))
+        return policy.settings(
+            jax.make_jaxpr(plan.factor)(np.ones(size), np.ones(size - 1)), 8, machine.host()
+        ).row_lanes
+
+    assert row_lanes(20) > 1 and row_lanes(150) == 1

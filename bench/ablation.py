@@ -23,7 +23,7 @@ from bench.yardstick import cutest, judge, power
 from bench.yardstick.case import Case
 from jaxsqp.arrays import choose
 from jaxsqp.compiler import machine
-from jaxsqp.methods.interior_point import acceptance, direction, newton, saddle, safeguards
+from jaxsqp.methods.interior_point import acceptance, direction, finish, newton, saddle, safeguards
 
 MAX_ITER = 300
 # An objective is higher than another if by more than this share.
@@ -49,6 +49,7 @@ HEURISTICS: list[tuple[Any, str, Callable[..., Any]]] = [
     (safeguards, "drops_multipliers", never),
     (safeguards, "with_new_row_sizes", lambda problem, state: state),
     (saddle, "may_be_saddle", never),
+    (finish, "watch", lambda before, new, info, early: early),
     # These are the paper's own.
     (acceptance, "may_correct", never),
     (acceptance, "is_negligible", never),

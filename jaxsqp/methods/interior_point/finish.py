@@ -130,7 +130,7 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
         is_ready=of_barrier & new.may_stop & new.is_close,
         barrier_is_least=(barrier <= 2 * barrier_floor(barrier)) & (info.step_size > NEARLY_FULL_STEP),
         steps=finish.steps + is_on,
-        early=finish.early and _watch(before, new, info, finish.early),
+        early=finish.early and watch(before, new, info, finish.early),
     )
     # A step that was refused for its inertia may have found a saddle. The barrier's phase then has to look again.
     has_given_up = is_on & (info.step_size == 0)
@@ -139,7 +139,7 @@ def after_step(before: State, new: State, info: Info, finish: Finish, is_on: Arr
     return when(has_given_up, lambda pair: _go_back(*pair), (new, finish))
 
 
-def _watch(before: State, new: State, info: Info, early: Early) -> Early:
+def watch(before: State, new: State, info: Info, early: Early) -> Early:
     """Decide whether the early try is due."""
     barrier = info.record["barrier"]
     is_small = (barrier > 0) & (barrier <= EARLY_BARRIER) & ~early.has_begun & ~new.memory.is_restoring

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsqp.arrays import norm_inf, when
+from jaxsqp.arrays import choose, norm_inf, when
 from jaxsqp.linalg.matrices import Matrix
 from jaxsqp.messages import check_choice
 from jaxsqp.methods.base import Method
@@ -125,13 +125,16 @@ class SQP(Method):
         size = jnp.where(outcome.accepted, outcome.plan.size, 0)
 
         # The state that follows if all has gone well.
-        multipliers = _multipliers(problem, state, direction, outcome, weight)
+        is_passing = _conflict_is_passing(problem, direction, outcome, weight)
+        multipliers = jnp.where(is_passing, state.multipliers, _multipliers(problem, state, direction, outcome, weight))
+        working_set = choose(is_passing, state.memory.working_set, direction.solution.working_set)
+        memory = self._next_memory(state.memory, direction, merit, size, first.size)
         ordinary = State(
             point=outcome.point,
             multipliers=multipliers,
             bound_multipliers=direction.solution.bound_multipliers,
             hessian=model.update(problem, state, outcome.point, direction.solution.multipliers, weight),
-            memory=self._next_memory(state.memory, direction, merit, size, first.size),
+            memory=memory._replace(working_set=working_set),
             may_stop=self._is_no_saddle(state, direction, multipliers) | (not model.measured),
         )
 
@@ -182,7 +185,6 @@ class SQP(Method):
         largest_multiplier = norm_inf(solution.multipliers * direction.scales) / direction.objective_scale
         penalty = jnp.maximum(PENALTY_MARGIN * largest_multiplier, old.penalty / PENALTY_DECAY)
         return old._replace(
-            working_set=solution.working_set,
             weights=merit.weights,
             penalty=jnp.clip(penalty, self.first_penalty, highest_penalty(size)),
             radius=jnp.where(size < first_size, shrunk, grown),
@@ -215,7 +217,7 @@ def _is_worth_trying(state: State, direction: Direction, merit: Merit, obstacles
 
 
 def _multipliers(problem: Problem, state: State, direction: Direction, outcome: Outcome, weight: Array) -> Array:
-    """λ + α(λ_QP − λ), or else the multipliers that fit the gradient at the new point, or the old ones."""
+    """λ + α(λ_QP − λ), or else the multipliers that fit the gradient at the new point."""
     solution, scales = direction.solution, direction.scales
     size = jnp.where(outcome.accepted, outcome.plan.size, 1)
     blended = state.multipliers + size * (solution.multipliers - state.multipliers)
@@ -230,13 +232,17 @@ def _multipliers(problem: Problem, state: State, direction: Direction, outcome: 
     # After a very short step the blend would be the old multipliers, which may be why it was short.
     refits = outcome.accepted & (is_close | is_inflated | (size < SHORT_STEP))
     is_negligible = direction.length <= epsilon(size) * jnp.maximum(1, norm_inf(state.point.x))
-    multipliers = problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
+    return problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
 
-    # An elastic step's multipliers are as large as its penalty. While such steps cut the infeasibility, the conflict is
-    # probably the linearisation's alone, and several steps would go on shrinking them again.
-    infeasibility = jnp.sum(problem.violations(outcome.point.constraints) / scales)
-    is_passing = solution.elastic & (weight > 0) & (infeasibility < (1 - LEAST_REDUCTION) * direction.infeasibility)
-    return jnp.where(is_passing, state.multipliers, multipliers)
+
+def _conflict_is_passing(problem: Problem, direction: Direction, outcome: Outcome, weight: Array) -> Array:
+    """Whether the step was elastic and yet cut the infeasibility, so that probably only the linearisations conflict.
+
+    Its multipliers are as large as the penalty, and its working set is that of the conflict. Both would take several
+    steps to forget, so the old ones are kept.
+    """
+    infeasibility = jnp.sum(problem.violations(outcome.point.constraints) / direction.scales)
+    return direction.solution.elastic & (weight > 0) & (infeasibility < (1 - LEAST_REDUCTION) * direction.infeasibility)
 
 
 @dataclasses.dataclass(frozen=True)

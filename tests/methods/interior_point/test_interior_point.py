@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import InteriorPoint, Status
+from jaxsqp.methods.interior_point import finish
+from jaxsqp.methods.interior_point.memory import ACTIVE_SET
 from jaxsqp.solver import driver, endings
 
 # The weights of x₀, x₁, x₀², x₁² and log x₀ in the objective, and the squared radius of the disc.
@@ -82,6 +84,31 @@ def test_the_history_follows_the_barrier_down():
     steps = int(result.stats.n_iter)
     assert result.history.info["barrier"][steps - 1] < 1e-6 < result.history.info["barrier"][0]
     assert_allclose(result.history.x[steps], result.x)
+
+
+def steps_by_phase(result):
+    """The barrier parameters of the steps, and which of the steps were on the active set."""
+    info = jax.tree.map(lambda column: np.asarray(column)[: result.stats.n_iter], result.history.info)
+    return info["barrier"], info["task"] == ACTIVE_SET
+
+
+@pytest.mark.parametrize(("upper", "x"), [(np.inf, [1, 1]), (0.5, [1.75**0.5, 0.5]), (1.1, [1, 1])])
+def test_the_barrier_ends_early_once_the_active_limits_are_clear(upper, x):
+    result = solve("disc", bounds=((-np.inf,) * 2, (np.inf, upper)))
+    barriers, on_active_set = steps_by_phase(result)
+    assert result.success and on_active_set[-1] and barriers[~on_active_set].min() > 1e-7
+    assert_allclose(result.x, x, atol=1e-9)
+
+
+def test_after_an_early_try_that_fails_the_barrier_goes_on_and_still_finishes_on_the_active_set(monkeypatch):
+    monkeypatch.setattr(finish, "EARLY_BARRIER", 1e-2)
+    monkeypatch.setattr(finish, "MOST_EARLY_STEPS", 1)
+    limits = {"ineq": lambda x: x @ x - 2, "bounds": (None, np.array([9, 0.5]))}
+    result = jaxsqp.minimize(lambda x: -x.sum(), np.zeros(2), **limits, method="interior-point", history=True)
+    _, on_active_set = steps_by_phase(result)
+    assert np.diff(on_active_set).sum() == 3
+    assert result.success and result.x[1] == 0.5
+    assert_allclose(result.x[0], 1.75**0.5, rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["disc", "inside", "infeasible"])

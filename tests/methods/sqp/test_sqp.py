@@ -133,3 +133,22 @@ def test_a_maximum_that_only_the_constraint_shows_is_left():
     result = jaxsqp.minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-1.0, 0.0], eq=lambda x: x @ x - 1)
     assert result.success
     assert_allclose(result.x, [1, 0], atol=1e-7)
+
+
+def test_an_elastic_first_step_leaves_no_trace_in_the_later_hessians():
+    """A nearly straight arm cannot shorten to first order. With the penalty's multipliers these took 7 to 12 steps."""
+
+    def reach(angles, target):
+        return jnp.array([jnp.cos(jnp.cumsum(angles)).sum(), jnp.sin(jnp.cumsum(angles)).sum()]) - target
+
+    for target in np.array([[3.3, 0.6], [3.6, 0.9], [4.0, 0.6]]):
+        result = jaxsqp.minimize(
+            lambda angles, _: jnp.sum((angles - 0.2) ** 2),
+            np.full(6, 0.2),
+            (target,),
+            eq=reach,
+            bounds=(-0.7, 0.7),
+            history=True,
+        )
+        assert result.success and result.history.info["elastic"][0]
+        assert result.stats.n_iter <= 7 and not result.history.info["convexified"][1 : result.stats.n_iter].any()

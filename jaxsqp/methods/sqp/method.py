@@ -38,6 +38,8 @@ from jaxsqp.tracing import jnp
 
 # An elastic step must remove this share of the infeasibility, or its penalty is too low.
 LEAST_REDUCTION = 0.1
+# One that removes this share of the linearised infeasibility is on its way out of the conflict.
+GOOD_REDUCTION = 0.5
 # After a first trial is accepted, the radius is at least this many times the step, so distant solutions are reached.
 RADIUS_GROWTH = 4.0
 # Multipliers that the Hessian has made this many times larger than the gradient warrants are not kept.
@@ -125,7 +127,7 @@ class SQP(Method):
         size = jnp.where(outcome.accepted, outcome.plan.size, 0)
 
         # The state that follows if all has gone well.
-        is_passing = _conflict_is_passing(problem, direction, outcome, weight)
+        is_passing = _conflict_is_passing(problem, state, direction, outcome)
         multipliers = jnp.where(is_passing, state.multipliers, _multipliers(problem, state, direction, outcome, weight))
         working_set = choose(is_passing, state.memory.working_set, direction.solution.working_set)
         memory = self._next_memory(state.memory, direction, merit, size, first.size)
@@ -227,22 +229,31 @@ def _multipliers(problem: Problem, state: State, direction: Direction, outcome: 
     largest = norm_inf(blended * scales)
     # After a full step the fit is a Newton correction, which often saves the last iteration.
     is_close = (size == 1) & (norm_inf(correction * scales) < SMALL_CHANGE * largest)
-    # Large multipliers make a large Hessian, which makes the next ones large too.
-    is_inflated = largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales)
+    # Large multipliers need more added curvature, which makes them larger still. And the first ones come from a Hessian
+    # without the constraints' curvature.
+    is_suspect = solution.convexified | _has_no_multipliers(state)
+    is_inflated = is_suspect & (largest > LARGEST_MULTIPLIER_RATIO * norm_inf(fitted * scales))
     # After a very short step the blend would be the old multipliers, which may be why it was short.
     refits = outcome.accepted & (is_close | is_inflated | (size < SHORT_STEP))
     is_negligible = direction.length <= epsilon(size) * jnp.maximum(1, norm_inf(state.point.x))
     return problem.with_right_signs(jnp.where(is_negligible | refits, fitted, blended))
 
 
-def _conflict_is_passing(problem: Problem, direction: Direction, outcome: Outcome, weight: Array) -> Array:
-    """Whether the step was elastic and yet cut the infeasibility, so that probably only the linearisations conflict.
+def _has_no_multipliers(state: State) -> Array:
+    return norm_inf(state.multipliers) == 0
+
+
+def _conflict_is_passing(problem: Problem, state: State, direction: Direction, outcome: Outcome) -> Array:
+    """Whether an early step was elastic and yet went well, so that probably only the linearisations conflict.
 
     Its multipliers are as large as the penalty, and its working set is that of the conflict. Both would take several
-    steps to forget, so the old ones are kept.
+    steps to forget, so neither is kept. Later in a solve, or after a poorer step, a conflict is too often real.
     """
+    is_early = _has_no_multipliers(state) & ~state.memory.recovery.restoring
+    promised = direction.reduction >= GOOD_REDUCTION * direction.infeasibility
     infeasibility = jnp.sum(problem.violations(outcome.point.constraints) / direction.scales)
-    return direction.solution.elastic & (weight > 0) & (infeasibility < (1 - LEAST_REDUCTION) * direction.infeasibility)
+    delivered = (outcome.plan.size == 1) & (infeasibility < (1 - LEAST_REDUCTION) * direction.infeasibility)
+    return direction.solution.elastic & is_early & promised & delivered
 
 
 @dataclasses.dataclass(frozen=True)

@@ -201,8 +201,7 @@ def test_a_callback_that_fails_raises_and_leaves_the_process_sound(answer, words
 def test_only_the_smallest_sparse_solves_run_their_rows_in_lanes():
     def row_lanes(size):
         plan = LDL(size, np.arange(1, size), np.arange(size - 1))
-        return policy.settings(
-            jax.make_jaxpr(plan.factor)(np.ones(size), np.ones(size - 1)), 8, machine.host()
-        ).row_lanes
+        jaxpr = jax.make_jaxpr(plan.factor)(np.ones(size), np.ones(size - 1))
+        return policy.settings(jaxpr, 8, machine.host()).row_lanes
 
     assert row_lanes(20) > 1 and row_lanes(150) == 1

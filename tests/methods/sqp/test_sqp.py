@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsqp
+from bench.yardstick import workloads
 from jaxsqp import SQP, Status
 from jaxsqp.problems import hs71
 from tests.solver.cases import one_by_one
@@ -136,19 +137,11 @@ def test_a_maximum_that_only_the_constraint_shows_is_left():
 
 
 def test_an_elastic_first_step_leaves_no_trace_in_the_later_hessians():
-    """A nearly straight arm cannot shorten to first order. With the penalty's multipliers these took 7 to 12 steps."""
-
-    def reach(angles, target):
-        return jnp.array([jnp.cos(jnp.cumsum(angles)).sum(), jnp.sin(jnp.cumsum(angles)).sum()]) - target
-
-    for target in np.array([[3.3, 0.6], [3.6, 0.9], [4.0, 0.6]]):
-        result = jaxsqp.minimize(
-            lambda angles, _: jnp.sum((angles - 0.2) ** 2),
-            np.full(6, 0.2),
-            (target,),
-            eq=reach,
-            bounds=(-0.7, 0.7),
-            history=True,
-        )
-        assert result.success and result.history.info["elastic"][0]
-        assert result.stats.n_iter <= 7 and not result.history.info["convexified"][1 : result.stats.n_iter].any()
+    """To first order this arm cannot reach its targets. The penalty's multipliers would add several steps."""
+    arm = workloads.arm(workloads.jax_ops())
+    for target in np.array([[3.3, 0.6], [3.6, 0.6], [3.9, 0.6]]):
+        limits = {"eq": arm.eq, "ineq": arm.ineq, "bounds": (arm.lo, arm.hi)}
+        result = jaxsqp.minimize(arm.f, np.full(6, 0.2), (target,), **limits, history=True)
+        info, steps = result.history.info, int(result.stats.n_iter)
+        assert result.success and info["elastic"][0]
+        assert steps <= 7 and not info["convexified"][:steps].any()

@@ -16,10 +16,11 @@ from jaxsqp.control.per_step import at_row
 from jaxsqp.control.plans import Plan, row
 from jaxsqp.control.shooting import Shooting
 from jaxsqp.control.stages import with_parameters
-from jaxsqp.execution.layout import lay_out
+from jaxsqp.execution.layout import BRIEF_WORK, lay_out
 from jaxsqp.frontend.trees import ravel
 from jaxsqp.jaxpr.edit import hoist
 from jaxsqp.jaxpr.types import is_traced, under_trace
+from jaxsqp.solver.takeover import DEFAULT_MAX_ITER
 
 # A step of RK4 adds to the state four times, and each of its substeps rounds again. This allows for sixteen substeps.
 ROUNDINGS = 64
@@ -68,5 +69,6 @@ class _Laid:
         jaxpr, shapes = trace(*inputs)
         jaxpr, constants = hoist(jaxpr, is_traced)
         values = lax.stop_gradient([*constants, *jax.tree.leaves(inputs)])
-        outputs = lay_out(core.jaxpr_as_fun(jaxpr), self.layout)(*values)
+        # It does not iterate, so it ends as soon as a solve with a far smaller body.
+        outputs = lay_out(core.jaxpr_as_fun(jaxpr), self.layout, brief_work=BRIEF_WORK * DEFAULT_MAX_ITER)(*values)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

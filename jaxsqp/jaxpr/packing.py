@@ -1,4 +1,4 @@
-"""A routine in less memory, for one core.
+"""A routine in fewer tasks and less memory, for one core.
 
 As it is listed, a routine gives every number that it computes an address of its own. For a long formula that is
 megabytes, and its tasks then wait for the cache. But most numbers are last read a few steps after they are first
@@ -6,6 +6,8 @@ written. So their places are used again, as a compiler's registers are.
 
 A place that is used again does not start from zero. So each task names the address to whose number it adds: that of a
 zero for the first task to write a place, and its own for the others. This rests on the order of one core.
+
+Before that, a task that only copies a number is dropped, and two products with one target become one task.
 """
 
 import dataclasses
@@ -17,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.jaxpr.tasks import Routine
+from jaxsqp.jaxpr.tasks import Routine, Tasks, product
 
 _packed = weakref.WeakKeyDictionary[Routine, Routine]()
 
@@ -33,8 +35,55 @@ class _Lives(NamedTuple):
 def packed(routine: Routine) -> Routine:
     """The same results from a shorter memory. Its tasks must run one after another."""
     if routine not in _packed:
-        _packed[routine] = _pack(routine)
+        _packed[routine] = _pack(_in_pairs(_without_copies(routine)))
     return _packed[routine]
+
+
+def _selected(kind: Tasks, rows: np.ndarray, addresses: np.ndarray) -> Tasks:
+    """These of its tasks, with new addresses."""
+    return dataclasses.replace(kind, addresses=addresses[rows], steps=kind.steps()[rows].ravel)
+
+
+def _without_copies(routine: Routine) -> Routine:
+    """Where the only task to write an address multiplies by 1, its readers read the other factor."""
+    writers = np.bincount(np.concatenate([kind.addresses[:, 0] for kind in routine.kinds]), minlength=routine.size)
+    is_one = np.isin(np.arange(routine.size), np.flatnonzero(routine.known == 1))
+    sources = np.arange(routine.size, dtype=np.int32)
+    for kind in routine.kinds:
+        if kind.function is product:
+            targets, first, second = kind.addresses.T
+            is_copy = (writers[targets] == 1) & (is_one[first] | is_one[second])
+            sources[targets[is_copy]] = np.where(is_one[first], second, first)[is_copy]
+    while (sources != sources[sources]).any():  # A copy may be that of another.
+        sources = sources[sources]
+
+    def remaining(kind: Tasks) -> Tasks:
+        targets = kind.addresses[:, 0]
+        return _selected(kind, sources[targets] == targets, sources[kind.addresses])
+
+    return Routine(tuple(map(remaining, routine.kinds)), routine.known, routine.size, results=sources[routine.results])
+
+
+def _in_pairs(routine: Routine) -> Routine:
+    """Products of one step that have the same target are taken two at a time."""
+
+    def paired(kind: Tasks) -> tuple[Tasks, ...]:
+        keys = kind.steps().astype(np.int64) * routine.size + kind.addresses[:, 0]
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        place_in_group = np.arange(keys.size) - np.searchsorted(keys, keys)
+        seconds = np.flatnonzero(place_in_group % 2)
+        single = _selected(kind, np.delete(order, np.append(seconds - 1, seconds)), kind.addresses)
+        double = _selected(kind, order[seconds - 1], kind.addresses)
+        addresses = np.hstack([double.addresses, kind.addresses[order[seconds], 1:]])
+        return single, dataclasses.replace(double, function=_two_products, addresses=addresses)
+
+    kinds = (paired(kind) if kind.function is product else (kind,) for kind in routine.kinds)
+    return Routine(sum(kinds, ()), routine.known, routine.size, routine.results)
+
+
+def _two_products(_: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
+    return lax.add(lax.mul(a, b), lax.mul(c, d))
 
 
 def _pack(routine: Routine) -> Routine:
@@ -45,7 +94,7 @@ def _pack(routine: Routine) -> Routine:
     is_first = np.zeros(targets.size, bool)
     is_first[order[firsts]] = True
 
-    # The known numbers and the inputs stay where they are. After them comes a zero, for all that no task writes.
+    # What lies before the first written address stays, as the known numbers and the inputs must. Then comes a zero.
     zero = int(written.min(initial=routine.size))
     places = np.minimum(np.arange(routine.size, dtype=np.int32), zero)
     places[written] = zero + 1 + _allocated(_lives(routine, written, first=steps[order[firsts]]))

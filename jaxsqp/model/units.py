@@ -71,7 +71,7 @@ def variable_units(
     else:
         # The sweeps take a quarter of a controller's step. They are needless if the curvature gives every unit, and so
         # near to the user's that `_with_users_sizes` will take that.
-        is_given = is_held.any() & jnp.all((seen.curvature > 0) & (jnp.abs(to_even) < 2 * AGREEMENT))
+        is_given = _agree(first, guess) & jnp.all((seen.curvature > 0) & (jnp.abs(to_even) < 2 * AGREEMENT))
         logs = when(~(is_warm & is_given), balanced, first)
     logs -= mean(logs - guess, cauchy_weights(logs - guess))
     logs += _common_factor(point, seen.curvature, values, is_needed, gaps, exp2(logs), is_warm)

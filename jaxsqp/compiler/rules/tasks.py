@@ -19,7 +19,7 @@ from jaxsqp.jaxpr.packing import packed
 from jaxsqp.jaxpr.tasks import Routine, Tasks, product, run_in_groups
 
 # The vectors of columns that share one reading of a task's addresses. More gain little, and would leave the cache.
-MOST_VECTORS = 5
+VECTORS_A_TASK = 10
 
 
 @contextlib.contextmanager
@@ -189,7 +189,7 @@ def _columns_at_a_time(count: int, lanes: int, gain: int) -> int:
     if count <= lanes:
         return 1 << (count - 1).bit_length()  # A loop in lanes takes a power of two.
     vectors = math.ceil(count / lanes)
-    groups = math.ceil(vectors / min(max(gain, 1), MOST_VECTORS))
+    groups = math.ceil(vectors / min(max(gain, 1), VECTORS_A_TASK))
     return lanes * math.ceil(vectors / groups)
 
 

@@ -13,6 +13,7 @@ from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
 from bench.sparse import first, grids, runs, scale, sets
 from bench.speed import (
+    arm,
     closed_loop,
     controller,
     exported,
@@ -20,6 +21,7 @@ from bench.speed import (
     gradient,
     latency,
     solvers,
+    statement,
     throughput,
     trajectories,
 )
@@ -172,6 +174,19 @@ def realtime(job: Job) -> dict[str, Any]:
     return _each_plant(job, controller.real_time_runs)
 
 
+def arm_steps(job: Job) -> dict[str, arm.Steps]:
+    """Real-time iterations on a robot arm, and with --baseline those of that checkout."""
+    return arm.measure(job.baseline, job.once)
+
+
+def with_parameters(job: Job) -> dict[str, Any]:
+    """The shuttle's re-entry beside IPOPT, and a problem with every kind of limit at three horizons."""
+    return {
+        "reentries": job.once("reentries", isolated, statement.reentries),
+        "horizons": {steps: job.once(steps, isolated, statement.horizon, steps) for steps in statement.HORIZONS},
+    }
+
+
 def fleet(job: Job) -> dict[str, Any]:
     """A batch of trajectories with their gradients."""
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
@@ -294,6 +309,8 @@ PARTS = {
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
+    "arm": Part(arm_steps, 3),
+    "statement": Part(with_parameters, 2),
     "fleet": Part(fleet, 0.7, cores=2),
     "source": Part(source, 2),
     "programs": Part(programs, 8, data="maros-meszaros"),
@@ -311,9 +328,9 @@ PARTS = {
 }
 
 
-def run(name: str, root: Path, data: Path | None) -> None:
+def run(name: str, root: Path, data: Path | None, baseline: Path | None = None) -> None:
     """Measure one part and store it. It changes settings of JAX and of the compiler, so give it a new process."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's trial points overflow.
     results = Results(root)
-    results.finish(name, PARTS[name].measure(Job(results.folder(name), data)), environment())
+    results.finish(name, PARTS[name].measure(Job(results.folder(name), data, baseline)), environment())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bench.common import IMAGES, RESULTS, environment
 from bench.speed import (
+    arm,
     closed_loop,
     controller,
     exported,
@@ -18,6 +19,7 @@ from bench.speed import (
     latency,
     libraries,
     scaling,
+    statement,
     throughput,
     trajectories,
 )
@@ -42,9 +44,12 @@ SECTIONS = {
     "control": trajectories.cold_solves,
     "heavy": heavy.heavy_models,
     "horizon": trajectories.horizons,
+    "reentry": statement.reentry,
+    "whole": statement.horizons,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,
+    "arm": arm.real_time,
     "source": exported.source_against_object,
 }
 
@@ -64,7 +69,7 @@ def command_line() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=Options.repeats, help="the most timings, within 2 s, to take the best of")
     add("--time-limit", type=float, default=Options.time_limit, help="seconds for one timed call")
     add("--device", choices=["cpu", "gpu"], default="cpu", help="gpu sweeps batch size and dtype instead")
-    add("--baseline", type=Path, help="an older checkout, for compile, heavy, libraries, latency, large and memory")
+    add("--baseline", type=Path, help="an older checkout, for arm, compile, heavy, libraries, latency, large, memory")
     add("--output", type=Path, default=IMAGES, help="folder of the plots")
     return parser
 

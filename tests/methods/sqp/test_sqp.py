@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsqp
+from bench.yardstick import workloads
 from jaxsqp import SQP, Status
 from jaxsqp.problems import hs71
 from tests.solver.cases import one_by_one
@@ -133,3 +134,14 @@ def test_a_maximum_that_only_the_constraint_shows_is_left():
     result = jaxsqp.minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-1.0, 0.0], eq=lambda x: x @ x - 1)
     assert result.success
     assert_allclose(result.x, [1, 0], atol=1e-7)
+
+
+def test_an_elastic_first_step_leaves_no_trace_in_the_later_hessians():
+    """To first order this arm cannot reach its targets. The penalty's multipliers would add several steps."""
+    arm = workloads.arm(workloads.jax_ops())
+    for target in np.array([[3.3, 0.6], [3.6, 0.6], [3.9, 0.6]]):
+        limits = {"eq": arm.eq, "ineq": arm.ineq, "bounds": (arm.lo, arm.hi)}
+        result = jaxsqp.minimize(arm.f, np.full(6, 0.2), (target,), **limits, history=True)
+        info, steps = result.history.info, int(result.stats.n_iter)
+        assert result.success and info["elastic"][0]
+        assert steps <= 7 and not info["convexified"][:steps].any()

@@ -6,6 +6,10 @@ from unittest import mock
 
 # The size from which each path is taken, or that of its blocks.
 SMALL_SIZES = {
+    "jaxsqp.compiler.c.pieces.LONGEST": 30,
+    "jaxsqp.compiler.c.pieces.SHORTEST": 5,
+    "jaxsqp.compiler.c.pieces.LEAST_SIZE_A_VALUE": 0,
+    "jaxsqp.compiler.c.unrolling.LEAST_RUNS": 1,
     "jaxsqp.compiler.constants.LONG_TABLE": 1,
     "jaxsqp.compiler.lowering.LARGE_CONSTANTS": 1,
     "jaxsqp.derivatives.elements.partition.BLOCK": 3,

@@ -16,7 +16,8 @@ from jaxsqp.compiler.c.storage import Member
 from jaxsqp.result import Status
 
 # What follows the function's name in the header's own names.
-_WORDS = ("inputs", "outputs", "example", "clock", "workspace")
+_WORDS = ("inputs", "outputs", "example", "clock")
+_WORDS_OF_SOURCE = (*_WORDS, "workspace")
 
 
 class Leaf(NamedTuple):
@@ -111,10 +112,10 @@ def struct_of(tree: Any, names: Sequence[str] = ()) -> Struct:
     return found if isinstance(found, Struct) else Struct((("value", found),))
 
 
-def _typedefs(prefix: str, inputs: Struct, outputs: Struct) -> dict[str, str]:
+def _typedefs(prefix: str, inputs: Struct, outputs: Struct, words: Sequence[str]) -> dict[str, str]:
     """By name. Equal structures share one type, so that an output can be assigned to the input that it replaces."""
     names: dict[Struct, str] = {}
-    taken = {f"{prefix}_{word}" for word in _WORDS}
+    taken = {f"{prefix}_{word}" for word in words}
     # A type is named after the shallowest member that has it.
     queue = [(prefix, inputs), (prefix, outputs)]
     for stem, struct in queue:
@@ -231,6 +232,7 @@ class Header(NamedTuple):
         return self._text(
             workspace_bytes,
             reads_clock,
+            _typedefs(self.name, self.inputs, self.outputs, _WORDS),
             made=f"compiled by jaxsqp for {machine}",
             file=f"{self.name}.o",
             workspace=f"unsigned char workspace[{self.name.upper()}_WORKSPACE_BYTES]",
@@ -242,6 +244,7 @@ class Header(NamedTuple):
         return self._text(
             source.workspace_bytes,
             source.reads_clock,
+            _typedefs(self.name, self.inputs, self.outputs, _WORDS_OF_SOURCE),
             made="written by jaxsqp as C99",
             file=f"{self.name}.c",
             workspace=f"{self.name}_workspace workspace[1]",
@@ -250,14 +253,11 @@ class Header(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those in lower case that it may define."""
-        return [
-            self.name,
-            *(f"{self.name}_{word}" for word in _WORDS),
-            *_typedefs(self.name, self.inputs, self.outputs),
-        ]
+        """Those in lower case that it defines for C source."""
+        types = _typedefs(self.name, self.inputs, self.outputs, _WORDS_OF_SOURCE)
+        return [self.name, *(f"{self.name}_{word}" for word in _WORDS_OF_SOURCE), *types]
 
-    def _text(self, workspace_bytes: int, reads_clock: bool, **words: str) -> str:
+    def _text(self, workspace_bytes: int, reads_clock: bool, typedefs: dict[str, str], **words: str) -> str:
         name, about = self.name, syntax.within_comment(self.about)
         return _TEMPLATE.format(
             name=name,
@@ -266,6 +266,6 @@ class Header(NamedTuple):
             workspace_bytes=workspace_bytes,
             clock=_CLOCK.format(name=name) if reads_clock else "",
             statuses=",\n".join(f"    {name.upper()}_{status.name} = {status.value}" for status in Status),
-            typedefs="\n".join(_typedefs(name, self.inputs, self.outputs).values()),
+            typedefs="\n".join(typedefs.values()),
             **words,
         )

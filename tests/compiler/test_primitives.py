@@ -318,8 +318,8 @@ def arguments(name):
 FOUR_LANES = SETTINGS[2::4]
 # These come down to operations that the other cases check at every width.
 COMPOSITE = ("activations", "special", "incomplete", "interpolation", "factorisations", "complex", "convolutions")
-# Between them, these hold every operation that C is written for. Loops and branches are left to the random programs.
-OF_SCALARS = ("exact", "rounded float32", "int8", "int64", "uint", "booleans", "conversions")
+# These hold the operations that C is written for, and loops that it unrolls. The random programs have the rest.
+IN_C = ("long products", "exact", "rounded float32", "int8", "int64", "uint", "booleans", "conversions")
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -336,7 +336,7 @@ def test_it_agrees_with_xla(name, monkeypatch):
     for settings, outputs in zip(kernels, found, strict=True):
         for number, pair in enumerate(zip(outputs, expected, strict=True)):
             assert_same(*pair, ulps, f"output {number}, {settings}")
-    if name.startswith(OF_SCALARS) and shutil.which("gcc"):
+    if name.startswith(IN_C) and shutil.which("gcc"):
         for number, pair in enumerate(zip(*in_c(function, args, BUILDS[:1]), expected, strict=True)):
             assert_same(*pair, ulps, f"output {number}, in C")
 

@@ -68,6 +68,7 @@ class Builder:
         self.floor = self.body.first
         self._known: dict[tuple[Any, ...], Value] = {}
         self._zeros: dict[np.dtype, Value] = {}
+        self.prologue: list[Statement] = []
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
         """`number` may be an array, so that the same rules fold whole arrays of constants."""
@@ -201,6 +202,11 @@ class Builder:
         statement.parent, statement.blocks = block, tuple(Region((*block.end, k), statement) for k in range(bodies))
         block.items.append(statement)
         return block.new_run()
+
+    def prepend(self, statement: Statement) -> None:
+        """Have a statement of constants come first. Positions count the body's items, so it joins them at the end."""
+        statement.parent = self.body
+        self.prologue.append(statement)
 
     def perform(self, statement: Statement) -> None:
         """Add a statement ahead of which nothing later may move."""

@@ -150,6 +150,8 @@ class Buffer:
         ready: the first run that may read it.
         offset: the number of an argument, an input or an output, and otherwise where it starts, in bytes.
         per_row: whether each row of a batch has its own.
+        is_kept: whether it keeps its entries from one call of a subroutine to the next. It is scratch memory of the
+            entry, and to the subroutines an output that they may read.
     """
 
     dtype: np.dtype
@@ -159,6 +161,7 @@ class Buffer:
     ready: Run
     offset: int = 0
     per_row: bool = False
+    is_kept: bool = False
 
 
 class Statement:
@@ -257,7 +260,8 @@ class Function:
         constants: the bytes of the constant buffers.
         scratch: the bytes that the scratch buffers take, or None until they have their places.
         subroutines: of the entry, all that it calls at any depth. Each comes before its callers.
-        parameters: of a subroutine, its buffers for what a call reads, and then for the results.
+        parameters: of a subroutine, its buffers for what a call reads, then for the results, and last those in `kept`.
+        kept: its buffers that outlast a call, by a key that is the same in every function.
     """
 
     body: Region
@@ -268,6 +272,7 @@ class Function:
     scratch: int | None = None
     subroutines: list[Function] = dataclasses.field(default_factory=list)
     parameters: list[Buffer] = dataclasses.field(default_factory=list)
+    kept: dict[Any, Buffer] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def calls_back(self) -> bool:

@@ -67,6 +67,7 @@ class Loops:
         per_row: whether new buffers belong to one row of a batch.
         constants: every long constant.
         subroutines: those that have been translated, by their jaxpr and the form of their arguments.
+        kept: this function's buffers that outlast a call, by their keys.
         most_scalars_in_calls: no subroutine is called while `small` is larger. It is only in lanes, where a call would
             have to pass every scalar through memory.
     """
@@ -77,13 +78,25 @@ class Loops:
         self._pool: dict[int, Buffer] = {}
         self._nests: dict[Shape, Nest] = {}
         self.subroutines: dict[Hashable, Function] = {}
+        self.kept: dict[Hashable, Buffer] = {}
+        self._is_entry = True
         self.most_scalars_in_calls = small if may_call else -1
 
     def for_subroutine(self) -> "Loops":
         """Those of a new function, which shares the constants and the subroutines."""
         inner = Loops(Builder(), self.small, self.lanes)
         inner.constants, inner._pool, inner.subroutines = self.constants, self._pool, self.subroutines
+        inner._is_entry = False
         return inner
+
+    def kept_buffer(self, key: Hashable, dtype: np.dtype, size: int) -> Buffer:
+        """The buffer that all functions know by this key. When the program starts, its first entry is zero."""
+        if key not in self.kept:
+            body, kind = self.builder.body, "scratch" if self._is_entry else "output"
+            self.kept[key] = Buffer(dtype, size, kind, body, body.first, is_kept=True)
+            if self._is_entry:
+                self.builder.prepend(Store(self.kept[key], self.builder.index(0), self.builder.constant(0, dtype)))
+        return self.kept[key]
 
     def table(self, data: Any, dtype: np.dtype) -> Table:
         return Table(self.builder, np.asarray(data), dtype)

@@ -21,7 +21,7 @@ def plan(function: Function) -> None:
     """Set each buffer's offset and the bytes of scratch memory, and remove needless copies. Subroutines go first."""
     body, row_lanes = function.body, function.row_lanes
     liveness = _Liveness(body)
-    liveness.before(body, 0)
+    liveness.before(body, sum(bit for buffer, bit in liveness.bits.items() if buffer.is_kept))
     for call in liveness.calls:
         assert call.callee.scratch is not None
         call.frame.size = call.callee.scratch

@@ -141,6 +141,7 @@ def _translated(jaxpr: Any, axes: Sequence[Axis], settings: LaneSettings) -> Fun
         zero = builder.index(0)
         shared = {k: argument(k, zero) for k in range(len(avals)) if not any(axis.mapped[k] for axis in axes)}
         builder.for_loop(rows, [], one_row, settings.row_lanes)
+    builder.body.items[1:1] = builder.prologue
     # A load may run past the last buffer. XLA would compile a kernel to fill an array of zeros, so a last byte differs.
     constants, subroutines = loops.constants.finish(bytes(ALIGNMENT) + b"\1"), list(loops.subroutines.values())
     for subroutine in subroutines:

@@ -3,7 +3,7 @@
 import collections
 from typing import Any
 
-from jaxsqp.compiler.ir import Buffer, Call, Callback, Function, If, Loop, Region, Run, Statement, Value, While
+from jaxsqp.compiler.ir import Buffer, Call, Callback, Function, If, Loop, Region, Run, Statement, Store, Value, While
 
 
 def prune(function: Function) -> None:
@@ -18,6 +18,8 @@ def _mark(body: Region) -> tuple[set[Any], collections.Counter[Value]]:
     for item in body.walk():
         for buffer in getattr(item, "writes", ()):
             (waiting if buffer.kind == "output" else writers[buffer]).append(item)
+        if type(item) is Store and item.writes[0].is_kept:  # A later call may read it.
+            waiting.append(item)
         if isinstance(item, Call | Callback) and item.has_effect:
             waiting.append(item)
     live: set[Any] = set()

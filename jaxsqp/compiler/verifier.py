@@ -127,7 +127,7 @@ class _Verifier:
         self.require(index.op != "constant" or 0 <= index.detail < buffer.size, item, "an index is out of range")
 
     def read(self, buffer: Buffer, item: Any) -> None:
-        self.require(buffer.kind != "output", item, "an output is read")
+        self.require(buffer.kind != "output" or buffer.is_kept, item, "an output is read")
         # Memory planning drops a copy whose two ends it has made one buffer.
         if buffer.kind == "scratch" and buffer.size and self.function.scratch is None:
             self.require(buffer in self.written, item, "a buffer is read before anything writes it")

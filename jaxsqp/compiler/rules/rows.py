@@ -1,10 +1,12 @@
 """The primitive of `jaxpr/rows.py`: a subroutine that loops over the rows in lanes, with each row's arrays as scalars.
 
-Its rule gets `run`, which translates an inner jaxpr.
+A solver asks for a function's value, its Jacobian and its Hessian at one point, and each begins with the same search.
+So the subroutine keeps its last arguments and results. The rule gets `run`, which translates an inner jaxpr.
 """
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +14,11 @@ import jax
 import numpy as np
 
 from jaxsqp.compiler.arrays import Array, Stored, Table, objects, row_major
-from jaxsqp.compiler.ir import Function, Store, Value
+from jaxsqp.compiler.ir import BOOL, Function, Value
 from jaxsqp.compiler.loops import Loops
 from jaxsqp.compiler.rules import subroutines
 from jaxsqp.compiler.rules.control import Translate
+from jaxsqp.compiler.rules.reductions import reduce
 from jaxsqp.jaxpr.fingerprint import fingerprint
 from jaxsqp.jaxpr.primitives import ROWS
 from jaxsqp.jaxpr.rows import under_vmap
@@ -30,24 +33,79 @@ LARGEST_ARRAY, MOST_MULTIPLICATIONS = 1024, 20_000
 
 def _rows(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     body, axes = equation.params["body"], equation.params["axes"]
-    if not axes:
-        return run(loops, body, operands)
-    if loops.small > loops.most_scalars_in_calls or not _fits_scalars(body):
-        with jax.enable_x64(True):
-            jaxpr = jax.make_jaxpr(functools.partial(under_vmap, **equation.params))(*avals_of(equation.invars))
-        return run(loops, jaxpr, operands)
+    if loops.small > loops.most_scalars_in_calls or calls_host(body):
+        return _as_arrays(run, equation, loops, operands)
+    # A function's value and its derivatives each have a copy of the body, and all must find one subroutine.
+    identity = fingerprint(body), axes
 
-    # A function's value and its derivatives each have a copy of the body. With one layout, they share its code.
-    arguments = [each if isinstance(each, Table) and each.is_constant else loops.store(each) for each in operands]
-    make = functools.partial(_in_lanes, run, equation)
-    return subroutines.call(loops, equation, (fingerprint(body), axes), arguments, make)
+    def compute(loops: Loops, arrays: Sequence[Array]) -> list[Array]:
+        if not (axes and _fits_scalars(body)):
+            return _as_arrays(run, equation, loops, arrays)
+        make = functools.partial(_in_lanes, run, equation)
+        return subroutines.call(loops, equation, (identity, "lanes"), _in_one_layout(loops, arrays), make)
+
+    make = functools.partial(subroutines.of_arrays, functools.partial(_remembered, compute, equation))
+    return subroutines.call(loops, equation, identity, _in_one_layout(loops, operands), make)
+
+
+def _in_one_layout(loops: Loops, arrays: Sequence[Array]) -> list[Table | Stored]:
+    def passable(array: Array) -> Table | Stored:
+        numbers = array.numbers() if isinstance(array, Table) else None if array.size else np.zeros(array.shape)
+        return loops.store(array) if numbers is None else loops.table(numbers.astype(array.dtype), array.dtype)
+
+    return list(map(passable, arrays))
+
+
+def _as_arrays(run: Translate, equation: Any, loops: Loops, arrays: Sequence[Array]) -> list[Array]:
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(functools.partial(under_vmap, **equation.params))(*avals_of(equation.invars))
+    return run(loops, jaxpr, arrays)
+
+
+def _remembered(compute: subroutines.Compute, equation: Any, loops: Loops, arrays: Sequence[Array]) -> list[Array]:
+    """The results, which are those of the last call if that had the same arguments, bit for bit."""
+    builder = loops.builder
+
+    def kept(like: Any) -> Stored:
+        strides, size = loops.layout(like.shape)
+        buffer = loops.kept_buffer(object(), like.dtype, max(size, 1))
+        return Stored(buffer, like.shape, strides, builder.index(0))
+
+    given = [array for array in arrays if not (isinstance(array, Table) and array.is_constant)]
+    last_given, results = list(map(kept, given)), list(map(kept, avals_of(equation.outvars)))
+    has_run = kept(jax.ShapeDtypeStruct((), BOOL))
+
+    def is_same() -> list[Value]:
+        flags = (loops.map(_has_same_bits, BOOL, *pair) for pair in zip(given, last_given, strict=True))
+        whole = (reduce(loops, "and", each, range(len(each.shape)), loops.small).at([]) for each in flags)
+        return [functools.reduce(operator.and_, whole, builder.constant(True, BOOL))]
+
+    def run_again() -> list[Value]:
+        news = [*compute(loops, arrays), *given, loops.table(True, BOOL)]
+        for target, array in zip([*results, *last_given, has_run], news, strict=True):
+            loops.write(target, array)
+        return []
+
+    (is_known,) = builder.branch(has_run.at([]), is_same, lambda: [builder.constant(False, BOOL)])
+    builder.branch(is_known, list, run_again)
+    for result in results:
+        result.refresh(builder.floor)
+    return list(results)
+
+
+def _has_same_bits(first: Value, second: Value) -> Value:
+    if first.dtype.kind != "f":
+        return first.equals(second)
+    bits = np.dtype(f"i{first.dtype.itemsize}")
+    return first.view(bits).equals(second.view(bits))
 
 
 def _fits_scalars(body: Any) -> bool:
-    inside = list(equations(body))
+    """What a `scan` stacks may be long, since that is written a row at a time."""
+    inside = [each for each in equations(body) if each.primitive.name != "scan"]
     largest = max(getattr(variable.aval, "size", 0) for each in inside for variable in each.outvars)
     products = sum(multiplications_of(each) for each in inside if each.primitive.name == "dot_general")
-    return largest <= LARGEST_ARRAY and products <= MOST_MULTIPLICATIONS and not calls_host(body)
+    return largest <= LARGEST_ARRAY and products <= MOST_MULTIPLICATIONS
 
 
 def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table | Stored]) -> Function:
@@ -80,8 +138,7 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
             for array, flags in zip(arrays, mapped, strict=True)
         ]
         for result, array in zip(results, run(loops, body, inputs), strict=True):
-            for index, value in zip(loops.indices(array.shape), loops.values(array).flat, strict=True):
-                builder.perform(Store(result.buffer, result.address([*place, *index]), value))
+            loops.write(result.region([*place, *[builder.index(0)] * len(array.shape)], array.shape), array)
         return []
 
     builder.for_loop(count, [], one_row, lanes)

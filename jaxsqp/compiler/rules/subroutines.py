@@ -6,7 +6,7 @@ built into it. The rule gets `run`, which translates an inner jaxpr.
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,17 @@ from jaxsqp.tracing import SUBROUTINE
 # written out unless it has the first number of equations, or the second if it works on short arrays alone.
 LEAST_EQUATIONS, LEAST_SCALAR_EQUATIONS = 60, 400
 
+Compute = Callable[[Loops, Sequence[Array]], list[Array]]
+
 
 def _jit(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
     jaxpr = called(equation)
     if not (equation.params["name"].startswith(SUBROUTINE) and _pays(loops, equation)):
         return run(loops, jaxpr, operands)
     arguments = [_passable(loops, operand) for operand in operands]
-    return call(loops, equation, jaxpr, arguments, functools.partial(_translated, run, jaxpr))
+    return call(
+        loops, equation, jaxpr, arguments, functools.partial(of_arrays, lambda own, arrays: run(own, jaxpr, arrays))
+    )
 
 
 def call(
@@ -39,15 +43,26 @@ def call(
     """The equation's results, from the subroutine that `make(its own loops, arguments)` gives if there is none yet."""
     key, builder = (identity, *map(_form, arguments)), loops.builder
     if key not in loops.subroutines:
-        loops.subroutines[key] = make(loops.for_subroutine(), arguments)
+        inner = loops.for_subroutine()
+        loops.subroutines[key] = _with_kept(make(inner, arguments), inner.kept)
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))
-    writes = tuple(result.buffer for result in results)
+    kept = (loops.kept_buffer(name, each.dtype, each.size) for name, each in loops.subroutines[key].kept.items())
+    writes = (*(result.buffer for result in results), *kept)
     builder.perform(Call(loops.subroutines[key], reads, writes, builder.floor, has_effect=bool(equation.effects)))
     for result in results:
         result.refresh(builder.floor)
     return [loops.table(loops.values(each), each.dtype) if each.size <= loops.small else each for each in results]
+
+
+def _with_kept(function: Function, kept: dict[Hashable, Buffer]) -> Function:
+    """The subroutine, with a parameter for each buffer that it or its own subroutines keep."""
+    function.kept = kept
+    for buffer in kept.values():
+        buffer.offset = len(function.parameters)
+        function.parameters.append(buffer)
+    return function
 
 
 def _pays(loops: Loops, equation: Any) -> bool:
@@ -114,9 +129,10 @@ def own_result(loops: Loops, number: int, like: Any) -> Stored:
     return Stored(buffer, like.shape, strides, loops.builder.index(0), whole=True)
 
 
-def _translated(run: Translate, jaxpr: Any, loops: Loops, arguments: list[Table | Stored]) -> Function:
+def of_arrays(compute: Compute, loops: Loops, arguments: list[Table | Stored]) -> Function:
+    """The subroutine whose results these are."""
     arrays, parameters = own_arguments(loops, arguments)
-    for number, array in enumerate(run(loops, jaxpr, arrays)):
+    for number, array in enumerate(compute(loops, arrays)):
         result = own_result(loops, number, array)
         parameters.append(result.buffer)
         loops.write(result, array)

@@ -9,11 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp.control.collocation.equations import Equations
 from jaxsqp.control.collocation.search import Stages, find_stages
+from jaxsqp.control.plans import row
 from jaxsqp.frontend.modes import refusal
 from jaxsqp.jaxpr.primitives import has_both_modes
 from jaxsqp.jaxpr.rows import row_by_row
@@ -23,20 +25,34 @@ from jaxsqp.jaxpr.walk import distinct_equations
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def integrate(equations: Equations, substeps: int, state: Array, data: Sequence[Array]) -> Array:
     """The flat state after so many steps."""
-    search = row_by_row(lambda start, *data: find_stages(equations, start, data), state, *data)
-    stages_of = jax.custom_jvp(search)
+
+    def search(state: Array, *data: Array) -> Stages:
+        def substep(start: Array, _: None) -> tuple[Array, Stages]:
+            stages = find_stages(equations, start, data)
+            return stages.values[-1], stages
+
+        return lax.scan(substep, state, length=substeps)[1]
+
+    stages_of = jax.custom_jvp(row_by_row(search, state, *data))
 
     def with_tangent(inputs: Sequence[Array], tangents: Sequence[Any]) -> tuple[Stages, Stages]:
-        stages = stages_of(*inputs)
+        (state, *data), (change, *others), stages = inputs, tangents, stages_of(*inputs)
+
+        def substep(change: Any, own: tuple[Array, Stages]) -> tuple[Array, Array]:
+            changes = _tangent(equations, own[1], [own[0], *data], [change, *others])
+            return changes[-1], changes
+
+        if substeps == 1:  # JAX takes long to differentiate a loop.
+            changes = substep(change, (state, row(stages, 0)))[1][None]
+        else:
+            starts = jnp.concatenate([state[None], stages.values[:-1, -1]])
+            first = jnp.zeros_like(state) if isinstance(change, SymbolicZero) else change
+            changes = lax.scan(substep, first, (starts, stages))[1]
         zeros = jax.tree.map(lambda part: SymbolicZero(jax.typeof(part).to_tangent_aval()), stages)
-        return stages, zeros._replace(values=_tangent(equations, stages, inputs, tangents))
+        return stages, zeros._replace(values=changes)
 
     stages_of.defjvp(with_tangent, symbolic_zeros=True)
-
-    def substep(start: Array, _: None) -> tuple[Array, None]:
-        return stages_of(start, *data).values[-1], None
-
-    return (substep(state, None) if substeps == 1 else lax.scan(substep, state, length=substeps))[0]
+    return stages_of(state, *data).values[-1, -1]
 
 
 def _tangent(equations: Equations, stages: Stages, inputs: Sequence[Array], tangents: Sequence[Any]) -> Array:

@@ -19,19 +19,22 @@ from jaxsqp.jaxpr.primitives import ROWS
 T = TypeVar("T")
 
 
-def row_by_row(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
-    """The function of such arrays, traced once. It may close over nothing that is traced, and has no derivative."""
+def row_by_row(function: Callable[..., T], examples: Sequence[Any], scalars: int) -> Callable[..., T]:
+    """The function of such arrays, traced once. It may close over nothing that is traced, and has no derivative.
+
+    In lanes, its arrays of up to so many entries are held as `scalars`, and longer ones in memory.
+    """
     body, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
 
     def call(*arrays: Array) -> T:
         return jax.tree.unflatten(
-            jax.tree.structure(outputs), rows_p.bind(*lax.stop_gradient(arrays), body=body, axes=())
+            jax.tree.structure(outputs), rows_p.bind(*lax.stop_gradient(arrays), body=body, axes=(), scalars=scalars)
         )
 
     return call
 
 
-def under_vmap(*arrays: Array, body: Any, axes: Sequence[Axis]) -> list[Array]:
+def under_vmap(*arrays: Array, body: Any, axes: Sequence[Axis], **_: Any) -> list[Array]:
     """What the primitive computes. The outermost of the axes is the first."""
     function = core.jaxpr_as_fun(body)
     for axis in reversed(axes):
@@ -39,17 +42,17 @@ def under_vmap(*arrays: Array, body: Any, axes: Sequence[Axis]) -> list[Array]:
     return function(*arrays)
 
 
-def _types(*_: Any, body: Any, axes: Sequence[Axis]) -> tuple[list[Any], Any]:
+def _types(*_: Any, body: Any, axes: Sequence[Axis], scalars: int) -> tuple[list[Any], Any]:
     sizes = tuple(axis.size for axis in axes)
     return [jax.core.ShapedArray(sizes + out.shape, out.dtype) for out in body.out_avals], body.effects
 
 
-def _batched(arrays: Sequence[Array], places: Sequence[int | None], *, body: Any, axes: Sequence[Axis]) -> Any:
+def _batched(arrays: Sequence[Array], places: Sequence[int | None], *, axes: Sequence[Axis], **params: Any) -> Any:
     pairs = list(zip(arrays, places, strict=True))
     moved = [array if place is None else jnp.moveaxis(array, place, 0) for array, place in pairs]
     size = next(array.shape[place] for array, place in pairs if place is not None)
     axis = Axis(size, tuple(place is not None for place in places))
-    return rows_p.bind(*moved, body=body, axes=(axis, *axes)), [0] * len(body.out_avals)
+    return rows_p.bind(*moved, axes=(axis, *axes), **params), [0] * len(params["body"].out_avals)
 
 
 rows_p = core.Primitive(ROWS)

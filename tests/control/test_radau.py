@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 
 import jaxsqp
 from jaxsqp import compiler, control
+from jaxsqp.control.collocation.band import Band
 from jaxsqp.control.collocation.equations import nodes, slope_matrix
 from jaxsqp.control.collocation.implicit import integrate
+from jaxsqp.control.collocation.matrices import matrix_for
 
 
 def robertson(y, u):
@@ -167,6 +170,39 @@ def test_derivatives_of_every_input_match_differences_in_all_modes():
     assert_allclose(curvature, (slopes[:6] - slopes[6:12]) / 2e-5, rtol=1e-5, atol=1e-8)
 
 
+def test_a_band_solves_as_the_dense_matrix_does():
+    generator, n, stages = np.random.default_rng(0), 14, 2
+    shuffled, is_algebraic = generator.permutation(n), np.arange(n) % 4 == 0
+    pattern = (np.abs(np.subtract.outer(shuffled, shuffled)) <= 2) & (generator.random((n, n)) < 0.9)
+    jacobians, right = pattern * generator.normal(0, 5, (6, stages, n, n)), generator.normal(size=(stages, n))
+    band = Band(slope_matrix(stages), is_algebraic, pattern)
+
+    def found(jacobians):
+        slopes = jax.vmap(lambda jacobian: band.slopes(jacobian.dot, right[0]))(jacobians)
+        factors, sign = band.factorise(slopes)
+        inverse = band.inverse(band.packed_inverse(factors))
+        return inverse, band.solve(factors, right), band.times(slopes, right), sign, band.sign_for_short_step(slopes)
+
+    for blocks, *each in zip(jacobians, *jax.jit(jax.vmap(found))(jacobians), strict=True):
+        inverse, solution, product, sign, short_sign = each
+        matrix = np.kron(slope_matrix(stages), np.diag(~is_algebraic)) - block_diag(*blocks)
+        assert_allclose(inverse @ matrix, np.eye(stages * n), atol=1e-10)
+        assert_allclose(matrix @ solution.ravel(), right.ravel(), atol=1e-10)
+        assert_allclose(product.ravel(), block_diag(*blocks) @ right.ravel(), atol=1e-12)
+        assert sign == np.sign(np.linalg.det(matrix))
+        assert short_sign == np.sign(np.linalg.det(-blocks[:, is_algebraic][:, :, is_algebraic]).prod())
+
+
+def test_a_chain_is_held_as_a_band_and_agrees_with_scipy():
+    def rate(y, u):
+        return 400 * jnp.diff(y, 2, prepend=u, append=0.0) - 5 * y**3
+
+    start = np.linspace(1, 0, 20) ** 2
+    assert isinstance(matrix_for(jax.make_jaxpr(lambda y: rate(y, 1.0))(start), slope_matrix(3), start < 0), Band)
+    found = control.radau(rate, 0.1, substeps=4)(start, 1.0)
+    assert_allclose(found, reference(jax.jit(rate), start, 1.0, 0.1), atol=1e-5)
+
+
 def test_a_rate_with_an_open_loop_keeps_forward_mode():
     def rate(x, u):
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x) * -u
@@ -183,16 +219,23 @@ def test_a_plain_call_with_new_numbers_is_not_compiled_again():
     assert call(3.0, 4.0, 8.0) == 7 and integrate._cache_size() == count
 
 
-@pytest.mark.parametrize("lanes", [1, 4])
-def test_native_rows_agree_with_xla_under_two_vmaps(lanes):
+def test_native_rows_agree_with_xla_and_remember_only_their_last_call():
     step = control.radau(lambda x, u, gain: gain * x**2 - u * x[::-1], 1.0, stages=2)
     mapped = jax.vmap(jax.vmap(step, (0, None, None)), (None, 0, None))
-    inputs = np.array([[0.1, 0.2], [5.0, 5.0], [0.0, -3.0]]), np.array([0.1, 0.5, 0.7]), 1.0
+    states, controls, gains = (
+        np.array([[0.1, 0.2], [5, 5], [0, -1]]),
+        np.array([0.1, 0.5, 0.7]),
+        np.array([1, 1, 2, 1.0]),
+    )
+
+    def in_turn(states, controls, gains):
+        return jax.lax.map(lambda gain: mapped(states, controls, gain), gains)
+
     with compiler.checking():
-        kernel = compiler.kernel(jax.make_jaxpr(mapped)(*inputs), (), compiler.LaneSettings(1, lanes, 4))
-    (found,) = jax.jit(kernel)(*inputs)
-    assert np.isnan(found[:, 1]).all() and np.isfinite(found[:, 0]).all()
-    assert_allclose(found, mapped(*inputs), rtol=1e-13)
+        kernel = compiler.kernel(jax.make_jaxpr(in_turn)(states, controls, gains), ())
+    (found,) = jax.jit(kernel)(states, controls, gains)
+    assert np.isnan(found[:, :, 1]).all() and np.isfinite(found[:, :, 0]).all()
+    assert_allclose(found, in_turn(states, controls, gains), rtol=1e-13)
 
 
 def runaway(x, u, gain):

@@ -26,9 +26,10 @@ from jaxsqp.jaxpr.types import avals_of
 from jaxsqp.jaxpr.walk import calls_host, equations
 from jaxsqp.jaxpr.work import multiplications_of
 
-# Each entry of a row's arrays becomes code. With more in one array, or more products of matrices in all, that would
-# take over a few seconds to compile, and loops over arrays take its place.
-LARGEST_ARRAY, MOST_MULTIPLICATIONS = 1024, 20_000
+# Rows with a larger product of matrices, as a neural network has, are left to the tiled products of whole arrays.
+MOST_MULTIPLICATIONS = 20_000
+# Arrays of up to so many entries are scalars whatever the search asks for, as in a batch's lanes.
+LEAST_SCALARS = 64
 
 
 def _rows(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list[Array]:
@@ -39,13 +40,18 @@ def _rows(run: Translate, loops: Loops, equation: Any, *operands: Array) -> list
     identity = fingerprint(body), axes
 
     def compute(loops: Loops, arrays: Sequence[Array]) -> list[Array]:
-        if not (axes and _fits_scalars(body)):
+        if not axes or _has_large_product(body):
             return _as_arrays(run, equation, loops, arrays)
         make = functools.partial(_in_lanes, run, equation)
         return subroutines.call(loops, equation, (identity, "lanes"), _in_one_layout(loops, arrays), make)
 
     make = functools.partial(subroutines.of_arrays, functools.partial(_remembered, compute, equation))
     return subroutines.call(loops, equation, identity, _in_one_layout(loops, operands), make)
+
+
+def _has_large_product(body: Any) -> bool:
+    products = (each for each in equations(body) if each.primitive.name == "dot_general")
+    return any(multiplications_of(each) > MOST_MULTIPLICATIONS for each in products)
 
 
 def _in_one_layout(loops: Loops, arrays: Sequence[Array]) -> list[Table | Stored]:
@@ -100,14 +106,6 @@ def _has_same_bits(first: Value, second: Value) -> Value:
     return first.view(bits).equals(second.view(bits))
 
 
-def _fits_scalars(body: Any) -> bool:
-    """What a `scan` stacks may be long, since that is written a row at a time."""
-    inside = [each for each in equations(body) if each.primitive.name != "scan"]
-    largest = max(getattr(variable.aval, "size", 0) for each in inside for variable in each.outvars)
-    products = sum(multiplications_of(each) for each in inside if each.primitive.name == "dot_general")
-    return largest <= LARGEST_ARRAY and products <= MOST_MULTIPLICATIONS
-
-
 def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table | Stored]) -> Function:
     builder, axes, body = loops.builder, equation.params["axes"], equation.params["body"]
     sizes = tuple(axis.size for axis in axes)
@@ -120,12 +118,19 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
     arrays = [
         loops.view(array) if any(flags) and array.size else array for array, flags in zip(arrays, mapped, strict=True)
     ]
-    loops.small, loops.lanes, loops.most_scalars_in_calls, loops.per_row = LARGEST_ARRAY, 1, -1, True
+    loops.small, loops.lanes, loops.most_scalars_in_calls, loops.per_row = (
+        max(equation.params["scalars"], LEAST_SCALARS),
+        1,
+        -1,
+        True,
+    )
 
     def row_of(array: Array, place: Sequence[Value]) -> Array:
+        shape = array.shape[len(place) :]
         if not place and (isinstance(array, Table) or array.size > loops.small):
             return array
-        shape = array.shape[len(place) :]
+        if isinstance(array, Stored) and math.prod(shape) > loops.small:
+            return loops.store(array.region([*place, *[builder.index(0)] * len(shape)], shape))
         return loops.table(objects((array.at([*place, *index]) for index in loops.indices(shape)), shape), array.dtype)
 
     def one_row(counter: Value, _: Any) -> list[Value]:

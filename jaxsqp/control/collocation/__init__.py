@@ -2,7 +2,8 @@
 
 - `equations.py`: the tableau, and the equations that the stage values solve.
 - `search.py`: finds their root, by runs of `newton.py`.
-- `matrices.py` and `formula.py`: Newton's linear algebra, and what it reads from the rate's formula.
+- `matrices.py`: Newton's linear algebra, which is that of `dense.py` or of `band.py`.
+- `formula.py`: what Newton's method reads from the rate's formula.
 - `implicit.py`: the root's derivatives, by the implicit function theorem.
 - `algebraic.py`: reads which entries of the state are algebraic.
 """

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend import core
 from numpy.polynomial import Legendre
 
-from jaxsqp.control.collocation.matrices import Dense
+from jaxsqp.control.collocation.matrices import Matrix, matrix_for
 from jaxsqp.jaxpr.fingerprint import fingerprint
 
 
@@ -78,9 +78,9 @@ class Equations:
         return slope_matrix(self.stages)
 
     @functools.cached_property
-    def matrix(self) -> Dense:
+    def matrix(self) -> Matrix:
         """The form in which their Jacobian is held."""
-        return Dense(self.slope_matrix, self.is_algebraic)
+        return matrix_for(self.jaxpr, self.slope_matrix, self.is_algebraic)
 
     def rate(self, data: Sequence[Array], state: Array) -> Array:
         return core.jaxpr_as_fun(self.jaxpr)(*data, state)[0]

@@ -1,7 +1,7 @@
 """The next state, with the derivatives that the implicit function theorem gives it.
 
-F(Y, p) = 0 gives Ẏ = −K⁻¹ ∂F/∂p ṗ, where K = ∂F/∂Y. Newton's method leaves the factors of K, so a derivative of any
-order runs it once, and every seed costs only solves with them.
+F(Y, p) = 0 gives Ẏ = −K⁻¹ ∂F/∂p ṗ, where K = ∂F/∂Y. Newton's method leaves the inverse of K, so a derivative of any
+order runs it once, and each seed costs only products with that.
 """
 
 import functools
@@ -33,7 +33,7 @@ def integrate(equations: Equations, substeps: int, state: Array, data: Sequence[
 
         return lax.scan(substep, state, length=substeps)[1]
 
-    stages_of = jax.custom_jvp(row_by_row(search, state, *data))
+    stages_of = jax.custom_jvp(row_by_row(search, (state, *data), equations.matrix.scalars))
 
     def with_tangent(inputs: Sequence[Array], tangents: Sequence[Any]) -> tuple[Stages, Stages]:
         (state, *data), (change, *others), stages = inputs, tangents, stages_of(*inputs)
@@ -64,14 +64,18 @@ def _tangent(equations: Equations, stages: Stages, inputs: Sequence[Array], tang
         return equations.left_sides(values, start, jax.vmap(functools.partial(equations.rate, data))(values))
 
     push = jax.jvp(functools.partial(left_sides, stages.values), ({k: inputs[k] for k in moving},), (moving,))[1]
-    # A higher derivative differentiates this product, and never the factors.
+    # A higher derivative differentiates this product, and never the inverse.
     times_matrix = jax.linearize(lambda values: left_sides(values, {}), stages.values)[1]
-    solve, solve_transposed = equations.matrix.solvers(stages.factors)
+    inverse = equations.matrix.inverse(stages.inverse)
+
+    def solve(matrix: Array, _: Any, right: Array) -> Array:
+        return jnp.dot(matrix, right.ravel(), precision="highest").reshape(right.shape)
+
     return lax.custom_linear_solve(
         times_matrix,
         -stages.validity * push,
-        solve=lambda _, right: solve(right),
-        transpose_solve=(lambda _, right: solve_transposed(right)) if _has_reverse_mode(equations) else None,
+        solve=functools.partial(solve, inverse),
+        transpose_solve=functools.partial(solve, inverse.T) if _has_reverse_mode(equations) else None,
     )
 
 

@@ -1,106 +1,70 @@
-"""The Jacobian of the collocation equations: its factors, the sign of its determinant, and solves with it.
+"""The Jacobian of the collocation equations, and the choice of the form in which it is held.
 
 With M the identity on the differential entries, its block for the stages i and j is WᵢⱼM, less Jᵢ if i = j. The
 transformation that splits it into s small matrices needs one J for all stages, so it cannot give exact derivatives.
 """
 
+import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp.arrays import argmax, pick
-from jaxsqp.derivatives.modes import forward_passes
+from jaxsqp.control.collocation.band import Band
+from jaxsqp.control.collocation.dense import Dense
+from jaxsqp.expression.expression import LEAST_ROOM
+from jaxsqp.expression.follow import graph_of
+from jaxsqp.expression.patterns import find_patterns
+from jaxsqp.linalg.sparse import TooDense
 
-Solver = Callable[[Array], Array]
+# Up to this order the dense matrix is as fast as any band, whose code is longer.
+SMALL_ORDER = 24
+# A band pays if a step of its elimination has at most this share of a dense one's entries.
+WIDEST_BAND = 1 / 4
 
 
-class Dense:
-    """The *slopes* are the rate's Jacobians Jᵢ, one for each stage, and the factors are the whole matrix's inverse."""
+class Matrix(Protocol):
+    """The *slopes* are the entries of the rate's Jacobians Jᵢ, with the axes (stage, row, entry of that row).
 
-    def __init__(self, slope_matrix: np.ndarray, is_algebraic: np.ndarray) -> None:
-        self._slope_matrix, self._is_algebraic = slope_matrix, is_algebraic
+    Attributes:
+        scalars: the size of the arrays that its innermost loop works on, and that are best held in registers.
+    """
+
+    scalars: int
 
     def slopes(self, rate: Callable[[Array], Array], state: Array) -> Array:
         """Those of one stage."""
-        return forward_passes(rate, state, state.size, 0).T
 
     def times(self, slopes: Array, values: Array) -> Array:
         """Each stage's JᵢYᵢ."""
-        return (slopes * values[:, None]).sum(axis=2)
 
     def diagonal(self, slopes: Array) -> Array:
-        return jnp.where(np.eye(slopes.shape[1], dtype=bool), slopes, 0).sum(axis=2)
+        """That of each Jᵢ."""
 
     def factorise(self, slopes: Array) -> tuple[Any, Array]:
         """The factors, and the determinant's sign. If that is zero, they are those of a regular matrix nearby."""
-        stages, n, _ = slopes.shape
-        blocks = [jnp.pad(block, ((0, 0), (k * n, (stages - 1 - k) * n))) for k, block in enumerate(slopes)]
-        constant = np.kron(self._slope_matrix, np.diag(~self._is_algebraic)).astype(slopes.dtype)
-        return _invert(constant - jnp.concatenate(blocks))
 
-    def sign_for_short_step(self, slopes: Array) -> Array | int:
-        """That of the determinant as h → 0. W's own is positive, which leaves those of the algebraic blocks."""
-        places = np.flatnonzero(self._is_algebraic)
-        return jax.vmap(_invert)(-slopes[:, places[:, None], places])[1].prod() if places.size else 1
+    def sign_for_short_step(self, slopes: Array) -> Array:
+        """The determinant's as h → 0. That of W is positive, which leaves those of the algebraic blocks."""
 
-    def solve(self, factors: "_Inverse", right: Array) -> Array:
+    def solve(self, factors: Any, right: Array) -> Array:
         """The right side and the solution have a row for each stage."""
-        table, rows, _, scales = factors
-        ordered = _at(scales * right.ravel(), rows)
-        return _at(jnp.dot(table, ordered, precision="highest"), rows).reshape(right.shape)
 
-    def solvers(self, factors: "_Inverse") -> tuple[Solver, Solver]:
-        """For the many right sides of a derivative: a solve with the matrix, and one with its transpose."""
-        inverse = _at(factors.table, (factors.rows[:, None], factors.columns)) * factors.scales
+    def packed_inverse(self, factors: Any) -> Any:
+        """What the search hands on to the derivatives, whose many right sides are best served by a product."""
 
-        def times(matrix: Array) -> Solver:
-            return lambda right: jnp.dot(matrix, right.ravel(), precision="highest").reshape(right.shape)
-
-        return times(inverse), times(inverse.T)
+    def inverse(self, packed: Any) -> Array:
+        """Its rows and columns go stage by stage."""
 
 
-class _Inverse(NamedTuple):
-    """Entry (k, j) of the inverse is `table[rows[k], columns[j]] * scales[j]`. The two orders undo each other."""
-
-    table: Array
-    rows: Array
-    columns: Array
-    scales: Array
-
-
-def _at(array: Array, indices: Any) -> Array:
-    return array.at[indices].get(mode="clip", wrap_negative_indices=False)
-
-
-def _invert(matrix: Array) -> tuple[_Inverse, Array]:
-    """The inverse and the determinant's sign, by Gauss-Jordan elimination in place, with scaled partial pivoting.
-
-    Each step drops the first column and appends one of the inverse, and no row moves. So all steps are the same few
-    operations on fixed places, whose code is far shorter than that of an LU factorisation and its solves.
-    """
-    places = lax.iota(np.int32, len(matrix))
-    largest = jnp.abs(matrix).max(axis=1)
-    scales = 1 / jnp.where(largest > 0, largest, 1)
-
-    def eliminate(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        table, columns, sign = carry  # Each row that has been a pivot has its column, and the others −1.
-        column, rest, is_free = table[:, 0], table[:, 1:], columns < 0
-        row = argmax(jnp.where(is_free, jnp.abs(column), -1))
-        is_pivot, pivot = places == row, pick(column, row)
-        # Bringing the pivot's row to the top would pass each free row above it.
-        is_odd = jnp.sum(is_free & (places < row), dtype=np.int32) & 1 == 1
-        sign = sign * jnp.sign(jnp.where(is_odd, -pivot, pivot))
-        pivot = jnp.where(pivot == 0, 1, pivot)
-        # The multiple (p − 1)/p of the pivot's own row divides that by p. The scaling keeps p from being large.
-        multiples = jnp.where(is_pivot, pivot - 1, column) * (1 / pivot)
-        rest = rest - multiples[:, None] * pick(rest, row)
-        last = jnp.where(is_pivot, 1 / pivot, -multiples)
-        return (jnp.column_stack([rest, last]), jnp.where(is_pivot, k, columns), sign), row
-
-    first = matrix * scales[:, None], jnp.full(len(matrix), -1, np.int32), jnp.ones((), matrix.dtype)
-    (table, columns, sign), rows = lax.scan(eliminate, first, places)
-    return _Inverse(table, rows, columns, scales), sign
+def matrix_for(jaxpr: Any, slope_matrix: np.ndarray, is_algebraic: np.ndarray) -> Matrix:
+    """For a rate with this jaxpr, whose last input is the state."""
+    order = len(slope_matrix) * is_algebraic.size
+    if order > SMALL_ORDER:
+        with contextlib.suppress(TooDense):
+            pattern = find_patterns(graph_of(jaxpr, len(jaxpr.in_avals) - 1, LEAST_ROOM)[0]).jacobian
+            band = Band(slope_matrix, is_algebraic, pattern.mask)
+            if band.window <= WIDEST_BAND * order**2:
+                return band
+    return Dense(slope_matrix, is_algebraic)

@@ -173,7 +173,8 @@ def _evaluate(
     is_noise = jnp.abs(residual) <= noise
     sides = jnp.stack([-residual, jnp.where(is_noise, 0, residual), jnp.where(is_noise, noise, 0)])
     correction, excess, blur = jax.vmap(functools.partial(matrix.solve, factors))(sides)
-    is_finite, orientation = all_finite(correction, noise), sign * matrix.sign_for_short_step(slopes)
+    is_finite = all_finite(correction, noise)
+    orientation = sign * matrix.sign_for_short_step(slopes) if is_algebraic.any() else sign
     point = _Point(
         values=values,
         correction=correction,

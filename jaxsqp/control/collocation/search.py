@@ -35,14 +35,14 @@ LARGEST_DISAGREEMENT = 0.5
 
 
 class Stages(NamedTuple):
-    """The stage values, which are all NaN after a failure, and the factors of the equations' Jacobian there.
+    """The stage values, which are all NaN after a failure, and the packed inverse of the equations' Jacobian there.
 
     Attributes:
         validity: 1 if the values have a derivative, and otherwise NaN.
     """
 
     values: Array
-    factors: Any
+    inverse: Any
     validity: Array
 
 
@@ -116,7 +116,7 @@ def find_stages(equations: Equations, start: Array, data: Sequence[Array]) -> St
     root = lax.while_loop(lambda search: ~search.is_over, advance, first).root
     return Stages(
         values=jnp.where(root.is_found, root.values, np.nan),
-        factors=root.factors,
+        inverse=equations.matrix.packed_inverse(root.factors),
         validity=jnp.where(root.is_found & root.is_smooth, 1, dtype.type(np.nan)),
     )
 

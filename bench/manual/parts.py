@@ -12,7 +12,19 @@ from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
 from bench.sparse import first, grids, runs, scale, sets
-from bench.speed import closed_loop, controller, first_solve, gradient, latency, solvers, throughput, trajectories
+from bench.speed import (
+    closed_loop,
+    controller,
+    exported,
+    first_solve,
+    gradient,
+    latency,
+    solvers,
+    statement,
+    stiff,
+    throughput,
+    trajectories,
+)
 from bench.speed.isolation import isolated
 from bench.speed.measure import Options
 from bench.sweep import schedule
@@ -162,9 +174,27 @@ def realtime(job: Job) -> dict[str, Any]:
     return _each_plant(job, controller.real_time_runs)
 
 
+def with_parameters(job: Job) -> dict[str, Any]:
+    """The shuttle's re-entry beside IPOPT, and a problem with every kind of limit at three horizons."""
+    return {
+        "reentries": job.once("reentries", isolated, statement.reentries),
+        "horizons": {steps: job.once(steps, isolated, statement.horizon, steps) for steps in statement.HORIZONS},
+    }
+
+
+def reactors(job: Job) -> dict[str, stiff.Run]:
+    """Stiff reactors with the implicit step, beside IPOPT on the same collocation."""
+    return {name: job.once(name, isolated, stiff.run, name) for name in stiff.NAMES}
+
+
 def fleet(job: Job) -> dict[str, Any]:
     """A batch of trajectories with their gradients."""
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
+
+
+def source(job: Job) -> dict[str, exported.Figures]:
+    """Exported C, beside the object file."""
+    return {name: job.once(name, isolated, exported.measure, name) for name in exported.CASES}
 
 
 def fit_counts(job: Job) -> dict[str, Any]:
@@ -279,7 +309,10 @@ PARTS = {
     "presolve": Part(presolve, 6),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
+    "statement": Part(with_parameters, 2),
+    "stiff": Part(reactors, 3),
     "fleet": Part(fleet, 0.7, cores=2),
+    "source": Part(source, 2),
     "programs": Part(programs, 8, data="maros-meszaros"),
     "restated": Part(restated, 6),
     "latency": Part(one_solve, 0.7),

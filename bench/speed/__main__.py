@@ -8,6 +8,7 @@ from bench.common import IMAGES, RESULTS, environment
 from bench.speed import (
     closed_loop,
     controller,
+    exported,
     first_solve,
     gpu,
     gradient,
@@ -17,6 +18,8 @@ from bench.speed import (
     latency,
     libraries,
     scaling,
+    statement,
+    stiff,
     throughput,
     trajectories,
 )
@@ -41,9 +44,13 @@ SECTIONS = {
     "control": trajectories.cold_solves,
     "heavy": heavy.heavy_models,
     "horizon": trajectories.horizons,
+    "reentry": statement.reentry,
+    "whole": statement.horizons,
+    "stiff": stiff.reactors,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,
+    "source": exported.source_against_object,
 }
 
 

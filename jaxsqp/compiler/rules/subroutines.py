@@ -45,6 +45,7 @@ def call(
     if key not in loops.subroutines:
         inner = loops.for_subroutine()
         loops.subroutines[key] = _with_kept(make(inner, arguments), inner.kept)
+        loops.subroutines[key].name = equation.params.get("name", "search").removeprefix(SUBROUTINE).strip("_")
 
     results = [loops.allocate(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars]
     reads = tuple(argument.buffer for argument in arguments if isinstance(argument, Stored))

@@ -86,12 +86,18 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
     )
 
     barrier = direction.barrier
-    barrier = jnp.where(safeguards.raises_barrier(streaks.blocked, barrier), safeguards.BARRIER_INCREASE, 1) * barrier
+    if old.longest_move is None:  # Otherwise it is mostly the ranges that keep a step short, and the damping rises.
+        barrier *= jnp.where(safeguards.raises_barrier(streaks.blocked, barrier), safeguards.BARRIER_INCREASE, 1)
     # Section 3.9: if Newton's full step is negligible, the barrier problem is solved as well as rounding allows.
     is_solved = is_newtons & line.is_negligible & (plan.size == 1) & (direction.shift == 0)
     barrier = jnp.where(is_solved, next_barrier(state, direction.barrier), barrier)
 
     holds = safeguards.holds_barrier(is_uncut, plan.size) | waits
+
+    damping = jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR)
+    if old.longest_move is not None:
+        within_ranges = safeguards.damping_within_ranges(old.damping, plan.size, is_ordinary)
+        damping = jnp.where(old.is_restoring, damping, within_ranges)
 
     filter = old.filter.add(line.before, is_ordinary & line.augments_filter)
     return old._replace(
@@ -101,7 +107,7 @@ def _next_memory(box: Box, state: State, direction: Direction, line: Line) -> Me
         holds_barrier=jnp.where(old.is_starting, old.holds_barrier, holds),
         shift=jnp.where(direction.shift > 0, direction.shift, old.shift),
         was_shifted=direction.shift > 0,
-        damping=jnp.where(was_cut & old.is_restoring, old.damping, old.damping / restoration.DAMPING_FACTOR),
+        damping=damping,
         streaks=streaks,
         escapes=old.escapes + direction.escapes,
         filter=filter.emptied(is_ordinary & (barrier != direction.barrier)),

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 
 from jaxsqp.jaxpr import internals
-from jaxsqp.jaxpr.primitives import HIGH_LEVEL
+from jaxsqp.jaxpr.primitives import HIGH_LEVEL, ROWS, called
 from jaxsqp.jaxpr.types import avals_of, is_inexact
-from jaxsqp.jaxpr.walk import evaluate
+from jaxsqp.jaxpr.walk import evaluate, opened
 
 # A forward rule that takes symbolic zeros can differ for each set of operands that have a tangent. So it is traced
 # for every set, which is affordable for this many operands.
@@ -34,10 +34,16 @@ def highest_order(equation: Any) -> int:
 
 def traces_of(equation: Any) -> list[Any]:
     """Jaxprs and constants that show all that its first derivatives can do. Raises if they cannot be had."""
-    if not any(map(is_inexact, avals_of(equation.outvars))):
+    if not any(map(is_inexact, avals_of(equation.outvars))) or _is_of_search(equation):
         return []
     ways = {"custom_jvp_call": [_forward_rule], "custom_vjp_call": [_reverse], HIGH_LEVEL: [_forward, _reverse]}
     return [way(equation, moving) for moving in _moving_sets(equation) for way in ways[equation.primitive.name]]
+
+
+def _is_of_search(equation: Any) -> bool:
+    """Whether the rule is our own for a search, and so follows from the search's body: see `jaxpr/rows.py`."""
+    is_call = equation.primitive.name == "custom_jvp_call"
+    return is_call and any(each.primitive.name == ROWS for each in opened(called(equation)).eqns)
 
 
 def _moving_sets(equation: Any) -> list[tuple[int, ...]]:

@@ -22,7 +22,8 @@ T = TypeVar("T")
 def row_by_row(function: Callable[..., T], examples: Sequence[Any], scalars: int) -> Callable[..., T]:
     """The function of such arrays, traced once. It may close over nothing that is traced, and has no derivative.
 
-    In lanes, its arrays of up to so many entries are held as `scalars`, and longer ones in memory.
+    In lanes, its arrays of up to so many entries are held as `scalars`, and longer ones in memory. A `custom_jvp`
+    right around it may use no function that its body does not hold, since the disk cache does not trace that rule.
     """
     body, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
 

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 import jaxsqp
 from jaxsqp import compiler, control
+from jaxsqp.cache.digest import digest
 from jaxsqp.control.collocation.band import Band
 from jaxsqp.control.collocation.equations import nodes, slope_matrix
 from jaxsqp.control.collocation.implicit import integrate
@@ -217,6 +218,16 @@ def test_a_plain_call_with_new_numbers_is_not_compiled_again():
     assert call(1.0, 0.0, 2.0) == 1
     count = integrate._cache_size()
     assert call(3.0, 4.0, 8.0) == 7 and integrate._cache_size() == count
+
+
+def test_the_disk_cache_tells_rules_inside_the_rate_apart():
+    def key(slope):
+        gained = jax.custom_jvp(lambda x, gain: x * gain)
+        gained.defjvps(lambda dx, _, x, gain: dx * gain, lambda dgain, _, x, gain: slope * x * dgain)
+        step = control.radau(lambda x, u, gain: u - gained(x, gain), 1.0, stages=1)
+        return digest(jax.make_jaxpr(step)(1.0, 2.0, 3.0))
+
+    assert key(1.0) == key(1.0) != key(2.0)
 
 
 def test_native_rows_agree_with_xla_and_remember_only_their_last_call():

@@ -57,32 +57,31 @@ def last_place(values: Array) -> Array:
 def _bounded(equation: Any, operands: list[_Bounded]) -> list[_Bounded]:
     name, values = equation.primitive.name, [operand.value for operand in operands]
     errors = {k: operand.error for k, operand in enumerate(operands) if operand.error is not None}
+    results = evaluate(equation, values)
     if not errors or not any(is_inexact(variable.aval) for variable in equation.outvars):
-        return list(map(_Bounded, evaluate(equation, values)))
+        return list(map(_Bounded, results))
 
     if name in _EXACT:
-        return list(map(_Bounded, *_along(equation, values, errors)))
+        return list(map(_Bounded, results, _changes(equation, values, errors)))
     if name in _SUMS:
         # Terms may cancel, but their errors do not.
-        sizes = [jnp.abs(value) if is_inexact(jax.typeof(value)) else value for value in values]
-        errors = {k: (error + last_place(sizes[k])).real for k, error in errors.items()}
-        results, changes = evaluate(equation, values), [_along(equation, sizes, errors)[1]]
+        sizes = [jnp.abs(each).astype(each.dtype) if is_inexact(each) else each for each in map(jnp.asarray, values)]
+        changes = [_changes(equation, sizes, {k: error + last_place(sizes[k]) for k, error in errors.items()})]
     elif name in primitives.ENTRYWISE:
-        results, changes = evaluate(equation, values), [_along(equation, values, {k: errors[k]})[1] for k in errors]
+        changes = [_changes(equation, values, {k: error}) for k, error in errors.items()]
     else:
         # The errors may cancel inside a loop or a function with a rule, so the bound can be too small here.
-        results, change = _along(equation, values, errors)
-        changes = [change]
+        changes = [_changes(equation, values, errors)]
     return [_rounded(result, own) for result, *own in zip(results, *changes, strict=True)]
 
 
-def _along(equation: Any, values: Sequence[Any], errors: dict[int, Array]) -> tuple[Sequence[Array], Sequence[Array]]:
-    """The equation's results, and their changes if the operands at these places move by their errors."""
+def _changes(equation: Any, values: Sequence[Any], errors: dict[int, Array]) -> Sequence[Array]:
+    """Those of the equation's results, if the operands at these places move by their errors."""
 
     def function(moved: dict[int, Array]) -> Sequence[Array]:
         return evaluate(equation, [moved.get(k, value) for k, value in enumerate(values)])
 
-    return jax.jvp(function, ({k: values[k] for k in errors},), (errors,))
+    return jax.jvp(function, ({k: values[k] for k in errors},), (errors,))[1]
 
 
 def _rounded(result: Array, changes: Sequence[Array]) -> _Bounded:

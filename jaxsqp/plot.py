@@ -154,14 +154,20 @@ def basins(found: MultistartResult, variables: tuple[int, int] = (0, 1), *, ax: 
 
 
 def trajectory(
-    plan: Result | dict[str, Any], problem: control.Problem | None = None, *, dt: float = 1, axes: Any = None
+    plan: Result | dict[str, Any],
+    problem: control.Problem | None = None,
+    *,
+    args: Any = None,
+    dt: Any = 1,
+    axes: Any = None,
 ) -> list[Axes]:
     """Draw states and controls against time, with one panel for each array in them, and return the panels.
 
     Args:
         plan: the result of a control problem, or a closed loop as a dict like that result's `x`.
         problem: gives the bounds, which are dotted.
-        dt: the time that a step takes.
+        args: those of the solve. Without them, bounds that are functions are left out.
+        dt: the time that a step takes, or one for each step.
         axes: where to draw, one for each panel.
     """
     series: Any = jax.device_get(plan.x if isinstance(plan, Result) else plan)
@@ -169,13 +175,10 @@ def trajectory(
         raise TypeError('plan must be the result of one control.Problem, or a dict with "state" and "control".')
     panels = []
     for key in ("state", "control"):
-        first = jax.tree.map(lambda leaf: leaf[0, ...], series[key])
-        limits = np.stack(
-            [_spread(side, first, free) for side, free in _sides(getattr(problem, f"{key}_bounds", None))]
-        )
+        limits = _limits_by_step(problem, key, series[key], args)
         for keys, leaf in jax.tree.leaves_with_path(series[key]):
-            panels.append((key + jax.tree_util.keystr(keys), leaf, limits[:, : leaf[0].size]))
-            limits = limits[:, leaf[0].size :]
+            panels.append((key + jax.tree_util.keystr(keys), leaf, limits[..., : leaf[0].size]))
+            limits = limits[..., leaf[0].size :]
     if axes is None:
         from matplotlib import pyplot
 
@@ -185,17 +188,41 @@ def trajectory(
     for ax, (name, leaf, limits) in zip(axes, panels, strict=True):
         # A control holds until the next step.
         held = name.startswith("control")
-        rows = np.concatenate([leaf, leaf[-1:]]) if held else leaf
-        for index, pair in zip(np.ndindex(leaf.shape[1:]), limits.T, strict=True):
-            style: dict[str, Any] = {"drawstyle": "steps-post" if held else "default", "label": str(list(index))}
-            (line,) = ax.plot(dt * np.arange(len(rows)), rows[:, *index], **style)
-            for limit in pair[np.isfinite(pair)]:
-                ax.axhline(limit, color=line.get_color() if np.sum(limits == limit) == 1 else _INK, linestyle=":")
+        rows, limits = (np.concatenate([each, each[-1:]]) if held else each for each in (leaf, limits))
+        times, drawstyle = _times(dt, len(rows)), "steps-post" if held else "default"
+        for entry, index in enumerate(np.ndindex(leaf.shape[1:])):
+            (line,) = ax.plot(times, rows[:, *index], drawstyle=drawstyle, label=str(list(index)))
+            for limit in limits[..., entry].T:
+                is_own = np.sum((limits == limit[:, None, None]).all(axis=0)) == 1
+                _draw_limit(ax, times, limit, line.get_color() if is_own else _INK, drawstyle)
         ax.set_title(name, loc="left", fontsize="medium")
         if leaf[0].size > 1:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + leaf[0].size // 5, frameon=False)
-    axes[-1].set_xlabel("step" if dt == 1 else "time")
+    axes[-1].set_xlabel("step" if np.all(np.equal(dt, 1)) else "time")
     return axes
+
+
+def _limits_by_step(problem: control.Problem | None, key: str, series: Any, args: Any) -> np.ndarray:
+    """For each row of the states or the controls, their flat lower and upper bounds."""
+    first, count = jax.tree.map(lambda leaf: leaf[0, ...], series), len(jax.tree.leaves(series)[0])
+    pairs = [None] if problem is None else problem._bounds_by_step(f"{key}_bounds", count, args)
+    rows = np.array([[_spread(side, first, free) for side, free in _sides(pair)] for pair in pairs])
+    return np.broadcast_to(rows, (count, *rows.shape[1:]))
+
+
+def _times(dt: Any, count: int) -> np.ndarray:
+    if not np.ndim(dt):
+        return float(dt) * np.arange(count)
+    if np.ndim(dt) != 1 or len(dt) < count - 1:
+        raise ValueError(f"dt must be one number, or one for each of the {count - 1} steps, not shape {np.shape(dt)}.")
+    return np.append(0, np.cumsum(dt))[:count]
+
+
+def _draw_limit(ax: Axes, times: np.ndarray, limit: np.ndarray, colour: Any, drawstyle: str) -> None:
+    if np.isfinite(limit[0]) and (limit == limit[0]).all():
+        ax.axhline(limit[0], color=colour, linestyle=":")
+    elif np.isfinite(limit).any():  # A limit at a single step shows only by its marker.
+        ax.plot(times, np.where(np.isfinite(limit), limit, np.nan), ":_", color=colour, drawstyle=drawstyle)
 
 
 def _axes(given: Axes | None) -> Axes:

@@ -109,11 +109,11 @@ def by_ipopt(is_scaled: bool) -> Callable[[dict[str, Any]], Answer]:
     options = {"jac_penalty": 0, "cse": True, "der_options": {"jac_penalty": 0, "cse": True}}
     defect = ca.Function("defect", symbols, [rows], options)
 
-    states = [ca.MX.sym("state", 6) for _ in range(STEPS + 1)]
-    controls, duration = [ca.MX.sym("control", 2) for _ in range(STEPS)], ca.MX.sym("duration")
-    equalities = [defect(states[k], states[k + 1], controls[k], duration) for k in range(STEPS)]
-    equalities += [states[0] - START / sizes, states[-1][GIVEN.tolist()] - END / sizes[GIVEN]]
-    problem = {"x": ca.vcat([*states, *controls, duration]), "f": -states[-1][2], "g": ca.vcat(equalities)}
+    states, controls = ca.MX.sym("states", 6, STEPS + 1), ca.MX.sym("controls", 2, STEPS)
+    duration = ca.MX.sym("duration")
+    defects = defect.map(STEPS)(states[:, :-1], states[:, 1:], controls, duration)
+    equalities = [ca.vec(defects), states[:, 0] - START / sizes, states[GIVEN.tolist(), -1] - END / sizes[GIVEN]]
+    problem = {"x": ca.veccat(states, controls, duration), "f": -states[2, -1], "g": ca.vcat(equalities)}
     solver = compiled_solver("ipopt", problem, [True] * problem["g"].numel())
 
     def flat(state: Any, control: Any, parameters: float) -> Any:

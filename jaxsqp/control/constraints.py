@@ -97,7 +97,7 @@ class Constraints:
         }
 
     def _eq(self, plan: Plan, start: Start, *args: Any) -> dict[str, Any]:
-        first = jax.tree.map(lambda x, given: None if given is None else x - given, row(plan["state"], 0), start.state)
+        first = jax.tree.map(lambda x, given: () if given is None else x - given, row(plan["state"], 0), start.state)
         return {"start": first, "step": self.defects(plan, args)} | self._stated("eq", plan, args)
 
     def _ineq(self, plan: Plan, start: Start, *args: Any) -> dict[str, Any]:

@@ -146,6 +146,17 @@ class Problem(Statement):
         )
         return shooting.arguments(plan, start, args) | with_ranges(options, shooting, plan, args)
 
+    def _bounds_by_step(self, name: str, count: int, args: Any) -> list[Any]:
+        """For a picture of so many rows: a pair for each, or one for all. It is None if they cannot be told."""
+        given = self._bounds[name]
+        if bounds.has_function(given) and args is None:
+            return [None]
+        args = per_step.checked(() if args is None else args, self.horizon)
+        fits = count == self.horizon + (name == "state_bounds")
+        steps = range(count if fits and (bounds.has_function(given) or per_step.is_in(given)) else 1)
+        # In a closed loop, the first row is the one that holds.
+        return [bounds.at_step(name, given, args, step, self.horizon) for step in steps]
+
     def _posed(self, state: Any, args: Any, guess: Any, previous: Any) -> tuple[Shooting, Plan, Start, tuple[Any, ...]]:
         """The problem for these shapes, and what its `solve` takes."""
         shooting, state, args = self._prepare(state, args, guess)

@@ -29,12 +29,13 @@ def shifted_warm_start(warm_start: Any) -> WarmStart:
     eq, ineq, constraints, *bounds = warm_start.multipliers
     lower, upper = map(shifted_plan, bounds)
 
-    # A first state that is given has no bounds, so its equality takes over their multipliers. A free one keeps them.
+    # A first state that is given has no bounds, so its equality takes over their multipliers. An array of it that is
+    # free has () for an equality, and keeps them.
     def of_start(step: Any, low: Any, high: Any, old: Any) -> Any:
-        return None if old is None else step[0] + high[0] - low[0]
+        return old if isinstance(old, tuple) else step[0] + high[0] - low[0]
 
     def of_bound(rows: Any, start: Any) -> Any:
-        return rows if start is None else jnp.concatenate([jnp.zeros_like(rows[:1]), rows[1:]])
+        return rows if isinstance(start, tuple) else jnp.concatenate([jnp.zeros_like(rows[:1]), rows[1:]])
 
     start = jax.tree.map(of_start, eq["step"], lower["state"], upper["state"], eq["start"])
     multipliers = warm_start.multipliers._replace(

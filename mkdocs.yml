@@ -16,6 +16,7 @@ nav:
       - sparse.md
       - fitting.md
       - control.md
+      - control-recipes.md
       - watching.md
       - statuses.md
       - debugging.md

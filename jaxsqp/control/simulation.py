@@ -48,7 +48,7 @@ def without_derivative(
     function: Callable[..., Any], shooting: Shooting, layout: str, inputs: Any, args: tuple[Any, ...]
 ) -> Any:
     """`function(shooting, *inputs, args)`, in the layout of a solve. `inputs` are arrays, and `args` anything."""
-    run = _Laid(function, shooting, layout).run
+    run = _Laid(function, shooting, layout)
     if under_trace():
         return run(inputs, args)
     # `batch` keeps its trace, even if args holds integers or objects that `jit` could not take.
@@ -63,7 +63,7 @@ class _Laid:
     shooting: Shooting
     layout: str
 
-    def run(self, inputs: Any, args: tuple[Any, ...]) -> Any:
+    def __call__(self, inputs: Any, args: tuple[Any, ...]) -> Any:
         # Whatever the functions close over becomes an input too, so that its derivative can be stopped.
         trace = jax.make_jaxpr(lambda *given: self.function(self.shooting, *given, args), return_shape=True)
         jaxpr, shapes = trace(*inputs)

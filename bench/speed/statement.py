@@ -16,7 +16,7 @@ from bench.yardstick.control_peers import Answer
 FINAL_TIMES = (500.0, 1000.0, 1500.0, 2000.0, 2500.0)
 # Further constant controls for the guess, in degrees. At zero the lift points down.
 OTHER_CONTROLS = ((0, 0), (20, 0), (30, -30), (10, -60))
-OURS, AS_STATED, SCALED = "jaxsqp", "IPOPT", "IPOPT, with the variables scaled by hand"
+OURS, PEER = "jaxsqp", "IPOPT"
 HORIZONS = (100, 1000, 4000)
 
 
@@ -28,7 +28,7 @@ class Reentries(NamedTuple):
 
 
 def reentries() -> Reentries:
-    solvers = {OURS: shuttle.by_jaxsqp(), AS_STATED: shuttle.by_ipopt(False), SCALED: shuttle.by_ipopt(True)}
+    solvers = {OURS: shuttle.by_jaxsqp(), PEER: shuttle.by_ipopt()}
     answers: dict[str, list[Answer]] = {name: [] for name in solvers}
     for guess in map(shuttle.guess, FINAL_TIMES):
         for name, solve in solvers.items():
@@ -64,7 +64,7 @@ def reentry(options: Options, images: Path) -> str:
     found = isolated(reentries)
     targets = [
         target("Guesses solved", sum(answer.solved for answer in found.answers[OURS]), at_least=len(FINAL_TIMES)),
-        target("Times faster than IPOPT", times_faster(found, AS_STATED), at_least=5),
+        target("Times faster than IPOPT", times_faster(found, PEER), at_least=5),
     ]
     return f"## The shuttle's re-entry, on one core\n\n{reentry_table(found)}\n\n" + "\n".join(targets)
 

@@ -29,8 +29,6 @@ STATE_BOUNDS = (
 CONTROL_BOUNDS = np.array([-90, -89]) * DEGREE, np.array([90, 1]) * DEGREE
 # The solution's latitude in degrees and its final time in seconds, to the digits by which a solve is judged.
 LATITUDE, FINAL_TIME = 34.141, 2008.6
-# Sizes that a careful user would divide the state and the final time by, for a solver that does not scale them.
-STATE_SIZES, TIME_SIZE = np.array([1e5, 1, 1, 1e4, 1, 1]), 1e3
 
 
 def rate(state: Any, control: Any, xp: Any) -> list[Any]:
@@ -95,16 +93,15 @@ def by_jaxsqp() -> Callable[[dict[str, Any]], Answer]:
     return run
 
 
-def by_ipopt(is_scaled: bool) -> Callable[[dict[str, Any]], Answer]:
+def by_ipopt() -> Callable[[dict[str, Any]], Answer]:
     """Hermite-Simpson collocation, which has the same order and, in its compressed form, the same variables."""
     import casadi as ca
 
-    sizes, time_size = (STATE_SIZES, TIME_SIZE) if is_scaled else (np.ones(6), 1.0)
     symbols = [ca.SX.sym(name, size) for name, size in (("left", 6), ("right", 6), ("control", 2), ("duration", 1))]
-    left, right, angles, length = symbols[0] * sizes, symbols[1] * sizes, symbols[2], symbols[3] * time_size / STEPS
+    left, right, angles, length = *symbols[:3], symbols[3] / STEPS
     at_left, at_right = (ca.vcat(rate(state, angles, ca)) for state in (left, right))
     at_middle = ca.vcat(rate((left + right) / 2 + length / 8 * (at_left - at_right), angles, ca))
-    rows = (right - left - length / 6 * (at_left + 4 * at_middle + at_right)) / sizes
+    rows = right - left - length / 6 * (at_left + 4 * at_middle + at_right)
     # Each interval's Jacobian and Hessian are then formed once, symbolically, which is CasADi's fastest way.
     options = {"jac_penalty": 0, "cse": True, "der_options": {"jac_penalty": 0, "cse": True}}
     defect = ca.Function("defect", symbols, [rows], options)
@@ -112,13 +109,13 @@ def by_ipopt(is_scaled: bool) -> Callable[[dict[str, Any]], Answer]:
     states, controls = ca.MX.sym("states", 6, STEPS + 1), ca.MX.sym("controls", 2, STEPS)
     duration = ca.MX.sym("duration")
     defects = defect.map(STEPS)(states[:, :-1], states[:, 1:], controls, duration)
-    equalities = [ca.vec(defects), states[:, 0] - START / sizes, states[GIVEN.tolist(), -1] - END / sizes[GIVEN]]
+    equalities = [ca.vec(defects), states[:, 0] - START, states[GIVEN.tolist(), -1] - END]
     problem = {"x": ca.veccat(states, controls, duration), "f": -states[2, -1], "g": ca.vcat(equalities)}
     solver = compiled_solver("ipopt", problem, [True] * problem["g"].numel())
 
     def flat(state: Any, control: Any, parameters: float) -> Any:
-        rows = np.broadcast_to(state / sizes, (STEPS + 1, 6)), np.broadcast_to(control, (STEPS, 2))
-        return ca.DM(np.r_[rows[0].ravel(), rows[1].ravel(), parameters / time_size])
+        rows = np.broadcast_to(state, (STEPS + 1, 6)), np.broadcast_to(control, (STEPS, 2))
+        return ca.DM(np.r_[rows[0].ravel(), rows[1].ravel(), parameters])
 
     lower, upper = map(flat, STATE_BOUNDS, CONTROL_BOUNDS, (0, np.inf))
 
@@ -126,7 +123,7 @@ def by_ipopt(is_scaled: bool) -> Callable[[dict[str, Any]], Answer]:
         x0, began = flat(**plan), time.process_time()
         found = solver(x0=x0, lbx=lower, ubx=upper, lbg=0, ubg=0)
         seconds, stats = time.process_time() - began, solver.stats()
-        solved = stats["success"] and is_solution(-float(found["f"]), float(found["x"][-1]) * time_size)
+        solved = stats["success"] and is_solution(-float(found["f"]), float(found["x"][-1]))
         return Answer(float(found["f"]), solved, stats["iter_count"], seconds)
 
     return run

@@ -271,3 +271,23 @@ def test_explain_counts_the_parameters_and_the_slacks():
 def test_bad_input_is_named(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+def test_a_real_time_loop_in_float32_keeps_the_rate_and_nears_the_full_solve():
+    def loop(first, previous):
+        def advance(carry, _):
+            action, memory, _ = controller.step(*carry, data())
+            return (memory, step(carry[1], action, {"dt": 0.1}, None)), (action[0], memory.failures)
+
+        first = first._replace(plan=first.plan | {"previous": previous})
+        return jax.lax.scan(advance, (first, jnp.zeros(2)), length=6)[1]
+
+    controller, (full, memory, _) = control.Controller(WHOLE, iterations=2), first_step(-0.2, data())
+    single = jax.tree.map(lambda leaf: np.asarray(leaf, "f4" if leaf.dtype == float else leaf.dtype), memory)
+    previous = np.array([[-0.2, 0], [-0.9, 0]], "f4")
+    with jax.enable_x64(False):
+        single = single._replace(warm_start=single.warm_start._replace(hessian=None))
+        forces, failures = jax.device_get(jax.jit(jax.vmap(loop, (None, 0)))(single, previous))
+    assert forces.dtype == "f4" and not failures.any()
+    assert (np.abs(np.diff(forces, prepend=previous[:, :1])) <= RATE + 1e-6).all()
+    assert_allclose(forces[0, 0], full[0], atol=1e-2)

@@ -17,6 +17,7 @@ nav:
       - fitting.md
       - control.md
       - control-recipes.md
+      - stiff.md
       - watching.md
       - statuses.md
       - debugging.md

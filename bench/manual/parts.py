@@ -22,6 +22,7 @@ from bench.speed import (
     latency,
     solvers,
     statement,
+    stiff,
     throughput,
     trajectories,
 )
@@ -187,6 +188,11 @@ def with_parameters(job: Job) -> dict[str, Any]:
     }
 
 
+def reactors(job: Job) -> dict[str, stiff.Run]:
+    """Stiff reactors with the implicit step, beside IPOPT on the same collocation."""
+    return {name: job.once(name, isolated, stiff.run, name) for name in stiff.NAMES}
+
+
 def fleet(job: Job) -> dict[str, Any]:
     """A batch of trajectories with their gradients."""
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
@@ -311,6 +317,7 @@ PARTS = {
     "realtime": Part(realtime, 2.5),
     "arm": Part(arm_steps, 3),
     "statement": Part(with_parameters, 2),
+    "stiff": Part(reactors, 3),
     "fleet": Part(fleet, 0.7, cores=2),
     "source": Part(source, 4),
     "programs": Part(programs, 8, data="maros-meszaros"),

@@ -20,6 +20,7 @@ from bench.speed import (
     libraries,
     scaling,
     statement,
+    stiff,
     throughput,
     trajectories,
 )
@@ -46,6 +47,7 @@ SECTIONS = {
     "horizon": trajectories.horizons,
     "reentry": statement.reentry,
     "whole": statement.horizons,
+    "stiff": stiff.reactors,
     "fleet": trajectories.batches,
     "loop": controller.warm_steps,
     "realtime": controller.real_time,

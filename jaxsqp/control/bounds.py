@@ -182,7 +182,7 @@ def only_where(mask: Any, rows: Rows) -> Rows:
 def as_data(tree: Any, dtype: np.dtype) -> Flat:
     """Limits that `minimize` takes as if they were traced: it neither raises at them nor compiles for their pattern."""
     flat = Shapes.of(tree).spread(tree, np.nan, dtype, "limits", "limits")
-    return Flat(jax.device_put(flat))
+    return Flat(flat if under_trace() else jax.device_put(flat))
 
 
 def within(values: Any, lower: Any, upper: Any) -> Any:

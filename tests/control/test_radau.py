@@ -142,7 +142,10 @@ class Valve(NamedTuple):
 def test_algebraic_entries_are_found_from_poor_guesses_and_in_any_order():
     def rate(x, u):
         first, second = x.flows
-        return Valve(u - first, jnp.stack([jnp.arctan(second - x.level), first * jnp.abs(first) - x.level]))
+        # The quotient is 1 at the root, and not finite at a guess of zero.
+        return Valve(
+            u - first * x.level / second, jnp.stack([jnp.arctan(second - x.level), first * jnp.abs(first) - x.level])
+        )
 
     guesses = np.array([[2.0, 4.0], [0.0, 0.0], [-1e3, 300.0], [1e-6, -50.0]])
     step = control.radau(rate, 1.0, algebraic="flows")
@@ -264,7 +267,7 @@ def test_a_solve_stays_sparse_and_native():
     short, long = (jaxsqp.explain(runaway_problem(horizon), np.zeros(2), (1.0,)) for horizon in (40, 80))
     assert short.layout == long.layout == "kernel"
     assert (short.jacobian_nonzeros, long.jacobian_nonzeros) == (2 + 8 * 40, 2 + 8 * 80)
-    assert long.hessian_nonzeros == 2 * short.hessian_nonzeros
+    assert (short.hessian_nonzeros, long.hessian_nonzeros) == (9 * 40, 9 * 80)
 
 
 def test_a_solve_shortens_a_step_at_which_newton_fails_and_has_a_gradient():

@@ -5,6 +5,7 @@ So the subroutine keeps its last arguments and results. The rule gets `run`, whi
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -118,12 +119,9 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
     arrays = [
         loops.view(array) if any(flags) and array.size else array for array, flags in zip(arrays, mapped, strict=True)
     ]
-    loops.small, loops.lanes, loops.most_scalars_in_calls, loops.per_row = (
-        max(equation.params["scalars"], LEAST_SCALARS),
-        1,
-        -1,
-        True,
-    )
+    # From here on the lanes hold rows, so an array's loop has none, and no subroutine is called.
+    loops.small = max(equation.params["scalars"], LEAST_SCALARS)
+    loops.lanes, loops.most_scalars_in_calls, loops.per_row = 1, -1, True
 
     def row_of(array: Array, place: Sequence[Value]) -> Array:
         shape = array.shape[len(place) :]
@@ -139,8 +137,7 @@ def _in_lanes(run: Translate, equation: Any, loops: Loops, arguments: list[Table
         strides = zip(row_major(sizes), sizes, strict=True)
         place = [row] if len(sizes) == 1 else [(row / stride).remainder(size) for stride, size in strides]
         inputs = [
-            row_of(array, [*np.compress(flags, objects(place, (len(place),)))])
-            for array, flags in zip(arrays, mapped, strict=True)
+            row_of(array, list(itertools.compress(place, flags))) for array, flags in zip(arrays, mapped, strict=True)
         ]
         for result, array in zip(results, run(loops, body, inputs), strict=True):
             loops.write(result.region([*place, *[builder.index(0)] * len(array.shape)], array.shape), array)

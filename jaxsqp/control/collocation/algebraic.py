@@ -42,12 +42,9 @@ def flags(algebraic: Any, state: Any) -> np.ndarray:
         algebraic = _named(algebraic, state)
     elif isinstance(algebraic, dict) and isinstance(state, dict):
         algebraic = dict.fromkeys(state) | algebraic
-    # NumPy would broadcast [True] over a whole vector.
-    if {leaf.shape for leaf in jax.tree.leaves(algebraic)} <= {
-        (),
-        *shapes.leaves,
-        () if any(shapes.leaves) else (len(shapes.leaves),),
-    }:
+    # NumPy would broadcast [True] over a whole vector. One vector may stand for a tuple of scalars.
+    fitting = {(), *shapes.leaves} if any(shapes.leaves) else {(), (len(shapes.leaves),)}
+    if all(leaf.shape in fitting for leaf in jax.tree.leaves(algebraic)):
         with contextlib.suppress(ValueError):
             return shapes.spread(algebraic, False, np.dtype(bool), "algebraic", "the state")
     wanted, given = jax.tree.map(np.shape, state), jax.tree.map(np.ndarray.tolist, algebraic)

@@ -29,7 +29,8 @@ class Dense:
 
     def __init__(self, slope_matrix: np.ndarray, is_algebraic: np.ndarray) -> None:
         self._slope_matrix, self._is_algebraic = slope_matrix, is_algebraic
-        self.scalars = min((len(slope_matrix) * is_algebraic.size) ** 2, MOST_SCALARS)
+        entries = (len(slope_matrix) * is_algebraic.size) ** 2
+        self.scalars = entries if entries <= MOST_SCALARS else 0
 
     def slopes(self, rate: Callable[[Array], Array], state: Array) -> Array:
         return forward_passes(rate, state, state.size, 0).T

@@ -71,6 +71,8 @@ class _Point(NamedTuple):
         stiffness: the size of the Jacobian's diagonal.
         orientation: 1 if the Jacobian's determinant has the sign that it has for a very short step, −1 if it has the
             other, and 0 if it is zero.
+        is_settled: whether the residuals are within their rounding.
+        is_small: whether the correction leaves half the digits of each entry's change over the step as they are.
     """
 
     values: Array
@@ -81,7 +83,8 @@ class _Point(NamedTuple):
     orientation: Array
     is_finite: Array
     is_smooth: Array
-    is_root: Array
+    is_settled: Array
+    is_small: Array
 
 
 class _Iteration(NamedTuple):
@@ -91,6 +94,7 @@ class _Iteration(NamedTuple):
     factors: Any
     length: Array
     count: Array
+    is_root: Array
 
 
 def newton(equations: Equations, data: Sequence[Array], task: Task) -> Root:
@@ -99,30 +103,32 @@ def newton(equations: Equations, data: Sequence[Array], task: Task) -> Root:
 
     def goes_on(state: _Iteration) -> Array:
         point = state.point
-        is_open = point.is_finite & (point.orientation >= 0) & ~point.is_root
+        is_open = point.is_finite & (point.orientation >= 0) & ~state.is_root
         return (state.count < task.most_iterations) & ((state.count == 0) | is_open)
 
     def iterate(state: _Iteration) -> _Iteration:
         old, count = state.point, state.count + 1
-        new, factors = evaluate(data, task, old.values, state.length * old.correction, count == task.most_iterations)
-        cut = _cut(old, new, task.avoids_poles)
+        new, factors = evaluate(data, task, old.values, state.length * old.correction)
+        cut = jnp.where(count == 1, 1, _cut(old, new, task.avoids_poles))
         is_accepted = cut == 1
         return _Iteration(
-            point=choose(is_accepted | (count == 1), new, old),
+            point=choose(is_accepted, new, old),
             factors=factors,
-            length=jnp.where(is_accepted | (count == 1), jnp.minimum(REGROWTH * state.length, 1), cut * state.length),
+            length=jnp.where(is_accepted, jnp.minimum(REGROWTH * state.length, 1), cut * state.length),
             count=count,
+            is_root=is_accepted & _is_root(old, new, is_last=count == task.most_iterations),
         )
 
     # The first trip takes a step of zero, so that the evaluation is compiled only once.
-    point, factors = zeros_like(evaluate.eval_shape(data, task, task.guess, task.guess, task.avoids_poles))
-    first = _Iteration(point._replace(values=task.guess), factors, jnp.ones((), task.guess.dtype), np.int32(0))
-    point, factors, *_ = lax.while_loop(goes_on, iterate, first)
+    point, factors = zeros_like(evaluate.eval_shape(data, task, task.guess, task.guess))
+    length = jnp.ones((), task.guess.dtype)
+    first = _Iteration(point._replace(values=task.guess), factors, length, jnp.int32(0), jnp.bool_(False))
+    point, factors, *_, is_root = lax.while_loop(goes_on, iterate, first)
     return Root(
         values=point.values + point.correction,
         blur=point.blur,
         factors=factors,
-        is_found=point.is_root,
+        is_found=is_root,
         could_start=point.is_finite,
         is_smooth=point.is_smooth,
     )
@@ -130,6 +136,14 @@ def newton(equations: Equations, data: Sequence[Array], task: Task) -> Root:
 
 def zeros_like(types: Any) -> Any:
     return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), types)
+
+
+def _is_root(old: _Point, new: _Point, is_last: Array) -> Array:
+    # The bound on rounding is too large where errors cancel, as in a fast equilibrium. So one more step follows.
+    has_converged = new.is_settled & (new.is_small | old.is_settled)
+    # It is too small where terms cancel inside a loop or a custom rule. Then the residuals never settle.
+    has_converged |= is_last & new.is_small
+    return has_converged & new.is_finite & (new.orientation > 0)
 
 
 def _cut(old: _Point, new: _Point, avoids_poles: Array) -> Array:
@@ -145,13 +159,15 @@ def _cut(old: _Point, new: _Point, avoids_poles: Array) -> Array:
 
 
 def _evaluate(
-    equations: Equations, data: Sequence[Array], task: Task, origin: Array, step: Array, is_last: Array
+    equations: Equations, data: Sequence[Array], task: Task, origin: Array, step: Array
 ) -> tuple[_Point, Any]:
     """The point after this step, and the factors of the Jacobian there."""
     values, is_algebraic = origin + step, equations.is_algebraic
     rates, errors, denominators = jax.vmap(functools.partial(inspect, equations.jaxpr, *data))(values)
     shares = jnp.where(is_algebraic, 1, task.share)
-    residual = equations.left_sides(values, task.start, shares * rates - task.offset)
+    # While the plant stands still, its rates need not be finite at the guess of the algebraic entries.
+    rates = jnp.where(shares == 0, 0, shares * rates)
+    residual = equations.left_sides(values, task.start, rates - task.offset)
 
     matrix = equations.matrix
     own_slopes = jax.vmap(functools.partial(matrix.slopes, functools.partial(equations.rate, data)))(values)
@@ -162,8 +178,6 @@ def _evaluate(
     # Rounding in the rate, in the stage values and the step to them, and in the state.
     info = jnp.finfo(values.dtype)
     spacing = last_place(values) + last_place(step) + info.tiny / info.eps
-    # The bound misses what cancels inside a loop or a custom rule. So at the last, half the digits of the change do.
-    spacing += jnp.where(is_last, np.sqrt(info.eps) * jnp.abs(values - task.start), 0)
     noise = shares * _finite_or_zero(errors) + matrix.times(jnp.abs(slopes), spacing)
     noise += mixed(np.abs(equations.slope_matrix), equations.differential(spacing + last_place(task.start)))
     noise *= ROUNDING_MARGIN
@@ -173,7 +187,7 @@ def _evaluate(
     is_noise = jnp.abs(residual) <= noise
     sides = jnp.stack([-residual, jnp.where(is_noise, 0, residual), jnp.where(is_noise, noise, 0)])
     correction, excess, blur = jax.vmap(functools.partial(matrix.solve, factors))(sides)
-    is_finite = all_finite(correction, noise)
+    change = jnp.abs(values - task.start).max(axis=0)
     orientation = sign * matrix.sign_for_short_step(slopes) if is_algebraic.any() else sign
     point = _Point(
         values=values,
@@ -182,9 +196,10 @@ def _evaluate(
         stiffness=(equations.stages * ~is_algebraic).astype(values.dtype) + jnp.abs(matrix.diagonal(slopes)),
         denominators=denominators,
         orientation=orientation,
-        is_finite=is_finite,
+        is_finite=all_finite(correction, noise),
         is_smooth=all_finite(own_slopes),
-        is_root=is_finite & (orientation > 0) & (jnp.abs(excess) <= jnp.abs(blur)).all(),
+        is_settled=(jnp.abs(excess) <= jnp.abs(blur)).all(),
+        is_small=(jnp.abs(correction) <= np.sqrt(info.eps) * change + ROUNDING_MARGIN * spacing).all(),
     )
     return point, factors
 

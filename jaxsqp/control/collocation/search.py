@@ -20,7 +20,7 @@ from jaxsqp.arrays import choose
 from jaxsqp.control.collocation.equations import Equations, nodes
 from jaxsqp.control.collocation.newton import Root, Task, newton, zeros_like
 
-# Newton's iterations for the whole step. After an overshoot of a quadratic rate each only halves the error.
+# Newton's iterations for the whole step or the homotopy. After an overshoot of a quadratic, each only halves the error.
 WHOLE_ITERATIONS = 25
 # Those for a part, as many as the error needs to fall from a half to rounding. More would show that it is too long.
 PART_ITERATIONS = 8
@@ -83,6 +83,7 @@ def find_stages(equations: Equations, start: Array, data: Sequence[Array]) -> St
         simulation = search.simulation
         is_whole = (search.runs == 0) | (simulation.time == 1)
         end = jnp.minimum(simulation.time + simulation.length, jnp.where(stops > simulation.time, stops, 1).min())
+        iterations = jnp.where(is_whole | (end <= 0), WHOLE_ITERATIONS, PART_ITERATIONS)
         task = Task(
             start=jnp.where(is_whole, start, simulation.state),
             guess=jnp.where(is_whole, simulation.guess, simulation.state),
@@ -90,7 +91,7 @@ def find_stages(equations: Equations, start: Array, data: Sequence[Array]) -> St
             offset=jnp.where(is_whole, 0, jnp.maximum(-end, 0)) * inconsistency,
             avoids_poles=search.runs < RUNS_AVOIDING_POLES,
             # Under `vmap` this runs for a row that is over too, which must not hold up the others.
-            most_iterations=jnp.where(search.is_over, 0, jnp.where(is_whole, WHOLE_ITERATIONS, PART_ITERATIONS)),
+            most_iterations=jnp.where(search.is_over, 0, iterations),
         )
         return task, is_whole, end
 
@@ -100,7 +101,7 @@ def find_stages(equations: Equations, start: Array, data: Sequence[Array]) -> St
         is_found = root.is_found & is_whole & (is_first | _agrees(root, simulation))
         shorter = simulation._replace(length=SHRINKING * (end - simulation.time))
         simulation = choose(root.is_found, _advanced(simulation, end, root.values[-1], times), shorter)
-        is_hopeless = (is_whole & ~is_first) | ~root.could_start | (search.runs + 1 == MOST_RUNS)
+        is_hopeless = ~is_first & (is_whole | ~root.could_start | (search.runs + 1 == MOST_RUNS))
         return _Search(simulation, root._replace(is_found=is_found), search.runs + 1, is_found | is_hopeless)
 
     simulation = _Simulation(

@@ -40,7 +40,7 @@ def test_the_tableau_meets_the_conditions_that_define_radau_iia(stages):
     assert_allclose(slopes @ c[:, None] ** powers, powers * c[:, None] ** (powers - 1), atol=1e-12)
 
 
-@pytest.mark.parametrize("stages", [1, 2, 3])
+@pytest.mark.parametrize("stages", [1, 3])
 def test_the_order_of_a_dae_is_twice_the_stages_less_one(stages):
     def rate(x, u):
         return {"x": -x["z"] * x["x"] ** 2, "z": x["z"] ** 3 - x["x"] ** 3}

@@ -93,7 +93,7 @@ class _Iteration(NamedTuple):
     point: _Point
     factors: Any
     length: Array
-    count: Array
+    number: Array
     is_root: Array
 
 
@@ -104,19 +104,19 @@ def newton(equations: Equations, data: Sequence[Array], task: Task) -> Root:
     def goes_on(state: _Iteration) -> Array:
         point = state.point
         is_open = point.is_finite & (point.orientation >= 0) & ~state.is_root
-        return (state.count < task.most_iterations) & ((state.count == 0) | is_open)
+        return (state.number < task.most_iterations) & ((state.number == 0) | is_open)
 
     def iterate(state: _Iteration) -> _Iteration:
-        old, count = state.point, state.count + 1
+        old, number = state.point, state.number + 1
         new, factors = evaluate(data, task, old.values, state.length * old.correction)
-        cut = jnp.where(count == 1, 1, _cut(old, new, task.avoids_poles))
+        cut = jnp.where(number == 1, 1, _cut(old, new, task.avoids_poles))
         is_accepted = cut == 1
         return _Iteration(
             point=choose(is_accepted, new, old),
             factors=factors,
             length=jnp.where(is_accepted, jnp.minimum(REGROWTH * state.length, 1), cut * state.length),
-            count=count,
-            is_root=is_accepted & _is_root(old, new, is_last=count == task.most_iterations),
+            number=number,
+            is_root=is_accepted & _is_root(old, new, is_last=number == task.most_iterations),
         )
 
     # The first trip takes a step of zero, so that the evaluation is compiled only once.

@@ -16,6 +16,7 @@ nav:
       - sparse.md
       - fitting.md
       - control.md
+      - control-recipes.md
       - stiff.md
       - watching.md
       - statuses.md

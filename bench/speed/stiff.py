@@ -33,6 +33,11 @@ class Run(NamedTuple):
     def ratio(self) -> float:
         return mean_seconds(self.answers["ipopt"]) / mean_seconds(self.answers["jaxsqp"])
 
+    @property
+    def median_ratio(self) -> float:
+        pairs = zip(self.answers["ipopt"], self.answers["jaxsqp"], strict=True)
+        return float(np.median([peer.seconds / ours.seconds for peer, ours in pairs]))
+
 
 def run(name: str) -> Run:
     reactor = REACTORS[name]()
@@ -51,10 +56,11 @@ def report(runs: dict[str, Run]) -> str:
             number(found.first),
             *(number(1e3 * mean_seconds(answers)) for answers in both),
             number(found.ratio),
+            number(found.median_ratio),
         ]
 
     header = ["Reactor", "States × steps", f"Solved of {STARTS}, by jaxsqp and IPOPT", "Objective over IPOPT's"]
-    header += ["First solve, s", "jaxsqp, ms", "IPOPT, ms", "Times faster"]
+    header += ["First solve, s", "jaxsqp, ms", "IPOPT, ms", "Times faster", "From the median start"]
     return table(header, [row(name, found) for name, found in runs.items()])
 
 

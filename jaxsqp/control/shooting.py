@@ -145,7 +145,7 @@ class Shooting:
 
     def has_second_derivatives(self, guess: Plan, start: Start, args: tuple[Any, ...]) -> bool:
         """Whether JAX can take those of every function."""
-        unused = {"has_aux": False, "callback": None, "seeks_sparsity": False}
+        unused: dict[str, Any] = {"has_aux": False, "callback": None, "seeks_sparsity": False}
         return has_no_hessian(assemble(**self.arguments(guess, start, args), **unused).model) is None
 
     @property

@@ -20,7 +20,7 @@ from jaxsqp.model.assembly import labels_of
 from jaxsqp.model.rows import leaves_room
 
 # The lower and the upper limits, each with a flat row for every step.
-Rows = tuple[Any, Any]
+Rows = tuple[Any, ...]
 
 FREE = (-np.inf, np.inf)
 SIDES = ("[0] (lower)", "[1] (upper)")

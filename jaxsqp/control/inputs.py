@@ -92,7 +92,7 @@ def first_state(state: Any, guess: Plan | None, horizon: int) -> tuple[Any, tupl
 
     state, states = lists_as_arrays((state, states))
     try:
-        jax.tree.structure(state, is_leaf=_is_none).flatten_up_to(states)
+        jax.tree.map(lambda *_: None, state, states, is_leaf=_is_none)
     except ValueError:  # The guess is then a scalar for many parts, and says nothing of those that are None.
         return first_state(state, None, horizon)
     whole = in_one_dtype(jax.tree.map(filled, state, states, is_leaf=_is_none))

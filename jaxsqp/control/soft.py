@@ -113,7 +113,8 @@ class Soft:
             for group, weights in self.weights.items()
             for side in (slack[group].values() if group in TWO_SIDED else [slack[group]])
         ]
-        return sum(jax.tree.leaves(terms))
+        first, *others = jax.tree.leaves(terms)
+        return sum(others, first)
 
     def eased(self, group: str, values: Any, plan: dict[str, Any]) -> Any:
         """A group's values, less what their slacks excuse."""
@@ -129,7 +130,7 @@ class Soft:
         def excused(part: Array, weights: Any) -> Any:
             return None if weights is None else jnp.where(jnp.broadcast_to(jnp.isinf(weights), part.shape), 0, part)
 
-        slack, left = {}, []
+        slack, left = dict[str, Any](), list[Array]()
         for group, values in excess.items():
             if group in self.weights:
                 signed = jax.tree.map(excused, values, self.weights[group])

@@ -92,7 +92,7 @@ def lists_as_arrays(tree: Any) -> Any:
 class Flat:
     """What `Shapes.spread` has returned before, for a caller that passes the same value again and again."""
 
-    vector: np.ndarray
+    vector: Any
 
 
 class Shapes(NamedTuple):
@@ -119,7 +119,7 @@ class Shapes(NamedTuple):
         numbered = jax.tree.unflatten(self.tree, range(len(self.leaves)))
         return [root + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]
 
-    def split(self, flat: Array) -> list[Array]:
+    def split(self, flat: Any) -> list[Array]:
         """The leaves of a flat vector. Leading axes are kept."""
         ends = [0, *itertools.accumulate(map(math.prod, self.leaves))]
         return [
@@ -127,7 +127,7 @@ class Shapes(NamedTuple):
             for start, end, shape in zip(ends, ends[1:], self.leaves, strict=False)
         ]
 
-    def unravel(self, flat: Array) -> Any:
+    def unravel(self, flat: Any) -> Any:
         return jax.tree.unflatten(self.tree, self.split(flat))
 
     def spread(self, value: Any, missing: float, dtype: Any, name: str, like: str) -> Any:

@@ -6,6 +6,7 @@ differs: it has a column of slacks for each soft entry of the flat state, since 
 """
 
 import dataclasses
+import functools
 from collections.abc import Collection
 from typing import Any
 
@@ -113,8 +114,7 @@ class Soft:
             for group, weights in self.weights.items()
             for side in (slack[group].values() if group in TWO_SIDED else [slack[group]])
         ]
-        first, *others = jax.tree.leaves(terms)
-        return sum(others, first)
+        return functools.reduce(jnp.add, jax.tree.leaves(terms))
 
     def eased(self, group: str, values: Any, plan: dict[str, Any]) -> Any:
         """A group's values, less what their slacks excuse."""

@@ -21,7 +21,7 @@ from jaxsqp import control
 from jaxsqp.compiler import machine
 
 # What a C compiler may call by itself, even where there is no library.
-OF_THE_COMPILER = {"memcpy", "memmove", "memset"}
+OF_THE_COMPILER = {"memcpy", "memmove", "memset", "__stack_chk_fail"}
 ARM = ("arm-linux-gnueabihf-gcc", "qemu-arm")
 BIG_ENDIAN = ("s390x-linux-gnu-gcc", "qemu-s390x")
 
@@ -118,10 +118,9 @@ def test_an_optimised_loop_takes_pythons_actions_with_libm_alone_and_no_state(lo
     run("gcc", *STRICT, "-O2", "main.c", "controller.o", "-lm", "-o", "main", folder=folder)
     assert_takes_these_actions(run("./main", folder=folder), expected)
 
-    assert undefined_symbols(folder / "controller.o") <= {"sin", "cos", "sincos", "sqrt", "log", "log2", "pow"} | {
-        *OF_THE_COMPILER,
-        "__stack_chk_fail",
-    }
+    libm = run("gcc", "-print-file-name=libm.so.6", folder=folder).strip()
+    of_libm = set(re.findall(r" (\w+)@", run("nm", "-D", "--defined-only", libm, folder=folder)))
+    assert {"sin"} <= of_libm and undefined_symbols(folder / "controller.o") <= of_libm | OF_THE_COMPILER
     symbols = [line.split()[-2:] for line in run("nm", "--defined-only", "controller.o", folder=folder).splitlines()]
     assert {kind.lower() for kind, _ in symbols} == {"t", "r"}  # Code and constants.
     assert {name for kind, name in symbols if kind.isupper()} == {"controller", "controller_example"}
@@ -158,7 +157,7 @@ def test_it_does_not_compile_without_ieee_arithmetic(loop, option):
 
 
 def assert_calls_only_single_precision(file):
-    called = undefined_symbols(file) - OF_THE_COMPILER - {"__stack_chk_fail", f"{file.stem}_clock"}
+    called = undefined_symbols(file) - OF_THE_COMPILER - {f"{file.stem}_clock"}
     assert called and all(name.endswith("f") and name != "erf" for name in called), called
 
 

@@ -190,18 +190,13 @@ def measure(name: str) -> Figures:
 
 
 def report(results: dict[str, Figures]) -> str:
-    header = ["", "Object file, µs", "C, times as long", "With `-march=native`"]
+    header = ["", "Object file, µs", "C, times as long", "For each iteration", "With `-march=native`"]
     header += ["Code, kB", "Workspace, kB", "Stack, kB", "gcc, s"]
     rows = []
     for name, found in results.items():
         (of_object, plain, native), sizes = found.seconds, (found.code, found.workspace, found.stack)
-        figures = (
-            1e6 * of_object,
-            plain / of_object,
-            native / of_object,
-            *(size / 1e3 for size in sizes),
-            found.building,
-        )
+        ratios = plain / of_object, plain / of_object * found.iterations[0] / found.iterations[1], native / of_object
+        figures = (1e6 * of_object, *ratios, *(size / 1e3 for size in sizes), found.building)
         rows.append([name, *map(number, figures)])
     return table(header, rows)
 

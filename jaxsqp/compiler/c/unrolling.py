@@ -64,7 +64,8 @@ def _trips_at_once(loop: Loop, strides: dict[Value, int | None], repeats: int) -
     items = list(outlining.within([loop]))
     if any(type(item) not in (Run, Store, Loop) for item in items):
         return 1
-    loops, stores = ([item for item in items if type(item) is kind] for kind in (Loop, Store))
+    loops = [item for item in items if type(item) is Loop]
+    stores = [item for item in items if type(item) is Store]
     values = [value for value, stride in strides.items() if stride is None and value.op != "phi"]
     carries = [carry.current for each in loops for carry in each.carries]
     if any(value.dtype.kind != "f" or value.op not in (*_PLAIN, "phi") for value in (*values, *carries)):

@@ -12,7 +12,7 @@ from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
 from bench.sparse.grids import Grid
 from bench.sparse.runs import Run
-from bench.speed import arm, controller, exported, first_solve, gradient, latency, stiff, throughput
+from bench.speed import arm, controller, exported, first_solve, gradient, latency, statement, stiff, throughput
 from bench.speed.measure import Measurement
 from bench.sweep import schedule
 from bench.sweep.records import Record
@@ -52,6 +52,7 @@ def made_up():
     decays = {fits.OURS: fits.Decays(1, 1e-5), fits.SCIPY: fits.Decays(1, 4e-3), fits.OPTIMISTIX: fits.Decays(1, 1e-4)}
     of_graph = sparse_fits.Solve(seconds=0.1, iterations=6, cost=20.0)
     field = fields.Answer(fun=1.0, violation=0.0, evaluations=9, seconds=0.5)
+    flights = cold["minimize"]
     batch = timed(**{"jaxsqp": 2, throughput.CASADI: 16, throughput.IDEAL: 12})
     return {
         "sweep": swept(["jaxsqp"]),
@@ -67,6 +68,10 @@ def made_up():
         "loop": dict.fromkeys(PLANTS, loop),
         "realtime": dict.fromkeys(PLANTS, real_time),
         "arm": {arm.SQUARES: arm.Steps(4e-3, 3.9, 8.0), arm.BASELINE: arm.Steps(2e-2, 3.9, 60.0)},
+        "statement": {
+            "reentries": statement.Reentries({statement.OURS: flights, statement.PEER: flights}, flights),
+            "horizons": {100: statement.Horizon(first=5.0, iteration=1e-3)},
+        },
         "fleet": {"solve": (3000.0, 2900.0, 1.0)},
         "source": {"a loop": exported.Figures([2e-5, 3e-5, 2e-5], [9, 9, 9], 90_000, 8000, 3000, 4.0)},
         "stiff": {"tank": stiff.Run(4.0, {"jaxsqp": cold["minimize"], "ipopt": cold["ipopt"]})},

@@ -345,7 +345,7 @@ def test_the_cases_cover_every_primitive():
     jaxprs = (jax.make_jaxpr(CASES[name][0])(*(arg[0] for arg in arguments(name))) for name in CASES)
     seen = {equation.primitive.name for jaxpr in jaxprs for equation in equations(jaxpr)}
     tested_in_solves = {*CALLBACKS, "jaxsqp_solve", "jaxsqp_map", "jaxsqp_tasks", "jaxsqp_retype", "pvary"}
-    tested_in_solves |= {"jaxsqp_clock", "jaxsqp_interrupted", "jaxsqp_routine", "jaxsqp_job"}
+    tested_in_solves |= {"jaxsqp_clock", "jaxsqp_interrupted", "jaxsqp_routine", "jaxsqp_job", "jaxsqp_rows"}
     # Only some versions of JAX have these.
     newer = {"one_minus_square", "polynomial", "log2", "sinpi", "cospi", "eval_jaxpr", "empty", "empty2"}
     older = {"closed_call", "le_to", "lt_to"}

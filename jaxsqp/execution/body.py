@@ -186,6 +186,8 @@ def _is_worth_hiding(jaxpr: Any) -> bool:
     size = sum(getattr(each, "nbytes", 0) for each in jaxpr.consts)
     if size < LARGE_CONSTANTS and len(jaxpr.consts) < MANY_CONSTANTS:
         return False
+    if any(jax.export.is_symbolic_dim(length) for each in jaxpr.in_avals for length in each.shape):
+        return False  # It is being saved by `jax.export`, and will not be native code.
     names = {equation.primitive.name for equation in distinct_equations(jaxpr)}
     return names.isdisjoint({*COLLECTIVES, "jaxsqp_solve"}) and not meshes.has_mesh(jaxpr)
 

@@ -63,6 +63,8 @@ def test_hard_limits_name_the_step_and_soft_ones_brake_fully(cart):
 
     backwards = solve(cart.hard, cart.state(0.0, -3.0), cart.data())
     assert "It conflicts with the lower limit of state['speed'] at step 1." in backwards.message
+    # Restarts reach speeds at which the step is wild. The conflict must not be one that is found there.
+    assert backwards.last.residuals.feasibility < 10 * backwards.residuals.feasibility
 
     result = soft.solve(too_fast, cart.data())
     states, forces = result.x["state"], result.x["control"]

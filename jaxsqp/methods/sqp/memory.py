@@ -24,6 +24,7 @@ class Recovery(NamedTuple):
         failures: line searches that have failed in a row.
         raises: how often the penalty has been raised at this point.
         slow_steps: short or elastic steps in a row that did not halve the infeasibility.
+        least_x, least_violation: the least violated point that a restart has left, until the solve goes back to it.
         projected: whether a projection onto the linearised constraints has failed in this restoration.
         pending: whether the next step must go through `recover` even if it goes well.
         warm: whether the solve still follows a warm start's active set.
@@ -41,6 +42,8 @@ class Recovery(NamedTuple):
     raises: Array
     slow_steps: Array
     restarts: Array
+    least_x: Array
+    least_violation: Array
     projected: Array
     pending: Array
     warm: Array
@@ -62,6 +65,8 @@ class Recovery(NamedTuple):
             raises=none,
             slow_steps=none,
             restarts=none,
+            least_x=for_variables,
+            least_violation=jnp.full_like(start.point.fun, jnp.inf),
             projected=no,
             pending=no,
             warm=start.is_warm,

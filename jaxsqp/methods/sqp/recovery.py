@@ -55,6 +55,9 @@ RADIUS_DIVISOR = 10
 VISIBLE_FALL = 1e3
 # Restarts lie within so many times the variables' sizes.
 RESTART_SPREAD = 4
+# If the last ends this many times more violated than an earlier one, it says little of what conflicts. A smaller factor
+# would go back for what is only a difference between the largest violation and the sum that restoration lowers.
+FAR_MORE_VIOLATED = 10
 
 
 class Obstacles(NamedTuple):
@@ -166,7 +169,9 @@ def recover(
     release = old.released
     if problem.has_bounds:
         release = release_step(problem, after.point.x, event.direction.solution.bound_multipliers)
-    change = _change_of_phase(problem, settings, before, event, found, infeasibility, release)
+    violation = problem.largest_violation(after.point.constraints)
+    may_restart = (old.restarts < settings.restarts) | (violation > FAR_MORE_VIOLATED * old.least_violation)
+    change = _change_of_phase(problem, settings, before, event, found, infeasibility, release, may_restart)
 
     still_restoring = old.restoring & ~change.leave_restoration
     status = jnp.where(found.is_out_of_tries, event.outcome.status, RUNNING)
@@ -177,13 +182,12 @@ def recover(
     vector = jnp.where(found.follows, gradient_term, jnp.where(found.reverses, -old.vector, 0))
     vector = jnp.where(change.happens, 0, vector)
     recovery = _next_recovery(old, event, found, change)._replace(
-        vector=jnp.where(
-            change.restart, _restart_step(problem, after.point.x, old.restarts, settings.restarts), vector
-        ),
+        vector=vector,
         target=jnp.where(change.enter_restoration, RESTORED * infeasibility, old.target),
         relaxation=relaxation,
     )
     recovery = recovery._replace(released=jnp.where(change.release, release, recovery.released))
+    recovery = choose(change.restart, _restarted(problem, settings, recovery, after.point.x, violation), recovery)
     memory = _next_memory(problem, settings, before, event, after.memory, found.failed, change)
     radius = jnp.where(found.follows, jnp.maximum(length, memory.radius), memory.radius)
 
@@ -246,6 +250,7 @@ def _change_of_phase(
     found: Diagnosis,
     infeasibility: Array,
     release: Array,
+    may_restart: Array,
 ) -> Change:
     old, direction, elastic = before.memory.recovery, event.direction, event.direction.solution.elastic
     needs_help = ~old.restoring & ~old.jumps & ~before.feasible & found.is_in_trouble
@@ -264,7 +269,7 @@ def _change_of_phase(
         leave_restoration=leaves,
         # A feasible set far away looks like none at all. If the constraints are linear, a projection settles it.
         project=is_stuck & ~old.projected & (old.task != PROJECTION),
-        restart=is_stuck & old.projected & (old.restarts < settings.restarts),
+        restart=is_stuck & old.projected & may_restart,
         redundant=conflict & ~old.redundant & ~old.restoring & ~needs_help & ~leaves,
         release=is_trapped,
     )
@@ -289,7 +294,6 @@ def _next_recovery(old: Recovery, event: Event, found: Diagnosis, change: Change
         failures=failures,
         raises=raises,
         slow_steps=slow_steps,
-        restarts=old.restarts + change.restart,
         projected=jnp.where(old.task == PROJECTION, ~event.outcome.accepted, old.projected & still_restoring),
         pending=restoring | (task != ORDINARY) | (failures + raises + slow_steps > 0),
         warm=old.warm & ~change.enter_restoration & ~change.release,
@@ -369,6 +373,18 @@ def _curvature_step(problem: Problem, state: State, hessian: Matrix, direction: 
     length = jnp.minimum(state.memory.radius, norm_inf(problem.sizes(state.point.x)))
     length = jnp.maximum(length, jnp.sqrt(VISIBLE_FALL * merit_rounding(state.point) / curvature))
     return jnp.maximum(curvature, noise(direction) * norm_inf(nonzeros(hessian))) * length * direction, length
+
+
+def _restarted(problem: Problem, settings: Settings, recovery: Recovery, x: Array, violation: Array) -> Recovery:
+    """With the step to the next start. When none is left, that is back to the least violated point, once."""
+    goes_back = recovery.restarts >= settings.restarts
+    onwards = _restart_step(problem, x, jnp.where(goes_back, 0, recovery.restarts), settings.restarts)
+    return recovery._replace(
+        vector=jnp.where(goes_back, recovery.least_x - x, onwards),
+        restarts=recovery.restarts + ~goes_back,
+        least_x=jnp.where(violation < recovery.least_violation, x, recovery.least_x),
+        least_violation=jnp.where(goes_back, jnp.inf, jnp.minimum(violation, recovery.least_violation)),
+    )
 
 
 def _restart_step(problem: Problem, x: Array, done: Array, restarts: int) -> Array:

@@ -11,7 +11,9 @@ from typing import Any
 # Records, compiled peers and JAX's cache. It is named in the environment so that child processes agree on it.
 RESULTS = Path(os.environ.get("BENCH_RESULTS") or Path(__file__).parent / "results")
 IMAGES = RESULTS / "images"
-PACKAGES = "jax llvmlite scipy casadi cvxpy clarabel ipyopt unopy piqp optimistix septal slsqp-jax".split()
+PACKAGES = """
+    jax llvmlite scipy casadi cvxpy clarabel ipyopt pounce-solver unopy piqp optimistix septal slsqp-jax
+""".split()
 
 
 def environment() -> str:

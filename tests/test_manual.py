@@ -55,6 +55,7 @@ def made_up():
     return {
         "sweep": swept(["jaxsqp"]),
         "sweep-peers": swept(["slsqp", "ipopt", "uno"]),
+        "sweep-pounce": swept(["pounce"]),
         "restated": swept(["jaxsqp"], restated=True),
         "methods": swept(parts.METHODS, parts.METHODS_SET, starts="published"),
         **dict.fromkeys(["large", "networks", "programs"], sparse),

@@ -11,7 +11,7 @@ from bench.sweep.records import NOT_ACCEPTED, Key, Record
 from bench.sweep.schedule import SETS
 from bench.yardstick.hard_cases import CASES
 
-PEER_NAMES = {"slsqp": "SLSQP", "ipopt": "IPOPT", "uno": "Uno"}
+PEER_NAMES = {"slsqp": "SLSQP", "ipopt": "IPOPT", "pounce": "POUNCE", "uno": "Uno"}
 STATEMENTS = {
     "": "As published",
     "units": "In other units",
@@ -22,7 +22,8 @@ STATEMENTS = {
 
 
 def all_solvers(results: Results) -> report.Runs:
-    return results["sweep"] | {PEER_NAMES[peer]: records for peer, records in results["sweep-peers"].items()}
+    peers = results["sweep-peers"] | results["sweep-pounce"]
+    return results["sweep"] | {name: peers[peer] for peer, name in PEER_NAMES.items()}
 
 
 def _missed(records: Iterable[tuple[Key, Record]]) -> list[tuple[Key, Record]]:

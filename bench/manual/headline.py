@@ -27,8 +27,8 @@ def _dependable(results: Results) -> str:
     wrong = "no wrong answer" if not false else "one wrong answer" if false == 1 else f"{false} wrong answers"
     return (
         f"It solves {solved['jaxsqp']} of {len(runs['jaxsqp']):,} runs on the standard test problems that it was "
-        f"developed on, and calls {wrong} a success. IPOPT solves {solved['IPOPT']}, Uno {solved['Uno']} and SLSQP "
-        f"{solved['SLSQP']}."
+        f"developed on, and calls {wrong} a success. IPOPT solves {solved['IPOPT']}, POUNCE {solved['POUNCE']}, "
+        f"Uno {solved['Uno']} and SLSQP {solved['SLSQP']}."
     )
 
 

@@ -22,7 +22,6 @@ from bench.tables import tables_of, tzallas_rustem
 from bench.yardstick import control_peers, native, natural
 from bench.yardstick.control import PLANTS, unicycle
 from bench.yardstick.fits import NIST
-from bench.yardstick.peers import PEERS
 from bench.yardstick.workloads import WORKLOADS
 
 OPTIONS = Options()
@@ -68,7 +67,12 @@ def sweep(job: Job) -> Runs:
 
 def sweep_peers(job: Job) -> Runs:
     """The same by SLSQP, IPOPT and Uno."""
-    return _sweep(job, list(PEERS), schedule.SETS)
+    return _sweep(job, ["slsqp", "ipopt", "uno"], schedule.SETS)
+
+
+def sweep_pounce(job: Job) -> Runs:
+    """The same by POUNCE."""
+    return _sweep(job, ["pounce"], schedule.SETS)
 
 
 def peer_builds(job: Job) -> None:
@@ -262,6 +266,7 @@ def drawings(job: Job) -> dict[str, bytes]:
 PARTS = {
     "sweep": Part(sweep, 11),
     "sweep-peers": Part(sweep_peers, 9, peers_only=True),
+    "sweep-pounce": Part(sweep_pounce, 3, peers_only=True),
     "peer-builds": Part(peer_builds, 6, peers_only=True),
     "batch": Part(batch, 4, cores=2),
     "compile": Part(first_solves, 1.5),

@@ -22,7 +22,7 @@ from bench.yardstick.judge import SEED
 from bench.yardstick.peers import PEERS
 
 SOLVERS = ["jaxsqp", "jaxsqp-bfgs", runs.FLOAT32, *PEERS]
-PACKAGES = {"slsqp": "scipy", "ipopt": "ipyopt", "uno": "unopy"}
+PACKAGES = {"slsqp": "scipy", "ipopt": "ipyopt", "pounce": "pounce", "uno": "unopy"}
 
 
 def command_line() -> argparse.ArgumentParser:

@@ -1,6 +1,7 @@
-"""The peer solvers. SLSQP, IPOPT and Uno each map a `Judge` to a function from a start to an `Outcome`."""
+"""The peer solvers. SLSQP, IPOPT, POUNCE and Uno each map a `Judge` to a function from a start to an `Outcome`."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,10 @@ from bench.yardstick.judge import Judge
 
 MAX_ITERATIONS = 1000
 JAX_PEER_ITERATIONS = 300
+# For IPOPT and for POUNCE, which is a port of it. The bounds are not relaxed, since the judge does not relax them.
+IPOPT_OPTIONS = dict(print_level=0, sb="yes", max_iter=MAX_ITERATIONS, bound_relax_factor=0.0)
+# Their return codes for "solved" and "solved to an acceptable level".
+IPOPT_SUCCESSES = (0, 1)
 
 
 class Outcome(NamedTuple):
@@ -94,7 +99,7 @@ def slsqp(judge: Judge) -> Run:
 
 
 def ipopt(judge: Judge) -> Run:
-    """IPOPT with the exact Hessian, its bounds not relaxed."""
+    """IPOPT with the exact Hessian."""
     import ipyopt
 
     compile_derivatives(judge)
@@ -116,16 +121,38 @@ def ipopt(judge: Judge) -> Run:
             lambda x, out: fill(out, calls.constraints(x)),
             lambda x, out: fill(out, calls.jacobian(x)),
             lambda x, multipliers, weight, out: fill(out, calls.hessian(x, weight, multipliers)),
-            ipopt_options=dict(
-                print_level=0,
-                sb="yes",
-                max_iter=MAX_ITERATIONS,
-                bound_relax_factor=0.0,
-                check_derivatives_for_naninf="yes",
-            ),
+            ipopt_options=IPOPT_OPTIONS | dict(check_derivatives_for_naninf="yes"),
         )
         x, _, code = problem.solve(x0.copy())
-        return Outcome(x, code in (0, 1), calls.n_grad, f"return code {code}")
+        return Outcome(x, code in IPOPT_SUCCESSES, calls.n_grad, f"return code {code}")
+
+    return run
+
+
+def pounce(judge: Judge) -> Run:
+    """POUNCE with the exact Hessian, and with IPOPT's options."""
+    from pounce import Problem
+
+    compile_derivatives(judge)
+    case, n, m = judge.case, judge.case.x0.size, judge.n_eq + judge.n_ineq
+    lower = np.r_[np.zeros(judge.n_eq), np.full(judge.n_ineq, -np.inf)]
+
+    def run(x0: np.ndarray) -> Outcome:
+        calls = Callbacks(judge)
+        functions = SimpleNamespace(
+            objective=calls.objective,
+            gradient=calls.gradient,
+            constraints=calls.constraints,
+            jacobian=lambda x: calls.jacobian(x).ravel(),
+            jacobianstructure=lambda: tuple(np.indices((m, n)).reshape(2, -1)),
+            hessian=lambda x, multipliers, weight: calls.hessian(x, weight, multipliers),
+            hessianstructure=lambda: np.tril_indices(n),
+        )
+        problem = Problem(n=n, m=m, problem_obj=functions, lb=case.lo, ub=case.hi, cl=lower, cu=np.zeros(m))
+        for option in IPOPT_OPTIONS.items():
+            problem.add_option(*option)
+        x, info = problem.solve(x0=x0.copy())
+        return Outcome(x, info["status"] in IPOPT_SUCCESSES, calls.n_grad, info["status_msg"])
 
     return run
 
@@ -217,5 +244,5 @@ def septal(case: Case, x0: jax.Array) -> jax.Array:
     return sqp_solve_single(problem, x0, jnp.zeros(1), SQPConfig(max_iter=JAX_PEER_ITERATIONS)).x
 
 
-PEERS: dict[str, Callable[[Judge], Run]] = {"slsqp": slsqp, "ipopt": ipopt, "uno": uno}
+PEERS: dict[str, Callable[[Judge], Run]] = {"slsqp": slsqp, "ipopt": ipopt, "pounce": pounce, "uno": uno}
 JAX_PEERS: dict[str, Callable[[Case, jax.Array], jax.Array]] = {"septal": septal, "slsqp-jax": slsqp_jax}

@@ -62,8 +62,8 @@ def test_no_files_import_each_other_in_a_cycle():
 
 
 def is_public(target, user):
-    """The tolerances, the walker and the table of primitives say nothing of how the solver works."""
-    general = ("jaxsqp.tolerances", "jaxsqp.jaxpr.walk", "jaxsqp.jaxpr.primitives")
+    """The tolerances, the walker, the table of primitives and the importer say nothing of how the solver works."""
+    general = ("jaxsqp.tolerances", "jaxsqp.jaxpr.walk", "jaxsqp.jaxpr.primitives", "jaxsqp.importer")
     return target in ("jaxsqp", "jaxsqp.control", *general) or layer(target) == layer(user)
 
 

@@ -289,6 +289,16 @@ class Graph:
         return self.descendants(np.flatnonzero(self.kinds > LINEAR), self.kinds == LINEAR)
 
 
+def reached(tails: np.ndarray, heads: np.ndarray, nodes: np.ndarray, size: int) -> np.ndarray:
+    """A mask of the nodes to which a path leads from these, with an edge from each tail to its head."""
+    if tails.size <= FEW_EDGES:
+        return _searched(tails, heads, nodes, size)
+    from scipy.sparse import csr_array
+
+    edges = heads[sorting_order(tails)].astype(np.int32), key_starts(tails, size).astype(np.int32)
+    return _reached(csr_array((np.ones(tails.size, bool), *edges), (size, size)), nodes)
+
+
 def _searched(tails: np.ndarray, heads: np.ndarray, nodes: np.ndarray, size: int) -> np.ndarray:
     """`_reached` for a small graph, with an edge from each tail to its head."""
     following = collections.defaultdict(list)

@@ -1,0 +1,11 @@
+"""From a flat graph of scalar operations, such as CasADi's or that of an .nl file, to a JAX function.
+
+Such a graph spells out every copy of a formula. The function computes all the copies at once, so its jaxpr grows with
+the kinds of formula and not with their number. `translate.py` lists the steps. None of this is public.
+"""
+
+from jaxsqp.importer.graph import Builder, Callee, Graph
+from jaxsqp.importer.operations import Op
+from jaxsqp.importer.translate import to_function, translate
+
+__all__ = ["Builder", "Callee", "Graph", "Op", "to_function", "translate"]

@@ -132,6 +132,10 @@ def _count_squares(radicand: Node) -> int:
             count += max(operand.aval.size for operand in step.operands)
         elif step.name in ("add", "reduce_sum", "concatenate", "stack"):
             waiting += step.operands
+        elif step.name == "gather" and not step.operands[1].varies:
+            waiting.append(step.operands[0])
+        elif step.name == "scatter-add" and not step.operands[1].varies:
+            waiting += step.operands[::2]
         elif (step.name == "select_n" and not step.operands[0].varies) or (
             step.name != "neg" and (_is_scaling(step) or (step.name == "dot_general" and len(varying) == 1))
         ):

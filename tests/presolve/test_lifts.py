@@ -45,6 +45,7 @@ SPELLINGS = {
     "1-norm": (lambda x: norm(A @ x, 1), 8),
     "∞-norm": (lambda x: norm(x, jnp.inf), 1),
     "2-norms of rows": (lambda x: norm(x.reshape(3, 2), axis=1).sum(), 3),
+    "2-norms of segments": (lambda x: jnp.sqrt(jnp.zeros(2).at[np.arange(5) // 3].add((x**2)[np.r_[5, 0:4]])).sum(), 2),
     "root of a product": (lambda x: (x @ x) ** 0.5, 1),
     "root of a quadratic form": (lambda x: jnp.sqrt(x @ (A.T @ A) @ x), 1),
     "root of a square": (lambda x: jnp.sqrt((x - 1) ** 2).sum(), 12),

@@ -18,7 +18,7 @@ MODULES = {
 }
 CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm", "pymetis"}
 # These stand on the public interface, and may need more than the core does.
-ADAPTERS = {"scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
+ADAPTERS = {"ampl": set(), "scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
 
 
 def read(path):
@@ -73,7 +73,7 @@ def test_adapters_use_the_public_interface_alone():
 
 
 def test_only_declared_dependencies_are_imported():
-    allowed = {"jaxsqp", *CORE_DEPENDENCIES, *sys.stdlib_module_names}
+    allowed = {"jaxsqp", "_jaxsqp_command", *CORE_DEPENDENCIES, *sys.stdlib_module_names}
     assert not [
         (module, target)
         for module, targets in IMPORTS.items()

@@ -1,0 +1,5 @@
+"""AMPL's .nl files, which Pyomo and JuMP write too."""
+
+from jaxsqp.ampl.model import read
+
+__all__ = ["read"]

@@ -1,0 +1,1 @@
+"""Random .nl files, whole and damaged, for the reader of `jaxsqp.ampl`."""

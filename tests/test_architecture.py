@@ -18,7 +18,7 @@ MODULES = {
 }
 CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm", "pymetis"}
 # These stand on the public interface, and may need more than the core does.
-ADAPTERS = {"ampl": set(), "scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
+ADAPTERS = {"ampl": set(), "casadi": {"casadi"}, "scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
 
 
 def read(path):
@@ -62,8 +62,9 @@ def test_no_files_import_each_other_in_a_cycle():
 
 
 def is_public(target, user):
-    """The tolerances, the walker, the table of primitives and the importer say nothing of how the solver works."""
+    """The tolerances, the tools for jaxprs, the importer and the messages say nothing of how the solver works."""
     general = ("jaxsqp.tolerances", "jaxsqp.jaxpr.walk", "jaxsqp.jaxpr.primitives", "jaxsqp.importer")
+    general += ("jaxsqp.jaxpr.types", "jaxsqp.messages")
     return target in ("jaxsqp", "jaxsqp.control", *general) or layer(target) == layer(user)
 
 

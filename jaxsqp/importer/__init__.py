@@ -4,8 +4,9 @@ Such a graph spells out every copy of a formula. The function computes all the c
 the kinds of formula and not with their number. `translate.py` lists the steps. None of this is public.
 """
 
-from jaxsqp.importer.graph import Builder, Callee, Graph
+from jaxsqp.importer.graph import Builder, Callee, Graph, pieces
 from jaxsqp.importer.operations import Op
 from jaxsqp.importer.translate import to_function, translate
+from jaxsqp.linalg.sparse import ranges
 
-__all__ = ["Builder", "Callee", "Graph", "Op", "to_function", "translate"]
+__all__ = ["Builder", "Callee", "Graph", "Op", "pieces", "ranges", "to_function", "translate"]

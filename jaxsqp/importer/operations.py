@@ -58,6 +58,7 @@ class Op(enum.IntEnum):
     FLOOR = enum.auto()
     CEIL = enum.auto()
     TRUNC = enum.auto()
+    STOP_GRADIENT = enum.auto()
 
     LT = enum.auto()
     LE = enum.auto()
@@ -127,6 +128,7 @@ FORMULAS: dict[Op, Callable[..., Any]] = {
     Op.FLOOR: lax.floor,
     Op.CEIL: lax.ceil,
     Op.TRUNC: jnp.trunc,
+    Op.STOP_GRADIENT: lax.stop_gradient,
     Op.LT: lax.lt,
     Op.LE: lax.le,
     Op.EQ: lax.eq,
@@ -145,7 +147,7 @@ def among(*operations: Op) -> np.ndarray:
 
 IS_LOGICAL = among(Op.AND, Op.OR, Op.NOT)
 # These have no derivative.
-IS_FLAT = IS_LOGICAL | among(Op.LT, Op.LE, Op.EQ, Op.NE, Op.SIGN, Op.FLOOR, Op.CEIL, Op.TRUNC)
+IS_FLAT = IS_LOGICAL | among(Op.LT, Op.LE, Op.EQ, Op.NE, Op.SIGN, Op.FLOOR, Op.CEIL, Op.TRUNC, Op.STOP_GRADIENT)
 # For some finite operands, the value or the slope of these is infinite or NaN.
 IS_PARTIAL = (
     among(Op.DIV, Op.POW, Op.ATAN2, Op.HYPOT, Op.FMOD, Op.REMAINDER, Op.SQRT, Op.LOG, Op.LOG1P, Op.LOG10)

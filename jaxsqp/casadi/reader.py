@@ -1,0 +1,160 @@
+"""From a `casadi.Function` to its graph. Each function that it calls is read once, and copied to every call."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+
+from jaxsqp.casadi import interpolants
+from jaxsqp.casadi.builder import MatrixBuilder, input_sizes, output_sizes, refusal
+from jaxsqp.casadi.matrices import results_of
+from jaxsqp.casadi.scalars import FORMULAS, IDENTITIES, NAMES, with_whole_selections
+from jaxsqp.importer import Graph, Op, pieces
+
+# What to write instead of each family of CasADi's functions that runs a solver or foreign code.
+_ADVICE = {
+    "Integrator": 'Use the plugin "rk" with the option {"simplify": True}, or write its steps in CasADi\'s arithmetic.',
+    "Rootfinder": "Make its unknowns variables of the problem, and its equations constraints.",
+    "Nlpsol": "Make that solver with jaxsqp.casadi.nlpsol, and call it from JAX.",
+    "Conic": "Solve that problem with jaxsqp.solve_qp, from JAX.",
+}
+
+
+def read(function: Any) -> Graph:
+    """Its inputs and outputs are the nonzeros of the function's own. Raises `NotImplementedError` for a refusal."""
+    if function.has_free():
+        free = ", ".join(function.get_free())
+        raise ValueError(f"The function {function.name()!r} has the free symbols {free}. Add them to its inputs.")
+    return with_whole_selections(_Reader().graph_of(function))
+
+
+class _Reader:
+    def __init__(self) -> None:
+        # A function's hash is its address, so each is kept beside its graph, which is None while that is being made.
+        self._graphs: dict[int, tuple[Any, Graph | None]] = {}
+
+    def graph_of(self, function: Any) -> Graph:
+        if (key := hash(function)) not in self._graphs:
+            self._graphs[key] = function, None
+            builder = MatrixBuilder(input_sizes(function), self.graph_of)
+            self._graphs[key] = function, builder.graph(_outputs(builder, function))
+        if (graph := self._graphs[key][1]) is None:  # Its expansion is only a call of itself.
+            raise _refusal_of(function)
+        return graph
+
+
+def _refusal_of(function: Any) -> NotImplementedError:
+    family = next((name for name in _ADVICE if function.is_a(name)), "")
+    kind = f"{family.lower()} " if family else ""
+    return refusal(f"the {kind}{function.name()!r}, of the class {function.class_name()}", _ADVICE.get(family, ""))
+
+
+def _outputs(builder: MatrixBuilder, function: Any) -> np.ndarray:
+    kind = function.class_name()
+    if kind in ("SXFunction", "MXFunction"):
+        inputs = _held(builder, builder.inputs, function.is_diff_in())
+        outputs = (_run_scalars if kind == "SXFunction" else _run_matrices)(builder, function, inputs)
+        return np.concatenate([np.zeros(0, int), *_held(builder, outputs, function.is_diff_out())])
+    if kind in ("Map", "OmpMap", "ThreadMap"):
+        return _mapped(builder, function.info()["f"], function.info()["n"])
+    if kind == "Switch":
+        return _switched(builder, function)
+    if kind == "LinearInterpolant":
+        return interpolants.linear(builder, function)
+    if kind == "BSplineInterpolant":
+        return builder.inlined(function.find_functions(0)[0], *builder.inputs)
+    try:
+        symbols = [casadi.SX.sym("x", function.sparsity_in(k)) for k in range(function.n_in())]
+        expansion = casadi.Function("expansion", symbols, function.call(symbols))
+    except RuntimeError:
+        raise _refusal_of(function) from None
+    return builder.inlined(expansion, *builder.inputs)
+
+
+def _held(builder: MatrixBuilder, vectors: Sequence[np.ndarray], has_derivative: Sequence[bool]) -> list[np.ndarray]:
+    """`stop_diff` is a function whose input has no derivative."""
+    pairs = zip(vectors, has_derivative, strict=True)
+    return [nodes if flag else builder.apply(Op.STOP_GRADIENT, nodes) for nodes, flag in pairs]
+
+
+def _mapped(builder: MatrixBuilder, function: Any, count: int) -> np.ndarray:
+    """Each input and output holds those of all the calls, side by side."""
+    arguments = np.hstack([each.reshape(count, each.size // count) for each in builder.inputs])
+    results = builder.inline(builder.graph_of(function), arguments)
+    return np.concatenate([each.ravel() for each in pieces(results, output_sizes(function))])
+
+
+def _switched(builder: MatrixBuilder, function: Any) -> np.ndarray:
+    """The first input, rounded towards zero, is the number of the case. Each case has patterns of its own."""
+    index, *inputs = builder.inputs
+    index, info = builder.apply(Op.TRUNC, builder.dense(index, function.sparsity_in(0))), function.info()
+
+    def outputs_of(case: Any) -> np.ndarray:
+        if case.is_null():
+            return np.full(function.nnz_out(), builder.zero)
+        given = (builder.projected(v, function.sparsity_in(k + 1), case.sparsity_in(k)) for k, v in enumerate(inputs))
+        found = enumerate(pieces(builder.inlined(case, *given), output_sizes(case)))
+        return np.concatenate([builder.projected(v, case.sparsity_out(k), function.sparsity_out(k)) for k, v in found])
+
+    outputs = outputs_of(info["f_def"])
+    for number, case in enumerate(info["f"]):
+        is_chosen = builder.apply(Op.EQ, index, builder.constants(number))
+        outputs = builder.apply(Op.SELECT, is_chosen, outputs_of(case), outputs)
+    return outputs
+
+
+def _run_matrices(builder: MatrixBuilder, function: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """An instruction of an MX function reads and writes numbered places in its work space, each of which is a matrix."""
+    outputs, work = [np.full(size, builder.zero) for size in output_sizes(function)], {-1: np.zeros(0, int)}
+    for k in range(function.n_instructions()):
+        name, node = NAMES[function.instruction_id(k)], function.instruction_MX(k)
+        reads, writes = function.instruction_input(k), function.instruction_output(k)
+        if name == "OP_INPUT":
+            info = node.info()
+            work[writes[0]] = inputs[info["ind"]][info["offset"] : info["offset"] + node.nnz()]
+        elif name == "OP_OUTPUT":
+            info, nodes = node.info(), work[reads[0]]
+            outputs[info["ind"]][info["offset"] : info["offset"] + nodes.size] = nodes
+        else:
+            results = results_of(builder, name, node, [work[place] for place in reads])
+            work.update((place, nodes) for place, nodes in zip(writes, results, strict=True) if place >= 0)
+    return outputs
+
+
+def _run_scalars(builder: MatrixBuilder, function: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Those of an SX function are scalars. Their nodes are collected in lists, and added up to each call at once."""
+    outputs, work = [np.full(size, builder.zero) for size in output_sizes(function)], dict[int, int]()
+    entries, numbers = [nodes.tolist() for nodes in inputs], builder.numbers.tolist()
+    names = [NAMES[function.instruction_id(k)] for k in range(function.n_instructions())]
+    calls = [k for k, name in enumerate(names) if name == "OP_CALL"]
+    expressions = function.instructions_sx() if calls else None
+    for previous, following in itertools.pairwise([-1, *calls, len(names)]):
+        nodes: list[tuple[int, int, float]] = []
+        operands: list[int] = []
+        for k in range(previous + 1, following):
+            name, reads, writes = names[k], function.instruction_input(k), function.instruction_output(k)
+            if name in FORMULAS:
+                operation, places = FORMULAS[name]
+                operands += [work[reads[place]] if place >= 0 else numbers[place] for place in places]
+                work[writes[0]] = builder.size + len(nodes)
+                nodes.append((operation, len(places), 0.0))
+            elif name == "OP_CONST":
+                work[writes[0]] = builder.size + len(nodes)
+                nodes.append((Op.CONSTANT, 0, function.instruction_constant(k)))
+            elif name == "OP_INPUT":
+                work[writes[0]] = entries[reads[0]][reads[1]]
+            elif name == "OP_OUTPUT":
+                outputs[writes[0]][writes[1]] = work[reads[0]]
+            elif name in IDENTITIES:
+                work[writes[0]] = work[reads[0]]
+            else:
+                raise refusal(f"the operation {name} in the function {function.name()!r}")
+        operations, arities, constants = np.array(nodes).reshape(-1, 3).T
+        builder.add(operations, arities, operands, constants=constants)
+        if expressions is not None and following < len(names):
+            arguments = np.array([work[place] for place in function.instruction_input(following)], int)
+            results = builder.inlined(expressions[following].which_function(), arguments)
+            work.update(zip(function.instruction_output(following), results.tolist(), strict=True))
+    return outputs

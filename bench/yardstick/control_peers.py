@@ -79,6 +79,12 @@ def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answ
             subprocess.run(["gcc", *flags, source, "-o", source.with_suffix(".so"), "-lm"], check=True)
             source.with_suffix(".so").replace(library)
     solver = ca.nlpsol("solver", name, str(library), options)
+    return calling(solver, plant, equality)
+
+
+def calling(solver: Any, plant: Plant, equality: list[bool]) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
+    """The same for any solver of `casadi_problem` that is called as CasADi's are."""
+    import casadi as ca
 
     arguments = statement(plant, np.zeros(len(plant.state_limit)))
     lower, upper = (

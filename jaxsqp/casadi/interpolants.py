@@ -1,7 +1,4 @@
-"""Linear and B-spline interpolants, in any number of dimensions.
-
-CasADi gives out their grids and coefficients only in a function's serialised form, so they are read from that.
-"""
+"""Linear and B-spline interpolants, in any number of dimensions."""
 
 import functools
 from collections.abc import Sequence
@@ -12,38 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.casadi.builder import MatrixBuilder, by_itself, refusal
+from jaxsqp.casadi.fields import Fields
 from jaxsqp.importer import Callee, pieces
-
-# A serialised number is a letter for its type and then its bytes. A vector is "V", its length and its entries.
-_TYPES = {b"J": "<i8", b"d": "<f8"}
-_NUMBER_BYTES = 9
-
-
-class _Fields:
-    """The fields of a serialised function, by the names that they have in its debugging form."""
-
-    def __init__(self, function: Any, what: str) -> None:
-        # Each byte is written as two letters from "a" on, with its low four bits first.
-        letters = np.frombuffer(function.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-        self._data, self._what = (letters[::2] | letters[1::2] << 4).tobytes(), what
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        label = len(name).to_bytes(4, "little") + name.encode()
-        if (start := self._data.rfind(label)) < 0:
-            raise refusal(f"{self._what}, whose serialised form lacks {name}", "Try another version of CasADi.")
-        start += len(label)
-        if self._data[start : start + 1] != b"V":
-            return self._numbers(start, 1)
-        return self._numbers(start + 1 + _NUMBER_BYTES, self._numbers(start + 1, 1)[0])
-
-    def _numbers(self, start: int, count: int) -> np.ndarray:
-        entry = [("type", "S1"), ("value", _TYPES[self._data[start : start + 1]] if count else "<f8")]
-        return np.frombuffer(self._data, entry, count, start)["value"].copy()
 
 
 def linear(builder: MatrixBuilder, function: Any) -> np.ndarray:
     """The outputs of a `LinearInterpolant`. A grid or values that it does not hold are its further inputs."""
-    fields = _Fields(function, f"the interpolant {function.name()!r}")
+    fields = Fields(function, f"the interpolant {function.name()!r}")
     lengths, width = np.diff(fields["Interpolant::offset"]), fields["Interpolant::m"][0]
     tables = fields["Interpolant::grid"].tobytes(), fields["Interpolant::values"].tobytes()
     points, *given = builder.inputs
@@ -56,7 +28,7 @@ def spline(builder: MatrixBuilder, node: Any, point: np.ndarray, *coefficients: 
     """The results of an `OP_BSPLINE`, which either holds its coefficients or reads them."""
     if len(coefficients) > 1:
         raise refusal("the operation OP_BSPLINE with knots that are symbols", "Give it numbers for its knots.")
-    fields = _Fields(by_itself(node), "the operation OP_BSPLINE")
+    fields = Fields(by_itself(node), "the operation OP_BSPLINE")
     degrees, lengths = fields["BSplineCommon::degree"].tolist(), np.diff(fields["BSplineCommon::offset"]).tolist()
     tables = fields["BSplineCommon::knots"].tobytes(), b"" if coefficients else fields["BSpline::coeffs"].tobytes()
     callee = _interpolant(tuple(degrees), tuple(lengths), node.nnz(), *tables, tuple(map(len, coefficients)))

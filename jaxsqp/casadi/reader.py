@@ -9,16 +9,20 @@ import numpy as np
 
 from jaxsqp.casadi import interpolants
 from jaxsqp.casadi.builder import MatrixBuilder, input_sizes, output_sizes, refusal
+from jaxsqp.casadi.fields import Fields
 from jaxsqp.casadi.matrices import results_of
 from jaxsqp.casadi.scalars import FORMULAS, IDENTITIES, NAMES, with_whole_selections
 from jaxsqp.importer import Graph, Op, pieces
 
-# What to write instead of each family of CasADi's functions that runs a solver or foreign code.
-_ADVICE = {
-    "Integrator": 'Use the plugin "rk" with the option {"simplify": True}, or write its steps in CasADi\'s arithmetic.',
-    "Rootfinder": "Make its unknowns variables of the problem, and its equations constraints.",
-    "Nlpsol": "Make that solver with jaxsqp.casadi.nlpsol, and call it from JAX.",
-    "Conic": "Solve that problem with jaxsqp.solve_qp, from JAX.",
+# For each family of CasADi's functions that run a solver: the names of its classes or outputs, and what to do instead.
+_FAMILIES = {
+    "integrator": ({"qf"}, 'Use the plugin "rk", without events, or write its steps in CasADi\'s arithmetic.'),
+    "rootfinder": (
+        {"Newton", "FastNewton", "KinsolInterface", "ImplicitToNlp"},
+        "Make its unknowns variables of the problem, and its equations constraints.",
+    ),
+    "nlpsol": ({"lam_g"}, "Make that solver with jaxsqp.casadi.nlpsol, and call it from JAX."),
+    "QP solver": ({"lam_a"}, "Solve that problem with jaxsqp.solve_qp, from JAX."),
 }
 
 
@@ -46,9 +50,10 @@ class _Reader:
 
 
 def _refusal_of(function: Any) -> NotImplementedError:
-    family = next((name for name in _ADVICE if function.is_a(name)), "")
-    kind = f"{family.lower()} " if family else ""
-    return refusal(f"the {kind}{function.name()!r}, of the class {function.class_name()}", _ADVICE.get(family, ""))
+    names = {function.class_name(), *function.name_out()}
+    found = ((family, advice) for family, (marks, advice) in _FAMILIES.items() if marks & names)
+    family, advice = next(found, ("function", ""))
+    return refusal(f"the {family} {function.name()!r}, of the class {function.class_name()}", advice)
 
 
 def _outputs(builder: MatrixBuilder, function: Any) -> np.ndarray:
@@ -61,6 +66,8 @@ def _outputs(builder: MatrixBuilder, function: Any) -> np.ndarray:
         return _mapped(builder, function.info()["f"], function.info()["n"])
     if kind == "Switch":
         return _switched(builder, function)
+    if kind == "RungeKutta":
+        return _integrated(builder, function)
     if kind == "LinearInterpolant":
         return interpolants.linear(builder, function)
     if kind == "BSplineInterpolant":
@@ -103,6 +110,26 @@ def _switched(builder: MatrixBuilder, function: Any) -> np.ndarray:
         is_chosen = builder.apply(Op.EQ, index, builder.constants(number))
         outputs = builder.apply(Op.SELECT, is_chosen, outputs_of(case), outputs)
     return outputs
+
+
+def _integrated(builder: MatrixBuilder, function: Any) -> np.ndarray:
+    """Each interval between the output times has a control of its own, and a number of equal steps."""
+    fields = Fields(function, f"the integrator {function.name()!r}")
+    if any(fields[f"Integrator::{count}"][0] for count in ("nfwd", "nadj", "ne", "nz")):
+        raise _refusal_of(function)
+    times = np.append(fields["Integrator::t0"], fields["Integrator::tout"])
+    counts, step = np.diff(fields["FixedStepIntegrator::disc"]), function.get_function("step")
+    state, _, parameters, controls, *_ = builder.inputs
+    states, integrals, total = [], [], np.full(step.nnz_out("qf"), builder.zero)
+    for k, control in enumerate(np.split(controls, counts.size)):
+        length = (times[k + 1] - times[k]) / max(counts[k], 1)
+        for time in times[k] + length * np.arange(counts[k]):
+            found = builder.inlined(step, builder.constants([time, length]), state, parameters, control)
+            state, _, increment = pieces(found, output_sizes(step))
+            total = builder.apply(Op.ADD, total, increment)
+        states.append(state)
+        integrals.append(total)
+    return np.concatenate([*states, *integrals])
 
 
 def _run_matrices(builder: MatrixBuilder, function: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -42,7 +42,7 @@ def test_every_operation_on_scalars(kind):
     outputs = [getattr(ca, name)(a) for name in unary] + [getattr(ca, name)(a, b) for name in binary[:-1]]
     outputs += [getattr(ca, name)(3 * b) for name in "sign floor ceil fabs logic_not".split()]
     outputs += [ca.acosh(a + 1), -a, 2 * a, 1 / a, b**2, b**3, b**-2, a**2.5, a / b, a - b[0], ca.constpow(a, 1.5)]
-    outputs += [ca.if_else(b > 0, a, -b), ca.if_else_zero(b < 0, a)]
+    outputs += [ca.if_else(b > 0, a, -b), ca.if_else(b < 0, a, 0)]
     compare([x], [ca.vcat(outputs)], [[0.3, 0.8, -0.7, 0.45]])
 
 
@@ -91,7 +91,7 @@ def pendulum(**options):
 def test_calls_maps_and_conditions():
     u, x, step = ca.MX.sym("u", 1, 30), ca.MX.sym("x", 2), pendulum()
     states = step.mapaccum(30)(x, u)[0]
-    outputs = [states, *step.map(30)(states, u), *step.map(30, "thread", 4)(x, u), step.fold(30)(x, u)]
+    outputs = [states, *step.map(30)(states, u), *step.map(30, "thread", 4)(x, u), step.fold(30)(x, u)[0]]
     outputs += step.map(30, [True, False], [False, True])(x, u)
     outputs += [ca.if_else(u[k] > 0, ca.sqrt(u[k]) * x, -x, True) for k in (0, 1)]
     outputs += [ca.conditional(k + u[0] / 9, [x * u[2], ca.MX(2, 1)], ca.sin(u[:2].T), True) for k in (-2, 0, 1, 2)]
@@ -188,7 +188,7 @@ def test_what_cannot_be_translated_is_refused_by_name():
     plant, assigned = {"x": z, "ode": -z}, ca.MX.ones(3)
     assigned.nz[x] = x
     for output, words in [
-        (ca.integrator("plant", "cvodes", plant, 0, 1)(x0=x)["xf"], "integrator 'plant'.*simplify"),
+        (ca.integrator("plant", "cvodes", plant, 0, 1)(x0=x)["xf"], "integrator 'plant'.*plugin \"rk\""),
         (ca.rootfinder("root", "newton", {"x": z, "g": z**3 - 2})(x0=x)["x"], "rootfinder 'root'"),
         (ca.nlpsol("inner", "ipopt", {"x": z, "f": z**2})(x0=x)["x"], "nlpsol 'inner'"),
         (opaque(x), "'mine', of the class Callback"),
@@ -197,4 +197,14 @@ def test_what_cannot_be_translated_is_refused_by_name():
     ]:
         with pytest.raises(NotImplementedError, match=words):
             to_jax(ca.Function("f", [x], [output]))
-    compare([x], [ca.integrator("plant", "rk", plant, 0, 1, {"simplify": True})(x0=x)["xf"]], [2.0])
+
+
+def test_the_runge_kutta_integrator():
+    x, u, p, t = ca.SX.sym("x", 2), ca.SX.sym("u"), ca.SX.sym("p"), ca.SX.sym("t")
+    plant = {"x": x, "u": u, "p": p, "t": t, "ode": ca.vertcat(x[1], u * t - p * x[0]), "quad": x[0] ** 2}
+    integrator, v = (
+        ca.integrator("plant", "rk", plant, 0.5, [0.5, 1.2, 3], {"number_of_finite_elements": 30}),
+        ca.MX.sym("v", 6),
+    )
+    found = integrator(x0=v[:2], p=v[2], u=v[3:].T)
+    compare([v], [found["xf"], found["qf"]], [RNG.normal(size=6)])

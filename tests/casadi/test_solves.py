@@ -30,7 +30,7 @@ SOLVER, IPOPT = nlpsol("solver", "ipopt", NLP, QUIET), ca.nlpsol("solver", "ipop
 def assert_agrees(found, expected):
     assert found.keys() == expected.keys()
     for name, value in expected.items():
-        np.testing.assert_allclose(np.ravel(found[name]), value.full().ravel(), atol=1e-6, err_msg=name)
+        np.testing.assert_allclose(np.asarray(found[name]).ravel(), value.full().ravel(), atol=1e-6, err_msg=name)
 
 
 def test_a_plain_call_gives_what_ipopt_does(compilations):
@@ -46,7 +46,7 @@ def test_a_plain_call_gives_what_ipopt_does(compilations):
     again = SOLVER(
         found["x"], np.ones((1, 2)), ca.DM.ones(4), [5], *list(INPUTS.values())[-2:], found["lam_x"], found["lam_g"]
     )
-    assert SOLVER.stats()["iter_count"] == 0 and np.allclose(again[0], found["x"])
+    assert SOLVER.stats()["iter_count"] == 0 and np.allclose(again[0].full(), found["x"].full())
     other = INPUTS | dict(p=ca.DM([2, 0.9]), lbg=np.array([24, 38, 0, -np.inf]), ubg=[np.inf, 38, 2, np.inf], lam_x0=[])
     assert_agrees(SOLVER.call(other), IPOPT(**other))
     assert not compilations

@@ -1,5 +1,6 @@
 """The functions of a CasADi problem, in the forms that a solve needs."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -65,6 +66,7 @@ class Problem:
         self.x, self.p, self.g = x.sparsity(), p.sparsity(), casadi.Sparsity.dense(g.numel())
 
         graph = read(casadi.Function("nlp", [x, p], [self._f, self._g]))
+        self._is_scalar = not graph.callees
         self._objective = to_function(graph._replace(outputs=graph.outputs[:1]))
         self._constraints = to_function(graph._replace(outputs=graph.outputs[1:]))
         self.values, self.lam_p = jax.jit(self._constraints), jax.jit(self._lam_p)
@@ -94,4 +96,8 @@ class Problem:
         """`values` and `lam_p` as one `casadi.Function`, which a plain call can use without compiling anything."""
         (x, p), lam_g = self._symbols, casadi.MX.sym("lam_g", self.g)
         slope = casadi.gradient(self._f + casadi.dot(lam_g, self._g), p) if p.nnz() else p
-        return casadi.Function("finish", [x, p, lam_g], [self._g, -casadi.project(slope, self.p)])
+        function = casadi.Function("finish", [x, p, lam_g], [self._g, -casadi.project(slope, self.p)])
+        if self._is_scalar:  # SX runs several times faster than MX, but would write out a product of matrices.
+            with contextlib.suppress(RuntimeError):
+                return function.expand()
+        return function

@@ -13,10 +13,10 @@ from jaxsqp.casadi.builder import places_of
 
 def as_array(name: str, given: Any) -> Any:
     """A NumPy array if its values are known, and otherwise a JAX array."""
-    if isinstance(given, jax.core.Tracer):
+    if isinstance(given, jax.core.Tracer) or (type(given) is np.ndarray and given.dtype == float):
         return given
     if isinstance(given, casadi.DM):
-        return given.full()
+        return np.fromiter(given.elements(), float).reshape(given.shape, order="F")  # `full` is slower.
     if isinstance(given, casadi.SX | casadi.MX):
         if not given.is_constant():
             raise TypeError(
@@ -56,7 +56,7 @@ class Layout:
         if is_vector and array.size == self.size:
             return array.ravel()
         if array.size == 1:
-            return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array.reshape(()), self.size)
+            return array.ravel().repeat(self.size)
         if not array.size and not self.size:
             return np.zeros(0)
         wanted = f"{rows} entries" if columns == 1 else f"the shape {self.shape}"

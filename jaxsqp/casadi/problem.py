@@ -60,10 +60,11 @@ class Problem:
             raise ValueError(f'nlp["f"] must be a scalar, but has the shape {given.size_out(0)}. Add its entries up.')
         if not given.nnz_in(0):
             raise ValueError('nlp["x"] is empty. Give at least one variable.')
-        x, p = self._symbols = [casadi.MX.sym(name, given.sparsity_in(k)) for k, name in enumerate(_PARTS[:2])]
-        f, g = given.call([x, p])
+        self.x, self.p = patterns = given.sparsity_in(0), given.sparsity_in(1)
+        x, p = self._symbols = casadi.MX.sym("x", self.x.nnz()), casadi.MX.sym("p", self.p.nnz())
+        f, g = given.call(list(map(casadi.sparsity_cast, self._symbols, patterns)))
         self._f, self._g = casadi.densify(f) if f.numel() else casadi.MX(0), casadi.densify(casadi.vec(g))
-        self.x, self.p, self.g = x.sparsity(), p.sparsity(), casadi.Sparsity.dense(g.numel())
+        self.g = casadi.Sparsity.dense(g.numel())
 
         graph = read(casadi.Function("nlp", [x, p], [self._f, self._g]))
         self._is_scalar = not graph.callees
@@ -92,11 +93,17 @@ class Problem:
         return objective, constraint
 
     @functools.cached_property
-    def in_casadi(self) -> Any:
-        """`values` and `lam_p` as one `casadi.Function`, which a plain call can use without compiling anything."""
-        (x, p), lam_g = self._symbols, casadi.MX.sym("lam_g", self.g)
-        slope = casadi.gradient(self._f + casadi.dot(lam_g, self._g), p) if p.nnz() else p
-        function = casadi.Function("finish", [x, p, lam_g], [self._g, -casadi.project(slope, self.p)])
+    def outputs(self) -> Any:
+        """From x, f, lam_x, lam_g and p to all that CasADi's solver returns, in its shapes.
+
+        It is a `casadi.Function`, so that a plain call compiles nothing for g and lam_p.
+        """
+        (x, p), f = self._symbols, casadi.MX.sym("f")
+        lam_x, lam_g = casadi.MX.sym("lam_x", x.nnz()), casadi.MX.sym("lam_g", self.g)
+        lam_p = -casadi.gradient(self._f + casadi.dot(lam_g, self._g), p) if p.nnz() else p
+        vectors = (x, self.x), (f, f.sparsity()), (self._g, self.g), (lam_x, self.x), (lam_g, self.g), (lam_p, self.p)
+        outputs = [casadi.sparsity_cast(casadi.densify(vector), pattern) for vector, pattern in vectors]
+        function = casadi.Function("outputs", [x, f, lam_x, lam_g, p], outputs)
         if self._is_scalar:  # SX runs several times faster than MX, but would write out a product of matrices.
             with contextlib.suppress(RuntimeError):
                 return function.expand()

@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxsqp.messages import suggest
 
 # CasADi's inputs, in its order, with their defaults.
 _DEFAULTS = dict(x0=0.0, p=0.0, lbx=-np.inf, ubx=np.inf, lbg=-np.inf, ubg=np.inf, lam_x0=0.0, lam_g0=0.0)
+_OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 
 
 def nlpsol(name: str, *arguments: Any, **named: Any) -> "Solver":
@@ -105,14 +105,13 @@ class Solver:
         return stats_of(*self._last)
 
     def _for_casadi(self, given: dict[str, Any]) -> dict[str, Any]:
-        vectors, problem = self._vectors(given, np.dtype(float)), self._problem
-        x, f, lam_x, lam_g = self._solve(vectors, False, np.asarray)
-        x, lam_x, lam_g = casadi.DM(problem.x, x), casadi.DM(problem.x, lam_x), casadi.DM(problem.g, lam_g)
-        g, lam_p = problem.in_casadi.call([x, casadi.DM(problem.p, vectors["p"]), lam_g])
+        vectors = self._vectors(given, np.dtype(float))
+        found = *self._solve(vectors, False, np.asarray), vectors["p"]
+        outputs = self._problem.outputs.call([each.tolist() for each in found])  # CasADi reads a list the fastest.
         if self._options.print_time:
             stats = self.stats()
             print(f"{self._name}: {stats['return_status']} after {stats['t_wall_total']:.3g} s, with any compilation")
-        return dict(x=x, f=casadi.DM(float(f)), g=g, lam_x=lam_x, lam_g=lam_g, lam_p=lam_p)
+        return dict(zip(_OUTPUTS, outputs, strict=True))
 
     def _for_jax(self, given: dict[str, Any]) -> dict[str, Any]:
         start = given.get("x0")
@@ -121,15 +120,15 @@ class Solver:
         is_one_value = given.get("lbg") is given.get("ubg")
         x, f, lam_x, lam_g = self._solve(vectors, is_one_value, lambda array: array)
         g, lam_p = self._problem.values(x, vectors["p"]), self._problem.lam_p(x, vectors["p"], lam_g)
-        return dict(x=x, f=f, g=g, lam_x=lam_x, lam_g=lam_g, lam_p=lam_p)
+        return dict(zip(_OUTPUTS, (x, f, g, lam_x, lam_g, lam_p), strict=True))
 
     def _vectors(self, given: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
         """Every input's nonzeros. As in CasADi, an empty one is one that is left out."""
-        vectors = {}
-        for name, layout in self._layouts.items():
-            array = np.zeros(0) if given.get(name) is None else as_array(name, given[name])
-            with np.errstate(over="ignore"):  # In float32 a limit of 1e100 is rightly infinite.
-                vectors[name] = layout.nonzeros(array if array.size else np.array(_DEFAULTS[name])).astype(dtype)
+        vectors = {name: np.full(layout.size, _DEFAULTS[name], dtype) for name, layout in self._layouts.items()}
+        with np.errstate(over="ignore"):  # In float32 a limit of 1e100 is rightly infinite.
+            for name, value in given.items():
+                if value is not None and (array := as_array(name, value)).size:
+                    vectors[name] = self._layouts[name].nonzeros(array).astype(dtype)
         for name in "xg":
             vectors[f"lb{name}"], vectors[f"ub{name}"] = limits.checked(
                 name, vectors[f"lb{name}"], vectors[f"ub{name}"]
@@ -148,7 +147,9 @@ class Solver:
             x0, lbx, ubx, lam_x0 = (jnp.concatenate([of_x, of_g[rows.has_slack]]) for of_x, of_g in pairs)
 
         # Zeros mean a cold start, so calls with and without multipliers share their code.
-        start = jaxsqp.Multipliers(constraints=lam_g0, lower=(-lam_x0).clip(0), upper=lam_x0.clip(0))
+        start = jaxsqp.Multipliers(
+            constraints=lam_g0, lower=(abs(lam_x0) - lam_x0) / 2, upper=(abs(lam_x0) + lam_x0) / 2
+        )
         began = time.perf_counter(), time.process_time()
         try:
             result = jaxsqp.minimize(
@@ -166,7 +167,7 @@ class Solver:
             raise
         self._note(result, *began)
         _, _, lam_g, lower, upper = result.multipliers
-        return convert(result.x)[:n], result.fun, (convert(upper) - convert(lower))[:n], convert(lam_g)
+        return convert(result.x)[:n], convert(result.fun), (convert(upper) - convert(lower))[:n], convert(lam_g)
 
     def _note(self, result: jaxsqp.Result, wall: float, processor: float) -> None:
         self._last = result, time.perf_counter() - wall, time.process_time() - processor

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsqp.casadi import interpolants, linear_algebra
 from jaxsqp.casadi.builder import MatrixBuilder, by_itself, nonzeros_of, output_sizes, places_of, refusal
-from jaxsqp.casadi.scalars import FORMULAS, IDENTITIES
+from jaxsqp.casadi.scalars import FORMULAS, IDENTITIES, Formula
 from jaxsqp.importer import Callee, Op, pieces
 
 # A rule takes the builder, the node and its operands.
@@ -22,10 +22,7 @@ Rule = Callable[..., np.ndarray]
 def results_of(builder: MatrixBuilder, name: str, node: Any, operands: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
     """`name` is that of the node's operation."""
     if name in FORMULAS:
-        operation, places = FORMULAS[name]
-        # The operands have the pattern of the result, or are scalars.
-        given = [each if each.size or not node.nnz() else builder.zero for each in operands] + list(builder.numbers)
-        return [builder.apply(operation, *(given[place] for place in places)).ravel()]
+        return [_entrywise(builder, FORMULAS[name], node, operands)]
     if name in IDENTITIES or name in ("OP_RESHAPE", "OP_SPARSITY_CAST"):
         return operands[:1]
     if name in ("OP_HORZSPLIT", "OP_VERTSPLIT", "OP_DIAGSPLIT"):
@@ -42,7 +39,19 @@ def results_of(builder: MatrixBuilder, name: str, node: Any, operands: Sequence[
     return [builder.inlined(expansion, *operands)]
 
 
+def _entrywise(builder: MatrixBuilder, formula: Formula, node: Any, operands: Sequence[np.ndarray]) -> np.ndarray:
+    """The operands have the pattern of the result, or are scalars."""
+    given = [operands[place] if place >= 0 else builder.numbers[place, None] for place in formula.operands]
+    if all(each.size == 1 for each in given):
+        return np.array([builder.add_one(formula.operation, [each.item() for each in given])])
+    given = [each if each.size or not node.nnz() else np.array([builder.zero]) for each in given]
+    return builder.apply(formula.operation, *given)
+
+
 def _constant(builder: MatrixBuilder, node: Any) -> np.ndarray:
+    if node.is_scalar(True):
+        value = float(node)
+        return np.array([builder.add_one(Op.CONSTANT, constant=value) if value else builder.zero])
     values = nonzeros_of(node.to_DM())
     return np.where(values == 0, builder.zero, builder.constants(values))
 
@@ -58,6 +67,11 @@ def _places(info: dict[str, Any]) -> np.ndarray:
     return (
         _range(info["slice"]) if "slice" in info else (_range(info["outer"])[:, None] + _range(info["inner"])).ravel()
     )
+
+
+def _selected(builder: MatrixBuilder, node: Any, nodes: np.ndarray) -> np.ndarray:
+    info = node.info()
+    return nodes[_range(info["slice"])] if "slice" in info else builder.taken(nodes, _places(info))
 
 
 def _assigned(builder: MatrixBuilder, node: Any, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -117,7 +131,7 @@ _RULES: dict[str, Rule] = {
     "OP_HORZREPMAT": lambda builder, node, nodes: np.resize(nodes, node.nnz()),
     "OP_TRANSPOSE": _transposed,
     "OP_PROJECT": lambda builder, node, nodes: builder.projected(nodes, node.dep(0).sparsity(), node.sparsity()),
-    "OP_GETNONZEROS": lambda builder, node, nodes: builder.taken(nodes, _places(node.info())),
+    "OP_GETNONZEROS": _selected,
     "OP_SETNONZEROS": _assigned,
     "OP_ADDNONZEROS": lambda builder, node, old, new: builder.added(old, _places(node.info()), new),
     "OP_GETNONZEROS_PARAM": _indexed,

@@ -1,6 +1,6 @@
 """From a `casadi.Function` to its graph. Each function that it calls is read once, and copied to every call."""
 
-import itertools
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -151,37 +151,28 @@ def _run_matrices(builder: MatrixBuilder, function: Any, inputs: Sequence[np.nda
 
 
 def _run_scalars(builder: MatrixBuilder, function: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Those of an SX function are scalars. Their nodes are collected in lists, and added up to each call at once."""
+    """Those of an SX function are scalars."""
     outputs, work = [np.full(size, builder.zero) for size in output_sizes(function)], dict[int, int]()
     entries, numbers = [nodes.tolist() for nodes in inputs], builder.numbers.tolist()
-    names = [NAMES[function.instruction_id(k)] for k in range(function.n_instructions())]
-    calls = [k for k, name in enumerate(names) if name == "OP_CALL"]
-    expressions = function.instructions_sx() if calls else None
-    for previous, following in itertools.pairwise([-1, *calls, len(names)]):
-        nodes: list[tuple[int, int, float]] = []
-        operands: list[int] = []
-        for k in range(previous + 1, following):
-            name, reads, writes = names[k], function.instruction_input(k), function.instruction_output(k)
-            if name in FORMULAS:
-                operation, places = FORMULAS[name]
-                operands += [work[reads[place]] if place >= 0 else numbers[place] for place in places]
-                work[writes[0]] = builder.size + len(nodes)
-                nodes.append((operation, len(places), 0.0))
-            elif name == "OP_CONST":
-                work[writes[0]] = builder.size + len(nodes)
-                nodes.append((Op.CONSTANT, 0, function.instruction_constant(k)))
-            elif name == "OP_INPUT":
-                work[writes[0]] = entries[reads[0]][reads[1]]
-            elif name == "OP_OUTPUT":
-                outputs[writes[0]][writes[1]] = work[reads[0]]
-            elif name in IDENTITIES:
-                work[writes[0]] = work[reads[0]]
-            else:
-                raise refusal(f"the operation {name} in the function {function.name()!r}")
-        operations, arities, constants = np.array(nodes).reshape(-1, 3).T
-        builder.add(operations, arities, operands, constants=constants)
-        if expressions is not None and following < len(names):
-            arguments = np.array([work[place] for place in function.instruction_input(following)], int)
-            results = builder.inlined(expressions[following].which_function(), arguments)
-            work.update(zip(function.instruction_output(following), results.tolist(), strict=True))
+    expressions = functools.cache(function.instructions_sx)
+    for k in range(function.n_instructions()):
+        name = NAMES[function.instruction_id(k)]
+        reads, writes = function.instruction_input(k), function.instruction_output(k)
+        if name in FORMULAS:
+            operation, places = FORMULAS[name]
+            operands = [work[reads[place]] if place >= 0 else numbers[place] for place in places]
+            work[writes[0]] = builder.add_one(operation, operands)
+        elif name == "OP_CONST":
+            work[writes[0]] = builder.add_one(Op.CONSTANT, constant=function.instruction_constant(k))
+        elif name == "OP_INPUT":
+            work[writes[0]] = entries[reads[0]][reads[1]]
+        elif name == "OP_OUTPUT":
+            outputs[writes[0]][writes[1]] = work[reads[0]]
+        elif name in IDENTITIES:
+            work[writes[0]] = work[reads[0]]
+        elif name == "OP_CALL":
+            results = builder.inlined(expressions()[k].which_function(), np.array([work[each] for each in reads], int))
+            work.update(zip(writes, results.tolist(), strict=True))
+        else:
+            raise refusal(f"the operation {name} in the function {function.name()!r}")
     return outputs

@@ -157,7 +157,7 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Builder:
-    """Adds whole arrays of nodes at a time. Each method returns the new nodes.
+    """Adds nodes, mostly whole arrays at a time. Each method returns the new nodes.
 
     Attributes:
         inputs: the nodes of each input vector.
@@ -166,6 +166,9 @@ class Builder:
     def __init__(self, sizes: Sequence[int]) -> None:
         self._sizes, self.size = tuple(sizes), 0
         self._parts: list[tuple[np.ndarray, ...]] = []
+        # Single nodes wait in lists, since NumPy takes many times as long for each.
+        self._single: list[tuple[int, int, float]] = []
+        self._single_operands: list[int] = []
         self._callees: dict[Callee, int] = {}
         self.inputs = pieces(self.add(Op.INPUT, np.zeros(sum(sizes), int), []), sizes)
 
@@ -178,11 +181,27 @@ class Builder:
 
     def add(self, operations: Any, arities: Any, operands: Any, weights: Any = 1.0, constants: Any = 0.0) -> np.ndarray:
         """A node for each of the `arities`, with all their operands in a row. The other arguments may be scalars."""
+        self._store_single()
+        self._store(operations, arities, operands, weights, constants)
+        self.size += len(arities)
+        return np.arange(self.size - len(arities), self.size, dtype=np.int32)
+
+    def add_one(self, operation: Op, operands: Sequence[int] = (), constant: float = 0.0) -> int:
+        self._single.append((operation, len(operands), constant))
+        self._single_operands += operands
+        self.size += 1
+        return self.size - 1
+
+    def _store(self, operations: Any, arities: Any, operands: Any, weights: Any, constants: Any) -> None:
         arities, operands = np.array(arities, np.int64), np.array(operands, np.int32).ravel()
         of_nodes = np.full(arities.size, operations, np.uint8), arities, np.full(arities.size, constants, float)
         self._parts.append((*of_nodes, operands, np.full(operands.size, weights, float)))
-        self.size += arities.size
-        return np.arange(self.size - arities.size, self.size, dtype=np.int32)
+
+    def _store_single(self) -> None:
+        if self._single:
+            operations, arities, constants = zip(*self._single, strict=True)
+            self._store(operations, arities, self._single_operands, 1.0, constants)
+            self._single, self._single_operands = [], []
 
     def constants(self, values: Any) -> np.ndarray:
         nodes = self.add(Op.CONSTANT, np.zeros(np.size(values), int), [], constants=np.ravel(values))
@@ -226,6 +245,7 @@ class Builder:
         return self._callees.setdefault(callee, len(self._callees))
 
     def graph(self, outputs: Any) -> Graph:
+        self._store_single()
         operations, arities, constants, operands, weights = map(np.concatenate, zip(*self._parts, strict=True))
         outputs, callees = np.asarray(outputs, np.int32), tuple(self._callees)
         return Graph(self._sizes, operations, starts_of(arities), operands, weights, constants, outputs, callees)

@@ -54,14 +54,15 @@ class _Scan:
         self._graph, self._loop, self._needs = graph, loop, needs
         edges = loop.edges(graph)
         self._operands, self._weights = graph.operands[edges], graph.weights[edges]
-        self._offsets = self._operands[0, loop.is_relative] - loop.start
+        self._readers = np.repeat(np.arange(loop.period), graph.arities()[loop.start : loop.start + loop.period])
+        self._offsets = (self._readers - loop.distances)[loop.is_relative]
 
         # What is read several iterations later is handed on through each of those between.
-        lags = np.arange(1 - self._offsets.min() // loop.period)
-        carried = (self._offsets[:, None] + loop.period * lags).ravel()
-        carried = distinct(carried[carried < 0])
-        order, self._carry_sizes = _by_needs(needs[loop.start + carried] | needs[loop.end + carried])
-        self._carried = carried[order]
+        offsets = self._offsets + loop.period * np.arange(1 - self._offsets.min() // loop.period)[:, None]
+        carried, firsts = np.unique(offsets[offsets < 0], return_index=True)
+        start_values = self._operands[: len(offsets), loop.is_relative][offsets < 0][firsts]
+        order, self._carry_sizes = _by_needs(needs[start_values] | needs[loop.end + carried])
+        self._carried, self._start_values = carried[order], start_values[order]
 
         read = np.concatenate([graph.operands[graph.starts[loop.end] :], graph.outputs])
         kept = distinct((read[(read >= loop.start) & (read < loop.end)] - loop.start) % loop.period)
@@ -95,7 +96,7 @@ class _Scan:
         outside[~is_literal], factors = pieces(given, [np.count_nonzero(~is_literal), factors.shape[1]])
         step = translate(self._body(body, outside, is_weighted, factors), [*self._carry_sizes, *self._kept_sizes])
 
-        arguments = pieces(loop.start + self._carried, self._carry_sizes)
+        arguments = pieces(self._start_values, self._carry_sizes)
         arguments += [each[0] for each in vectors[:n_shared]] + [each.ravel() for each in vectors[n_shared:]]
         function = functools.partial(_scan, step, loop.iterations, len(self._carry_sizes), n_shared)
         lengths = tuple(loop.iterations * size for size in self._kept_sizes)
@@ -117,7 +118,7 @@ class _Scan:
         arities, weights = graph.arities()[nodes], np.where(is_weighted, 1.0, self._weights[0])
         body.add(graph.operations[nodes], arities, operands, weights, graph.constants[nodes])
         outputs = numbers[np.append(self._carried + loop.period, self._kept)]
-        order = leaves + np.argsort(np.append(np.repeat(nodes, arities)[is_weighted], nodes), kind="stable")
+        order = leaves + np.argsort(np.append(self._readers[is_weighted], nodes - loop.start), kind="stable")
         return body.graph(outputs)._replace(callees=graph.callees).subgraph(np.append(np.arange(leaves), order))
 
 

@@ -11,29 +11,40 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsqp.expression.nodes import reached
 from jaxsqp.importer.graph import Graph, in_turn, mixed
 from jaxsqp.importer.kinds import formulas_of
 from jaxsqp.importer.operations import Op
 
 # A loop must have so many iterations, and stand for so many classes. Less compiles as quickly written out.
-LEAST_ITERATIONS, LEAST_CLASSES = 4, 64
+LEAST_ITERATIONS, LEAST_CLASSES = 4, 32
 # An iteration may read those up to this far before it.
 LONGEST_LAG = 64
 # The search looks at so many places, and at each tries so many periods, which it finds by so many operations in a row.
 MOST_PLACES, MOST_PERIODS, MATCHED = 64, 64, 32
+# Of so many equal parts of the classes, an iteration's results are read in a few: its own, the next, and one or two
+# with costs and constraints.
+PARTS, FEW_PARTS = 32, 4
+# So many places are tried for the start of a loop.
+STARTS = 9
 
 
 class Loop(NamedTuple):
     """Iteration k is the `period` nodes from `start + k * period` on.
 
     Attributes:
-        is_relative: for each edge of an iteration, whether it reads a node a fixed distance back.
+        distances: for each edge of an iteration, how far back it reads; or 0 if it always reads before the loop.
+            Where that distance leads out of the loop, the edge reads a start value, which may lie anywhere before it.
     """
 
     start: int
     period: int
     iterations: int
-    is_relative: np.ndarray
+    distances: np.ndarray
+
+    @property
+    def is_relative(self) -> np.ndarray:
+        return self.distances > 0
 
     @property
     def end(self) -> int:
@@ -50,10 +61,25 @@ def find_loops(graph: Graph) -> tuple[Graph, list[Loop]]:
     for reader, operand in in_turn(graph.readers(), graph.operands):
         hashes[reader] = hash((hashes[reader], hashes[operand]))
     _, firsts, classes = np.unique(hashes, return_index=True, return_inverse=True)
-    ordered = graph.subgraph(np.argsort(firsts[classes], kind="stable"))
+    classes = np.argsort(np.argsort(firsts))[classes]
+    places = np.where(_is_before_loops(graph, classes)[classes], classes, firsts.size + classes)
+    ordered = graph.subgraph(np.argsort(places, kind="stable"))
     if (ordered.operands >= ordered.readers()).any():  # Only two equal hashes could do this.
         return graph, []
-    return ordered, list(_Search(ordered, np.bincount(classes)[np.argsort(firsts)]).loops())
+    return ordered, list(_Search(ordered, np.unique(places, return_counts=True)[1]).loops())
+
+
+def _is_before_loops(graph: Graph, classes: np.ndarray) -> np.ndarray:
+    """A mask of the inputs' classes, of those that are read all over the graph, and of what these need.
+
+    They would otherwise lie within a loop's first iteration, which then could not be part of the loop.
+    """
+    count, readers, operands = classes.max() + 1, classes[graph.readers()], classes[graph.operands]
+    parts = np.zeros(count, np.int64)
+    np.bitwise_or.at(parts, operands, 1 << (PARTS * readers // count))
+    is_shared = np.bitwise_count(parts) > FEW_PARTS
+    is_shared[classes[: sum(graph.sizes)]] = True
+    return reached(readers, operands, np.flatnonzero(is_shared), count)
 
 
 def _agreeing(agrees: np.ndarray, place: int) -> tuple[int, int]:
@@ -61,6 +87,32 @@ def _agreeing(agrees: np.ndarray, place: int) -> tuple[int, int]:
     breaks = np.concatenate([[-1], np.flatnonzero(~agrees), [agrees.size]])
     after = np.searchsorted(breaks, place)
     return int(breaks[after - 1]) + 1, int(breaks[after])
+
+
+class _Edges(NamedTuple):
+    """Those of a stretch that may be a loop. A relative one is `expected` to read the node at its fixed distance."""
+
+    readers: np.ndarray
+    operands: np.ndarray
+    is_relative: np.ndarray
+    expected: np.ndarray
+
+    def between(self, first: int, last: int | None) -> "_Edges":
+        return _Edges(*(each[first:last] for each in self))
+
+    def last_outside(self) -> int:
+        """The last node that is read at no fixed distance, which must come before the loop."""
+        return int(self.operands[~self.is_relative].max(initial=-1))
+
+    def may_begin_at(self, start: int) -> bool:
+        """Whether, for each node that is expected before this one, all the edges read one and the same start value."""
+        edges = self.between(int(np.searchsorted(self.readers, start)), None)
+        operands, expected = edges.operands[edges.is_relative], edges.expected[edges.is_relative]
+        is_start = expected < start
+        if edges.last_outside() >= start or not np.where(is_start, operands < start, operands == expected).all():
+            return False
+        pairs = expected[is_start].astype(np.int64) << 32 | operands[is_start]
+        return np.unique(pairs).size == np.unique(expected[is_start]).size
 
 
 class _Search:
@@ -127,18 +179,23 @@ class _Search:
         is_relative = (own == later) & (own <= LONGEST_LAG * period) & (operands[place : place + count] >= start)
 
         columns = (np.arange(readers.size) - place) % count
-        left, right = _agreeing(np.where(is_relative[columns], distances == own[columns], operands < model), place)
+        edges = _Edges(readers, operands, is_relative[columns], readers - own[columns])
+        left, right = _agreeing(np.where(edges.is_relative, operands == edges.expected, operands < model), place)
         if right == place:
             return None
-        start = readers[left - 1] + 1 if left else start
-        end = readers[right] if right < readers.size else end
-        start = max(start, operands[left:right][~is_relative[columns[left:right]]].max(initial=-1) + 1)
+        end, edges = readers[right] if right < readers.size else end, edges.between(0, right)
+        # From here on every iteration reads as the model does. The loop may begin earlier if only start values differ.
+        regular = max(readers[left - 1] + 1 if left else start, edges.between(left, right).last_outside() + 1)
+        tried = np.linspace(max(start, regular - 2 * period), regular, STARTS)
+        *earlier, regular = np.unique(self._firsts[np.searchsorted(self._firsts, tried)])
+        start = next((each for each in earlier if edges.may_begin_at(each)), regular)
         while start < end and graph.operations[start] == Op.RESULT:
             start += 1
         iterations = (end - start) // period
         if iterations < LEAST_ITERATIONS or own[is_relative].max(initial=0) > (iterations - 1) * period:
             return None
-        return Loop(int(start), period, int(iterations), np.roll(is_relative, first_of_model - graph.starts[start]))
+        distances = np.roll(np.where(is_relative, own, 0), first_of_model - graph.starts[start])
+        return Loop(int(start), period, int(iterations), distances)
 
     def _is_recurrence(self, loop: Loop) -> bool:
         """Whether its paths grow with the iterations. If not, these are copies of a formula, and need no loop."""

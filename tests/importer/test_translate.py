@@ -117,7 +117,7 @@ def random_formula(rng, inputs, size):
     return builder.graph(nodes[-inputs:])
 
 
-def random_graph(seed):
+def random_graph(seed, steps=25):
     """Copies of formulas that read each other, a recurrence, and chains of additions."""
     rng, builder = np.random.default_rng(seed), Builder([7, 3])
     nodes = np.concatenate(builder.inputs)
@@ -127,7 +127,7 @@ def random_graph(seed):
     if seed % 2:
         step, states = random_formula(rng, 4, rng.integers(4, 8)), [rng.choice(nodes, (rng.integers(1, 3), 4))] * 3
         lag, shared = rng.integers(1, 4), rng.choice(nodes)
-        for _ in range(rng.integers(20, 30)):
+        for _ in range(steps):
             given = np.hstack([states[-1][:, :1], states[-lag][:, 1:2], rng.choice(nodes[:7], (len(states[0]), 1))])
             found = builder.inline(step, np.hstack([given, np.full((len(given), 1), shared)]))
             terms, weights = np.stack([found, states[-1]], axis=-1), rng.uniform(0.2, 0.4, 2 * found.size)

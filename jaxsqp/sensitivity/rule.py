@@ -154,7 +154,8 @@ def _tangent(
     partial = jvp_of(functools.partial(conditions, model, x, y), (parameters,), (changes.parameters,))
     of_lower, of_upper = jvp_of(functools.partial(limits_of, model), data, changes) * nan_unless(succeeded, x)
     shifts = jnp.where(active, jnp.where(is_upper, of_upper, of_lower) - partial.values, 0)
-    right = jnp.concatenate([-partial.gradient, shifts])
+    # The solver drops the rows of dependent constraints, which would stop a failure's NaN in reverse mode.
+    right = jnp.concatenate([-partial.gradient, shifts]) * nan_unless(succeeded, x)
 
     def product(vector: Array) -> Array:
         """(H dx + N'dy, N dx). JAX differentiates this for the higher derivatives."""

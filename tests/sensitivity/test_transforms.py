@@ -119,6 +119,15 @@ def test_a_failed_row_has_nan_derivatives_and_spoils_no_other():
     assert_allclose(of_rows[GOOD], jax.jit(jax.grad(batch_loss_by_hand, 1))(1.5, ROWS[GOOD]), atol=1e-9)
 
 
+def test_a_failure_has_nan_derivatives_where_a_constraint_has_no_slope():
+    """The least violation is at x = 0, where the constraint's row of the KKT matrix is zero."""
+
+    def solution(size):
+        return jaxsqp.minimize(lambda x: (x - 0.1) ** 2, 0.0, ineq=lambda x: x**2 - size).x
+
+    assert np.isnan(jax.jit(jax.grad(solution))(-1.0))
+
+
 def test_failed_rows_can_add_zero_to_a_shared_parameter_to_second_order():
     def derivatives(loss):
         def first(shared, rows):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -33,6 +34,18 @@ LEAST_ALIGNED = 2**16
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % ALIGNMENT)
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether it is PyTorch's, as the leaves of a result from `jaxsqp.torch.layer` are. The core never imports that."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def without_tensors(tree: Any) -> Any:
+    """The pytree with NumPy arrays for its tensors, which NumPy itself cannot read if they have a gradient."""
+    if not any(map(is_tensor, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.numpy(force=True) if is_tensor(leaf) else leaf, tree)
 
 
 def snapshot(value: Any) -> Any:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp.arrays import is_tensor, without_tensors
 from jaxsqp.conflict import blocking_bound, describe_conflict
 from jaxsqp.display import as_html, as_text
 from jaxsqp.messages import (
@@ -239,10 +240,10 @@ class Result:
             vars(self)["_last"] = packed
 
     def __repr__(self) -> str:
-        return as_text(self, Status)
+        return as_text(without_tensors(self), Status)
 
     def _repr_html_(self) -> str:
-        return as_html(self, Status)
+        return as_html(without_tensors(self), Status)
 
     @property
     def warm_start(self) -> WarmStart:
@@ -255,16 +256,17 @@ class Result:
         return self._unpacked()[0]._replace(n_iter=self.stats.n_iter)
 
     def _unpacked(self) -> tuple[Iterate, Multipliers]:
-        if not _is_array(self._last):  # JAX also fills a `Result` with shapes, axes or anything.
+        # JAX also fills a `Result` with shapes, axes or anything.
+        if not (_is_array(self._last) or is_tensor(self._last)):
             return Iterate(self.x, self.fun, self.residuals, self.stats.n_iter), self.multipliers
         leaves, tree = jax.tree.flatten(((self.fun, self.residuals, self.fun), self.x, self.x, self.multipliers[:3]))
-        unpack = _unpack if isinstance(self._last, np.ndarray) else _unpack_jitted
+        unpack = _unpack_jitted if isinstance(self._last, jax.Array) else _unpack
         return unpack(self._last, tree, tuple(np.shape(leaf) for leaf in leaves))
 
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or for a batch an array with one for each row."""
-        return self._messages()[()]
+        return without_tensors(self)._messages()[()]
 
     def _messages(self) -> np.ndarray:
         if isinstance(self.status, jax.core.Tracer):

@@ -17,7 +17,7 @@ from jaxsqp.api.minima import group, spread_of
 from jaxsqp.api.minimize import check_solver, minimize
 from jaxsqp.api.sample import Sample, draw
 from jaxsqp.api.throw import raise_on_failure
-from jaxsqp.arrays import snapshot
+from jaxsqp.arrays import is_tensor, snapshot, without_tensors
 from jaxsqp.display import WIDTH, count_statuses
 from jaxsqp.frontend.trees import lists_as_arrays, namespace
 from jaxsqp.jaxpr.types import is_traced
@@ -54,7 +54,8 @@ class MultistartResult:
 
     def _table(self) -> list[str]:
         best_runs, counts = self._groups[0][:MOST_MINIMA], self.counts
-        fun, points = np.asarray(self.runs.fun), _flattened(self.runs.x)
+        runs = without_tensors(self.runs)
+        fun, points = np.asarray(runs.fun), _flattened(runs.x)
         lines = [f"{'minimum':>7}  {'fun':>16}  {'runs':>7}  x"] if best_runs.size else []
         for index, run in enumerate(best_runs):
             x = ", ".join([f"{value:.6g}" for value in points[run, :4]] + ["..."] * (points.shape[1] > 4))
@@ -72,6 +73,8 @@ class MultistartResult:
     def minima(self) -> Result:
         """For each distinct local minimum its best run, the lowest first."""
         best_runs = self._groups[0]
+        if is_tensor(self.runs.fun):
+            return jax.tree.map(lambda leaf: leaf[best_runs], self.runs)
         return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[best_runs], self.runs))
 
     @property
@@ -91,9 +94,9 @@ class MultistartResult:
         counts, total = self.counts, len(self.labels)
         if counts.size:
             found = "1 local minimum" if counts.size == 1 else f"{counts.size:,} distinct local minima"
-            best = f"The best, with objective {float(self.best.fun):.6g}, was found by {counts[0]:,}."
+            best = f"The best, with objective {self.best.fun.item():.6g}, was found by {counts[0]:,}."
             return f"{counts.sum():,} of {total:,} runs succeeded, and found {found}. {best}"
-        tally = count_statuses(np.asarray(self.runs.status), Status)
+        tally = count_statuses(np.asarray(without_tensors(self.runs.status)), Status)
         return f"No run succeeded ({tally}), so `best` is the least infeasible. {self.best.message}"
 
     @functools.cached_property
@@ -103,9 +106,10 @@ class MultistartResult:
                 "The number of minima is not known under jit or vmap. Return the result and read them outside; "
                 "after vmap, first take one entry with jax.tree.map(lambda leaf: leaf[i], result)."
             )
-        fun, success = np.asarray(self.runs.fun), np.asarray(self.runs.success)
-        starts, ends = _flattened(self.starts), _flattened(self.runs.x)
-        return group(ends, fun, success, spread_of(starts, ends[success]), float(self._separation))
+        found = without_tensors(self)
+        fun, success = np.asarray(found.runs.fun), np.asarray(found.runs.success)
+        starts, ends = _flattened(found.starts), _flattened(found.runs.x)
+        return group(ends, fun, success, spread_of(starts, ends[success]), float(found._separation))
 
 
 def multistart(

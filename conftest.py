@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import importlib.util
 import os
 import signal
 from collections.abc import Callable, Generator
@@ -22,6 +23,8 @@ QUICK_COMPILATION = [
 ]
 # These take a minute or so each. They start first, so that no worker is still on one when the others have ended.
 LONGEST_FILES = ("test_properties.py", "test_docs.py", "test_invariance.py")
+# PyTorch is too large for the `test` extra. `bash .ci/run torch` installs it, and runs these.
+collect_ignore = [] if importlib.util.find_spec("torch") else ["jaxsqp/torch", "tests/pytorch"]
 
 
 def configure() -> None:

@@ -80,7 +80,7 @@ _serialization.register_handler()
 
 
 def __getattr__(name: str) -> object:
-    """Import these on first use, so that the core loads neither SciPy nor matplotlib."""
-    if name in ("ampl", "plot", "problems", "scipy"):
+    """Import these on first use, so that the core loads none of the packages that they need."""
+    if name in ("ampl", "plot", "problems", "scipy", "torch"):
         return _importlib.import_module(f"jaxsqp.{name}")
     raise AttributeError(f"module 'jaxsqp' has no attribute {name!r}")

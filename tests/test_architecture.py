@@ -18,7 +18,7 @@ MODULES = {
 }
 CORE_DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "chex", "llvmlite", "scipy", "tqdm", "pymetis"}
 # These stand on the public interface, and may need more than the core does.
-ADAPTERS = {"ampl": set(), "scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set()}
+ADAPTERS = {"ampl": set(), "scipy": {"scipy"}, "plot": {"matplotlib"}, "problems": set(), "torch": {"torch"}}
 
 
 def read(path):
@@ -64,6 +64,7 @@ def test_no_files_import_each_other_in_a_cycle():
 def is_public(target, user):
     """The tolerances, the walker, the table of primitives and the importer say nothing of how the solver works."""
     general = ("jaxsqp.tolerances", "jaxsqp.jaxpr.walk", "jaxsqp.jaxpr.primitives", "jaxsqp.importer")
+    general += ("jaxsqp.frontend.rewrites", "jaxsqp.frontend.warn")  # Nor do edits of a trace, or warnings.
     return target in ("jaxsqp", "jaxsqp.control", *general) or layer(target) == layer(user)
 
 
@@ -95,16 +96,25 @@ def test_powers_of_epsilon_come_from_one_module():
     assert [module for module, path in MODULES.items() if power.search(read(path))] == ["jaxsqp.tolerances"]
 
 
+PUBLIC = ["jaxsqp", "jaxsqp.control", *(f"jaxsqp.{name}" for name in ADAPTERS)]
+
+
+def exports_of(module):
+    """From the source, since PyTorch may not be installed."""
+    return ast.literal_eval(re.search(r"(?ms)^__all__ = (\[.*?\])", read(MODULES[module]))[1])
+
+
 def test_the_reference_lists_exactly_what_is_exported():
-    public = [jaxsqp, *(importlib.import_module(f"jaxsqp.{name}") for name in (*ADAPTERS, "control"))]
-    exported = [f"{module.__name__}.{name}" for module in public for name in module.__all__]
+    exported = [f"{module}.{name}" for module in PUBLIC for name in exports_of(module)]
     # SciPy's own classes are named, and not documented again.
     named = r"^(?:::: |- `)(jaxsqp[\w.]+)"
     assert sorted(re.findall(named, read("docs/api.md"), re.MULTILINE)) == sorted(exported)
 
 
-@pytest.mark.parametrize("name", ["jaxsqp", "jaxsqp.control", *(f"jaxsqp.{name}" for name in ADAPTERS)])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_every_export_exists(name):
+    if name == "jaxsqp.torch":
+        pytest.importorskip("torch")
     module = importlib.import_module(name)
     assert not [export for export in module.__all__ if not hasattr(module, export)]
 

@@ -26,6 +26,8 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in ["README.md", *MANUAL] if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
+    if page == "docs/torch.md":
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for code in examples(page):

@@ -1,5 +1,7 @@
 """Tensors as JAX arrays: which ones are accepted, in what dtype, and how their memory is shared."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import torch
@@ -58,11 +60,13 @@ def has_tensor_type(array: Array) -> bool:
     return array.dtype in _DTYPES.values() or array.dtype in (np.float16, jax.dtypes.bfloat16)
 
 
-def as_arrays(tensors: tuple[Tensor, ...], x64: bool) -> list[Array]:
+def as_arrays(tensors: tuple[Tensor, ...], x64: bool) -> list[Any]:
     """Arrays that share the tensors' memory, so they are for one call only.
 
     A tensor is copied if its entries do not lie in rows without gaps. JAX copies one that is not aligned.
     """
+    # JAX reads a NumPy array in place too, and takes far less time over it. But it would send one to its GPU.
+    share = np.from_dlpack if jax.default_backend() == "cpu" else jax.dlpack.from_dlpack
     arrays = []
     with jax.enable_x64(x64):
         for place, tensor in enumerate(tensors):
@@ -71,7 +75,7 @@ def as_arrays(tensors: tuple[Tensor, ...], x64: bool) -> list[Array]:
                 plain = plain.to(_SHORTER[plain.dtype])
                 if not torch.equal(plain.to(tensor.dtype), tensor):
                     raise IntegerOverflow(place)
-            arrays.append(jax.dlpack.from_dlpack(plain))
+            arrays.append(share(plain))
     return arrays
 
 

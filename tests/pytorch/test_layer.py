@@ -136,9 +136,11 @@ def test_any_view_may_be_an_input_or_a_cotangent(view, compilations):
     assert not compilations
 
 
-def test_memory_is_shared_in_both_directions():
-    tensor = drawn(100, 3)
-    (array,) = tensors.as_arrays((tensor,), x64=True)
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_memory_is_shared_in_both_directions(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    tensor = drawn(10_000, 3)
+    (array,) = jax.device_put(tensors.as_arrays((tensor,), x64=True))
     assert array.unsafe_buffer_pointer() == tensor.data_ptr()
     assert tensors.as_tensors([array])[0].data_ptr() == tensor.data_ptr()
 

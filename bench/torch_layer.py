@@ -41,7 +41,7 @@ class Workload(NamedTuple):
     shared: bool = False
 
     def draw(self, rows: int) -> list[np.ndarray]:
-        """Strictly convex programs with a strictly feasible point, as in OptNet's experiments (Amos and Kolter, 2017)."""
+        """Random, strictly convex programs, each with a strictly feasible point."""
         generator, n = np.random.default_rng(SEED), self.variables
         batch = () if self.shared else (rows,)
         root, G, A = (generator.normal(size=(*batch, m, n)) for m in (n, self.inequalities, self.equalities))
@@ -110,6 +110,7 @@ def compare(workload: Workload, rows: int = ROWS) -> dict[str, Timing]:
     """Each installed solver's pass, in float64, with the gradients of all six arrays."""
     import torch
 
+    torch.set_num_threads(1)
     data = [torch.tensor(array, requires_grad=True) for array in workload.draw(rows)]
     aim = torch.tensor(np.random.default_rng(SEED + 1).normal(size=(rows, workload.variables)))
 

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bench import fits, matrix_free, sparse_fits
+from bench import fits, matrix_free, sparse_fits, torch_layer
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
@@ -52,6 +52,7 @@ def made_up():
     of_graph = sparse_fits.Solve(seconds=0.1, iterations=6, cost=20.0)
     field = fields.Answer(fun=1.0, violation=0.0, evaluations=9, seconds=0.5)
     batch = timed(**{"jaxsqp": 2, throughput.CASADI: 16, throughput.IDEAL: 12})
+    passes = {"jaxsqp": torch_layer.Timing(0.02, 3.0, 1.0), "qpth": torch_layer.Timing(0.15, 0.2, 0.5)}
     return {
         "sweep": swept(["jaxsqp"]),
         "sweep-peers": swept(["slsqp", "ipopt", "uno"]),
@@ -81,6 +82,7 @@ def made_up():
         "compile": dict.fromkeys(first_solve.PROBLEMS, (first_solve.FirstSolve(1.5), first_solve.FirstSolve(0.25))),
         "warm": dict.fromkeys(steps, timed(warm=100, cold=250)),
         "gradient": {"arm": gradient.Timing(solve=1.0, gradient=1.25)},
+        "torch": ({torch_layer.WORKLOADS[0]: passes}, "torch 2"),
         "papers": dict.fromkeys(parts.PAPERS, parts.Illustrated("A paper's table.", {})),
         **dict.fromkeys(["maratos", "tzallas-small", "tzallas-large"], "A summary.\n\n| A row |"),
         "pictures": {"path.png": b"paths"},
@@ -130,6 +132,7 @@ def test_every_region_and_picture_is_written_from_its_results(copy, tmp_path):
     assert "misses C." in after["sparse"] and "8 s: B." in after["sparse"]
     assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["control"]
     assert all(part in after["presolve"] for part in ("4.00 times as fast", "1.50 times as long", "starts | 1 | 2 |"))
+    assert "| 20.0 | 150 | 7.50 | 50.0% |" in after["torch"]
     assert "|" not in after["tzallas-rustem"] and "| A row |" in after["tzallas-rustem-tables"]
     drawn = {path.name for path in (copy / "docs/images").iterdir()}
     assert {"path.png", "profile-cutest.png", "profile-methods.png", "speed-batch.png"} <= drawn

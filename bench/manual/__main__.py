@@ -52,8 +52,9 @@ def obstacle(name: str, data: Path | None) -> str:
     part = PARTS[name]
     if part.cores > available_cores():
         return f"needs {part.cores} cores, and this process may use {available_cores()}"
-    if part.data and not (data and (data / part.data).is_dir()):
-        return f"needs --data, a folder that holds {part.data}/"
+    for folder in part.data.split():
+        if not (data and (data / folder).is_dir()):
+            return f"needs --data, a folder that holds {folder}/"
     return ""
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, matrix_free, pictures, sparse_fits
+from bench import fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -35,7 +35,7 @@ PAPERS = ("lucidi", "he-diao-gao", "hager", "garcia-mangasarian", "exact-lagrang
 class Part(NamedTuple):
     """`minutes` is its rough CPU time. A part of two `cores` needs the machine to itself.
 
-    `data` names the folder that it reads inside --data. A part of `peers_only` outlives any change to jaxsqp.
+    `data` names the folders that it reads inside --data. A part of `peers_only` outlives any change to jaxsqp.
     """
 
     measure: Callable[[Job], Any]
@@ -234,6 +234,12 @@ def gradients(job: Job) -> dict[str, Any]:
     return {name: job.once(name, isolated, gradient.run, name, OPTIONS) for name in gradient.WITH_PARAMETERS}
 
 
+def layers(job: Job) -> tuple[dict[Any, Any], str]:
+    """A PyTorch layer, beside qpth and cvxpylayers. It needs PyTorch."""
+    found = {each: job.once(each, isolated, torch_layer.compare, each) for each in torch_layer.WORKLOADS}
+    return found, torch_layer.versions()
+
+
 def papers(job: Job) -> dict[str, Illustrated]:
     """The tables of the methods' pages, but for the next."""
 
@@ -248,12 +254,14 @@ def papers(job: Job) -> dict[str, Illustrated]:
 def tzallas_small(job: Job) -> str:
     """Tzallas-Regas and Rustem's Tables 1 and 2."""
     compile_quickly()
-    return tzallas_rustem.small_problems()
+    return tzallas_rustem.small_problems(tzallas_rustem.Folders(nl=job.data / "tzallas-rustem"))
 
 
 def tzallas_large(job: Job) -> str:
     """Their Table 3."""
-    return tzallas_rustem.large_problems(job.data / "maros-meszaros")
+    return tzallas_rustem.large_problems(
+        tzallas_rustem.Folders(job.data / "maros-meszaros", job.data / "tzallas-rustem")
+    )
 
 
 def drawings(job: Job) -> dict[str, bytes]:
@@ -291,11 +299,12 @@ PARTS = {
     "python-peers": Part(python_peers, 0.7),
     "warm": Part(warm, 0.4),
     "gradient": Part(gradients, 0.8),
+    "torch": Part(layers, 1.5),
     "maratos": Part(remedies, 0.2),
     "methods": Part(methods, 4.5),
     "papers": Part(papers, 3.5),
-    "tzallas-small": Part(tzallas_small, 3),
-    "tzallas-large": Part(tzallas_large, 2, data="maros-meszaros"),
+    "tzallas-small": Part(tzallas_small, 3, data="tzallas-rustem"),
+    "tzallas-large": Part(tzallas_large, 3, data="maros-meszaros tzallas-rustem"),
     "pictures": Part(drawings, 0.2),
 }
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from jaxsqp.torch import tensors as conversion
 from jaxsqp.torch.autograd import apply
-from jaxsqp.torch.programs import pick, replaced
+from jaxsqp.torch.programs import pick
 from jaxsqp.torch.traces import Signature, is_array, trace_of
 
 # How many traces a layer keeps, each with its compiled code.
@@ -79,7 +79,7 @@ def _call(trace: Callable[[Signature], Any], args: tuple[Any, ...], kwargs: dict
             f"The argument {_name(tree, signature.tensors[overflow.place])} holds an integer beyond 32 bits, which JAX "
             'cannot hold while x64 is off. Call jax.config.update("jax_enable_x64", True) first.'
         ) from None
-    return jax.tree.unflatten(traced.tree, replaced(traced.leaves, traced.places, outputs))
+    return traced.outputs.filled(outputs)
 
 
 def _name(tree: Any, place: int) -> str:

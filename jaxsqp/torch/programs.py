@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-# Places among a function's inputs or outputs, in rising order.
+# Places among a function's inputs or outputs.
 Places = tuple[int, ...]
 
 

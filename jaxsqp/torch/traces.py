@@ -1,6 +1,6 @@
 """A function of pytrees, traced to a `Program` of flat arrays in the precision that its tensors call for."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -82,27 +82,34 @@ class Signature(NamedTuple):
             )
 
 
-class Trace(NamedTuple):
-    """A program, and how to return its outputs: they go at `places` among `leaves`, which hold whatever is no array."""
+class Outputs(NamedTuple):
+    """The pytree that a function returns, without its arrays, which belong at `places` among the `leaves`."""
 
-    program: Program
     tree: Any
     leaves: list[Any]
     places: Places
+
+    def filled(self, tensors: Sequence[Tensor]) -> Any:
+        return jax.tree.unflatten(self.tree, replaced(self.leaves, self.places, tensors))
+
+
+class Trace(NamedTuple):
+    program: Program
+    outputs: Outputs
 
 
 def trace_of(fn: Callable[..., Any], signature: Signature) -> Trace | None:
     """It is None if tracing fails with Python floats among the data, since `fn` may need their values."""
     with jax.enable_x64(signature.x64):
         try:
-            jaxpr, *outputs = _flat_jaxpr(fn, signature)
+            jaxpr, outputs = _flat_jaxpr(fn, signature)
         except (TypeError, ValueError):
             if signature.has_floats:
                 return None
             raise
         if _may_be_stale(jaxpr, signature):
             jax.clear_caches()
-            jaxpr, *outputs = _flat_jaxpr(fn, signature)
+            jaxpr, outputs = _flat_jaxpr(fn, signature)
     # An array that was made while x64 was off has been rounded already. As a start, it sets the dtype of the solve.
     if signature.is_raised and any(each.dtype == np.float32 for each in (*_closed_over(jaxpr), *jaxpr.out_avals)):
         warn(
@@ -111,24 +118,24 @@ def trace_of(fn: Callable[..., Any], signature: Signature) -> Trace | None:
             'function or with NumPy, or call jax.config.update("jax_enable_x64", True) first.'
         )
     function = core.jaxpr_as_fun(jaxpr)
-    return Trace(Program(lambda data, arrays: function(*data, *arrays), signature.x64), *outputs)
+    return Trace(Program(lambda data, arrays: function(*data, *arrays), signature.x64), outputs)
 
 
-def _flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> tuple[Any, Any, list[Any], Places]:
-    """A jaxpr from the data and the tensors to the arrays among the outputs, and the other fields of a `Trace`."""
+def _flat_jaxpr(fn: Callable[..., Any], signature: Signature) -> tuple[Any, Outputs]:
+    """A jaxpr from the data and the tensors to the arrays among the outputs, and the rest of the outputs."""
     constants = [leaf.value if isinstance(leaf, _Constant) else None for leaf in signature.leaves]
-    traced, layouts = signature.data + signature.tensors, []
+    traced, returned = signature.data + signature.tensors, []
 
     def flat(*inputs: Array) -> list[Array]:
         args, kwargs = jax.tree.unflatten(signature.tree, replaced(constants, traced, inputs))
         outputs, tree = jax.tree.flatten(fn(*args, **kwargs))
         places = places_of([is_array(output) for output in outputs])
-        layouts.append((tree, replaced(outputs, places, [None] * len(places)), places))
+        returned.append(Outputs(tree, replaced(outputs, places, [None] * len(places)), places))
         return [_returned(jnp.asarray(output), signature.is_single) for output in pick(outputs, places)]
 
     # Derivatives are compiled later, and must see the same NumPy arrays. The copies also leave nothing stale.
     jaxpr = with_own_arrays(jax.make_jaxpr(flat)(*pick(signature.leaves, traced)))
-    return jaxpr, *layouts[-1]
+    return jaxpr, returned[-1]
 
 
 def _returned(array: Array, is_single: bool) -> Array:

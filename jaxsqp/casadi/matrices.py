@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np

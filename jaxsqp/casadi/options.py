@@ -27,14 +27,14 @@ _VIOLATIONS = ("constr_viol_tol", "tol_pr")
 _READ = "error_on_fail print_time equality discrete iteration_callback".split()
 _IGNORED = (
     "ad_weight ad_weight_sp always_inline bound_consistency cache calc_f calc_g calc_lam_p calc_lam_x "
-    "calc_multipliers "
-    "codegen_options common_options compiler der_options detect_simple_bounds dump dump_dir dump_format dump_in dump_out "
-    "enable_fd enable_forward enable_jacobian enable_reverse eval_errors_fatal expand fd_method fd_options "
-    "forward_options gather_stats ignore_check_vec inputs_check iteration_callback_ignore_errors iteration_callback_step "
-    "jac_penalty jacobian_options jit jit_cleanup jit_name jit_options jit_serialize jit_temp_suffix max_io max_num_dir "
-    "min_lam monitor never_inline no_nlp_grad oracle_options post_expand post_expand_options postpone_expand "
-    "print_canonical print_in print_out record_time regularity_check reverse_options sens_linsol sens_linsol_options "
-    "show_eval_warnings specific_options user_data verbose_init warn_initial_bounds"
+    "calc_multipliers codegen_options common_options compiler der_options detect_simple_bounds dump dump_dir "
+    "dump_format dump_in dump_out enable_fd enable_forward enable_jacobian enable_reverse eval_errors_fatal expand "
+    "fd_method fd_options forward_options gather_stats ignore_check_vec inputs_check iteration_callback_ignore_errors "
+    "iteration_callback_step jac_penalty jacobian_options jit jit_cleanup jit_name jit_options jit_serialize "
+    "jit_temp_suffix max_io max_num_dir min_lam monitor never_inline no_nlp_grad oracle_options post_expand "
+    "post_expand_options postpone_expand print_canonical print_in print_out record_time regularity_check "
+    "reverse_options sens_linsol sens_linsol_options show_eval_warnings specific_options user_data verbose_init "
+    "warn_initial_bounds "
 ).split()
 # IPOPT prints its iterations from this `print_level` on.
 _PRINTS_ITERATIONS = 5
@@ -68,7 +68,8 @@ def read_options(options: Any, plugin: str, error_on_fail: bool = False) -> Opti
 
     if np.any(read.get("discrete", False)):
         raise NotImplementedError(
-            "The option 'discrete' marks integer variables, which jaxsqp does not take. Leave it out to solve the relaxed problem."
+            "The option 'discrete' marks integer variables, which jaxsqp does not take. "
+            "Leave it out to solve the relaxed problem."
         )
     if read.get("iteration_callback") is not None:
         raise NotImplementedError(

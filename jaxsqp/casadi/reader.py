@@ -133,7 +133,7 @@ def _integrated(builder: MatrixBuilder, function: Any) -> np.ndarray:
 
 
 def _run_matrices(builder: MatrixBuilder, function: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """An instruction of an MX function reads and writes numbered places in its work space, each of which is a matrix."""
+    """An instruction of an MX function reads and writes numbered places in its work space, which hold matrices."""
     outputs, work = [np.full(size, builder.zero) for size in output_sizes(function)], {-1: np.zeros(0, int)}
     for k in range(function.n_instructions()):
         name, node = NAMES[function.instruction_id(k)], function.instruction_MX(k)

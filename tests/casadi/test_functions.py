@@ -153,7 +153,7 @@ def test_shapes_and_ways_to_call():
     s = ca.SX.sym("s", ca.Sparsity.upper(2))
     double, matrix = to_jax(ca.Function("double", [s], [2 * s])), np.array([[1.0, 2], [0, 3]])
     for given in (
-        matrix + [[0, 0], [9, 0]],
+        matrix + np.eye(2, k=-1),
         [1, 2, 3],
         [1, 0, 2, 3],
         scipy.sparse.csr_array(matrix),

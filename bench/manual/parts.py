@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
+from bench import casadi_models, fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -171,6 +171,11 @@ def fleet(job: Job) -> dict[str, Any]:
     return isolated(trajectories.batch_rates, OPTIONS.cores, cores=OPTIONS.cores)
 
 
+def casadi(job: Job) -> dict[str, casadi_models.Runs]:
+    """The trajectories written in CasADi, beside the same in JAX and IPOPT."""
+    return {name: job.once(name, casadi_models.measure, name) for name in PLANTS}
+
+
 def fit_counts(job: Job) -> dict[str, Any]:
     """NIST's regressions, and peaks from far starts."""
     compile_quickly()
@@ -285,6 +290,7 @@ PARTS = {
     "huge": Part(huge, 1.5),
     "matrix-free": Part(fields, 2.5),
     "control": Part(control, 1.5),
+    "casadi": Part(casadi, 2),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),
     "fit-times": Part(fit_times, 2),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench import fits, sparse_fits, torch_layer
+from bench import casadi_models, fits, sparse_fits, torch_layer
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
@@ -148,6 +148,7 @@ WRITERS = {
     "huge": lambda results: first.report(results["huge"]),
     "control": control,
     "fleet": fleet,
+    "casadi": lambda results: casadi_models.report(results["casadi"]),
     "torch": lambda results: torch_layer.report(*results["torch"]),
     "fits": fitting,
     "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),

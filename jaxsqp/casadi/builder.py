@@ -12,6 +12,9 @@ import numpy as np
 from jaxsqp.casadi.scalars import CONSTANTS, ZERO
 from jaxsqp.importer import Builder, Callee, Graph, Op
 
+# An import takes about 300 bytes for each node, so this keeps it within the 8 GiB that a solve has by default.
+MOST_NODES = 2**24
+
 
 def refusal(what: str, advice: str = "") -> NotImplementedError:
     advice = advice or "Write that part with CasADi's arithmetic, or in JAX around the functions that `to_jax` gives."
@@ -39,6 +42,18 @@ class MatrixBuilder(Builder):
         super().__init__(sizes)
         self.graph_of, self.numbers = graph_of, self.constants(CONSTANTS)
         self.zero = self.numbers[ZERO]
+
+    def check_room(self, count: int) -> None:
+        """Refuse so many more nodes before they take any memory, if they are too many."""
+        if self.size + count > MOST_NODES:
+            raise ValueError(
+                f"With its calls and maps written out, this function has over {MOST_NODES:,} operations, which is the "
+                "limit. Give one call of it to jaxsqp.casadi.to_jax, and repeat that with jax.vmap or jax.lax.scan."
+            )
+
+    def inline(self, graph: Graph, arguments: np.ndarray) -> np.ndarray:
+        self.check_room(len(arguments) * (graph.size - sum(graph.sizes)))
+        return super().inline(graph, arguments)
 
     def taken(self, nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
         """The nodes at these places, or zero at the place -1."""

@@ -52,6 +52,7 @@ def _product(builder: MatrixBuilder, start: np.ndarray, sparsity: Any, left: _Fa
     column_of, k = np.divmod(places_of(right.sparsity), max(inner, 1))
     starts = np.array(left.sparsity.colind())
     counts = starts[k + 1] - starts[k]
+    builder.check_room(counts.sum())
     of_left, of_right = ranges(starts[k], counts), np.repeat(np.arange(k.size), counts)
     row_of = places_of(left.sparsity) % max(rows, 1)
     places = found_among(column_of[of_right] * rows + row_of[of_left], places_of(sparsity))

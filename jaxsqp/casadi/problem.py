@@ -16,6 +16,8 @@ from jaxsqp.importer import to_function
 from jaxsqp.messages import suggest
 
 _PARTS = ("x", "p", "f", "g")
+# SX runs several times faster than MX, which matters beside a short solve. To expand this many nodes takes 0.1 s.
+SMALL_GRAPH = 2**15
 
 
 def _function_of(nlp: Any) -> Any:
@@ -67,7 +69,7 @@ class Problem:
         self.g = casadi.Sparsity.dense(g.numel())
 
         graph = read(casadi.Function("nlp", [x, p], [self._f, self._g]))
-        self._is_scalar = not graph.callees
+        self._is_small = graph.size <= SMALL_GRAPH and not graph.callees
         self._objective = to_function(graph._replace(outputs=graph.outputs[:1]))
         self._constraints = to_function(graph._replace(outputs=graph.outputs[1:]))
         self.values, self.lam_p = jax.jit(self._constraints), jax.jit(self._lam_p)
@@ -104,7 +106,7 @@ class Problem:
         vectors = (x, self.x), (f, f.sparsity()), (self._g, self.g), (lam_x, self.x), (lam_g, self.g), (lam_p, self.p)
         outputs = [casadi.sparsity_cast(casadi.densify(vector), pattern) for vector, pattern in vectors]
         function = casadi.Function("outputs", [x, f, lam_x, lam_g, p], outputs)
-        if self._is_scalar:  # SX runs several times faster than MX, but would write out a product of matrices.
+        if self._is_small:
             with contextlib.suppress(RuntimeError):
                 return function.expand()
         return function

@@ -128,7 +128,7 @@ def starts_of(counts: Any) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def pieces(array: Any, counts: Sequence[int]) -> list[Any]:
+def pieces(array: Any, counts: Any) -> list[Any]:
     """The array, cut along its last axis into pieces of these lengths."""
     return [array[..., start:end] for start, end in itertools.pairwise(starts_of(counts).tolist())]
 

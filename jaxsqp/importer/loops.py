@@ -93,7 +93,7 @@ class _Scan:
         given = self._carried.size + np.argsort(order)[which]
         outside = np.empty(outer.shape[1], np.int64)
         outside[is_literal] = body.constants(graph.constants[outer[0, is_literal]])
-        outside[~is_literal], factors = pieces(given, [np.count_nonzero(~is_literal), factors.shape[1]])
+        outside[~is_literal], factors = pieces(given, [given.size - factors.shape[1], factors.shape[1]])
         step = translate(self._body(body, outside, is_weighted, factors), [*self._carry_sizes, *self._kept_sizes])
 
         arguments = pieces(self._start_values, self._carry_sizes)

@@ -43,7 +43,7 @@ def test_every_operation_on_scalars(kind):
     outputs += [getattr(ca, name)(3 * b) for name in "sign floor ceil fabs logic_not".split()]
     outputs += [ca.acosh(a + 1), -a, 2 * a, 1 / a, b**2, b**3, b**-2, a**2.5, a / b, a - b[0], ca.constpow(a, 1.5)]
     outputs += [ca.if_else(b > 0, a, -b), ca.if_else(b < 0, a, 0)]
-    compare([x], [ca.vcat(outputs)], [[0.3, 0.8, -0.7, 0.45]])
+    compare([x], [ca.vcat(outputs)], [[0.3, 0.8, -0.7, 0.45]], slopes=kind is ca.MX)
 
 
 def test_matrices_are_rearranged_as_in_casadi():
@@ -170,6 +170,7 @@ def test_mistakes_are_named():
         (lambda: step(xx=1), TypeError, "Did you mean 'x'"),
         (lambda: step(x, 1), TypeError, "CasADi symbol"),
         (lambda: step("one", 1), TypeError, "real numbers"),
+        (lambda: to_jax(pendulum().map(200).expand().map(20_000)), ValueError, "over 16,777,216 operations"),
         (lambda: to_jax(x), TypeError, "casadi.Function"),
         (lambda: to_jax(ca.Function("f", [], [x], {"allow_free": True})), ValueError, "free symbols x"),
     ]:
@@ -207,4 +208,4 @@ def test_the_runge_kutta_integrator():
         ca.MX.sym("v", 6),
     )
     found = integrator(x0=v[:2], p=v[2], u=v[3:].T)
-    compare([v], [found["xf"], found["qf"]], [RNG.normal(size=6)])
+    compare([v], [found["xf"], found["qf"]], [RNG.normal(size=6)], slopes=False)

@@ -1,6 +1,6 @@
 """`nlpsol` and `solve` against IPOPT inside CasADi."""
 
-import subprocess
+import importlib
 import sys
 
 import casadi as ca
@@ -183,7 +183,8 @@ def test_mistakes_are_named(call, error, words):
         call()
 
 
-def test_the_core_does_not_import_casadi():
-    code = "import sys; sys.modules['casadi'] = None; import jaxsqp; print('imported'); jaxsqp.casadi"
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert run.stdout == "imported\n" and "pip install casadi" in run.stderr
+def test_without_casadi_the_import_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "casadi", None)
+    monkeypatch.delitem(sys.modules, "jaxsqp.casadi")
+    with pytest.raises(ImportError, match="pip install casadi"):
+        importlib.import_module("jaxsqp.casadi")

@@ -98,12 +98,16 @@ def row_scales(problem: Problem, point: Point, floors: Floors) -> RowScales:
     of_violation = slopes * jnp.minimum(norm_inf(point.x), 1)
     terms = point.row_terms
     rounding = rounding_of(terms)
+    # A row may be steep only because a factor is huge, as x·exp(y) is at x = 0, and then nothing cancels in it.
+    # So unseen terms excuse no violation that is plain both beside its visible terms and in the user's units.
+    plain = coarse(point.x) * jnp.maximum(terms, 1 / problem.scaling.constraints)
+    of_unseen_terms = jnp.minimum(relative_error(point.x) * jnp.minimum(slopes, 1), plain)
     return RowScales(
         terms=terms,
         rounding=rounding,
         of_slack=jnp.maximum(slopes, floors.row),
         of_violation=jnp.maximum(of_violation, floors.row),
-        errors=rounding + relative_error(point.x) * jnp.minimum(slopes, 1),
+        errors=rounding + of_unseen_terms,
         steepness=jnp.maximum(1, norm_inf(true_slopes) / steepest),
         is_at_floor=of_violation < _scale_range(point.x),
     )

@@ -45,6 +45,13 @@ def test_no_method_claims_success_while_a_steep_term_hides_a_variable(method):
     assert_allclose(result.x[result.success, 1], 3, atol=1e-5)
 
 
+def test_a_steep_row_excuses_no_plain_violation():
+    """x·exp(y) and x·exp(1.01y) have the same sign. Where y is large, their slopes in x are huge even at x = 0."""
+    eq = lambda x: x[0] * jnp.exp(x[1] * jnp.array([1, 1.01])) - jnp.array([0.4, -0.1])
+    result = each(lambda x0: minimize(lambda x: 0.0, x0, eq=eq), [[0, 500], [1, 40], [1, 60], [1, 100], [1, 1]])
+    assert not result.success.any()
+
+
 def test_a_saddle_is_left_however_the_scales_differ():
     solve = lambda size: minimize(lambda x: (x[0] ** 2 - 1) ** 2 + ((x[1] / size) ** 2 - 1) ** 2, np.zeros(2))
     result = each(solve, [1e-4, 1e2, 1e4, 1e6])

@@ -63,6 +63,7 @@ OPTIONS = {
     "method": (WORD, "auto, sqp, interior-point, matrix-free or another of minimize's; auto"),
     "objno": (COUNT, "which objective to take, from 1, or 0 for none; 1"),
     "presolve": (SWITCH, "whether to restate abs, max, min and long sums; 1"),
+    "retry_time": (LIMIT, "the seconds for other starts, if nonlinear constraints seem infeasible; 1"),
     "tol": (TOLERANCE, "the relative limit on the Lagrangian's gradient and on complementarity; 1e-8"),
     "verbose": (SWITCH, "whether to print the log and a summary; 1, or 0 with -AMPL"),
     "wantsol": (COUNT, "a sum of 1 to write stub.sol, 2 to print the variables, 4 the duals, and 8 no message; 0"),

@@ -1,38 +1,49 @@
 """The command's solve: it reads a file, solves in float64, tells how that ended, and writes the .sol file."""
 
+import math
 import re
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxsqp
 from jaxsqp import Status
+from jaxsqp.ampl import retries
 from jaxsqp.ampl.model import Model, arguments, duals_of, load
 from jaxsqp.ampl.solution import Solution, write
 
 # AMPL's result codes go by hundreds: solved, solved in doubt, infeasible, unbounded, at a limit, and failed.
-# Each has advice of its own, since that of `result.message` is for a caller in Python.
-ENDINGS = {
-    Status.CONVERGED: (0, ""),
-    Status.INFEASIBLE: (200, "Look for a mistake in the constraints. If they are nonconvex, try another start."),
-    Status.UNBOUNDED: (300, "Check the objective's sense, and look for a missing bound or constraint."),
-    Status.MAX_ITER: (400, "Raise max_iter."),
-    Status.MAX_TIME: (401, "Raise max_time."),
-    Status.INTERRUPTED: (402, ""),
-    Status.STALLED: (500, "Check that the functions are smooth. If the point is good enough for you, loosen tol."),
-    Status.NONFINITE: (501, "Start where the functions and their slopes are finite, and keep them so with bounds."),
+CODES = {
+    Status.CONVERGED: 0,
+    Status.INFEASIBLE: 200,
+    Status.UNBOUNDED: 300,
+    Status.MAX_ITER: 400,
+    Status.MAX_TIME: 401,
+    Status.INTERRUPTED: 402,
+    Status.STALLED: 500,
+    Status.NONFINITE: 501,
 }
-OTHER_FAILURE = (599, "")
+ACCEPTABLE, FROM_ANOTHER_START, OTHER_FAILURE = 1, 2, 599
 # The bits of `wantsol` that ask for the values of the variables, for the duals, and for no message.
 PRINT_VARIABLES, PRINT_DUALS, PRINT_NO_MESSAGE = 2, 4, 8
 # A summary shows so many variables.
 MOST_SHOWN = 10
 
-# What a sentence of `result.message` may name.
+# In `result.message`: what it may name, and a sentence or a last clause whose advice only a caller in Python can take.
 _NAMED = re.compile(r"\bx\[(\d+)\]|\bconstraints\[(\d+)\]|\bfun\b")
+_FOR_PYTHON = re.compile(r"\b(result|jax|jaxsqp)\.\w|Scale\(|custom_jvp")
+_LAST_CLAUSE = re.compile(r"(, or go on|; otherwise) .*")
+
+
+class Outcome(NamedTuple):
+    """The success of a retry has a `code` of its own, and a `remark` for the message."""
+
+    result: jaxsqp.Result
+    code: int | None = None
+    remark: str = ""
 
 
 def run(
@@ -42,6 +53,7 @@ def run(
     verbose: bool = False,
     wantsol: int = 0,
     warm_start: bool = True,
+    retry_time: float = 1.0,
     **options: Any,
 ) -> bool:
     """Solve the file with these `options` of `minimize`. Returns whether Ctrl-C stopped that."""
@@ -49,16 +61,16 @@ def run(
     if verbose:
         print(_introduction(model), flush=True)
     began = time.perf_counter()
-    result = _solve(model, warm_start, options | {"verbose": verbose})
+    outcome = _solve(model, warm_start, retry_time, options | {"verbose": verbose})
     seconds = time.perf_counter() - began
-    solution = _unsolved(model) if result is None else _solution(model, result)
+    solution = _unsolved(model) if outcome is None else _solution(model, outcome)
     if solution_path is not None:
         write(solution_path, model, solution)
 
     if not wantsol & PRINT_NO_MESSAGE:
         print("\n" * verbose + solution.message)
-    if verbose and result is not None:
-        print(_table(_summary(model, result, seconds)))
+    if verbose and outcome is not None:
+        print(_table(_summary(model, outcome.result, seconds)))
     if verbose or wantsol & PRINT_VARIABLES:
         shown = solution.x if wantsol & PRINT_VARIABLES else solution.x[:MOST_SHOWN]
         rows = [(model.names.variable(index), f"{value:.10g}") for index, value in enumerate(shown)]
@@ -67,36 +79,67 @@ def run(
     if wantsol & PRINT_DUALS:
         rows = [(model.names.constraint(index), f"{value + 0.0:.10g}") for index, value in enumerate(solution.duals)]
         print(_table([("constraint", "dual"), *rows]))
-    return result is None or result.status == Status.INTERRUPTED
+    return solution.code == CODES[Status.INTERRUPTED]
 
 
-def _solve(model: Model, warm_start: bool, options: dict[str, Any]) -> jaxsqp.Result | None:
-    """The result, or None if Ctrl-C came before the solve began."""
+def _solve(model: Model, warm_start: bool, retry_time: float, options: dict[str, Any]) -> Outcome | None:
+    """None if Ctrl-C came before the solve began."""
     jax.config.update("jax_enable_x64", True)
+    began = time.monotonic()
     try:
-        problem = arguments(model)
+        # With a limit always given, a retry under another one finds the same compiled solver.
+        problem = arguments(model) | {"max_time": math.inf} | options
         if not warm_start:
             problem.pop("warm_start", None)
-        return jax.block_until_ready(jaxsqp.minimize(**problem, **options))
+        result = jax.block_until_ready(jaxsqp.minimize(**problem))
     except KeyboardInterrupt as interrupt:
-        return getattr(interrupt, "result", None)
+        return Outcome(interrupt.result) if hasattr(interrupt, "result") else None
+
+    problem |= {"verbose": False, "max_time": max(0, problem["max_time"] - (time.monotonic() - began))}
+    try:
+        return _retried(model, problem, result, min(retry_time, problem["max_time"])) or Outcome(result)
+    except KeyboardInterrupt:
+        return Outcome(result)
+
+
+def _retried(model: Model, problem: dict[str, Any], result: jaxsqp.Result, seconds: float) -> Outcome | None:
+    """A success in place of this result, if one is found. A `tol` or a `max_iter` that the user gave is kept to."""
+    status = Status(int(result.status))
+    may_be_near = status in (Status.STALLED, Status.MAX_TIME) or (
+        status == Status.MAX_ITER and "max_iter" not in problem
+    )
+    if may_be_near and "tol" not in problem and (found := retries.at_acceptable_level(problem, result)):
+        remark = f"The default tol was not reached. A second solve went on with tol={retries.ACCEPTABLE_TOL:g}."
+        return Outcome(found, ACCEPTABLE, remark)
+    is_local = status == Status.INFEASIBLE and model.header.n_nonlinear > 0
+    if is_local and seconds and (found := retries.from_other_starts(problem, seconds)):
+        return Outcome(found, FROM_ANOTHER_START, "The file's start led to no feasible point, so another was taken.")
+    return None
 
 
 def _unsolved(model: Model) -> Solution:
     message = f"jaxsqp {jaxsqp.__version__}: Stopped by Ctrl-C before the first iteration."
-    code, _ = ENDINGS[Status.INTERRUPTED]
-    return Solution(message, code, np.clip(model.x0, *model.bounds.T), model.duals, model.bound_duals)
+    start = np.clip(model.x0, *model.bounds.T)
+    return Solution(message, CODES[Status.INTERRUPTED], start, model.duals, model.bound_duals)
 
 
-def _solution(model: Model, result: jaxsqp.Result) -> Solution:
-    code, advice = ENDINGS.get(Status(int(result.status)), OTHER_FAILURE)
-    event, *others = re.split(r"(?<=\.) (?=[A-Z])", result.message.replace("result.x", "the point returned"))
-    if model.sign < 0:
-        event = event.replace("unbounded below", "unbounded above").replace("falling", "rising")
-    causes = [_with_names(model, each) for each in others if _NAMED.search(each) or "kink" in each]
-    value = [] if model.objective is None else [f"The objective is {_objective_value(model, result)}."]
-    message = " ".join([f"jaxsqp {jaxsqp.__version__}:", event, *causes, *value, advice]).strip()
+def _solution(model: Model, outcome: Outcome) -> Solution:
+    result = outcome.result
+    code = outcome.code or CODES.get(Status(int(result.status)), OTHER_FAILURE)
+    message = f"jaxsqp {jaxsqp.__version__}: " + f"{outcome.remark} {_message(model, result)}".lstrip()
     return Solution(message, code, np.asarray(result.x), *duals_of(model, result.multipliers))
+
+
+def _message(model: Model, result: jaxsqp.Result) -> str:
+    """That of the result, in the file's terms."""
+    text = result.message.replace("result.x", "the point returned").replace("x0", "start")
+    if model.sign < 0:
+        text = text.replace("unbounded below", "unbounded above").replace("still falling", "still rising")
+    sentences = [_LAST_CLAUSE.sub(".", each) for each in re.split(r"(?<=\.) (?=[A-Z])", text)]
+    kept = [_with_names(model, each) for each in sentences if not _FOR_PYTHON.search(each)]
+    if model.objective is not None:
+        kept.append(f"The objective is {_objective_value(model, result)}.")
+    return " ".join(kept)
 
 
 def _with_names(model: Model, sentence: str) -> str:

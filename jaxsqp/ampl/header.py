@@ -40,6 +40,7 @@ class Header(NamedTuple):
     Attributes:
         options: AMPL's own, which a .sol file repeats, as it does the `tolerance`.
         takes_suffixes: whether a .sol file may hold suffixes.
+        n_nonlinear: of the constraints. `n_logical` counts others, which are not among those.
         integers: a flag for each variable.
     """
 
@@ -48,6 +49,7 @@ class Header(NamedTuple):
     takes_suffixes: bool
     n_variables: int
     n_constraints: int
+    n_nonlinear: int
     n_objectives: int
     n_logical: int
     n_defined: int
@@ -63,7 +65,7 @@ def begin(path: Path, data: bytes) -> tuple[Header, Text, Source]:
     end = _TEN_LINES.match(data).end() if opcode_kind else len(data)  # type: ignore[union-attr]
     text = Text(path, data[:end])
     options, tolerance = _first_line(text, is_binary=bool(opcode_kind))
-    sizes, _, _, nonlinear, (_, _, arithmetic, flags), discrete, nonzeros, _, defined = (
+    sizes, (n_nonlinear, *_), _, nonlinear, (_, _, arithmetic, flags), discrete, nonzeros, _, defined = (
         _counts(text, *line) for line in _LINES
     )
     body: Source = text
@@ -93,6 +95,7 @@ def begin(path: Path, data: bytes) -> tuple[Header, Text, Source]:
         takes_suffixes=bool(flags & 1),
         n_variables=n_variables,
         n_constraints=n_constraints,
+        n_nonlinear=n_nonlinear,
         n_objectives=n_objectives,
         n_logical=n_logical,
         n_defined=sum(defined),

@@ -21,6 +21,7 @@ nav:
       - debugging.md
       - precision.md
       - scipy.md
+      - ampl.md
       - casadi.md
       - torch.md
       - deployment.md

@@ -25,6 +25,7 @@ from bench.speed.isolation import Failed, isolated
 from bench.speed.report import geometric_mean, number, target
 from bench.yardstick import ampl
 from jaxsqp.ampl import read
+from jaxsqp.ampl.command import ACCEPTABLE, FROM_ANOTHER_START
 
 SOLVERS = ("jaxsqp", "IPOPT", "POUNCE")
 # So many files share a process, and so its imports.
@@ -33,12 +34,13 @@ MEGABYTES = (1, 4)
 
 
 class Run(NamedTuple):
-    """`seconds` leaves out compiling, which `first` holds with the reading."""
+    """`seconds` leaves out compiling, which `first` holds with the reading. `code` is that of a .sol file."""
 
     claimed: bool
     stationary: bool
     seconds: float = np.nan
     first: float = np.nan
+    code: int = 0
 
     @property
     def solved(self) -> bool:
@@ -62,15 +64,17 @@ def _by_command(model: ampl.Model, path: Path) -> Run:
     """The verdict is on the .sol file. The command runs in this process, so a timed solve finds its compiled code."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         copy = Path(shutil.copy(path, folder))
-        status, first = timed(lambda: command([str(copy), "-AMPL"]))
+        status, first = timed(lambda: command([str(copy), "-AMPL", f"max_time={ampl.MOST_SECONDS}"]))
         if status:
             return Run(False, False)
         x, duals, code = ampl.solution(copy.with_suffix(".sol"))
     # A code below 200 says that the problem is solved.
-    run = Run(code < 200, ampl.is_stationary(model, ampl.Answer(x, duals, code < 200)), first=first)
+    run = Run(code < 200, ampl.is_stationary(model, ampl.Answer(x, duals, code < 200)), first=first, code=code)
     if x.size < TIMED_VARIABLES or not run.solved:
         return run
-    arguments = read(path)
+    if code:  # A success after a failure is too slow to repeat, and so counts with its compiling.
+        return run._replace(seconds=first)
+    arguments = read(path) | {"max_time": ampl.MOST_SECONDS}
     jaxsqp.minimize(**arguments)
     return run._replace(seconds=best_time(lambda: timed(lambda: jaxsqp.minimize(**arguments))[1]))
 
@@ -107,11 +111,11 @@ def solve_all(paths: list[Path], once: Callable[..., Any] = lambda _, call, chun
 
 
 def leads(found: dict[str, Solves]) -> dict[str, float]:
-    """The faster peer's time over jaxsqp's, on each large file that jaxsqp solves and that a peer says it does."""
+    """The faster peer's time over jaxsqp's, on each large file that the judge passes for both."""
     return {
-        name: min(run.seconds for run in peers if run.claimed) / ours.seconds
+        name: min(run.seconds for run in peers if run.solved) / ours.seconds
         for name, (variables, (ours, *peers)) in found.items()
-        if variables >= TIMED_VARIABLES and ours.solved and any(run.claimed for run in peers)
+        if variables >= TIMED_VARIABLES and ours.solved and any(run.solved for run in peers)
     }
 
 
@@ -126,6 +130,9 @@ def solves_report(found: dict[str, Solves]) -> str:
     sentences = []
     if missed := [name for name, each in found.items() if not each.runs[0].solved]:
         sentences.append(f"jaxsqp misses {', '.join(missed)}.")
+    for code, how in (ACCEPTABLE, "only with `tol=1e-6`"), (FROM_ANOTHER_START, "only from another start"):
+        ours = {name: each.runs[0] for name, each in found.items() if each.runs[0].code == code}
+        sentences += [f"It solves {name} {how}, in {number(run.first)} s." for name, run in ours.items() if run.solved]
     if ratios := leads(found):
         worst, best = min(ratios, key=ratios.__getitem__), max(ratios, key=ratios.__getitem__)
         sentences.append(

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bench import fits, matrix_free, sparse_fits, torch_layer
+from bench import ampl, fits, matrix_free, sparse_fits, torch_layer
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
@@ -76,6 +76,11 @@ def made_up():
             "convex": {"lasso": Convex(Peer(1.0, 8e-3), Timing(True, 3.0, 2e-3), Timing(True, 2.0, np.nan))},
             "nonconvex": {"CB2": (Counts([False, True], [True, True]), Counts([True, True], [True, True]))},
         },
+        "ampl": {
+            "large": ampl.Solves(1000, [ampl.Run(True, True, seconds, 2.0) for seconds in (0.1, 0.9, 0.4)]),
+            "wrong": ampl.Solves(2, [ampl.Run(True, False, 0.1, 2.0)] * 3),
+        },
+        "ampl-reading": {"a chain": [0.5, 0.4]},
         "batch": dict.fromkeys(parts.OPTIONS.workloads, batch),
         "python-peers": timed(jaxsqp=2, SLSQP=1000),
         "latency": {"hs71": timed(**dict.fromkeys(latency.SOLVERS, 30))},
@@ -132,6 +137,7 @@ def test_every_region_and_picture_is_written_from_its_results(copy, tmp_path):
     assert "misses C." in after["sparse"] and "8 s: B." in after["sparse"]
     assert "from the shifted plan | 7.00 |" in after["control"] and "| 1.100 |" in after["control"]
     assert all(part in after["presolve"] for part in ("4.00 times as fast", "1.50 times as long", "starts | 1 | 2 |"))
+    assert all(part in after["ampl"] for part in ("judge | 1 | 1 | 1 |", "misses wrong.", "4.00 times as fast"))
     assert "| 20.0 | 150 | 7.50 | 50.0% |" in after["torch"]
     assert "|" not in after["tzallas-rustem"] and "| A row |" in after["tzallas-rustem-tables"]
     drawn = {path.name for path in (copy / "docs/images").iterdir()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import casadi_models, fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
+from bench import ampl, casadi_models, fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -207,6 +207,16 @@ def presolve(job: Job) -> dict[str, Any]:
     return {"convex": measure_convex(natural.problems(), job.once), "nonconvex": measure_nonconvex(job.once)}
 
 
+def ampl_solves(job: Job) -> dict[str, ampl.Solves]:
+    """Files in AMPL's format by the command, beside IPOPT and POUNCE."""
+    return ampl.solve_all(sorted((job.data / "cute").glob("*.nl")), job.once)
+
+
+def ampl_reading(job: Job) -> dict[str, list[float]]:
+    """Reading large files in that format."""
+    return ampl.reading()
+
+
 def batch(job: Job) -> dict[str, Any]:
     """Batches, beside CasADi in C."""
     return {name: job.once(name, throughput.in_turns, name, OPTIONS) for name in OPTIONS.workloads}
@@ -296,6 +306,8 @@ PARTS = {
     "fit-times": Part(fit_times, 2),
     "sparse-fits": Part(graphs, 1.2),
     "presolve": Part(presolve, 6),
+    "ampl": Part(ampl_solves, 6, data="cute"),
+    "ampl-reading": Part(ampl_reading, 1),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
     "fleet": Part(fleet, 0.7, cores=2),

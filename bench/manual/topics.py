@@ -1,4 +1,4 @@
-"""The measurements at the ends of docs/sparse.md, docs/control.md, docs/fitting.md and docs/presolve.md."""
+"""The measurements at the ends of the pages on one topic, such as docs/sparse.md and docs/control.md."""
 
 import json
 import math
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench import casadi_models, fits, sparse_fits, torch_layer
+from bench import ampl, casadi_models, fits, sparse_fits, torch_layer
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
@@ -142,6 +142,8 @@ def presolve(results: Results) -> str:
 
 WRITERS = {
     "presolve": presolve,
+    "ampl": lambda results: ampl.solves_report(results["ampl"]),
+    "ampl-reading": lambda results: ampl.reading_report(results["ampl-reading"]),
     "sparse": sparse_sets,
     "largest": sparse_largest,
     "heating": lambda results: grids.report(results["heating"]),

@@ -10,7 +10,8 @@ import numpy as np
 from bench.yardstick.peers import IPOPT_OPTIONS, IPOPT_SUCCESSES
 
 FEASIBILITY, STATIONARITY = 1e-6, 1e-5
-PEER_OPTIONS = IPOPT_OPTIONS | {"tol": 1e-8, "max_cpu_time": 20.0}
+MOST_SECONDS = 20.0
+PEER_OPTIONS = IPOPT_OPTIONS | {"tol": 1e-8, "max_cpu_time": MOST_SECONDS}
 
 
 class Model(NamedTuple):

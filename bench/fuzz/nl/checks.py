@@ -71,12 +71,13 @@ def check_damage(problem: files.Problem, path: Path, seed: int, count: int) -> i
     generator, refused = random.Random(seed), 0
     for data in (files.text(problem), files.binary(problem, generator.choice("<>"))):
         for _ in range(count):
-            assert _is_refused(data[: generator.randrange(len(data))], path), "A truncated file was read."
-            refused += _is_refused(_damaged(data, generator), path)
+            assert is_refused(data[: generator.randrange(len(data))], path), "A truncated file was read."
+            refused += is_refused(_damaged(data, generator), path)
     return refused
 
 
-def _is_refused(data: bytes, path: Path) -> bool:
+def is_refused(data: bytes, path: Path) -> bool:
+    """Whether reading raises. The message must then name a place in the file, and otherwise the problem be sound."""
     path.write_bytes(data)
     try:
         arguments = read(path)

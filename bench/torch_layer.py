@@ -57,11 +57,18 @@ WORKLOADS = (Workload(5, 5, 1), Workload(10, 10, 2), Workload(20, 20, 5), Worklo
 
 
 class Timing(NamedTuple):
-    """CPU seconds of the best pass and of the first. `agreeing` is the share of rows with our x and our gradients."""
+    """CPU seconds of the best pass and of the first, and how the answers compare with ours.
+
+    `agreeing` is the share of rows with our x and our gradients. The gradients of shared data are sums over all rows.
+    """
 
     seconds: float
     first: float
     agreeing: float
+    sums_agree: bool = True
+
+    def agreement(self) -> str:
+        return f"{self.agreeing:.1%}" + ("" if self.sums_agree else " (the sums differ)")
 
 
 def ours(workload: Workload) -> Layer:
@@ -77,7 +84,11 @@ def ours(workload: Workload) -> Layer:
 def qpth(workload: Workload) -> Layer:
     from qpth.qp import QPFunction
 
-    return QPFunction(check_Q_spd=False)
+    solve = QPFunction(check_Q_spd=False)
+    if not workload.shared:
+        return solve
+    # qpth would give shared data the mean of the rows' gradients, and not their sum.
+    return lambda P, q, *limits: solve(P.expand(len(q), *P.shape), q, *(a.expand(len(q), *a.shape) for a in limits))
 
 
 def cvxpylayers(workload: Workload) -> Layer:
@@ -96,14 +107,16 @@ def cvxpylayers(workload: Workload) -> Layer:
 PEERS = {"qpth": qpth, "cvxpylayers": cvxpylayers}
 
 
-def agreeing(found: list[np.ndarray], expected: list[np.ndarray]) -> float:
-    """The share of rows in which all arrays agree. The gradient of shared data counts in every row."""
+def agreement(found: list[np.ndarray], expected: list[np.ndarray]) -> tuple[float, bool]:
+    """The share of rows that agree in all their arrays, and whether all the arrays without rows agree."""
     rows = len(expected[0])
-    agrees = np.ones(rows, bool)
+    by_row, shared = [], []
     for mine, theirs in zip(expected, found, strict=True):
-        mine, theirs = (each.reshape(rows if len(each) == rows else 1, -1) for each in (mine, theirs))
-        agrees &= np.abs(mine - theirs).max(axis=1) <= AGREEMENT * np.maximum(1, np.abs(mine).max(axis=1))
-    return float(agrees.mean())
+        has_rows = len(mine) == rows
+        mine, theirs = (each.reshape(rows if has_rows else 1, -1) for each in (mine, theirs))
+        agrees = np.abs(mine - theirs).max(axis=1) <= AGREEMENT * np.maximum(1, np.abs(mine).max(axis=1))
+        (by_row if has_rows else shared).append(agrees)
+    return float(np.all(by_row, axis=0).mean()), bool(np.all(shared))
 
 
 def compare(workload: Workload, rows: int = ROWS) -> dict[str, Timing]:
@@ -129,7 +142,7 @@ def compare(workload: Workload, rows: int = ROWS) -> dict[str, Timing]:
     # Taken in turn, so that a slow spell of the machine falls on all.
     rounds = [{name: timed_pass(layer)[0] for name, layer in layers.items()} for _ in range(ROUNDS)]
     return {
-        name: Timing(min(each[name] for each in rounds), seconds, agreeing(answer, first[OURS][1]))
+        name: Timing(min(each[name] for each in rounds), seconds, *agreement(answer, first[OURS][1]))
         for name, (seconds, answer) in first.items()
     }
 
@@ -148,7 +161,7 @@ def report(results: dict[Workload, dict[str, Timing]], used: str) -> str:
     names, rows = list(next(iter(results.values()))), []
     for workload, found in results.items():
         times = [number(1e3 * found[name].seconds) for name in names]
-        shares = ", ".join(f"{found[name].agreeing:.1%}" for name in names[1:])
+        shares = ", ".join(found[name].agreement() for name in names[1:])
         rows.append([workload.label(), *times, number(lead(found)), shares, number(found[OURS].first)])
     header = ["Variables, inequalities, equalities", f"{OURS}, ms", *names[1:]]
     header += ["Times faster than the faster peer", "Their rows that agree", "Our first pass, s"]

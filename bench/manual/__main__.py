@@ -27,7 +27,7 @@ def command_line() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("parts", nargs="*", metavar="part", help="in this order; default: all")
-    add("--data", type=Path, help="a folder that holds nist/*.dat, pglib/*.npz, cute/*.nl and maros-meszaros/*.mat")
+    add("--data", type=Path, help="a folder that holds the data folders that --list names")
     add("--results", type=Path, default=RESULTS, help="folder of the raw results")
     add("--fresh", action="store_true", help="forget these parts' results first; the peers' counts only if named")
     step = parser.add_mutually_exclusive_group().add_argument

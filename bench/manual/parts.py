@@ -321,7 +321,7 @@ PARTS = {
     "maratos": Part(remedies, 0.2),
     "methods": Part(methods, 4.5),
     "papers": Part(papers, 3.5),
-    "tzallas-small": Part(tzallas_small, 3, data="tzallas-rustem"),
+    "tzallas-small": Part(tzallas_small, 3.5, data="tzallas-rustem"),
     "tzallas-large": Part(tzallas_large, 3, data="maros-meszaros tzallas-rustem"),
     "pictures": Part(drawings, 0.2),
 }

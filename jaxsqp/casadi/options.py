@@ -95,18 +95,21 @@ def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 def _check_known(path: str, plugin: str) -> None:
     """A solver's own options are all under one name, such as "ipopt", or else CasADi lists them."""
     group = path.partition(".")[0]
-    if group in ("ipopt", "fatrop") or (casadi.has_nlpsol(plugin) and group in casadi.nlpsol_options(plugin)):
+    if group in ("ipopt", "fatrop", plugin) or (casadi.has_nlpsol(plugin) and group in casadi.nlpsol_options(plugin)):
         return
     known = [*_OWN, "error_on_fail", "print_time", "equality", "ipopt.tol", "ipopt.max_iter"]
-    raise ValueError(f"options has {path!r}, which neither jaxsqp nor CasADi knows. {suggest(path, known)}")
+    raise ValueError(f"options has {path!r}, which is no option of jaxsqp or of {plugin}. {suggest(path, known)}")
 
 
 def _translated(borrowed: dict[str, Any]) -> dict[str, Any]:
+    for name in borrowed.keys() & {*_SYNONYMS, *_VIOLATIONS, "obj_scaling_factor", "print_level"}:
+        if not isinstance(borrowed[name], numbers.Real):
+            raise TypeError(f"The option {name!r} must be a number, not {borrowed[name]!r}.")
     if borrowed.get("obj_scaling_factor", 1) < 0:
         raise ValueError("A negative 'obj_scaling_factor' would maximise. Leave it out, and negate the objective.")
     found = {_SYNONYMS[name]: value for name, value in borrowed.items() if name in _SYNONYMS}
-    if isinstance(limit := found.get("max_iter"), numbers.Real) and float(limit).is_integer():  # CasADi takes 1e3.
-        found["max_iter"] = int(float(limit))
+    if "max_iter" in found:  # CasADi takes 1e3.
+        found["max_iter"] = int(found["max_iter"])
     for name in borrowed.keys() & _VIOLATIONS:
         found["feasibility_tol"] = min(borrowed[name], found.get("tol", _DEFAULT_TOL))
     if borrowed.get("print_level", 0) >= _PRINTS_ITERATIONS:

@@ -61,7 +61,7 @@ class Problem:
         if given.numel_out(0) > 1:
             raise ValueError(f'nlp["f"] must be a scalar, but has the shape {given.size_out(0)}. Add its entries up.')
         if not given.nnz_in(0):
-            raise ValueError('nlp["x"] is empty. Give at least one variable.')
+            raise ValueError('The problem has no variables. Put some in nlp["x"], or in the objective of an Opti.')
         self.x, self.p = patterns = given.sparsity_in(0), given.sparsity_in(1)
         x, p = self._symbols = casadi.MX.sym("x", self.x.nnz()), casadi.MX.sym("p", self.p.nnz())
         f, g = given.call(list(map(casadi.sparsity_cast, self._symbols, patterns)))

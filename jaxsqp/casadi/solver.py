@@ -170,4 +170,6 @@ class Solver:
         return convert(result.x)[:n], convert(result.fun), (convert(upper) - convert(lower))[:n], convert(lam_g)
 
     def _note(self, result: jaxsqp.Result, wall: float, processor: float) -> None:
+        # After `grad` alone, this leaves values that `stats` can read.
+        result = jax.lax.stop_gradient(result) if under_trace() else result
         self._last = result, time.perf_counter() - wall, time.process_time() - processor

@@ -166,6 +166,7 @@ def test_options_are_translated(plugin, options, expected):
         (lambda: nlpsol("s", NLP, {"discrete": [0, 1, 0, 0]}), NotImplementedError, "'discrete'"),
         (lambda: nlpsol("s", NLP, {"max_itr": 3}), ValueError, "Did you mean 'max_iter'"),
         (lambda: nlpsol("s", NLP, {"ipopt.obj_scaling_factor": -1}), ValueError, "negate the objective"),
+        (lambda: nlpsol("s", NLP, {"ipopt.tol": "tight"}), TypeError, "'tol' must be a number"),
         (lambda: nlpsol(NLP), TypeError, "Call nlpsol"),
         (lambda: nlpsol("s", NLP | {"h": X}), ValueError, "no part 'h'"),
         (lambda: nlpsol("s", NLP | {"f": X}), ValueError, "must be a scalar"),

@@ -65,6 +65,9 @@ class Layout:
             "For many calls at once, use jax.vmap."
         )
 
+    def is_given_as_column(self, array: Any) -> bool:
+        return self.shape[1] == 1 and np.shape(array) == self.shape
+
     def matrix(self, nonzeros: Array) -> Array:
         rows, columns = self.shape
         if self._places is not None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import casadi
 import jax
-import numpy as np
 from jax import Array
 
 from jaxsqp.casadi.arrays import Layout, as_array
@@ -60,13 +59,10 @@ def to_jax(function: Any) -> Callable[..., Any]:
             raise TypeError(f"{name} has no input {unknown!r}. {suggest(unknown, inputs)}")
         given = (defaults | named).values() if named else arguments
         arrays = [_argument(layout, each) for layout, each in zip(inputs.values(), given, strict=True)]
-        is_column = (
-            np.shape(a) == each.shape and each.shape[1] == 1 for a, each in zip(arrays, inputs.values(), strict=True)
-        )
-        results = compute(any(is_column), *arrays)
-        return (
-            dict(zip(outputs, results, strict=True)) if named else results[0] if len(results) == 1 else tuple(results)
-        )
+        results = compute(any(map(Layout.is_given_as_column, inputs.values(), arrays)), *arrays)
+        if named:
+            return dict(zip(outputs, results, strict=True))
+        return results[0] if len(results) == 1 else tuple(results)
 
     call.__name__ = name
     return call

@@ -129,10 +129,8 @@ class Solver:
             for name, value in given.items():
                 if value is not None and (array := as_array(name, value)).size:
                     vectors[name] = self._layouts[name].nonzeros(array).astype(dtype)
-        for name in "xg":
-            vectors[f"lb{name}"], vectors[f"ub{name}"] = limits.checked(
-                name, vectors[f"lb{name}"], vectors[f"ub{name}"]
-            )
+        vectors["lbx"], vectors["ubx"] = limits.checked("x", vectors["lbx"], vectors["ubx"])
+        vectors["lbg"], vectors["ubg"] = limits.checked("g", vectors["lbg"], vectors["ubg"])
         return vectors
 
     def _solve(self, vectors: dict[str, Any], has_equal_limits: bool, convert: Any) -> tuple[Any, ...]:
@@ -142,14 +140,14 @@ class Solver:
         rows = limits.rows_of(lbg, ubg, self._is_equality | has_equal_limits)
         objective, constraint = problem.with_slacks(rows.has_slack.tobytes())
         if rows.has_slack.any():
-            slacks = jnp.nan_to_num(problem.values(jnp.clip(x0, lbx, ubx), p), posinf=0, neginf=0)
+            values = problem.values(*jax.lax.stop_gradient((jnp.clip(x0, lbx, ubx), p)))
+            slacks = jnp.where(jnp.isfinite(values), values, 0)
             pairs = (x0, slacks), (lbx, lbg), (ubx, ubg), (lam_x0, lam_g0)
             x0, lbx, ubx, lam_x0 = (jnp.concatenate([of_x, of_g[rows.has_slack]]) for of_x, of_g in pairs)
 
         # Zeros mean a cold start, so calls with and without multipliers share their code.
-        start = jaxsqp.Multipliers(
-            constraints=lam_g0, lower=(abs(lam_x0) - lam_x0) / 2, upper=(abs(lam_x0) + lam_x0) / 2
-        )
+        upper = (abs(lam_x0) + lam_x0) / 2
+        start = jaxsqp.Multipliers(constraints=lam_g0, lower=upper - lam_x0, upper=upper)
         began = time.perf_counter(), time.process_time()
         try:
             result = jaxsqp.minimize(

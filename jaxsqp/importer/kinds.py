@@ -93,7 +93,7 @@ def _labels(graph: Graph, levels: list[np.ndarray], purposes: np.ndarray) -> np.
         roles = _reduced(np.add, mixed(inputs[operands], slots[edges]), counts)
         roles = mixed(np.where(is_sum[nodes], inputs[nodes], roles), purposes[nodes])
         kinds = _reduced(np.add, mixed(labels[operands], slots[edges]), counts)
-        if nodes is levels[-1]:
+        if nodes is levels[-1]:  # The rows of an output are one sparse product, whatever their terms are.
             kinds[is_sum[nodes]] = roles[is_sum[nodes]] = 0
             roles += purposes[nodes]
         labels[nodes] = first + _numbered(formulas[nodes], roles, kinds)

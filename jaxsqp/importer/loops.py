@@ -73,17 +73,16 @@ class _Scan:
         """Add the call. Returns the nodes that are read after the loop, and the results that replace them."""
         graph, loop = self._graph, self._loop
         outer = self._operands[:, ~loop.is_relative]
-        is_literal = (
-            (graph.operations[outer] == Op.CONSTANT) & (graph.constants[outer] == graph.constants[outer[0]])
-        ).all(0)
+        # What is read before the loop becomes an argument, with a column for each edge, unless it is always one number.
+        is_constant = (graph.operations[outer] == Op.CONSTANT).all(axis=0)
+        is_literal = is_constant & (graph.constants[outer] == graph.constants[outer[0]]).all(axis=0)
         # A weight that differs between iterations becomes a factor.
         is_weighted = (self._weights != self._weights[0]).any(axis=0)
         factors = builder.constants(self._weights[:, is_weighted])
         columns = np.hstack([outer[:, ~is_literal], factors])
-        needs = np.append(
-            np.bitwise_or.reduce(self._needs[outer[:, ~is_literal]]), np.zeros(factors.shape[1], np.uint32)
-        )
+        needs = np.pad(np.bitwise_or.reduce(self._needs[outer[:, ~is_literal]]), (0, factors.shape[1]))
 
+        # Equal columns are passed once. Those that all iterations share come first, and are passed as one row.
         firsts, which = distinct_rows(columns.T)
         columns, differs = columns[:, firsts], (columns[:, firsts] != columns[0, firsts]).any(axis=0)
         order, sizes = _by_needs(differs.astype(np.int64) << 32 | needs[firsts])

@@ -137,7 +137,7 @@ class _Search:
             loop = self._longest_at(first, first + (last - first) // 3, last)
             before, after = ((first + last) // 2,) * 2 if loop is None else self._classes_of(loop)
             waiting += [(first, before), (after, last)]
-            if loop is not None and self._is_recurrence(loop) and self._keeps_calls_whole(loop):
+            if loop is not None and self._is_recurrence(loop) and self._repeats_calls(loop):
                 yield loop
 
     def _classes_of(self, loop: Loop) -> tuple[int, int]:
@@ -203,9 +203,10 @@ class _Search:
         deepest = heights[loop.start : loop.end].reshape(loop.iterations, -1).max(axis=1)
         return bool(deepest[-1] > deepest[loop.iterations // 2])
 
-    def _keeps_calls_whole(self, loop: Loop) -> bool:
-        """Whether each call lies in the same iteration as its results. It has no value that could be handed on."""
+    def _repeats_calls(self, loop: Loop) -> bool:
+        """Whether every iteration takes the same results from its calls, and no others: a call cannot be handed on."""
+        places = self._graph.constants[loop.start : loop.end].reshape(loop.iterations, -1)
         results = np.flatnonzero(self._graph.operations == Op.RESULT)
         both = np.stack([results, self._graph.operands[self._graph.starts[results]]])
         iterations = np.clip((both - loop.start) // loop.period, -1, loop.iterations)
-        return bool((iterations[0] == iterations[1]).all())
+        return bool((places == places[0]).all() and (iterations[0] == iterations[1]).all())

@@ -88,7 +88,7 @@ def _solve(model: Model, warm_start: bool, retry_time: float, options: dict[str,
     began = time.monotonic()
     try:
         # With a limit always given, a retry under another one finds the same compiled solver.
-        problem = arguments(model) | {"max_time": math.inf} | options
+        problem: dict[str, Any] = arguments(model) | {"max_time": math.inf} | options
         if not warm_start:
             problem.pop("warm_start", None)
         result = jax.block_until_ready(jaxsqp.minimize(**problem))

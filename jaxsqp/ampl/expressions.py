@@ -4,26 +4,25 @@ import math
 from typing import Any
 
 from jaxsqp.ampl.nodes import Nodes
-from jaxsqp.ampl.operators import LISTED, OPERATORS, REFUSED, SLOPES
-from jaxsqp.ampl.sources import TERMS, Source
+from jaxsqp.ampl.operators import OPERATORS, REFUSED, SLOPES
+from jaxsqp.ampl.sources import Source
 from jaxsqp.importer import Op
 
 
 def read_expression(source: Source, nodes: Nodes) -> int:
     """The node of the next expression."""
-    # The innermost operator that still lacks operands, and the ones around it.
-    arity: int = 0
-    meaning: Any = None
+    # The operands so far. Then, for each operator that still lacks some, its meaning and the slice that they will fill.
+    # These lists are flat, since the garbage collector would keep visiting a list for each operator.
     operands: list[int] = []
-    outer: list[tuple[int, Any, list[int]]] = []
-    while True:
-        letter, value = source.record(TERMS, "a term of an expression")
+    meanings: list[Any] = []
+    starts: list[int] = []
+    ends: list[int] = []
+    for letter, value in source.terms:
         if letter == "o":
-            outer.append((arity, meaning, operands))
             arity, meaning = OPERATORS.get(value) or _refuse(source, value)
-            operands = []
-            if arity in (LISTED, SLOPES):
-                arity = _listed(source, arity)
+            meanings.append(meaning)
+            starts.append(len(operands))
+            ends.append(len(operands) + (arity if arity > 0 else _listed(source, arity)))
             continue
         if letter == "v":
             node = nodes.variable(value)
@@ -33,16 +32,17 @@ def read_expression(source: Source, nodes: Nodes) -> int:
             raise source.error("a constant is NaN. Look for missing data in the model.")
         else:
             node = nodes.constant(value)
+        operands.append(node)
 
         # This may be the last operand of its operator, which may in turn be the last of the next.
-        while outer:
-            operands.append(node)
-            if len(operands) < arity:
-                break
-            node = nodes.apply(meaning, *operands) if type(meaning) is Op else _expand(source, nodes, meaning, operands)
-            arity, meaning, operands = outer.pop()
-        else:
-            return node
+        while ends and ends[-1] == len(operands):
+            meaning, start, _ = meanings.pop(), starts.pop(), ends.pop()
+            own = operands[start:]
+            node = nodes.apply(meaning, *own) if type(meaning) is Op else _expand(source, nodes, meaning, own)
+            operands[start:] = [node]
+        if not ends:
+            break
+    return operands[0]
 
 
 def _refuse(source: Source, code: int) -> Any:

@@ -14,8 +14,8 @@ from jaxsqp.ampl.names import Names
 from jaxsqp.ampl.segments import NO_ENTRIES, Segments
 from jaxsqp.importer import Graph, to_function
 
-# Reading takes up to about 30 bytes of memory for each byte, so this keeps to the 8 GiB that a solve may take.
-MOST_BYTES = 2**28
+# Reading takes 25 to 80 bytes of memory for each byte, which at this size nears the 8 GiB that a solve may take.
+MOST_BYTES = 2**27
 
 
 class Model(NamedTuple):

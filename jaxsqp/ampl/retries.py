@@ -24,8 +24,9 @@ def at_acceptable_level(arguments: dict[str, Any], failed: jaxsqp.Result) -> jax
     largest_scale = max(1, np.abs(jax.jit(jax.grad(arguments["fun"]))(failed.x)).max())
     if not residuals.stationarity <= ACCEPTABLE_TOL * largest_scale:
         return None
-    start = {"x0": failed.x, "warm_start": jaxsqp.WarmStart(failed.multipliers)}
-    result = jaxsqp.minimize(**arguments | start | {"tol": ACCEPTABLE_TOL, "max_iter": CHECKING_STEPS})
+    arguments = dict(arguments, x0=failed.x, warm_start=jaxsqp.WarmStart(failed.multipliers))
+    arguments.update(tol=ACCEPTABLE_TOL, max_iter=CHECKING_STEPS)
+    result = jaxsqp.minimize(**arguments)
     return result if result.success else None
 
 
@@ -41,7 +42,8 @@ def from_other_starts(arguments: dict[str, Any], seconds: float) -> jaxsqp.Resul
     least, most = np.maximum(x0 - reach, lower), np.minimum(x0 + reach, upper)
     generator = np.random.default_rng(0)
     for count in itertools.count():
-        result = jaxsqp.minimize(**arguments | {"x0": generator.uniform(least, most), "max_time": seconds})
+        arguments = dict(arguments, x0=generator.uniform(least, most), max_time=seconds)
+        result = jaxsqp.minimize(**arguments)
         # The KKT test allows for rounding, which can be large where a solve strays. Many tries would find that.
         if result.success and result.residuals.feasibility <= max(ACCEPTABLE_TOL, arguments.get("feasibility_tol", 0)):
             return result

@@ -3,9 +3,12 @@
 Both forms hold the same records: a letter and its fields, a count, or an index and a value.
 """
 
+import functools
+import itertools
 import operator
 import re
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,6 +22,7 @@ LIMITS = {"0": "dd", "1": "d", "2": "d", "3": "", "4": "d", "5": "ii"}
 
 # The most characters of a file that a message quotes.
 MOST_QUOTED = 40
+_A_TERM = "a term of an expression"
 _COMMENT = re.compile(rb"#[^\r\n]*")
 
 Record = tuple[Any, ...]
@@ -26,6 +30,8 @@ Record = tuple[Any, ...]
 
 class Source(Protocol):
     """Each method that reads raises ValueError unless it finds what is `expected`, a phrase for the message."""
+
+    terms: Iterator[Record]  # Reads one record of `TERMS` at each turn.
 
     def record(self, kinds: dict[str, str], expected: str) -> Record:
         """A letter of `kinds`, and its fields."""
@@ -68,23 +74,20 @@ class Text:
         self._unread = iter(self._lines)
         self.line = self._unread.__next__
         # Most lines of an expression occur many times.
-        self._terms: dict[bytes, Record] = {}
+        self.terms: Iterator[Record] = map(
+            functools.cache(functools.partial(self._parsed, TERMS, _A_TERM)), self._unread
+        )
 
     def record(self, kinds: dict[str, str], expected: str) -> Record:
-        line = self.line()
-        if kinds is TERMS and (known := self._terms.get(line)):
-            return known
+        return self._parsed(kinds, expected, self.line())
+
+    def _parsed(self, kinds: dict[str, str], expected: str, line: bytes) -> Record:
         try:
             letter = chr(line[0])
-            record = (
-                letter,
-                *[_FROM_TEXT[kind](word) for kind, word in zip(kinds[letter], line[1:].split(), strict=True)],
-            )
+            fields = zip(kinds[letter], line[1:].split(), strict=True)
+            return letter, *[_FROM_TEXT[kind](word) for kind, word in fields]
         except (LookupError, ValueError):
             raise self.unexpected(line, expected) from None
-        if kinds is TERMS:
-            self._terms[line] = record
-        return record
 
     def count(self, expected: str) -> int:
         line = self.line()
@@ -143,6 +146,7 @@ class Binary:
         self._records = {letter: struct.Struct(order + kinds.replace("w", "i")) for letter, kinds in fields.items()}
         self._entries = {kind: struct.Struct(f"{order}i{kind}") for kind in "id"}
         self._count = struct.Struct(f"{order}i")
+        self.terms: Iterator[Record] = map(self.record, itertools.repeat(TERMS), itertools.repeat(_A_TERM))
 
     def record(self, kinds: dict[str, str], expected: str) -> Record:
         start = self._last = self._next

@@ -23,6 +23,9 @@ nav:
       - debugging.md
       - precision.md
       - scipy.md
+      - ampl.md
+      - casadi.md
+      - torch.md
       - deployment.md
   - Methods:
       - methods/index.md

@@ -27,7 +27,7 @@ def command_line() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("parts", nargs="*", metavar="part", help="in this order; default: all")
-    add("--data", type=Path, help="a folder that holds nist/*.dat, pglib/*.npz and maros-meszaros/*.mat")
+    add("--data", type=Path, help="a folder that holds the data folders that --list names")
     add("--baseline", type=Path, help="a checkout of the last release, which the part arm is compared with")
     add("--results", type=Path, default=RESULTS, help="folder of the raw results")
     add("--fresh", action="store_true", help="forget these parts' results first; the peers' counts only if named")
@@ -53,8 +53,9 @@ def obstacle(name: str, data: Path | None) -> str:
     part = PARTS[name]
     if part.cores > available_cores():
         return f"needs {part.cores} cores, and this process may use {available_cores()}"
-    if part.data and not (data and (data / part.data).is_dir()):
-        return f"needs --data, a folder that holds {part.data}/"
+    for folder in part.data.split():
+        if not (data and (data / folder).is_dir()):
+            return f"needs --data, a folder that holds {folder}/"
     return ""
 
 

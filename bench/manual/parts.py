@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bench import fits, maratos, matrix_free, pictures, sparse_fits
+from bench import ampl, casadi_models, fits, maratos, matrix_free, pictures, sparse_fits, torch_layer
 from bench.common import IMAGES, compile_quickly, environment
 from bench.manual.store import Job, Results
 from bench.presolve.report import measure_convex, measure_nonconvex
@@ -35,7 +35,6 @@ from bench.tables import tables_of, tzallas_rustem
 from bench.yardstick import control_peers, native, natural
 from bench.yardstick.control import PLANTS, unicycle
 from bench.yardstick.fits import NIST
-from bench.yardstick.peers import PEERS
 from bench.yardstick.workloads import WORKLOADS
 
 OPTIONS = Options()
@@ -49,7 +48,7 @@ PAPERS = ("lucidi", "he-diao-gao", "hager", "garcia-mangasarian", "exact-lagrang
 class Part(NamedTuple):
     """`minutes` is its rough CPU time. A part of two `cores` needs the machine to itself.
 
-    `data` names the folder that it reads inside --data. A part of `peers_only` outlives any change to jaxsqp.
+    `data` names the folders that it reads inside --data. A part of `peers_only` outlives any change to jaxsqp.
     """
 
     measure: Callable[[Job], Any]
@@ -81,7 +80,12 @@ def sweep(job: Job) -> Runs:
 
 def sweep_peers(job: Job) -> Runs:
     """The same by SLSQP, IPOPT and Uno."""
-    return _sweep(job, list(PEERS), schedule.SETS)
+    return _sweep(job, ["slsqp", "ipopt", "uno"], schedule.SETS)
+
+
+def sweep_pounce(job: Job) -> Runs:
+    """The same by POUNCE."""
+    return _sweep(job, ["pounce"], schedule.SETS)
 
 
 def peer_builds(job: Job) -> None:
@@ -203,6 +207,11 @@ def source(job: Job) -> dict[str, exported.Figures]:
     return {name: job.once(name, isolated, exported.measure, name) for name in exported.CASES}
 
 
+def casadi(job: Job) -> dict[str, casadi_models.Runs]:
+    """The trajectories written in CasADi, beside the same in JAX and IPOPT."""
+    return {name: job.once(name, casadi_models.measure, name) for name in PLANTS}
+
+
 def fit_counts(job: Job) -> dict[str, Any]:
     """NIST's regressions, and peaks from far starts."""
     compile_quickly()
@@ -232,6 +241,16 @@ def graphs(job: Job) -> dict[str, Any]:
 def presolve(job: Job) -> dict[str, Any]:
     """Problems with kinks and long sums, beside CVXPY and the same lifted by hand."""
     return {"convex": measure_convex(natural.problems(), job.once), "nonconvex": measure_nonconvex(job.once)}
+
+
+def ampl_solves(job: Job) -> dict[str, ampl.Solves]:
+    """Files in AMPL's format by the command, beside IPOPT and POUNCE."""
+    return ampl.solve_all(sorted((job.data / "cute").glob("*.nl")), job.once)
+
+
+def ampl_reading(job: Job) -> dict[str, list[float]]:
+    """Reading large files in that format."""
+    return ampl.reading()
 
 
 def batch(job: Job) -> dict[str, Any]:
@@ -266,6 +285,12 @@ def gradients(job: Job) -> dict[str, Any]:
     return {name: job.once(name, isolated, gradient.run, name, OPTIONS) for name in gradient.WITH_PARAMETERS}
 
 
+def layers(job: Job) -> tuple[dict[Any, Any], str]:
+    """A PyTorch layer, beside qpth and cvxpylayers. It needs PyTorch."""
+    found = {each: job.once(each, isolated, torch_layer.compare, each) for each in torch_layer.WORKLOADS}
+    return found, torch_layer.versions()
+
+
 def papers(job: Job) -> dict[str, Illustrated]:
     """The tables of the methods' pages, but for the next."""
 
@@ -280,12 +305,14 @@ def papers(job: Job) -> dict[str, Illustrated]:
 def tzallas_small(job: Job) -> str:
     """Tzallas-Regas and Rustem's Tables 1 and 2."""
     compile_quickly()
-    return tzallas_rustem.small_problems()
+    return tzallas_rustem.small_problems(tzallas_rustem.Folders(nl=job.data / "tzallas-rustem"))
 
 
 def tzallas_large(job: Job) -> str:
     """Their Table 3."""
-    return tzallas_rustem.large_problems(job.data / "maros-meszaros")
+    return tzallas_rustem.large_problems(
+        tzallas_rustem.Folders(job.data / "maros-meszaros", job.data / "tzallas-rustem")
+    )
 
 
 def drawings(job: Job) -> dict[str, bytes]:
@@ -298,6 +325,7 @@ def drawings(job: Job) -> dict[str, bytes]:
 PARTS = {
     "sweep": Part(sweep, 11),
     "sweep-peers": Part(sweep_peers, 9, peers_only=True),
+    "sweep-pounce": Part(sweep_pounce, 3, peers_only=True),
     "peer-builds": Part(peer_builds, 6, peers_only=True),
     "batch": Part(batch, 4, cores=2),
     "compile": Part(first_solves, 1.5),
@@ -308,11 +336,14 @@ PARTS = {
     "huge": Part(huge, 1.5),
     "matrix-free": Part(fields, 2.5),
     "control": Part(control, 1.5),
+    "casadi": Part(casadi, 2),
     "fit-counts": Part(fit_counts, 1.5, data="nist"),
     "fit-peers": Part(fit_peers, 0.5, data="nist", peers_only=True),
     "fit-times": Part(fit_times, 2),
     "sparse-fits": Part(graphs, 1.2),
     "presolve": Part(presolve, 6),
+    "ampl": Part(ampl_solves, 6, data="cute"),
+    "ampl-reading": Part(ampl_reading, 1),
     "loop": Part(loop, 2),
     "realtime": Part(realtime, 2.5),
     "arm": Part(arm_steps, 3),
@@ -326,11 +357,12 @@ PARTS = {
     "python-peers": Part(python_peers, 0.7),
     "warm": Part(warm, 0.4),
     "gradient": Part(gradients, 0.8),
+    "torch": Part(layers, 1.5),
     "maratos": Part(remedies, 0.2),
     "methods": Part(methods, 4.5),
     "papers": Part(papers, 3.5),
-    "tzallas-small": Part(tzallas_small, 3),
-    "tzallas-large": Part(tzallas_large, 2, data="maros-meszaros"),
+    "tzallas-small": Part(tzallas_small, 3.5, data="tzallas-rustem"),
+    "tzallas-large": Part(tzallas_large, 3, data="maros-meszaros tzallas-rustem"),
     "pictures": Part(drawings, 0.2),
 }
 

@@ -1,4 +1,4 @@
-"""The measurements in docs/sparse.md, docs/control.md, docs/deployment.md, docs/fitting.md and docs/presolve.md."""
+"""The measurements at the ends of the pages on one topic, such as docs/sparse.md and docs/control.md."""
 
 import json
 import math
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bench import fits, sparse_fits
+from bench import ampl, casadi_models, fits, sparse_fits, torch_layer
 from bench.common import table
 from bench.manual.store import Results
 from bench.presolve.report import convex_table, nonconvex_table
@@ -143,6 +143,8 @@ def presolve(results: Results) -> str:
 
 WRITERS = {
     "presolve": presolve,
+    "ampl": lambda results: ampl.solves_report(results["ampl"]),
+    "ampl-reading": lambda results: ampl.reading_report(results["ampl-reading"]),
     "sparse": sparse_sets,
     "largest": sparse_largest,
     "heating": lambda results: grids.report(results["heating"]),
@@ -155,6 +157,8 @@ WRITERS = {
     "whole-statement": lambda results: statement.horizon_table(results["statement"]["horizons"]),
     "source": lambda results: exported.report(results["source"]),
     "stiff": lambda results: stiff.report(results["stiff"]),
+    "casadi": lambda results: casadi_models.report(results["casadi"]),
+    "torch": lambda results: torch_layer.report(*results["torch"]),
     "fits": fitting,
     "sparse-fits": lambda results: sparse_fits.report(results["sparse-fits"]),
 }

@@ -82,10 +82,13 @@ def compiled_solver(name: str, problem: dict[str, Any], equality: list[bool]) ->
 
 def peer(plant: Plant, name: str) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
     """(start, guess) -> the answer."""
-    import casadi as ca
-
     problem, equality = casadi_problem(plant)
-    solver = compiled_solver(name, problem, equality)
+    return calling(compiled_solver(name, problem, equality), plant, equality)
+
+
+def calling(solver: Any, plant: Plant, equality: list[bool]) -> Callable[[np.ndarray, dict[str, Any]], Answer]:
+    """The same for any solver of `casadi_problem` that is called as CasADi's are."""
+    import casadi as ca
 
     arguments = statement(plant, np.zeros(len(plant.state_limit)))
     lower, upper = (

@@ -60,6 +60,8 @@ class Stages(NamedTuple):
             first = f"a {INPUTS[name][0]} of shape {shapes[0]}"
             control = f" and a control of shape {shapes[1]}, which the argument control can set" if shapes[1:] else ""
             error.add_note(f"control.Problem called {name}({self._signature(name)}), with {first}{control}.")
+            if INPUTS[name][0] == "state" and any(leaf is None for leaf in _with_nones(inputs[0])):
+                error.add_note("A part of the state that is None is free only if guess['state'] gives its rows.")
             raise
         if output is None:
             raise TypeError(f"{name} returned None. End it with a `return` of its value.")
@@ -88,3 +90,7 @@ class Stages(NamedTuple):
 def with_parameters(plan: Plan, args: tuple[Any, ...]) -> tuple[Any, ...]:
     """What every function takes last."""
     return (plan["parameters"], *args) if "parameters" in plan else args
+
+
+def _with_nones(tree: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: node is None)

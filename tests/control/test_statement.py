@@ -266,6 +266,8 @@ def test_explain_counts_the_parameters_and_the_slacks():
         (lambda: line(eq=jnp.add, soft={"eq": {"a": 1}}).solve(0.0), ValueError, r"soft\['eq'\] does not fit"),
         (lambda: line().solve(None), ValueError, "the first state is free"),
         (lambda: line().solve(None, guess={"state": 0.0}), ValueError, "must have 4 rows"),
+        (lambda: line().solve({"a": 0.0, "b": None}), TypeError, r"free only if guess\['state'\]"),
+        (lambda: CONTROLLER.step(cold_memory(), None, data()), ValueError, "None in the same parts"),
     ],
 )
 def test_bad_input_is_named(call, error, text):

@@ -21,7 +21,7 @@ from jaxsqp.control.shifting import shifted_plan, shifted_warm_start
 from jaxsqp.control.shooting import Shooting
 from jaxsqp.control.unfinished import Salvage, salvaged
 from jaxsqp.execution.surroundings import with_native_surroundings
-from jaxsqp.frontend.trees import Shapes, ravel
+from jaxsqp.frontend.trees import Shapes, namespace, ravel
 from jaxsqp.jaxpr.types import under_trace
 from jaxsqp.methods.real_time import RealTime, ends_real_time_step
 from jaxsqp.result import Multipliers, Result, Status, WarmStart
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
 
     Attributes:
         plan: the last good plan, shifted so that its first row is the next step's. With `rate_bounds` or `rate_cost`
-            it also has the last action as `"previous"`, and `"has_previous"`, which is False until there is one.
+            it also has the last action as `"previous"`, which is infinite until there is one.
         warm_start: its multipliers, shifted likewise.
         failures: how many steps in a row have found no plan. Unless it is zero, the last action is an older plan's.
         restart: whether the next step will start cold, because the plan may be why the last one failed.
@@ -167,7 +167,10 @@ class Controller:
 
 def _with_previous(plan: Plan, start: Start) -> Plan:
     """The plan as a memory holds it. A `Memory` has no field for this, since programs and pickles count its four."""
-    return plan if start.previous is None else plan | {"previous": start.previous, "has_previous": start.has_previous}
+    if start.previous is None:
+        return plan
+    where = namespace(start.previous, start.has_previous).where
+    return plan | {"previous": jax.tree.map(lambda leaf: where(start.has_previous, leaf, np.inf), start.previous)}
 
 
 def _split(shooting: Shooting, memory: Memory, state: Any) -> tuple[Memory, Start]:
@@ -175,11 +178,12 @@ def _split(shooting: Shooting, memory: Memory, state: Any) -> tuple[Memory, Star
 
     A memory from a problem without rates has no previous control.
     """
-    plan = dict(memory.plan)
-    previous, has_previous = plan.pop("previous", None), plan.pop("has_previous", True)
-    start = shooting.start(state, inputs.previous_control(shooting, previous))
-    if start.previous is not None and previous is not None:
-        start = start._replace(has_previous=has_previous)
+    plan, form = dict(memory.plan), shooting.form
+    previous, start = plan.pop("previous", None), shooting.start(state)
+    if shooting.has_rates and previous is not None:
+        flat = form.control.spread(previous, np.inf, form.dtype, 'memory.plan["previous"]', "control")
+        is_known = jnp.isfinite(flat).all()
+        start = start._replace(previous=form.control.unravel(jnp.where(is_known, flat, 0)), has_previous=is_known)
     return memory._replace(plan=plan), start
 
 

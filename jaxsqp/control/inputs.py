@@ -12,8 +12,8 @@ from jaxsqp.control.plans import Plan
 from jaxsqp.control.shooting import Shooting
 from jaxsqp.frontend.trees import Shapes, lists_as_arrays
 
-# The last two are those of a controller's `memory.plan`, which may serve as a guess.
-GUESS_KEYS = frozenset({"state", "control", "parameters", "slack", "previous", "has_previous"})
+# The last is that of a controller's `memory.plan`, which may serve as a guess.
+GUESS_KEYS = frozenset({"state", "control", "parameters", "slack", "previous"})
 
 
 def check_guess(guess: Any, has_parameters: bool) -> None:

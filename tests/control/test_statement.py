@@ -70,7 +70,7 @@ def cold_memory():
 
 
 def with_previous(force):
-    last = {"previous": np.array([force or 0.0, 0]), "has_previous": np.array(force is not None)}
+    last = {"previous": np.array([np.inf if force is None else force, 0])}
     return cold_memory()._replace(plan=cold_memory().plan | last)
 
 

@@ -105,9 +105,8 @@ def _solve(model: Model, warm_start: bool, retry_time: float, options: dict[str,
 def _retried(model: Model, problem: dict[str, Any], result: jaxsqp.Result, seconds: float) -> Outcome | None:
     """A success in place of this result, if one is found. A `tol` or a `max_iter` that the user gave is kept to."""
     status = Status(int(result.status))
-    may_be_near = status in (Status.STALLED, Status.MAX_TIME) or (
-        status == Status.MAX_ITER and "max_iter" not in problem
-    )
+    is_at_default_limit = status == Status.MAX_ITER and "max_iter" not in problem
+    may_be_near = is_at_default_limit or status in (Status.STALLED, Status.MAX_TIME)
     if may_be_near and "tol" not in problem and (found := retries.at_acceptable_level(problem, result)):
         remark = f"The default tol was not reached. A second solve went on with tol={retries.ACCEPTABLE_TOL:g}."
         return Outcome(found, ACCEPTABLE, remark)

@@ -218,7 +218,8 @@ def _check_fit(memory: Memory, form: Form) -> None:
             f"{shapes[1]}. Make it with this controller's init and such a state, and use jax.vmap for a batch."
         )
     # An array of the first state that is free has () in place of its equality's multipliers.
-    starts = state.tree.flatten_up_to(memory.warm_start.multipliers.eq["start"])
+    multipliers: Any = memory.warm_start.multipliers
+    starts = state.tree.flatten_up_to(multipliers.eq["start"])
     if tuple(isinstance(start, tuple) for start in starts) != form.free:
         raise ValueError(
             "state must be None in the same parts as the state that memory was made with. Give init None for each "

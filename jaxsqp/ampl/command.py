@@ -97,19 +97,20 @@ def _solve(model: Model, warm_start: bool, retry_time: float, options: dict[str,
 
     problem |= {"verbose": False, "max_time": max(0, problem["max_time"] - (time.monotonic() - began))}
     try:
-        return _retried(model, problem, result, min(retry_time, problem["max_time"])) or Outcome(result)
+        return _retried(model, problem, result, retry_time) or Outcome(result)
     except KeyboardInterrupt:
         return Outcome(result)
 
 
-def _retried(model: Model, problem: dict[str, Any], result: jaxsqp.Result, seconds: float) -> Outcome | None:
+def _retried(model: Model, problem: dict[str, Any], result: jaxsqp.Result, retry_time: float) -> Outcome | None:
     """A success in place of this result, if one is found. A `tol` or a `max_iter` that the user gave is kept to."""
     status = Status(int(result.status))
     is_at_default_limit = status == Status.MAX_ITER and "max_iter" not in problem
     may_be_near = is_at_default_limit or status in (Status.STALLED, Status.MAX_TIME)
-    if may_be_near and "tol" not in problem and (found := retries.at_acceptable_level(problem, result)):
+    if may_be_near and "tol" not in problem and (found := retries.at_acceptable_level(problem, result, retry_time)):
         remark = f"The default tol was not reached. A second solve went on with tol={retries.ACCEPTABLE_TOL:g}."
         return Outcome(found, ACCEPTABLE, remark)
+    seconds = min(retry_time, problem["max_time"])
     is_local = status == Status.INFEASIBLE and model.header.n_nonlinear > 0
     if is_local and seconds and (found := retries.from_other_starts(problem, seconds)):
         return Outcome(found, FROM_ANOTHER_START, "The file's start led to no feasible point, so another was taken.")

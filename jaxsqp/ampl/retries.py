@@ -15,8 +15,11 @@ ACCEPTABLE_TOL = 1e-6
 CHECKING_STEPS = 10
 
 
-def at_acceptable_level(arguments: dict[str, Any], failed: jaxsqp.Result) -> jaxsqp.Result | None:
-    """A success from the failed solve's best point, if that passes the KKT test with `ACCEPTABLE_TOL` as `tol`."""
+def at_acceptable_level(arguments: dict[str, Any], failed: jaxsqp.Result, least_time: float) -> jaxsqp.Result | None:
+    """A success from the failed solve's best point, if that passes the KKT test with `ACCEPTABLE_TOL` as `tol`.
+
+    The test needs a step to see the curvature, so it gets `least_time` seconds even if `max_time` has run out.
+    """
     residuals = failed.residuals
     if not residuals.feasibility <= ACCEPTABLE_TOL:
         return None
@@ -25,7 +28,7 @@ def at_acceptable_level(arguments: dict[str, Any], failed: jaxsqp.Result) -> jax
     if not residuals.stationarity <= ACCEPTABLE_TOL * largest_scale:
         return None
     arguments = dict(arguments, x0=failed.x, warm_start=jaxsqp.WarmStart(failed.multipliers))
-    arguments.update(tol=ACCEPTABLE_TOL, max_iter=CHECKING_STEPS)
+    arguments.update(tol=ACCEPTABLE_TOL, max_iter=CHECKING_STEPS, max_time=max(arguments["max_time"], least_time))
     result = jaxsqp.minimize(**arguments)
     return result if result.success else None
 

@@ -114,6 +114,7 @@ def test_each_ending_has_its_code_and_no_advice_for_python(monkeypatch, status, 
     ("status", "words", "code", "second"),
     [
         ("STALLED", [], 1, "tol=1e-06"),
+        ("MAX_TIME", ["max_time=0"], 1, "tol=1e-06"),
         ("MAX_ITER", ["max_iter=1000"], 400, None),
         ("STALLED", ["tol=1e-8"], 500, None),
         ("INFEASIBLE", [], 2, "another was taken"),
@@ -124,7 +125,9 @@ def test_a_failure_is_tried_again_unless_an_option_forbids_that(monkeypatch, sta
     def fails_at_first(**arguments):
         starts.append(arguments["x0"])
         if len(starts) > 1:
+            assert arguments["max_time"] >= 1
             return minimize(**arguments)
+        arguments["max_time"] = math.inf
         arguments.pop("tol", None)  # Which spares a compilation.
         return dataclasses.replace(minimize(**arguments), status=np.int32(jaxsqp.Status[status]))
 

@@ -68,7 +68,7 @@ def test_a_step_is_that_of_gauss_newton_and_takes_no_second_derivative():
     plan["state"] = START + np.linspace(0, 1, HORIZON + 1)[:, None]
     shapes = jax.eval_shape(lambda: controller.init(START))
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    _, _, result = controller.step(memory._replace(plan=memory.plan | plan), START)
+    _, _, result = controller.step(memory._replace(plan=plan | {"previous": np.inf}), START)
     assert result.stats.n_iter == 1
 
     x, unravel = ravel_pytree(plan)

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bench import ampl, fits, matrix_free, sparse_fits, torch_layer
+from bench import ampl, casadi_models, fits, matrix_free, sparse_fits, torch_layer
 from bench.manual import pages, parts
 from bench.manual.store import Job, Results
 from bench.presolve.report import Convex, Counts, Peer, Timing
@@ -74,6 +74,7 @@ def made_up():
             "reentries": statement.Reentries({statement.OURS: flights, statement.PEER: flights}, flights),
             "horizons": {100: statement.Horizon(first=5.0, iteration=1e-3)},
         },
+        "casadi": {"unicycle": casadi_models.Runs({"nlpsol": 3.0, "JAX": 2.0}, answers(nlpsol=5, JAX=4))},
         "fleet": {"solve": (3000.0, 2900.0, 1.0)},
         "source": {"a loop": exported.Figures([2e-5, 3e-5, 2e-5], [9, 9, 9], 90_000, 8000, 3000, 4.0)},
         "stiff": {"tank": stiff.Run(4.0, {"jaxsqp": cold["minimize"], "ipopt": cold["ipopt"]})},

@@ -56,7 +56,7 @@ def _control(results: Results) -> str:
     ratio = geometric_mean(topics.lead_over_peer(found, "minimize") for found in results["control"].values())
     return (
         f"It solves [trajectories](docs/control.md#measurements) {rounded(ratio)} times faster than fatrop or IPOPT, "
-        "and a controller [exports to C](docs/deployment.md#a-c-library)."
+        "and a controller [exports to C](docs/deployment.md#a-c-library), also as C99 source."
     )
 
 
